@@ -1,0 +1,78 @@
+"""What every structure must satisfy, whichever file it came from."""
+
+from itertools import product
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+from ase.geometry import cellpar_to_cell, minkowski_reduce
+from scipy.spatial import KDTree
+
+from .limits import check_atom_count
+
+MIN_DISTANCE = 0.3  # angstrom; the shortest bond, in H2, is 0.74
+MAX_LENGTH = 1e4  # angstrom
+
+
+def check_structure(atoms: Atoms) -> None:
+    check_atom_count(len(atoms))
+    if not all(0 < number < len(chemical_symbols) for number in atoms.numbers):
+        raise ValueError("an atom is a dummy or an unknown element; remove it or give its chemical symbol")
+    check_cell(atoms.cell.array)
+    if not np.all(np.abs(atoms.positions) < MAX_LENGTH):
+        raise ValueError("a position is not a finite number of sensible size; correct the coordinates")
+    if not np.isfinite(atoms.get_initial_magnetic_moments()).all():
+        raise ValueError("a magnetic moment is not a finite number; correct or remove it")
+    for site in atoms.info.get("occupancy", {}).values():
+        for symbol, occupancy in site.items():
+            check_occupancy(symbol, occupancy)
+    for column in ("occupancy", "occupancies"):
+        for symbol, occupancy in zip(atoms.symbols, atoms.arrays.get(column, ())):
+            check_occupancy(symbol, occupancy)
+    _check_distances(atoms)
+
+
+def check_occupancy(label: str, occupancy: float) -> None:
+    if not abs(occupancy - 1) < 1e-3:
+        raise ValueError(
+            f"site {label} has the partial occupancy {occupancy:g}; "
+            "build an ordered supercell in which every site holds one whole atom"
+        )
+
+
+def check_cell(cell: np.ndarray) -> None:
+    if not np.all(np.abs(cell) < MAX_LENGTH):
+        raise ValueError("a lattice vector is not a finite number of sensible size; correct the cell")
+    if not cell.any():
+        raise ValueError('the cell is missing; give three lattice vectors (in XYZ, as Lattice="...")')
+    if abs(np.linalg.det(cell)) <= 1e-6 * np.linalg.norm(cell, axis=1).prod():
+        raise ValueError(
+            "the cell is singular; give three independent lattice vectors, with vacuum if need be"
+        )
+
+
+def checked_cell(lengths: list[float], angles: list[float]) -> np.ndarray:
+    """Lattice vectors from their lengths and their angles in degrees."""
+    cosines = np.cos(np.radians(angles))
+    volume_factor = 1 - cosines @ cosines + 2 * cosines.prod()
+    if min(lengths) <= 0 or not all(0 < angle < 180 for angle in angles) or volume_factor < 1e-12:
+        raise ValueError(f"the cell is singular; correct its lengths {lengths} or its angles {angles}")
+    cell = cellpar_to_cell([*lengths, *angles])
+    check_cell(cell)
+    return cell
+
+
+def _check_distances(atoms: Atoms) -> None:
+    cell = np.array(minkowski_reduce(atoms.cell.array)[0])
+    if np.linalg.norm(cell, axis=1).min() < MIN_DISTANCE:
+        raise ValueError(f"the cell repeats within {MIN_DISTANCE} angstrom; check its vectors and their unit")
+    positions = (atoms.positions @ np.linalg.inv(cell) % 1) @ cell
+    shifts = np.array(list(product((-1, 0, 1), repeat=3))) @ cell
+    distances, images = KDTree((shifts[:, None] + positions).reshape(-1, 3)).query(positions, k=2)
+    closest = distances[:, 1].argmin()  # column 0 is the atom itself
+    if distances[closest, 1] < MIN_DISTANCE:
+        first, second = sorted(images[closest] % len(atoms))
+        raise ValueError(
+            f"atoms {first + 1} ({atoms.symbols[first]}) and {second + 1} ({atoms.symbols[second]}) are "
+            f"doubled, {distances[closest, 1]:.3f} angstrom apart; remove one, or check the unit of length"
+        )

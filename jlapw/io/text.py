@@ -1,0 +1,88 @@
+"""From a file on disk to plain text, whatever its compression, encoding and line ends."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .limits import MAX_FILE_BYTES, check_file_size
+
+DECOMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKED_ENCODINGS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+# Typographic spaces, minus signs and quotes, stray byte-order marks and the DOS end-of-file mark.
+_PLAIN_CHARACTERS = str.maketrans(
+    "\xa0\u2009\u202f\u2212\u2013\u2018\u2019\u201c\u201d", "   --''\"\"", "\ufeff\u200b\x1a"
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The decompressed contents, of which no more than the size limit is ever read."""
+    decompress = DECOMPRESSORS.get(path.suffix.lower(), open)
+    try:
+        with decompress(path, "rb") as stream:
+            data = stream.read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise ValueError(f"cannot be opened ({error}); check its permissions and compression") from error
+    check_file_size(len(data))
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Text with Unix line ends and no trailing blank lines."""
+    try:
+        text = data.decode(_guess_encoding(data))
+    except UnicodeDecodeError:
+        # Only titles and comments hold other characters than ASCII, so the code page does not matter.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    if re.search(r"[\x00-\x08]", text):
+        raise ValueError("the contents are binary or damaged; save the structure as plain text")
+    text = text.translate(_PLAIN_CHARACTERS).replace("\r\n", "\n").replace("\r", "\n").rstrip()
+    if not text:
+        raise ValueError("the file is empty; save the structure again")
+    return text + "\n"
+
+
+def _guess_encoding(data: bytes) -> str:
+    for marks, encoding in _MARKED_ENCODINGS.items():
+        if data.startswith(marks):
+            return encoding
+    # In unmarked UTF-16, every other byte of ASCII text is zero.
+    even, odd = data[0:400:2], data[1:400:2]
+    if odd.count(0) > len(odd) / 2 and 0 not in even:
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 and 0 not in odd:
+        return "utf-16-be"
+    return "utf-8"
+
+
+class Lines:
+    """A cursor over the lines of a text that says what was expected when they run out."""
+
+    def __init__(self, lines: list[str]) -> None:
+        self._remaining = lines[::-1]
+
+    def __bool__(self) -> bool:
+        return bool(self._remaining)
+
+    def take(self, expected: str) -> str:
+        if not self._remaining:
+            raise ValueError(f"the text ends before {expected}; check the counts and that it is complete")
+        return self._remaining.pop()
+
+    def rest(self) -> list[str]:
+        return self._remaining[::-1]
+
+
+def content_lines(text: str) -> list[str]:
+    """The stripped lines that are not blank once comments (from # or !) are removed."""
+    return [line.strip() for line in re.sub(r"[#!].*", "", text).split("\n") if line.strip()]
