@@ -1,0 +1,25 @@
+"""The cases of benchmarks/data as jlapw objects."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import jlapw
+
+DATA = Path(__file__).parent / "data"
+SHARED = Path(__file__).parents[2] / "shared"  # other people's data and the Elk runner
+CASES = json.loads((DATA / "speed_cases.json").read_text()) | json.loads((DATA / "elk_cases.json").read_text())
+KEYWORDS = "kpts", "kshift", "rmt", "rkmax", "lmax_apw", "lmax_potential", "gmax_potential", "valence"
+
+
+def load_case(name):
+    """The crystal, the model, and the keywords of Basis.build."""
+    case = CASES[name]
+    cell, spin = np.array(case["cell"]), case.get("spin", False)
+    moments = [2.5 * spin] * len(case["symbols"])
+    crystal = jlapw.Crystal(cell, np.array(case["scaled_positions"]) @ cell, case["symbols"], moments)
+    relativity = "scalar" if case["relativistic"] else "none"
+    model = jlapw.Model(case["xc"], relativity, jlapw.FermiDirac(case["fermi_dirac_width"]), spin)
+    keywords = {key: case[key] for key in KEYWORDS if key in case}
+    return crystal, model, keywords | {"augmentation": case.get("basis", "apw+lo")}

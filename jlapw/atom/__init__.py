@@ -1,0 +1,1 @@
+"""Radial equations, the free atom and element data."""

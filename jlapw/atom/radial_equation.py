@@ -1,0 +1,72 @@
+"""One variational form for the Schroedinger, scalar-relativistic and Dirac radial equations.
+
+With the large component g, the mass M = 1 + (e - V) / 2c^2, and |Dg|^2 = (g' + a g / r)^2 + b g^2 / r^2:
+
+    kinetic energy = int (1/M - 1/2M^2) |Dg|^2,        density = g^2 + |Dg|^2 / (2Mc)^2.
+
+Dirac has (a, b) = (1 + kappa, 0); the others have (0, l(l+1)); Schroedinger has 1/c = 0. This is the Dirac
+energy with the small component Dg / 2Mc. It is stationary in M, so M may come from the free atom: the
+error is of second order in the change of (e - V) / 2c^2. The code serves NumPy and JAX arrays alike.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jlapw.numerics.radial_mesh import RadialMesh, node_matrix
+
+SPEED_OF_LIGHT = 137.035999084  # CODATA 2018
+
+
+class RadialEquation(NamedTuple):
+    mesh: RadialMesh
+    a: Any
+    b: Any
+    binding: Float[Any, " r"]  # e - V, for the mass
+    inverse_c: float
+
+    @property
+    def _mass(self) -> Float[Any, " r"]:
+        return 1 + self.binding * self.inverse_c**2 / 2
+
+    @property
+    def kinetic_weights(self) -> Float[Any, " r"]:
+        return self.mesh.weights * (1 - 0.5 / self._mass) / self._mass
+
+    @property
+    def small_factor(self) -> Float[Any, " r"]:
+        """1 / 2Mc."""
+        return self.inverse_c / (2 * self._mass)
+
+    def gradient(self, g: Float[Any, "*n r"]) -> tuple[Float[Any, "*n r"], Float[Any, "*n r"]]:
+        """The radial and angular parts of Dg."""
+        return g @ self.mesh.derivative.T + self.a * g / self.mesh.r, self.b**0.5 * g / self.mesh.r
+
+    def density_and_kinetic(self, g: Float[Any, " r"]) -> tuple[Float[Any, " r"], Any]:
+        """Both for the normalised orbital; the density is 4 pi times its spherical average."""
+        radial, angular = self.gradient(g)
+        square = radial**2 + angular**2
+        density = g**2 + self.small_factor**2 * square
+        norm = density @ self.mesh.weights
+        return density / norm, square @ self.kinetic_weights / norm
+
+    def overlap_times(self, g: Float[Any, " r"]) -> Float[Any, " node"]:
+        """S g."""
+        r, weights, derivative = self.mesh
+        small = weights * self.small_factor**2
+        radial = small * self.gradient(g)[0]
+        product = (weights + small * self.b / r**2) * g + radial @ derivative + self.a * radial / r
+        return product @ node_matrix(len(r))
+
+    def matrix(self, potential: Float[Any, " r"], kinetic: float = 1.0) -> Float[Any, "node node"]:
+        """T + V on the nodes. `potential - e` gives H - e S; 1 with no kinetic part gives S."""
+        r, weights, derivative = self.mesh
+        nodes = node_matrix(len(r))
+        stiffness = kinetic * self.kinetic_weights + weights * potential * self.small_factor**2
+        slope = derivative @ nodes + (self.a / r)[:, None] * nodes
+        diagonal = (weights * potential + stiffness * self.b / r**2) @ nodes
+        # Only s orbitals are free at the innermost radius: a stiff spring pins the others, which
+        # shuts out the irregular solution.
+        spring = kinetic * 1e6 * r[0] * (self.a**2 + self.b) * (np.arange(nodes.shape[1]) == 0)
+        return slope.T @ (stiffness[:, None] * slope) + (diagonal + spring) * np.eye(nodes.shape[1])

@@ -1,0 +1,1 @@
+"""Host-side set-up: radii, radial tables, G and k sets, symmetry."""

@@ -1,0 +1,186 @@
+"""The discretisation. It fixes the shape of every array."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+from ase.geometry import minkowski_reduce
+from jaxtyping import Array, Float, Int
+
+from jlapw.atom.elements import atomic_number
+from jlapw.basis.choices import PRECISIONS
+from jlapw.basis.kpoints import irreducible_kpoints
+from jlapw.basis.layout import Layout, local_orbital_rows
+from jlapw.basis.memory import require_memory
+from jlapw.basis.plane_waves import STRAIN_MARGIN, KPoints, Waves, field_waves, kpoint_waves, symmetric_metric, wave_orbits
+from jlapw.basis.settings import Settings, resolve_settings
+from jlapw.basis.species import Sizes, Species, species_tables
+from jlapw.basis.symmetry import Symmetry, atom_orbits, cartesian, space_group
+from jlapw.numerics.harmonics import gaunt
+from jlapw.system.crystal import Crystal
+from jlapw.system.status import is_concrete, require_double_precision
+
+# "inversion": real coefficients about a centre of inversion. "standing": every k equals -k, and the
+# basis functions are the real waves cos + sin.
+Arithmetic = Literal["complex", "inversion", "standing"]
+
+
+class Basis(eqx.Module):
+    """Build one with `Basis.build`. It serves any nearby crystal with the same atoms and symmetry."""
+
+    reference: Crystal  # the crystal it was built for
+    origin: Float[Array, "3"]  # fractional; fields and orbitals are expanded about it
+    reduction: Float[Array, "3 3"]  # takes the cell to its shortest vectors
+    tables: Species  # stacked over the elements
+    kinds: Int[Array, " atom"]  # each atom's element
+    kpoints: KPoints
+    k_top: Float[Array, ""]  # q_max of the matching series
+    waves: Waves
+    symmetry: Symmetry
+    local_rows: Int[Array, " local"]
+    gaunt: Float[Array, "lm lm LM"]
+    settings: Settings = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    arithmetic: Arithmetic = eqx.field(static=True)
+    operations: int = eqx.field(static=True)  # the order of the space group in use
+
+    @classmethod
+    def build(cls, crystal: Crystal, **keywords: Any) -> "Basis":
+        """Choose a basis for `crystal`, on the host. Every keyword is optional; lengths are in bohr.
+
+        kpts, kshift: the mesh, and its shift in mesh steps. kspacing: instead of kpts, 2 pi included.
+        precision: "fast", "normal" or "high"; sets the defaults of the rest.
+        rmt: {symbol: radius}. clearance: the part of each bond that chosen radii leave free.
+        rkmax: smallest radius times K_max, or {symbol: radius times K_max that it needs}.
+        lmax_apw, lmax_potential, gmax_potential: cutoffs. bands: states at each k and spin.
+        augmentation: "apw+lo" or "lapw". valence: {symbol: ["3d", "4s"]}.
+        local_orbitals: {symbol: "spd"}, the channels with a second energy derivative.
+        energy_shifts: {symbol: {"d": hartree}}, added to the linearisation energies.
+        symmetry: False keeps time reversal alone, so that atoms may move freely.
+        """
+        if not isinstance(crystal, Crystal) or not is_concrete(crystal):
+            raise ValueError("Basis.build needs a Crystal, outside jit and grad: build it first and pass it in.")
+        require_double_precision(crystal.cell, crystal.positions)
+        crystal.check()
+        return jax.device_put(_assemble(crystal, resolve_settings(crystal, **keywords)))
+
+    @property
+    def bands(self) -> int:
+        return self.settings.bands
+
+    @property
+    def vectors(self) -> int:
+        """Bands and a few more, which speed up the highest and are never converged."""
+        return self.bands + _spare_vectors(self.bands)
+
+    @property
+    def size(self) -> int:
+        """The order of H and S."""
+        return self.kpoints.mask.shape[-1] + self.local_rows.shape[-1]
+
+    @property
+    def dtype(self) -> type:
+        return np.complex128 if self.arithmetic == "complex" else np.float64
+
+    @property
+    def valence_electrons(self) -> int:
+        electrons = {element.symbol: element.valence_electrons for element in self.settings.elements}
+        return sum(electrons[symbol] for symbol in self.reference.symbols)
+
+    def species(self, kind: Int[Array, "*atom"]) -> Species:
+        """The tables of one element, or of several."""
+        return jax.tree.map(lambda table: table[kind], self.tables)
+
+    def describe(self) -> str:
+        """What was chosen, as text."""
+        s = self.settings
+        lines = [
+            f"{self.reference.formula}: {self.valence_electrons} valence electrons, {s.bands} bands",
+            f"precision {s.precision}, {s.augmentation}, matrices of order {self.size} "
+            f"({'complex' if self.arithmetic == 'complex' else 'real'})",
+            f"rkmax {s.rkmax:g} (K_max {s.k_max:.2f}/bohr), lmax_apw {s.lmax_apw}, "
+            f"lmax_potential {s.lmax_potential}, gmax_potential {s.gmax_potential:g}/bohr",
+            f"k-mesh {s.kpts} shifted by {s.kshift}: {len(self.kpoints.weights)} irreducible points, "
+            f"{self.operations} symmetry operations",
+        ]
+        for e in s.elements:
+            lines += [
+                f"{e.symbol}: radius {e.radius:g} bohr, core {_names(e.core)} (leak {e.leak:.1e}), "
+                f"valence {_names(e.valence)}",
+                f"  local orbitals: semicore {_names(e.semicore)}, APW+lo {_names('spdf'[: e.lmax_apw_lo + 1])}, "
+                f"second derivative {_names(['spdf'[l] for l in e.second_derivatives])}",
+            ]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        s = self.settings
+        return f"Basis({self.reference.formula}, {s.precision}, kpts={s.kpts}, rkmax={s.rkmax:g}, size={self.size})"
+
+
+def _names(items: Any) -> str:
+    return " ".join(map(str, items)) or "none"
+
+
+def _spare_vectors(bands: int) -> int:
+    return max(2, bands // 20)
+
+
+def _sizes(settings: Settings) -> Sizes:
+    elements = settings.elements
+    heaviest = max(atomic_number(element.symbol) for element in elements)
+    return Sizes(
+        layout=Layout(settings.lmax_apw, tuple(max(e.local_orbitals(l) for e in elements) for l in range(4))),
+        lmax_potential=settings.lmax_potential,
+        elements=PRECISIONS[settings.precision].elements + 2 * (heaviest > 36),
+        core_states=max(1, *(sum(1 + (shell.l > 0) for shell in e.core) for e in elements)),
+        semicore_shells=max(len(e.semicore) for e in elements),
+        k_max=settings.k_max,
+        g_max=settings.gmax_potential,
+        largest_radius=max(e.radius for e in elements),
+    )
+
+
+def _assemble(crystal: Crystal, settings: Settings) -> Basis:
+    cell = np.asarray(crystal.cell)
+    points, weights, group = irreducible_kpoints(space_group(crystal, settings.symmetry), settings.kpts, settings.kshift)
+    centre = group.inversion_centre()
+    standing = np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10)
+    arithmetic: Arithmetic = "inversion" if centre is not None else "standing" if standing else "complex"
+    spins, volume = 1 + any(crystal.moments), abs(np.linalg.det(cell))
+    require_memory(settings, len(crystal.symbols), volume, len(points), spins, arithmetic != "complex")
+
+    origin = np.zeros(3) if centre is None else centre
+    group = group.about(origin)
+    fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell) - origin
+    metric = symmetric_metric(cell, group)
+    waves = field_waves(metric, settings.k_max, settings.gmax_potential)
+    kpoints = kpoint_waves(metric, points, weights, settings.k_max)
+
+    sizes = _sizes(settings)
+    kinds = np.array([[e.symbol for e in settings.elements].index(symbol) for symbol in crystal.symbols])
+    local_rows = local_orbital_rows(sizes.layout, [settings.elements[kind] for kind in kinds])
+    smallest = int(kpoints.mask.sum(axis=1).min())
+    if not smallest or smallest + len(local_rows) < settings.bands + _spare_vectors(settings.bands):
+        raise ValueError(f"{smallest} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands.")
+    return Basis(
+        reference=crystal,
+        origin=origin,
+        reduction=np.asarray(minkowski_reduce(cell)[1], dtype=float),
+        tables=jax.tree.map(lambda *x: np.stack(x), *(species_tables(e, sizes) for e in settings.elements)),
+        kinds=kinds,
+        kpoints=kpoints,
+        k_top=np.array(STRAIN_MARGIN * settings.k_max),
+        waves=waves,
+        symmetry=Symmetry(
+            atoms=atom_orbits(group, cell, fractional, settings.lmax_potential),
+            waves=wave_orbits(group, waves),
+            rotations=np.resize(cartesian(group.point_group, cell), (48, 3, 3)),
+        ),
+        local_rows=local_rows,
+        gaunt=gaunt(settings.lmax_apw, settings.lmax_potential),
+        settings=settings,
+        layout=sizes.layout,
+        arithmetic=arithmetic,
+        operations=len(group.rotations),
+    )

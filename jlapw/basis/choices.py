@@ -1,0 +1,149 @@
+"""The rules that turn an element, a radius and a precision into a core, valence shells and local orbitals."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import trapezoid
+
+from jlapw.atom.elements import Shell, configuration
+from jlapw.atom.free_atom import free_atom
+from jlapw.numerics.radial_mesh import interpolation_matrix
+
+SEMICORE_DEPTH = 0.35  # hartree below the highest level, from which a shell has its own local orbital
+
+
+class Precision(NamedTuple):
+    rkmax: float  # for an sp element
+    lmax_apw: int
+    lmax_potential: int
+    gmax_ratio: float  # G_max / K_max
+    gmax_floor: float
+    kspacing: float
+    largest_radius: float
+    core_energy: float  # a core shell lies below this level
+    core_leak: float  # and has fewer electrons than this outside the sphere
+    elements: int  # of the radial mesh
+    lmax_apw_lo: int  # APW+lo up to this l at least, LAPW above
+
+
+PRECISIONS = {
+    "fast": Precision(6.0, 7, 4, 2.8, 8.0, 0.20, 3.0, -2.0, 1e-2, 9, 1),
+    "normal": Precision(7.5, 8, 6, 3.3, 10.0, 0.13, 2.8, -3.0, 3e-3, 10, 2),
+    "high": Precision(9.0, 10, 8, 4.0, 14.0, 0.08, 2.5, -4.0, 1e-4, 12, 3),
+}
+
+
+class Element(NamedTuple):
+    """What was chosen for one element."""
+
+    symbol: str
+    radius: float
+    core: tuple[Shell, ...]
+    valence: tuple[Shell, ...]
+    semicore: tuple[Shell, ...]  # the valence shells that have local orbitals at their own level
+    semicore_functions: int  # 1: u; 2: u and du/dE
+    lmax_apw_lo: int  # -1 for plain LAPW
+    second_derivatives: tuple[int, ...]  # the l that have a local orbital of d2u/dE2
+    energy_shifts: tuple[tuple[int, float], ...]  # (l, hartree) added to the linearisation energy
+    leak: float  # core electrons outside the sphere
+
+    @property
+    def valence_electrons(self) -> int:
+        return sum(configuration(self.symbol)[shell] for shell in self.valence)
+
+    def local_orbitals(self, l: int) -> int:
+        semicore = self.semicore_functions * sum(shell.l == l for shell in self.semicore)
+        return semicore + (l <= self.lmax_apw_lo) + (l in self.second_derivatives)
+
+
+@cache
+def _shell_data(symbol: str, radius: float) -> dict[Shell, tuple[float, float]]:
+    """Mean level and the electrons beyond `radius`, in the free atom."""
+    atom = free_atom(symbol)
+    r = np.geomspace(radius, atom.mesh.r[-1], 400)
+    outside = trapezoid(interpolation_matrix(atom.mesh.r, r) * r[:, None] ** 2, r, axis=0)
+    data = {}
+    for shell, electrons in configuration(symbol).items():
+        orbitals = [orbital for orbital in atom.orbitals if orbital.shell == shell]
+        level = sum(o.occupation * o.energy for o in orbitals) / electrons
+        data[shell] = level, float(sum(o.occupation * o.density @ outside for o in orbitals))
+    return data
+
+
+def _angular_momentum(letter: str, keyword: str) -> int:
+    if letter not in tuple("spdf"):
+        raise ValueError(f"{keyword} has the channel {letter!r}: use s, p, d or f.")
+    return "spdf".index(letter)
+
+
+def _named_shells(symbol: str, names: Sequence[str]) -> set[Shell]:
+    occupied = {str(shell): shell for shell in configuration(symbol)}
+    # An empty shell such as 4p of Cu needs no entry, but naming it is harmless.
+    empty = {str(Shell(n, l)) for n in range(1, 9) for l in range(min(n, 4))} - set(occupied)
+    if isinstance(names, str) or not set(names) <= set(occupied) | empty or not set(names) & set(occupied):
+        raise ValueError(f"valence[{symbol!r}] is {names!r}: give a list of shells out of {list(occupied)}.")
+    chosen = {occupied[name] for name in names if name in occupied}
+    for shell in occupied.values():
+        if shell not in chosen and any(other.l == shell.l and other.n < shell.n for other in chosen):
+            raise ValueError(f"valence[{symbol!r}] has a shell below {shell} but not {shell} itself: add it.")
+    return chosen
+
+
+def choose_element(
+    symbol: str,
+    radius: float,
+    precision: str,
+    augmentation: str,
+    valence: Sequence[str] | None,
+    local_orbitals: Sequence[str] | None,
+    energy_shifts: Mapping[str, float],
+) -> Element:
+    rules, data = PRECISIONS[precision], _shell_data(symbol, radius)
+    if valence is None:
+        chosen = {s for s, (level, leak) in data.items() if level > rules.core_energy or leak > rules.core_leak}
+    else:
+        chosen = _named_shells(symbol, valence)
+    core = tuple(shell for shell in data if shell not in chosen)
+    leak = sum(data[shell][1] for shell in core)
+    if leak > 0.1:
+        cause = f"{leak:.2f} core electrons of {symbol} lie outside its sphere of {radius} bohr"
+        message = f"{cause}: add {max(core, key=lambda shell: data[shell][1])} to valence, or raise rmt."
+        if leak > 0.5:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=4)
+    top = max(data[shell][0] for shell in chosen)
+    semicore = tuple(shell for shell in sorted(chosen) if data[shell][0] < top - SEMICORE_DEPTH)
+    if local_orbitals is not None:
+        second = {_angular_momentum(letter, "local_orbitals") for letter in local_orbitals}
+    elif precision == "high":
+        second = {0, 1, 2, 3}
+    elif precision == "normal" and augmentation == "apw+lo":
+        second = {shell.l for shell in chosen if shell not in semicore}
+    else:
+        second = set()
+    return Element(
+        symbol=symbol,
+        radius=radius,
+        core=core,
+        valence=tuple(sorted(chosen)),
+        semicore=semicore,
+        semicore_functions=2 if precision == "high" else 1,
+        lmax_apw_lo=max(rules.lmax_apw_lo, *(s.l for s in chosen)) if augmentation == "apw+lo" else -1,
+        second_derivatives=tuple(sorted(second)),
+        energy_shifts=tuple((_angular_momentum(k, "energy_shifts"), float(e)) for k, e in energy_shifts.items()),
+        leak=leak,
+    )
+
+
+def band_count(atoms: Sequence[Element], moment: float) -> int:
+    """Room for every state of a d or f shell, the majority spin, and the tail of the smearing."""
+    filled = sum(atom.valence_electrons for atom in atoms) / 2
+    shells = sum(
+        shell.capacity / 2 if shell.l >= 2 else configuration(atom.symbol)[shell] / 2
+        for atom in atoms
+        for shell in atom.valence
+    )
+    return int(np.ceil(max(shells, filled + abs(moment) / 2) + 0.75 * len(atoms))) + 4

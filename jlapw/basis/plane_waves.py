@@ -1,0 +1,100 @@
+"""Sets of G vectors: those of the density, and those of the wave functions at each k."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.fft import next_fast_len
+
+from jlapw.basis.symmetry import Group, Orbits, make_orbits
+
+STRAIN_MARGIN = 1.2  # tables in |G| reach this far past each cutoff
+
+
+class KPoints(NamedTuple):
+    points: Float[Array, "k 3"]  # fractional
+    weights: Float[Array, " k"]
+    miller: Int[Array, "k wave 3"]  # by rising |k + G|, padded with zeros
+    mask: Float[Array, "k wave"]  # 0 on the padding
+
+
+class Waves(eqx.Module):
+    """One of each pair +-G of the density and potential, by rising length."""
+
+    miller: Int[Array, "g 3"]
+    step_filter: Float[Array, " g"]
+    q_max: Float[Array, ""]  # of the Bessel series
+    grid: tuple[int, ...] = eqx.field(static=True)  # FFT grid that holds them all
+    coupled: int = eqx.field(static=True)  # how many lie within 2 K_max, and so enter H and S
+    box: tuple[int, ...] = eqx.field(static=True)  # FFT grid that holds those
+
+
+def symmetric_metric(cell: np.ndarray, group: Group) -> Float[np.ndarray, "3 3"]:
+    """The reciprocal metric, averaged so that a cutoff never splits a star."""
+    rotations = group.point_group
+    return np.mean(rotations @ (4 * np.pi**2 * np.linalg.inv(cell @ cell.T)) @ rotations.swapaxes(1, 2), axis=0)
+
+
+def _squares(vectors: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    return np.round(np.sum(vectors @ metric * vectors, axis=-1), 9)
+
+
+def _sphere(metric: np.ndarray, cutoff: float) -> tuple[Int[np.ndarray, "g 3"], Float[np.ndarray, " g"]]:
+    span = (cutoff * np.sqrt(np.diag(np.linalg.inv(metric))) + 1e-9).astype(int)
+    miller = np.indices(2 * span + 1).reshape(3, -1).T - span
+    squares = _squares(miller, metric)
+    inside = np.flatnonzero(squares <= cutoff**2)
+    order = inside[np.argsort(squares[inside], kind="stable")]
+    return miller[order], np.sqrt(squares[order])
+
+
+def _half_sign(miller: np.ndarray) -> np.ndarray:
+    """+1 for the member of +-G that is kept, and for G = 0."""
+    return np.where(miller @ np.array([1, 2**12, 2**24]) >= 0, 1, -1)
+
+
+def _fft_shape(miller: np.ndarray) -> tuple[int, ...]:
+    return tuple(next_fast_len(2 * int(n) + 1, real=True) for n in abs(miller).max(axis=0))
+
+
+def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
+    miller, lengths = _sphere(metric, g_max)
+    half = _half_sign(miller) > 0
+    miller, lengths = miller[half], lengths[half]
+    coupled = int(np.sum(lengths <= 2 * k_max + 1e-6))
+    # The step function that weights E_xc is exact up to 2 K_max and then falls smoothly to zero,
+    # so that its ripples stay near the spheres' surfaces.
+    start = min(2 * k_max, 0.9 * g_max)
+    step_filter = np.cos(np.pi / 2 * np.clip((lengths - start) / (g_max - start), 0, 1)) ** 2
+    arrays = miller.astype(np.int32), step_filter, np.array(STRAIN_MARGIN * g_max)
+    return Waves(*arrays, _fft_shape(miller), coupled, _fft_shape(miller[:coupled]))  # type: ignore[arg-type]
+
+
+def kpoint_waves(metric: np.ndarray, points: np.ndarray, weights: np.ndarray, k_max: float) -> KPoints:
+    """The plane waves with |k + G| <= K_max at each point."""
+    candidates, _ = _sphere(metric, k_max + np.sqrt(_squares(points, metric).max()) + 1e-6)
+    sets = []
+    for point in points:
+        squares = _squares(candidates + point, metric)
+        inside = np.flatnonzero(squares <= k_max**2)
+        sets.append(candidates[inside[np.argsort(squares[inside], kind="stable")]])
+    counts = np.array([len(waves) for waves in sets])
+    mask = np.arange(-(-counts.max() // 8) * 8) < counts[:, None]
+    miller = np.zeros((*mask.shape, 3), dtype=np.int32)
+    miller[mask] = np.concatenate(sets)
+    return KPoints(points, weights, miller, mask.astype(float))  # type: ignore[arg-type]
+
+
+def wave_orbits(group: Group, waves: Waves) -> Orbits:
+    """For (Re, Im) of each coefficient: the operation (W, t) takes f_G to f_G e^{iGt} at G W."""
+    miller = np.asarray(waves.miller, dtype=int)
+    lookup = np.zeros(waves.grid, dtype=int)
+    lookup[tuple(miller.T)] = lookup[tuple(-miller.T)] = np.arange(len(miller))
+    first = np.min([lookup[tuple((miller @ rotation).T)] for rotation in group.point_group], axis=0)
+    leaders = miller[np.unique(first)]
+    images = (leaders @ group.rotations).reshape(-1, 3)
+    angle = 2 * np.pi * (group.translations @ leaders.T).ravel()
+    cos, sin, sign = np.cos(angle), np.sin(angle), _half_sign(images)
+    matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]).transpose(2, 0, 1)
+    return make_orbits(first, lookup[tuple(images.T)], matrices, len(group.rotations))

@@ -1,0 +1,82 @@
+"""Sphere radii from the distances between atoms."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+from ase.data import covalent_radii
+from ase.geometry import minkowski_reduce
+from ase.units import Bohr
+from jaxtyping import Float
+
+from jlapw.atom.elements import atomic_number, configuration
+
+NEIGHBOUR_CELLS = np.array(list(itertools.product((0, 1, -1), repeat=3)))
+SMALLEST_RADIUS = 0.3  # bohr
+
+
+def hardness(symbol: str) -> float:
+    """R K_max that an element needs, relative to an sp element. Open d and f shells need more."""
+    z = atomic_number(symbol)
+    if z <= 2:
+        return 0.6 if z == 1 else 0.9
+    shells = configuration(symbol)
+    period = max(shell.n for shell in shells)
+    if 57 <= z <= 72 or z >= 89:
+        return 1.22
+    shallow_d = any(s.l == 2 and s.n >= period - 1 for s in shells) and shells.get((period, 1), 0) <= 2  # type: ignore[call-overload]
+    return 1.14 if shallow_d else 1.0
+
+
+def closest_distances(cell: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "atom atom"]:
+    """Between periodic images; the diagonal holds the shortest lattice vector."""
+    reduced = np.asarray(minkowski_reduce(cell)[0])
+    offsets = (positions[:, None] - positions) @ np.linalg.inv(reduced)
+    offsets -= np.round(offsets)
+    distances = np.min([np.linalg.norm((offsets + n) @ reduced, axis=-1) for n in NEIGHBOUR_CELLS], axis=0)
+    np.fill_diagonal(distances, np.linalg.norm(reduced, axis=1).min())
+    return distances
+
+
+def choose_radii(
+    symbols: tuple[str, ...], distances: np.ndarray, given: Mapping[str, float], largest: float, clearance: float
+) -> dict[str, float]:
+    """Grow the spheres in proportion to their hardness, so that one K_max suits all, until they touch.
+
+    `clearance` is the part of each distance left free. No sphere outgrows the tightest by more than a
+    quarter, since a large R K_max makes the overlap matrix singular.
+    """
+    kinds = list(dict.fromkeys(symbols))
+    members = [np.array(symbols) == kind for kind in kinds]
+    room = (1 - clearance) * np.array([[distances[np.ix_(a, b)].min() for b in members] for a in members])
+    # Atoms of the first period and row are small: they leave more of a bond to the partner's core.
+    rate = np.array([hardness(kind) * (0.9 if 5 <= atomic_number(kind) <= 10 else 1) for kind in kinds])
+    size = np.array([1.15 * covalent_radii[atomic_number(kind)] / Bohr for kind in kinds])
+    limit = np.minimum(np.maximum(size, 2.2 * rate), largest)
+    radii = np.array([given.get(kind, 0.0) for kind in kinds], dtype=float)
+    growing = radii == 0
+    while growing.any():
+        speed = rate * growing
+        with np.errstate(divide="ignore", invalid="ignore"):
+            to_touch = np.where(growing[:, None], (room - radii[:, None] - radii) / (speed[:, None] + speed), np.inf)
+            to_stop = np.where(growing, np.minimum(to_touch.min(axis=1), (limit - radii) / speed), np.inf)
+        radii += speed * max(to_stop.min(), 0)
+        growing &= to_stop > to_stop.min() + 1e-9
+        limit = np.minimum(limit, 1.25 * rate * (radii / rate)[~growing].min())
+    chosen = {kind: float(given.get(kind, np.floor(100 * r + 1e-6) / 100)) for kind, r in zip(kinds, radii)}
+    _check(symbols, distances, chosen)
+    return chosen
+
+
+def _check(symbols: tuple[str, ...], distances: np.ndarray, radii: dict[str, float]) -> None:
+    radius = np.maximum([radii[symbol] for symbol in symbols], SMALLEST_RADIUS)
+    gap = distances - radius[:, None] - radius
+    a, b = np.unravel_index(gap.argmin(), gap.shape)
+    pair = f"atoms {a} ({symbols[a]}) and {b} ({symbols[b]}), {distances[a, b]:.3f} bohr apart"
+    if distances[a, b] < 2.1 * SMALLEST_RADIUS:
+        raise ValueError(f"No spheres fit around {pair}. Remove a doubled atom, or check the units.")
+    if gap[a, b] < -1e-9 or min(radii.values()) < SMALLEST_RADIUS:
+        raise ValueError(
+            f"The spheres of {pair}, overlap: their radii are {radius[a]:.3f} and {radius[b]:.3f} bohr. "
+            "Lower rmt, or leave it out to have radii chosen."
+        )

@@ -1,0 +1,155 @@
+"""Checks the keywords of `Basis.build` and fills in those left out."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlapw.atom.elements import atomic_number
+from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element
+from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
+from jlapw.basis.radii import SMALLEST_RADIUS, choose_radii, closest_distances, hardness
+from jlapw.system.crystal import Crystal
+
+MAX_ATOMS = 1000
+MAX_RKMAX = 16.0
+
+
+class Settings(NamedTuple):
+    """Every choice that a basis is built from."""
+
+    precision: str
+    augmentation: str
+    symmetry: bool
+    kpts: tuple[int, ...]
+    kshift: tuple[float, ...]
+    elements: tuple[Element, ...]
+    rkmax: float
+    lmax_apw: int
+    lmax_potential: int
+    gmax_potential: float
+    bands: int
+
+    @property
+    def k_max(self) -> float:
+        return self.rkmax / min(element.radius for element in self.elements)
+
+    def keywords(self) -> dict[str, Any]:
+        """Keywords of `Basis.build`, as plain data, that give these settings whatever the defaults."""
+        plain = {name: value for name, value in self._asdict().items() if name != "elements"}
+        return plain | {
+            "rmt": {e.symbol: e.radius for e in self.elements},
+            "valence": {e.symbol: [str(shell) for shell in e.valence] for e in self.elements},
+            "local_orbitals": {e.symbol: ["spdf"[l] for l in e.second_derivatives] for e in self.elements},
+            "energy_shifts": {e.symbol: {"spdf"[l]: x for l, x in e.energy_shifts} for e in self.elements},
+        }
+
+
+def number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
+    """`value`, checked to be a number in a range."""
+    kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, bool) or not isinstance(value, kinds) or not low <= value <= high:
+        raise ValueError(f"{name} is {value!r}: give a {'whole ' * whole}number from {low:g} to {high:g}.")
+    return int(value) if whole else float(value)
+
+
+def _three(name: str, values: Any, low: float, high: float, whole: bool = False) -> tuple[Any, ...]:
+    if np.shape(values) != (3,):
+        raise ValueError(f"{name} is {values!r}: give three numbers.")
+    return tuple(number(name, value, low, high, whole) for value in values)
+
+
+def _by_element(name: str, values: Any) -> Mapping[str, Any]:
+    if not isinstance(values, Mapping | None):
+        raise ValueError(f"{name} is {values!r}: give a dict from chemical symbols to values.")
+    for symbol in values or {}:
+        atomic_number(symbol)
+    return values or {}
+
+
+def _mesh(crystal: Crystal, kpts: Any, kspacing: float | None, default_spacing: float) -> tuple[int, ...]:
+    if kpts is not None and kspacing is not None:
+        raise ValueError("Both kpts and kspacing are given: give one of them.")
+    if kpts is None:
+        cell = np.asarray(crystal.cell)
+        spacing = number("kspacing", default_spacing if kspacing is None else kspacing, 1e-4, 100)
+        kpts = mesh_from_spacing(cell, np.asarray(crystal.positions) @ np.linalg.inv(cell), spacing)
+    mesh = _three("kpts", kpts, 1, MAX_KPOINTS, whole=True)
+    if np.prod(mesh, dtype=float) > MAX_KPOINTS:
+        raise ValueError(f"The mesh {mesh} has more than {MAX_KPOINTS} k-points: use a coarser one.")
+    return mesh
+
+
+def resolve_settings(
+    crystal: Crystal,
+    *,
+    kpts: Sequence[int] | None = None,
+    kshift: Sequence[float] = (0, 0, 0),
+    kspacing: float | None = None,
+    precision: str = "normal",
+    rmt: Mapping[str, float] | None = None,
+    rkmax: float | Mapping[str, float] | None = None,
+    lmax_apw: int | None = None,
+    lmax_potential: int | None = None,
+    gmax_potential: float | None = None,
+    augmentation: str = "apw+lo",
+    valence: Mapping[str, Sequence[str]] | None = None,
+    symmetry: bool = True,
+    bands: int | None = None,
+    local_orbitals: Mapping[str, Sequence[str]] | None = None,
+    energy_shifts: Mapping[str, Mapping[str, float]] | None = None,
+    clearance: float = 0.04,
+) -> Settings:
+    if precision not in PRECISIONS:
+        raise ValueError(f"Unknown precision {precision!r}: use one of {', '.join(PRECISIONS)}.")
+    if augmentation not in ("apw+lo", "lapw"):
+        raise ValueError(f'Unknown augmentation {augmentation!r}: use "apw+lo" or "lapw".')
+    if len(crystal.symbols) > MAX_ATOMS:
+        raise ValueError(f"The crystal has more than {MAX_ATOMS} atoms: use a smaller cell.")
+    rules = PRECISIONS[precision]
+    mesh = _mesh(crystal, kpts, kspacing, rules.kspacing)
+
+    given = {s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_element("rmt", rmt).items()}
+    distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
+    radii = choose_radii(crystal.symbols, distances, given, rules.largest_radius, number("clearance", clearance, 0, 0.5))
+    smallest, largest = min(radii.values()), max(radii.values())
+
+    if rkmax is None or isinstance(rkmax, Mapping):
+        wanted = {s: rules.rkmax * hardness(s) + (augmentation == "lapw") for s in radii} | dict(rkmax or {})
+        needs = [number(f"rkmax[{s!r}]", wanted[s], 1, MAX_RKMAX) / radii[s] for s in radii]
+        rkmax = round(smallest * min(max(needs), 13 / largest), 2)
+    k_max = number("rkmax", rkmax, 1, MAX_RKMAX) / smallest
+    if k_max * largest > MAX_RKMAX:
+        raise ValueError(
+            f"The largest sphere has R K_max = {k_max * largest:.1f}, above {MAX_RKMAX:g}, where the basis is "
+            "linearly dependent: lower rkmax, or make the radii more alike."
+        )
+    if gmax_potential is None:
+        gmax_potential = round(max(rules.gmax_ratio * k_max, rules.gmax_floor), 1)
+    if lmax_apw is None:
+        lmax_apw = max(rules.lmax_apw, min(round(k_max * largest), 12))
+
+    valence, extra = _by_element("valence", valence), _by_element("local_orbitals", local_orbitals)
+    shifts = _by_element("energy_shifts", energy_shifts)
+    elements = {
+        s: choose_element(s, r, precision, augmentation, valence.get(s), extra.get(s), shifts.get(s, {}))
+        for s, r in radii.items()
+    }
+    atoms = [elements[symbol] for symbol in crystal.symbols]
+    filled = sum(atom.valence_electrons for atom in atoms) // 2
+    bands = band_count(atoms, sum(crystal.moments)) if bands is None else bands
+    lmax_potential = rules.lmax_potential if lmax_potential is None else lmax_potential
+    return Settings(
+        precision=precision,
+        augmentation=augmentation,
+        symmetry=bool(symmetry),
+        kpts=mesh,
+        kshift=_three("kshift", kshift, -1, 1),
+        elements=tuple(elements.values()),
+        rkmax=float(rkmax),
+        lmax_apw=number("lmax_apw", lmax_apw, 3, 16, whole=True),
+        lmax_potential=number("lmax_potential", lmax_potential, 1, 12, whole=True),
+        gmax_potential=number("gmax_potential (at least 2 K_max)", gmax_potential, 2 * k_max, 100),
+        bands=number("bands", bands, filled + 1, 100_000, whole=True),
+    )

@@ -1,0 +1,199 @@
+"""Radial tables of one element, padded to shapes that all elements of a basis share."""
+
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+from threadpoolctl import threadpool_limits
+
+from jlapw.atom.elements import Shell, atomic_number
+from jlapw.atom.free_atom import Orbital, angular_coefficients, dirichlet_green, free_atom, solve_orbitals
+from jlapw.atom.radial_equation import SPEED_OF_LIGHT
+from jlapw.basis.choices import Element
+from jlapw.basis.layout import Layout
+from jlapw.basis.plane_waves import STRAIN_MARGIN
+from jlapw.numerics.bessel import bessel_series, series_length
+from jlapw.numerics.radial_mesh import POINTS, RadialMesh, element_edges, interpolation_matrix, radial_mesh
+
+TAIL_EDGES = np.array([1.6, 3.0])  # elements beyond the sphere for the core, in units of its radius
+TAIL_POINTS = len(TAIL_EDGES) * POINTS
+FORM_FACTOR_Q = np.linspace(0, 1, 300) ** 2  # in units of q_max
+SCREENING_WIDTH = 0.3  # of the Gaussians that stand for screening charge, in units of the radius
+
+
+class Sizes(NamedTuple):
+    layout: Layout
+    lmax_potential: int
+    elements: int
+    core_states: int
+    semicore_shells: int
+    k_max: float
+    g_max: float
+    largest_radius: float
+
+
+class Core(NamedTuple):
+    """Free-atom states that start the core solver. The axis `relativity` is (none, scalar)."""
+
+    occupation: Float[Array, " core"]
+    l: Int[Array, " core"]
+    a: Float[Array, "relativity core"]
+    b: Float[Array, "relativity core"]
+    energy: Float[Array, "relativity core"]
+    large: Float[Array, "relativity core extended"]
+
+
+class Channels(NamedTuple):
+    """The radial equations of the valence basis: one for each l, then one for each semicore shell."""
+
+    l: Int[Array, " channel"]
+    level: Float[Array, "relativity channel"]  # in the free atom, or the offset from the local Fermi level
+    probe: Float[Array, "channel r"]  # averages the change of potential that the level feels; or zero
+    above: Int[Array, " channel"]  # a semicore channel that this one must stay above; or -1
+    kinked: Float[Array, " l"]  # 1 for APW+lo, 0 for LAPW
+    sources: Int[Array, "l local"]  # 3 channel + derivative; 3 channels + l for the kink; or -1
+
+
+class Species(NamedTuple):
+    z: Float[Array, ""]
+    core_electrons: Float[Array, ""]
+    extended_mesh: RadialMesh  # the sphere and the tail
+    atom_potential: Float[Array, " extended"]
+    core: Core
+    channels: Channels
+    matching: Float[Array, "2 l term"]  # series of j_l(KR) and of its slope
+    bessel: Float[Array, "L term r"]  # series of j_L(Gr)
+    tail_bessel: Float[Array, "term extended"]  # series of j_0(Gr)
+    continuation: Float[Array, "r tail"]  # from a function's tail to a smooth stand-in inside the sphere
+    green: Float[Array, "L r r"]
+    pseudocharge: Float[Array, "L r"]  # with unit multipole moment
+    start_sphere: Float[Array, "2 r"]  # atom minus stand-in, for its density and for one frontier electron
+    start_form: Float[Array, "2 q"]  # Fourier transforms of the stand-ins
+    frontier: Float[Array, " r"]  # one electron of the frontier shell, confined to the sphere
+    frontier_repulsion: Float[Array, ""]  # its self-repulsion beyond that of a Gaussian
+
+    @property
+    def mesh(self) -> RadialMesh:
+        return self.extended_mesh.first(self.extended_mesh.r.shape[-1] - TAIL_POINTS)
+
+    @property
+    def radius(self) -> Float[Array, "*species"]:
+        return self.extended_mesh.r[..., -1 - TAIL_POINTS]
+
+
+@cache
+def _orbitals(symbol: str, relativistic: bool) -> dict[Shell, Orbital]:
+    """Without spin-orbit coupling, in the potential of the Dirac atom."""
+    atom = free_atom(symbol)
+    orbitals = solve_orbitals(symbol, atom.mesh, atom.potential, relativistic / SPEED_OF_LIGHT, dirac=False)
+    return {orbital.shell: orbital for orbital in orbitals}
+
+
+def _core(element: Element, count: int, resample: np.ndarray) -> Core:
+    dirac = free_atom(element.symbol).orbitals
+    states = [orbital for orbital in dirac if orbital.shell in element.core]
+    states += [dirac[0]._replace(occupation=0.0)] * (count - len(states))
+    both = [[_orbitals(element.symbol, False)[state.shell] for state in states], states]
+    a, b = np.array([[angular_coefficients(o.shell.l, o.kappa) for o in row] for row in both], float).T
+    return Core(
+        np.array([state.occupation for state in states], float),
+        np.array([state.shell.l for state in states]),
+        a.T,
+        b.T,
+        np.array([[o.energy for o in row] for row in both]),
+        np.array([[resample @ o.large for o in row] for row in both]),
+    )
+
+
+def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.ndarray) -> Channels:
+    angular = sizes.layout.lmax + 1
+    count = angular + sizes.semicore_shells
+    l = np.where(np.arange(count) < angular, np.arange(count), 0)
+    level, probe, above = np.zeros((2, count)), np.zeros((count, len(mesh.r))), np.full(count, -1)
+    sources: list[list[int]] = [[] for _ in range(angular)]
+    for shell in element.valence:
+        channel = angular + element.semicore.index(shell) if shell in element.semicore else shell.l
+        l[channel] = shell.l
+        level[:, channel] = [_orbitals(element.symbol, rel)[shell].energy for rel in (False, True)]
+        weight = mesh.weights * (resample @ _orbitals(element.symbol, True)[shell].density)
+        probe[channel] = weight / weight.sum()
+        if shell in element.semicore:
+            above[shell.l] = channel
+            sources[shell.l] += range(3 * channel, 3 * channel + element.semicore_functions)
+    for k, shift in element.energy_shifts:
+        level[:, k] += shift
+    for k in range(element.lmax_apw_lo + 1):
+        sources[k].append(3 * count + k)
+    for k in element.second_derivatives:
+        sources[k].append(3 * k + 2)
+    padded = np.array([row + [-1] * (sizes.layout.slots - 2 - len(row)) for row in sources], dtype=int)
+    return Channels(l, level, probe, above, (np.arange(angular) <= element.lmax_apw_lo) * 1.0, padded)
+
+
+def _continuation(extended: RadialMesh, r: np.ndarray) -> np.ndarray:
+    """The even polynomial of r that meets a function's value and three derivatives at the surface."""
+    derivative = extended.derivative[len(r) :, len(r) :]
+    at_surface = np.array([np.linalg.matrix_power(derivative, n)[0] for n in range(4)])
+    polynomials = [np.polynomial.Polynomial.basis(2 * k) for k in range(4)]
+    matching = np.array([[p.deriv(n)(r[-1]) for p in polynomials] for n in range(4)])
+    return np.array([p(r) for p in polynomials]).T @ np.linalg.solve(matching, at_surface)
+
+
+def _start_tables(
+    radii: np.ndarray, densities: np.ndarray, mesh: RadialMesh, q_max: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Split free-atom densities into a part inside the sphere and a smooth part, a parabola inside."""
+    radius, step = mesh.r[-1], 0.02
+    outer = np.arange(radius + step / 2, 24, step)
+    near = densities @ interpolation_matrix(radii, radius * np.array([1, 1.01])).T
+    slope = (near[:, 1:] - near[:, :1]) / (1.01**2 - 1)
+    smooth = near[:, :1] + slope * ((mesh.r / radius) ** 2 - 1)
+    charges = np.hstack([smooth * mesh.weights, densities @ interpolation_matrix(radii, outer).T * outer**2 * step])
+    form = 4 * np.pi * charges @ np.sinc(np.outer(np.append(mesh.r, outer), q_max * FORM_FACTOR_Q) / np.pi)
+    return densities @ interpolation_matrix(radii, mesh.r).T - smooth, form
+
+
+@lru_cache(maxsize=32)
+@threadpool_limits.wrap(limits=1)
+def species_tables(element: Element, sizes: Sizes) -> Species:
+    z, radius, atom = atomic_number(element.symbol), element.radius, free_atom(element.symbol)
+    edges = element_edges(z, 1e-5 / z, radius, sizes.elements)
+    extended, mesh = radial_mesh(np.append(edges, radius * TAIL_EDGES)), radial_mesh(edges)
+    r, weights, _ = mesh
+    resample = interpolation_matrix(atom.mesh.r, extended.r)
+
+    k_top, q_top = STRAIN_MARGIN * sizes.k_max, STRAIN_MARGIN * sizes.g_max
+    k_terms, q_terms = (series_length(q, sizes.largest_radius) for q in (k_top, q_top))
+    matching = [bessel_series(sizes.layout.lmax, r[-1:], k_top, k_terms, slope)[..., 0] for slope in (False, True)]
+
+    # Weinert, J. Math. Phys. 22, 2433 (1981): r^L (1 - r^2/R^2)^N, with N set by R G_max.
+    l = np.arange(sizes.lmax_potential + 1)[:, None]
+    pseudocharge = r**l * (1 - (r / r[-1]) ** 2) ** np.maximum(round(0.45 * radius * sizes.g_max) - l, 2)
+    green = np.array([dirichlet_green(mesh, k) for k in range(sizes.lmax_potential + 1)])
+
+    frontier_shell = max((s for s in element.valence if s not in element.semicore), key=lambda s: s.l)
+    electron = _orbitals(element.symbol, True)[frontier_shell].density / (4 * np.pi)
+    start_sphere, start_form = _start_tables(atom.mesh.r, np.array([atom.density, electron]), mesh, q_top)
+    shapes = np.array([resample[: len(r)] @ electron, np.exp(-((r / (SCREENING_WIDTH * radius)) ** 2) / 2)])
+    shapes /= 4 * np.pi * (shapes @ weights)[:, None]
+    repulsion = 4 * np.pi * np.einsum("ar,rs,as->a", shapes * weights, green[0], shapes * weights)
+
+    return Species(
+        z=np.array(float(z)),
+        core_electrons=np.array(float(z - element.valence_electrons)),
+        extended_mesh=extended,
+        atom_potential=resample @ (atom.potential * atom.mesh.r) / extended.r,
+        core=_core(element, sizes.core_states, resample),
+        channels=_channels(element, sizes, mesh, resample[: len(r)]),
+        matching=np.array(matching),
+        bessel=bessel_series(sizes.lmax_potential, r, q_top, q_terms),
+        tail_bessel=bessel_series(0, extended.r, q_top, q_terms)[0],
+        continuation=_continuation(extended, r),
+        green=green,
+        pseudocharge=pseudocharge / ((pseudocharge * r**l) @ weights)[:, None],
+        start_sphere=start_sphere,
+        start_form=start_form,
+        frontier=shapes[0],
+        frontier_repulsion=np.array(max(repulsion[0] - repulsion[1], 0.0)),
+    )

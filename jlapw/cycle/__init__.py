@@ -1,0 +1,1 @@
+"""The self-consistent cycle: state, step, mixing and loop."""

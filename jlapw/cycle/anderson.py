@@ -1,0 +1,36 @@
+"""Anderson's acceleration of a fixed-point iteration: J. ACM 12, 547 (1965)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
+
+
+class History(NamedTuple):
+    """Ring buffers of flattened steps."""
+
+    proposals: Float[Array, "step n"]
+    residuals: Float[Array, "step n"]
+    gram: Float[Array, "step step"]
+    count: Int[Array, ""]
+
+
+def empty_history(like: PyTree, length: int) -> History:
+    zeros = jnp.zeros((length, ravel_pytree(like)[0].size))
+    return History(zeros, zeros, jnp.zeros((length, length)), jnp.int32(0))
+
+
+def extrapolate(history: History, proposal: PyTree, residual: PyTree, metric_residual: PyTree) -> tuple[PyTree, History]:
+    """The mix of the proposals whose residuals, mixed alike, are smallest in the metric."""
+    length = len(history.gram)
+    slot = history.count % length
+    flat, unflatten = ravel_pytree(proposal)
+    proposals, residuals = history.proposals.at[slot].set(flat), history.residuals.at[slot].set(ravel_pytree(residual)[0])
+    overlaps = residuals @ ravel_pytree(metric_residual)[0]
+    gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
+
+    scale = jnp.where(jnp.arange(length) <= history.count, jax.lax.rsqrt(abs(jnp.diag(gram)) + 1e-200), 0)
+    weights = scale * jnp.linalg.solve(scale[:, None] * gram * scale + 1e-9 * jnp.eye(length), scale / scale.max())
+    return unflatten(weights / weights.sum() @ proposals), History(proposals, residuals, gram, history.count + 1)

@@ -1,0 +1,70 @@
+"""The status of a crystal in a basis, and of a step's result."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jlapw.basis.basis import Basis
+from jlapw.basis.plane_waves import STRAIN_MARGIN
+from jlapw.basis.radii import NEIGHBOUR_CELLS
+from jlapw.basis.symmetry import TOLERANCE
+from jlapw.cycle.kohn_sham import Solution
+from jlapw.density.occupations import diagonal
+from jlapw.potential.geometry import Geometry, inverse_and_determinant
+from jlapw.system.crystal import Crystal
+from jlapw.system.status import Status, flag, require_double_precision
+
+_GHOST_DEPTH = 1.0  # hartree below the lowest linearisation energy
+_GHOST_ELECTRONS = 0.3  # in one core state
+_TOP_OCCUPATION = 1e-4
+
+# No further step can cure these.
+FATAL = int(Status.NON_FINITE | Status.SPHERES_OVERLAP | Status.BROKEN_SYMMETRY | Status.CELL_CHANGED)
+
+
+def require_matching(crystal: Crystal, basis: Basis, spin: bool) -> None:
+    """What can be told from shapes and static data, under jit too."""
+    if not isinstance(crystal, Crystal) or not isinstance(basis, Basis):
+        raise TypeError("Pass (crystal, model, basis): Crystal.from_ase(atoms), Model() and Basis.build(crystal).")
+    require_double_precision(crystal.cell, crystal.positions)
+    reference = basis.reference
+    if crystal.symbols != reference.symbols:
+        raise ValueError(f"The basis is for {reference.formula}, in its order of atoms: build one for {crystal.formula}.")
+    kinds = set(zip(reference.symbols, reference.moments))
+    if spin and basis.operations > 1 and len(set(zip(reference.symbols, reference.moments, crystal.moments))) > len(kinds):
+        raise ValueError("The starting moments break the symmetry of the basis: build it from the crystal with these moments.")
+
+
+def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
+    basis = geometry.basis
+    reference, inverse = basis.reference, inverse_and_determinant(basis.reference.cell)[0]
+    moved = geometry.fractional + basis.origin - reference.positions @ inverse
+    moved = (moved - jnp.round(moved)) @ reference.cell
+    deformation = inverse @ crystal.cell
+    broken = jnp.maximum(
+        abs(moved - basis.symmetry.vectors(moved)).max(), abs(reference.cell @ (deformation - basis.symmetry.tensor(deformation))).max()
+    )
+
+    reduced = basis.reduction @ crystal.cell
+    offsets = (crystal.positions[:, None] - crystal.positions) @ inverse_and_determinant(reduced)[0]
+    separations = (offsets - jnp.round(offsets))[:, :, None] + NEIGHBOUR_CELLS
+    radii = basis.tables.radius[basis.kinds]
+    gaps = jnp.linalg.norm(separations @ reduced, axis=-1) - (radii[:, None] + radii)[..., None]
+    itself = jnp.eye(len(radii), dtype=bool)[..., None] & ~NEIGHBOUR_CELLS.any(axis=1)
+
+    # The Bessel series hold for |G| up to a margin past the cutoff; a much larger cell lowers the cutoff.
+    stretch = jnp.linalg.norm(geometry.g[1:], axis=1) / jnp.linalg.norm(basis.waves.miller[1:] @ inverse.T * 2 * jnp.pi, axis=1)
+    return (
+        flag(Status.NON_FINITE, ~jnp.isfinite(geometry.fractional).all())
+        | flag(Status.SPHERES_OVERLAP, jnp.any((gaps < -1e-8) & ~itself))
+        | flag(Status.BROKEN_SYMMETRY, broken > 5 * TOLERANCE)
+        | flag(Status.CELL_CHANGED, abs(jnp.log(stretch)).max() > jnp.log(STRAIN_MARGIN))
+    )
+
+
+def solution_status(solution: Solution, residual: Array) -> Int[Array, ""]:
+    too_deep = diagonal(solution.bands.hamiltonian).min() < solution.radial.energies.min() - _GHOST_DEPTH
+    return (
+        flag(Status.NON_FINITE, ~jnp.isfinite(solution.energies.total + residual))
+        | flag(Status.GHOST_STATE, too_deep | (solution.core_in_bands > _GHOST_ELECTRONS))
+        | flag(Status.TOO_FEW_BANDS, solution.bands.occupation[..., -1, -1].real.max() > _TOP_OCCUPATION)
+    )

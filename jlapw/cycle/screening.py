@@ -1,0 +1,76 @@
+"""A Kerker-type preconditioner that acts in the spheres, and the metric of density residuals.
+
+Kerker's model screens everywhere alike, which fails for slabs and insulators. Here each atom has two
+reservoirs of charge, its frontier shell and a shell around its sphere, each with its own density of states
+N at the Fermi level. They respond to the potential phi of the residual as dq = -N (phi + J dq - mu), with J
+their Coulomb matrix and mu set by neutrality. For a uniform metal and small G this is G^2 / (G^2 + 4 pi N).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlapw.basis.species import SCREENING_WIDTH
+from jlapw.density.atomic import superpose
+from jlapw.potential.electrostatics import coulomb_energy
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+
+_LOCAL_WEIGHT = 1.0  # of int n^2 beside the Coulomb energy, in hartree bohr^3
+_INSULATOR_DOS = 0.3  # states per hartree that stand for transitions across a gap
+
+
+def hartree_potential(geometry: Geometry, residual: Field) -> Field:
+    return jax.grad(lambda n: coulomb_energy(geometry, n, nuclei=False))(residual.total())
+
+
+def metric_times(geometry: Geometry, residual: Field, hartree: Field) -> Field:
+    """The Coulomb metric, plus a local term that also sees the magnetisation."""
+
+    def square(n: Field) -> Float[Array, ""]:
+        cell = geometry.volume / geometry.grid_weights.size
+        between = jnp.sum((geometry.to_grid(n.waves) * geometry.grid_weights) ** 2) / cell
+        return (between + jnp.sum(n.spheres**2 * geometry.radial_weights[:, None])) / 2
+
+    spins = len(residual.waves)
+    return hartree.repeated(spins) + jax.grad(square)(residual) * (_LOCAL_WEIGHT * spins)
+
+
+class Screening(NamedTuple):
+    geometry: Geometry
+    forms: Float[Array, "species 1 g"]  # of the outer reservoirs
+    response: Float[Array, "reservoir reservoir"]  # -(1 + chi J)^-1 chi
+
+    def _density(self, charges: Float[Array, " reservoir"]) -> Field:
+        inner, outer = charges.reshape(2, -1, 1)
+        basis = self.geometry.basis
+        return superpose(self.geometry, outer, self.forms, inner * basis.tables.frontier[basis.kinds])
+
+    def precondition(self, residual: Field, hartree: Field) -> Field:
+        """The residual plus the charge that would screen it."""
+        potentials = jax.grad(lambda charges: hartree.dot(self._density(charges)))(jnp.zeros(len(self.response)))
+        spins = len(residual.waves)
+        return residual + (self._density(self.response @ potentials) * (1 / spins)).repeated(spins)
+
+
+def build_screening(geometry: Geometry, sphere_dos: Float[Array, " atom"], total_dos: Float[Array, ""]) -> Screening:
+    basis = geometry.basis
+    x = basis.tables.radius[:, None] * jnp.linalg.norm(geometry.g, axis=1)
+    gaussian = jnp.exp(-((SCREENING_WIDTH * x) ** 2) / 2)
+    shell = gaussian * jnp.sinc(x / np.pi)
+
+    count = basis.waves.coupled
+    scale = jnp.sqrt(geometry.coulomb * geometry.multiplicity / geometry.volume)
+    forms = (jnp.stack([gaussian, shell]) * scale)[:, basis.kinds, :count]
+    amplitudes = jnp.concatenate([forms * part[:, :count] for part in geometry.phase(geometry.fractional)], axis=-1)
+    amplitudes = amplitudes.reshape(-1, 2 * count)
+    on_site = basis.tables.frontier_repulsion[basis.kinds]
+    coulomb = amplitudes @ amplitudes.T + jnp.diag(jnp.concatenate([on_site, 0 * on_site]))
+
+    between = jnp.maximum(total_dos - sphere_dos.sum(), 0) / len(sphere_dos)
+    dos = jnp.concatenate([sphere_dos, between + 0 * sphere_dos]) + _INSULATOR_DOS
+    chi = jnp.diag(dos) - jnp.outer(dos, dos) / dos.sum()
+    return Screening(geometry, shell[:, None], -jnp.linalg.solve(jnp.eye(len(dos)) + chi @ coulomb, chi))

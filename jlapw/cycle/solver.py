@@ -1,0 +1,71 @@
+"""The numerical settings. They change the cost of a run, and its result only within the tolerances."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jlapw.eigen.davidson import Davidson
+from jlapw.eigen.interface import Eigensolver, require_count
+from jlapw.system.status import is_concrete
+from jlapw.xc.functionals import as_parameter
+
+
+def _require_positive(**values: Any) -> None:
+    for name, value in values.items():
+        if is_concrete(value) and not value > 0:
+            raise ValueError(f"{name} is {value}: give a positive number.")
+
+
+class Anderson(eqx.Module):
+    """Mixes the last `history` densities. `screening` turns the Kerker-type preconditioner on."""
+
+    damping: Float[Array, ""] = eqx.field(default=0.7, converter=as_parameter)
+    history: int = eqx.field(static=True, default=12)
+    screening: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        _require_positive(damping=self.damping)
+        require_count("history", self.history)
+
+
+def _as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
+    return tuple(devices) if devices is not None and len(devices) > 1 else None
+
+
+class Solver(eqx.Module):
+    """A run has converged when the energy moves by less than `energy_tolerance` (hartree) in a step, and
+    the density's residual is below `density_tolerance` (the root of its Coulomb-like norm per atom).
+
+    spherical_steps: leave the non-spherical potential out of H for this many steps.
+    interstitial_density: "matrix" (in blocks of `block_size` plane waves), "fft", or "auto" by size.
+    mixed_precision: keep and apply the preconditioner in single precision.
+    devices: shard spins and k-points over these, for example `jax.devices()`.
+    response_tolerance: of the linear solves behind derivatives, relative.
+    """
+
+    eigensolver: Eigensolver = eqx.field(default_factory=Davidson)
+    mixer: Anderson = eqx.field(default_factory=Anderson)
+    max_iterations: Int[Array, ""] = eqx.field(default=100, converter=lambda n: jnp.asarray(n, dtype=jnp.int32))
+    energy_tolerance: Float[Array, ""] = eqx.field(default=1e-6, converter=as_parameter)
+    density_tolerance: Float[Array, ""] = eqx.field(default=1e-5, converter=as_parameter)
+    response_tolerance: Float[Array, ""] = eqx.field(default=1e-5, converter=as_parameter)
+    spherical_steps: int = eqx.field(static=True, default=0)
+    interstitial_density: str = eqx.field(static=True, default="auto")
+    block_size: int = eqx.field(static=True, default=384)
+    mixed_precision: bool = eqx.field(static=True, default=True)
+    devices: tuple[Any, ...] | None = eqx.field(static=True, default=None, converter=_as_devices)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.eigensolver, Eigensolver):
+            raise ValueError(f"eigensolver is {self.eigensolver!r}: use Davidson(), Lanczos() or Dense().")
+        if not isinstance(self.mixer, Anderson):
+            raise ValueError(f"mixer is {self.mixer!r}: use Anderson().")
+        if self.interstitial_density not in ("auto", "matrix", "fft"):
+            raise ValueError(f'Unknown interstitial_density {self.interstitial_density!r}: use "auto", "matrix" or "fft".')
+        names = "max_iterations", "energy_tolerance", "density_tolerance", "response_tolerance"
+        _require_positive(**{name: getattr(self, name) for name in names})
+        require_count("block_size", self.block_size)
+        require_count("spherical_steps", self.spherical_steps, least=0)

@@ -1,0 +1,78 @@
+"""One step of the self-consistent cycle."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jlapw.cycle.anderson import History, extrapolate
+from jlapw.cycle.bands import as_matrix, factorise, solve_bands
+from jlapw.cycle.checks import FATAL, solution_status
+from jlapw.cycle.kohn_sham import Solution, kohn_sham
+from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import Carry, State
+from jlapw.density.occupations import PerBand, diagonal
+from jlapw.hamiltonian.operator import Hamiltonian
+from jlapw.numerics.tasks import on_every_device
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+from jlapw.system.model import Model
+from jlapw.system.status import Status, flag
+
+_VECTOR_ERROR = 0.03  # allowed in a vector, relative to the last residual
+_EMPTY_BAND_ERROR = 1e-6  # hartree
+
+
+def _band_tolerance(occupations: PerBand, residual: Float[Array, ""]) -> PerBand:
+    """A vector's error enters the density in first order and by its occupation, its energy in second."""
+    filled = jnp.clip((_VECTOR_ERROR * residual) ** 2, 1e-19, 1e-4)
+    return jnp.minimum(filled / (occupations + 1e-30), jnp.maximum(100 * filled, _EMPTY_BAND_ERROR))
+
+
+def mix(geometry: Geometry, solver: Solver, solution: Solution, history: History) -> tuple[Field, History, Float[Array, ""]]:
+    """The next input density, the new history, and the size of the residual."""
+    residual = solution.density - solution.input_density
+    hartree = hartree_potential(geometry, residual)
+    weighted = metric_times(geometry, residual, hartree)
+    direction = residual
+    if solver.mixer.screening:
+        direction = build_screening(geometry, solution.sphere_dos, solution.total_dos).precondition(residual, hartree)
+    density, history = extrapolate(history, solution.input_density + direction * solver.mixer.damping, residual, weighted)
+    return density, history, jnp.sqrt(abs(residual.dot(weighted)) / len(geometry.fractional))
+
+
+def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
+    last = carry.solution
+    occupations = diagonal(last.bands.occupation)
+
+    def band_solver(hamiltonian: Hamiltonian) -> tuple[Array, Array, Any]:
+        factors = jax.lax.cond(carry.iterations == 0, lambda: factorise(hamiltonian, solver), lambda: carry.factors)
+        tolerance = _band_tolerance(occupations, carry.residual)
+        pairs = solve_bands(hamiltonian, solver, last.bands.vectors, factors, tolerance, carry.cold)
+        return pairs.vectors, on_every_device(as_matrix(pairs), solver.devices), (factors, pairs.errors)
+
+    spherical = carry.iterations < solver.spherical_steps if solver.spherical_steps else None
+    solution, (factors, errors) = kohn_sham(geometry, model, solver, carry.next_density, band_solver, spherical)
+    # The spherical steps solved another problem, so their history is dropped.
+    history = carry.history._replace(count=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.count))
+    density, history, residual = mix(geometry, solver, solution, history)
+
+    allowed = _band_tolerance(diagonal(solution.bands.occupation), 300 * solver.density_tolerance)
+    converged = (
+        (abs(solution.energies.total - last.energies.total) < solver.energy_tolerance)
+        & (residual < solver.density_tolerance)
+        & jnp.all(errors <= 10 * allowed)
+        & (carry.iterations > solver.spherical_steps)
+    )
+    status = carry.status & FATAL | solution_status(solution, residual) | flag(Status.NOT_CONVERGED, ~converged)
+    return Carry(solution, density, history, factors, jnp.array(False), carry.iterations + 1, residual, status)
+
+
+@eqx.filter_jit
+def scf_step(state: State) -> State:
+    """One pure step. The result has the structure of its argument, so it can be the carry of `lax.scan`."""
+    carry = advance(Geometry(state.crystal, state.basis), state.model, state.solver, state._carry)
+    return State(state.crystal, state.model, state.basis, state.solver, carry)

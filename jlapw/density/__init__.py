@@ -1,0 +1,1 @@
+"""Occupations and the valence, core and starting densities."""

@@ -1,0 +1,66 @@
+"""The Fermi level and the occupations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from jlapw.basis.basis import Basis
+from jlapw.system.model import Smearing
+
+PerBand = Float[Array, "spin k band"]
+BandMatrix = Inexact[Array, "spin k band band"]
+
+
+class Bands(NamedTuple):
+    """The states, with H and the density operator as matrices between them.
+
+    Both matrices are diagonal. Their derivatives are not: those carry the mixing among the bands, so that no
+    eigenvector is ever differentiated and degeneracies do no harm.
+    """
+
+    vectors: Inexact[Array, "spin k size vector"]
+    hamiltonian: BandMatrix
+    occupation: BandMatrix  # from 0 to 1
+
+
+def diagonal(matrix: BandMatrix) -> PerBand:
+    return jnp.sum(matrix.real * jnp.eye(matrix.shape[-1]), axis=-1)
+
+
+def state_weights(basis: Basis, spins: int) -> Float[Array, "k 1"]:
+    """Electrons that a full band holds at each k."""
+    return basis.kpoints.weights[:, None] * (2 / spins)
+
+
+def fermi_level(basis: Basis, smearing: Smearing, energies: PerBand) -> Float[Array, ""]:
+    """In a gap this is the middle of the range that gives the right number of electrons."""
+    weights = state_weights(basis, len(energies))
+    fixed_energies, fixed = jax.lax.stop_gradient((energies, smearing))
+    targets = basis.valence_electrons * (1 + jnp.array([-1e-13, 1e-13]))
+
+    def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        occupations = fixed.occupation((fixed_energies - middle[:, None, None, None]) / fixed.width)
+        too_low = jnp.sum(weights * occupations, axis=(1, 2, 3)) < targets
+        return jnp.where(too_low, middle, bounds[0]), jnp.where(too_low, bounds[1], middle)
+
+    margin = jnp.full(2, 40 * fixed.width)
+    level = jax.lax.fori_loop(0, 56, bisect, (fixed_energies.min() - margin, fixed_energies.max() + margin))[0].mean()
+    # The derivative at constant electron number: sum delta d((e - level) / width) = 0.
+    x = (energies - level) / smearing.width
+    fixed_x = jax.lax.stop_gradient(x)
+    delta = weights * (fixed.delta(fixed_x) + 1e-200 / (1 + fixed_x**8))
+    return level + fixed.width * jnp.sum(delta / delta.sum() * (x - fixed_x))
+
+
+def occupation_matrix(smearing: Smearing, hamiltonian: BandMatrix, level: Float[Array, ""]) -> BandMatrix:
+    """f(H), exact to first order about a diagonal H: off the diagonal, (f_m - f_n) / (e_m - e_n) H_mn."""
+    x = (diagonal(hamiltonian) - level) / smearing.width
+    identity = jnp.eye(x.shape[-1])
+    f = smearing.occupation(x)
+    gap = x[..., None] - x[..., None, :]
+    close = abs(gap) < 1e-5
+    slope = jnp.where(close, -smearing.delta(x[..., None] - gap / 2), (f[..., None] - f[..., None, :]) / jnp.where(close, 1, gap))
+    return f[..., None] * identity + jax.lax.stop_gradient(slope / smearing.width) * (1 - identity) * hamiltonian

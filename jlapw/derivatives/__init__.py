@@ -1,0 +1,1 @@
+"""Forces, stress and the response through the fixed point."""

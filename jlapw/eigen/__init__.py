@@ -1,0 +1,1 @@
+"""Eigensolvers. They know only an operator."""

@@ -1,0 +1,32 @@
+"""Full diagonalisation: the reference for the iterative solvers."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Matrix, Pencil, PerVector, Vectors
+
+
+def reduce_to_standard(h: Matrix, s: Matrix) -> tuple[Matrix, Matrix]:
+    """L^-1 H L^-H and L, where S = L L^H."""
+    lower = jax.lax.linalg.cholesky(s, symmetrize_input=False)
+    half = jax.lax.linalg.triangular_solve(lower, h, left_side=True, lower=True)
+    return jax.lax.linalg.triangular_solve(lower, half, lower=True, transpose_a=True, conjugate_a=True), lower
+
+
+def from_standard(lower: Matrix, vectors: Vectors) -> Vectors:
+    return jax.lax.linalg.triangular_solve(lower, vectors, left_side=True, lower=True, transpose_a=True, conjugate_a=True)
+
+
+def lowest_eigenpairs(h: Matrix, s: Matrix, count: int) -> tuple[PerVector, Vectors]:
+    standard, lower = reduce_to_standard(h, s)
+    values, vectors = jnp.linalg.eigh(standard, symmetrize_input=False)
+    return values[:count], from_standard(lower, vectors[:, :count])
+
+
+class Dense(Eigensolver):
+    """Builds H and S and finds all their eigenvalues."""
+
+    def solve(self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]) -> Eigenpairs:
+        values, vectors = lowest_eigenpairs(pencil.h_matrix(), pencil.s_matrix(), guess.shape[1])
+        return Eigenpairs(values, vectors, jnp.zeros_like(values))

@@ -1,0 +1,67 @@
+"""The loop that Davidson and Lanczos share: expand by a block, solve in the subspace, restart.
+
+A restart keeps the Ritz vectors and the last step's directions, which gives the rate of conjugate gradients.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, Int
+
+from jlapw.eigen.dense import lowest_eigenpairs
+from jlapw.eigen.interface import Eigenpairs, PerVector, Vectors
+
+Block = Inexact[Array, "3 size n"]  # vectors, H times them, S times them
+Apply = Callable[[Vectors], tuple[Vectors, Vectors]]
+Correct = Callable[[Vectors, PerVector], tuple[Vectors, PerVector]]  # (residuals, values) -> (directions, errors)
+
+_DEPENDENT_ENERGY = 1e3  # hartree
+
+
+class _Search(NamedTuple):
+    values: PerVector
+    ritz: Block
+    previous: Block
+    directions: Vectors
+    errors: PerVector
+    expansions: Int[Array, ""]
+
+
+def _rayleigh_ritz(block: Block, count: int) -> tuple[PerVector, Vectors]:
+    """Columns past `count` may be zero or linearly dependent: a ridge sends those to a high energy."""
+    left = block[0].conj().T
+    h, s = left @ block[1], left @ block[2]
+    norms = jnp.diag(s).real
+    scale = jnp.where(norms > 0, jax.lax.rsqrt(jnp.where(norms > 0, norms, 1)), 0)
+    lengths = jnp.sum((left * left.conj()).real, axis=1) * scale**2
+    ridge = jnp.diag((1e-11 + 1e-13 * lengths) * (jnp.arange(len(s)) >= count))
+    both = scale[:, None] * scale
+    values, vectors = lowest_eigenpairs(h * both + _DEPENDENT_ENERGY * ridge, s * both + ridge, count)
+    return values, scale[:, None] * vectors
+
+
+def iterate(apply: Apply, correct: Correct, guess: Vectors, tolerance: PerVector, max_expansions: int) -> Eigenpairs:
+    """Expands at least once, and until every error is within its tolerance."""
+    count = guess.shape[1]
+
+    def with_products(vectors: Vectors) -> Block:
+        return jnp.stack([vectors, *apply(vectors)])
+
+    def assess(values: PerVector, ritz: Block, previous: Block, expansions: Array) -> _Search:
+        return _Search(values, ritz, previous, *correct(ritz[1] - values * ritz[2], values), expansions)
+
+    def expand(search: _Search) -> _Search:
+        added = jnp.concatenate([with_products(search.directions), search.previous], axis=-1)
+        values, rotation = _rayleigh_ritz(jnp.concatenate([search.ritz, added], axis=-1), count)
+        step = added @ rotation[count:]
+        return assess(values, search.ritz @ rotation[:count] + step, step, search.expansions + 1)
+
+    def unfinished(search: _Search) -> Array:
+        return (search.expansions == 0) | (jnp.any(search.errors > tolerance) & (search.expansions < max_expansions))
+
+    start = with_products(guess)
+    values, rotation = _rayleigh_ritz(start, count)
+    search = jax.lax.while_loop(unfinished, expand, assess(values, start @ rotation, jnp.zeros_like(start), jnp.int32(0)))
+    return Eigenpairs(search.values, search.ritz[0], search.errors)

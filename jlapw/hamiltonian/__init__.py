@@ -1,0 +1,1 @@
+"""Radial functions, matching, and H and S as operators."""

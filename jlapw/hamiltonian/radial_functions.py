@@ -1,0 +1,128 @@
+"""The radial functions of the valence basis, in the current spherical potential.
+
+u_l and du_l/dE are recombined into one function with unit value and no slope at the surface, and one with
+unit slope and no value. The matching coefficients then do not depend on the potential. APW+lo is the
+same space with the second function set free as a local orbital. Local orbitals are orthonormal, and the
+matched functions are orthogonal to them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlapw.atom.radial_equation import RadialEquation
+from jlapw.atom.resolvent import resolvent
+from jlapw.basis.layout import Layout
+from jlapw.basis.species import Species
+from jlapw.numerics.harmonics import Y00
+from jlapw.numerics.radial_mesh import node_matrix
+from jlapw.numerics.tasks import map_leading
+from jlapw.potential.effective import spherical_potential
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+from jlapw.system.model import Model
+
+_BELOW_FERMI = 0.1  # hartree
+_ABOVE_SEMICORE = 0.4  # hartree
+
+
+class RadialFunctions(NamedTuple):
+    components: Float[Array, "*spin_atom component function r"]  # large, then the small ones
+    kinetic: Float[Array, "*spin_atom function function"]
+    overlap: Float[Array, "*spin_atom function function"]
+    energies: Float[Array, "*spin_atom channel"]
+
+
+def _linearisation_energies(
+    species: Species, relativistic: bool, potential: Float[Array, " r"], surface_density: Float[Array, ""]
+) -> Float[Array, " channel"]:
+    """Smooth functions of the potential, so there is no search that could fail.
+
+    An occupied shell sits at its free-atom level, shifted to first order. Other channels sit just
+    below the Thomas-Fermi estimate of the Fermi level at the surface.
+    """
+    channels = species.channels
+    shift = channels.probe @ (potential - species.atom_potential[: len(potential)])
+    fermi = potential[-1] + (3 * np.pi**2 * jnp.hypot(surface_density, 1e-6)) ** (2 / 3) / 2
+    energies = channels.level[int(relativistic)] + jnp.where(channels.probe[:, -1] > 0, shift, fermi - _BELOW_FERMI)
+    floor = energies[channels.above] + _ABOVE_SEMICORE
+    return jnp.where(channels.above >= 0, jnp.logaddexp(20 * energies, 20 * floor) / 20, energies)
+
+
+def _energy_derivatives(equation: RadialEquation, shifted_potential: Float[Array, " r"]) -> Float[Array, "3 r"]:
+    """An orthonormal basis of u, du/dE and d2u/dE2, from (H - E) u = 0 and (H - E) u^(n) = n u^(n-1)."""
+    solve, weights = resolvent(equation, shifted_potential), equation.mesh.weights
+    r = equation.mesh.r
+
+    def extend(carry: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], None]:
+        found, source = carry
+        new = solve(source)
+        new -= (found @ (weights * new)) @ found
+        new *= jax.lax.rsqrt(new**2 @ weights)
+        # u changes sign at each pole of the resolvent: keep it positive before its first node.
+        inner = jnp.sum(new * (r < 1e4 * r[0]))
+        new *= jnp.where((order == 0) & (inner < 0), -1, 1)
+        return (found + jnp.outer(jnp.arange(3) == order, new), equation.overlap_times(new)), None
+
+    unit_slope = jnp.asarray(node_matrix(len(r))[-1])
+    return jax.lax.scan(extend, (jnp.zeros((3, len(r))), unit_slope), jnp.arange(3))[0][0]
+
+
+def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Array, "l slot r"]:
+    channels, mesh = species.channels, species.mesh
+    angular = len(channels.kinked)
+    value, slope = solutions[..., -1:], (solutions @ mesh.derivative[-1])[..., None]
+    (u, dot), (u_value, dot_value), (u_slope, dot_slope) = ((x[:angular, 0], x[:angular, 1]) for x in (solutions, value, slope))
+    wronskian = u_value * dot_slope - dot_value * u_slope
+    unit_value, unit_slope = (dot_slope * u - u_slope * dot) / wronskian, (u_value * dot - dot_value * u) / wronskian
+
+    confined = solutions - value * unit_value[channels.l, None] - slope * unit_slope[channels.l, None]
+    candidates = jnp.concatenate([confined.reshape(-1, len(mesh.r)), unit_slope])
+    local = candidates[channels.sources] * (channels.sources >= 0)[..., None]
+    slots = jnp.concatenate([unit_value[:, None], ((1 - channels.kinked)[:, None] * unit_slope)[:, None], local], axis=1)
+
+    def orthogonalise(slots: Array, index: Array) -> tuple[Array, None]:
+        """One step of modified Gram-Schmidt. Unused slots stay zero."""
+        chosen = slots[:, index]
+        norm = chosen**2 @ mesh.weights
+        unit = (chosen * jax.lax.rsqrt(jnp.where(norm > 0, norm, 1))[:, None])[:, None]
+        others = slots - ((slots * unit) @ mesh.weights)[..., None] * unit
+        return jnp.where((jnp.arange(slots.shape[1]) == index)[:, None], unit, others), None
+
+    return jax.lax.scan(orthogonalise, slots, jnp.arange(2, slots.shape[1]))[0]
+
+
+def _one_sphere(
+    species: Species, layout: Layout, inverse_c: float, potential: Float[Array, " r"], surface_density: Float[Array, ""]
+) -> RadialFunctions:
+    mesh = species.mesh
+    equation = RadialEquation(mesh, 0, 0, -species.atom_potential[: len(potential)], inverse_c)
+    energies = _linearisation_energies(species, inverse_c > 0, potential, surface_density)
+    solutions = jax.lax.map(
+        lambda x: _energy_derivatives(equation._replace(b=x[0] * (x[0] + 1.0)), potential - x[1]),
+        (species.channels.l, energies),
+    )
+    l, slot = layout.functions
+    large = _slots(species, solutions)[l, slot]
+    gradient = jnp.stack(equation._replace(b=(l * (l + 1.0))[:, None]).gradient(large))
+    components = jnp.concatenate([large[None], equation.small_factor * gradient]) if inverse_c else large[None]
+
+    def products(parts: Array, weights: Array) -> Array:
+        return jnp.einsum("cfr,cgr->fg", parts * weights, parts) * (l[:, None] == l)
+
+    return RadialFunctions(components, products(gradient, equation.kinetic_weights), products(components, mesh.weights), energies)
+
+
+def radial_functions(geometry: Geometry, model: Model, potential: Field, density: Field) -> RadialFunctions:
+    basis = geometry.basis
+    spherical = spherical_potential(geometry, potential)
+    surface = Y00 * density.spheres[:, :, 0, -1].sum(axis=0)
+    return map_leading(
+        lambda v, n, kind: _one_sphere(basis.species(kind), basis.layout, model.inverse_c, v, n),
+        2,
+        spherical,
+        *(jnp.broadcast_to(x, spherical.shape[:2]) for x in (surface, basis.kinds)),
+    )

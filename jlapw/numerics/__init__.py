@@ -1,0 +1,1 @@
+"""Harmonics, quadrature, interpolation and device loops: no physics."""

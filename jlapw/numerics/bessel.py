@@ -1,0 +1,36 @@
+"""Spherical Bessel functions as Chebyshev series in q^2.
+
+    j_l(q r) = (q / q_max)^l sum_n T_n(2 q^2 / q_max^2 - 1) c_ln(r)
+
+The host tabulates c. Traced code evaluates only polynomials, which stay smooth at q = 0 and under strain.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import spherical_jn
+
+
+def series_length(q_max: float, radius: float) -> int:
+    """Terms for about 1e-12 at r <= radius."""
+    return int(0.6 * q_max * radius) + 12
+
+
+def bessel_series(
+    lmax: int, r: Float[np.ndarray, " r"], q_max: float, terms: int, derivative: bool = False
+) -> Float[np.ndarray, "l term r"]:
+    """The coefficients c_ln(r) of j_l(q r), or of its derivative in r."""
+    angle = np.pi * (np.arange(terms) + 0.5) / terms
+    q = (q_max * np.cos(angle / 2))[:, None]
+    l = np.arange(lmax + 1)[:, None, None]
+    values = spherical_jn(l, q * r, derivative) * (q if derivative else 1) / (q / q_max) ** l
+    transform = np.cos(np.arange(terms)[:, None] * angle) * 2 / terms
+    transform[0] /= 2
+    return transform @ values
+
+
+def chebyshev(scaled_vectors: Float[Array, "n 3"], terms: int) -> Float[Array, "term n"]:
+    """T_n(2 |v|^2 - 1) for vectors v = q / q_max."""
+    x = 2 * jnp.sum(scaled_vectors**2, axis=-1) - 1
+    return jax.lax.scan(lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=terms)[1]

@@ -1,0 +1,98 @@
+"""Real spherical harmonics, indexed lm = l^2 + l + m, and their integrals."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.integrate import lebedev_rule
+
+Y00 = 0.5 / np.sqrt(np.pi)
+_LEBEDEV_DEGREES = (*range(3, 33, 2), *range(35, 132, 6))
+
+
+def degrees(lmax: int) -> Int[np.ndarray, " lm"]:
+    """The l of each index lm."""
+    return np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
+
+
+def orders(lmax: int) -> Int[np.ndarray, " lm"]:
+    """The m of each index lm."""
+    l = degrees(lmax)
+    return np.arange(len(l)) - l * (l + 1)
+
+
+def _recurrence(lmax: int) -> Float[np.ndarray, "l 3 m"]:
+    """(a, b, c) of Q_lm = a z Q_{l-1,m} - b r^2 Q_{l-2,m} + c, where r^l Y_lm = Q_lm Re|Im (x + iy)^m."""
+    table = np.zeros((lmax + 1, 3, lmax + 1))
+    seed = Y00
+    for l in range(lmax + 1):
+        m = np.arange(l)
+        table[l, 0, :l] = np.sqrt((4 * l**2 - 1) / (l**2 - m**2))
+        table[l, 1, :l] = table[l, 0, :l] * np.sqrt(((l - 1) ** 2 - m**2) / abs(4 * (l - 1) ** 2 - 1))
+        table[l, 2, l] = seed * (np.sqrt(2) if l else 1)
+        seed *= np.sqrt((2 * l + 3) / (2 * l + 2))
+    return table
+
+
+def _host_scan(step: Any, carry: Any, rows: Any) -> tuple[Any, Any]:
+    outputs = []
+    for row in rows:
+        carry, output = step(carry, row)
+        outputs.append(output)
+    return carry, np.stack(outputs)
+
+
+def solid_harmonics(lmax: int, vectors: Any) -> Float[Array, "lm n"]:
+    """r^l Y_lm of vectors [n, 3]: polynomials, smooth at the origin. NumPy in, NumPy out."""
+    xp, scan = (np, _host_scan) if isinstance(vectors, np.ndarray) else (jnp, jax.lax.scan)
+    x, y, z = vectors.T
+    square = x * x + y * y + z * z
+
+    def raise_l(carry: Any, row: Any) -> tuple[Any, Any]:
+        last, before, cos, sin = carry
+        new = row[0] * z * last - row[1] * square * before + row[2]
+        return (new, last, x * cos - y * sin, x * sin + y * cos), xp.concatenate([new, cos[None], sin[None]])
+
+    zero = xp.zeros((lmax + 1, len(z)))
+    _, table = scan(raise_l, (zero, zero, zero[0] + 1, zero[0]), _recurrence(lmax)[..., None])
+    l, m = degrees(lmax), orders(lmax)
+    return table[l, abs(m)] * table[abs(m), lmax + 1 + (m < 0)]
+
+
+@cache
+def angular_rule(degree: int) -> tuple[Float[np.ndarray, "n 3"], Float[np.ndarray, " n"]]:
+    """Directions and positive weights that integrate harmonics up to `degree` exactly."""
+    rules = (lebedev_rule(d) for d in _LEBEDEV_DEGREES if d >= degree)
+    points, weights = next(rule for rule in rules if rule[1].min() > 0)
+    return points.T, weights
+
+
+@cache
+def gaunt(lmax: int, lmax_field: int) -> Float[np.ndarray, "lm lm LM"]:
+    """Integrals of three harmonics."""
+    points, weights = angular_rule(2 * lmax + lmax_field)
+    y = np.asarray(solid_harmonics(lmax, points))
+    table = (y[:, None] * y) @ (np.asarray(solid_harmonics(lmax_field, points)) * weights).T
+    return np.where(abs(table) < 1e-13, 0.0, table)
+
+
+def rotation_matrices(lmax: int, rotations: Float[np.ndarray, "op 3 3"]) -> Float[np.ndarray, "op lm lm"]:
+    """Matrices that take the coefficients of f(r) to those of f(R^-1 r)."""
+    points, weights = angular_rule(2 * lmax)
+    turned = np.asarray(solid_harmonics(lmax, (points @ rotations.swapaxes(1, 2)).reshape(-1, 3)))
+    turned = turned.reshape(-1, len(rotations), len(points)).swapaxes(0, 1)
+    return turned @ (np.asarray(solid_harmonics(lmax, points)) * weights).T
+
+
+@cache
+def angular_tables(lmax: int, degree: int) -> tuple[Float[np.ndarray, "3 lm n"], Float[np.ndarray, " n"]]:
+    """Y_lm and the two tangential components of its gradient on a rule, with the rule's weights."""
+    points, weights = angular_rule(degree)
+    first = np.cross(points, [0.31, 0.57, 0.76])  # any axis that is not a point of the rule
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    step = 1e-30  # complex-step derivative: exact for polynomials
+    slopes = [solid_harmonics(lmax, points + 1j * step * t).imag / step for t in (first, np.cross(points, first))]
+    return np.stack([solid_harmonics(lmax, points), *slopes]), weights

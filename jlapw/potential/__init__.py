@@ -1,0 +1,1 @@
+"""Fields on spheres and plane waves, and the energy of a density."""

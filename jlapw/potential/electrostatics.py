@@ -1,0 +1,63 @@
+"""The Coulomb energy of electrons and point nuclei, by Weinert's pseudocharge method.
+
+The plane waves, continued into the spheres, gain smooth pseudocharges that give each sphere its true
+multipoles. The result n~ has the true potential between the spheres. Inside one, the potentials of the
+true density n and of n~ agree on the surface, so with the Green function g that vanishes there
+
+    E = 1/2 sum_G Omega 4 pi |n~_G|^2 / G^2 + 1/2 sum_atoms [(n|g|n) - (n~|g|n~)].
+
+This is a symmetric quadratic form, and the potential is its gradient. Weinert, J. Math. Phys. 22, 2433 (1981).
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlapw.numerics.harmonics import Y00, degrees
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+
+
+def pseudodensity(geometry: Geometry, density: Field, nuclei: bool = True) -> Field:
+    """n~, in plane waves and in the spheres."""
+    basis = geometry.basis
+    l = degrees(basis.settings.lmax_potential)
+    r, weights, _ = basis.tables.mesh
+    continued = geometry.spheres_from_waves(density.waves)
+    moments = jnp.sum((density.spheres - continued) * (weights[:, None] * r[:, None] ** l[:, None])[basis.kinds], axis=-1)
+    if nuclei:
+        moments = moments.at[:, 0].add(-Y00 * basis.tables.z[basis.kinds])
+    series = jnp.einsum("sltr,slr->slt", basis.tables.bessel, basis.tables.pseudocharge * weights[:, None])
+    return Field(
+        continued + moments[..., None] * basis.tables.pseudocharge[:, l][basis.kinds],
+        density.waves + geometry.waves_from_spheres(moments[..., None] * series[:, l][basis.kinds]),
+    )
+
+
+def confined_potential(geometry: Geometry, spheres: Float[Array, "atom LM r"]) -> Float[Array, "atom LM r"]:
+    """g n: the potential of a density in each sphere that vanishes on the surface."""
+    basis = geometry.basis
+    l = degrees(basis.settings.lmax_potential)
+    m = np.arange(len(l)) - l * l
+
+    def one_atom(atom: tuple[Array, Array]) -> Array:
+        charges, kind = atom
+        by_l = jnp.zeros((l[-1] + 1, m[-1] + 1, charges.shape[-1])).at[l, m].set(charges, unique_indices=True)
+        return (by_l @ basis.tables.green[kind])[l, m]
+
+    return jax.lax.map(one_atom, (spheres * geometry.radial_weights[:, None], basis.kinds))
+
+
+def coulomb_energy(geometry: Geometry, density: Field, nuclei: bool = True) -> Float[Array, ""]:
+    """`density` has no spin axis. Without `nuclei` this is the Hartree energy of a neutral density."""
+    smooth = pseudodensity(geometry, density, nuclei)
+    energy = geometry.volume * jnp.sum(smooth.waves**2 * geometry.coulomb * geometry.multiplicity) / 2
+    difference = confined_potential(geometry, density.spheres - smooth.spheres)
+    energy += jnp.sum((density.spheres + smooth.spheres) * difference * geometry.radial_weights[:, None]) / 2
+    if nuclei:
+        atoms = geometry.basis.species(geometry.basis.kinds)
+        attraction = atoms.z[:, None] * (1 / atoms.mesh.r - 1 / atoms.radius[:, None])
+        energy -= jnp.sum(attraction * atoms.mesh.weights * density.spheres[:, 0]) / Y00
+        energy -= jnp.sum(atoms.z**2 / (2 * atoms.radius))
+    return energy

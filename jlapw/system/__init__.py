@@ -1,0 +1,1 @@
+"""What is computed: the crystal, the physical model, and how a run can fail."""

@@ -1,0 +1,1 @@
+"""Exchange-correlation energy densities. Potentials come from differentiation."""

@@ -1,0 +1,122 @@
+"""Local and gradient-corrected functionals.
+
+A functional is an Equinox module called at one point, `xc(density, sigma)`, with density = (n_up, n_down)
+and sigma = (grad n_up . grad n_up, grad n_up . grad n_down, grad n_down . grad n_down). It returns the
+energy per volume. One that sets `uses_gradient = False` is given sigma = 0.
+"""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Scalar = Float[Array, ""]
+Density = Float[Array, "2"]
+Sigma = Float[Array, "3"]
+
+_BETA = 0.06672455060314922
+_GAMMA = (1 - np.log(2)) / np.pi**2
+_SPIN_CURVATURE = 8 / (9 * (2 ** (4 / 3) - 2))  # f''(0)
+
+
+def as_parameter(value: Any) -> Scalar:
+    """A strongly typed double, so that a new value does not recompile."""
+    return jnp.asarray(value, dtype=jnp.float64)
+
+
+def _cbrt(x: Array) -> Array:
+    return jnp.exp(jnp.log(x) / 3)  # vectorises on a CPU, where cbrt does not
+
+
+def _slater(density: Density) -> Density:
+    """Exchange energy per volume of each spin."""
+    return -0.75 * (6 / np.pi) ** (1 / 3) * density * _cbrt(density)
+
+
+def _seitz_radius(density: Density) -> Scalar:
+    return (3 / (4 * np.pi)) ** (1 / 3) / _cbrt(density[0] + density[1])
+
+
+def _spin_interpolation(density: Density, para: Scalar, ferro: Scalar, stiffness: Scalar) -> Scalar:
+    """e = e_P + alpha f (1 - zeta^4) / f''(0) + (e_F - e_P) f zeta^4."""
+    share = 2 * density / (density[0] + density[1])  # 1 +- zeta
+    power = share * _cbrt(share)
+    f = (power[0] + power[1] - 2) / (2 ** (4 / 3) - 2)
+    zeta4 = (share[0] - 1) ** 4
+    return para + stiffness * f * (1 - zeta4) / _SPIN_CURVATURE + (ferro - para) * f * zeta4
+
+
+def _pw92(density: Density, amplitudes: tuple[float, float, float]) -> Scalar:
+    """Correlation per electron: Perdew and Wang, Phys. Rev. B 45, 13244 (1992)."""
+    rs = _seitz_radius(density)
+    x = jnp.sqrt(rs)
+
+    def fit(a: float, alpha: float, b1: float, b2: float, b3: float, b4: float) -> Scalar:
+        return -2 * a * (1 + alpha * rs) * jnp.log1p(1 / (2 * a * x * (b1 + x * (b2 + x * (b3 + x * b4)))))
+
+    para = fit(amplitudes[0], 0.21370, 7.5957, 3.5876, 1.6382, 0.49294)
+    ferro = fit(amplitudes[1], 0.20548, 14.1189, 6.1977, 3.3662, 0.62517)
+    stiffness = -fit(amplitudes[2], 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
+    return _spin_interpolation(density, para, ferro, stiffness)
+
+
+class LDA(eqx.Module):
+    """Slater exchange and Perdew-Wang 1992 correlation."""
+
+    uses_gradient: ClassVar[bool] = False
+
+    def __call__(self, density: Density, sigma: Sigma) -> Scalar:
+        return _slater(density).sum() + density.sum() * _pw92(density, (0.031091, 0.015545, 0.016887))
+
+
+class VWN(eqx.Module):
+    """Slater exchange and fit V of Vosko, Wilk and Nusair, Can. J. Phys. 58, 1200 (1980)."""
+
+    uses_gradient: ClassVar[bool] = False
+
+    def __call__(self, density: Density, sigma: Sigma) -> Scalar:
+        x = jnp.sqrt(_seitz_radius(density))
+
+        def fit(a: float, x0: float, b: float, c: float) -> Scalar:
+            q = np.sqrt(4 * c - b * b)
+            quadratic, angle = x * x + b * x + c, jnp.arctan(q / (2 * x + b))
+            shifted = jnp.log((x - x0) ** 2 / quadratic) + 2 * (b + 2 * x0) / q * angle
+            return a * (jnp.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0**2 + b * x0 + c) * shifted)
+
+        para = fit(0.0310907, -0.10498, 3.72744, 12.9352)
+        ferro = fit(0.01554535, -0.32500, 7.06042, 18.0578)
+        stiffness = fit(-1 / (6 * np.pi**2), -0.0047584, 1.13107, 13.0045)
+        return _slater(density).sum() + density.sum() * _spin_interpolation(density, para, ferro, stiffness)
+
+
+class PBE(eqx.Module):
+    """Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996). Its parameters are differentiable."""
+
+    kappa: Scalar = eqx.field(default=0.804, converter=as_parameter)
+    mu: Scalar = eqx.field(default=_BETA * np.pi**2 / 3, converter=as_parameter)
+    beta: Scalar = eqx.field(default=_BETA, converter=as_parameter)
+
+    def __call__(self, density: Density, sigma: Sigma) -> Scalar:
+        s2 = sigma[::2] / (2 * (6 * np.pi**2) ** (1 / 3) * density * _cbrt(density)) ** 2
+        exchange = _slater(density) * (1 + self.kappa - self.kappa**2 / (self.kappa + self.mu * s2))
+
+        total = density[0] + density[1]
+        local = _pw92(density, (0.0310907, 0.01554535, 0.0168869))
+        root = _cbrt(2 * density / total)
+        phi = (root[0] ** 2 + root[1] ** 2) / 2
+        screening2 = 4 / np.pi * (3 * np.pi**2) ** (1 / 3) * _cbrt(total)
+        t2 = (sigma[0] + 2 * sigma[1] + sigma[2]) / (4 * phi**2 * screening2 * total**2)
+        growth = jnp.expm1(-local / (_GAMMA * phi**3))
+        y = self.beta / _GAMMA * t2 / growth  # A t^2
+        gradient = _GAMMA * phi**3 * jnp.log1p(growth * (1 - 1 / (1 + y + y * y)))
+        return exchange[0] + exchange[1] + total * (local + gradient)
+
+
+def functional(name: str) -> eqx.Module:
+    """The functional of that name. PBEsol is Perdew et al., Phys. Rev. Lett. 100, 136406 (2008)."""
+    known = {"lda": LDA, "vwn": VWN, "pbe": PBE, "pbesol": lambda: PBE(mu=10 / 81, beta=0.046)}
+    if name.lower() not in known:
+        raise ValueError(f"Unknown functional {name!r}. Use one of {', '.join(known)}, or an Equinox module.")
+    return known[name.lower()]()
