@@ -4,12 +4,15 @@ import json
 from pathlib import Path
 
 import numpy as np
+from ase.units import Bohr
 
 import jlapw
 
 DATA = Path(__file__).parent / "data"
 SHARED = Path(__file__).parents[2] / "shared"  # other people's data and the Elk runner
-CASES = json.loads((DATA / "speed_cases.json").read_text()) | json.loads((DATA / "elk_cases.json").read_text())
+CASES = json.loads((DATA / "speed_cases.json").read_text()) | json.loads(
+    (DATA / "elk_cases.json").read_text()
+)
 KEYWORDS = "kpts", "kshift", "rmt", "rkmax", "lmax_apw", "lmax_potential", "gmax_potential", "valence"
 
 
@@ -23,3 +26,16 @@ def load_case(name):
     model = jlapw.Model(case["xc"], relativity, jlapw.FermiDirac(case["fermi_dirac_width"]), spin)
     keywords = {key: case[key] for key in KEYWORDS if key in case}
     return crystal, model, keywords | {"augmentation": case.get("basis", "apw+lo")}
+
+
+def acwf_structures():
+    """Bosoni et al. 2024: {name: record}, read from the reference data beside the checkout."""
+    path = SHARED / "reference" / "acwf_eos.json"
+    if not path.exists():
+        raise SystemExit(f"This benchmark needs {path}.")
+    return json.loads(path.read_text())
+
+
+def acwf_crystal(record):
+    cell = np.array(record["cell_angstrom"]) / Bohr
+    return jlapw.Crystal(cell, np.array(record["scaled_positions"]) @ cell, record["symbols"])

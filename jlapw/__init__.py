@@ -1,11 +1,49 @@
+"""All-electron, full-potential LAPW density-functional theory in JAX.
+
+The names exported here are the public interface. Submodules are internal and may change.
+Importing jlapw turns on JAX's double precision.
+"""
+
 import jax
-jax.config.update("jax_enable_x64", True)
+
 from jlapw.basis.basis import Basis
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model, FermiDirac, Gaussian
-from jlapw.cycle.solver import Solver, Anderson
+from jlapw.cycle.solver import Anderson, Solver
 from jlapw.cycle.start import initial_state
+from jlapw.cycle.state import State
 from jlapw.cycle.step import scf_step
-from jlapw.eigen.dense import Dense
+from jlapw.derivatives.differentiable import energy, forces, scf, stress
 from jlapw.eigen.davidson import Davidson
+from jlapw.eigen.dense import Dense
 from jlapw.eigen.lanczos import Lanczos
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import FermiDirac, Gaussian, Model
+from jlapw.system.status import CalculationError, Status
+from jlapw.xc.functionals import LDA, PBE
+
+jax.config.update("jax_enable_x64", True)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LDA",
+    "PBE",
+    "Anderson",
+    "Basis",
+    "CalculationError",
+    "Crystal",
+    "Davidson",
+    "Dense",
+    "FermiDirac",
+    "Gaussian",
+    "Lanczos",
+    "Model",
+    "Solver",
+    "State",
+    "Status",
+    "energy",
+    "forces",
+    "initial_state",
+    "scf",
+    "scf_step",
+    "stress",
+]

@@ -33,7 +33,9 @@ class Shell(NamedTuple):
 
 def atomic_number(symbol: str) -> int:
     if not 1 <= atomic_numbers.get(symbol, 0) <= HEAVIEST:
-        raise ValueError(f"Unknown element {symbol!r}. Use a chemical symbol from H to Cm (Z = 1 to {HEAVIEST}).")
+        raise ValueError(
+            f"Unknown element {symbol!r}. Use a chemical symbol from H to Cm (Z = 1 to {HEAVIEST})."
+        )
     return atomic_numbers[symbol]
 
 

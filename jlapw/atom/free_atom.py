@@ -50,13 +50,18 @@ def dirichlet_green(mesh: RadialMesh, l: int) -> Float[np.ndarray, "r r"]:
 def _lowest_states(equation: RadialEquation, potential: Radial, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Shift and invert: the matrices span many orders of magnitude, and this keeps the low end accurate."""
     shift = -((potential[0] * equation.mesh.r[0]) ** 2) - 1  # -Z^2 lies below the 1s level
-    matrices = equation.matrix(1 + 0 * potential, kinetic=0)[:-1, :-1], equation.matrix(potential - shift)[:-1, :-1]
+    matrices = (
+        equation.matrix(1 + 0 * potential, kinetic=0)[:-1, :-1],
+        equation.matrix(potential - shift)[:-1, :-1],
+    )
     size = len(matrices[0])
     inverse, vectors = scipy.linalg.eigh(*matrices, subset_by_index=(size - count, size - 1))
     return shift + 1 / inverse[::-1], vectors.T[::-1] @ node_matrix(len(potential))[:, :-1].T
 
 
-def solve_orbitals(symbol: str, mesh: RadialMesh, potential: Radial, inverse_c: float, dirac: bool) -> list[Orbital]:
+def solve_orbitals(
+    symbol: str, mesh: RadialMesh, potential: Radial, inverse_c: float, dirac: bool
+) -> list[Orbital]:
     """The occupied orbitals in a given potential; j = l - 1/2 comes before j = l + 1/2."""
     shells = configuration(symbol)
     nodes = node_matrix(len(mesh.r))[:, :-1]
@@ -123,5 +128,7 @@ def free_atom(
             energy = bands + 4 * np.pi * weights @ (density * (hartree / 2 - screening) + xc_energy)
             return FreeAtom(mesh, potential, np.asarray(density), orbitals, float(energy))
         earlier = np.linalg.lstsq((weighted[-1] - weighted[:-1]).T, weighted[-1])[0]  # Anderson mixing
-        screening = np.append(earlier, 1 - earlier.sum()) @ (np.array(inputs[-6:]) + 0.4 * np.array(residuals[-6:]))
+        screening = np.append(earlier, 1 - earlier.sum()) @ (
+            np.array(inputs[-6:]) + 0.4 * np.array(residuals[-6:])
+        )
     raise RuntimeError(f"The free {symbol} atom did not converge. Please report this.")

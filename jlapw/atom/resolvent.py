@@ -21,7 +21,10 @@ def resolvent(
 
     def solve(source: Float[Array, " node"]) -> Float[Array, " r"]:
         nodes = jax.lax.custom_linear_solve(
-            lambda x: jnp.dot(matrix, x), scale * source, lambda _, b: jax.scipy.linalg.lu_solve(factors, b), symmetric=True
+            lambda x: jnp.dot(matrix, x),
+            scale * source,
+            lambda _, b: jax.scipy.linalg.lu_solve(factors, b),
+            symmetric=True,
         )
         return node_matrix(len(shifted_potential)) @ (scale * nodes)
 

@@ -13,7 +13,15 @@ from jlapw.basis.choices import PRECISIONS
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.layout import Layout, local_orbital_rows
 from jlapw.basis.memory import require_memory
-from jlapw.basis.plane_waves import STRAIN_MARGIN, KPoints, Waves, field_waves, kpoint_waves, symmetric_metric, wave_orbits
+from jlapw.basis.plane_waves import (
+    STRAIN_MARGIN,
+    KPoints,
+    Waves,
+    field_waves,
+    kpoint_waves,
+    symmetric_metric,
+    wave_orbits,
+)
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.species import Sizes, Species, species_tables
 from jlapw.basis.symmetry import Symmetry, atom_orbits, cartesian, space_group
@@ -60,7 +68,9 @@ class Basis(eqx.Module):
         symmetry: False keeps time reversal alone, so that atoms may move freely.
         """
         if not isinstance(crystal, Crystal) or not is_concrete(crystal):
-            raise ValueError("Basis.build needs a Crystal, outside jit and grad: build it first and pass it in.")
+            raise ValueError(
+                "Basis.build needs a Crystal, outside jit and grad: build it first and pass it in."
+            )
         require_double_precision(crystal.cell, crystal.positions)
         crystal.check()
         return jax.device_put(_assemble(crystal, resolve_settings(crystal, **keywords)))
@@ -143,7 +153,9 @@ def _sizes(settings: Settings) -> Sizes:
 
 def _assemble(crystal: Crystal, settings: Settings) -> Basis:
     cell = np.asarray(crystal.cell)
-    points, weights, group = irreducible_kpoints(space_group(crystal, settings.symmetry), settings.kpts, settings.kshift)
+    points, weights, group = irreducible_kpoints(
+        space_group(crystal, settings.symmetry), settings.kpts, settings.kshift
+    )
     centre = group.inversion_centre()
     standing = np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10)
     arithmetic: Arithmetic = "inversion" if centre is not None else "standing" if standing else "complex"
@@ -162,7 +174,9 @@ def _assemble(crystal: Crystal, settings: Settings) -> Basis:
     local_rows = local_orbital_rows(sizes.layout, [settings.elements[kind] for kind in kinds])
     smallest = int(kpoints.mask.sum(axis=1).min())
     if not smallest or smallest + len(local_rows) < settings.bands + _spare_vectors(settings.bands):
-        raise ValueError(f"{smallest} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands.")
+        raise ValueError(
+            f"{smallest} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands."
+        )
     return Basis(
         reference=crystal,
         origin=origin,

@@ -103,7 +103,9 @@ def choose_element(
 ) -> Element:
     rules, data = PRECISIONS[precision], _shell_data(symbol, radius)
     if valence is None:
-        chosen = {s for s, (level, leak) in data.items() if level > rules.core_energy or leak > rules.core_leak}
+        chosen = {
+            s for s, (level, leak) in data.items() if level > rules.core_energy or leak > rules.core_leak
+        }
     else:
         chosen = _named_shells(symbol, valence)
     core = tuple(shell for shell in data if shell not in chosen)
@@ -133,7 +135,9 @@ def choose_element(
         semicore_functions=2 if precision == "high" else 1,
         lmax_apw_lo=max(rules.lmax_apw_lo, *(s.l for s in chosen)) if augmentation == "apw+lo" else -1,
         second_derivatives=tuple(sorted(second)),
-        energy_shifts=tuple((_angular_momentum(k, "energy_shifts"), float(e)) for k, e in energy_shifts.items()),
+        energy_shifts=tuple(
+            (_angular_momentum(k, "energy_shifts"), float(e)) for k, e in energy_shifts.items()
+        ),
         leak=leak,
     )
 

@@ -30,7 +30,9 @@ def irreducible_kpoints(
     def index_of(k: np.ndarray) -> Int[np.ndarray, " k"] | None:
         steps = k * size - offset
         on_mesh = abs(steps - np.round(steps)).max() < 1e-8
-        return np.ravel_multi_index(tuple(np.round(steps).astype(int).T), mesh, mode="wrap") if on_mesh else None
+        return (
+            np.ravel_multi_index(tuple(np.round(steps).astype(int).T), mesh, mode="wrap") if on_mesh else None
+        )
 
     first = np.arange(len(points))
     kept = np.zeros(len(group.rotations), dtype=bool)

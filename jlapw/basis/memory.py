@@ -9,18 +9,24 @@ import psutil
 from jlapw.basis.settings import Settings
 
 
-def estimate_bytes(settings: Settings, atoms: int, volume: float, kpoints: int, spins: int, real: bool) -> float:
+def estimate_bytes(
+    settings: Settings, atoms: int, volume: float, kpoints: int, spins: int, real: bool
+) -> float:
     size = volume * settings.k_max**3 / (6 * np.pi**2) + 20 * atoms
     rows = 2 * (settings.lmax_apw + 1) ** 2 + 30
     number = 8 if real else 16
     one_kpoint = number * size * (3 * atoms * rows + 4 * size + 20 * settings.bands)
     stored = number * kpoints * spins * (size * (size + 3 * settings.bands) + 3 * settings.bands**2)
     waves = volume * settings.gmax_potential**3 / (12 * np.pi**2)
-    fields = 8 * spins * (waves * (600 + 3 * (settings.lmax_potential + 1) ** 2) + atoms * (4 * rows**2 + 2e5))
+    fields = (
+        8 * spins * (waves * (600 + 3 * (settings.lmax_potential + 1) ** 2) + atoms * (4 * rows**2 + 2e5))
+    )
     return one_kpoint + stored + fields
 
 
-def require_memory(settings: Settings, atoms: int, volume: float, kpoints: int, spins: int, real: bool) -> None:
+def require_memory(
+    settings: Settings, atoms: int, volume: float, kpoints: int, spins: int, real: bool
+) -> None:
     """Refuses a job that cannot fit. JLAPW_MEMORY_GB overrides the size of the machine."""
     devices = jax.devices()
     accelerator = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) * len(devices)

@@ -39,7 +39,11 @@ def closest_distances(cell: np.ndarray, positions: np.ndarray) -> Float[np.ndarr
 
 
 def choose_radii(
-    symbols: tuple[str, ...], distances: np.ndarray, given: Mapping[str, float], largest: float, clearance: float
+    symbols: tuple[str, ...],
+    distances: np.ndarray,
+    given: Mapping[str, float],
+    largest: float,
+    clearance: float,
 ) -> dict[str, float]:
     """Grow the spheres in proportion to their hardness, so that one K_max suits all, until they touch.
 
@@ -58,7 +62,9 @@ def choose_radii(
     while growing.any():
         speed = rate * growing
         with np.errstate(divide="ignore", invalid="ignore"):
-            to_touch = np.where(growing[:, None], (room - radii[:, None] - radii) / (speed[:, None] + speed), np.inf)
+            to_touch = np.where(
+                growing[:, None], (room - radii[:, None] - radii) / (speed[:, None] + speed), np.inf
+            )
             to_stop = np.where(growing, np.minimum(to_touch.min(axis=1), (limit - radii) / speed), np.inf)
         radii += speed * max(to_stop.min(), 0)
         growing &= to_stop > to_stop.min() + 1e-9

@@ -112,7 +112,9 @@ def resolve_settings(
 
     given = {s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_element("rmt", rmt).items()}
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
-    radii = choose_radii(crystal.symbols, distances, given, rules.largest_radius, number("clearance", clearance, 0, 0.5))
+    radii = choose_radii(
+        crystal.symbols, distances, given, rules.largest_radius, number("clearance", clearance, 0, 0.5)
+    )
     smallest, largest = min(radii.values()), max(radii.values())
 
     if rkmax is None or isinstance(rkmax, Mapping):

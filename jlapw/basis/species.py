@@ -149,7 +149,9 @@ def _start_tables(
     near = densities @ interpolation_matrix(radii, radius * np.array([1, 1.01])).T
     slope = (near[:, 1:] - near[:, :1]) / (1.01**2 - 1)
     smooth = near[:, :1] + slope * ((mesh.r / radius) ** 2 - 1)
-    charges = np.hstack([smooth * mesh.weights, densities @ interpolation_matrix(radii, outer).T * outer**2 * step])
+    charges = np.hstack(
+        [smooth * mesh.weights, densities @ interpolation_matrix(radii, outer).T * outer**2 * step]
+    )
     form = 4 * np.pi * charges @ np.sinc(np.outer(np.append(mesh.r, outer), q_max * FORM_FACTOR_Q) / np.pi)
     return densities @ interpolation_matrix(radii, mesh.r).T - smooth, form
 
@@ -165,7 +167,9 @@ def species_tables(element: Element, sizes: Sizes) -> Species:
 
     k_top, q_top = STRAIN_MARGIN * sizes.k_max, STRAIN_MARGIN * sizes.g_max
     k_terms, q_terms = (series_length(q, sizes.largest_radius) for q in (k_top, q_top))
-    matching = [bessel_series(sizes.layout.lmax, r[-1:], k_top, k_terms, slope)[..., 0] for slope in (False, True)]
+    matching = [
+        bessel_series(sizes.layout.lmax, r[-1:], k_top, k_terms, slope)[..., 0] for slope in (False, True)
+    ]
 
     # Weinert, J. Math. Phys. 22, 2433 (1981): r^L (1 - r^2/R^2)^N, with N set by R G_max.
     l = np.arange(sizes.lmax_potential + 1)[:, None]

@@ -49,7 +49,9 @@ def space_group(crystal: Crystal, use_symmetry: bool = True) -> Group:
     return Group(found["rotations"].astype(int), found["translations"])
 
 
-def cartesian(rotations: Int[np.ndarray, "op 3 3"], cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "op 3 3"]:
+def cartesian(
+    rotations: Int[np.ndarray, "op 3 3"], cell: Float[np.ndarray, "3 3"]
+) -> Float[np.ndarray, "op 3 3"]:
     left, _, right = np.linalg.svd(cell.T @ rotations @ np.linalg.inv(cell.T))
     return left @ right  # exactly orthogonal, even if the cell is symmetric only to the tolerance
 

@@ -22,15 +22,27 @@ def empty_history(like: PyTree, length: int) -> History:
     return History(zeros, zeros, jnp.zeros((length, length)), jnp.int32(0))
 
 
-def extrapolate(history: History, proposal: PyTree, residual: PyTree, metric_residual: PyTree) -> tuple[PyTree, History]:
-    """The mix of the proposals whose residuals, mixed alike, are smallest in the metric."""
+def extrapolate(
+    history: History, proposal: PyTree, residual: PyTree, metric_residual: PyTree, nonlinearity: float = 0.0
+) -> tuple[PyTree, History]:
+    """The mix of the proposals whose residuals, mixed alike, are smallest in the metric.
+
+    A step's departure from a linear map is taken as sqrt(nonlinearity) times its squared residual, so that
+    early steps, far from the fixed point, lose their say.
+    """
     length = len(history.gram)
     slot = history.count % length
     flat, unflatten = ravel_pytree(proposal)
-    proposals, residuals = history.proposals.at[slot].set(flat), history.residuals.at[slot].set(ravel_pytree(residual)[0])
+    proposals, residuals = (
+        history.proposals.at[slot].set(flat),
+        history.residuals.at[slot].set(ravel_pytree(residual)[0]),
+    )
     overlaps = residuals @ ravel_pytree(metric_residual)[0]
     gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
 
     scale = jnp.where(jnp.arange(length) <= history.count, jax.lax.rsqrt(abs(jnp.diag(gram)) + 1e-200), 0)
-    weights = scale * jnp.linalg.solve(scale[:, None] * gram * scale + 1e-9 * jnp.eye(length), scale / scale.max())
-    return unflatten(weights / weights.sum() @ proposals), History(proposals, residuals, gram, history.count + 1)
+    ridge = jnp.diag(1e-9 + nonlinearity * jnp.diag(gram))
+    weights = scale * jnp.linalg.solve(scale[:, None] * gram * scale + ridge, scale / scale.max())
+    return unflatten(weights / weights.sum() @ proposals), History(
+        proposals, residuals, gram, history.count + 1
+    )

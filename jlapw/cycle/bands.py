@@ -20,7 +20,9 @@ def random_vectors(basis: Basis, spins: int) -> AllVectors:
     """A guess with no symmetry, so that no state is missed. It favours long waves and local orbitals."""
     waves, local = basis.kpoints.mask.shape[1], len(basis.local_rows)
     index = jnp.arange(basis.size * basis.vectors, dtype=float).reshape(basis.size, -1)
-    noise = (index * index * np.sqrt(2) * 1e-3 + 1e4 * jnp.sin(index)) % 1 - 0.5  # compiles faster than jax.random
+    noise = (
+        index * index * np.sqrt(2) * 1e-3 + 1e4 * jnp.sin(index)
+    ) % 1 - 0.5  # compiles faster than jax.random
     envelope = basis.kpoints.mask / (1 + (jnp.arange(waves) / basis.vectors) ** 2)
     vectors = jnp.pad(envelope, ((0, 0), (0, local)), constant_values=1)[..., None] * noise
     return jnp.broadcast_to(vectors.astype(basis.dtype), (spins, *vectors.shape))
@@ -29,14 +31,20 @@ def random_vectors(basis: Basis, spins: int) -> AllVectors:
 def empty_factors(basis: Basis, solver: Solver, spins: int) -> Factors:
     size = basis.size if solver.eigensolver.needs_factor else 1
     single = np.complex64 if basis.arithmetic == "complex" else np.float32
-    return jnp.zeros((spins, len(basis.kpoints.weights), size, size), single if solver.mixed_precision else basis.dtype)
+    return jnp.zeros(
+        (spins, len(basis.kpoints.weights), size, size), single if solver.mixed_precision else basis.dtype
+    )
 
 
 def factorise(hamiltonian: Hamiltonian, solver: Solver) -> Factors:
     empty = empty_factors(hamiltonian.geometry.basis, solver, len(hamiltonian.potential))
     if not solver.eigensolver.needs_factor:
         return empty
-    return map_tasks(lambda spin, k, _: inverse_factor(hamiltonian, spin, k).astype(empty.dtype), empty[..., 0, 0], solver.devices)
+    return map_tasks(
+        lambda spin, k, _: inverse_factor(hamiltonian, spin, k).astype(empty.dtype),
+        empty[..., 0, 0],
+        solver.devices,
+    )
 
 
 def solve_bands(
@@ -51,11 +59,15 @@ def solve_bands(
     bands = tolerance.shape[-1]
     tolerance = jnp.pad(tolerance, ((0, 0), (0, 0), (0, guess.shape[-1] - bands)), constant_values=jnp.inf)
     pairs = map_tasks(
-        lambda spin, k, data: solver.eigensolver.solve(hamiltonian.at(spin, k), *data, cold), (guess, tolerance, factors), solver.devices
+        lambda spin, k, data: solver.eigensolver.solve(hamiltonian.at(spin, k), *data, cold),
+        (guess, tolerance, factors),
+        solver.devices,
     )
     return Eigenpairs(pairs.values[..., :bands], pairs.vectors, pairs.errors[..., :bands])
 
 
 def as_matrix(pairs: Eigenpairs) -> Inexact[Array, "spin k band band"]:
     """H between the bands."""
-    return jax.lax.convert_element_type(pairs.values[..., None] * jnp.eye(pairs.values.shape[-1]), pairs.vectors.dtype)
+    return jax.lax.convert_element_type(
+        pairs.values[..., None] * jnp.eye(pairs.values.shape[-1]), pairs.vectors.dtype
+    )

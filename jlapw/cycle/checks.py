@@ -24,14 +24,24 @@ FATAL = int(Status.NON_FINITE | Status.SPHERES_OVERLAP | Status.BROKEN_SYMMETRY 
 def require_matching(crystal: Crystal, basis: Basis, spin: bool) -> None:
     """What can be told from shapes and static data, under jit too."""
     if not isinstance(crystal, Crystal) or not isinstance(basis, Basis):
-        raise TypeError("Pass (crystal, model, basis): Crystal.from_ase(atoms), Model() and Basis.build(crystal).")
+        raise TypeError(
+            "Pass (crystal, model, basis): Crystal.from_ase(atoms), Model() and Basis.build(crystal)."
+        )
     require_double_precision(crystal.cell, crystal.positions)
     reference = basis.reference
     if crystal.symbols != reference.symbols:
-        raise ValueError(f"The basis is for {reference.formula}, in its order of atoms: build one for {crystal.formula}.")
+        raise ValueError(
+            f"The basis is for {reference.formula}, in its order of atoms: build one for {crystal.formula}."
+        )
     kinds = set(zip(reference.symbols, reference.moments))
-    if spin and basis.operations > 1 and len(set(zip(reference.symbols, reference.moments, crystal.moments))) > len(kinds):
-        raise ValueError("The starting moments break the symmetry of the basis: build it from the crystal with these moments.")
+    if (
+        spin
+        and basis.operations > 1
+        and len(set(zip(reference.symbols, reference.moments, crystal.moments))) > len(kinds)
+    ):
+        raise ValueError(
+            "The starting moments break the symmetry of the basis: build it from the crystal with these moments."
+        )
 
 
 def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
@@ -41,7 +51,8 @@ def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
     moved = (moved - jnp.round(moved)) @ reference.cell
     deformation = inverse @ crystal.cell
     broken = jnp.maximum(
-        abs(moved - basis.symmetry.vectors(moved)).max(), abs(reference.cell @ (deformation - basis.symmetry.tensor(deformation))).max()
+        abs(moved - basis.symmetry.vectors(moved)).max(),
+        abs(reference.cell @ (deformation - basis.symmetry.tensor(deformation))).max(),
     )
 
     reduced = basis.reduction @ crystal.cell
@@ -52,7 +63,9 @@ def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
     itself = jnp.eye(len(radii), dtype=bool)[..., None] & ~NEIGHBOUR_CELLS.any(axis=1)
 
     # The Bessel series hold for |G| up to a margin past the cutoff; a much larger cell lowers the cutoff.
-    stretch = jnp.linalg.norm(geometry.g[1:], axis=1) / jnp.linalg.norm(basis.waves.miller[1:] @ inverse.T * 2 * jnp.pi, axis=1)
+    stretch = jnp.linalg.norm(geometry.g[1:], axis=1) / jnp.linalg.norm(
+        basis.waves.miller[1:] @ inverse.T * 2 * jnp.pi, axis=1
+    )
     return (
         flag(Status.NON_FINITE, ~jnp.isfinite(geometry.fractional).all())
         | flag(Status.SPHERES_OVERLAP, jnp.any((gaps < -1e-8) & ~itself))

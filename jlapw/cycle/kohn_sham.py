@@ -25,7 +25,7 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.model import Model
 
-_SCREENING_SMEARING = 0.01  # hartree, at least: a smooth density of states for the preconditioner
+_SCREENING_SMEARING = 0.02  # hartree, at least: a smooth density of states for the preconditioner
 
 # Returns the vectors, H between the bands, and anything else that the caller wants back.
 BandSolver = Callable[[Hamiltonian], tuple[Array, Array, Any]]
@@ -62,7 +62,9 @@ class Solution(NamedTuple):
     core_in_bands: Float[Array, ""]  # the most electrons that the bands put into one core state
 
 
-def _core_in_bands(geometry: Geometry, radial: RadialFunctions, core: CoreStates, matrices: Array) -> Float[Array, ""]:
+def _core_in_bands(
+    geometry: Geometry, radial: RadialFunctions, core: CoreStates, matrices: Array
+) -> Float[Array, ""]:
     basis = geometry.basis
     (function, lm), l = basis.layout.rows, basis.layout.functions[0]
     table = basis.species(basis.kinds).core
@@ -74,7 +76,12 @@ def _core_in_bands(geometry: Geometry, radial: RadialFunctions, core: CoreStates
 
 
 def kohn_sham(
-    geometry: Geometry, model: Model, solver: Solver, density: Field, solve_bands: BandSolver, spherical: Bool[Array, ""] | None = None
+    geometry: Geometry,
+    model: Model,
+    solver: Solver,
+    density: Field,
+    solve_bands: BandSolver,
+    spherical: Bool[Array, ""] | None = None,
 ) -> tuple[Solution, Any]:
     """While `spherical` is true, the bands feel only the spherical part of the potential in the spheres."""
     basis, smearing = geometry.basis, model.smearing
@@ -91,15 +98,25 @@ def kohn_sham(
     bands = Bands(vectors, band_matrix, occupation_matrix(smearing, band_matrix, level))
     wide = jnp.maximum(smearing.width, _SCREENING_SMEARING)
     dos = jax.lax.stop_gradient(smearing.delta((eigenvalues - level) / wide) / wide)
-    valence = valence_density(hamiltonian, bands, dos, solver.interstitial_density, solver.block_size, solver.devices)
+    valence = valence_density(
+        hamiltonian, bands, dos, solver.interstitial_density, solver.block_size, solver.devices
+    )
 
     core = solve_core(geometry, model, potential)
     from_core = core_density(geometry, core.density, model.spins)
     output = valence.density + from_core
 
     weights, x = state_weights(basis, model.spins), (eigenvalues - level) / smearing.width
-    kinetic = jnp.sum(weights * smearing.occupation(x) * eigenvalues) + core.kinetic.sum() + potential.dot(from_core - density)
+    kinetic = (
+        jnp.sum(weights * smearing.occupation(x) * eigenvalues)
+        + core.kinetic.sum()
+        + potential.dot(from_core - density)
+    )
     energies = Energies(kinetic, electrostatic, xc, -smearing.width * jnp.sum(weights * smearing.entropy(x)))
-    diagnostics = valence.sphere_dos, jnp.sum(weights * dos), _core_in_bands(geometry, radial, core, valence.matrices)
+    diagnostics = (
+        valence.sphere_dos,
+        jnp.sum(weights * dos),
+        _core_in_bands(geometry, radial, core, valence.matrices),
+    )
     results = density, potential, radial, core, bands, level, output, energies, *geometry.charges(output)
     return Solution(*results, *jax.lax.stop_gradient(diagnostics)), extra

@@ -17,7 +17,11 @@ from jlapw.system.status import Status
 
 
 def unfinished(carry: Carry, solver: Solver) -> Bool[Array, ""]:
-    return (carry.status & int(Status.NOT_CONVERGED) > 0) & (carry.status & FATAL == 0) & (carry.iterations < solver.max_iterations)
+    return (
+        (carry.status & int(Status.NOT_CONVERGED) > 0)
+        & (carry.status & FATAL == 0)
+        & (carry.iterations < solver.max_iterations)
+    )
 
 
 @eqx.filter_jit

@@ -20,7 +20,7 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
 _LOCAL_WEIGHT = 1.0  # of int n^2 beside the Coulomb energy, in hartree bohr^3
-_INSULATOR_DOS = 0.3  # states per hartree that stand for transitions across a gap
+_INSULATOR_DOS = 2.0  # states per hartree that stand for transitions across a gap
 
 
 def hartree_potential(geometry: Geometry, residual: Field) -> Field:
@@ -49,14 +49,21 @@ class Screening(NamedTuple):
         basis = self.geometry.basis
         return superpose(self.geometry, outer, self.forms, inner * basis.tables.frontier[basis.kinds])
 
+    def charge(self, potential: Field) -> Field:
+        """The density that would screen a potential. Neither has a spin axis."""
+        potentials = jax.grad(lambda charges: potential.dot(self._density(charges)))(
+            jnp.zeros(len(self.response))
+        )
+        return self._density(self.response @ potentials)
+
     def precondition(self, residual: Field, hartree: Field) -> Field:
-        """The residual plus the charge that would screen it."""
-        potentials = jax.grad(lambda charges: hartree.dot(self._density(charges)))(jnp.zeros(len(self.response)))
         spins = len(residual.waves)
-        return residual + (self._density(self.response @ potentials) * (1 / spins)).repeated(spins)
+        return residual + (self.charge(hartree) * (1 / spins)).repeated(spins)
 
 
-def build_screening(geometry: Geometry, sphere_dos: Float[Array, " atom"], total_dos: Float[Array, ""]) -> Screening:
+def build_screening(
+    geometry: Geometry, sphere_dos: Float[Array, " atom"], total_dos: Float[Array, ""]
+) -> Screening:
     basis = geometry.basis
     x = basis.tables.radius[:, None] * jnp.linalg.norm(geometry.g, axis=1)
     gaussian = jnp.exp(-((SCREENING_WIDTH * x) ** 2) / 2)
@@ -65,7 +72,9 @@ def build_screening(geometry: Geometry, sphere_dos: Float[Array, " atom"], total
     count = basis.waves.coupled
     scale = jnp.sqrt(geometry.coulomb * geometry.multiplicity / geometry.volume)
     forms = (jnp.stack([gaussian, shell]) * scale)[:, basis.kinds, :count]
-    amplitudes = jnp.concatenate([forms * part[:, :count] for part in geometry.phase(geometry.fractional)], axis=-1)
+    amplitudes = jnp.concatenate(
+        [forms * part[:, :count] for part in geometry.phase(geometry.fractional)], axis=-1
+    )
     amplitudes = amplitudes.reshape(-1, 2 * count)
     on_site = basis.tables.frontier_repulsion[basis.kinds]
     coulomb = amplitudes @ amplitudes.T + jnp.diag(jnp.concatenate([on_site, 0 * on_site]))

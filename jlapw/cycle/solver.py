@@ -48,7 +48,9 @@ class Solver(eqx.Module):
 
     eigensolver: Eigensolver = eqx.field(default_factory=Davidson)
     mixer: Anderson = eqx.field(default_factory=Anderson)
-    max_iterations: Int[Array, ""] = eqx.field(default=100, converter=lambda n: jnp.asarray(n, dtype=jnp.int32))
+    max_iterations: Int[Array, ""] = eqx.field(
+        default=100, converter=lambda n: jnp.asarray(n, dtype=jnp.int32)
+    )
     energy_tolerance: Float[Array, ""] = eqx.field(default=1e-6, converter=as_parameter)
     density_tolerance: Float[Array, ""] = eqx.field(default=1e-5, converter=as_parameter)
     response_tolerance: Float[Array, ""] = eqx.field(default=1e-5, converter=as_parameter)
@@ -64,7 +66,9 @@ class Solver(eqx.Module):
         if not isinstance(self.mixer, Anderson):
             raise ValueError(f"mixer is {self.mixer!r}: use Anderson().")
         if self.interstitial_density not in ("auto", "matrix", "fft"):
-            raise ValueError(f'Unknown interstitial_density {self.interstitial_density!r}: use "auto", "matrix" or "fft".')
+            raise ValueError(
+                f'Unknown interstitial_density {self.interstitial_density!r}: use "auto", "matrix" or "fft".'
+            )
         names = "max_iterations", "energy_tolerance", "density_tolerance", "response_tolerance"
         _require_positive(**{name: getattr(self, name) for name in names})
         require_count("block_size", self.block_size)

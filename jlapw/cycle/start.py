@@ -36,7 +36,9 @@ def _blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) ->
         input_density=density,
         potential=density * 0,
         radial=RadialFunctions(components, square, square, zeros(spins, atoms, channels)),
-        core=CoreStates(zeros(atoms, states), zeros(atoms, states, extended), zeros(atoms, extended), zeros(atoms)),
+        core=CoreStates(
+            zeros(atoms, states), zeros(atoms, states, extended), zeros(atoms, extended), zeros(atoms)
+        ),
         bands=bands,
         fermi_energy=zeros(),
         density=density,
@@ -54,17 +56,27 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
     moments = jnp.array(crystal.moments) if model.spin else None
     shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
     filled = jnp.diag(jnp.arange(basis.bands) < basis.valence_electrons / 2 + len(basis.kinds) / 4)
-    bands = Bands(random_vectors(basis, spins), jnp.zeros(shape, basis.dtype), jnp.broadcast_to(filled, shape).astype(basis.dtype))
+    bands = Bands(
+        random_vectors(basis, spins),
+        jnp.zeros(shape, basis.dtype),
+        jnp.broadcast_to(filled, shape).astype(basis.dtype),
+    )
     cold = jnp.array(True)
 
     if initial is None:
         density = overlapping_atoms(geometry, moments)
     else:
         if initial.crystal.symbols != crystal.symbols:
-            raise ValueError(f"`initial` is a state of {initial.crystal.formula}: it needs the same atoms in the same order.")
-        density = carry_density(initial._carry.next_density, Geometry(initial.crystal, initial.basis), geometry, moments)
+            raise ValueError(
+                f"`initial` is a state of {initial.crystal.formula}: it needs the same atoms in the same order."
+            )
+        density = carry_density(
+            initial._carry.next_density, Geometry(initial.crystal, initial.basis), geometry, moments
+        )
         old, earlier = initial.basis, initial._carry.solution.bands
-        alike = jax.tree.all(jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), earlier, bands))
+        alike = jax.tree.all(
+            jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), earlier, bands)
+        )
         if alike and old.kpoints.miller.shape == basis.kpoints.miller.shape:
             cold = initial._carry.cold | jnp.any(old.kpoints.miller != basis.kpoints.miller)
             bands = jax.tree.map(lambda fresh, kept: jnp.where(cold, fresh, kept), bands, earlier)
@@ -82,8 +94,12 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
 
 
 @eqx.filter_jit
-def initial_state(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None, initial: State | None = None) -> State:
+def initial_state(
+    crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None, initial: State | None = None
+) -> State:
     """The state to give to `scf_step`: overlapping atoms, or the density of `initial` moved to this crystal."""
     require_matching(crystal, basis, model.spin)
     solver = Solver() if solver is None else solver
-    return State(crystal, model, basis, solver, start(crystal, Geometry(crystal, basis), model, solver, initial))
+    return State(
+        crystal, model, basis, solver, start(crystal, Geometry(crystal, basis), model, solver, initial)
+    )

@@ -124,6 +124,10 @@ class State(eqx.Module):
     def __repr__(self) -> str:
         if not is_concrete(self._carry) or jnp.ndim(self.status):
             return f"State({self.crystal.formula}, traced or batched)"
-        outcome = f"free_energy={float(self.free_energy):.8f} Ha" if self.converged else Status(int(self.status)).name
+        outcome = (
+            f"free_energy={float(self.free_energy):.8f} Ha"
+            if self.converged
+            else Status(int(self.status)).name
+        )
         moment = f", moment={float(self.moment):.4f}" if self.model.spin else ""
         return f"State({self.crystal.formula}, {outcome}{moment}, iterations={int(self.iterations)})"

@@ -24,6 +24,7 @@ from jlapw.system.status import Status, flag
 
 _VECTOR_ERROR = 0.03  # allowed in a vector, relative to the last residual
 _EMPTY_BAND_ERROR = 1e-6  # hartree
+_NONLINEARITY = 0.2  # atoms per hartree
 
 
 def _band_tolerance(occupations: PerBand, residual: Float[Array, ""]) -> PerBand:
@@ -32,16 +33,21 @@ def _band_tolerance(occupations: PerBand, residual: Float[Array, ""]) -> PerBand
     return jnp.minimum(filled / (occupations + 1e-30), jnp.maximum(100 * filled, _EMPTY_BAND_ERROR))
 
 
-def mix(geometry: Geometry, solver: Solver, solution: Solution, history: History) -> tuple[Field, History, Float[Array, ""]]:
+def mix(
+    geometry: Geometry, solver: Solver, solution: Solution, history: History
+) -> tuple[Field, History, Float[Array, ""]]:
     """The next input density, the new history, and the size of the residual."""
     residual = solution.density - solution.input_density
     hartree = hartree_potential(geometry, residual)
     weighted = metric_times(geometry, residual, hartree)
     direction = residual
     if solver.mixer.screening:
-        direction = build_screening(geometry, solution.sphere_dos, solution.total_dos).precondition(residual, hartree)
-    density, history = extrapolate(history, solution.input_density + direction * solver.mixer.damping, residual, weighted)
-    return density, history, jnp.sqrt(abs(residual.dot(weighted)) / len(geometry.fractional))
+        direction = build_screening(geometry, solution.sphere_dos, solution.total_dos).precondition(
+            residual, hartree
+        )
+    atoms, proposal = len(geometry.fractional), solution.input_density + direction * solver.mixer.damping
+    density, history = extrapolate(history, proposal, residual, weighted, _NONLINEARITY / atoms)
+    return density, history, jnp.sqrt(abs(residual.dot(weighted)) / atoms)
 
 
 def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
@@ -49,15 +55,21 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     occupations = diagonal(last.bands.occupation)
 
     def band_solver(hamiltonian: Hamiltonian) -> tuple[Array, Array, Any]:
-        factors = jax.lax.cond(carry.iterations == 0, lambda: factorise(hamiltonian, solver), lambda: carry.factors)
+        factors = jax.lax.cond(
+            carry.iterations == 0, lambda: factorise(hamiltonian, solver), lambda: carry.factors
+        )
         tolerance = _band_tolerance(occupations, carry.residual)
         pairs = solve_bands(hamiltonian, solver, last.bands.vectors, factors, tolerance, carry.cold)
         return pairs.vectors, on_every_device(as_matrix(pairs), solver.devices), (factors, pairs.errors)
 
     spherical = carry.iterations < solver.spherical_steps if solver.spherical_steps else None
-    solution, (factors, errors) = kohn_sham(geometry, model, solver, carry.next_density, band_solver, spherical)
+    solution, (factors, errors) = kohn_sham(
+        geometry, model, solver, carry.next_density, band_solver, spherical
+    )
     # The spherical steps solved another problem, so their history is dropped.
-    history = carry.history._replace(count=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.count))
+    history = carry.history._replace(
+        count=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.count)
+    )
     density, history, residual = mix(geometry, solver, solution, history)
 
     allowed = _band_tolerance(diagonal(solution.bands.occupation), 300 * solver.density_tolerance)
@@ -67,8 +79,12 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
         & jnp.all(errors <= 10 * allowed)
         & (carry.iterations > solver.spherical_steps)
     )
-    status = carry.status & FATAL | solution_status(solution, residual) | flag(Status.NOT_CONVERGED, ~converged)
-    return Carry(solution, density, history, factors, jnp.array(False), carry.iterations + 1, residual, status)
+    status = (
+        carry.status & FATAL | solution_status(solution, residual) | flag(Status.NOT_CONVERGED, ~converged)
+    )
+    return Carry(
+        solution, density, history, factors, jnp.array(False), carry.iterations + 1, residual, status
+    )
 
 
 @eqx.filter_jit

@@ -11,7 +11,10 @@ from jlapw.potential.geometry import Geometry
 
 
 def superpose(
-    geometry: Geometry, amounts: Float[Array, "atom shape"], forms: Float[Array, "species shape g"], inside: Float[Array, "atom r"]
+    geometry: Geometry,
+    amounts: Float[Array, "atom shape"],
+    forms: Float[Array, "species shape g"],
+    inside: Float[Array, "atom r"],
 ) -> Field:
     """Smooth spherical shapes on each atom, given by their Fourier transforms, plus `inside` in its sphere."""
 
@@ -20,7 +23,9 @@ def superpose(
         cos, sin = geometry.phase(fractional)
         return total + (amount @ forms[kind]) * jnp.stack([cos, -sin]), None
 
-    waves, _ = jax.lax.scan(add_atom, jnp.zeros_like(geometry.step), (geometry.fractional, geometry.basis.kinds, amounts))
+    waves, _ = jax.lax.scan(
+        add_atom, jnp.zeros_like(geometry.step), (geometry.fractional, geometry.basis.kinds, amounts)
+    )
     return geometry.field(waves / geometry.volume, inside)
 
 
@@ -29,12 +34,16 @@ def overlapping_atoms(geometry: Geometry, moments: Float[Array, " atom"] | None)
     basis = geometry.basis
     atoms = basis.species(basis.kinds)
     q = jnp.linalg.norm(geometry.g, axis=1) / basis.waves.q_max
-    forms = jnp.vectorize(lambda table: jnp.interp(q, FORM_FACTOR_Q, table), signature="(q)->(g)")(basis.tables.start_form)
+    forms = jnp.vectorize(lambda table: jnp.interp(q, FORM_FACTOR_Q, table), signature="(q)->(g)")(
+        basis.tables.start_form
+    )
     ones = jnp.ones(len(basis.kinds))
     amounts = jnp.stack([ones, 0 * ones], axis=1)[None]
     if moments is not None:
         amounts = jnp.stack([jnp.stack([ones, sign * moments], axis=1) / 2 for sign in (1, -1)])
-    density = jax.lax.map(lambda x: superpose(geometry, x, forms, jnp.einsum("as,asr->ar", x, atoms.start_sphere)), amounts)
+    density = jax.lax.map(
+        lambda x: superpose(geometry, x, forms, jnp.einsum("as,asr->ar", x, atoms.start_sphere)), amounts
+    )
     return geometry.with_charge(density, amounts[..., 0] @ atoms.z + amounts[..., 1].sum(axis=1))
 
 
@@ -43,18 +52,26 @@ def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
     shape = tuple(np.maximum(old.basis.waves.grid, new.basis.waves.grid))
     values = jax.lax.complex(density.waves[:, 0], density.waves[:, 1]) * old.volume / new.volume
     box = jnp.zeros((len(values), *shape), complex).at[:, *old.basis.waves.miller.T].set(values)
-    values = box[:, *new.basis.waves.miller.T] * jax.lax.complex(*new.phase(new.basis.origin - old.basis.origin))
+    values = box[:, *new.basis.waves.miller.T] * jax.lax.complex(
+        *new.phase(new.basis.origin - old.basis.origin)
+    )
 
     count = len(new.harmonics)
-    spheres = jnp.pad(density.spheres[:, :, :count], ((0, 0), (0, 0), (0, max(count - len(old.harmonics), 0)), (0, 0)))
+    spheres = jnp.pad(
+        density.spheres[:, :, :count], ((0, 0), (0, 0), (0, max(count - len(old.harmonics), 0)), (0, 0))
+    )
     old_r, new_r = (g.basis.tables.mesh.r[g.basis.kinds][:, None] for g in (old, new))
-    resampled = jnp.vectorize(jnp.interp, signature="(n),(m),(m)->(n)")(new_r, jax.lax.cummax(old_r, axis=2), spheres)
+    resampled = jnp.vectorize(jnp.interp, signature="(n),(m),(m)->(n)")(
+        new_r, jax.lax.cummax(old_r, axis=2), spheres
+    )
     if old_r.shape == new_r.shape:
         resampled = jnp.where(jnp.all(old_r == new_r), spheres, resampled)
     return Field(resampled, jnp.stack([values.real, values.imag], axis=1))
 
 
-def carry_density(density: Field, old: Geometry, new: Geometry, moments: Float[Array, " atom"] | None) -> Field:
+def carry_density(
+    density: Field, old: Geometry, new: Geometry, moments: Float[Array, " atom"] | None
+) -> Field:
     """Free atoms at the new positions, plus what bonding added at the old ones.
 
     `moments` matter only if the old density has no spin.
@@ -69,4 +86,6 @@ def carry_density(density: Field, old: Geometry, new: Geometry, moments: Float[A
     carried = symmetrise(new.basis, overlapping_atoms(new, moments) + _in_new_basis(bonding, old, new))
     inside, between = new.charges(carried)
     electrons = inside.sum(axis=1) + between
-    return new.with_charge(carried, electrons + (new.basis.tables.z[new.basis.kinds].sum() - electrons.sum()) / len(electrons))
+    return new.with_charge(
+        carried, electrons + (new.basis.tables.z[new.basis.kinds].sum() - electrons.sum()) / len(electrons)
+    )

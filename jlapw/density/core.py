@@ -53,7 +53,9 @@ def _one_atom(species: Species, inverse_c: float, inside: Float[Array, " r"]) ->
 def solve_core(geometry: Geometry, model: Model, potential: Field) -> CoreStates:
     basis = geometry.basis
     spherical = spherical_potential(geometry, potential).mean(axis=0)
-    return jax.lax.map(lambda atom: _one_atom(basis.species(atom[0]), model.inverse_c, atom[1]), (basis.kinds, spherical))
+    return jax.lax.map(
+        lambda atom: _one_atom(basis.species(atom[0]), model.inverse_c, atom[1]), (basis.kinds, spherical)
+    )
 
 
 def core_density(geometry: Geometry, radial_density: Float[Array, "atom extended"], spins: int) -> Field:

@@ -19,7 +19,9 @@ def cheaper_method(basis: Basis) -> str:
     return "matrix" if product < 30 * basis.bands * np.prod(basis.waves.box) else "fft"
 
 
-def by_matrix_product(basis: Basis, k: Int[Array, ""], left: Coefficients, right: Coefficients, block_size: int) -> Box:
+def by_matrix_product(
+    basis: Basis, k: Int[Array, ""], left: Coefficients, right: Coefficients, block_size: int
+) -> Box:
     """n(G, G') = C W C^H in its upper blocks, each summed by G - G' (Petersen et al.)."""
     count = -(-len(left) // block_size)
     size = -(-len(left) // count)
@@ -34,16 +36,23 @@ def by_matrix_product(basis: Basis, k: Int[Array, ""], left: Coefficients, right
         i, j = pair
         block = (left[i] * jnp.where(i == j, 1, 2)) @ right[j].T
         places = pair_places(basis, k, miller[i], miller[j])
-        return [box.at[where].add(block, mode="drop", wrap_negative_indices=False) for box, where in zip(boxes, places)], None
+        return [
+            box.at[where].add(block, mode="drop", wrap_negative_indices=False)
+            for box, where in zip(boxes, places)
+        ], None
 
-    boxes, _ = jax.lax.scan(add_block, [jnp.zeros(length, left.dtype)] * (1 + standing), np.triu_indices(count))
+    boxes, _ = jax.lax.scan(
+        add_block, [jnp.zeros(length, left.dtype)] * (1 + standing), np.triu_indices(count)
+    )
     return boxes[0] - 1j * boxes[1] if standing else boxes[0].astype(complex)
 
 
 def by_fft(basis: Basis, k: Int[Array, ""], left: Coefficients, right: Coefficients) -> Box:
     shape, miller = basis.waves.box, basis.kpoints.miller[k]
     if basis.arithmetic == "standing":  # cos + sin = Re[(1 - i) e^{iKr}]
-        miller = jnp.concatenate([miller, -miller - jnp.round(2 * basis.kpoints.points[k]).astype(miller.dtype)])
+        miller = jnp.concatenate(
+            [miller, -miller - jnp.round(2 * basis.kpoints.points[k]).astype(miller.dtype)]
+        )
         left, right = (jnp.concatenate([(1 - 1j) * c, (1 + 1j) * c]) / 2 for c in (left, right))
     places = jnp.ravel_multi_index(tuple(miller.T), shape, mode="wrap")
     points = int(np.prod(shape))
@@ -53,5 +62,7 @@ def by_fft(basis: Basis, k: Int[Array, ""], left: Coefficients, right: Coefficie
         first, second = jnp.fft.ifftn(box.reshape(2, *shape), axes=(1, 2, 3))
         return density + (first * second.conj()).real, None
 
-    density, _ = jax.lax.scan(add_band, jnp.zeros(shape), jnp.stack([left.T, right.T], axis=1).astype(complex))
+    density, _ = jax.lax.scan(
+        add_band, jnp.zeros(shape), jnp.stack([left.T, right.T], axis=1).astype(complex)
+    )
     return jnp.fft.fftshift(jnp.fft.fftn(density)).ravel() * points

@@ -47,7 +47,9 @@ def fermi_level(basis: Basis, smearing: Smearing, energies: PerBand) -> Float[Ar
         return jnp.where(too_low, middle, bounds[0]), jnp.where(too_low, bounds[1], middle)
 
     margin = jnp.full(2, 40 * fixed.width)
-    level = jax.lax.fori_loop(0, 56, bisect, (fixed_energies.min() - margin, fixed_energies.max() + margin))[0].mean()
+    level = jax.lax.fori_loop(0, 56, bisect, (fixed_energies.min() - margin, fixed_energies.max() + margin))[
+        0
+    ].mean()
     # The derivative at constant electron number: sum delta d((e - level) / width) = 0.
     x = (energies - level) / smearing.width
     fixed_x = jax.lax.stop_gradient(x)
@@ -62,5 +64,11 @@ def occupation_matrix(smearing: Smearing, hamiltonian: BandMatrix, level: Float[
     f = smearing.occupation(x)
     gap = x[..., None] - x[..., None, :]
     close = abs(gap) < 1e-5
-    slope = jnp.where(close, -smearing.delta(x[..., None] - gap / 2), (f[..., None] - f[..., None, :]) / jnp.where(close, 1, gap))
-    return f[..., None] * identity + jax.lax.stop_gradient(slope / smearing.width) * (1 - identity) * hamiltonian
+    slope = jnp.where(
+        close,
+        -smearing.delta(x[..., None] - gap / 2),
+        (f[..., None] - f[..., None, :]) / jnp.where(close, 1, gap),
+    )
+    return (
+        f[..., None] * identity + jax.lax.stop_gradient(slope / smearing.width) * (1 - identity) * hamiltonian
+    )

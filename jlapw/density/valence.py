@@ -24,7 +24,12 @@ class Valence(NamedTuple):
 
 
 def valence_density(
-    hamiltonian: Hamiltonian, bands: Bands, dos_weights: PerBand, method: str, block_size: int, devices: Devices
+    hamiltonian: Hamiltonian,
+    bands: Bands,
+    dos_weights: PerBand,
+    method: str,
+    block_size: int,
+    devices: Devices,
 ) -> Valence:
     geometry = hamiltonian.geometry
     basis = geometry.basis
@@ -50,7 +55,11 @@ def valence_density(
         return left @ right.swapaxes(1, 2), box, charges @ dos
 
     zero = jnp.zeros((atoms, rows, rows)), jnp.zeros(int(np.prod(basis.waves.box)), complex), jnp.zeros(atoms)
-    matrices, boxes, dos = sum_tasks(one_kpoint, (bands.vectors, bands.occupation, dos_weights), zero, devices)
+    matrices, boxes, dos = sum_tasks(
+        one_kpoint, (bands.vectors, bands.occupation, dos_weights), zero, devices
+    )
     spheres = sphere_densities(basis, hamiltonian.radial.components, matrices)
     waves = jax.vmap(from_box, (None, 0))(basis, boxes) / geometry.volume
-    return Valence(symmetrise(basis, Field(spheres, waves)), matrices, basis.symmetry.scalars(dos.sum(axis=0)))
+    return Valence(
+        symmetrise(basis, Field(spheres, waves)), matrices, basis.symmetry.scalars(dos.sum(axis=0))
+    )

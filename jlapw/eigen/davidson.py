@@ -47,9 +47,15 @@ class Davidson(Eigensolver):
     def needs_factor(self) -> bool:
         return self.preconditioner == "cholesky"
 
-    def solve(self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]) -> Eigenpairs:
+    def solve(
+        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]
+    ) -> Eigenpairs:
         def iterative() -> Eigenpairs:
-            correct = (lambda r, _: factor_correction(factor, r)) if self.needs_factor else _diagonal_correction(pencil)
+            correct = (
+                (lambda r, _: factor_correction(factor, r))
+                if self.needs_factor
+                else _diagonal_correction(pencil)
+            )
             return iterate(pencil.apply, correct, guess, tolerance, self.max_expansions)
 
         if not self.exact_start:

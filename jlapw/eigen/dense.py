@@ -15,7 +15,9 @@ def reduce_to_standard(h: Matrix, s: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def from_standard(lower: Matrix, vectors: Vectors) -> Vectors:
-    return jax.lax.linalg.triangular_solve(lower, vectors, left_side=True, lower=True, transpose_a=True, conjugate_a=True)
+    return jax.lax.linalg.triangular_solve(
+        lower, vectors, left_side=True, lower=True, transpose_a=True, conjugate_a=True
+    )
 
 
 def lowest_eigenpairs(h: Matrix, s: Matrix, count: int) -> tuple[PerVector, Vectors]:
@@ -27,6 +29,8 @@ def lowest_eigenpairs(h: Matrix, s: Matrix, count: int) -> tuple[PerVector, Vect
 class Dense(Eigensolver):
     """Builds H and S and finds all their eigenvalues."""
 
-    def solve(self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]) -> Eigenpairs:
+    def solve(
+        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]
+    ) -> Eigenpairs:
         values, vectors = lowest_eigenpairs(pencil.h_matrix(), pencil.s_matrix(), guess.shape[1])
         return Eigenpairs(values, vectors, jnp.zeros_like(values))

@@ -35,7 +35,9 @@ class Eigensolver(eqx.Module):
         return False
 
     @abc.abstractmethod
-    def solve(self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]) -> Eigenpairs:
+    def solve(
+        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]
+    ) -> Eigenpairs:
         """The lowest eigenpairs, as many as `guess` has columns.
 
         factor^H factor approximates |H - e S|^-1 if `needs_factor`. `cold` says that the guess is random.

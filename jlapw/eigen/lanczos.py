@@ -27,7 +27,9 @@ class Lanczos(Eigensolver):
     def __check_init__(self) -> None:
         require_count("max_expansions", self.max_expansions)
 
-    def solve(self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]) -> Eigenpairs:
+    def solve(
+        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]
+    ) -> Eigenpairs:
         standard, lower = reduce_to_standard(pencil.h_matrix(), pencil.s_matrix())
         count = guess.shape[1]
 

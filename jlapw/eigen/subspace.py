@@ -15,7 +15,9 @@ from jlapw.eigen.interface import Eigenpairs, PerVector, Vectors
 
 Block = Inexact[Array, "3 size n"]  # vectors, H times them, S times them
 Apply = Callable[[Vectors], tuple[Vectors, Vectors]]
-Correct = Callable[[Vectors, PerVector], tuple[Vectors, PerVector]]  # (residuals, values) -> (directions, errors)
+Correct = Callable[
+    [Vectors, PerVector], tuple[Vectors, PerVector]
+]  # (residuals, values) -> (directions, errors)
 
 _DEPENDENT_ENERGY = 1e3  # hartree
 
@@ -42,7 +44,9 @@ def _rayleigh_ritz(block: Block, count: int) -> tuple[PerVector, Vectors]:
     return values, scale[:, None] * vectors
 
 
-def iterate(apply: Apply, correct: Correct, guess: Vectors, tolerance: PerVector, max_expansions: int) -> Eigenpairs:
+def iterate(
+    apply: Apply, correct: Correct, guess: Vectors, tolerance: PerVector, max_expansions: int
+) -> Eigenpairs:
     """Expands at least once, and until every error is within its tolerance."""
     count = guess.shape[1]
 
@@ -59,9 +63,13 @@ def iterate(apply: Apply, correct: Correct, guess: Vectors, tolerance: PerVector
         return assess(values, search.ritz @ rotation[:count] + step, step, search.expansions + 1)
 
     def unfinished(search: _Search) -> Array:
-        return (search.expansions == 0) | (jnp.any(search.errors > tolerance) & (search.expansions < max_expansions))
+        return (search.expansions == 0) | (
+            jnp.any(search.errors > tolerance) & (search.expansions < max_expansions)
+        )
 
     start = with_products(guess)
     values, rotation = _rayleigh_ritz(start, count)
-    search = jax.lax.while_loop(unfinished, expand, assess(values, start @ rotation, jnp.zeros_like(start), jnp.int32(0)))
+    search = jax.lax.while_loop(
+        unfinished, expand, assess(values, start @ rotation, jnp.zeros_like(start), jnp.int32(0))
+    )
     return Eigenpairs(search.values, search.ritz[0], search.errors)

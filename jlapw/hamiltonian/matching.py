@@ -32,7 +32,11 @@ class Matching(NamedTuple):
     def from_spheres(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "size n"]:
         """The adjoint of `to_spheres`."""
         matched, count = self.basis.layout.matched_rows, rows.shape[-1]
-        waves = (rows[:, :matched].reshape(-1, count).conj().T @ self.waves.reshape(-1, len(self.wavevectors))).conj().T
+        waves = (
+            (rows[:, :matched].reshape(-1, count).conj().T @ self.waves.reshape(-1, len(self.wavevectors)))
+            .conj()
+            .T
+        )
         return jnp.concatenate([waves, rows[:, matched:].reshape(-1, count)[self.basis.local_rows]])
 
     def matrix(self) -> Inexact[Array, "atom row size"]:

@@ -36,11 +36,26 @@ class Operator(NamedTuple):
         """H and S times vectors that vanish on the padding."""
         waves, count = vectors[: len(self.mask)], vectors.shape[1]
         rows = self.matching.to_spheres(vectors)
-        both = self.matching.from_spheres(jnp.concatenate([real_times(self.sphere_h, rows), real_times(self.sphere_s, rows)], axis=-1))
+        both = self.matching.from_spheres(
+            jnp.concatenate([real_times(self.sphere_h, rows), real_times(self.sphere_s, rows)], axis=-1)
+        )
         local = ((0, len(vectors) - len(waves)), (0, 0))
         return (
             both[:, :count] + jnp.pad(self.interstitial_h @ waves + PENALTY * waves, local),
             both[:, count:] + jnp.pad(self.interstitial_s @ waves, local),
+        )
+
+    def between(self, vectors: Vectors) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
+        """C^H H C and C^H S C, at a third of the cost of `apply`."""
+        waves, rows = vectors[: len(self.mask)], self.matching.to_spheres(vectors)
+
+        def project(interstitial: Array, spheres: Array) -> Array:
+            return waves.conj().T @ interstitial + jnp.tensordot(
+                rows.conj(), real_times(spheres, rows), ((0, 1), (0, 1))
+            )
+
+        return project(self.interstitial_h @ waves + PENALTY * waves, self.sphere_h), project(
+            self.interstitial_s @ waves, self.sphere_s
         )
 
     def _assemble(self, interstitial: Array, spheres: Array, diagonal: Array) -> Matrix:
@@ -63,7 +78,9 @@ class Operator(NamedTuple):
         return diagonal(self.interstitial_h, self.sphere_h), diagonal(self.interstitial_s, self.sphere_s)
 
 
-def real_times(matrix: Float[Array, "atom row row"], rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row n"]:
+def real_times(
+    matrix: Float[Array, "atom row row"], rows: Inexact[Array, "atom row n"]
+) -> Inexact[Array, "atom row n"]:
     """A real matrix times complex columns, in half the operations of a complex product."""
     if not jnp.iscomplexobj(rows):
         return matrix @ rows
@@ -87,6 +104,15 @@ class Hamiltonian(NamedTuple):
 def build_hamiltonian(geometry: Geometry, potential: Field, radial: RadialFunctions) -> Hamiltonian:
     """The kinetic energy is in its symmetric (gradient) form, so that the kinks of APW+lo stay variational."""
     basis = geometry.basis
-    sphere_h = spherical_rows(basis.layout, radial.kinetic) + potential_matrices(basis, radial.components, potential.spheres)
+    sphere_h = spherical_rows(basis.layout, radial.kinetic) + potential_matrices(
+        basis, radial.components, potential.spheres
+    )
     boxes = jax.vmap(to_box, (None, 0))(basis, potential.waves / (geometry.volume * geometry.multiplicity))
-    return Hamiltonian(geometry, radial, sphere_h, spherical_rows(basis.layout, radial.overlap), to_box(basis, geometry.step), boxes)
+    return Hamiltonian(
+        geometry,
+        radial,
+        sphere_h,
+        spherical_rows(basis.layout, radial.overlap),
+        to_box(basis, geometry.step),
+        boxes,
+    )

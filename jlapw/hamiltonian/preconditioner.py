@@ -15,7 +15,9 @@ from jlapw.hamiltonian.spheres import spherical_rows
 _FLOOR = 0.3  # hartree
 
 
-def _sphere_block(h: Float[Array, "f f"], s: Float[Array, "f f"], energy: Float[Array, ""]) -> Float[Array, "f f"]:
+def _sphere_block(
+    h: Float[Array, "f f"], s: Float[Array, "f f"], energy: Float[Array, ""]
+) -> Float[Array, "f f"]:
     lower = jnp.linalg.cholesky(s + jnp.diag(jnp.diag(s) == 0))  # unused functions are zero
     inverse = jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(s)), lower=True)
     levels, states = jnp.linalg.eigh(inverse @ (h - energy * s) @ inverse.T)
@@ -31,8 +33,12 @@ def inverse_factor(hamiltonian: Hamiltonian, spin: Int[Array, ""], k: Int[Array,
     same_lm = spherical_rows(layout, jnp.ones((len(l), len(l))))
     spherical = members @ (hamiltonian.sphere_h[spin] * same_lm) @ members.T / (2 * l + 1)
     radial = hamiltonian.radial
-    blocks = jax.lax.map(lambda x: _sphere_block(*x), (spherical, radial.overlap[spin], radial.energies[spin, :, layout.lmax]))
-    operator = hamiltonian._replace(potential=_FLOOR * hamiltonian.step + 0 * hamiltonian.potential).at(spin, k)
+    blocks = jax.lax.map(
+        lambda x: _sphere_block(*x), (spherical, radial.overlap[spin], radial.energies[spin, :, layout.lmax])
+    )
+    operator = hamiltonian._replace(potential=_FLOOR * hamiltonian.step + 0 * hamiltonian.potential).at(
+        spin, k
+    )
     matrix = operator._replace(sphere_h=spherical_rows(layout, blocks)).h_matrix()
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     return jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)

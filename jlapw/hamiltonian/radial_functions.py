@@ -47,12 +47,16 @@ def _linearisation_energies(
     channels = species.channels
     shift = channels.probe @ (potential - species.atom_potential[: len(potential)])
     fermi = potential[-1] + (3 * np.pi**2 * jnp.hypot(surface_density, 1e-6)) ** (2 / 3) / 2
-    energies = channels.level[int(relativistic)] + jnp.where(channels.probe[:, -1] > 0, shift, fermi - _BELOW_FERMI)
+    energies = channels.level[int(relativistic)] + jnp.where(
+        channels.probe[:, -1] > 0, shift, fermi - _BELOW_FERMI
+    )
     floor = energies[channels.above] + _ABOVE_SEMICORE
     return jnp.where(channels.above >= 0, jnp.logaddexp(20 * energies, 20 * floor) / 20, energies)
 
 
-def _energy_derivatives(equation: RadialEquation, shifted_potential: Float[Array, " r"]) -> Float[Array, "3 r"]:
+def _energy_derivatives(
+    equation: RadialEquation, shifted_potential: Float[Array, " r"]
+) -> Float[Array, "3 r"]:
     """An orthonormal basis of u, du/dE and d2u/dE2, from (H - E) u = 0 and (H - E) u^(n) = n u^(n-1)."""
     solve, weights = resolvent(equation, shifted_potential), equation.mesh.weights
     r = equation.mesh.r
@@ -75,14 +79,21 @@ def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Ar
     channels, mesh = species.channels, species.mesh
     angular = len(channels.kinked)
     value, slope = solutions[..., -1:], (solutions @ mesh.derivative[-1])[..., None]
-    (u, dot), (u_value, dot_value), (u_slope, dot_slope) = ((x[:angular, 0], x[:angular, 1]) for x in (solutions, value, slope))
+    (u, dot), (u_value, dot_value), (u_slope, dot_slope) = (
+        (x[:angular, 0], x[:angular, 1]) for x in (solutions, value, slope)
+    )
     wronskian = u_value * dot_slope - dot_value * u_slope
-    unit_value, unit_slope = (dot_slope * u - u_slope * dot) / wronskian, (u_value * dot - dot_value * u) / wronskian
+    unit_value, unit_slope = (
+        (dot_slope * u - u_slope * dot) / wronskian,
+        (u_value * dot - dot_value * u) / wronskian,
+    )
 
     confined = solutions - value * unit_value[channels.l, None] - slope * unit_slope[channels.l, None]
     candidates = jnp.concatenate([confined.reshape(-1, len(mesh.r)), unit_slope])
     local = candidates[channels.sources] * (channels.sources >= 0)[..., None]
-    slots = jnp.concatenate([unit_value[:, None], ((1 - channels.kinked)[:, None] * unit_slope)[:, None], local], axis=1)
+    slots = jnp.concatenate(
+        [unit_value[:, None], ((1 - channels.kinked)[:, None] * unit_slope)[:, None], local], axis=1
+    )
 
     def orthogonalise(slots: Array, index: Array) -> tuple[Array, None]:
         """One step of modified Gram-Schmidt. Unused slots stay zero."""
@@ -96,7 +107,11 @@ def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Ar
 
 
 def _one_sphere(
-    species: Species, layout: Layout, inverse_c: float, potential: Float[Array, " r"], surface_density: Float[Array, ""]
+    species: Species,
+    layout: Layout,
+    inverse_c: float,
+    potential: Float[Array, " r"],
+    surface_density: Float[Array, ""],
 ) -> RadialFunctions:
     mesh = species.mesh
     equation = RadialEquation(mesh, 0, 0, -species.atom_potential[: len(potential)], inverse_c)
@@ -108,12 +123,16 @@ def _one_sphere(
     l, slot = layout.functions
     large = _slots(species, solutions)[l, slot]
     gradient = jnp.stack(equation._replace(b=(l * (l + 1.0))[:, None]).gradient(large))
-    components = jnp.concatenate([large[None], equation.small_factor * gradient]) if inverse_c else large[None]
+    components = (
+        jnp.concatenate([large[None], equation.small_factor * gradient]) if inverse_c else large[None]
+    )
 
     def products(parts: Array, weights: Array) -> Array:
         return jnp.einsum("cfr,cgr->fg", parts * weights, parts) * (l[:, None] == l)
 
-    return RadialFunctions(components, products(gradient, equation.kinetic_weights), products(components, mesh.weights), energies)
+    return RadialFunctions(
+        components, products(gradient, equation.kinetic_weights), products(components, mesh.weights), energies
+    )
 
 
 def radial_functions(geometry: Geometry, model: Model, potential: Field, density: Field) -> RadialFunctions:

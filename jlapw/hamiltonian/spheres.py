@@ -9,7 +9,9 @@ from jlapw.basis.layout import Layout
 from jlapw.numerics.tasks import map_leading
 
 
-def spherical_rows(layout: Layout, matrix: Float[Array, "*n function function"]) -> Float[Array, "*n row row"]:
+def spherical_rows(
+    layout: Layout, matrix: Float[Array, "*n function function"]
+) -> Float[Array, "*n row row"]:
     """A matrix between radial functions, times delta_{lm,l'm'}."""
     function, lm = layout.rows
     return matrix[..., function, :][..., function] * (jnp.asarray(lm)[:, None] == lm)
@@ -25,7 +27,9 @@ def _row_gaunt(basis: Basis) -> Float[Array, "row row LM"]:
 
 
 def potential_matrices(
-    basis: Basis, components: Float[Array, "spin atom component function r"], potential: Float[Array, "spin atom LM r"]
+    basis: Basis,
+    components: Float[Array, "spin atom component function r"],
+    potential: Float[Array, "spin atom LM r"],
 ) -> Float[Array, "spin atom row row"]:
     """V_ij = sum_LM Gaunt(i, j, LM) int u_i u_j V_LM."""
     function, gaunt = basis.layout.rows[0], _row_gaunt(basis)
@@ -39,7 +43,9 @@ def potential_matrices(
 
 
 def sphere_densities(
-    basis: Basis, components: Float[Array, "spin atom component function r"], matrices: Float[Array, "spin atom row row"]
+    basis: Basis,
+    components: Float[Array, "spin atom component function r"],
+    matrices: Float[Array, "spin atom row row"],
 ) -> Float[Array, "spin atom LM r"]:
     """n_LM = sum_ij D_ij Gaunt(i, j, LM) u_i u_j: the adjoint of `potential_matrices`."""
     function, gaunt = basis.layout.rows[0], _row_gaunt(basis)

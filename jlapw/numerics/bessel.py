@@ -33,4 +33,6 @@ def bessel_series(
 def chebyshev(scaled_vectors: Float[Array, "n 3"], terms: int) -> Float[Array, "term n"]:
     """T_n(2 |v|^2 - 1) for vectors v = q / q_max."""
     x = 2 * jnp.sum(scaled_vectors**2, axis=-1) - 1
-    return jax.lax.scan(lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=terms)[1]
+    return jax.lax.scan(
+        lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=terms
+    )[1]

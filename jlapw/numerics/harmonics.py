@@ -94,5 +94,7 @@ def angular_tables(lmax: int, degree: int) -> tuple[Float[np.ndarray, "3 lm n"],
     first = np.cross(points, [0.31, 0.57, 0.76])  # any axis that is not a point of the rule
     first /= np.linalg.norm(first, axis=1, keepdims=True)
     step = 1e-30  # complex-step derivative: exact for polynomials
-    slopes = [solid_harmonics(lmax, points + 1j * step * t).imag / step for t in (first, np.cross(points, first))]
+    slopes = [
+        solid_harmonics(lmax, points + 1j * step * t).imag / step for t in (first, np.cross(points, first))
+    ]
     return np.stack([solid_harmonics(lmax, points), *slopes]), weights

@@ -25,7 +25,9 @@ class RadialMesh(NamedTuple):
 
     def first(self, points: int) -> "RadialMesh":
         """The inner part, up to an element boundary."""
-        return RadialMesh(self.r[..., :points], self.weights[..., :points], self.derivative[..., :points, :points])
+        return RadialMesh(
+            self.r[..., :points], self.weights[..., :points], self.derivative[..., :points, :points]
+        )
 
 
 @cache
@@ -54,10 +56,14 @@ def radial_mesh(edges: Float[np.ndarray, " edge"]) -> RadialMesh:
     x, weights, derivative = _lobatto()
     half = np.diff(np.log(edges))[:, None] / 2
     r = (edges[:-1, None] * np.exp(half * (x + 1))).ravel()
-    return RadialMesh(r, (half * weights).ravel() * r**3, np.kron(np.diag(1 / half[:, 0]), derivative) / r[:, None])
+    return RadialMesh(
+        r, (half * weights).ravel() * r**3, np.kron(np.diag(1 / half[:, 0]), derivative) / r[:, None]
+    )
 
 
-def interpolation_matrix(mesh_r: Float[np.ndarray, " r"], r: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n r"]:
+def interpolation_matrix(
+    mesh_r: Float[np.ndarray, " r"], r: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "n r"]:
     """Takes values on a mesh to other radii; constant beyond its ends."""
     low, high = np.log(mesh_r[::POINTS]), np.log(mesh_r[ORDER::POINTS])
     log_r = np.log(np.clip(r, mesh_r[0], mesh_r[-1]))

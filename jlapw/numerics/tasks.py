@@ -56,17 +56,25 @@ def sum_tasks(task: Task, data: PyTree, zero: PyTree, devices: Devices) -> PyTre
         return jax.lax.psum(total, "tasks") if devices else total
 
     if devices:
-        return jax.shard_map(local, mesh=_mesh(devices), in_specs=_SPLIT, out_specs=PartitionSpec(), check_vma=False)(rows)
+        return jax.shard_map(
+            local, mesh=_mesh(devices), in_specs=_SPLIT, out_specs=PartitionSpec(), check_vma=False
+        )(rows)
     return local(rows)
 
 
 def on_every_device(tree: PyTree, devices: Devices) -> PyTree:
     """Replicates small results, so that each host can read them."""
-    return jax.lax.with_sharding_constraint(tree, NamedSharding(_mesh(devices), PartitionSpec())) if devices else tree
+    return (
+        jax.lax.with_sharding_constraint(tree, NamedSharding(_mesh(devices), PartitionSpec()))
+        if devices
+        else tree
+    )
 
 
 def map_leading(function: Callable[..., PyTree], axes: int, *arrays: PyTree) -> PyTree:
     """A sequential map over the first `axes` axes. Batched LAPACK calls can hang on several CPU devices."""
     shape = jax.tree.leaves(arrays)[0].shape[:axes]
     rows = jax.tree.map(lambda x: x.reshape(int(np.prod(shape)), *x.shape[axes:]), arrays)
-    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), jax.lax.map(lambda row: function(*row), rows))
+    return jax.tree.map(
+        lambda x: x.reshape(*shape, *x.shape[1:]), jax.lax.map(lambda row: function(*row), rows)
+    )

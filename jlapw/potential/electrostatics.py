@@ -25,7 +25,9 @@ def pseudodensity(geometry: Geometry, density: Field, nuclei: bool = True) -> Fi
     l = degrees(basis.settings.lmax_potential)
     r, weights, _ = basis.tables.mesh
     continued = geometry.spheres_from_waves(density.waves)
-    moments = jnp.sum((density.spheres - continued) * (weights[:, None] * r[:, None] ** l[:, None])[basis.kinds], axis=-1)
+    moments = jnp.sum(
+        (density.spheres - continued) * (weights[:, None] * r[:, None] ** l[:, None])[basis.kinds], axis=-1
+    )
     if nuclei:
         moments = moments.at[:, 0].add(-Y00 * basis.tables.z[basis.kinds])
     series = jnp.einsum("sltr,slr->slt", basis.tables.bessel, basis.tables.pseudocharge * weights[:, None])

@@ -50,7 +50,9 @@ class Geometry(eqx.Module):
 
         balls = jnp.einsum("str,sr->st", basis.tables.bessel[:, 0], basis.tables.mesh.weights) / Y00
         self.step = self.constant - self.waves_from_spheres(balls[basis.kinds, None])
-        self.grid_weights = self.to_grid(self.step * basis.waves.step_filter) * self.volume / np.prod(basis.waves.grid)
+        self.grid_weights = (
+            self.to_grid(self.step * basis.waves.step_filter) * self.volume / np.prod(basis.waves.grid)
+        )
 
     @property
     def constant(self) -> Waves:
@@ -72,7 +74,9 @@ class Geometry(eqx.Module):
     def radial_weights(self) -> Float[Array, "atom r"]:
         return self.basis.tables.mesh.weights[self.basis.kinds]
 
-    def phase(self, fractional: Float[Array, "*atom 3"]) -> tuple[Float[Array, "*atom g"], Float[Array, "*atom g"]]:
+    def phase(
+        self, fractional: Float[Array, "*atom 3"]
+    ) -> tuple[Float[Array, "*atom g"], Float[Array, "*atom g"]]:
         """cos and sin of G . position."""
         angle = 2 * np.pi * fractional @ self.basis.waves.miller.T
         return jnp.cos(angle), jnp.sin(angle)
@@ -84,12 +88,16 @@ class Geometry(eqx.Module):
 
         @jax.checkpoint
         def one_atom(fractional: Array, coefficients: Array) -> Waves:
-            real, imaginary = np.stack([1.0 - odd, odd]) @ (self.harmonics[:count] * (coefficients @ self.polynomials))
+            real, imaginary = np.stack([1.0 - odd, odd]) @ (
+                self.harmonics[:count] * (coefficients @ self.polynomials)
+            )
             cos, sin = self.phase(fractional)
             return jnp.stack([cos * real + sin * imaginary, cos * imaginary - sin * real])
 
         start = jnp.zeros((2, len(self.g)))
-        total, _ = jax.lax.scan(lambda total, atom: (total + one_atom(*atom), None), start, (self.fractional, series))
+        total, _ = jax.lax.scan(
+            lambda total, atom: (total + one_atom(*atom), None), start, (self.fractional, series)
+        )
         return total / self.volume
 
     def spheres_from_waves(self, waves: Float[Array, "2 g"]) -> Float[Array, "atom LM r"]:
@@ -102,7 +110,9 @@ class Geometry(eqx.Module):
             fractional, kind = atom
             cos, sin = self.phase(fractional)
             parts = jnp.stack([cos * real - sin * imaginary, cos * imaginary + sin * real], axis=1)
-            series = (self.harmonics * (np.stack([1.0 - l % 2, l % 2], axis=1) @ parts.T)) @ self.polynomials.T
+            series = (
+                self.harmonics * (np.stack([1.0 - l % 2, l % 2], axis=1) @ parts.T)
+            ) @ self.polynomials.T
             return jnp.einsum("lt,ltr->lr", series, self.basis.tables.bessel[kind][l])
 
         return jax.lax.map(one_atom, (self.fractional, self.basis.kinds))
@@ -130,4 +140,6 @@ class Geometry(eqx.Module):
         """Adds a constant so that the density holds that many electrons."""
         inside, between = self.charges(density)
         missing = ((electrons - inside.sum(axis=-1) - between) / self.volume)[..., None, None]
-        return Field(density.spheres.at[..., 0, :].add(missing / Y00), density.waves + missing * self.constant)
+        return Field(
+            density.spheres.at[..., 0, :].add(missing / Y00), density.waves + missing * self.constant
+        )

@@ -73,7 +73,11 @@ class Model(eqx.Module):
     spin: bool = eqx.field(static=True)
 
     def __init__(
-        self, xc: Any = "pbe", relativity: str = "scalar", smearing: Smearing | None = None, spin: bool = False
+        self,
+        xc: Any = "pbe",
+        relativity: str = "scalar",
+        smearing: Smearing | None = None,
+        spin: bool = False,
     ) -> None:
         self.xc = functional(xc) if isinstance(xc, str) else xc
         self.smearing = FermiDirac(0.005) if smearing is None else smearing
@@ -84,7 +88,9 @@ class Model(eqx.Module):
         if relativity not in ("scalar", "none"):
             raise ValueError(f'Unknown relativity {relativity!r}: use "scalar" or "none".')
         if not isinstance(self.smearing, Smearing):
-            raise ValueError(f"smearing={smearing!r} is not a smearing: use FermiDirac(width) or Gaussian(width).")
+            raise ValueError(
+                f"smearing={smearing!r} is not a smearing: use FermiDirac(width) or Gaussian(width)."
+            )
 
     @property
     def spins(self) -> int:
@@ -97,4 +103,6 @@ class Model(eqx.Module):
     def __repr__(self) -> str:
         width = f"{float(self.smearing.width):g}" if is_concrete(self.smearing) else "traced"
         smearing = f"{type(self.smearing).__name__}({width})"
-        return f"Model({type(self.xc).__name__}, relativity={self.relativity!r}, {smearing}, spin={self.spin})"
+        return (
+            f"Model({type(self.xc).__name__}, relativity={self.relativity!r}, {smearing}, spin={self.spin})"
+        )

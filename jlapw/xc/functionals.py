@@ -83,7 +83,9 @@ class VWN(eqx.Module):
             q = np.sqrt(4 * c - b * b)
             quadratic, angle = x * x + b * x + c, jnp.arctan(q / (2 * x + b))
             shifted = jnp.log((x - x0) ** 2 / quadratic) + 2 * (b + 2 * x0) / q * angle
-            return a * (jnp.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0**2 + b * x0 + c) * shifted)
+            return a * (
+                jnp.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0**2 + b * x0 + c) * shifted
+            )
 
         para = fit(0.0310907, -0.10498, 3.72744, 12.9352)
         ferro = fit(0.01554535, -0.32500, 7.06042, 18.0578)

@@ -1,0 +1,152 @@
+"""`scf`, `energy`, `forces` and `stress`, with their derivative rules."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jlapw.basis.basis import Basis
+from jlapw.cycle.checks import require_matching
+from jlapw.cycle.kohn_sham import Solution
+from jlapw.cycle.loop import converge
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import Carry, State
+from jlapw.derivatives.lagrangian import frozen_gradient
+from jlapw.derivatives.linear import zeros_like
+from jlapw.derivatives.response import solution_tangent
+from jlapw.derivatives.symmetric import Move, as_move, no_move
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+from jlapw.system.status import CalculationError, is_concrete, raise_if_failed
+
+Physics = tuple[Crystal, Model]
+Numerics = tuple[Basis, Solver, State | None]
+
+
+def _constant(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+def _arguments(
+    crystal: Crystal, model: Model, basis: Basis, solver: Solver | None, initial: State | None
+) -> tuple[Physics, Numerics]:
+    require_matching(crystal, basis, model.spin)
+    return (crystal, model), _constant((basis, Solver() if solver is None else solver, initial))
+
+
+def _with_zeros(physics: Physics, tangents: Physics) -> Physics:
+    """Equinox gives None for the tangent of a leaf that is not being differentiated."""
+    return eqx.combine(tangents, zeros_like(eqx.filter(physics, eqx.is_inexact_array)))
+
+
+@eqx.filter_custom_jvp
+def _carry(physics: Physics, numerics: Numerics) -> Carry:
+    return converge(*physics, *numerics)
+
+
+@eqx.filter_jit
+def _carry_tangent(state: State, tangents: Physics) -> tuple[Carry, Solution]:
+    d_crystal, d_model = tangents
+    bands, d_solution = solution_tangent(
+        state, (as_move(state.crystal, d_crystal), d_model), lambda solution: solution
+    )
+    solution = state._carry.solution
+    return state._carry._replace(solution=solution._replace(bands=bands)), d_solution
+
+
+@_carry.def_jvp
+def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any]) -> tuple[Carry, Carry]:
+    physics, numerics = primals
+    state = State(*physics, *numerics[:2], _carry(physics, numerics))
+    raise_if_failed(state.status)
+    carry, d_solution = _carry_tangent(state, _with_zeros(physics, tangents[0]))
+    return carry, jax.tree.map(jax.custom_derivatives.zero_from_primal, carry)._replace(solution=d_solution)
+
+
+def _state(physics: Physics, numerics: Numerics) -> State:
+    return State(*physics, *numerics[:2], _carry(physics, numerics))
+
+
+def scf(
+    crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None, initial: State | None = None
+) -> State:
+    """Runs the cycle to convergence in one compiled loop. `initial` is an earlier state to start from.
+
+    Differentiable once, in both modes, with respect to `crystal` and `model`. A failure is reported in
+    `state.status`, and makes `state.free_energy` NaN.
+    """
+    return _state(*_arguments(crystal, model, basis, solver, initial))
+
+
+@eqx.filter_jit
+def _exact_gradient(state: State) -> tuple[Move, Model]:
+    """The response only adds a small remainder, so three digits of it are enough."""
+    state = eqx.tree_at(lambda s: s.solver.response_tolerance, state, replace_fn=lambda x: 100 * x)
+    zeros = no_move(state.crystal), zeros_like(eqx.filter(state.model, eqx.is_inexact_array))
+    return jax.grad(
+        lambda change: solution_tangent(state, change, lambda solution: solution.energies.total)[1]
+    )(zeros)
+
+
+def gradient(state: State, response: bool) -> tuple[Move, Model]:
+    """dF/d(displacements, deformation) and dF/d(model).
+
+    With `response` the value is exact. Its derivative is always that of the frozen gradient.
+    """
+    state.check()
+    result = frozen_gradient(state)
+    if response:
+        exact = _exact_gradient(_constant(state))
+        result = jax.tree.map(lambda a, b: a + jax.lax.stop_gradient(b - a), result, exact)
+        if is_concrete(exact) and not jnp.isfinite(exact[0][1]).all():
+            raise CalculationError(
+                "The response did not converge: raise Solver(max_iterations=) or the number of bands."
+            )
+    return result
+
+
+@eqx.filter_custom_jvp
+def _energy(physics: Physics, numerics: Numerics, *, response: bool) -> Float[Array, ""]:
+    return _state(physics, numerics).check().free_energy
+
+
+@_energy.def_jvp
+def _energy_jvp(
+    primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any], *, response: bool
+) -> tuple[Array, Array]:
+    state = _state(*primals)
+    d_crystal, d_model = _with_zeros(primals[0], tangents[0])
+    terms = jax.tree.map(
+        lambda a, b: jnp.sum(a * b), gradient(state, response), (as_move(state.crystal, d_crystal), d_model)
+    )
+    return state.free_energy, sum(jax.tree.leaves(terms))  # type: ignore[return-value]
+
+
+def energy(
+    crystal: Crystal,
+    model: Model,
+    basis: Basis,
+    solver: Solver | None = None,
+    initial: State | None = None,
+    *,
+    response: bool = True,
+) -> Float[Array, ""]:
+    """The self-consistent free energy, differentiable twice with respect to `crystal` and `model`.
+
+    `response=False` selects the cheaper gradient that holds radial functions and core fixed. A failed
+    run raises CalculationError; under jit or vmap it gives NaN, and so do its derivatives.
+    """
+    return _energy(*_arguments(crystal, model, basis, solver, initial), response=response)
+
+
+def forces(state: State, *, response: bool = False) -> Float[Array, "atom 3"]:
+    """-dF/d(positions) in hartree/bohr. `response=True` gives exactly the default gradient of `energy`."""
+    return -gradient(state, response)[0][0]
+
+
+def stress(state: State, *, response: bool = False) -> Float[Array, "3 3"]:
+    """dF/d(strain) / volume in hartree/bohr^3, at fixed G vectors and radii. Positive is tension."""
+    derivative = gradient(state, response)[0][1]
+    return (derivative + derivative.T) / (2 * state.crystal.volume)

@@ -1,0 +1,62 @@
+"""Forces and stress as the gradient of the energy's Lagrangian at a converged state.
+
+    L = sum_k Tr F C^H (H - e S) C + <V, n_core> + E_es[n] + E_xc[n]
+
+Coefficients C, occupations F, radial functions, core orbitals, and the coefficients of n and V are held;
+matching, step function, core tails and electrostatics follow the geometry. V is the multiplier that ties n
+to the orbitals. Hellmann-Feynman, Pulay, surface and core terms are all in this one gradient.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jlapw.basis.basis import Basis
+from jlapw.cycle.kohn_sham import Solution
+from jlapw.cycle.state import State
+from jlapw.density.core import core_density
+from jlapw.density.occupations import state_weights
+from jlapw.derivatives.linear import nan_unless
+from jlapw.derivatives.symmetric import Move, displaced, guard_gradient, no_move
+from jlapw.hamiltonian.operator import build_hamiltonian
+from jlapw.numerics.tasks import Devices, sum_tasks
+from jlapw.potential.effective import density_energies
+from jlapw.potential.geometry import Geometry
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+
+
+def lagrangian(
+    crystal: Crystal, model: Model, basis: Basis, solution: Solution, devices: Devices
+) -> Float[Array, ""]:
+    """Up to terms that depend on neither the crystal nor the model."""
+    geometry = Geometry(crystal, basis)
+    hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial)
+    weights = state_weights(basis, model.spins)[:, 0]
+
+    @jax.checkpoint
+    def band_term(spin: Array, k: Array, bands: tuple[Array, Array, Array]) -> Float[Array, ""]:
+        vectors, energies, occupation = bands
+        vectors = vectors[:, : basis.bands]
+        h, s = hamiltonian.at(spin, k).between(vectors)
+        return weights[k] * jnp.sum((h * occupation.T - s * (energies @ occupation).T).real)
+
+    from_bands = sum_tasks(band_term, solution.bands, jnp.zeros(()), devices).sum()
+    from_core = solution.potential.dot(core_density(geometry, solution.core.density, model.spins))
+    entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
+    return from_bands + from_core + density_energies(geometry, model, solution.density).sum() + entropy
+
+
+@eqx.filter_jit
+def frozen_gradient(state: State) -> tuple[Move, Model]:
+    """dF/d(displacements, deformation) and dF/d(model), without the response of radial functions and core."""
+
+    def value(arguments: tuple[Move, Model]) -> Float[Array, ""]:
+        move, model = arguments
+        return lagrangian(
+            displaced(state.crystal, move), model, state.basis, state._carry.solution, state.solver.devices
+        )
+
+    by_move, by_model = eqx.filter_grad(value)((no_move(state.crystal), state.model))
+    return nan_unless(state.converged, (guard_gradient(state.basis, by_move), by_model))

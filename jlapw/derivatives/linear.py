@@ -1,0 +1,46 @@
+"""Building blocks of the derivative rules."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+
+def linear_map(
+    forward: Callable[[PyTree], PyTree], transpose: Callable[[PyTree], PyTree], x: PyTree
+) -> PyTree:
+    """forward(x), declared linear with the given transpose, so that both may be iterative solves."""
+    # JAX can transpose the solve only if every leaf depends on the tangents.
+    link = 0 * sum(leaf.real.sum() for leaf in jax.tree.leaves(x))
+    x = jax.tree.map(lambda leaf: leaf + link, x)
+    return jax.lax.custom_linear_solve(lambda y: y, x, lambda _, y: forward(y), lambda _, y: transpose(y))
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def tangent_only(tree: PyTree) -> PyTree:
+    """Zero, with the derivative of `tree`."""
+    return jax.tree.map(lambda x: x - jax.lax.stop_gradient(x), tree)
+
+
+def nan_unless(condition: Bool[Array, ""], tree: PyTree) -> PyTree:
+    """Compiled code cannot raise, so a failure poisons the result. This stays linear in `tree`."""
+    return jax.tree.map(lambda x: x * jnp.where(condition, 1, jnp.nan), tree)
+
+
+@jax.custom_jvp
+def last_derivative(tree: PyTree) -> PyTree:
+    """The identity, which refuses to be differentiated."""
+    return tree
+
+
+@last_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "jlapw gives first derivatives of scf, forces and stress, and second derivatives of energy. "
+        "Take higher ones by finite differences of those."
+    )
