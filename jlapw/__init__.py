@@ -7,6 +7,7 @@ Importing jlapw turns on JAX's double precision.
 import jax
 
 from jlapw.basis.basis import Basis
+from jlapw.cycle.driver import run
 from jlapw.cycle.solver import Anderson, Solver
 from jlapw.cycle.start import initial_state
 from jlapw.cycle.state import State
@@ -15,6 +16,7 @@ from jlapw.derivatives.differentiable import energy, forces, scf, stress
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
 from jlapw.eigen.lanczos import Lanczos
+from jlapw.properties.eos import equation_of_state
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import FermiDirac, Gaussian, Model
 from jlapw.system.status import CalculationError, Status
@@ -41,8 +43,10 @@ __all__ = [
     "State",
     "Status",
     "energy",
+    "equation_of_state",
     "forces",
     "initial_state",
+    "run",
     "scf",
     "scf_step",
     "stress",

@@ -69,4 +69,4 @@ class RadialEquation(NamedTuple):
         # Only s orbitals are free at the innermost radius: a stiff spring pins the others, which
         # shuts out the irregular solution.
         spring = kinetic * 1e6 * r[0] * (self.a**2 + self.b) * (np.arange(nodes.shape[1]) == 0)
-        return slope.T @ (stiffness[:, None] * slope) + (diagonal + spring) * np.eye(nodes.shape[1])
+        return (slope.T * stiffness) @ slope + (diagonal + spring) * np.eye(nodes.shape[1])

@@ -1,5 +1,6 @@
 """The discretisation. It fixes the shape of every array."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -126,6 +127,22 @@ class Basis(eqx.Module):
     def __repr__(self) -> str:
         s = self.settings
         return f"Basis({self.reference.formula}, {s.precision}, kpts={s.kpts}, rkmax={s.rkmax:g}, size={self.size})"
+
+
+def common_bases(crystals: Sequence[Crystal], **keywords: Any) -> list[Basis]:
+    """For scaled copies of one crystal, smallest first: one cutoff, and one compiled program for all.
+
+    The smallest fixes the radii and the mesh; the largest, the shapes of the arrays.
+    """
+    largest = Basis.build(crystals[-1], **resolve_settings(crystals[0], **keywords).keywords())
+    points, weights, _, mask = jax.device_get(largest.kpoints)
+    group = space_group(crystals[-1], largest.settings.symmetry)
+    bases = []
+    for crystal in crystals:
+        metric = symmetric_metric(np.asarray(crystal.cell), group)
+        kpoints = kpoint_waves(metric, points, weights, largest.settings.k_max, mask.shape[1])
+        bases.append(eqx.tree_at(lambda b: (b.reference, b.kpoints), largest, (crystal, jax.device_put(kpoints))))
+    return bases
 
 
 def _names(items: Any) -> str:

@@ -73,8 +73,8 @@ def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
     return Waves(*arrays, _fft_shape(miller), coupled, _fft_shape(miller[:coupled]))  # type: ignore[arg-type]
 
 
-def kpoint_waves(metric: np.ndarray, points: np.ndarray, weights: np.ndarray, k_max: float) -> KPoints:
-    """The plane waves with |k + G| <= K_max at each point."""
+def kpoint_waves(metric: np.ndarray, points: np.ndarray, weights: np.ndarray, k_max: float, length: int = 0) -> KPoints:
+    """The plane waves with |k + G| <= K_max at each point, padded to at least `length`."""
     candidates, _ = _sphere(metric, k_max + np.sqrt(_squares(points, metric).max()) + 1e-6)
     sets = []
     for point in points:
@@ -82,7 +82,7 @@ def kpoint_waves(metric: np.ndarray, points: np.ndarray, weights: np.ndarray, k_
         inside = np.flatnonzero(squares <= k_max**2)
         sets.append(candidates[inside[np.argsort(squares[inside], kind="stable")]])
     counts = np.array([len(waves) for waves in sets])
-    mask = np.arange(-(-counts.max() // 8) * 8) < counts[:, None]
+    mask = np.arange(max(length, -(-counts.max() // 8) * 8)) < counts[:, None]
     miller = np.zeros((*mask.shape, 3), dtype=np.int32)
     miller[mask] = np.concatenate(sets)
     return KPoints(points, weights, miller, mask.astype(float))  # type: ignore[arg-type]

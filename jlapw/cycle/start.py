@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import empty_history
 from jlapw.cycle.bands import empty_factors, random_vectors
-from jlapw.cycle.checks import geometry_status, require_matching
+from jlapw.cycle.checks import FATAL, geometry_status, require_matching
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
@@ -78,8 +78,11 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
             jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), earlier, bands)
         )
         if alike and old.kpoints.miller.shape == basis.kpoints.miller.shape:
-            cold = initial._carry.cold | jnp.any(old.kpoints.miller != basis.kpoints.miller)
-            bands = jax.tree.map(lambda fresh, kept: jnp.where(cold, fresh, kept), bands, earlier)
+            # The old vectors serve at each k where their plane waves come first in the new list.
+            same = jnp.all(old.kpoints.miller == basis.kpoints.miller, axis=-1) * basis.kpoints.mask
+            usable = jnp.all(same >= old.kpoints.mask, axis=-1) & (initial.status & FATAL == 0)
+            bands = jax.tree.map(lambda fresh, kept: jnp.where(usable[:, None, None], kept, fresh), bands, earlier)
+            cold = initial._carry.cold | ~usable.all()
 
     return Carry(
         solution=_blank_solution(basis, model, density, bands),

@@ -11,8 +11,9 @@ from jlapw.density.interstitial import by_fft, by_matrix_product, cheaper_method
 from jlapw.density.occupations import Bands, PerBand, state_weights
 from jlapw.hamiltonian.interstitial import from_box
 from jlapw.hamiltonian.matching import matching_at
-from jlapw.hamiltonian.operator import Hamiltonian, real_times
+from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.hamiltonian.spheres import sphere_densities
+from jlapw.numerics.products import real_times
 from jlapw.numerics.tasks import Devices, sum_tasks
 from jlapw.potential.field import Field, symmetrise
 

@@ -8,13 +8,14 @@ from jaxtyping import Array, Bool
 from jlapw.eigen.dense import Dense
 from jlapw.eigen.interface import Eigenpairs, Eigensolver, Matrix, Pencil, PerVector, Vectors, require_count
 from jlapw.eigen.subspace import Correct, iterate
+from jlapw.numerics.products import adjoint_times
 
 
 def factor_correction(factor: Matrix, residuals: Vectors) -> tuple[Vectors, PerVector]:
     """P r and r^H P r for P = factor^H factor, in the precision of the factor."""
     half = factor @ residuals.astype(factor.dtype)
     errors = jnp.sum((half * half.conj()).real, axis=0)
-    return (half.conj().T @ factor).conj().T.astype(residuals.dtype), errors.astype(float)
+    return adjoint_times(factor, half).astype(residuals.dtype), errors.astype(float)
 
 
 def _diagonal_correction(pencil: Pencil) -> Correct:

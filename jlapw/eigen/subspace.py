@@ -12,6 +12,7 @@ from jaxtyping import Array, Inexact, Int
 
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.eigen.interface import Eigenpairs, PerVector, Vectors
+from jlapw.numerics.products import adjoint_times
 
 Block = Inexact[Array, "3 size n"]  # vectors, H times them, S times them
 Apply = Callable[[Vectors], tuple[Vectors, Vectors]]
@@ -33,11 +34,10 @@ class _Search(NamedTuple):
 
 def _rayleigh_ritz(block: Block, count: int) -> tuple[PerVector, Vectors]:
     """Columns past `count` may be zero or linearly dependent: a ridge sends those to a high energy."""
-    left = block[0].conj().T
-    h, s = left @ block[1], left @ block[2]
+    h, s = adjoint_times(block[0], block[1]), adjoint_times(block[0], block[2])
     norms = jnp.diag(s).real
     scale = jnp.where(norms > 0, jax.lax.rsqrt(jnp.where(norms > 0, norms, 1)), 0)
-    lengths = jnp.sum((left * left.conj()).real, axis=1) * scale**2
+    lengths = jnp.sum((block[0] * block[0].conj()).real, axis=0) * scale**2
     ridge = jnp.diag((1e-11 + 1e-13 * lengths) * (jnp.arange(len(s)) >= count))
     both = scale[:, None] * scale
     values, vectors = lowest_eigenpairs(h * both + _DEPENDENT_ENERGY * ridge, s * both + ridge, count)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import degrees, solid_harmonics
+from jlapw.numerics.products import adjoint_times
 from jlapw.potential.geometry import Geometry
 
 
@@ -32,11 +33,7 @@ class Matching(NamedTuple):
     def from_spheres(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "size n"]:
         """The adjoint of `to_spheres`."""
         matched, count = self.basis.layout.matched_rows, rows.shape[-1]
-        waves = (
-            (rows[:, :matched].reshape(-1, count).conj().T @ self.waves.reshape(-1, len(self.wavevectors)))
-            .conj()
-            .T
-        )
+        waves = adjoint_times(self.waves.reshape(-1, len(self.wavevectors)), rows[:, :matched].reshape(-1, count))
         return jnp.concatenate([waves, rows[:, matched:].reshape(-1, count)[self.basis.local_rows]])
 
     def matrix(self) -> Inexact[Array, "atom row size"]:

@@ -10,6 +10,7 @@ from jlapw.hamiltonian.interstitial import interstitial_matrices, to_box
 from jlapw.hamiltonian.matching import Matching, matching_at
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import potential_matrices, spherical_rows
+from jlapw.numerics.products import adjoint_times, real_times
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
@@ -50,9 +51,8 @@ class Operator(NamedTuple):
         waves, rows = vectors[: len(self.mask)], self.matching.to_spheres(vectors)
 
         def project(interstitial: Array, spheres: Array) -> Array:
-            return waves.conj().T @ interstitial + jnp.tensordot(
-                rows.conj(), real_times(spheres, rows), ((0, 1), (0, 1))
-            )
+            inside = (x.reshape(-1, vectors.shape[1]) for x in (rows, real_times(spheres, rows)))
+            return adjoint_times(waves, interstitial) + adjoint_times(*inside)
 
         return project(self.interstitial_h @ waves + PENALTY * waves, self.sphere_h), project(
             self.interstitial_s @ waves, self.sphere_s
@@ -76,15 +76,6 @@ class Operator(NamedTuple):
             return inside.at[: len(self.mask)].add(jnp.diag(interstitial).real + 1 - self.mask)
 
         return diagonal(self.interstitial_h, self.sphere_h), diagonal(self.interstitial_s, self.sphere_s)
-
-
-def real_times(
-    matrix: Float[Array, "atom row row"], rows: Inexact[Array, "atom row n"]
-) -> Inexact[Array, "atom row n"]:
-    """A real matrix times complex columns, in half the operations of a complex product."""
-    if not jnp.iscomplexobj(rows):
-        return matrix @ rows
-    return jax.lax.complex(*jnp.split(matrix @ jnp.concatenate([rows.real, rows.imag], axis=-1), 2, axis=-1))
 
 
 class Hamiltonian(NamedTuple):
