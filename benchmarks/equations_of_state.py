@@ -34,9 +34,17 @@ def run(record, precision, spacing):
     start = time.perf_counter()
     model = jlapw.Model("pbe", smearing=jlapw.FermiDirac(0.00225))
     curve = jlapw.equation_of_state(
-        acwf_crystal(record), model, jlapw.Solver(density_tolerance=1e-3), precision=precision, kspacing=spacing
+        acwf_crystal(record),
+        model,
+        jlapw.Solver(density_tolerance=1e-3),
+        precision=precision,
+        kspacing=spacing,
     )
-    fit = [curve.volume * Bohr**3, curve.bulk_modulus * Hartree / Bohr**3 / GPa, curve.bulk_modulus_derivative]
+    fit = [
+        curve.volume * Bohr**3,
+        curve.bulk_modulus * Hartree / Bohr**3 / GPa,
+        curve.bulk_modulus_derivative,
+    ]
     return {
         "nu": round(distance(fit, record["reference"]), 3),
         "fit": np.round(fit, 4).tolist(),
@@ -54,8 +62,13 @@ if __name__ == "__main__":
     args = parser.parse_args()
     output = args.output or journal.RESULTS / f"eos_{args.precision}.jsonl"
     structures = acwf_structures()
-    for name in journal.pending(output, args.names or (CURVES if args.precision == "high" else NORMAL_CURVES)):
-        journal.append(output, {"name": name} | run(structures[name], args.precision, args.kspacing or default_spacing(name)))
+    for name in journal.pending(
+        output, args.names or (CURVES if args.precision == "high" else NORMAL_CURVES)
+    ):
+        journal.append(
+            output,
+            {"name": name} | run(structures[name], args.precision, args.kspacing or default_spacing(name)),
+        )
         jax.clear_caches()
     values = [record["nu"] for record in journal.read(output).values()]
     print(f"{len(values)} curves: median nu {np.median(values):.3f}, worst {max(values):.3f}")

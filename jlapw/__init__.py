@@ -16,7 +16,15 @@ from jlapw.derivatives.differentiable import energy, forces, scf, stress
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
 from jlapw.eigen.lanczos import Lanczos
+from jlapw.io.calculator import JLAPW
+from jlapw.io.structures import read_structure
+from jlapw.properties.band_structure import band_gap, band_structure
+from jlapw.properties.dos import density_of_states
 from jlapw.properties.eos import equation_of_state
+from jlapw.properties.nuclear_sites import core_levels, field_gradients
+from jlapw.properties.real_space import density_at, grid_points, potential_at, work_function
+from jlapw.properties.relaxation import relax
+from jlapw.properties.vibrations import elastic_constants, phonons
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import FermiDirac, Gaussian, Model
 from jlapw.system.status import CalculationError, Status
@@ -27,8 +35,6 @@ jax.config.update("jax_enable_x64", True)
 __version__ = "0.1.0"
 
 __all__ = [
-    "LDA",
-    "PBE",
     "Anderson",
     "Basis",
     "CalculationError",
@@ -37,17 +43,33 @@ __all__ = [
     "Dense",
     "FermiDirac",
     "Gaussian",
+    "JLAPW",
+    "LDA",
     "Lanczos",
     "Model",
+    "PBE",
     "Solver",
     "State",
     "Status",
+    "band_gap",
+    "band_structure",
+    "core_levels",
+    "density_at",
+    "density_of_states",
+    "elastic_constants",
     "energy",
     "equation_of_state",
+    "field_gradients",
     "forces",
+    "grid_points",
     "initial_state",
+    "phonons",
+    "potential_at",
+    "read_structure",
+    "relax",
     "run",
     "scf",
     "scf_step",
     "stress",
+    "work_function",
 ]

@@ -141,7 +141,9 @@ def common_bases(crystals: Sequence[Crystal], **keywords: Any) -> list[Basis]:
     for crystal in crystals:
         metric = symmetric_metric(np.asarray(crystal.cell), group)
         kpoints = kpoint_waves(metric, points, weights, largest.settings.k_max, mask.shape[1])
-        bases.append(eqx.tree_at(lambda b: (b.reference, b.kpoints), largest, (crystal, jax.device_put(kpoints))))
+        bases.append(
+            eqx.tree_at(lambda b: (b.reference, b.kpoints), largest, (crystal, jax.device_put(kpoints)))
+        )
     return bases
 
 

@@ -73,7 +73,9 @@ def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
     return Waves(*arrays, _fft_shape(miller), coupled, _fft_shape(miller[:coupled]))  # type: ignore[arg-type]
 
 
-def kpoint_waves(metric: np.ndarray, points: np.ndarray, weights: np.ndarray, k_max: float, length: int = 0) -> KPoints:
+def kpoint_waves(
+    metric: np.ndarray, points: np.ndarray, weights: np.ndarray, k_max: float, length: int = 0
+) -> KPoints:
     """The plane waves with |k + G| <= K_max at each point, padded to at least `length`."""
     candidates, _ = _sphere(metric, k_max + np.sqrt(_squares(points, metric).max()) + 1e-6)
     sets = []

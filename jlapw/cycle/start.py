@@ -81,7 +81,9 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
             # The old vectors serve at each k where their plane waves come first in the new list.
             same = jnp.all(old.kpoints.miller == basis.kpoints.miller, axis=-1) * basis.kpoints.mask
             usable = jnp.all(same >= old.kpoints.mask, axis=-1) & (initial.status & FATAL == 0)
-            bands = jax.tree.map(lambda fresh, kept: jnp.where(usable[:, None, None], kept, fresh), bands, earlier)
+            bands = jax.tree.map(
+                lambda fresh, kept: jnp.where(usable[:, None, None], kept, fresh), bands, earlier
+            )
             cold = initial._carry.cold | ~usable.all()
 
     return Carry(

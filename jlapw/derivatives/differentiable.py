@@ -16,7 +16,7 @@ from jlapw.cycle.state import Carry, State
 from jlapw.derivatives.lagrangian import frozen_gradient
 from jlapw.derivatives.linear import zeros_like
 from jlapw.derivatives.response import solution_tangent
-from jlapw.derivatives.symmetric import Move, as_move, no_move
+from jlapw.derivatives.symmetric import Move, as_move, displaced, no_move
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, is_concrete, raise_if_failed
@@ -105,6 +105,22 @@ def gradient(state: State, response: bool) -> tuple[Move, Model]:
                 "The response did not converge: raise Solver(max_iterations=) or the number of bands."
             )
     return result
+
+
+def gradient_change(state: State, move: Move) -> tuple[Move, Move]:
+    """The frozen gradient of a converged state, and its derivative along `move`, with no new cycle."""
+    fixed_model = zeros_like(eqx.filter(state.model, eqx.is_inexact_array))
+    bands, d_solution = solution_tangent(state, (move, fixed_model), lambda solution: solution)
+
+    def at(shift: Move, solution: Solution) -> Move:
+        carry = state._carry._replace(solution=solution)
+        return frozen_gradient(
+            State(displaced(state.crystal, shift), state.model, state.basis, state.solver, carry)
+        )[0]
+
+    return jax.jvp(
+        at, (no_move(state.crystal), state._carry.solution._replace(bands=bands)), (move, d_solution)
+    )
 
 
 @eqx.filter_custom_jvp

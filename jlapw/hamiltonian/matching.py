@@ -33,7 +33,9 @@ class Matching(NamedTuple):
     def from_spheres(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "size n"]:
         """The adjoint of `to_spheres`."""
         matched, count = self.basis.layout.matched_rows, rows.shape[-1]
-        waves = adjoint_times(self.waves.reshape(-1, len(self.wavevectors)), rows[:, :matched].reshape(-1, count))
+        waves = adjoint_times(
+            self.waves.reshape(-1, len(self.wavevectors)), rows[:, :matched].reshape(-1, count)
+        )
         return jnp.concatenate([waves, rows[:, matched:].reshape(-1, count)[self.basis.local_rows]])
 
     def matrix(self) -> Inexact[Array, "atom row size"]:

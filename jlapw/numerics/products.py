@@ -16,4 +16,6 @@ def real_times(matrix: Float[Array, "*n i j"], columns: Inexact[Array, "*n j k"]
     """A real matrix times complex columns, in half the operations of a complex product."""
     if not jnp.iscomplexobj(columns):
         return matrix @ columns
-    return jax.lax.complex(*jnp.split(matrix @ jnp.concatenate([columns.real, columns.imag], axis=-1), 2, axis=-1))
+    return jax.lax.complex(
+        *jnp.split(matrix @ jnp.concatenate([columns.real, columns.imag], axis=-1), 2, axis=-1)
+    )

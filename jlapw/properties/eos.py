@@ -27,13 +27,17 @@ class EquationOfState(NamedTuple):
 
     def fitted(self, volumes: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         x = (self.volume / volumes) ** (2 / 3) - 1
-        return self.energy + 9 / 16 * self.volume * self.bulk_modulus * x**2 * (2 + (self.bulk_modulus_derivative - 4) * x)
+        return self.energy + 9 / 16 * self.volume * self.bulk_modulus * x**2 * (
+            2 + (self.bulk_modulus_derivative - 4) * x
+        )
 
 
 def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> tuple[float, float, float, float]:
     """(V0, E0, B0, B1). The third-order form is a cubic in x = V^(-2/3), so the fit is linear."""
     cubic = np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
-    minima = [x.real for x in cubic.deriv().roots() if x.imag == 0 and x.real > 0 and cubic.deriv(2)(x.real) > 0]
+    minima = [
+        x.real for x in cubic.deriv().roots() if x.imag == 0 and x.real > 0 and cubic.deriv(2)(x.real) > 0
+    ]
     if not minima or not volumes.min() <= minima[0] ** -1.5 <= volumes.max():
         table = ", ".join(f"{v:.3f}: {e:.7f}" for v, e in zip(volumes, energies))
         raise CalculationError(
@@ -42,7 +46,12 @@ def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> tuple[float, f
         )
     x = minima[0]
     second, third = cubic.deriv(2)(x), cubic.deriv(3)(x)
-    return float(x**-1.5), float(cubic(x)), float(4 / 9 * second * x**3.5), float(4 + 2 / 3 * x * third / second)
+    return (
+        float(x**-1.5),
+        float(cubic(x)),
+        float(4 / 9 * second * x**3.5),
+        float(4 + 2 / 3 * x * third / second),
+    )
 
 
 def equation_of_state(
@@ -67,4 +76,6 @@ def equation_of_state(
         state = run(each, model, basis, solver, state, progress=progress).check()
         energies.append(float(state.free_energy))
     volumes = np.array([float(each.volume) for each in crystals])
-    return EquationOfState(*birch_murnaghan(volumes, np.array(energies)), volumes, np.array(energies), basis.settings.kpts)
+    return EquationOfState(
+        *birch_murnaghan(volumes, np.array(energies)), volumes, np.array(energies), basis.settings.kpts
+    )

@@ -1,0 +1,112 @@
+"""Bands at any k-points in a converged potential, with their weights on atoms and angular momenta."""
+
+import dataclasses
+from typing import NamedTuple
+
+import ase.cell
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ase.dft.kpoints import BandPath
+from ase.units import Bohr
+from jaxtyping import Array, Float
+
+from jlapw.basis.basis import Basis
+from jlapw.basis.plane_waves import kpoint_waves
+from jlapw.basis.settings import number
+from jlapw.cycle.state import State
+from jlapw.derivatives.linear import nan_unless
+from jlapw.eigen.dense import lowest_eigenpairs
+from jlapw.hamiltonian.matching import Matching
+from jlapw.hamiltonian.operator import Vectors, build_hamiltonian
+from jlapw.numerics.products import real_times
+from jlapw.numerics.tasks import map_tasks
+from jlapw.potential.geometry import Geometry
+
+
+class BandStructure(NamedTuple):
+    path: BandPath  # ASE's: `kpts`, `special_points`, `get_linear_kpoint_axis()`
+    energies: Float[np.ndarray, "spin k band"]
+    fermi_energy: float
+
+
+def sphere_weights(
+    matching: Matching, overlap: Float[Array, "atom row row"], vectors: Vectors
+) -> Float[Array, "band atom 4"]:
+    """The part of each state that lies in each sphere with l = 0 to 3."""
+    layout, rows = matching.basis.layout, matching.to_spheres(vectors)
+    channel = layout.functions[0, layout.rows[0]][:, None] == np.arange(4)
+    return jnp.einsum("arb,rl->bal", (rows.conj() * real_times(overlap, rows)).real, channel * 1.0)
+
+
+def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
+    """The same basis at other k-points."""
+    cell = np.asarray(basis.reference.cell)
+    metric = 4 * np.pi**2 * np.linalg.inv(cell @ cell.T)
+    kpoints = kpoint_waves(
+        metric, points - np.round(points), np.full(len(points), 1 / len(points)), basis.settings.k_max
+    )
+    arithmetic = "inversion" if basis.arithmetic == "inversion" else "complex"
+    return dataclasses.replace(basis, kpoints=jax.device_put(kpoints), arithmetic=arithmetic)
+
+
+@eqx.filter_jit
+def solve_at(
+    state: State, basis: Basis, bands: int
+) -> tuple[Float[Array, "spin k band"], Float[Array, "spin k band atom 4"]]:
+    """Energies and sphere weights. With no earlier vectors to start from, a dense solve is the safe way."""
+    solution = state._carry.solution
+    hamiltonian = build_hamiltonian(Geometry(state.crystal, basis), solution.potential, solution.radial)
+
+    def one_kpoint(spin: Array, k: Array, _: Array) -> tuple[Array, Array]:
+        operator = hamiltonian.at(spin, k)
+        energies, vectors = lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)
+        return energies, sphere_weights(operator.matching, operator.sphere_s, vectors)
+
+    return map_tasks(
+        one_kpoint, jnp.zeros((state.model.spins, len(basis.kpoints.weights))), state.solver.devices
+    )
+
+
+def band_count(state: State, bands: int | None) -> int:
+    return (
+        state.basis.bands if bands is None else number("bands", bands, 1, state.basis.size // 2, whole=True)
+    )
+
+
+def band_structure(
+    state: State, path: str | None = None, points: int = 120, bands: int | None = None
+) -> BandStructure:
+    """On the standard path of the lattice, or on one such as "GXWL"."""
+    state.check()
+    cell = ase.cell.Cell(np.asarray(state.crystal.cell) * Bohr)
+    try:
+        route = cell.bandpath(path, npoints=number("points", points, 2, 10_000, whole=True))
+    except KeyError as error:
+        names = ", ".join(cell.bandpath(npoints=0).special_points)
+        raise ValueError(
+            f"The path {path!r} has the unknown point {error}: this lattice has {names}."
+        ) from error
+    energies, _ = solve_at(state, basis_at(state.basis, route.kpts), band_count(state, bands))
+    return BandStructure(route, np.asarray(energies), float(state.fermi_energy))
+
+
+def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, ""]:
+    """The gap on the state's mesh, and on the points of `bands` too if given; 0 for a metal. Differentiable."""
+    energies = state.check().eigenvalues
+    if bands is not None:
+        count = min(energies.shape[-1], bands.energies.shape[-1])
+        if count <= state.basis.valence_electrons // 2:
+            raise ValueError("The band structure has no empty band: compute it with more bands.")
+        energies = jnp.concatenate([energies[..., :count], bands.energies[..., :count]], axis=1)
+    # Whole bands of both spins are filled from the bottom, so a magnet's two spins may hold different numbers.
+    filled, odd = divmod(state.basis.valence_electrons * state.model.spins, 2)
+    lowest, highest = energies.min(axis=1).ravel(), energies.max(axis=1).ravel()
+    order = jnp.argsort(lowest + highest)
+    gap = (
+        jnp.maximum(lowest[order[filled:]].min() - highest[order[:filled]].max(), 0)
+        if filled and not odd
+        else 0.0
+    )
+    return nan_unless(state.converged, gap)

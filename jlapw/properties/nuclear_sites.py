@@ -1,0 +1,51 @@
+"""What a nucleus sees: core levels and the electric field gradient."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlapw.cycle.state import State
+from jlapw.derivatives.linear import nan_unless
+from jlapw.numerics.harmonics import solid_harmonics
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.values import surface_potential
+
+
+def core_levels(state: State) -> list[dict[str, float]]:
+    """For each atom, {"1s": energy, "2p1/2": ...}: eigenvalues, with the zero of the bands."""
+    elements = {element.symbol: element for element in state.check().basis.settings.elements}
+    levels = []
+    for symbol, energies in zip(state.crystal.symbols, np.asarray(state._carry.solution.core.energies)):
+        names = [
+            f"{shell}{twice_j}/2" if shell.l and state.model.relativity == "scalar" else str(shell)
+            for shell in elements[symbol].core
+            for twice_j in (2 * shell.l - 1, 2 * shell.l + 1)
+            if twice_j > 0
+        ]
+        levels.append(dict(zip(names, energies.tolist())))
+    return levels
+
+
+@eqx.filter_jit
+def _field_gradients(state: State) -> Float[Array, "atom 3 3"]:
+    """V_2m / r^2 -> 4 pi / 5 int n_2m (1 / r^3 - r^2 / R^5) r^2 dr + V_2m(R) / R^2 at the nucleus."""
+    geometry, density = Geometry(state.crystal, state.basis), state.density.total()
+    atoms = state.basis.species(state.basis.kinds)
+    r, radius = atoms.mesh.r, atoms.radius[:, None]
+    kernel = 4 * np.pi / 5 * atoms.mesh.weights * (r**-3 - r**2 / radius**5)
+    coefficients = jnp.sum(density.spheres[:, 4:9] * kernel[:, None], axis=-1)
+    coefficients += surface_potential(geometry, density)[1][:, 4:9] / radius**2
+    curvature = jax.jacfwd(jax.jacfwd(lambda x: solid_harmonics(2, x[None])[4:, 0]))(jnp.zeros(3))
+    return nan_unless(state.converged, jnp.tensordot(coefficients, curvature, 1))
+
+
+def field_gradients(state: State) -> Float[Array, "atom 3 3"]:
+    """The traceless second derivatives of an electron's potential energy at each nucleus. Differentiable.
+
+    In hartree/bohr^2. The V_ij of spectroscopy is that of the electric potential: multiply by -9.717e21 V/m^2.
+    """
+    if state.basis.settings.lmax_potential < 2:
+        raise ValueError("A field gradient needs lmax_potential of 2 or more.")
+    return _field_gradients(state.check())

@@ -1,0 +1,108 @@
+"""Values of the density and the potential at points, and the work function."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jlapw.basis.radii import NEIGHBOUR_CELLS
+from jlapw.cycle.state import State
+from jlapw.numerics.harmonics import solid_harmonics
+from jlapw.numerics.radial_mesh import interpolation_matrix
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.values import potential_values
+
+Points = Float[np.ndarray, "*shape 3"]
+_CHUNK = 2048
+_LEAST_VACUUM = 8.0  # bohr between the spheres
+
+
+def grid_points(state: State, shape: tuple[int, int, int]) -> Float[np.ndarray, "x y z 3"]:
+    """A regular grid over the cell, from its origin, without the far faces."""
+    return np.moveaxis(np.indices(shape), 0, -1) / np.array(shape) @ np.asarray(state.crystal.cell)
+
+
+def _between_spheres(state: State, field: Field, fractional: np.ndarray) -> Float[np.ndarray, "spin point"]:
+    """The Fourier sum, one axis at a time, so that only three rows of phases are needed for each point."""
+    miller = np.asarray(state.basis.waves.miller)
+    low, size = miller.min(axis=0), np.ptp(miller, axis=0) + 1
+    waves = np.asarray(field.waves)
+    box = np.zeros((len(waves), *size), complex)
+    box[:, *(miller - low).T] = (waves[:, 0] + 1j * waves[:, 1]) * np.where(miller.any(axis=1), 2, 1)
+    x, y, z = (
+        np.exp(2j * np.pi * np.outer(np.arange(n) + first, t)) for n, first, t in zip(size, low, fractional.T)
+    )
+    return np.sum(np.sum((box @ z) * y, axis=2) * x, axis=1).real
+
+
+def _values(state: State, field: Field, points: Any) -> Float[np.ndarray, "spin *shape"]:
+    points = np.asarray(points, dtype=float)
+    if points.shape[-1:] != (3,) or not points.size or not np.isfinite(points).all():
+        raise ValueError(
+            f"points has the shape {points.shape}: give finite Cartesian coordinates, [..., 3], in bohr."
+        )
+    basis, flat = state.basis, points.reshape(-1, 3)
+    cell, spheres = np.asarray(state.crystal.cell), np.asarray(field.spheres)
+    fractional = flat @ np.linalg.inv(cell) - np.asarray(basis.origin)
+    chunks = np.array_split(fractional, -(-len(flat) // _CHUNK))
+    values = np.concatenate([_between_spheres(state, field, chunk) for chunk in chunks], axis=1)
+
+    reduced = np.asarray(basis.reduction) @ cell
+    meshes = np.asarray(basis.tables.mesh.r)[np.asarray(basis.kinds)]
+    for atom, (position, r) in enumerate(zip(np.asarray(state.crystal.positions), meshes)):
+        offsets = (flat - position) @ np.linalg.inv(reduced)
+        offsets -= np.round(offsets)
+        for image in NEIGHBOUR_CELLS:
+            vectors = (offsets + image) @ reduced
+            distances = np.linalg.norm(vectors, axis=1)
+            if (inside := distances < r[-1]).any():
+                directions = vectors[inside] / np.maximum(distances[inside], 1e-300)[:, None]
+                harmonics = solid_harmonics(basis.settings.lmax_potential, directions)
+                values[:, inside] = np.sum(
+                    spheres[:, atom] @ interpolation_matrix(r, distances[inside]).T * harmonics, axis=1
+                )
+    return values.reshape(-1, *points.shape[:-1])
+
+
+def density_at(state: State, points: Points) -> Float[np.ndarray, "spin *shape"]:
+    """Electrons per bohr^3 of each spin (one channel, the total, without spin) at Cartesian points."""
+    return _values(state.check(), state.density, points)
+
+
+@eqx.filter_jit
+def _potential(state: State, xc: bool) -> Field:
+    density = state._carry.solution.input_density
+    return potential_values(Geometry(state.crystal, state.basis), state.model if xc else None, density)
+
+
+def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.ndarray, "spin *shape"]:
+    """An electron's potential energy, "total" or "electrostatic", with the zero of the eigenvalues."""
+    if kind not in ("total", "electrostatic"):
+        raise ValueError(f'Unknown kind {kind!r}: use "total" or "electrostatic".')
+    return _values(state.check(), _potential(state, kind == "total"), points)
+
+
+def work_function(state: State) -> float:
+    """The electrostatic potential midway across the vacuum, minus the Fermi energy.
+
+    There is no dipole correction, so a slab with two different faces gives their mean.
+    """
+    basis, cell = state.check().basis, np.asarray(state.crystal.cell)
+    planes = np.sort(
+        (np.asarray(state.crystal.positions) @ np.linalg.inv(cell) - np.asarray(basis.origin)) % 1, axis=0
+    )
+    gaps = np.diff(planes, axis=0, append=planes[:1] + 1)
+    widths = gaps / np.linalg.norm(np.linalg.inv(cell), axis=0) - 2 * float(basis.tables.radius.max())
+    plane, axis = np.unravel_index(widths.argmax(), widths.shape)
+    if widths.max() < _LEAST_VACUUM:
+        raise ValueError(
+            f"A work function needs a slab with {_LEAST_VACUUM:g} bohr of vacuum between the spheres: add vacuum."
+        )
+    miller, waves = np.asarray(basis.waves.miller), np.asarray(_potential(state, False).waves[0])
+    normal = ~np.delete(miller, axis, axis=1).any(axis=1)
+    phases = np.exp(2j * np.pi * miller[:, axis] * (planes[plane, axis] + gaps[plane, axis] / 2))
+    return float(
+        2 * np.sum(((waves[0] + 1j * waves[1]) * phases)[normal]).real - state.fermi_energy
+    )  # V(G = 0) = 0

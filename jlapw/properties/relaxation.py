@@ -1,0 +1,173 @@
+"""Relaxation of positions and cell with an optax optimiser."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PyTree
+
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import State
+from jlapw.derivatives.differentiable import forces, stress
+from jlapw.properties.tracking import follow
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+
+_STIFFNESS = 0.4  # hartree/bohr^2, of a typical bond: sets the first step
+_LONGEST_STEP = 0.25  # bohr
+_ENERGY_NOISE = 1e-5  # hartree
+
+
+class Relaxation(NamedTuple):
+    """Where a relaxation stands. Pass it back to `relax` to go on."""
+
+    state: State  # of the latest geometry
+    forces: Float[Array, "atom 3"]  # zero on fixed atoms
+    stress: Float[Array, "3 3"]
+    converged: bool
+    energies: tuple[float, ...]  # one for each force call
+    start: Crystal
+    coordinates: Float[Array, "atom+3 3"]  # of the next geometry: displacements, then the scaled strain
+    accepted: Float[Array, "atom+3 3"]  # of the geometry that the last step left from
+    accepted_energy: float
+    optimiser_state: PyTree
+
+    @property
+    def crystal(self) -> Crystal:
+        return self.state.crystal
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.converged else "not converged"
+        force = f"largest force {_longest(self.forces):.1e} Ha/bohr"
+        return f"Relaxation({self.crystal.formula}, {outcome}, {len(self.energies)} force calls, {force})"
+
+
+def default_optimiser() -> optax.GradientTransformation:
+    """L-BFGS with unit steps: one force call each, with no line search."""
+    return optax.chain(optax.scale_by_lbfgs(memory_size=30), optax.scale(-1.0))
+
+
+def _longest(vectors: Float[Array, "n 3"]) -> float:
+    return float(np.linalg.norm(np.asarray(vectors), axis=1).max())
+
+
+def _strain_length(crystal: Crystal) -> float:
+    """Strain times this has about the stiffness of a displacement."""
+    return float(np.sqrt(len(crystal.symbols)) * 0.6 * (crystal.volume / len(crystal.symbols)) ** (1 / 3))
+
+
+def _geometry(start: Crystal, coordinates: Float[Array, "atom+3 3"]) -> Crystal:
+    return start.moved(start.positions + coordinates[:-3]).strained(coordinates[-3:] / _strain_length(start))
+
+
+def _gradient(
+    start: Crystal, coordinates: Array, force: Array, tension: Array, volume: Array
+) -> Float[Array, "atom+3 3"]:
+    deformation = jnp.eye(3) + coordinates[-3:] / _strain_length(start)
+    by_strain = jnp.linalg.solve(deformation.T, volume * tension) / _strain_length(start)
+    return jnp.concatenate([-force @ deformation.T, (by_strain + by_strain.T) / 2])
+
+
+def _free_atoms(fixed: Sequence[int], count: int) -> Float[np.ndarray, "atom 1"]:
+    indices = np.asarray(fixed)
+    if indices.size and (indices.dtype.kind not in "iu" or indices.min() < -count or indices.max() >= count):
+        raise ValueError(f"fixed is {fixed!r}: give indices of atoms, from 0 to {count - 1}.")
+    free = np.ones((count, 1))
+    free[indices.astype(int)] = 0
+    return free
+
+
+def relax(
+    crystal: Crystal | Relaxation,
+    model: Model,
+    solver: Solver | None = None,
+    *,
+    optimiser: optax.GradientTransformation | None = None,
+    cell: bool = False,
+    fixed: Sequence[int] = (),
+    force_tolerance: float = 2e-4,
+    stress_tolerance: float = 2e-6,
+    max_steps: int = 100,
+    progress: Callable[[Relaxation], object] | bool = False,
+    **keywords: Any,
+) -> Relaxation:
+    """Minimises the free energy over the positions, and the cell if `cell`. Check `converged` of the result.
+
+    The optimiser sees displacements in bohr and gradients in hartree/bohr; it may not need a line search.
+    A step is cut to 0.25 bohr, and halved if the energy rises. `fixed` atoms keep their fractional
+    coordinates. `max_steps` counts force calls. `progress` is called after each; True prints a line.
+    `keywords` go to `Basis.build`. Tolerances are in hartree/bohr and hartree/bohr^3.
+    """
+    last = crystal if isinstance(crystal, Relaxation) else None
+    start = crystal.start if isinstance(crystal, Relaxation) else crystal
+    free, custom = _free_atoms(fixed, len(start.symbols)), optimiser is not None
+    optimiser = default_optimiser() if optimiser is None else optimiser
+    if max_steps < 1 or not force_tolerance > 0 or not stress_tolerance > 0:
+        raise ValueError("max_steps, force_tolerance and stress_tolerance must be positive.")
+    origin = jnp.zeros((len(free) + 3, 3))
+    try:
+        optimiser.update(origin + 1, optimiser.init(origin), origin)
+    except TypeError as error:
+        raise ValueError(
+            "This optimiser needs a line search: turn it off, as in optax.lbfgs(1.0, linesearch=None)."
+        ) from error
+
+    while last is None or not (last.converged or len(last.energies) >= max_steps):
+        coordinates = origin if last is None else last.coordinates
+        state = follow(_geometry(start, coordinates), model, solver, last and last.state, keywords)
+        energy, force, tension = float(state.free_energy), forces(state) * free, stress(state)
+        gradient = _gradient(start, coordinates, force, tension * cell, state.crystal.volume)
+        converged = _longest(force) < force_tolerance and (
+            not cell or float(abs(tension).max()) < stress_tolerance
+        )
+
+        # Energies in different bases cannot be compared.
+        comparable = (
+            last is not None
+            and state.basis.settings == last.state.basis.settings
+            and bool(jnp.all(state.basis.reference.cell == last.state.basis.reference.cell))
+        )
+        memory = optimiser.init(origin) if last is None else last.optimiser_state
+        if last is not None and comparable and not custom and energy > last.accepted_energy + _ENERGY_NOISE:
+            accepted, accepted_energy, step = (
+                last.accepted,
+                last.accepted_energy,
+                (coordinates - last.accepted) / 2,
+            )
+        else:
+            accepted, accepted_energy = coordinates, energy
+            step, memory = optimiser.update(gradient, memory, coordinates)
+            if not custom and (last is None or jnp.vdot(step, gradient) >= 0):  # no curvature yet, or uphill
+                step, memory = (
+                    -gradient / _STIFFNESS,
+                    optimiser.update(gradient, optimiser.init(origin), coordinates)[1],
+                )
+            step = (
+                step
+                * np.vstack([free, np.full((3, 1), cell)])
+                * min(1, _LONGEST_STEP / (_longest(step) + 1e-30))
+            )
+
+        energies = (*(() if last is None else last.energies), energy)
+        last = Relaxation(
+            state,
+            force,
+            tension,
+            converged,
+            energies,
+            start,
+            accepted + step,
+            accepted,
+            accepted_energy,
+            memory,
+        )
+        if progress is True:
+            print(
+                f"call {len(energies):3d}  free energy {energy:.8f} Ha  largest force {_longest(force):.1e}",
+                flush=True,
+            )
+        elif progress:
+            progress(last)
+    return last

@@ -1,0 +1,93 @@
+"""Second derivatives: zone-centre phonons and elastic constants."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from ase.data import atomic_masses, atomic_numbers
+from ase.units import _amu, _me
+from jaxtyping import Array, Float
+
+from jlapw.basis.basis import Basis
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import State
+from jlapw.derivatives.differentiable import gradient_change, scf
+from jlapw.derivatives.symmetric import Move
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+from jlapw.system.status import CalculationError
+
+_VOIGT = (0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)
+
+
+class Phonons(NamedTuple):
+    frequencies: Float[np.ndarray, " mode"]  # hbar omega in hartree, rising; negative for imaginary
+    modes: Float[np.ndarray, "mode atom 3"]  # eigenvectors of the dynamical matrix
+    force_constants: Float[np.ndarray, "3*atom 3*atom"]  # hartree/bohr^2
+
+
+class ElasticConstants(NamedTuple):
+    """d(stress)/d(strain) in Voigt's notation, in hartree/bohr^3."""
+
+    relaxed: Float[np.ndarray, "6 6"]
+    clamped: Float[np.ndarray, "6 6"]  # with the ions at fixed fractional coordinates
+
+
+def _without_symmetry(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None) -> State:
+    """The perturbations break the symmetry, so the basis is rebuilt without it."""
+    if basis.operations > 1:
+        basis = Basis.build(crystal, **basis.settings.keywords() | {"symmetry": False})
+    return scf(crystal, model, basis, solver).check()
+
+
+def _responses(state: State, displacements: np.ndarray, strains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The changes of dF/d(positions) and of the stress along each move."""
+    results = [_response(state, (jnp.asarray(u), jnp.asarray(e))) for u, e in zip(displacements, strains)]
+    gradients, stresses = map(np.array, zip(*results))
+    if not np.isfinite(gradients).all():
+        raise CalculationError(
+            "The response did not converge: raise Solver(max_iterations=) or the number of bands."
+        )
+    return gradients.reshape(len(gradients), -1), stresses[:, *zip(*_VOIGT)]
+
+
+@eqx.filter_jit
+def _response(state: State, move: Move) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
+    (_, virial), (d_gradient, d_virial) = gradient_change(state, move)
+    d_stress = (d_virial - virial * jnp.trace(move[1])) / state.crystal.volume
+    return d_gradient, (d_stress + d_stress.T) / 2
+
+
+def _force_constants(state: State) -> Float[np.ndarray, "3*atom 3*atom"]:
+    count = state.crystal.positions.size
+    matrix, _ = _responses(state, np.eye(count).reshape(count, -1, 3), np.zeros((count, 3, 3)))
+    return (matrix + matrix.T) / 2
+
+
+def phonons(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None) -> Phonons:
+    """At Gamma, by one response solve for each coordinate. No sum rule is imposed; there is no LO-TO splitting."""
+    constants = _force_constants(_without_symmetry(crystal, model, basis, solver))
+    masses = np.repeat([atomic_masses[atomic_numbers[symbol]] * _amu / _me for symbol in crystal.symbols], 3)
+    squares, vectors = np.linalg.eigh(constants / np.sqrt(np.outer(masses, masses)))
+    return Phonons(np.sign(squares) * np.sqrt(abs(squares)), vectors.T.reshape(len(masses), -1, 3), constants)
+
+
+def elastic_constants(
+    crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None
+) -> ElasticConstants:
+    """For a crystal whose forces vanish. Relaxed ions lower C by L^T Phi^-1 L / V, with L = d2F/du d(strain)."""
+    state, atoms = _without_symmetry(crystal, model, basis, solver), len(crystal.symbols)
+    strains = np.zeros((6, 3, 3))
+    for strain, (i, j) in zip(strains, _VOIGT):
+        strain[i, j] += 0.5
+        strain[j, i] += 0.5
+    coupling, clamped = _responses(state, np.zeros((6, atoms, 3)), strains)
+    if atoms == 1:
+        return ElasticConstants(clamped.T, clamped.T)
+    internal = np.kron(scipy.linalg.null_space(np.ones((1, atoms))), np.eye(3))  # all but rigid translations
+    coupling, constants = coupling @ internal, internal.T @ _force_constants(state) @ internal
+    return ElasticConstants(
+        clamped.T - coupling @ np.linalg.solve(constants, coupling.T) / float(crystal.volume), clamped.T
+    )
