@@ -17,22 +17,26 @@ from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
 from jlapw.eigen.lanczos import Lanczos
 from jlapw.io.calculator import JLAPW
-from jlapw.io.structures import read_structure
+from jlapw.io.plots import plot
+from jlapw.io.readers.structures import read_structure
+from jlapw.io.storage import load, save
+from jlapw.io.volumetric import write_grid
 from jlapw.properties.band_structure import band_gap, band_structure
 from jlapw.properties.dos import density_of_states
 from jlapw.properties.eos import equation_of_state
 from jlapw.properties.nuclear_sites import core_levels, field_gradients
 from jlapw.properties.real_space import density_at, grid_points, potential_at, work_function
-from jlapw.properties.relaxation import relax
+from jlapw.properties.relaxation import Relaxation, relax
 from jlapw.properties.vibrations import elastic_constants, phonons
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import FermiDirac, Gaussian, Model
 from jlapw.system.status import CalculationError, Status
+from jlapw.version import VERSION
 from jlapw.xc.functionals import LDA, PBE
 
 jax.config.update("jax_enable_x64", True)
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "Anderson",
@@ -48,6 +52,7 @@ __all__ = [
     "Lanczos",
     "Model",
     "PBE",
+    "Relaxation",
     "Solver",
     "State",
     "Status",
@@ -63,13 +68,17 @@ __all__ = [
     "forces",
     "grid_points",
     "initial_state",
+    "load",
     "phonons",
+    "plot",
     "potential_at",
     "read_structure",
     "relax",
     "run",
+    "save",
     "scf",
     "scf_step",
     "stress",
     "work_function",
+    "write_grid",
 ]

@@ -15,9 +15,9 @@ from ase.geometry import cellpar_to_cell
 from ase.spacegroup import crystal
 from ase.units import Bohr
 
-from jlapw.io.fields import parse_coordinate
-from jlapw.io.limits import MAX_ATOMS, MAX_FILE_BYTES
-from jlapw.io.structures import read_structure
+from jlapw.io.readers.fields import parse_coordinate
+from jlapw.io.readers.limits import MAX_ATOMS, MAX_FILE_BYTES
+from jlapw.io.readers.structures import read_structure
 
 
 def cif(cellpar, symmetry, sites):

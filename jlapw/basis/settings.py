@@ -9,9 +9,8 @@ from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element
 from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
 from jlapw.basis.radii import SMALLEST_RADIUS, choose_radii, closest_distances, hardness
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import MAX_ATOMS, Crystal
 
-MAX_ATOMS = 1000
 MAX_RKMAX = 16.0
 
 

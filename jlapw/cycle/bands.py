@@ -47,6 +47,13 @@ def factorise(hamiltonian: Hamiltonian, solver: Solver) -> Factors:
     )
 
 
+def ready_factors(hamiltonian: Hamiltonian, solver: Solver, factors: Factors) -> Factors:
+    """`factors`, unless they are still empty: at the start of a run, or in a state read from a file."""
+    return jax.lax.cond(
+        jnp.all(factors[..., 0, 0] == 0), lambda: factorise(hamiltonian, solver), lambda: factors
+    )
+
+
 def solve_bands(
     hamiltonian: Hamiltonian,
     solver: Solver,

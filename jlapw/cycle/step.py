@@ -3,12 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.cycle.anderson import History, extrapolate
-from jlapw.cycle.bands import as_matrix, factorise, solve_bands
+from jlapw.cycle.bands import as_matrix, ready_factors, solve_bands
 from jlapw.cycle.checks import FATAL, solution_status
 from jlapw.cycle.kohn_sham import Solution, kohn_sham
 from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
@@ -22,14 +21,15 @@ from jlapw.potential.geometry import Geometry
 from jlapw.system.model import Model
 from jlapw.system.status import Status, flag
 
-_VECTOR_ERROR = 0.03  # allowed in a vector, relative to the last residual
+_VECTOR_ERROR = 0.05  # allowed in a vector, relative to the last residual
+_LOOSEST_ERROR = 3e-4  # hartree
 _EMPTY_BAND_ERROR = 1e-6  # hartree
 _NONLINEARITY = 0.2  # atoms per hartree
 
 
 def _band_tolerance(occupations: PerBand, residual: Float[Array, ""]) -> PerBand:
     """A vector's error enters the density in first order and by its occupation, its energy in second."""
-    filled = jnp.clip((_VECTOR_ERROR * residual) ** 2, 1e-19, 1e-4)
+    filled = jnp.clip((_VECTOR_ERROR * residual) ** 2, 1e-19, _LOOSEST_ERROR)
     return jnp.minimum(filled / (occupations + 1e-30), jnp.maximum(100 * filled, _EMPTY_BAND_ERROR))
 
 
@@ -55,9 +55,7 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     occupations = diagonal(last.bands.occupation)
 
     def band_solver(hamiltonian: Hamiltonian) -> tuple[Array, Array, Any]:
-        factors = jax.lax.cond(
-            carry.iterations == 0, lambda: factorise(hamiltonian, solver), lambda: carry.factors
-        )
+        factors = ready_factors(hamiltonian, solver, carry.factors)
         tolerance = _band_tolerance(occupations, carry.residual)
         pairs = solve_bands(hamiltonian, solver, last.bands.vectors, factors, tolerance, carry.cold)
         return pairs.vectors, on_every_device(as_matrix(pairs), solver.devices), (factors, pairs.errors)

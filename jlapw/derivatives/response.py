@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jlapw.cycle.anderson import History, empty_history, extrapolate
-from jlapw.cycle.bands import Factors, as_matrix, factorise, solve_bands
+from jlapw.cycle.bands import Factors, as_matrix, factorise, ready_factors, solve_bands
 from jlapw.cycle.kohn_sham import Solution, kohn_sham
 from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
@@ -92,7 +92,8 @@ def _exact_bands(state: State, hamiltonian: Hamiltonian) -> tuple[Bands, Factors
         eqx.tree_at(lambda s: s.eigensolver, state.solver, Davidson(max_expansions=100)),
         state._carry,
     )
-    factors = carry.factors if state.solver.eigensolver.needs_factor else factorise(hamiltonian, solver)
+    kept = state.solver.eigensolver.needs_factor
+    factors = ready_factors(hamiltonian, solver, carry.factors) if kept else factorise(hamiltonian, solver)
     tolerance = jnp.full(state.eigenvalues.shape, 0.01 * solver.response_tolerance**2)
     pairs = solve_bands(
         hamiltonian, solver, carry.solution.bands.vectors, factors, tolerance, jnp.array(False)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jlapw.hamiltonian.operator import Hamiltonian, Matrix
 from jlapw.hamiltonian.spheres import spherical_rows
 
-_FLOOR = 0.3  # hartree
+_FLOOR = 0.1  # hartree
 
 
 def _sphere_block(

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
@@ -32,7 +33,7 @@ class Relaxation(NamedTuple):
     coordinates: Float[Array, "atom+3 3"]  # of the next geometry: displacements, then the scaled strain
     accepted: Float[Array, "atom+3 3"]  # of the geometry that the last step left from
     accepted_energy: float
-    optimiser_state: PyTree
+    optimiser_state: tuple[Array, ...]  # its leaves
 
     @property
     def crystal(self) -> Crystal:
@@ -107,8 +108,9 @@ def relax(
     if max_steps < 1 or not force_tolerance > 0 or not stress_tolerance > 0:
         raise ValueError("max_steps, force_tolerance and stress_tolerance must be positive.")
     origin = jnp.zeros((len(free) + 3, 3))
+    fresh = optimiser.init(origin)
     try:
-        optimiser.update(origin + 1, optimiser.init(origin), origin)
+        optimiser.update(origin + 1, fresh, origin)
     except TypeError as error:
         raise ValueError(
             "This optimiser needs a line search: turn it off, as in optax.lbfgs(1.0, linesearch=None)."
@@ -129,7 +131,9 @@ def relax(
             and state.basis.settings == last.state.basis.settings
             and bool(jnp.all(state.basis.reference.cell == last.state.basis.reference.cell))
         )
-        memory = optimiser.init(origin) if last is None else last.optimiser_state
+        memory = (
+            fresh if last is None else jax.tree.unflatten(jax.tree.structure(fresh), last.optimiser_state)
+        )
         if last is not None and comparable and not custom and energy > last.accepted_energy + _ENERGY_NOISE:
             accepted, accepted_energy, step = (
                 last.accepted,
@@ -142,7 +146,7 @@ def relax(
             if not custom and (last is None or jnp.vdot(step, gradient) >= 0):  # no curvature yet, or uphill
                 step, memory = (
                     -gradient / _STIFFNESS,
-                    optimiser.update(gradient, optimiser.init(origin), coordinates)[1],
+                    optimiser.update(gradient, fresh, coordinates)[1],
                 )
             step = (
                 step
@@ -161,7 +165,7 @@ def relax(
             accepted + step,
             accepted,
             accepted_energy,
-            memory,
+            tuple(jax.tree.leaves(memory)),
         )
         if progress is True:
             print(

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 from jlapw.atom.elements import atomic_number
 from jlapw.system.status import is_concrete, require_double_precision
 
+MAX_ATOMS = 1000
+
 
 class Crystal(eqx.Module):
     """A periodic structure in bohr. `cell` (rows) and `positions` (Cartesian) are its only leaves.

@@ -1,7 +1,8 @@
 """The largest structure files that are read."""
 
+from jlapw.system.crystal import MAX_ATOMS
+
 MAX_FILE_BYTES = 16 * 2**20
-MAX_ATOMS = 1000
 
 
 def check_file_size(size: int) -> None:

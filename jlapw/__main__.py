@@ -1,0 +1,5 @@
+"""python -m jlapw"""
+
+from jlapw.cli.main import main
+
+main()

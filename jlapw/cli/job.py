@@ -1,0 +1,139 @@
+"""One command's inputs, its progress display, and its ground state."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import ase
+import click
+import equinox as eqx
+import jax
+import numpy as np
+from ase.units import Hartree
+from rich.console import Console
+
+from jlapw.basis.basis import Basis
+from jlapw.cli.options import Options, basis_keywords, model_from, solver_from, with_moments
+from jlapw.cli.runtime import configure
+from jlapw.cycle.driver import run
+from jlapw.cycle.state import State
+from jlapw.io.atomic_write import require_writable
+from jlapw.io.readers.structures import read_structure
+from jlapw.io.storage import is_stored, load, save
+from jlapw.properties.relaxation import Relaxation
+from jlapw.system.crystal import Crystal
+
+
+def state_of(result: State | Relaxation) -> State:
+    return result.state if isinstance(result, Relaxation) else result
+
+
+def _same_crystal(a: Crystal, b: Crystal) -> bool:
+    same_atoms = (a.symbols, a.moments) == (b.symbols, b.moments)
+    return same_atoms and all(
+        np.allclose(x, y, rtol=0, atol=1e-9) for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b))
+    )
+
+
+class Job:
+    """FILE is a structure, or a stored state whose settings are the defaults."""
+
+    def __init__(self, options: Options) -> None:
+        configure(options["cpu_devices"], options["cache"])
+        self.options = options
+        path = options["file"]
+        self.stored = state_of(load(path)) if is_stored(path) else None
+        self.atoms: ase.Atoms = (
+            self.stored.crystal.to_ase() if self.stored else read_structure(path, options["format"])
+        )
+        self.crystal = with_moments(
+            self.stored.crystal if self.stored else Crystal.from_ase(self.atoms), options
+        )
+        self.model = model_from(options, self.crystal, self.stored.model if self.stored else None)
+        self.solver = solver_from(options)
+        self.keywords = basis_keywords(options)
+        if self.stored and set(self.keywords) <= {"kpts", "kspacing", "kshift", "bands", "symmetry"}:
+            kept = self.stored.basis.settings.keywords()
+            self.keywords = {
+                k: v for k, v in kept.items() if k != "kpts" or "kspacing" not in self.keywords
+            } | self.keywords
+        elif self.stored:
+            settings = self.stored.basis.settings
+            mesh = {} if "kspacing" in self.keywords else {"kpts": settings.kpts, "kshift": settings.kshift}
+            self.keywords = (
+                {"precision": settings.precision, "symmetry": settings.symmetry} | mesh | self.keywords
+            )
+
+    def say(self, line: str) -> None:
+        click.echo(line, err=self.options["json"])
+
+    @contextmanager
+    def working(self, what: str) -> Iterator[None]:
+        """A spinner on a terminal, a line in a log."""
+        if sys.stderr.isatty() and sys.stdout.isatty():
+            with Console(stderr=True).status(what):
+                yield
+        else:
+            click.echo(f"{what} ...", err=True)
+            yield
+
+    def output(self, name: str) -> Path | None:
+        """The path of an output option, checked before any work is done."""
+        path = self.options.get(name)
+        return path and require_writable(path, self.options["overwrite"])
+
+    def checkpoint(self) -> tuple[Path | None, Any]:
+        """The path of --save, and what it holds if --resume continues it."""
+        path = self.options["save"]
+        if self.options["resume"] and path is None:
+            raise ValueError("--resume needs --save, the file to continue.")
+        if not (self.options["resume"] and path.exists()):
+            return self.output("save"), None
+        earlier = load(path)
+        start = earlier.start if isinstance(earlier, Relaxation) else earlier.crystal
+        if not _same_crystal(start, self.crystal) or not eqx.tree_equal(state_of(earlier).model, self.model):
+            raise ValueError(
+                f"{path} is of another structure or model: use the options it was made with, or another --save."
+            )
+        return path, earlier
+
+    def report_step(self, state: State) -> None:
+        moment = f"  moment {float(state.moment):8.4f}" if state.model.spin else ""
+        energy = float(state.energies.total) * Hartree
+        self.say(
+            f"step {int(state.iterations):3d}  free energy {energy:.6f} eV  residual {float(state.residual):.1e}{moment}"
+        )
+
+    def ground_state(self, initial: State | None = None, path: Path | None = None) -> State:
+        """Converged or not. With `path` it is saved along the way, in at most a tenth of the time."""
+        with self.working("building the basis"):
+            basis = Basis.build(self.crystal, **self.keywords)
+        stored, next_save = self.stored, 0.0
+
+        def progress(state: State) -> None:
+            nonlocal next_save
+            self.report_step(state)
+            if path and time.monotonic() > next_save and np.isfinite(state.residual):
+                before = time.monotonic()
+                save(path, state, overwrite=True)
+                next_save = time.monotonic() + 10 * (time.monotonic() - before)
+
+        unchanged = (
+            stored
+            and stored.basis.settings.keywords() == basis.settings.keywords()
+            and stored.crystal is self.crystal
+        )
+        if stored and unchanged and stored.converged and eqx.tree_equal(stored.model, self.model):
+            state = stored
+        else:
+            self.say(basis.describe())
+            with self.working("compiling, then iterating"):
+                state = run(
+                    self.crystal, self.model, basis, self.solver, initial or stored, progress=progress
+                )
+        if path and np.isfinite(state.residual):
+            save(path, state, overwrite=True)
+        return state

@@ -1,0 +1,74 @@
+"""Results as plain data in eV and angstrom, and their printing."""
+
+import json
+from typing import Any
+
+import click
+import numpy as np
+from ase.units import Bohr, GPa, Hartree
+
+from jlapw.cycle.state import State
+from jlapw.properties.band_structure import band_gap
+from jlapw.properties.nuclear_sites import core_levels
+from jlapw.system.status import Status
+
+Results = dict[str, Any]
+FORCE = Hartree / Bohr  # to eV/angstrom
+PRESSURE = Hartree / Bohr**3 / GPa
+FIELD_GRADIENT = -9.7173624  # from an electron's potential energy, to V_ij in 1e21 V/m^2
+
+
+def state_results(state: State) -> Results:
+    """A failed run has no energy."""
+    results = {
+        "formula": state.crystal.formula,
+        "converged": bool(state.converged),
+        "iterations": int(state.iterations),
+    }
+    if not state.converged:
+        return results | {"free_energy_ev": None, "error": Status(int(state.status)).explain()}
+    results |= {
+        "free_energy_ev": float(state.free_energy) * Hartree,
+        "energy_terms_ev": {name: float(term) * Hartree for name, term in state.energies._asdict().items()},
+        "fermi_energy_ev": float(state.fermi_energy) * Hartree,
+        "gap_on_mesh_ev": float(band_gap(state)) * Hartree,
+        "kpts": state.basis.settings.kpts,
+    }
+    if state.model.spin:
+        results |= {
+            "moment_bohr_magneton": float(state.moment),
+            "sphere_moments_bohr_magneton": np.asarray(state.moments),
+        }
+    return results
+
+
+def core_level_results(state: State) -> Results:
+    fermi = float(state.fermi_energy)
+    levels = [
+        {name: (level - fermi) * Hartree for name, level in atom.items()} for atom in core_levels(state)
+    ]
+    return {
+        "core_levels_from_fermi_ev": {
+            f"{index} {s}": atom for index, (s, atom) in enumerate(zip(state.crystal.symbols, levels))
+        }
+    }
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return "\n" * (value.ndim > 1) + np.array2string(
+            value + 0.0, precision=6, suppress_small=True, threshold=10_000
+        )
+    if isinstance(value, dict):
+        return "".join(f"\n{name}: {_text(item)}".replace("\n", "\n  ") for name, item in value.items())
+    return f"{value:.6f}" if isinstance(value, float) else str(value)
+
+
+def show(results: Results, as_json: bool, tables: Results | None = None) -> None:
+    """`tables` are too long to read, and appear only in JSON."""
+    if as_json:
+        click.echo(json.dumps(results | (tables or {}), default=lambda array: np.asarray(array).tolist()))
+        return
+    for name, value in results.items():
+        if name != "error":
+            click.echo(f"{name}: {_text(value)}")

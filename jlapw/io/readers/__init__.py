@@ -1,0 +1,1 @@
+"""Readers of structure files. They know nothing of the solver."""
