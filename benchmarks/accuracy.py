@@ -34,7 +34,9 @@ def atoms():
 def band_errors(state, elk):
     """At Gamma, for the occupied and the lowest empty bands that both codes have, from the highest occupied."""
     differences = []
-    theirs = np.reshape(elk["eigenvalues_first_k"], (state.model.spins, -1))[::-1]  # Elk lists the minority first
+    theirs = np.reshape(elk["eigenvalues_first_k"], (state.model.spins, -1))[
+        ::-1
+    ]  # Elk lists the minority first
     for ours, levels in zip(np.asarray(state.eigenvalues[:, 0]), theirs):
         mine, filled = np.sum(ours < float(state.fermi_energy)), np.sum(levels < elk["fermi_energy"])
         shared = min(mine, filled)
@@ -63,11 +65,21 @@ def elk():
 
 def radii():
     """The energy per atom when each radius shrinks by 10%, at high precision, in mHa."""
-    for name, kpts in ("si-displaced-pbe", (2, 2, 2)), ("cu-pbe", (4, 4, 4)), ("mgo-displaced-lda", (2, 2, 2)):
+    for name, kpts in (
+        ("si-displaced-pbe", (2, 2, 2)),
+        ("cu-pbe", (4, 4, 4)),
+        ("mgo-displaced-lda", (2, 2, 2)),
+    ):
         crystal, model, keywords = load_case(name)
         smaller = {symbol: round(0.9 * radius, 3) for symbol, radius in keywords["rmt"].items()}
-        first, second = (converge(crystal, model, precision="high", kpts=kpts, rmt=rmt) for rmt in (keywords["rmt"], smaller))
-        print(f"{crystal.formula}: {1e3 * (second.free_energy - first.free_energy) / len(crystal.symbols):+.3f}", flush=True)
+        first, second = (
+            converge(crystal, model, precision="high", kpts=kpts, rmt=rmt)
+            for rmt in (keywords["rmt"], smaller)
+        )
+        print(
+            f"{crystal.formula}: {1e3 * (second.free_energy - first.free_energy) / len(crystal.symbols):+.3f}",
+            flush=True,
+        )
 
 
 def hard_cases():
@@ -82,11 +94,15 @@ def hard_cases():
         return atoms
 
     rhombohedral = 4.17 * (np.eye(3) + 1) / 2
-    nickel_oxide = ase.Atoms("Ni2O2", cell=rhombohedral, scaled_positions=np.outer([0, 0.5, 0.25, 0.75], [1, 1, 1]))
+    nickel_oxide = ase.Atoms(
+        "Ni2O2", cell=rhombohedral, scaled_positions=np.outer([0, 0.5, 0.25, 0.75], [1, 1, 1])
+    )
     sites = [(0, 0, 0), (1 / 3, 2 / 3, 0.220), (1 / 3, 2 / 3, 0.421)]
     skewed, squeezed = bulk("Al"), bulk("Si", a=5.431 * 0.7 ** (1 / 3))
     skewed.set_cell(np.array([[1, 0, 0], [3, 1, 0], [2, -3, 1]]) @ skewed.cell.array)
-    triclinic = ase.Atoms("GaP", cell=[3.7, 3.9, 4.0, 58, 63, 66], scaled_positions=[(0, 0, 0), (0.24, 0.27, 0.25)])
+    triclinic = ase.Atoms(
+        "GaP", cell=[3.7, 3.9, 4.0, 58, 63, 66], scaled_positions=[(0, 0, 0), (0.24, 0.27, 0.25)]
+    )
     return {
         "NiO, antiferromagnetic": (magnetic(nickel_oxide, [2, -2, 0, 0]), (3, 3, 3)),
         "Cr, antiferromagnetic": (magnetic(bulk("Cr", a=2.88, cubic=True), [1.5, -1.5]), (8, 8, 8)),
@@ -94,7 +110,10 @@ def hard_cases():
         "graphene": (graphene(vacuum=5), (6, 6, 1)),
         "O2": (magnetic(boxed("O2"), [1, 1]), (1, 1, 1)),
         "H2O": (boxed("H2O"), (1, 1, 1)),
-        "Mg(OH)2": (from_space_group("MgOH", sites, 164, cellpar=[3.15, 3.15, 4.77, 90, 90, 120]), (2, 2, 2)),
+        "Mg(OH)2": (
+            from_space_group("MgOH", sites, spacegroup=164, cellpar=[3.15, 3.15, 4.77, 90, 90, 120]),
+            (2, 2, 2),
+        ),
         "triclinic GaP": (triclinic, (2, 2, 2)),
         "Al, skewed cell": (skewed, (6, 6, 6)),
         "Si at 70%": (squeezed, (6, 6, 6)),
@@ -105,7 +124,9 @@ def hard():
     """Default settings but for the mesh."""
     for name, (structure, kpts) in hard_cases().items():
         crystal = jlapw.Crystal.from_ase(structure)
-        state = jlapw.scf(crystal, jlapw.Model(spin=any(crystal.moments)), jlapw.Basis.build(crystal, kpts=kpts))
+        state = jlapw.scf(
+            crystal, jlapw.Model(spin=any(crystal.moments)), jlapw.Basis.build(crystal, kpts=kpts)
+        )
         print(name, state, state.basis, np.round(state.moments, 3) if state.model.spin else "", flush=True)
         jax.clear_caches()
 

@@ -12,9 +12,38 @@ from cases import acwf_crystal, acwf_structures
 import jlapw
 
 # Fixed before any was run: s, p, 3d, 4d, 5d, 4f and 5f elements, with ten oxides.
-CURVES = """Al-FCC Mg-XO Cu-FCC Si-Diamond Au-FCC Ti-XO Ce-FCC Na-FCC Mo-FCC Th-FCC
-Ca-XO Pb-FCC Ni-XO Ag-FCC W-FCC Gd-FCC Zr-XO U-FCC C-Diamond Ba-XO
-Fe-FCC Hf-XO Ge-Diamond Eu-XO Sr-FCC Pu-XO Kr-FCC Al-XO Ir-FCC Zn-XO""".split()
+CURVES = [
+    "Al-FCC",
+    "Mg-XO",
+    "Cu-FCC",
+    "Si-Diamond",
+    "Au-FCC",
+    "Ti-XO",
+    "Ce-FCC",
+    "Na-FCC",
+    "Mo-FCC",
+    "Th-FCC",
+    "Ca-XO",
+    "Pb-FCC",
+    "Ni-XO",
+    "Ag-FCC",
+    "W-FCC",
+    "Gd-FCC",
+    "Zr-XO",
+    "U-FCC",
+    "C-Diamond",
+    "Ba-XO",
+    "Fe-FCC",
+    "Hf-XO",
+    "Ge-Diamond",
+    "Eu-XO",
+    "Sr-FCC",
+    "Pu-XO",
+    "Kr-FCC",
+    "Al-XO",
+    "Ir-FCC",
+    "Zn-XO",
+]
 NORMAL_CURVES = CURVES[:10]
 GAPPED = {"Mg-XO", "Si-Diamond", "Ca-XO", "C-Diamond", "Ba-XO", "Kr-FCC"}
 

@@ -2,10 +2,6 @@
 
 import argparse
 import json
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import ase
 import equinox as eqx
@@ -16,7 +12,7 @@ from ase.build import bulk
 from ase.md.velocitydistribution import MaxwellBoltzmannDistribution
 from ase.md.verlet import VelocityVerlet
 from ase.units import Bohr, GPa, Hartree, _amu, _me, fs, invcm
-from cases import CASES, SHARED, load_case
+from cases import DATA, load_case
 
 import jlapw
 
@@ -36,7 +32,9 @@ def slope(function, step):
 def asymmetric(formula, length, angle, second, moment=0.0):
     cell = np.array([length, 1.02 * length, 0.99 * length, angle, angle + 2, angle - 1.5])
     positions = [(0, 0, 0), second + np.array([0.012, -0.008, 0.018])]
-    return jlapw.Crystal.from_ase(ase.Atoms(formula, cell=cell, scaled_positions=positions, magmoms=[moment] * 2))
+    return jlapw.Crystal.from_ase(
+        ase.Atoms(formula, cell=cell, scaled_positions=positions, magmoms=[moment] * 2)
+    )
 
 
 def finite_difference_errors(crystal, model, precision):
@@ -45,9 +43,13 @@ def finite_difference_errors(crystal, model, precision):
     forces, stress = jlapw.forces(state), jlapw.stress(state)
 
     def energy(moved):
-        return jlapw.run(moved, model, basis, jlapw.Solver(density_tolerance=3e-5), state, progress=False).free_energy
+        return jlapw.run(
+            moved, model, basis, jlapw.Solver(density_tolerance=3e-5), state, progress=False
+        ).free_energy
 
-    by_move = [slope(lambda h, i=i: energy(crystal.moved(crystal.positions.at[1, i].add(h))), 3e-3) for i in range(3)]
+    by_move = [
+        slope(lambda h, i=i: energy(crystal.moved(crystal.positions.at[1, i].add(h))), 3e-3) for i in range(3)
+    ]
     by_strain = [slope(lambda h, c=c: energy(crystal.strained(h * unit_strain(*c))), 1e-3) for c in VOIGT]
     stress_error = abs(np.array(by_strain) / crystal.volume - np.array([stress[c] for c in VOIGT])).max()
     return abs(forces[1] + np.array(by_move)).max(), stress_error * TO_GPA, abs(forces.sum(axis=0)).max()
@@ -55,12 +57,22 @@ def finite_difference_errors(crystal, model, precision):
 
 def first(precision="normal"):
     """Forces (Ha/bohr) and stress (GPa) on cells with no symmetry: the worst error, and the net force."""
-    crystals = asymmetric("AlP", 3.86, 60, 0.25), asymmetric("AlCu", 3.0, 90, 0.5), asymmetric("FeCo", 2.85, 90, 0.5, 2.0)
+    crystals = (
+        asymmetric("AlP", 3.86, 60, 0.25),
+        asymmetric("AlCu", 3.0, 90, 0.5),
+        asymmetric("FeCo", 2.85, 90, 0.5, 2.0),
+    )
     for crystal in crystals:
         for xc in "lda", "pbe":
             model = jlapw.Model(xc, smearing=jlapw.FermiDirac(0.01), spin=any(crystal.moments))
             errors = finite_difference_errors(crystal, model, precision)
-            print(crystal.formula, xc, precision, "force {:.1e}  stress {:.4f}  net {:.1e}".format(*errors), flush=True)
+            print(
+                crystal.formula,
+                xc,
+                precision,
+                "force {:.1e}  stress {:.4f}  net {:.1e}".format(*errors),
+                flush=True,
+            )
             jax.clear_caches()
 
 
@@ -77,8 +89,13 @@ def pulay():
             keywords = {"kpts": kpts, "precision": precision, "rmt": {atoms[0].symbol: 2.1}}
             curve = jlapw.equation_of_state(crystal, model, jlapw.Solver(density_tolerance=1e-3), **keywords)
             relaxed = crystal.strained(((curve.volume / crystal.volume) ** (1 / 3) - 1) * np.eye(3))
-            pressure = -np.trace(jlapw.stress(jlapw.scf(relaxed, model, jlapw.Basis.build(relaxed, **keywords)))) / 3
-            print(f"{crystal.formula} {precision}: {pressure * TO_GPA:+.3f} GPa, {100 * pressure / curve.bulk_modulus:+.3f}%", flush=True)
+            pressure = (
+                -np.trace(jlapw.stress(jlapw.scf(relaxed, model, jlapw.Basis.build(relaxed, **keywords)))) / 3
+            )
+            print(
+                f"{crystal.formula} {precision}: {pressure * TO_GPA:+.3f} GPa, {100 * pressure / curve.bulk_modulus:+.3f}%",
+                flush=True,
+            )
             jax.clear_caches()
 
 
@@ -89,19 +106,29 @@ def motion():
     atoms.rattle(0.05, seed=1)
     result = jlapw.relax(jlapw.Crystal.from_ase(atoms), jlapw.Model("lda"), kpts=(2, 2, 2), precision="fast")
     offsets = result.crystal.to_ase().positions - perfect.positions
-    print(result, f"furthest atom {np.linalg.norm(offsets - offsets.mean(axis=0), axis=1).max():.4f} angstrom", flush=True)
+    print(
+        result,
+        f"furthest atom {np.linalg.norm(offsets - offsets.mean(axis=0), axis=1).max():.4f} angstrom",
+        flush=True,
+    )
 
     atoms = bulk("Si")
     atoms.calc = jlapw.JLAPW(xc="lda", kpts=(2, 2, 2), symmetry=False)
     MaxwellBoltzmannDistribution(atoms, temperature_K=1000, rng=np.random.default_rng(0))
-    totals = [atoms.get_potential_energy(force_consistent=True) + atoms.get_kinetic_energy() for _ in VelocityVerlet(atoms, fs).irun(50)]
+    totals = [
+        atoms.get_potential_energy(force_consistent=True) + atoms.get_kinetic_energy()
+        for _ in VelocityVerlet(atoms, fs).irun(50)
+    ]
     print(f"dynamics: the energy spans {1e3 * np.ptp(totals) / len(atoms):.3f} meV/atom")
 
 
 def compare(name, function, step):
     forward, reverse = jax.jvp(function, (0.0,), (1.0,))[1], jax.grad(function)(0.0)
     difference = slope(function, step)
-    print(f"{name}: forward {forward:.7f}, reverse {reverse:.7f}, finite difference {difference:.7f}", flush=True)
+    print(
+        f"{name}: forward {forward:.7f}, reverse {reverse:.7f}, finite difference {difference:.7f}",
+        flush=True,
+    )
 
 
 def response():
@@ -110,12 +137,20 @@ def response():
     basis = jlapw.Basis.build(crystal, kpts=(2, 2, 2), symmetry=False)
     direction = np.array([[0, 0, 0], [-1, 0.4, 0.6]])
     gradient = jax.grad(jlapw.energy)(crystal, model, basis, TIGHT)
-    difference = slope(lambda h: jlapw.energy(crystal.moved(crystal.positions + h * direction), model, basis, TIGHT), 1e-3)
-    print(f"gradient of the energy: error {abs(np.sum(gradient.positions * direction) - difference):.1e} Ha/bohr")
+    difference = slope(
+        lambda h: jlapw.energy(crystal.moved(crystal.positions + h * direction), model, basis, TIGHT), 1e-3
+    )
+    print(
+        f"gradient of the energy: error {abs(np.sum(gradient.positions * direction) - difference):.1e} Ha/bohr"
+    )
 
     silicon = jlapw.Crystal.from_ase(bulk("Si"))
     basis = jlapw.Basis.build(silicon, kpts=(4, 4, 4))
-    compare("d gap / d strain", lambda x: jlapw.band_gap(jlapw.scf(silicon.strained(x * jnp.eye(3)), model, basis, TIGHT)), 1e-3)
+    compare(
+        "d gap / d strain",
+        lambda x: jlapw.band_gap(jlapw.scf(silicon.strained(x * jnp.eye(3)), model, basis, TIGHT)),
+        1e-3,
+    )
 
     def bond_density(x):
         changed = eqx.tree_at(lambda m: m.xc.kappa, model, model.xc.kappa + x)
@@ -124,23 +159,25 @@ def response():
     compare("d density / d kappa", bond_density, 1e-2)
     iron, magnetic, keywords = load_case("fe-pbe")
     mesh = jlapw.Basis.build(iron, **keywords)
-    compare("d moment / d ln volume", lambda x: jlapw.scf(iron.strained(x / 3 * jnp.eye(3)), magnetic, mesh, TIGHT).moment, 1e-3)
+    compare(
+        "d moment / d ln volume",
+        lambda x: jlapw.scf(iron.strained(x / 3 * jnp.eye(3)), magnetic, mesh, TIGHT).moment,
+        1e-3,
+    )
 
 
-def elk_force_constant(case, step):
-    """From Elk's force on the second atom, moved along x."""
-    positions = np.array(case["scaled_positions"]) + np.array([[0, 0, 0], [step, 0, 0]]) @ np.linalg.inv(case["cell"])
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "cases.json"
-        path.write_text(json.dumps({"si": case | {"scaled_positions": positions.tolist(), "forces": True, "rkmax": 8}}))
-        output = subprocess.check_output([sys.executable, SHARED / "peers" / "run_elk.py", path, "si"])
-    return -json.loads(output)["forces"][1][0] / step
+def elk_force_constant():
+    """Fits F_x = -k u_x - g u_y u_z, and its permutations, to Elk's force on the displaced atom."""
+    displaced = load_case("si-displaced-pbe")[0]
+    u = np.asarray(displaced.positions[1] - displaced.cell.sum(axis=0) / 4)
+    force = json.loads((DATA / "elk_results.json").read_text())["si-displaced-pbe"]["higher"]["forces"][1]
+    return np.linalg.lstsq(-np.array([u, np.roll(u, 1) * np.roll(u, 2)]).T, force)[0][0]
 
 
 def second():
     """Silicon's phonons and elastic constants."""
-    crystal, model, _ = load_case("si")
-    basis = jlapw.Basis.build(crystal, kpts=(2, 2, 2), rmt={"Si": 2.1}, symmetry=False)
+    crystal, (_, model, keywords) = load_case("si")[0], load_case("si-displaced-pbe")
+    basis = jlapw.Basis.build(crystal, symmetry=False, **keywords)
 
     def wavenumber(constant):
         return np.sqrt(2 * constant / (28.085 * _amu / _me)) * Hartree / invcm
@@ -150,13 +187,20 @@ def second():
         return np.concatenate([jlapw.forces(state)[1], [jlapw.stress(state)[c] for c in VOIGT]])
 
     moved = slope(lambda h: at(crystal.moved(crystal.positions.at[1, 0].add(h))), 5e-3)
-    stretched, sheared = (slope(lambda h, c=c: at(crystal.strained(h * unit_strain(*c))), 1e-3) for c in ((0, 0), (1, 2)))
+    stretched, sheared = (
+        slope(lambda h, c=c: at(crystal.strained(h * unit_strain(*c))), 1e-3) for c in ((0, 0), (1, 2))
+    )
     frequencies = jlapw.phonons(crystal, model, basis, TIGHT).frequencies * Hartree / invcm
     print(f"phonons {frequencies.round(2)} per cm; from forces {wavenumber(-moved[0]):.2f}", flush=True)
     relaxed = jlapw.elastic_constants(crystal, model, basis, TIGHT).relaxed * TO_GPA
-    differences = np.array([stretched[3], stretched[4], sheared[6] - moved[6] * sheared[0] / moved[0]]) * TO_GPA
-    print(f"C11, C12, C44 {relaxed[[0, 0, 3], [0, 1, 3]].round(2)} GPa; from stress {differences.round(2)}", flush=True)
-    print(f"from Elk's forces {wavenumber(elk_force_constant(CASES['si'] | {'kpts': [2, 2, 2]}, 0.02)):.2f} per cm")
+    differences = (
+        np.array([stretched[3], stretched[4], sheared[6] - moved[6] * sheared[0] / moved[0]]) * TO_GPA
+    )
+    print(
+        f"C11, C12, C44 {relaxed[[0, 0, 3], [0, 1, 3]].round(2)} GPa; from stress {differences.round(2)}",
+        flush=True,
+    )
+    print(f"from Elk's forces {wavenumber(elk_force_constant()):.2f} per cm")
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     )
     density, history, residual = mix(geometry, solver, solution, history)
 
-    allowed = _band_tolerance(diagonal(solution.bands.occupation), 300 * solver.density_tolerance)
+    allowed = _band_tolerance(diagonal(solution.bands.occupation), 50 * solver.density_tolerance)
     converged = (
         (abs(solution.energies.total - last.energies.total) < solver.energy_tolerance)
         & (residual < solver.density_tolerance)

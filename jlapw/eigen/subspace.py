@@ -32,7 +32,7 @@ class _Search(NamedTuple):
     expansions: Int[Array, ""]
 
 
-def _rayleigh_ritz(block: Block, count: int) -> tuple[PerVector, Vectors]:
+def _rayleigh_ritz(block: Block, count: int) -> Vectors:
     """Columns past `count` may be zero or linearly dependent: a ridge sends those to a high energy."""
     h, s = adjoint_times(block[0], block[1]), adjoint_times(block[0], block[2])
     norms = jnp.diag(s).real
@@ -40,8 +40,8 @@ def _rayleigh_ritz(block: Block, count: int) -> tuple[PerVector, Vectors]:
     lengths = jnp.sum((block[0] * block[0].conj()).real, axis=0) * scale**2
     ridge = jnp.diag((1e-11 + 1e-13 * lengths) * (jnp.arange(len(s)) >= count))
     both = scale[:, None] * scale
-    values, vectors = lowest_eigenpairs(h * both + _DEPENDENT_ENERGY * ridge, s * both + ridge, count)
-    return values, scale[:, None] * vectors
+    _, vectors = lowest_eigenpairs(h * both + _DEPENDENT_ENERGY * ridge, s * both + ridge, count)
+    return scale[:, None] * vectors
 
 
 def iterate(
@@ -53,14 +53,16 @@ def iterate(
     def with_products(vectors: Vectors) -> Block:
         return jnp.stack([vectors, *apply(vectors)])
 
-    def assess(values: PerVector, ritz: Block, previous: Block, expansions: Array) -> _Search:
+    def assess(ritz: Block, previous: Block, expansions: Array) -> _Search:
+        _, energies, norms = jnp.sum((ritz[0].conj() * ritz).real, axis=1)
+        values = energies / norms  # free of the ridge
         return _Search(values, ritz, previous, *correct(ritz[1] - values * ritz[2], values), expansions)
 
     def expand(search: _Search) -> _Search:
         added = jnp.concatenate([with_products(search.directions), search.previous], axis=-1)
-        values, rotation = _rayleigh_ritz(jnp.concatenate([search.ritz, added], axis=-1), count)
+        rotation = _rayleigh_ritz(jnp.concatenate([search.ritz, added], axis=-1), count)
         step = added @ rotation[count:]
-        return assess(values, search.ritz @ rotation[:count] + step, step, search.expansions + 1)
+        return assess(search.ritz @ rotation[:count] + step, step, search.expansions + 1)
 
     def unfinished(search: _Search) -> Array:
         return (search.expansions == 0) | (
@@ -68,8 +70,8 @@ def iterate(
         )
 
     start = with_products(guess)
-    values, rotation = _rayleigh_ritz(start, count)
+    rotation = _rayleigh_ritz(start, count)
     search = jax.lax.while_loop(
-        unfinished, expand, assess(values, start @ rotation, jnp.zeros_like(start), jnp.int32(0))
+        unfinished, expand, assess(start @ rotation, jnp.zeros_like(start), jnp.int32(0))
     )
     return Eigenpairs(search.values, search.ritz[0], search.errors)

@@ -1,0 +1,40 @@
+"""Small crystals that many tests share, so that each program is compiled once."""
+
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+# Tests spend their time compiling. Subprocesses inherit these settings.
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLD_EMITTERS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from systems import MODEL, SMALL, TIGHT, rattled_crystal, silicon_crystal  # noqa: E402
+
+import jlapw  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def silicon():
+    """The case si-lda-nonrel."""
+    crystal = silicon_crystal()
+    basis = jlapw.Basis.build(crystal, kpts=(4, 4, 4), rmt={"Si": 2.1})
+    return jlapw.scf(crystal, jlapw.Model("lda", "none", jlapw.FermiDirac(0.001)), basis)
+
+
+@pytest.fixture(scope="session")
+def rattled():
+    """No symmetry, two elements, complex arithmetic, a GGA and relativity."""
+    crystal = rattled_crystal()
+    return jlapw.scf(crystal, MODEL, jlapw.Basis.build(crystal, **SMALL), TIGHT)
+
+
+@pytest.fixture(scope="session")
+def iron():
+    crystal = jlapw.Crystal(2.71 * (1 - 2 * jax.numpy.eye(3)), [[0, 0, 0]], ["Fe"], [2.5])
+    model = jlapw.Model("pbe", smearing=jlapw.FermiDirac(0.01), spin=True)
+    return jlapw.scf(crystal, model, jlapw.Basis.build(crystal, kpts=(8, 8, 8), rmt={"Fe": 2.2}), TIGHT)

@@ -1,0 +1,57 @@
+import json
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from systems import MODEL, ROOT, SMALL, rattled_crystal
+
+import jlapw
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    crystal = rattled_crystal()
+    basis = jlapw.Basis.build(crystal, **SMALL | {"kpts": (5, 1, 1)})
+    state = jlapw.scf(crystal, MODEL, basis, jlapw.Solver(density_tolerance=1e-7))
+    return state.free_energy, jlapw.forces(state)
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return str(listener.getsockname()[1])
+
+
+@pytest.mark.parametrize("hosts", [1, 2])
+def test_two_devices_give_the_result_of_one(on_one_device, hosts):
+    port = free_port()
+    arguments = [[]] if hosts == 1 else [[port, "0"], [port, "1"]]
+    script = [sys.executable, ROOT / "tests" / "sharded_run.py"]
+    processes = [subprocess.Popen(script + extra, stdout=subprocess.PIPE, text=True) for extra in arguments]
+    try:
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for output in outputs:
+        devices, energy, gradient = json.loads(output.splitlines()[-1])
+        assert devices == 2 and abs(energy - on_one_device[0]) < 1e-9
+        assert np.allclose(gradient, -on_one_device[1], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda *x: jlapw.scf(*x).free_energy, lambda *x: jax.grad(jlapw.energy)(*x).positions],
+    ids=["scf", "gradient"],
+)
+def test_lowers_for_cuda_with_no_host_callback(function):
+    crystal = rattled_crystal()
+    leaves, structure = jax.tree.flatten((crystal, MODEL, jlapw.Basis.build(crystal, **SMALL)))
+    exported = jax.export.export(
+        jax.jit(lambda *x: function(*jax.tree.unflatten(structure, x))), platforms=["cuda"]
+    )(*leaves)
+    text = exported.mlir_module()
+    assert "cusolver" in text and "callback" not in text and "lapack" not in text

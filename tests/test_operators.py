@@ -1,0 +1,149 @@
+"""Each operator against its energy's derivative, or against a plainer way."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import spherical_jn
+from systems import SMALL, rattled_crystal, silicon_crystal, slope
+
+import jlapw
+from jlapw.density.interstitial import by_fft, by_matrix_product
+from jlapw.density.occupations import fermi_level
+from jlapw.density.valence import valence_density
+from jlapw.hamiltonian.interstitial import from_box
+from jlapw.hamiltonian.matching import matching_at
+from jlapw.hamiltonian.operator import build_hamiltonian
+from jlapw.numerics.harmonics import Y00, angular_rule, solid_harmonics
+from jlapw.potential.effective import density_energies
+from jlapw.potential.electrostatics import coulomb_energy
+from jlapw.potential.geometry import Geometry
+
+
+def test_point_charges_in_a_uniform_gas_have_the_madelung_energy():
+    crystal = jlapw.Crystal(3 * (1 - 2 * np.eye(3)), [[0.3, 0.1, 0]], ["He"])
+
+    @jax.jit
+    def energy(basis):
+        geometry = Geometry(crystal, basis)
+        gas = geometry.field(2 / geometry.volume * geometry.constant, 0 * geometry.radial_weights)
+        return coulomb_energy(geometry, gas)
+
+    seitz = (3 * crystal.volume / (4 * np.pi)) ** (1 / 3)
+    basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), gmax_potential=14, symmetry=False)
+    assert abs(energy(basis) + 0.895929256 * 4 / seitz) < 1e-7  # the constant of the bcc Wigner lattice
+
+
+def test_the_potential_is_the_derivative_of_the_energy(rattled):
+    solution = rattled._carry.solution
+    change = solution.density - jlapw.initial_state(rattled.crystal, rattled.model, rattled.basis).density
+    energy = jax.jit(
+        lambda n: density_energies(Geometry(rattled.crystal, rattled.basis), rattled.model, n).sum()
+    )
+    difference = slope(lambda h: energy(solution.input_density + change * h), 1e-3)
+    assert abs(difference) > 1e-2 and abs(difference - solution.potential.dot(change)) < 1e-7
+
+
+def test_the_density_is_the_adjoint_of_the_hamiltonian_and_its_matrices_are_its_products(rattled):
+    solution, basis = rattled._carry.solution, rattled.basis
+
+    @jax.jit
+    def both_ways(potential):
+        geometry = Geometry(rattled.crystal, basis)
+        hamiltonian, kinetic = (
+            build_hamiltonian(geometry, v, solution.radial) for v in (potential, potential * 0)
+        )
+        density = valence_density(
+            hamiltonian, solution.bands, rattled.eigenvalues, "matrix", 64, None
+        ).density
+
+        def at(k):
+            vectors, operator = solution.bands.vectors[0, k, :, : basis.bands], hamiltonian.at(0, k)
+            product = operator.apply(vectors)[0]
+            levels = jnp.sum(vectors.conj() * (product - kinetic.at(0, k).apply(vectors)[0]), axis=0).real
+            return levels, abs(operator.h_matrix() @ vectors - product).max()
+
+        levels, mismatch = jax.lax.map(at, jnp.arange(2))
+        return (
+            potential.dot(density),
+            jnp.sum(rattled.kweights[:, None] * rattled.occupations[0] * levels),
+            mismatch,
+        )
+
+    through_density, through_bands, mismatch = both_ways(solution.potential)
+    assert abs(through_density - through_bands) < 1e-10 and mismatch.max() < 1e-10
+
+
+def test_the_sphere_density_is_the_sum_of_squared_orbitals(rattled):
+    solution, basis = rattled._carry.solution, rattled.basis
+    (function, lm), (points, weights) = basis.layout.rows, angular_rule(2 * basis.layout.lmax + 4)
+
+    @jax.jit
+    def matrix_way():
+        geometry = Geometry(rattled.crystal, basis)
+        hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial)
+        rows = jax.lax.map(
+            lambda k: matching_at(geometry, k).to_spheres(solution.bands.vectors[0, k]), jnp.arange(2)
+        )
+        return valence_density(
+            hamiltonian, solution.bands, rattled.eigenvalues, "fft", 64, None
+        ).density, rows
+
+    density, rows = matrix_way()
+    radial = np.asarray(solution.radial.components)[0, 1][:, function, 70]
+    harmonics = solid_harmonics(basis.layout.lmax, points)
+    orbitals = np.einsum("kib,ci,in->kbcn", rows[:, 1, :, : basis.bands], radial, harmonics[lm])
+    values = np.einsum("k,kb,kbcn->n", rattled.kweights, rattled.occupations[0], abs(orbitals) ** 2)
+    assert np.allclose(harmonics[:25] @ (weights * values), density.spheres[0, 1, :, 70], rtol=0, atol=1e-12)
+
+
+def test_matching_reproduces_a_plane_wave_on_the_surface():
+    crystal = rattled_crystal()
+    basis = jlapw.Basis.build(crystal, **SMALL)
+    matching = jax.jit(lambda: matching_at(Geometry(crystal, basis), 1))()
+    vector, radius = np.asarray(matching.wavevectors[2]), float(basis.tables.radius[0])
+    direction = np.array([[0.6, 0.0, 0.8]])
+    series = matching.waves[0, :36, 2] @ solid_harmonics(5, direction)[:, 0] * np.sqrt(crystal.volume)
+    assert abs(series - np.exp(1j * radius * direction[0] @ vector)) < 15 * spherical_jn(
+        6, radius * np.linalg.norm(vector)
+    )
+    assert np.isclose(
+        abs(matching.waves[0, 0, 2]),
+        spherical_jn(0, radius * np.linalg.norm(vector)) / Y00 / np.sqrt(crystal.volume),
+    )
+
+
+@pytest.mark.parametrize(
+    ("arithmetic", "keywords"),
+    [("complex", {}), ("standing", {"kpts": (2, 1, 1)}), ("inversion", {"symmetry": True})],
+)
+def test_blocked_product_and_ffts_give_one_interstitial_density(arithmetic, keywords):
+    basis = jlapw.Basis.build(silicon_crystal(), **SMALL | keywords)
+    assert basis.arithmetic == arithmetic
+    rng = np.random.default_rng(0)
+    vectors = (
+        rng.normal(size=(basis.kpoints.mask.shape[1], 3, 2)) @ [1, 1j * (arithmetic == "complex")]
+    ) * basis.kpoints.mask[1, :, None]
+    vectors = vectors if arithmetic == "complex" else vectors.real
+
+    @jax.jit
+    def densities(left, right):
+        return [
+            from_box(basis, box)
+            for box in (by_fft(basis, 1, left, right), by_matrix_product(basis, 1, left, right, 30))
+        ]
+
+    transformed, blocked = densities(vectors * np.array([1, 0.5, 0.2]), vectors)
+    assert np.allclose(transformed, blocked, rtol=0, atol=1e-10)
+    assert np.isclose(blocked[0, 0], np.sum(abs(vectors) ** 2 @ np.array([1, 0.5, 0.2])))
+
+
+@pytest.mark.parametrize("kind", [jlapw.FermiDirac, jlapw.Gaussian])
+def test_smearing_conserves_electrons_and_its_entropy_fits_its_occupation(kind):
+    smearing, x = kind(0.02), jnp.linspace(-6, 6, 25)
+    assert np.allclose(jax.vmap(jax.grad(smearing.occupation))(x), -smearing.delta(x))
+    assert np.allclose(jax.vmap(jax.grad(smearing.entropy))(x), -x * smearing.delta(x))
+    basis = jlapw.Basis.build(silicon_crystal(), **SMALL)
+    energies = np.random.default_rng(0).uniform(0, 0.3, (1, 2, 10))
+    occupations = smearing.occupation((energies - fermi_level(basis, smearing, energies)) / 0.02)
+    assert abs(2 * np.sum(basis.kpoints.weights[:, None] * occupations) - 8) < 1e-10

@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from systems import MODEL, TIGHT, slope
+
+import jlapw
+
+DIRECTION = np.array([[0.2, 0, 0], [-0.6, 0.5, 0.6]])
+
+
+def test_the_default_gradient_of_the_energy_is_exact(rattled):
+    crystal = rattled.crystal
+    gradient = jax.grad(jlapw.energy)(crystal, MODEL, rattled.basis, TIGHT)
+    difference = slope(
+        lambda h: jlapw.energy(crystal.moved(crystal.positions + h * DIRECTION), MODEL, rattled.basis, TIGHT),
+        1e-3,
+    )
+    assert abs(np.sum(gradient.positions * DIRECTION) - difference) < 1e-6
+    assert np.allclose(-gradient.positions, jlapw.forces(rattled, response=True), rtol=0, atol=1e-10)
+
+
+def test_outputs_and_the_hessian_follow_positions_cell_and_model(rattled):
+    def inputs(x):
+        crystal = rattled.crystal.moved(rattled.crystal.positions + x * DIRECTION).strained(
+            0.1 * x * jnp.eye(3)
+        )
+        return (
+            crystal,
+            jlapw.Model(jlapw.PBE(0.804 + x), smearing=jlapw.FermiDirac(0.01 + 0.01 * x)),
+            rattled.basis,
+            TIGHT,
+        )
+
+    def outputs(x):
+        state = jlapw.scf(*inputs(x))
+        results = state.eigenvalues[0, 1, :6], state.fermi_energy, state.sphere_charges, state.density.waves
+        return (*results, jlapw.field_gradients(state), jlapw.forces(state))
+
+    tangents = jax.jvp(outputs, (0.0,), (1.0,))[1]
+    for tangent, plus, minus in zip(tangents, outputs(1e-3), outputs(-1e-3)):
+        assert np.allclose(tangent, (plus - minus) / 2e-3, rtol=0, atol=1e-3 * abs(tangent).max())
+
+    product = jax.jvp(lambda x: jax.grad(jlapw.energy)(*inputs(x), response=False).positions, (0.0,), (1.0,))[
+        1
+    ]
+    assert np.allclose(product, -tangents[-1], rtol=0, atol=1e-7)
+
+
+def test_reverse_mode_in_a_magnetic_metal_with_degenerate_bands(iron):
+    def moment(strain):
+        return jlapw.scf(iron.crystal.strained(strain * jnp.eye(3)), iron.model, iron.basis, TIGHT).moment
+
+    assert np.isclose(jax.grad(moment)(0.0), slope(moment, 3e-4), rtol=1e-3)
+
+
+def test_a_direction_that_breaks_the_symmetry_and_a_failed_solve_give_nan(silicon):
+    def change(strain, solver):
+        def gap(x):
+            return jlapw.band_gap(
+                jlapw.scf(silicon.crystal.strained(x * strain), silicon.model, silicon.basis, solver)
+            )
+
+        return jax.jvp(gap, (0.0,), (1.0,))[1], slope(gap, 1e-3) if np.allclose(strain, np.eye(3)) else None
+
+    assert np.isclose(*change(np.eye(3), TIGHT), rtol=1e-3)
+    assert np.isnan(change(np.diag([1.0, 0, 0]), TIGHT)[0])
+    assert np.isnan(change(np.eye(3), jlapw.Solver(max_iterations=8, response_tolerance=1e-12))[0])
+
+
+def test_a_second_derivative_of_scf_is_refused(silicon):
+    def level(x):
+        return jlapw.scf(silicon.crystal.strained(x * jnp.eye(3)), silicon.model, silicon.basis).fermi_energy
+
+    with pytest.raises(NotImplementedError, match="finite differences"):
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(level)), 0.0)
+
+
+def test_force_constants_and_elastic_constants_match_finite_differences(rattled):
+    crystal = rattled.crystal
+
+    def at(moved):
+        return jlapw.scf(moved, MODEL, rattled.basis, TIGHT)
+
+    constants = jlapw.phonons(crystal, MODEL, rattled.basis, TIGHT).force_constants
+    difference = slope(
+        lambda h: jlapw.forces(at(crystal.moved(crystal.positions + h * DIRECTION))), 2e-3
+    ).ravel()
+    assert np.allclose(constants @ DIRECTION.ravel(), -difference, rtol=0, atol=5e-3 * abs(difference).max())
+    elastic = jlapw.elastic_constants(crystal, MODEL, rattled.basis, TIGHT)
+    stretched = slope(lambda h: jlapw.stress(at(crystal.strained(np.diag([h, 0, 0])))), 1e-3)
+    assert np.allclose(elastic.clamped[:3, 0], np.diag(stretched), rtol=5e-3)
