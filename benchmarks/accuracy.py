@@ -52,13 +52,15 @@ def elk():
         for level, result in levels.items():
             line = f"{name:18} {level:7} steps {int(state.iterations):2}  bands {1e3 * abs(band_errors(state, result)).max():.2f}"
             if model.relativity == "none":
-                line += f"  total/atom {1e3 * (state.free_energy - result['free_energy']) / len(crystal.symbols):+.3f}"
+                error = (state.free_energy - result["free_energy"]) / len(crystal.symbols)
+                line += f"  total/atom {1e3 * error:+.3f}"
             if "moment" in result:
                 line += f"  moment {state.moment:.4f} vs {result['moment']:.4f}"
             if "forces" in result:
                 line += f"  forces {abs(jlapw.forces(state) - np.array(result['forces'])).max():.1e} Ha/bohr"
             if "efg_eigenvalues" in result:
-                line += f"  V_zz {jlapw.field_gradients(state)[0, 2, 2]:.4f} vs {result['efg_eigenvalues'][0][0]:.4f}"
+                gradient = jlapw.field_gradients(state)[0, 2, 2]
+                line += f"  V_zz {gradient:.4f} vs {result['efg_eigenvalues'][0][0]:.4f}"
             print(line, flush=True)
         jax.clear_caches()
 

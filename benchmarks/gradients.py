@@ -93,7 +93,7 @@ def pulay():
                 -np.trace(jlapw.stress(jlapw.scf(relaxed, model, jlapw.Basis.build(relaxed, **keywords)))) / 3
             )
             print(
-                f"{crystal.formula} {precision}: {pressure * TO_GPA:+.3f} GPa, {100 * pressure / curve.bulk_modulus:+.3f}%",
+                f"{crystal.formula} {precision}: {pressure * TO_GPA:+.3f} GPa, {pressure / curve.bulk_modulus:+.3%}",
                 flush=True,
             )
             jax.clear_caches()

@@ -32,9 +32,10 @@ if __name__ == "__main__":
     args = parser.parse_args()
     structures = acwf_structures()
     names = args.names or np.random.default_rng(0).permutation(sorted(structures)).tolist()
-    for name in journal.pending(args.output, names[::-1] if args.reverse else names):
+    for count, name in enumerate(journal.pending(args.output, names[::-1] if args.reverse else names), 1):
         journal.append(args.output, {"name": name} | converge(structures[name]))
-        jax.clear_caches()
+        if count % 10 == 0:
+            jax.clear_caches()  # each structure compiles its own program
     results = journal.read(args.output).values()
     steps = [result["steps"] for result in results]
     failed = [result["name"] for result in results if result["status"] != "OK" or result["steps"] > 40]

@@ -91,11 +91,10 @@ def errors(name, picture):
         squares = [
             ((n - final_density).spheres ** 2 * geometry.radial_weights[:, None]).sum() for _, n in run
         ]
+        step = np.flatnonzero(np.array(energy) > 0.5).max() + 2
         left.semilogy(range(1, 21), energy, "o-", ms=3, label=label)
         right.semilogy(range(1, 21), np.sqrt(np.array(squares) / len(crystal.symbols)) + 1e-9, "o-", ms=3)
-        print(
-            f"{label}: within 0.5 mRy from step {np.flatnonzero(np.array(energy) > 0.5).max() + 2}, last {energy[-1]:.1e} mRy"
-        )
+        print(f"{label}: within 0.5 mRy from step {step}, last {energy[-1]:.1e} mRy")
     left.set(xlabel="Step", ylabel="Energy error (mRy)", title=name, xticks=range(0, 21, 5))
     right.set(xlabel="Step", ylabel="Density error per sphere (bohr$^{-3/2}$)", xticks=range(0, 21, 5))
     left.legend()

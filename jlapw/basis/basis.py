@@ -27,6 +27,7 @@ from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.species import Sizes, Species, species_tables
 from jlapw.basis.symmetry import Symmetry, atom_orbits, cartesian, space_group
 from jlapw.numerics.harmonics import gaunt
+from jlapw.numerics.types import Table
 from jlapw.system.crystal import Crystal
 from jlapw.system.status import is_concrete, require_double_precision
 
@@ -39,16 +40,16 @@ class Basis(eqx.Module):
     """Build one with `Basis.build`. It serves any nearby crystal with the same atoms and symmetry."""
 
     reference: Crystal  # the crystal it was built for
-    origin: Float[Array, "3"]  # fractional; fields and orbitals are expanded about it
-    reduction: Float[Array, "3 3"]  # takes the cell to its shortest vectors
+    origin: Float[Table, "3"]  # fractional; fields and orbitals are expanded about it
+    reduction: Float[Table, "3 3"]  # takes the cell to its shortest vectors
     tables: Species  # stacked over the elements
-    kinds: Int[Array, " atom"]  # each atom's element
+    kinds: Int[Table, " atom"]  # each atom's element
     kpoints: KPoints
-    k_top: Float[Array, ""]  # q_max of the matching series
+    k_top: Float[Table, ""]  # q_max of the matching series
     waves: Waves
     symmetry: Symmetry
-    local_rows: Int[Array, " local"]
-    gaunt: Float[Array, "lm lm LM"]
+    local_rows: Int[Table, " local"]
+    gaunt: Float[Table, "lm lm LM"]
     settings: Settings = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     arithmetic: Arithmetic = eqx.field(static=True)

@@ -4,27 +4,28 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 from scipy.fft import next_fast_len
 
 from jlapw.basis.symmetry import Group, Orbits, make_orbits
+from jlapw.numerics.types import Table
 
 STRAIN_MARGIN = 1.2  # tables in |G| reach this far past each cutoff
 
 
 class KPoints(NamedTuple):
-    points: Float[Array, "k 3"]  # fractional
-    weights: Float[Array, " k"]
-    miller: Int[Array, "k wave 3"]  # by rising |k + G|, padded with zeros
-    mask: Float[Array, "k wave"]  # 0 on the padding
+    points: Float[Table, "k 3"]  # fractional
+    weights: Float[Table, " k"]
+    miller: Int[Table, "k wave 3"]  # by rising |k + G|, padded with zeros
+    mask: Float[Table, "k wave"]  # 0 on the padding
 
 
 class Waves(eqx.Module):
     """One of each pair +-G of the density and potential, by rising length."""
 
-    miller: Int[Array, "g 3"]
-    step_filter: Float[Array, " g"]
-    q_max: Float[Array, ""]  # of the Bessel series
+    miller: Int[Table, "g 3"]
+    step_filter: Float[Table, " g"]
+    q_max: Float[Table, ""]  # of the Bessel series
     grid: tuple[int, ...] = eqx.field(static=True)  # FFT grid that holds them all
     coupled: int = eqx.field(static=True)  # how many lie within 2 K_max, and so enter H and S
     box: tuple[int, ...] = eqx.field(static=True)  # FFT grid that holds those
@@ -70,7 +71,7 @@ def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
     start = min(2 * k_max, 0.9 * g_max)
     step_filter = np.cos(np.pi / 2 * np.clip((lengths - start) / (g_max - start), 0, 1)) ** 2
     arrays = miller.astype(np.int32), step_filter, np.array(STRAIN_MARGIN * g_max)
-    return Waves(*arrays, _fft_shape(miller), coupled, _fft_shape(miller[:coupled]))  # type: ignore[arg-type]
+    return Waves(*arrays, _fft_shape(miller), coupled, _fft_shape(miller[:coupled]))
 
 
 def kpoint_waves(
@@ -87,7 +88,7 @@ def kpoint_waves(
     mask = np.arange(max(length, -(-counts.max() // 8) * 8)) < counts[:, None]
     miller = np.zeros((*mask.shape, 3), dtype=np.int32)
     miller[mask] = np.concatenate(sets)
-    return KPoints(points, weights, miller, mask.astype(float))  # type: ignore[arg-type]
+    return KPoints(points, weights, miller, mask.astype(float))
 
 
 def wave_orbits(group: Group, waves: Waves) -> Orbits:

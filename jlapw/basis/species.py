@@ -15,6 +15,7 @@ from jlapw.basis.layout import Layout
 from jlapw.basis.plane_waves import STRAIN_MARGIN
 from jlapw.numerics.bessel import bessel_series, series_length
 from jlapw.numerics.radial_mesh import POINTS, RadialMesh, element_edges, interpolation_matrix, radial_mesh
+from jlapw.numerics.types import Table
 
 TAIL_EDGES = np.array([1.6, 3.0])  # elements beyond the sphere for the core, in units of its radius
 TAIL_POINTS = len(TAIL_EDGES) * POINTS
@@ -36,42 +37,42 @@ class Sizes(NamedTuple):
 class Core(NamedTuple):
     """Free-atom states that start the core solver. The axis `relativity` is (none, scalar)."""
 
-    occupation: Float[Array, " core"]
-    l: Int[Array, " core"]
-    a: Float[Array, "relativity core"]
-    b: Float[Array, "relativity core"]
-    energy: Float[Array, "relativity core"]
-    large: Float[Array, "relativity core extended"]
+    occupation: Float[Table, " core"]
+    l: Int[Table, " core"]
+    a: Float[Table, "relativity core"]
+    b: Float[Table, "relativity core"]
+    energy: Float[Table, "relativity core"]
+    large: Float[Table, "relativity core extended"]
 
 
 class Channels(NamedTuple):
     """The radial equations of the valence basis: one for each l, then one for each semicore shell."""
 
-    l: Int[Array, " channel"]
-    level: Float[Array, "relativity channel"]  # in the free atom, or the offset from the local Fermi level
-    probe: Float[Array, "channel r"]  # averages the change of potential that the level feels; or zero
-    above: Int[Array, " channel"]  # a semicore channel that this one must stay above; or -1
-    kinked: Float[Array, " l"]  # 1 for APW+lo, 0 for LAPW
-    sources: Int[Array, "l local"]  # 3 channel + derivative; 3 channels + l for the kink; or -1
+    l: Int[Table, " channel"]
+    level: Float[Table, "relativity channel"]  # in the free atom, or the offset from the local Fermi level
+    probe: Float[Table, "channel r"]  # averages the change of potential that the level feels; or zero
+    above: Int[Table, " channel"]  # a semicore channel that this one must stay above; or -1
+    kinked: Float[Table, " l"]  # 1 for APW+lo, 0 for LAPW
+    sources: Int[Table, "l local"]  # 3 channel + derivative; 3 channels + l for the kink; or -1
 
 
 class Species(NamedTuple):
-    z: Float[Array, ""]
-    core_electrons: Float[Array, ""]
+    z: Float[Table, ""]
+    core_electrons: Float[Table, ""]
     extended_mesh: RadialMesh  # the sphere and the tail
-    atom_potential: Float[Array, " extended"]
+    atom_potential: Float[Table, " extended"]
     core: Core
     channels: Channels
-    matching: Float[Array, "2 l term"]  # series of j_l(KR) and of its slope
-    bessel: Float[Array, "L term r"]  # series of j_L(Gr)
-    tail_bessel: Float[Array, "term extended"]  # series of j_0(Gr)
-    continuation: Float[Array, "r tail"]  # from a function's tail to a smooth stand-in inside the sphere
-    green: Float[Array, "L r r"]
-    pseudocharge: Float[Array, "L r"]  # with unit multipole moment
-    start_sphere: Float[Array, "2 r"]  # atom minus stand-in, for its density and for one frontier electron
-    start_form: Float[Array, "2 q"]  # Fourier transforms of the stand-ins
-    frontier: Float[Array, " r"]  # one electron of the frontier shell, confined to the sphere
-    frontier_repulsion: Float[Array, ""]  # its self-repulsion beyond that of a Gaussian
+    matching: Float[Table, "2 l term"]  # series of j_l(KR) and of its slope
+    bessel: Float[Table, "L term r"]  # series of j_L(Gr)
+    tail_bessel: Float[Table, "term extended"]  # series of j_0(Gr)
+    continuation: Float[Table, "r tail"]  # from a function's tail to a smooth stand-in inside the sphere
+    green: Float[Table, "L r r"]
+    pseudocharge: Float[Table, "L r"]  # with unit multipole moment
+    start_sphere: Float[Table, "2 r"]  # atom minus stand-in, for its density and for one frontier electron
+    start_form: Float[Table, "2 q"]  # Fourier transforms of the stand-ins
+    frontier: Float[Table, " r"]  # one electron of the frontier shell, confined to the sphere
+    frontier_repulsion: Float[Table, ""]  # its self-repulsion beyond that of a Gaussian
 
     @property
     def mesh(self) -> RadialMesh:

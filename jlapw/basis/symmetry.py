@@ -10,6 +10,7 @@ import spglib
 from jaxtyping import Array, Float, Int
 
 from jlapw.numerics.harmonics import rotation_matrices
+from jlapw.numerics.types import Table
 from jlapw.system.crystal import Crystal
 
 TOLERANCE = 1e-5  # bohr
@@ -62,8 +63,8 @@ class Orbits(NamedTuple):
     Each site is rotated onto the first of its orbit, summed there, and rotated back.
     """
 
-    first: Int[Array, " site"]
-    blocks: Float[Array, "site d d"]
+    first: Int[Table, " site"]
+    blocks: Float[Table, "site d d"]
 
     def average(self, data: Float[Array, "site d n"]) -> Float[Array, "site d n"]:
         summed = jax.ops.segment_sum(jnp.einsum("sij,sin->sjn", self.blocks, data), self.first, len(data))
@@ -74,7 +75,7 @@ def make_orbits(first: np.ndarray, images: np.ndarray, matrices: np.ndarray, ord
     """`matrices[i]` takes data from the first site of an orbit to the site `images[i]`."""
     blocks = np.zeros((len(first), *matrices.shape[-2:]))
     np.add.at(blocks, images, matrices)
-    return Orbits(first, blocks * np.sqrt(np.bincount(first)[first])[:, None, None] / order)  # type: ignore[arg-type]
+    return Orbits(first, blocks * np.sqrt(np.bincount(first)[first])[:, None, None] / order)
 
 
 def atom_orbits(group: Group, cell: np.ndarray, fractional: np.ndarray, lmax: int) -> Orbits:
@@ -97,7 +98,7 @@ def atom_orbits(group: Group, cell: np.ndarray, fractional: np.ndarray, lmax: in
 class Symmetry(NamedTuple):
     atoms: Orbits
     waves: Orbits
-    rotations: Float[Array, "op 3 3"]  # Cartesian, padded to 48 by repetition
+    rotations: Float[Table, "op 3 3"]  # Cartesian, padded to 48 by repetition
 
     def scalars(self, values: Float[Array, " atom"]) -> Float[Array, " atom"]:
         """The mean over equivalent atoms."""

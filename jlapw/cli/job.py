@@ -95,9 +95,7 @@ class Job:
         earlier = load(path)
         start = earlier.start if isinstance(earlier, Relaxation) else earlier.crystal
         if not _same_crystal(start, self.crystal) or not eqx.tree_equal(state_of(earlier).model, self.model):
-            raise ValueError(
-                f"{path} is of another structure or model: use the options it was made with, or another --save."
-            )
+            raise ValueError(f"{path} is of another structure or model: use its options, or another --save.")
         return path, earlier
 
     def report_step(self, state: State) -> None:

@@ -123,7 +123,7 @@ def relax(**options: Any) -> None:
     """Relax the positions, and with --cell the cell."""
     job = Job(options)
     output = job.output("output")
-    output_format = output and _structure_format(output)
+    output_format = _structure_format(output) if output else None
     path, earlier = job.checkpoint()
     if isinstance(earlier, jlapw.State):
         raise ValueError(f"{path} holds a state, not a relaxation: choose another --save.")
@@ -234,7 +234,9 @@ def eos(**options: Any) -> None:
     """Fit an equation of state."""
     job = Job(options)
     picture = _plot_path(job)
-    scales = np.linspace(*options["volume_range"], options["volumes"]).tolist()
+    scales = np.linspace(
+        min(options["volume_range"]), max(options["volume_range"]), options["volumes"]
+    ).tolist()
     with job.working("compiling, then iterating at each volume"):
         curve = jlapw.equation_of_state(
             job.crystal, job.model, job.solver, scales=scales, progress=job.report_step, **job.keywords

@@ -187,7 +187,9 @@ def with_moments(crystal: Crystal, options: Options) -> Crystal:
 def model_from(options: Options, crystal: Crystal, stored: Model | None) -> Model:
     """Options that are not given come from the stored state, if there is one."""
     base = stored or Model(spin=any(crystal.moments))
-    kind = {None: type(base.smearing), "fermi-dirac": FermiDirac, "gaussian": Gaussian}[options["smearing"]]
+    kind: Any = {None: type(base.smearing), "fermi-dirac": FermiDirac, "gaussian": Gaussian}[
+        options["smearing"]
+    ]
     smearing = kind(_scaled(options["smearing_ev"], 1 / Hartree) or base.smearing.width)
     spin = (
         base.spin or (options["moments"] is not None and any(crystal.moments))
@@ -222,7 +224,7 @@ def solver_from(options: Options) -> Solver:
     return Solver(
         eigensolver=_EIGENSOLVERS[options["eigensolver"]](),
         mixer=Anderson(**_given(damping=options["damping"])),
-        devices=jax.devices(),
+        devices=tuple(jax.devices()),
         **_given(
             max_iterations=options["max_iterations"],
             energy_tolerance=_scaled(options["energy_tolerance_ev"], 1 / Hartree),

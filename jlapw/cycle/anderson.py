@@ -14,7 +14,7 @@ class History(NamedTuple):
     proposals: Float[Array, "step n"]
     residuals: Float[Array, "step n"]
     gram: Float[Array, "step step"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def empty_history(like: PyTree, length: int) -> History:
@@ -31,7 +31,7 @@ def extrapolate(
     early steps, far from the fixed point, lose their say.
     """
     length = len(history.gram)
-    slot = history.count % length
+    slot = history.steps % length
     flat, unflatten = ravel_pytree(proposal)
     proposals, residuals = (
         history.proposals.at[slot].set(flat),
@@ -40,9 +40,9 @@ def extrapolate(
     overlaps = residuals @ ravel_pytree(metric_residual)[0]
     gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
 
-    scale = jnp.where(jnp.arange(length) <= history.count, jax.lax.rsqrt(abs(jnp.diag(gram)) + 1e-200), 0)
+    scale = jnp.where(jnp.arange(length) <= history.steps, jax.lax.rsqrt(abs(jnp.diag(gram)) + 1e-200), 0)
     ridge = jnp.diag(1e-9 + nonlinearity * jnp.diag(gram))
     weights = scale * jnp.linalg.solve(scale[:, None] * gram * scale + ridge, scale / scale.max())
     return unflatten(weights / weights.sum() @ proposals), History(
-        proposals, residuals, gram, history.count + 1
+        proposals, residuals, gram, history.steps + 1
     )

@@ -66,7 +66,9 @@ def solve_bands(
     bands = tolerance.shape[-1]
     tolerance = jnp.pad(tolerance, ((0, 0), (0, 0), (0, guess.shape[-1] - bands)), constant_values=jnp.inf)
     pairs = map_tasks(
-        lambda spin, k, data: solver.eigensolver.solve(hamiltonian.at(spin, k), *data, cold),
+        lambda spin, k, data: solver.eigensolver.solve(
+            hamiltonian.at(spin, k), data[0], data[1], data[2], cold
+        ),
         (guess, tolerance, factors),
         solver.devices,
     )

@@ -66,7 +66,7 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     )
     # The spherical steps solved another problem, so their history is dropped.
     history = carry.history._replace(
-        count=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.count)
+        steps=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.steps)
     )
     density, history, residual = mix(geometry, solver, solution, history)
 

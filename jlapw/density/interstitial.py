@@ -1,5 +1,7 @@
 """The plane-wave density of one k-point, sum_b left_b(r) conj(right_b(r)), in the box of differences."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +34,7 @@ def by_matrix_product(
     left, right, miller = blocks(left), blocks(right.conj()), blocks(basis.kpoints.miller[k])
     standing, length = basis.arithmetic == "standing", int(np.prod(basis.waves.box))
 
-    def add_block(boxes: list[Array], pair: tuple[Array, Array]) -> tuple[list[Array], None]:
+    def add_block(boxes: list[Array], pair: Any) -> tuple[list[Array], None]:
         i, j = pair
         block = (left[i] * jnp.where(i == j, 1, 2)) @ right[j].T
         places = pair_places(basis, k, miller[i], miller[j])

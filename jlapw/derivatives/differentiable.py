@@ -43,7 +43,8 @@ def _with_zeros(physics: Physics, tangents: Physics) -> Physics:
 
 @eqx.filter_custom_jvp
 def _carry(physics: Physics, numerics: Numerics) -> Carry:
-    return converge(*physics, *numerics)
+    basis, solver, initial = numerics
+    return converge(*physics, basis, solver, initial)
 
 
 @eqx.filter_jit

@@ -57,7 +57,7 @@ def _fixed_point(evaluate: Evaluate, assess: Assess, zero: tuple[Field, PyTree],
     target = solver.response_tolerance
 
     def step(current: _Iteration) -> _Iteration:
-        starting = current.history.count == 0
+        starting = current.history.steps == 0
         tolerance = jnp.where(
             starting, target, jnp.clip(target * current.first / current.latest, target, 0.03)
         )
@@ -79,7 +79,7 @@ def _fixed_point(evaluate: Evaluate, assess: Assess, zero: tuple[Field, PyTree],
         zero[0], zero[0], zero, empty_history(zero[0], _HISTORY), jnp.float64(0), jnp.float64(1)
     )
     last = jax.lax.while_loop(
-        lambda x: unfinished(x) & jnp.isfinite(x.latest) & (x.history.count < solver.max_iterations),
+        lambda x: unfinished(x) & jnp.isfinite(x.latest) & (x.history.steps < solver.max_iterations),
         step,
         start,
     )

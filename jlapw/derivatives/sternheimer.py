@@ -29,7 +29,7 @@ class _Iteration(NamedTuple):
     residual: Vectors
     direction: Vectors
     squares: Float[Array, " band"]  # r^H P r
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def _solve(
@@ -56,13 +56,13 @@ def _solve(
         residual, direction, squares = precondition(state.residual - length * product)
         direction += squares / jnp.where(state.squares > 0, state.squares, 1) * state.direction
         return _Iteration(
-            state.solution + length * state.direction, residual, direction, squares, state.count + 1
+            state.solution + length * state.direction, residual, direction, squares, state.steps + 1
         )
 
     first = _Iteration(jnp.zeros_like(source), *precondition(source * (importance > 0)), jnp.int32(0))
     target = tolerance**2 * (first.squares @ importance)
     last = jax.lax.while_loop(
-        lambda s: (s.squares @ importance > target) & (s.count < _MAX_ITERATIONS), step, first
+        lambda s: (s.squares @ importance > target) & (s.steps < _MAX_ITERATIONS), step, first
     )
     return nan_unless(last.squares @ importance <= target, last.solution)
 
@@ -107,4 +107,5 @@ def perturbed_bands(
         change = outside - vectors @ d_overlap / 2
         return everything + jnp.pad(change, ((0, 0), (0, everything.shape[1] - count))), matrix + d_matrix
 
-    return *map_tasks(one_kpoint, (bands, factors), devices), None
+    vectors, matrices = map_tasks(one_kpoint, (bands, factors), devices)
+    return vectors, matrices, None

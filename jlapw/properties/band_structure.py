@@ -12,7 +12,7 @@ from ase.dft.kpoints import BandPath
 from ase.units import Bohr
 from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Arithmetic, Basis
 from jlapw.basis.plane_waves import kpoint_waves
 from jlapw.basis.settings import number
 from jlapw.cycle.state import State
@@ -47,7 +47,7 @@ def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
     kpoints = kpoint_waves(
         metric, points - np.round(points), np.full(len(points), 1 / len(points)), basis.settings.k_max
     )
-    arithmetic = "inversion" if basis.arithmetic == "inversion" else "complex"
+    arithmetic: Arithmetic = "inversion" if basis.arithmetic == "inversion" else "complex"
     return dataclasses.replace(basis, kpoints=jax.device_put(kpoints), arithmetic=arithmetic)
 
 

@@ -34,15 +34,16 @@ class EquationOfState(NamedTuple):
 
 def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> tuple[float, float, float, float]:
     """(V0, E0, B0, B1). The third-order form is a cubic in x = V^(-2/3), so the fit is linear."""
-    cubic = np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
+    cubic: Any = np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
     minima = [
         x.real for x in cubic.deriv().roots() if x.imag == 0 and x.real > 0 and cubic.deriv(2)(x.real) > 0
     ]
     if not minima or not volumes.min() <= minima[0] ** -1.5 <= volumes.max():
         table = ", ".join(f"{v:.3f}: {e:.7f}" for v, e in zip(volumes, energies))
+        side = "larger" if energies[volumes.argmax()] < energies[volumes.argmin()] else "smaller"
         raise CalculationError(
             f"The energy has no minimum between these volumes (bohr^3: hartree) {table}. "
-            f"Start from a {'larger' if energies[volumes.argmax()] < energies[volumes.argmin()] else 'smaller'} cell, or widen the range."
+            f"Start from a {side} cell, or widen the range."
         )
     x = minima[0]
     second, third = cubic.deriv(2)(x), cubic.deriv(3)(x)

@@ -50,7 +50,7 @@ def _responses(state: State, displacements: np.ndarray, strains: np.ndarray) -> 
         raise CalculationError(
             "The response did not converge: raise Solver(max_iterations=) or the number of bands."
         )
-    return gradients.reshape(len(gradients), -1), stresses[:, *zip(*_VOIGT)]
+    return gradients.reshape(len(gradients), -1), np.array([stresses[:, i, j] for i, j in _VOIGT]).T
 
 
 @eqx.filter_jit

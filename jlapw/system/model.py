@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.system.status import is_concrete
-from jlapw.xc.functionals import as_parameter, functional
+from jlapw.xc.functionals import Parameter, as_parameter, functional
 
 
 class Smearing(eqx.Module):
     """Occupation and entropy of one state as functions of x = (energy - Fermi energy) / width."""
 
-    width: Float[Array, ""] = eqx.field(converter=as_parameter)
+    width: Parameter = eqx.field(converter=as_parameter)
 
     def __check_init__(self) -> None:
         if is_concrete(self.width) and not 0 < float(self.width) < np.inf:

@@ -5,7 +5,7 @@ and sigma = (grad n_up . grad n_up, grad n_up . grad n_down, grad n_down . grad 
 energy per volume. One that sets `uses_gradient = False` is given sigma = 0.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 Scalar = Float[Array, ""]
 Density = Float[Array, "2"]
 Sigma = Float[Array, "3"]
+Parameter: TypeAlias = Any  # given as a number, held as a scalar array
 
 _BETA = 0.06672455060314922
 _GAMMA = (1 - np.log(2)) / np.pi**2
@@ -96,9 +97,9 @@ class VWN(eqx.Module):
 class PBE(eqx.Module):
     """Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996). Its parameters are differentiable."""
 
-    kappa: Scalar = eqx.field(default=0.804, converter=as_parameter)
-    mu: Scalar = eqx.field(default=_BETA * np.pi**2 / 3, converter=as_parameter)
-    beta: Scalar = eqx.field(default=_BETA, converter=as_parameter)
+    kappa: Parameter = eqx.field(default=0.804, converter=as_parameter)
+    mu: Parameter = eqx.field(default=_BETA * np.pi**2 / 3, converter=as_parameter)
+    beta: Parameter = eqx.field(default=_BETA, converter=as_parameter)
 
     def __call__(self, density: Density, sigma: Sigma) -> Scalar:
         s2 = sigma[::2] / (2 * (6 * np.pi**2) ** (1 / 3) * density * _cbrt(density)) ** 2
@@ -118,7 +119,12 @@ class PBE(eqx.Module):
 
 def functional(name: str) -> eqx.Module:
     """The functional of that name. PBEsol is Perdew et al., Phys. Rev. Lett. 100, 136406 (2008)."""
-    known = {"lda": LDA, "vwn": VWN, "pbe": PBE, "pbesol": lambda: PBE(mu=10 / 81, beta=0.046)}
+    known: dict[str, Any] = {
+        "lda": LDA,
+        "vwn": VWN,
+        "pbe": PBE,
+        "pbesol": lambda: PBE(mu=10 / 81, beta=0.046),
+    }
     if name.lower() not in known:
         raise ValueError(f"Unknown functional {name!r}. Use one of {', '.join(known)}, or an Equinox module.")
     return known[name.lower()]()
