@@ -50,7 +50,8 @@ def elk():
         crystal, model, keywords = load_case(name)
         state = converge(crystal, model, precision="high", **keywords)
         for level, result in levels.items():
-            line = f"{name:18} {level:7} steps {int(state.iterations):2}  bands {1e3 * abs(band_errors(state, result)).max():.2f}"
+            worst = 1e3 * abs(band_errors(state, result)).max()
+            line = f"{name:18} {level:7} steps {int(state.iterations):2}  bands {worst:.2f}"
             if model.relativity == "none":
                 error = (state.free_energy - result["free_energy"]) / len(crystal.symbols)
                 line += f"  total/atom {1e3 * error:+.3f}"

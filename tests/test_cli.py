@@ -77,7 +77,7 @@ def test_options_come_from_a_file_and_flags_override_it(tmp_path):
     )
     (tmp_path / "run.toml").write_text("kpoints = [3, 3, 3]")
     outcome = jlapw("info", SILICON, "--config", tmp_path / "run.toml")
-    assert outcome.returncode == 2 and "Did you mean 'kpts'" in outcome.stderr
+    assert outcome.returncode == 2 and "'kpts'" in outcome.stderr
 
 
 @pytest.mark.parametrize(

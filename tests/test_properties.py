@@ -8,7 +8,7 @@ from systems import FCC
 
 import jlapw
 from jlapw.atom.free_atom import free_atom
-from jlapw.numerics.harmonics import angular_rule
+from jlapw.numerics.harmonics import angular_rule, solid_harmonics
 from jlapw.properties.eos import EquationOfState, birch_murnaghan
 
 
@@ -33,29 +33,30 @@ def test_the_density_of_states_counts_electrons_and_moment(iron):
 
 
 def test_fields_are_continuous_across_a_sphere(silicon):
-    directions = angular_rule(9)[0]
-    inner, outer = (silicon.crystal.positions[1] + radius * directions for radius in (2.0999, 2.1001))
-    assert np.allclose(jlapw.density_at(silicon, inner), jlapw.density_at(silicon, outer), rtol=0, atol=4e-3)
-    for kind, tolerance in ("electrostatic", 5e-3), ("total", 2e-2):
-        assert np.allclose(
-            *(jlapw.potential_at(silicon, x, kind) for x in (inner, outer)), rtol=0, atol=tolerance
-        )
+    """In each harmonic that the sphere holds."""
+    directions, weights = angular_rule(23)
+    points = silicon.crystal.positions[1] + np.array([2.09999, 2.10001])[:, None, None] * directions
+    fields = (
+        jlapw.density_at(silicon, points),
+        jlapw.potential_at(silicon, points, "electrostatic"),
+        jlapw.potential_at(silicon, points),
+    )
+    for values, tolerance in zip(fields, (1e-3, 1e-4, 1e-2)):
+        inner, outer = values[0] * weights @ solid_harmonics(6, directions).T
+        assert abs(inner[10]) > 10 * tolerance and np.allclose(inner, outer, rtol=0, atol=tolerance)
 
 
 def test_the_potential_obeys_poisson_and_the_field_gradient_is_its_curvature(rattled):
-    def curvature(centre, step):
-        values = jlapw.potential_at(
-            rattled, centre + step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]), "electrostatic"
-        )[0]
-        return (values[1:4] + values[4:] - 2 * values[0]) / step**2
+    def pair_sums(centre, step):
+        return jlapw.potential_at(
+            rattled, centre + step * np.array([np.eye(3), -np.eye(3)]), "electrostatic"
+        )[0].sum(axis=0)
 
     nucleus = np.asarray(rattled.crystal.positions[1])
     point = nucleus + [0.9, 0.7, -0.8]
-    assert np.isclose(
-        curvature(point, 0.01).sum(), -4 * np.pi * jlapw.density_at(rattled, point)[0], rtol=0.02
-    )
-    diagonal = curvature(nucleus, 2e-4)
-    expected = np.diag(jlapw.field_gradients(rattled)[1])
+    laplacian = (pair_sums(point, 0.01) - pair_sums(point, 0)).sum() / 0.01**2
+    assert np.isclose(laplacian, -4 * np.pi * jlapw.density_at(rattled, point)[0], rtol=0.02)
+    diagonal, expected = pair_sums(nucleus, 1e-3) / 1e-3**2, np.diag(jlapw.field_gradients(rattled)[1])
     assert np.allclose(diagonal - diagonal.mean(), expected, rtol=0, atol=0.05 * abs(expected).max())
 
 

@@ -100,10 +100,8 @@ class Job:
 
     def report_step(self, state: State) -> None:
         moment = f"  moment {float(state.moment):8.4f}" if state.model.spin else ""
-        energy = float(state.energies.total) * Hartree
-        self.say(
-            f"step {int(state.iterations):3d}  free energy {energy:.6f} eV  residual {float(state.residual):.1e}{moment}"
-        )
+        energy = f"free energy {float(state.energies.total) * Hartree:.6f} eV"
+        self.say(f"step {int(state.iterations):3d}  {energy}  residual {float(state.residual):.1e}{moment}")
 
     def ground_state(self, initial: State | None = None, path: Path | None = None) -> State:
         """Converged or not. With `path` it is saved along the way, in at most a tenth of the time."""

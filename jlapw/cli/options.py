@@ -41,10 +41,10 @@ def _read_config(context: click.Context, _: click.Parameter, path: Path | None) 
         {p.name for command in commands for p in command.params if isinstance(p, click.Option)} - {"config"}
     )  # type: ignore[type-var]
     for key in table.keys() - set(known):
-        guess = difflib.get_close_matches(key, known, 1, 0.5)  # type: ignore[type-var]
+        guesses = " or ".join(map(repr, difflib.get_close_matches(key, known, 2, 0.5)))  # type: ignore[type-var]
         raise ValueError(
             f"{path} has the unknown option {key!r}. "
-            + (f"Did you mean {guess[0]!r}?" if guess else "See --help.")
+            + (f"Did you mean {guesses}?" if guesses else "See --help.")
         )
     context.default_map = {key: _as_flag(value) for key, value in table.items()}
 

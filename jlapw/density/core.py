@@ -1,6 +1,6 @@
 """Core states in the spherical, spin-averaged potential, and their density with its tails."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ def _one_atom(species: Species, inverse_c: float, inside: Float[Array, " r"]) ->
     # Beyond the sphere a crystal's potential lies between a constant and the free atom's.
     potential = jnp.concatenate([inside, inside[-1] + (free[len(inside) :] - free[len(inside)]) / 2])
 
-    def one_state(state: tuple[Array, "..."]) -> tuple[Array, ...]:
+    def one_state(state: Any) -> tuple[Array, Array, Array, Array]:
         a, b, free_energy, start = state
         equation = RadialEquation(mesh, a, b, free_energy - free, inverse_c)
         density, _ = equation.density_and_kinetic(start)
