@@ -104,6 +104,12 @@ def test_relaxation_with_a_fixed_atom_can_be_stored_and_resumed(rattled, tmp_pat
     assert not whole.crystal.positions[0].any() and abs(jlapw.forces(whole.state)[1]).max() < 2e-4
     assert np.allclose(resumed.crystal.positions, whole.crystal.positions, rtol=0, atol=1e-3)
 
+    assert len(
+        jlapw.relax(whole, MODEL, force_tolerance=1e-9, max_steps=len(whole.energies) + 1, **options).energies
+    ) > len(whole.energies)
+    with pytest.raises(ValueError, match="result.crystal"):
+        jlapw.relax(whole, MODEL, **options | {"fixed": []})
+
     descent = jlapw.relax(rattled.crystal, MODEL, optimiser=optax.sgd(2.0), max_steps=3, **options)
     assert descent.energies[2] < descent.energies[1] < descent.energies[0]
     with pytest.raises(ValueError, match="linesearch=None"):
@@ -113,10 +119,15 @@ def test_relaxation_with_a_fixed_atom_can_be_stored_and_resumed(rattled, tmp_pat
 def test_the_basis_is_rebuilt_only_when_it_no_longer_serves(silicon):
     crystal, basis = silicon.crystal, silicon.basis
     assert basis_for(crystal.strained(0.01 * np.eye(3)), basis, {}) is basis
-    assert basis_for(crystal.strained(0.05 * np.eye(3)), basis, {}).size > basis.size
-    squeezed = basis_for(crystal.strained(-0.08 * np.eye(3)), basis, {"rmt": {"Si": 2.1}})
+    assert basis_for(crystal.strained(0.05 * np.eye(3)), basis, {"kpts": (4, 4, 4)}).size > basis.size
+    with pytest.warns(UserWarning, match="radii went"):
+        squeezed = basis_for(
+            crystal.strained(-0.08 * np.eye(3)), basis, {"rmt": {"Si": 2.1}, "kpts": (4, 4, 4)}
+        )
     assert squeezed.settings.elements[0].radius < 2 and squeezed.settings.kpts == (4, 4, 4)
-    lowered = basis_for(crystal.moved(crystal.positions.at[1, 0].add(0.01)), basis, {})
+    assert basis_for(crystal.moved(crystal.positions + 0.1), basis, {"kpts": (4, 4, 4)}).operations == 48
+    assert basis_for(crystal.strained(0.3 * np.eye(3)), basis, {"kspacing": 0.5}).settings.kpts == (2, 2, 2)
+    lowered = basis_for(crystal.moved(crystal.positions.at[1, 0].add(0.01)), basis, {"kpts": (4, 4, 4)})
     assert lowered.operations == 1 and lowered.settings.elements == basis.settings.elements
 
 

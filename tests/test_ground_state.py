@@ -1,4 +1,6 @@
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -150,3 +152,29 @@ def test_a_ghost_of_a_core_state_is_flagged():
 def test_a_basis_of_other_atoms_is_refused(silicon, rattled):
     with pytest.raises(ValueError, match="basis is for Si2"):
         jlapw.scf(rattled.crystal, MODEL, silicon.basis)
+
+
+def test_new_starting_moments_replace_those_of_an_earlier_state(iron):
+    flipped = jlapw.Crystal(iron.crystal.cell, iron.crystal.positions, ["Fe"], [-2.5])
+    moments = []
+    for crystal in iron.crystal, flipped:
+        density = jlapw.initial_state(crystal, iron.model, iron.basis, initial=iron).density
+        moments.append(
+            (density.spheres[0, 0, 0] - density.spheres[1, 0, 0]) @ iron.basis.tables.mesh.weights[0]
+        )
+    assert moments[0] > 0.5 and moments[1] < -0.5
+
+
+def test_a_neural_functional_works_under_plain_jit(silicon):
+    class Neural(eqx.Module):
+        network: eqx.nn.MLP
+        uses_gradient = False
+
+        def __call__(self, density, sigma):
+            return jlapw.LDA()(density, sigma) * (1 + 1e-9 * jnp.tanh(self.network(density)))
+
+    model = jlapw.Model(
+        Neural(eqx.nn.MLP(2, "scalar", 3, 1, jnp.tanh, key=jax.random.key(0))), "none", silicon.model.smearing
+    )
+    state = jax.jit(jlapw.scf)(silicon.crystal, model, silicon.basis)
+    assert abs(state.free_energy - silicon.free_energy) < 1e-7

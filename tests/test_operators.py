@@ -81,7 +81,8 @@ def test_the_sphere_density_is_the_sum_of_squared_orbitals(rattled):
     @jax.jit
     def matrix_way():
         geometry = Geometry(rattled.crystal, basis)
-        hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial)
+        large = solution.radial._replace(components=solution.radial.components[:, :, :1])
+        hamiltonian = build_hamiltonian(geometry, solution.potential, large)
         rows = jax.lax.map(
             lambda k: matching_at(geometry, k).to_spheres(solution.bands.vectors[0, k]), jnp.arange(2)
         )
@@ -90,7 +91,7 @@ def test_the_sphere_density_is_the_sum_of_squared_orbitals(rattled):
         ).density, rows
 
     density, rows = matrix_way()
-    radial = np.asarray(solution.radial.components)[0, 1][:, function, 70]
+    radial = np.asarray(solution.radial.components)[0, 1, :1][:, function, 70]
     harmonics = solid_harmonics(basis.layout.lmax, points)
     orbitals = np.einsum("kib,ci,in->kbcn", rows[:, 1, :, : basis.bands], radial, harmonics[lm])
     values = np.einsum("k,kb,kbcn->n", rattled.kweights, rattled.occupations[0], abs(orbitals) ** 2)

@@ -93,7 +93,7 @@ def test_the_work_function_is_measured_from_a_flat_vacuum(silicon):
 
 def test_the_fit_recovers_a_birch_murnaghan_curve_and_refuses_to_extrapolate():
     volumes = np.linspace(94, 106, 7)
-    energies = EquationOfState(101.0, -3.0, 0.004, 4.5, volumes, volumes, ()).fitted(volumes)
+    energies = EquationOfState(101.0, -3.0, 0.004, 4.5, volumes, volumes, volumes, ()).fitted(volumes)
     assert np.allclose(birch_murnaghan(volumes, energies), [101, -3, 0.004, 4.5])
     with pytest.raises(jlapw.CalculationError, match="larger cell"):
         birch_murnaghan(volumes[:4], energies[:4])

@@ -54,7 +54,7 @@ def test_reverse_mode_in_a_magnetic_metal_with_degenerate_bands(iron):
     assert np.isclose(jax.grad(moment)(0.0), slope(moment, 3e-4), rtol=1e-3)
 
 
-def test_a_direction_that_breaks_the_symmetry_and_a_failed_solve_give_nan(silicon):
+def test_a_direction_that_breaks_the_symmetry_and_a_failed_solve_are_refused(silicon):
     def change(strain, solver):
         def gap(x):
             return jlapw.band_gap(
@@ -64,8 +64,10 @@ def test_a_direction_that_breaks_the_symmetry_and_a_failed_solve_give_nan(silico
         return jax.jvp(gap, (0.0,), (1.0,))[1], slope(gap, 1e-3) if np.allclose(strain, np.eye(3)) else None
 
     assert np.isclose(*change(np.eye(3), TIGHT), rtol=1e-3)
-    assert np.isnan(change(np.diag([1.0, 0, 0]), TIGHT)[0])
-    assert np.isnan(change(np.eye(3), jlapw.Solver(max_iterations=8, response_tolerance=1e-12))[0])
+    with pytest.raises(jlapw.CalculationError, match="symmetry=False"):
+        change(np.diag([1.0, 0, 0]), TIGHT)
+    with pytest.raises(jlapw.CalculationError, match="response.*did not converge"):
+        change(np.eye(3), jlapw.Solver(max_iterations=8, response_tolerance=1e-12))
 
 
 def test_a_second_derivative_of_scf_is_refused(silicon):

@@ -56,6 +56,8 @@ def test_a_users_functional_is_stored_as_arrays(tmp_path):
     jlapw.save(tmp_path / "own.h5", state)
     with pytest.raises(ValueError, match="Scaled.*xc="):
         jlapw.load(tmp_path / "own.h5")
+    with pytest.raises(ValueError, match="same code"):
+        jlapw.load(tmp_path / "own.h5", xc=jlapw.LDA())
     assert jlapw.load(tmp_path / "own.h5", xc=Scaled(np.array(0.0))).model.xc.factor == 1.25
 
 

@@ -1,6 +1,7 @@
 """An estimate of the peak memory of a run, made before anything large is built."""
 
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -24,13 +25,20 @@ def estimate_bytes(
     return one_kpoint + stored + fields
 
 
+def _host_bytes() -> float:
+    """The machine's memory, or a container's share of it."""
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.is_file() else ""
+    return min(psutil.virtual_memory().total, int(limit) if limit.isdigit() else np.inf)
+
+
 def require_memory(
     settings: Settings, atoms: int, volume: float, kpoints: int, spins: int, real: bool
 ) -> None:
     """Refuses a job that cannot fit. JLAPW_MEMORY_GB overrides the size of the machine."""
     devices = jax.devices()
     accelerator = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) * len(devices)
-    machine = accelerator or psutil.virtual_memory().total * jax.process_count()
+    machine = accelerator or _host_bytes() * jax.process_count()
     limit = float(os.environ.get("JLAPW_MEMORY_GB", machine / 1e9))
     needed = estimate_bytes(settings, atoms, volume, kpoints, spins, real) / 1e9
     if needed > limit:

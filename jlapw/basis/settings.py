@@ -12,6 +12,7 @@ from jlapw.basis.radii import SMALLEST_RADIUS, choose_radii, closest_distances, 
 from jlapw.system.crystal import MAX_ATOMS, Crystal
 
 MAX_RKMAX = 16.0
+_AUTOMATIC_RKMAX = 13.0  # at most, in the largest sphere
 
 
 class Settings(NamedTuple):
@@ -74,6 +75,10 @@ def _mesh(crystal: Crystal, kpts: Any, kspacing: float | None, default_spacing: 
         cell = np.asarray(crystal.cell)
         spacing = number("kspacing", default_spacing if kspacing is None else kspacing, 1e-4, 100)
         kpts = mesh_from_spacing(cell, np.asarray(crystal.positions) @ np.linalg.inv(cell), spacing)
+    return checked_mesh(kpts)
+
+
+def checked_mesh(kpts: Any) -> tuple[int, ...]:
     mesh = _three("kpts", kpts, 1, MAX_KPOINTS, whole=True)
     if np.prod(mesh, dtype=float) > MAX_KPOINTS:
         raise ValueError(f"The mesh {mesh} has more than {MAX_KPOINTS} k-points: use a coarser one.")
@@ -117,9 +122,11 @@ def resolve_settings(
     smallest, largest = min(radii.values()), max(radii.values())
 
     if rkmax is None or isinstance(rkmax, Mapping):
-        wanted = {s: rules.rkmax * hardness(s) + (augmentation == "lapw") for s in radii} | dict(rkmax or {})
+        wanted = {s: rules.rkmax * hardness(s) + (augmentation == "lapw") for s in radii} | dict(
+            _by_element("rkmax", rkmax)
+        )
         needs = [number(f"rkmax[{s!r}]", wanted[s], 1, MAX_RKMAX) / radii[s] for s in radii]
-        rkmax = round(smallest * min(max(needs), 13 / largest), 2)
+        rkmax = round(smallest * (max(needs) if rkmax else min(max(needs), _AUTOMATIC_RKMAX / largest)), 2)
     k_max = number("rkmax", rkmax, 1, MAX_RKMAX) / smallest
     if k_max * largest > MAX_RKMAX:
         raise ValueError(

@@ -18,7 +18,7 @@ from rich.console import Console
 from jlapw.basis.basis import Basis
 from jlapw.cli.options import Options, basis_keywords, model_from, solver_from, with_moments
 from jlapw.cli.runtime import configure
-from jlapw.cycle.driver import run
+from jlapw.cycle.driver import run, step_line
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import require_writable
 from jlapw.io.readers.structures import read_structure
@@ -38,12 +38,34 @@ def _same_crystal(a: Crystal, b: Crystal) -> bool:
     )
 
 
+# Stored settings that are chosen again when a keyword changes.
+_DEPENDENT = {
+    "precision": "rkmax lmax_apw lmax_potential gmax_potential valence local_orbitals bands",
+    "rmt": "lmax_apw gmax_potential valence bands",
+    "rkmax": "lmax_apw gmax_potential",
+    "augmentation": "local_orbitals",
+    "valence": "bands local_orbitals",
+    "kspacing": "kpts",
+}
+
+
+def _on_top_of(stored: Options, given: Options) -> Options:
+    changed = [name for name, value in given.items() if value != stored.get(name)]
+    dropped = " ".join(_DEPENDENT.get(name, "") for name in changed).split()
+    kept = {name: value for name, value in stored.items() if name not in dropped}
+    return kept | {
+        name: kept.get(name, {}) | value if isinstance(value, dict) else value
+        for name, value in given.items()
+    }
+
+
 class Job:
     """FILE is a structure, or a stored state whose settings are the defaults."""
 
     def __init__(self, options: Options) -> None:
         configure(options["cpu_devices"], options["cache"])
         self.options = options
+        click.get_current_context().ensure_object(dict)["json"] = options["json"]
         path = options["file"]
         self.stored = state_of(load(path)) if is_stored(path) else None
         self.atoms: ase.Atoms = (
@@ -55,17 +77,8 @@ class Job:
         self.model = model_from(options, self.crystal, self.stored.model if self.stored else None)
         self.solver = solver_from(options)
         self.keywords = basis_keywords(options)
-        if self.stored and set(self.keywords) <= {"kpts", "kspacing", "kshift", "bands", "symmetry"}:
-            kept = self.stored.basis.settings.keywords()
-            self.keywords = {
-                k: v for k, v in kept.items() if k != "kpts" or "kspacing" not in self.keywords
-            } | self.keywords
-        elif self.stored:
-            settings = self.stored.basis.settings
-            mesh = {} if "kspacing" in self.keywords else {"kpts": settings.kpts, "kshift": settings.kshift}
-            self.keywords = (
-                {"precision": settings.precision, "symmetry": settings.symmetry} | mesh | self.keywords
-            )
+        if self.stored:
+            self.keywords = _on_top_of(self.stored.basis.settings.keywords(), self.keywords)
 
     def say(self, line: str) -> None:
         click.echo(line, err=self.options["json"])
@@ -93,15 +106,13 @@ class Job:
         if not (self.options["resume"] and path.exists()):
             return self.output("save"), None
         earlier = load(path)
-        start = earlier.start if isinstance(earlier, Relaxation) else earlier.crystal
+        start = earlier.search.start if isinstance(earlier, Relaxation) else earlier.crystal
         if not _same_crystal(start, self.crystal) or not eqx.tree_equal(state_of(earlier).model, self.model):
             raise ValueError(f"{path} is of another structure or model: use its options, or another --save.")
         return path, earlier
 
     def report_step(self, state: State) -> None:
-        moment = f"  moment {float(state.moment):8.4f}" if state.model.spin else ""
-        energy = f"free energy {float(state.energies.total) * Hartree:.6f} eV"
-        self.say(f"step {int(state.iterations):3d}  {energy}  residual {float(state.residual):.1e}{moment}")
+        self.say(step_line(state, "eV", Hartree))
 
     def ground_state(self, initial: State | None = None, path: Path | None = None) -> State:
         """Converged or not. With `path` it is saved along the way, in at most a tenth of the time."""
@@ -121,6 +132,8 @@ class Job:
             stored
             and stored.basis.settings.keywords() == basis.settings.keywords()
             and stored.crystal is self.crystal
+            and stored.residual < self.solver.density_tolerance
+            and stored.solver.energy_tolerance <= self.solver.energy_tolerance
         )
         if stored and unchanged and stored.converged and eqx.tree_equal(stored.model, self.model):
             state = stored

@@ -20,6 +20,8 @@ from jlapw.cli.results import FIELD_GRADIENT, FORCE, PRESSURE, core_level_result
 from jlapw.io.atomic_write import replacing
 from jlapw.io.plots import require_plot_format
 from jlapw.io.volumetric import QUANTITIES, grid_format
+from jlapw.properties.band_structure import band_path
+from jlapw.properties.real_space import vacuum_plane
 
 BAD_INPUT, FAILED = 2, 3
 PATH = click.Path(path_type=Path)
@@ -71,6 +73,8 @@ def scf(**options: Any) -> None:
     job = Job(options)
     if grid := job.output("grid"):
         grid_format(grid)
+    if options["work_function"]:
+        vacuum_plane(job.crystal)
     path, earlier = job.checkpoint()
     if isinstance(earlier, jlapw.Relaxation):
         raise ValueError(
@@ -181,6 +185,7 @@ def bands(**options: Any) -> None:
     """Compute the band structure."""
     job = Job(options)
     picture = _plot_path(job)
+    band_path(job.crystal, options["path"], options["points"])  # a bad path is refused before the run
     state = job.ground_state().check()
     with job.working("solving along the path"):
         result = jlapw.band_structure(state, options["path"], options["points"])
@@ -197,7 +202,10 @@ def bands(**options: Any) -> None:
 @shared_options
 @plot_option
 @click.option(
-    "--dos-kpts", type=int, nargs=3, help="The mesh of the density of states. [default: twice the state's]"
+    "--dos-kpts",
+    type=click.IntRange(1),
+    nargs=3,
+    help="The mesh of the density of states. [default: twice the state's]",
 )
 @click.option("--width-ev", type=POSITIVE, default=0.15, show_default=True, help="Of the Gaussians.")
 def dos(**options: Any) -> None:
@@ -252,6 +260,8 @@ def eos(**options: Any) -> None:
         "b0_gpa": curve.bulk_modulus * PRESSURE,
         "b1": curve.bulk_modulus_derivative,
     }
+    if job.model.spin:
+        results["moments_bohr_magneton"] = curve.moments
     _finish(results, options)
 
 
@@ -260,7 +270,7 @@ def eos(**options: Any) -> None:
 def info(**options: Any) -> None:
     """Show what a run would choose, or what a stored state holds."""
     job = Job(options)
-    basis = job.stored.basis if job.stored else jlapw.Basis.build(job.crystal, **job.keywords)
+    basis = jlapw.Basis.build(job.crystal, **job.keywords)
     atoms, volume = job.crystal.to_ase(), float(job.crystal.volume)
     memory = estimate_bytes(
         basis.settings,
@@ -286,17 +296,18 @@ def info(**options: Any) -> None:
     show(results | (state_results(job.stored) if job.stored else {}), options["json"], tables)
 
 
-def _fail(message: str, code: int) -> None:
-    if "--json" in sys.argv:
+def _fail(message: str, code: int, wants_json: bool) -> None:
+    if wants_json:
         click.echo(json.dumps({"converged": False, "free_energy_ev": None, "error": message}))
     click.echo(f"Error: {message}", err=True)
     sys.exit(code)
 
 
 def main() -> None:
+    seen = {"json": "--json" in sys.argv}  # a TOML file can ask for it too
     try:
-        commands(prog_name="jlapw")
+        commands(prog_name="jlapw", obj=seen)
     except jlapw.CalculationError as error:
-        _fail(str(error), FAILED)
+        _fail(str(error), FAILED, seen["json"])
     except (ValueError, OSError) as error:
-        _fail(str(error), BAD_INPUT)
+        _fail(str(error), BAD_INPUT, seen["json"])

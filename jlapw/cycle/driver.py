@@ -14,10 +14,12 @@ from jlapw.system.model import Model
 Progress = Callable[[State], object] | bool
 
 
-def step_line(state: State) -> str:
+def step_line(state: State, unit: str = "Ha", hartree: float = 1.0) -> str:
     moment = f"  moment {float(state.moment):9.4f}" if state.model.spin else ""
-    energy, residual = float(state.energies.total), float(state.residual)
-    return f"step {int(state.iterations):3d}  free energy {energy:.8f} Ha  residual {residual:.1e}{moment}"
+    energy, residual = float(state.energies.total) * hartree, float(state.residual)
+    return (
+        f"step {int(state.iterations):3d}  free energy {energy:.8f} {unit}  residual {residual:.1e}{moment}"
+    )
 
 
 def run(

@@ -1,5 +1,7 @@
 """The state before the first step."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -64,14 +66,24 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
     cold = jnp.array(True)
 
     if initial is None:
+        if model.spin and not any(crystal.moments):
+            warnings.warn(
+                "spin=True with no starting moments stays unpolarised: set the atoms' initial magnetic moments.",
+                stacklevel=2,
+            )
         density = overlapping_atoms(geometry, moments)
     else:
         if initial.crystal.symbols != crystal.symbols:
             raise ValueError(
                 f"`initial` is a state of {initial.crystal.formula}: it needs the same atoms in the same order."
             )
-        density = carry_density(
-            initial._carry.next_density, Geometry(initial.crystal, initial.basis), geometry, moments
+        # New starting moments ask for another magnetic state, so the old magnetisation is dropped.
+        earlier_density = initial._carry.next_density
+        if initial.crystal.moments != crystal.moments:
+            earlier_density = earlier_density.total().repeated(1)
+        carried = carry_density(earlier_density, Geometry(initial.crystal, initial.basis), geometry, moments)
+        density = jax.lax.cond(
+            jnp.isfinite(carried.dot(carried)), lambda: carried, lambda: overlapping_atoms(geometry, moments)
         )
         old, earlier = initial.basis, initial._carry.solution.bands
         alike = jax.tree.all(

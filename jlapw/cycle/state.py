@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
@@ -10,11 +11,19 @@ from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import History
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
-from jlapw.density.occupations import diagonal
+from jlapw.density.occupations import BandMatrix, PerBand, diagonal
 from jlapw.potential.field import Field
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, is_concrete, raise_if_failed
+
+
+@jax.jit
+def _eigenvalues(hamiltonian: BandMatrix) -> PerBand:
+    values = diagonal(hamiltonian)
+    fixed = jax.lax.stop_gradient(values)
+    degenerate = abs(fixed[..., None] - fixed[..., None, :]) < 1e-8
+    return fixed + jnp.sum(degenerate * (values - fixed)[..., None, :], axis=-1) / degenerate.sum(axis=-1)
 
 
 class Carry(NamedTuple):
@@ -73,7 +82,8 @@ class State(eqx.Module):
 
     @property
     def eigenvalues(self) -> Float[Array, "spin k band"]:
-        return diagonal(self._carry.solution.bands.hamiltonian)
+        """Degenerate bands share the mean of their derivatives, which no choice of vectors can change."""
+        return _eigenvalues(self._carry.solution.bands.hamiltonian)
 
     @property
     def occupations(self) -> Float[Array, "spin k band"]:

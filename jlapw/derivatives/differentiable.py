@@ -14,12 +14,12 @@ from jlapw.cycle.loop import converge
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.derivatives.lagrangian import frozen_gradient
-from jlapw.derivatives.linear import zeros_like
+from jlapw.derivatives.linear import require_solved, zeros_like
 from jlapw.derivatives.response import solution_tangent
 from jlapw.derivatives.symmetric import Move, as_move, displaced, no_move
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
-from jlapw.system.status import CalculationError, is_concrete, raise_if_failed
+from jlapw.system.status import raise_if_failed
 
 Physics = tuple[Crystal, Model]
 Numerics = tuple[Basis, Solver, State | None]
@@ -63,6 +63,7 @@ def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any])
     state = State(*physics, *numerics[:2], _carry(physics, numerics))
     raise_if_failed(state.status)
     carry, d_solution = _carry_tangent(state, _with_zeros(physics, tangents[0]))
+    require_solved(d_solution.energies)
     return carry, jax.tree.map(jax.custom_derivatives.zero_from_primal, carry)._replace(solution=d_solution)
 
 
@@ -101,10 +102,7 @@ def gradient(state: State, response: bool) -> tuple[Move, Model]:
     if response:
         exact = _exact_gradient(_constant(state))
         result = jax.tree.map(lambda a, b: a + jax.lax.stop_gradient(b - a), result, exact)
-        if is_concrete(exact) and not jnp.isfinite(exact[0][1]).all():
-            raise CalculationError(
-                "The response did not converge: raise Solver(max_iterations=) or the number of bands."
-            )
+        require_solved(exact)
     return result
 
 
@@ -152,8 +150,9 @@ def energy(
 ) -> Float[Array, ""]:
     """The self-consistent free energy, differentiable twice with respect to `crystal` and `model`.
 
-    `response=False` selects the cheaper gradient that holds radial functions and core fixed. A failed
-    run raises CalculationError; under jit or vmap it gives NaN, and so do its derivatives.
+    `response=False` selects the cheaper gradient that holds radial functions and core fixed; second
+    derivatives are always those of that gradient. A failed run raises CalculationError;
+    under jit or vmap it gives NaN, and so do its derivatives.
     """
     return _energy(*_arguments(crystal, model, basis, solver, initial), response=response)
 

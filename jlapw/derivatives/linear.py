@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PyTree
+
+from jlapw.system.status import CalculationError, is_concrete
 
 
 def linear_map(
@@ -30,6 +33,15 @@ def tangent_only(tree: PyTree) -> PyTree:
 def nan_unless(condition: Bool[Array, ""], tree: PyTree) -> PyTree:
     """Compiled code cannot raise, so a failure poisons the result. This stays linear in `tree`."""
     return jax.tree.map(lambda x: x * jnp.where(condition, 1, jnp.nan), tree)
+
+
+def require_solved(response: PyTree) -> None:
+    """Turns that NaN into an exception, wherever values can be seen."""
+    if is_concrete(response) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(response)):
+        raise CalculationError(
+            "The response has no solution. If the direction breaks the crystal's symmetry, build the basis with "
+            "symmetry=False. Otherwise it did not converge: raise Solver(max_iterations=) or the number of bands."
+        )
 
 
 @jax.custom_jvp

@@ -98,7 +98,8 @@ def _exact_bands(state: State, hamiltonian: Hamiltonian) -> tuple[Bands, Factors
     pairs = solve_bands(
         hamiltonian, solver, carry.solution.bands.vectors, factors, tolerance, jnp.array(False)
     )
-    return Bands(pairs.vectors, as_matrix(pairs), carry.solution.bands.occupation), factors
+    vectors = nan_unless(jnp.all(pairs.errors < solver.response_tolerance**2), pairs.vectors)
+    return Bands(vectors, as_matrix(pairs), carry.solution.bands.occupation), factors
 
 
 def solution_tangent(

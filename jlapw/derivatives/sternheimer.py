@@ -22,6 +22,7 @@ from jlapw.numerics.tasks import Devices, map_tasks
 
 _MAX_ITERATIONS = 200
 _EMPTY = 1e-10  # an occupation below this does not respond
+_TOP_MARGIN = 1e-4  # hartree: nor does the top band, which is nearly empty and may have a twin outside
 
 
 class _Iteration(NamedTuple):
@@ -76,7 +77,8 @@ def _outside(source: Vectors, fixed: tuple[Any, ...]) -> Vectors:
 @_outside.defjvp
 def _outside_jvp(primals: tuple[Vectors, Any], tangents: tuple[Vectors, Any]) -> tuple[Vectors, Vectors]:
     source, (operator, factor, bands, filling, tolerance) = primals
-    active = 1.0 * (filling > _EMPTY)
+    energies = bands[-1]
+    active = 1.0 * (filling > _EMPTY) * (energies < energies[-1] - _TOP_MARGIN)
     return jnp.zeros_like(source), linear_map(
         lambda x: _solve(operator, factor, (*bands, active * filling**2), tolerance, x),
         lambda x: _solve(

@@ -30,7 +30,7 @@ _ABOVE_SEMICORE = 0.4  # hartree
 
 
 class RadialFunctions(NamedTuple):
-    components: Float[Array, "*spin_atom component function r"]  # large, then the small ones
+    components: Float[Array, "*spin_atom component function r"]  # g; with relativity, g' and g / r over 2Mc
     kinetic: Float[Array, "*spin_atom function function"]
     overlap: Float[Array, "*spin_atom function function"]
     energies: Float[Array, "*spin_atom channel"]
@@ -123,16 +123,14 @@ def _one_sphere(
     l, slot = layout.functions
     large = _slots(species, solutions)[l, slot]
     gradient = jnp.stack(equation._replace(b=(l * (l + 1.0))[:, None]).gradient(large))
-    components = (
-        jnp.concatenate([large[None], equation.small_factor * gradient]) if inverse_c else large[None]
-    )
+    small = equation.small_factor
+    components = jnp.stack([large, small * gradient[0], small * large / mesh.r]) if inverse_c else large[None]
 
     def products(parts: Array, weights: Array) -> Array:
         return jnp.einsum("cfr,cgr->fg", parts * weights, parts) * (l[:, None] == l)
 
-    return RadialFunctions(
-        components, products(gradient, equation.kinetic_weights), products(components, mesh.weights), energies
-    )
+    overlap = products(jnp.concatenate([large[None], small * gradient]), mesh.weights)
+    return RadialFunctions(components, products(gradient, equation.kinetic_weights), overlap, energies)
 
 
 def radial_functions(geometry: Geometry, model: Model, potential: Field, density: Field) -> RadialFunctions:

@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.layout import Layout
+from jlapw.numerics.harmonics import degrees
 from jlapw.numerics.tasks import map_leading
 
 
@@ -17,8 +19,22 @@ def spherical_rows(
     return matrix[..., function, :][..., function] * (jnp.asarray(lm)[:, None] == lm)
 
 
-def _products(components: Float[Array, "component function r"]) -> Float[Array, "function function r"]:
-    return sum(part[:, None] * part for part in components)  # type: ignore[return-value]
+def _products(
+    basis: Basis, components: Float[Array, "component function r"]
+) -> list[tuple[Float[Array, "function function r"], Float[np.ndarray, " LM"]]]:
+    """The radial parts of a product of two basis functions, each with its factor for every L.
+
+    The small component has an angular part, as grad Y_l . grad Y_l' = [l(l+1) + l'(l'+1) - L(L+1)] / 2 Y_l Y_l'.
+    """
+    l, big_l = basis.layout.functions[0], degrees(basis.settings.lmax_potential)
+    large, *small = (part[:, None] * part for part in components)
+    if not small:
+        return [(large, np.ones(len(big_l)))]
+    mean = ((l * (l + 1))[:, None] + l * (l + 1)) / 2
+    return [
+        (large + small[0] + mean[..., None] * small[1], np.ones(len(big_l))),
+        (small[1], -big_l * (big_l + 1) / 2),
+    ]
 
 
 def _row_gaunt(basis: Basis) -> Float[Array, "row row LM"]:
@@ -36,7 +52,9 @@ def potential_matrices(
 
     @jax.checkpoint
     def one_sphere(parts: Array, weighted: Array) -> Array:
-        integrals = _products(parts) @ weighted.T
+        integrals = jnp.asarray(
+            sum(product @ (weighted.T * factor) for product, factor in _products(basis, parts))
+        )
         return jnp.sum(gaunt * integrals[function][:, function], axis=-1)
 
     return map_leading(one_sphere, 2, components, potential)
@@ -54,6 +72,11 @@ def sphere_densities(
     @jax.checkpoint
     def one_sphere(parts: Array, matrix: Array) -> Array:
         half = jnp.tensordot(members, gaunt * matrix[..., None], 1)
-        return jnp.einsum("fgl,fgr->lr", jnp.einsum("gj,fjl->fgl", members, half), _products(parts))
+        pairs = jnp.einsum("gj,fjl->lfg", members, half)
+        return jnp.asarray(
+            sum(
+                factor[:, None] * jnp.tensordot(pairs, product) for product, factor in _products(basis, parts)
+            )
+        )
 
     return map_leading(one_sphere, 2, components, matrices)

@@ -38,9 +38,9 @@ from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.io.atomic_write import replacing
 from jlapw.numerics.radial_mesh import RadialMesh
 from jlapw.potential.field import Field
-from jlapw.properties.relaxation import Relaxation
+from jlapw.properties.relaxation import Relaxation, Search
 from jlapw.system.crystal import Crystal
-from jlapw.system.model import FermiDirac, Gaussian, Model
+from jlapw.system.model import FermiDirac, Gaussian, Model, with_static_code
 from jlapw.system.status import is_concrete, require_double_precision
 from jlapw.version import VERSION
 from jlapw.xc.functionals import LDA, PBE, VWN
@@ -50,7 +50,7 @@ FORMAT_VERSION = 1
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kinds in (
-        (State, Relaxation, Crystal, Model, LDA, VWN, PBE, FermiDirac, Gaussian),
+        (State, Relaxation, Search, Crystal, Model, LDA, VWN, PBE, FermiDirac, Gaussian),
         (Solver, Anderson, Davidson, Lanczos, Dense),
         (
             Basis,
@@ -87,6 +87,13 @@ def _is_plain(value: Any) -> bool:
     return all(map(_is_plain, value)) if type(value) is tuple else isinstance(value, str | int | float | None)
 
 
+def _probe(xc: Any) -> jax.Array:
+    """A few values of a functional, by which it is recognised."""
+    return jnp.stack(
+        [xc(jnp.array([n, n / 2]), jnp.array([2.0, 0.5, 1.0]) * n**3) for n in (0.01, 0.3, 20.0)]
+    )
+
+
 def _write(group: h5py.Group, name: str, value: Any, blank: bool = False) -> None:
     if eqx.is_array(value):
         options = (
@@ -112,6 +119,7 @@ def _write(group: h5py.Group, name: str, value: Any, blank: bool = False) -> Non
             _write(record, str(index), item)
     elif name == "xc":  # a user's functional: its arrays are data, its code is not
         record.attrs.update({"type": "custom", "name": getattr(value, "__name__", kind.__name__)})
+        _write(record, "probe", _probe(value))
         _write(record, "arrays", tuple(jax.tree.leaves(eqx.filter(value, eqx.is_array))))
     else:
         raise TypeError(f"The {name} of type {kind.__name__} cannot be stored: use one that jlapw provides.")
@@ -127,11 +135,14 @@ class _NeedsFunctional(Exception):
 
 def _custom_functional(record: h5py.Group, xc: Any) -> Any:
     stored = _read(record, "arrays", None)
-    arrays, rest = eqx.partition(xc, eqx.is_array)
+    arrays, rest = eqx.partition(with_static_code(xc), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     if xc is None or [leaf.shape for leaf in leaves] != [leaf.shape for leaf in stored]:
         raise _NeedsFunctional(record.attrs["name"])
-    return eqx.combine(jax.tree.unflatten(structure, stored), rest)
+    xc = eqx.combine(jax.tree.unflatten(structure, stored), rest)
+    if not np.allclose(_probe(xc), _read(record, "probe", None), rtol=1e-10, atol=0):
+        raise _NeedsFunctional(record.attrs["name"])
+    return xc
 
 
 def _read(group: h5py.Group, name: str, xc: Any) -> Any:
@@ -200,7 +211,7 @@ def load(path: str | Path, *, xc: Any = None) -> State | Relaxation:
                 return _read(file, "result", xc)
     except _NeedsFunctional as name:
         raise ValueError(
-            f"{path} uses the functional {name}: pass one of the same shape, as load(path, xc=...)."
+            f"{path} uses the functional {name}: pass one with the same code and shapes, as load(path, xc=...)."
         ) from None
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(

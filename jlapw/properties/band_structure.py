@@ -23,6 +23,8 @@ from jlapw.hamiltonian.operator import Vectors, build_hamiltonian
 from jlapw.numerics.products import real_times
 from jlapw.numerics.tasks import map_tasks
 from jlapw.potential.geometry import Geometry
+from jlapw.system.crystal import Crystal
+from jlapw.system.status import CalculationError, Status
 
 
 class BandStructure(NamedTuple):
@@ -31,7 +33,7 @@ class BandStructure(NamedTuple):
     fermi_energy: float
 
 
-def sphere_weights(
+def _sphere_weights(
     matching: Matching, overlap: Float[Array, "atom row row"], vectors: Vectors
 ) -> Float[Array, "band atom 4"]:
     """The part of each state that lies in each sphere with l = 0 to 3."""
@@ -40,7 +42,7 @@ def sphere_weights(
     return jnp.einsum("arb,rl->bal", (rows.conj() * real_times(overlap, rows)).real, channel * 1.0)
 
 
-def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
+def _basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
     """The same basis at other k-points."""
     cell = np.asarray(basis.reference.cell)
     metric = 4 * np.pi**2 * np.linalg.inv(cell @ cell.T)
@@ -52,7 +54,7 @@ def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
 
 
 @eqx.filter_jit
-def solve_at(
+def _solve(
     state: State, basis: Basis, bands: int
 ) -> tuple[Float[Array, "spin k band"], Float[Array, "spin k band atom 4"]]:
     """Energies and sphere weights. With no earlier vectors to start from, a dense solve is the safe way."""
@@ -62,34 +64,45 @@ def solve_at(
     def one_kpoint(spin: Array, k: Array, _: Array) -> tuple[Array, Array]:
         operator = hamiltonian.at(spin, k)
         energies, vectors = lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)
-        return energies, sphere_weights(operator.matching, operator.sphere_s, vectors)
+        return energies, _sphere_weights(operator.matching, operator.sphere_s, vectors)
 
     return map_tasks(
         one_kpoint, jnp.zeros((state.model.spins, len(basis.kpoints.weights))), state.solver.devices
     )
 
 
-def band_count(state: State, bands: int | None) -> int:
-    return (
+def bands_at(
+    state: State, points: np.ndarray, bands: int | None
+) -> tuple[Float[np.ndarray, "spin k band"], Float[np.ndarray, "spin k band atom 4"]]:
+    """Energies and sphere weights at fractional k-points."""
+    count = (
         state.basis.bands if bands is None else number("bands", bands, 1, state.basis.size // 2, whole=True)
     )
+    energies, weights = jax.device_get(_solve(state, _basis_at(state.basis, points), count))
+    if not np.isfinite(energies).all():
+        raise CalculationError(
+            "The overlap matrix is singular at some k-point: lower rkmax.", Status.NON_FINITE
+        )
+    return energies, weights
+
+
+def band_path(crystal: Crystal, path: str | None, points: int) -> BandPath:
+    cell = ase.cell.Cell(np.asarray(crystal.cell) * Bohr)
+    try:
+        return cell.bandpath(path, npoints=number("points", points, 2, 10_000, whole=True))
+    except KeyError as error:
+        names = ", ".join(cell.bandpath(npoints=0).special_points)
+        raise ValueError(
+            f"The path {path!r} has the unknown point {error}: this lattice has {names}."
+        ) from error
 
 
 def band_structure(
     state: State, path: str | None = None, points: int = 120, bands: int | None = None
 ) -> BandStructure:
     """On the standard path of the lattice, or on one such as "GXWL"."""
-    state.check()
-    cell = ase.cell.Cell(np.asarray(state.crystal.cell) * Bohr)
-    try:
-        route = cell.bandpath(path, npoints=number("points", points, 2, 10_000, whole=True))
-    except KeyError as error:
-        names = ", ".join(cell.bandpath(npoints=0).special_points)
-        raise ValueError(
-            f"The path {path!r} has the unknown point {error}: this lattice has {names}."
-        ) from error
-    energies, _ = solve_at(state, basis_at(state.basis, route.kpts), band_count(state, bands))
-    return BandStructure(route, np.asarray(energies), float(state.fermi_energy))
+    route = band_path(state.check().crystal, path, points)
+    return BandStructure(route, bands_at(state, route.kpts, bands)[0], float(state.fermi_energy))
 
 
 def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, ""]:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jlapw.basis.basis import Basis
-from jlapw.basis.settings import number
+from jlapw.basis.kpoints import irreducible_kpoints
+from jlapw.basis.settings import checked_mesh, number
+from jlapw.basis.symmetry import space_group
 from jlapw.cycle.state import State
-from jlapw.properties.band_structure import band_count, solve_at
+from jlapw.properties.band_structure import bands_at
 
 
 class DensityOfStates(NamedTuple):
@@ -35,14 +35,13 @@ def density_of_states(
     The default energies end where the highest computed band begins: above that, states are missing.
     """
     basis, width = state.check().basis, number("width", width, 1e-5, 1)
-    if kpts is not None:
-        basis = Basis.build(basis.reference, **basis.settings.keywords() | {"kpts": kpts})
-        if basis.operations > state.basis.operations or not np.array_equal(basis.origin, state.basis.origin):
-            raise ValueError(
-                f"The mesh {tuple(kpts)} has a symmetry that the state's mesh {state.basis.settings.kpts} "
-                "lacks: use a multiple of the state's mesh."
-            )
-    levels, weights = jax.device_get(solve_at(state, basis, band_count(state, bands)))
+    points, k_weights, settings = np.asarray(state.kpoints), np.asarray(state.kweights), basis.settings
+    if kpts is not None:  # the potential has only the symmetry that the state's mesh has
+        group = irreducible_kpoints(
+            space_group(basis.reference, settings.symmetry), settings.kpts, settings.kshift
+        )[2]
+        points, k_weights, _ = irreducible_kpoints(group, checked_mesh(kpts), settings.kshift)
+    levels, weights = bands_at(state, points, bands)
     if energies is None:
         low, high = (
             levels.min() - 5 * width,
@@ -53,7 +52,7 @@ def density_of_states(
 
     spins, atoms = len(levels), len(state.crystal.symbols)
     total, projected = np.zeros((spins, len(energies))), np.zeros((spins, atoms, 4, len(energies)))
-    for k, weight in enumerate(np.asarray(basis.kpoints.weights) * 2 / spins):
+    for k, weight in enumerate(k_weights * 2 / spins):
         peaks = (
             weight
             * np.exp(-(((energies - levels[:, k, :, None]) / width) ** 2) / 2)

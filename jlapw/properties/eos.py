@@ -23,6 +23,7 @@ class EquationOfState(NamedTuple):
     bulk_modulus_derivative: float
     volumes: Float[np.ndarray, " point"]
     energies: Float[np.ndarray, " point"]
+    moments: Float[np.ndarray, " point"]
     kpts: tuple[int, ...]
 
     def fitted(self, volumes: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
@@ -71,12 +72,17 @@ def equation_of_state(
     ordered = np.unique(np.asarray(scales, dtype=float))
     if len(ordered) < 4 or not ordered[0] > 0 or not np.isfinite(ordered).all():
         raise ValueError(f"scales is {scales!r}: give at least four different positive ratios of the volume.")
+    if ordered[-1] > 1.5 * ordered[0]:
+        raise ValueError(
+            "The largest volume is over 1.5 times the smallest, too wide for one basis: split the range."
+        )
     crystals = [crystal.strained((scale ** (1 / 3) - 1) * np.eye(3)) for scale in ordered]
-    solver, state, energies = solver or Solver(), None, []
-    for each, basis in zip(crystals, common_bases(crystals, **keywords)):
-        state = run(each, model, basis, solver, state, progress=progress).check()
-        energies.append(float(state.free_energy))
-    volumes = np.array([float(each.volume) for each in crystals])
+    bases, state, results = common_bases(crystals, **keywords), None, np.zeros((2, len(ordered)))
+    # A moment that has collapsed under pressure would not come back, so magnets start from the largest volume.
+    for index in range(len(ordered))[:: -1 if model.spin else 1]:
+        state = run(crystals[index], model, bases[index], solver, state, progress=progress).check()
+        results[:, index] = state.free_energy, state.moment
+    volumes, (energies, moments) = np.array([float(each.volume) for each in crystals]), results
     return EquationOfState(
-        *birch_murnaghan(volumes, np.array(energies)), volumes, np.array(energies), basis.settings.kpts
+        *birch_murnaghan(volumes, energies), volumes, energies, moments, bases[0].settings.kpts
     )

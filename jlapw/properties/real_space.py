@@ -13,10 +13,11 @@ from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.values import potential_values
+from jlapw.system.crystal import Crystal
 
 Points = Float[np.ndarray, "*shape 3"]
 _CHUNK = 2048
-_LEAST_VACUUM = 8.0  # bohr between the spheres
+_LEAST_VACUUM = 12.0  # bohr between planes of nuclei
 
 
 def grid_points(state: State, shape: tuple[int, int, int]) -> Float[np.ndarray, "x y z 3"]:
@@ -84,25 +85,29 @@ def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.
     return _values(state.check(), _potential(state, kind == "total"), points)
 
 
+def vacuum_plane(crystal: Crystal) -> tuple[int, float]:
+    """The axis that crosses the widest vacuum, and the fractional coordinate of its middle."""
+    inverse = np.linalg.inv(np.asarray(crystal.cell))
+    planes = np.sort(np.asarray(crystal.positions) @ inverse % 1, axis=0)
+    gaps = np.diff(planes, axis=0, append=planes[:1] + 1)
+    widths = gaps / np.linalg.norm(inverse, axis=0)
+    if widths.max() < _LEAST_VACUUM:
+        raise ValueError(
+            f"A work function needs a slab with {_LEAST_VACUUM:g} bohr between its faces: add vacuum."
+        )
+    plane, axis = np.unravel_index(widths.argmax(), widths.shape)
+    return int(axis), planes[plane, axis] + gaps[plane, axis] / 2
+
+
 def work_function(state: State) -> float:
     """The electrostatic potential midway across the vacuum, minus the Fermi energy.
 
     There is no dipole correction, so a slab with two different faces gives their mean.
     """
-    basis, cell = state.check().basis, np.asarray(state.crystal.cell)
-    planes = np.sort(
-        (np.asarray(state.crystal.positions) @ np.linalg.inv(cell) - np.asarray(basis.origin)) % 1, axis=0
-    )
-    gaps = np.diff(planes, axis=0, append=planes[:1] + 1)
-    widths = gaps / np.linalg.norm(np.linalg.inv(cell), axis=0) - 2 * float(basis.tables.radius.max())
-    plane, axis = np.unravel_index(widths.argmax(), widths.shape)
-    if widths.max() < _LEAST_VACUUM:
-        raise ValueError(
-            f"A work function needs a slab with {_LEAST_VACUUM:g} bohr of vacuum between the spheres: add vacuum."
-        )
+    basis, (axis, middle) = state.check().basis, vacuum_plane(state.crystal)
     miller, waves = np.asarray(basis.waves.miller), np.asarray(_potential(state, False).waves[0])
     normal = ~np.delete(miller, axis, axis=1).any(axis=1)
-    phases = np.exp(2j * np.pi * miller[:, axis] * (planes[plane, axis] + gaps[plane, axis] / 2))
-    return float(
-        2 * np.sum(((waves[0] + 1j * waves[1]) * phases)[normal]).real - state.fermi_energy
-    )  # V(G = 0) = 0
+    terms = (waves[0] + 1j * waves[1]) * np.exp(
+        2j * np.pi * miller[:, axis] * (middle - float(basis.origin[axis]))
+    )
+    return float(2 * terms[normal].sum().real - state.fermi_energy)  # V(G = 0) = 0

@@ -1,8 +1,10 @@
 """Relaxation of positions and cell with an optax optimiser."""
 
+import json
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,17 @@ _LONGEST_STEP = 0.25  # bohr
 _ENERGY_NOISE = 1e-5  # hartree
 
 
+class Search(NamedTuple):
+    """What the optimiser needs to go on."""
+
+    start: Crystal
+    problem: str  # the fixed atoms, whether the cell moves, and the keywords of the basis
+    coordinates: Float[Array, "atom+3 3"]  # of the next geometry: displacements, then the scaled strain
+    accepted: Float[Array, "atom+3 3"]  # of the geometry that the last step left from
+    accepted_energy: float
+    memory: tuple[Array, ...]  # the leaves of the optimiser's state
+
+
 class Relaxation(NamedTuple):
     """Where a relaxation stands. Pass it back to `relax` to go on."""
 
@@ -29,11 +42,7 @@ class Relaxation(NamedTuple):
     stress: Float[Array, "3 3"]
     converged: bool
     energies: tuple[float, ...]  # one for each force call
-    start: Crystal
-    coordinates: Float[Array, "atom+3 3"]  # of the next geometry: displacements, then the scaled strain
-    accepted: Float[Array, "atom+3 3"]  # of the geometry that the last step left from
-    accepted_energy: float
-    optimiser_state: tuple[Array, ...]  # its leaves
+    search: Search
 
     @property
     def crystal(self) -> Crystal:
@@ -80,6 +89,39 @@ def _free_atoms(fixed: Sequence[int], count: int) -> Float[np.ndarray, "atom 1"]
     return free
 
 
+def _fresh_memory(optimiser: optax.GradientTransformation, origin: Array) -> Any:
+    memory = optimiser.init(origin)
+    try:
+        optimiser.update(origin + 1, memory, origin)
+    except TypeError as error:
+        raise ValueError(
+            "This optimiser needs a line search: turn it off, as in optax.lbfgs(1.0, linesearch=None)."
+        ) from error
+    return memory
+
+
+def _advance(
+    search: Search,
+    optimiser: optax.GradientTransformation | None,
+    energy: float,
+    gradient: Array,
+    mask: np.ndarray,
+) -> Search:
+    """The default optimiser is safeguarded: it goes back if the energy rose, and restarts if it points uphill."""
+    here, guarded = search.coordinates, optimiser is None
+    if guarded and energy > search.accepted_energy + _ENERGY_NOISE:
+        return search._replace(coordinates=(here + search.accepted) / 2)
+    optimiser = default_optimiser() if optimiser is None else optimiser
+    fresh = optimiser.init(here)
+    step, memory = optimiser.update(
+        gradient, jax.tree.unflatten(jax.tree.structure(fresh), search.memory), here
+    )
+    if guarded and (not here.any() or jnp.vdot(step, gradient) >= 0):
+        step, memory = -gradient / _STIFFNESS, optimiser.update(gradient, fresh, here)[1]
+    step = step * mask * min(1, _LONGEST_STEP / (_longest(step) + 1e-30))
+    return Search(search.start, search.problem, here + step, here, energy, tuple(jax.tree.leaves(memory)))
+
+
 def relax(
     crystal: Crystal | Relaxation,
     model: Model,
@@ -97,76 +139,49 @@ def relax(
     """Minimises the free energy over the positions, and the cell if `cell`. Check `converged` of the result.
 
     The optimiser sees displacements in bohr and gradients in hartree/bohr; it may not need a line search.
-    A step is cut to 0.25 bohr, and halved if the energy rises. `fixed` atoms keep their fractional
+    A step is cut to 0.25 bohr. `fixed` atoms keep their fractional
     coordinates. `max_steps` counts force calls. `progress` is called after each; True prints a line.
     `keywords` go to `Basis.build`. Tolerances are in hartree/bohr and hartree/bohr^3.
     """
-    last = crystal if isinstance(crystal, Relaxation) else None
-    start = crystal.start if isinstance(crystal, Relaxation) else crystal
-    free, custom = _free_atoms(fixed, len(start.symbols)), optimiser is not None
-    optimiser = default_optimiser() if optimiser is None else optimiser
     if max_steps < 1 or not force_tolerance > 0 or not stress_tolerance > 0:
         raise ValueError("max_steps, force_tolerance and stress_tolerance must be positive.")
-    origin = jnp.zeros((len(free) + 3, 3))
-    fresh = optimiser.init(origin)
-    try:
-        optimiser.update(origin + 1, fresh, origin)
-    except TypeError as error:
+    last = crystal if isinstance(crystal, Relaxation) else None
+    start = crystal.search.start if isinstance(crystal, Relaxation) else crystal
+    free = _free_atoms(fixed, len(start.symbols))
+    mask = np.vstack([free, np.full((3, 1), cell)])
+    origin = jnp.zeros((len(mask), 3))
+    memory = tuple(jax.tree.leaves(_fresh_memory(optimiser or default_optimiser(), origin)))
+    problem = json.dumps(
+        [np.flatnonzero(free == 0), cell, keywords], sort_keys=True, default=lambda x: np.asarray(x).tolist()
+    )
+    search = last.search if last else Search(start, problem, origin, origin, np.inf, memory)
+    if last and (
+        search.problem != problem
+        or len(search.memory) != len(memory)
+        or not eqx.tree_equal(last.state.model, model)
+    ):
         raise ValueError(
-            "This optimiser needs a line search: turn it off, as in optax.lbfgs(1.0, linesearch=None)."
-        ) from error
+            f"This relaxation began with another model, optimiser or [fixed, cell, keywords] = {search.problem}. "
+            "Give the same, or start a new one from result.crystal."
+        )
 
-    while last is None or not (last.converged or len(last.energies) >= max_steps):
-        coordinates = origin if last is None else last.coordinates
-        state = follow(_geometry(start, coordinates), model, solver, last and last.state, keywords)
-        energy, force, tension = float(state.free_energy), forces(state) * free, stress(state)
-        gradient = _gradient(start, coordinates, force, tension * cell, state.crystal.volume)
-        converged = _longest(force) < force_tolerance and (
+    def relaxed(force: Array, tension: Array) -> bool:
+        return _longest(force) < force_tolerance and (
             not cell or float(abs(tension).max()) < stress_tolerance
         )
 
-        # Energies in different bases cannot be compared.
-        comparable = (
-            last is not None
-            and state.basis.settings == last.state.basis.settings
-            and bool(jnp.all(state.basis.reference.cell == last.state.basis.reference.cell))
+    last = last and last._replace(converged=relaxed(last.forces, last.stress))
+    while not last or not (last.converged or len(last.energies) >= max_steps):
+        state = follow(
+            _geometry(start, search.coordinates), model, solver, last.state if last else None, keywords
         )
-        memory = (
-            fresh if last is None else jax.tree.unflatten(jax.tree.structure(fresh), last.optimiser_state)
-        )
-        if last is not None and comparable and not custom and energy > last.accepted_energy + _ENERGY_NOISE:
-            accepted, accepted_energy, step = (
-                last.accepted,
-                last.accepted_energy,
-                (coordinates - last.accepted) / 2,
-            )
-        else:
-            accepted, accepted_energy = coordinates, energy
-            step, memory = optimiser.update(gradient, memory, coordinates)
-            if not custom and (last is None or jnp.vdot(step, gradient) >= 0):  # no curvature yet, or uphill
-                step, memory = (
-                    -gradient / _STIFFNESS,
-                    optimiser.update(gradient, fresh, coordinates)[1],
-                )
-            step = (
-                step
-                * np.vstack([free, np.full((3, 1), cell)])
-                * min(1, _LONGEST_STEP / (_longest(step) + 1e-30))
-            )
-
-        energies = (*(() if last is None else last.energies), energy)
-        last = Relaxation(
-            state,
-            force,
-            tension,
-            converged,
-            energies,
-            start,
-            accepted + step,
-            accepted,
-            accepted_energy,
-            tuple(jax.tree.leaves(memory)),
-        )
+        energy, force, tension = float(state.free_energy), forces(state) * free, stress(state)
+        if last and not eqx.tree_equal(state.basis.reference, last.state.basis.reference):
+            search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
+        gradient = _gradient(start, search.coordinates, force, tension * cell, state.crystal.volume)
+        search = _advance(search, optimiser, energy, gradient, mask)
+        energies = (*(last.energies if last else ()), energy)
+        last = Relaxation(state, force, tension, relaxed(force, tension), energies, search)
         if progress is True:
             print(
                 f"call {len(energies):3d}  free energy {energy:.8f} Ha  largest force {_longest(force):.1e}",

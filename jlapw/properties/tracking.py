@@ -1,13 +1,17 @@
 """Follows a crystal as it moves: each run starts from the last, in a new basis only when the old one fails."""
 
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.settings import resolve_settings
+from jlapw.basis.symmetry import space_group
 from jlapw.cycle.checks import geometry_status
-from jlapw.cycle.driver import Progress, run
+from jlapw.cycle.driver import run
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.potential.geometry import Geometry
@@ -17,6 +21,7 @@ from jlapw.system.status import Status
 
 MOVING_CLEARANCE = 0.1  # of each bond is left free, so that atoms have room to move
 _LARGEST_STRAIN = 0.03  # beyond it the cutoff has drifted enough to matter
+_OTHER_CRYSTAL_STRAIN = 0.15  # beyond it nothing of the last run is kept
 
 
 @jax.jit
@@ -26,45 +31,48 @@ def _misfit(crystal: Crystal, basis: Basis) -> tuple[jax.Array, jax.Array]:
     return geometry_status(crystal, Geometry(crystal, basis)), strain
 
 
+def _same_atoms(a: Crystal, b: Crystal) -> bool:
+    return (a.symbols, a.moments) == (b.symbols, b.moments)
+
+
 def basis_for(crystal: Crystal, basis: Basis | None, keywords: dict[str, Any]) -> Basis:
-    """`basis` if it still serves `crystal`. A new one keeps every setting that it can, and so the energy."""
-    if (
-        basis is None
-        or basis.reference.symbols != crystal.symbols
-        or basis.reference.moments != crystal.moments
-    ):
-        return Basis.build(crystal, **{"clearance": MOVING_CLEARANCE} | keywords)
+    """`basis` if it still serves `crystal`, or else a new one that keeps the settings that it can."""
+    keywords = {"clearance": MOVING_CLEARANCE} | keywords
+    if basis is None or not _same_atoms(basis.reference, crystal):
+        return Basis.build(crystal, **keywords)
     code, strain = _misfit(crystal, basis)
     status = Status(int(code))
     if not status and strain < _LARGEST_STRAIN:
         return basis
-    kept = basis.settings.keywords()
-    if Status.SPHERES_OVERLAP in status:
-        # Radii that the user gave have been outgrown too; their R K_max is kept.
-        given = {
-            name: value
-            for name, value in keywords.items()
-            if name not in ("rmt", "kspacing", "gmax_potential")
-        }
-        kept = {"clearance": MOVING_CLEARANCE} | given | {name: kept[name] for name in ("kpts", "symmetry")}
-    if Status.BROKEN_SYMMETRY in status:
-        kept["symmetry"] = False  # one rebuild, however the atoms move next
-    return Basis.build(crystal, **kept)
+    if strain > _OTHER_CRYSTAL_STRAIN:
+        return Basis.build(crystal, **keywords)
+
+    kept, outgrown = basis.settings.keywords(), Status.SPHERES_OVERLAP in status
+    given = {name: value for name, value in keywords.items() if name not in ("rmt", "gmax_potential")}
+    fresh = resolve_settings(crystal, **given)
+    mesh = kept["kpts"] if np.all(np.array(fresh.kpts) <= 1.25 * np.array(kept["kpts"])) else fresh.kpts
+    symmetry = kept["symmetry"]
+    if (
+        Status.BROKEN_SYMMETRY in status
+    ):  # unless the move was rigid: one rebuild, however the atoms move next
+        symmetry = len(space_group(crystal).rotations) >= len(space_group(basis.reference).rotations)
+    if outgrown:
+        old, kept = kept["rmt"], fresh.keywords()
+        warnings.warn(
+            f"Spheres touched, so their radii went from {old} to {kept['rmt']}; "
+            "the energy may jump a little. Raise clearance to avoid it.",
+            stacklevel=2,
+        )
+    return Basis.build(crystal, **kept | {"kpts": mesh, "symmetry": symmetry})
 
 
 def follow(
-    crystal: Crystal,
-    model: Model,
-    solver: Solver | None,
-    last: State | None,
-    keywords: dict[str, Any],
-    progress: Progress = False,
+    crystal: Crystal, model: Model, solver: Solver | None, last: State | None, keywords: dict[str, Any]
 ) -> State:
     """The converged state of `crystal`, or CalculationError."""
-    if last is not None and (last.crystal.symbols, last.crystal.moments) != (
-        crystal.symbols,
-        crystal.moments,
+    if last is not None and not (
+        _same_atoms(last.crystal, crystal) and _misfit(crystal, last.basis)[1] <= _OTHER_CRYSTAL_STRAIN
     ):
         last = None
     basis = basis_for(crystal, None if last is None else last.basis, keywords)
-    return run(crystal, model, basis, solver, last, progress=progress).check()
+    return run(crystal, model, basis, solver, last, progress=False).check()

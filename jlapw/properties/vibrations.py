@@ -14,10 +14,10 @@ from jlapw.basis.basis import Basis
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import gradient_change, scf
+from jlapw.derivatives.linear import require_solved
 from jlapw.derivatives.symmetric import Move
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
-from jlapw.system.status import CalculationError
 
 _VOIGT = (0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)
 
@@ -46,10 +46,7 @@ def _responses(state: State, displacements: np.ndarray, strains: np.ndarray) -> 
     """The changes of dF/d(positions) and of the stress along each move."""
     results = [_response(state, (jnp.asarray(u), jnp.asarray(e))) for u, e in zip(displacements, strains)]
     gradients, stresses = map(np.array, zip(*results))
-    if not np.isfinite(gradients).all():
-        raise CalculationError(
-            "The response did not converge: raise Solver(max_iterations=) or the number of bands."
-        )
+    require_solved(gradients)
     return gradients.reshape(len(gradients), -1), np.array([stresses[:, i, j] for i, j in _VOIGT]).T
 
 

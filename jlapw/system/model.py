@@ -61,6 +61,24 @@ class Gaussian(Smearing):
         return jnp.exp(-(x**2)) / np.sqrt(np.pi)
 
 
+class _Code(eqx.Module):
+    """A function that is not a leaf."""
+
+    function: Any = eqx.field(static=True)
+
+    @property
+    def uses_gradient(self) -> bool:
+        return getattr(self.function, "uses_gradient", True)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+
+def with_static_code(xc: Any) -> Any:
+    """Plain jax.jit and jax.grad refuse leaves that are functions, such as the activation of an MLP."""
+    return jax.tree.map(lambda leaf: _Code(leaf) if callable(leaf) else leaf, xc)
+
+
 class Model(eqx.Module):
     """`xc` is "lda", "vwn", "pbe", "pbesol" or an Equinox module; `relativity` is "scalar" or "none".
 
@@ -79,7 +97,7 @@ class Model(eqx.Module):
         smearing: Smearing | None = None,
         spin: bool = False,
     ) -> None:
-        self.xc = functional(xc) if isinstance(xc, str) else xc
+        self.xc = functional(xc) if isinstance(xc, str) else with_static_code(xc)
         self.smearing = FermiDirac(0.005) if smearing is None else smearing
         self.relativity = relativity
         self.spin = bool(spin)
