@@ -19,5 +19,7 @@ import jlapw  # noqa: E402
 crystal = rattled_crystal()
 basis = jlapw.Basis.build(crystal, **SMALL | {"kpts": (5, 1, 1)})  # three points: one device gets padding
 solver = jlapw.Solver(density_tolerance=1e-7, devices=jax.devices())
-energy, gradient = jax.value_and_grad(jlapw.energy)(crystal, MODEL, basis, solver, response=False)
-print(json.dumps([len(jax.devices()), float(energy), gradient.positions.tolist()]))
+energy, gradient = jax.value_and_grad(jlapw.energy)(
+    crystal, MODEL, basis, solver, response=len(sys.argv) == 1
+)
+print("RESULT", json.dumps([len(jax.devices()), float(energy), gradient.positions.tolist()]))

@@ -41,7 +41,8 @@ def factorise(hamiltonian: Hamiltonian, solver: Solver) -> Factors:
     if not solver.eigensolver.needs_factor:
         return empty
     return map_tasks(
-        lambda spin, k, _: inverse_factor(hamiltonian, spin, k).astype(empty.dtype),
+        lambda h, spin, k, _: inverse_factor(h, spin, k).astype(empty.dtype),
+        hamiltonian,
         empty[..., 0, 0],
         solver.devices,
     )
@@ -65,13 +66,13 @@ def solve_bands(
     """Values and errors of the bands; vectors of the bands and of the spares."""
     bands = tolerance.shape[-1]
     tolerance = jnp.pad(tolerance, ((0, 0), (0, 0), (0, guess.shape[-1] - bands)), constant_values=jnp.inf)
-    pairs = map_tasks(
-        lambda spin, k, data: solver.eigensolver.solve(
-            hamiltonian.at(spin, k), data[0], data[1], data[2], cold
-        ),
-        (guess, tolerance, factors),
-        solver.devices,
-    )
+
+    def one_kpoint(
+        shared: tuple[Hamiltonian, Array], spin: Array, k: Array, data: tuple[Array, Array, Array]
+    ) -> Eigenpairs:
+        return solver.eigensolver.solve(shared[0].at(spin, k), data[0], data[1], data[2], shared[1])
+
+    pairs = map_tasks(one_kpoint, (hamiltonian, cold), (guess, tolerance, factors), solver.devices)
     return Eigenpairs(pairs.values[..., :bands], pairs.vectors, pairs.errors[..., :bands])
 
 

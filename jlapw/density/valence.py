@@ -35,13 +35,16 @@ def valence_density(
     geometry = hamiltonian.geometry
     basis = geometry.basis
     spins, atoms, rows, _ = hamiltonian.sphere_s.shape
-    weights = state_weights(basis, spins)[:, 0]
     method = cheaper_method(basis) if method == "auto" else method
 
     @jax.checkpoint
-    def one_kpoint(spin: Array, k: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        vectors, occupation, dos = data[0][:, : basis.bands], data[1] * weights[k], data[2] * weights[k]
-        matching = matching_at(geometry, k)
+    def one_kpoint(
+        hamiltonian: Hamiltonian, spin: Array, k: Array, data: tuple[Array, Array, Array]
+    ) -> tuple[Array, Array, Array]:
+        basis = hamiltonian.geometry.basis
+        weight = state_weights(basis, spins)[k]
+        vectors, occupation, dos = data[0][:, : basis.bands], data[1] * weight, data[2] * weight
+        matching = matching_at(hamiltonian.geometry, k)
         inside = matching.to_spheres(vectors)
         left, right = inside @ occupation, inside
         if jnp.iscomplexobj(inside):  # Re(left right^H) as one real product
@@ -57,7 +60,7 @@ def valence_density(
 
     zero = jnp.zeros((atoms, rows, rows)), jnp.zeros(int(np.prod(basis.waves.box)), complex), jnp.zeros(atoms)
     matrices, boxes, dos = sum_tasks(
-        one_kpoint, (bands.vectors, bands.occupation, dos_weights), zero, devices
+        one_kpoint, hamiltonian, (bands.vectors, bands.occupation, dos_weights), zero, devices
     )
     spheres = sphere_densities(basis, hamiltonian.radial.components, matrices)
     waves = jax.vmap(from_box, (None, 0))(basis, boxes) / geometry.volume

@@ -19,7 +19,7 @@ from jlapw.density.core import core_density
 from jlapw.density.occupations import state_weights
 from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.symmetric import Move, displaced, guard_gradient, no_move
-from jlapw.hamiltonian.operator import build_hamiltonian
+from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.tasks import Devices, sum_tasks
 from jlapw.potential.effective import density_energies
 from jlapw.potential.geometry import Geometry
@@ -33,16 +33,18 @@ def lagrangian(
     """Up to terms that depend on neither the crystal nor the model."""
     geometry = Geometry(crystal, basis)
     hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial)
-    weights = state_weights(basis, model.spins)[:, 0]
 
     @jax.checkpoint
-    def band_term(spin: Array, k: Array, bands: tuple[Array, Array, Array]) -> Float[Array, ""]:
+    def band_term(
+        hamiltonian: Hamiltonian, spin: Array, k: Array, bands: tuple[Array, Array, Array]
+    ) -> Float[Array, ""]:
         vectors, energies, occupation = bands
         vectors = vectors[:, : basis.bands]
         h, s = hamiltonian.at(spin, k).between(vectors)
-        return weights[k] * jnp.sum((h * occupation.T - s * (energies @ occupation).T).real)
+        weight = state_weights(hamiltonian.geometry.basis, model.spins)[k, 0]
+        return weight * jnp.sum((h * occupation.T - s * (energies @ occupation).T).real)
 
-    from_bands = sum_tasks(band_term, solution.bands, jnp.zeros(()), devices).sum()
+    from_bands = sum_tasks(band_term, hamiltonian, solution.bands, jnp.zeros(()), devices).sum()
     from_core = solution.potential.dot(core_density(geometry, solution.core.density, model.spins))
     entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
     return from_bands + from_core + density_energies(geometry, model, solution.density).sum() + entropy

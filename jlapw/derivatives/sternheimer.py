@@ -95,8 +95,10 @@ def perturbed_bands(
     count = hamiltonian.geometry.basis.bands
 
     @jax.checkpoint
-    def one_kpoint(spin: Array, k: Array, data: tuple[Bands, Matrix]) -> tuple[Vectors, Array]:
-        (everything, matrix, occupation), factor = data
+    def one_kpoint(
+        shared: tuple[Hamiltonian, Array], spin: Array, k: Array, data: tuple[Bands, Matrix]
+    ) -> tuple[Vectors, Array]:
+        (hamiltonian, tolerance), ((everything, matrix, occupation), factor) = shared, data
         vectors, energies, filling = everything[:, :count], jnp.diag(matrix).real, jnp.diag(occupation).real
         operator = hamiltonian.at(spin, k)
         h, s = operator.apply(vectors)
@@ -109,5 +111,5 @@ def perturbed_bands(
         change = outside - vectors @ d_overlap / 2
         return everything + jnp.pad(change, ((0, 0), (0, everything.shape[1] - count))), matrix + d_matrix
 
-    vectors, matrices = map_tasks(one_kpoint, (bands, factors), devices)
+    vectors, matrices = map_tasks(one_kpoint, (hamiltonian, tolerance), (bands, factors), devices)
     return vectors, matrices, None

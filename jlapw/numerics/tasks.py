@@ -10,8 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 Devices = Sequence[Any] | None
-Task = Callable[[Int[Array, ""], Int[Array, ""], PyTree], PyTree]
-_SPLIT = PartitionSpec("tasks")
+Task = Callable[[PyTree, Int[Array, ""], Int[Array, ""], PyTree], PyTree]
+_SPLIT, _WHOLE = PartitionSpec("tasks"), PartitionSpec()
 
 
 def _mesh(devices: Sequence[Any]) -> Mesh:
@@ -30,45 +30,53 @@ def _flatten(data: PyTree, devices: Devices) -> tuple[int, int, PyTree]:
     return spins, kpoints, (task // kpoints, task % kpoints, 1.0 * (np.arange(len(task)) < count), rows)
 
 
-def map_tasks(task: Task, data: PyTree, devices: Devices) -> PyTree:
-    """task(spin, k, data[spin, k]) for all, stacked as [spin, k]."""
+def _spread(
+    local: Callable[[PyTree, PyTree], PyTree], devices: Devices, result: PartitionSpec
+) -> Callable[..., PyTree]:
+    if not devices:
+        return local
+    return jax.shard_map(
+        local, mesh=_mesh(devices), in_specs=(_WHOLE, _SPLIT), out_specs=result, check_vma=False
+    )
+
+
+def map_tasks(task: Task, shared: PyTree, data: PyTree, devices: Devices) -> PyTree:
+    """task(shared, spin, k, data[spin, k]) for all, stacked as [spin, k].
+
+    What a task differentiates must come through `shared` or `data`: shard_map cannot transpose a closure.
+    """
     spins, kpoints, rows = _flatten(data, devices)
 
-    def local(rows: PyTree) -> PyTree:
-        return jax.lax.map(lambda row: task(row[0], row[1], row[3]), rows)
+    def local(shared: PyTree, rows: PyTree) -> PyTree:
+        return jax.lax.map(lambda row: task(shared, row[0], row[1], row[3]), rows)
 
-    if devices:
-        local = jax.shard_map(local, mesh=_mesh(devices), in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)
-    return jax.tree.map(lambda x: x[: spins * kpoints].reshape(spins, kpoints, *x.shape[1:]), local(rows))
+    results = _spread(local, devices, _SPLIT)(shared, rows)
+    return jax.tree.map(lambda x: x[: spins * kpoints].reshape(spins, kpoints, *x.shape[1:]), results)
 
 
-def sum_tasks(task: Task, data: PyTree, zero: PyTree, devices: Devices) -> PyTree:
-    """The sum of task(spin, k, data[spin, k]) over k, as [spin]. `zero` has the shape of one result."""
+def sum_tasks(task: Task, shared: PyTree, data: PyTree, zero: PyTree, devices: Devices) -> PyTree:
+    """As `map_tasks`, but summed over k. `zero` has the shape of one result."""
     spins, _, rows = _flatten(data, devices)
 
-    def add(total: PyTree, row: PyTree) -> tuple[PyTree, None]:
-        spin, k, is_real, item = row
-        weight = is_real * (jnp.arange(spins) == spin)
-        return jax.tree.map(lambda t, x: t + jnp.tensordot(weight, x, 0), total, task(spin, k, item)), None
+    def local(shared: PyTree, rows: PyTree) -> PyTree:
+        def add(total: PyTree, row: PyTree) -> tuple[PyTree, None]:
+            spin, k, is_real, item = row
+            weight = is_real * (jnp.arange(spins) == spin)
+            return jax.tree.map(
+                lambda t, x: t + jnp.tensordot(weight, x, 0), total, task(shared, spin, k, item)
+            ), None
 
-    def local(rows: PyTree) -> PyTree:
-        total, _ = jax.lax.scan(add, jax.tree.map(lambda x: jnp.stack([x] * spins), zero), rows)
+        total, _ = jax.lax.scan(
+            add, jax.tree.map(lambda x: jnp.zeros((spins, *x.shape), x.dtype), zero), rows
+        )
         return jax.lax.psum(total, "tasks") if devices else total
 
-    if devices:
-        return jax.shard_map(
-            local, mesh=_mesh(devices), in_specs=_SPLIT, out_specs=PartitionSpec(), check_vma=False
-        )(rows)
-    return local(rows)
+    return _spread(local, devices, _WHOLE)(shared, rows)
 
 
 def on_every_device(tree: PyTree, devices: Devices) -> PyTree:
     """Replicates small results, so that each host can read them."""
-    return (
-        jax.lax.with_sharding_constraint(tree, NamedSharding(_mesh(devices), PartitionSpec()))
-        if devices
-        else tree
-    )
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(_mesh(devices), _WHOLE)) if devices else tree
 
 
 def map_leading(function: Callable[..., PyTree], axes: int, *arrays: PyTree) -> PyTree:

@@ -19,7 +19,7 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.matching import Matching
-from jlapw.hamiltonian.operator import Vectors, build_hamiltonian
+from jlapw.hamiltonian.operator import Hamiltonian, Vectors, build_hamiltonian
 from jlapw.numerics.products import real_times
 from jlapw.numerics.tasks import map_tasks
 from jlapw.potential.geometry import Geometry
@@ -61,13 +61,16 @@ def _solve(
     solution = state._carry.solution
     hamiltonian = build_hamiltonian(Geometry(state.crystal, basis), solution.potential, solution.radial)
 
-    def one_kpoint(spin: Array, k: Array, _: Array) -> tuple[Array, Array]:
+    def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, _: Array) -> tuple[Array, Array]:
         operator = hamiltonian.at(spin, k)
         energies, vectors = lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)
         return energies, _sphere_weights(operator.matching, operator.sphere_s, vectors)
 
     return map_tasks(
-        one_kpoint, jnp.zeros((state.model.spins, len(basis.kpoints.weights))), state.solver.devices
+        one_kpoint,
+        hamiltonian,
+        jnp.zeros((state.model.spins, len(basis.kpoints.weights))),
+        state.solver.devices,
     )
 
 
