@@ -137,9 +137,7 @@ if __name__ == "__main__":
         raise SystemExit
     slabs = []
     for name in args.names:
-        one_blas_thread = (
-            {"OPENBLAS_NUM_THREADS": "1"} if args.cpu_devices > 1 or not name.startswith("cu110") else {}
-        )
+        one_blas_thread = {"OPENBLAS_NUM_THREADS": "1"} if args.cpu_devices > 1 else {}
         result = run_json(
             __file__, "--worker", "--cpu-devices", args.cpu_devices, name, env=os.environ | one_blas_thread
         )

@@ -84,8 +84,6 @@ def scf(
 
 @eqx.filter_jit
 def _exact_gradient(state: State) -> tuple[Move, Model]:
-    """The response only adds a small remainder, so three digits of it are enough."""
-    state = eqx.tree_at(lambda s: s.solver.response_tolerance, state, replace_fn=lambda x: 100 * x)
     zeros = no_move(state.crystal), zeros_like(eqx.filter(state.model, eqx.is_inexact_array))
     return jax.grad(
         lambda change: solution_tangent(state, change, lambda solution: solution.energies.total)[1]
