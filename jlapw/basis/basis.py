@@ -102,7 +102,7 @@ class Basis(eqx.Module):
 
     def species(self, kind: Int[Array, "*atom"]) -> Species:
         """The tables of one element, or of several."""
-        return jax.tree.map(lambda table: table[kind], self.tables)
+        return _take(self.tables, kind)
 
     def describe(self) -> str:
         """What was chosen, as text."""
@@ -146,6 +146,11 @@ def common_bases(crystals: Sequence[Crystal], **keywords: Any) -> list[Basis]:
             eqx.tree_at(lambda b: (b.reference, b.kpoints), largest, (crystal, jax.device_put(kpoints)))
         )
     return bases
+
+
+@jax.jit  # traced once, and used in many places
+def _take(tables: Species, kind: Int[Array, "*atom"]) -> Species:
+    return jax.tree.map(lambda table: table[kind], tables)
 
 
 def _names(items: Any) -> str:

@@ -116,13 +116,15 @@ def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, "
         if count <= state.basis.valence_electrons // 2:
             raise ValueError("The band structure has no empty band: compute it with more bands.")
         energies = jnp.concatenate([energies[..., :count], bands.energies[..., :count]], axis=1)
-    # Whole bands of both spins are filled from the bottom, so a magnet's two spins may hold different numbers.
-    filled, odd = divmod(state.basis.valence_electrons * state.model.spins, 2)
+    return _gap(energies, state.basis.valence_electrons, state.converged)
+
+
+@eqx.filter_jit
+def _gap(energies: Float[Array, "spin k band"], electrons: int, converged: Array) -> Float[Array, ""]:
+    """Whole bands are filled from the bottom, so a magnet's two spins may hold different numbers."""
+    filled, odd = divmod(electrons * len(energies), 2)
+    if odd:
+        return nan_unless(converged, 0.0)
     lowest, highest = energies.min(axis=1).ravel(), energies.max(axis=1).ravel()
     order = jnp.argsort(lowest + highest)
-    gap = (
-        jnp.maximum(lowest[order[filled:]].min() - highest[order[:filled]].max(), 0)
-        if filled and not odd
-        else 0.0
-    )
-    return nan_unless(state.converged, gap)
+    return nan_unless(converged, jnp.maximum(lowest[order[filled:]].min() - highest[order[:filled]].max(), 0))
