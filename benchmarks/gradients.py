@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.build import bulk
-from ase.md.velocitydistribution import MaxwellBoltzmannDistribution
+from ase.md.velocitydistribution import thermalize_momenta
 from ase.md.verlet import VelocityVerlet
 from ase.units import Bohr, GPa, Hartree, _amu, _me, fs, invcm
 from cases import DATA, load_case
@@ -114,7 +114,7 @@ def motion():
 
     atoms = bulk("Si")
     atoms.calc = jlapw.JLAPW(xc="lda", kpts=(2, 2, 2), symmetry=False)
-    MaxwellBoltzmannDistribution(atoms, temperature_K=1000, rng=np.random.default_rng(0))
+    thermalize_momenta(atoms, temperature_K=1000, rng=np.random.default_rng(0))
     totals = [
         atoms.get_potential_energy(force_consistent=True) + atoms.get_kinetic_energy()
         for _ in VelocityVerlet(atoms, fs).irun(50)

@@ -178,3 +178,10 @@ def test_a_neural_functional_works_under_plain_jit(silicon):
     )
     state = jax.jit(jlapw.scf)(silicon.crystal, model, silicon.basis)
     assert abs(state.free_energy - silicon.free_energy) < 1e-7
+
+
+def test_empty_f_states_near_the_gap_do_not_slow_the_cycle():
+    """They fill and empty from step to step unless the screening allows for transitions across the gap."""
+    crystal = jlapw.Crystal(5.27 * FCC, [[0, 0, 0], [5.27, 0, 0]], ["Ba", "O"])
+    state = jlapw.scf(crystal, jlapw.Model(), jlapw.Basis.build(crystal, kpts=(3, 3, 3), precision="fast"))
+    assert state.converged and state.iterations <= 12

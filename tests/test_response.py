@@ -20,7 +20,7 @@ def test_the_default_gradient_of_the_energy_is_exact(rattled):
     assert np.allclose(-gradient.positions, jlapw.forces(rattled, response=True), rtol=0, atol=1e-10)
 
 
-def test_outputs_and_the_hessian_follow_positions_cell_and_model(rattled):
+def test_outputs_follow_positions_cell_and_model(rattled):
     def inputs(x):
         crystal = rattled.crystal.moved(rattled.crystal.positions + x * DIRECTION).strained(
             0.1 * x * jnp.eye(3)
@@ -41,10 +41,21 @@ def test_outputs_and_the_hessian_follow_positions_cell_and_model(rattled):
     for tangent, plus, minus in zip(tangents, outputs(1e-3), outputs(-1e-3)):
         assert np.allclose(tangent, (plus - minus) / 2e-3, rtol=0, atol=1e-3 * abs(tangent).max())
 
-    product = jax.jvp(lambda x: jax.grad(jlapw.energy)(*inputs(x), response=False).positions, (0.0,), (1.0,))[
-        1
-    ]
-    assert np.allclose(product, -tangents[-1], rtol=0, atol=1e-7)
+
+def test_the_hessian_is_the_slope_of_the_forces(rattled):
+    crystal = rattled.crystal
+    hessian = jax.hessian(lambda x: jlapw.energy(crystal.moved(x), MODEL, rattled.basis, TIGHT))(
+        crystal.positions
+    )
+    difference = slope(
+        lambda h: jlapw.forces(
+            jlapw.scf(crystal.moved(crystal.positions + h * DIRECTION), MODEL, rattled.basis, TIGHT)
+        ),
+        2e-3,
+    )
+    assert np.allclose(
+        np.tensordot(hessian, DIRECTION), -difference, rtol=0, atol=1e-3 * abs(difference).max()
+    )
 
 
 def test_reverse_mode_in_a_magnetic_metal_with_degenerate_bands(iron):
