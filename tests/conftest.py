@@ -38,3 +38,12 @@ def iron():
     crystal = jlapw.Crystal(2.71 * (1 - 2 * jax.numpy.eye(3)), [[0, 0, 0]], ["Fe"], [2.5])
     model = jlapw.Model("pbe", smearing=jlapw.FermiDirac(0.01), spin=True)
     return jlapw.scf(crystal, model, jlapw.Basis.build(crystal, kpts=(8, 8, 8), rmt={"Fe": 2.2}), TIGHT)
+
+
+@pytest.fixture(autouse=True)
+def release_programs():
+    """Each compiled program holds thousands of memory maps, and Linux allows a process 65530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 35_000:
+        jax.clear_caches()
