@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.numerics.harmonics import angular_tables
+from jlapw.numerics.recompute import recomputed
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
@@ -43,7 +44,7 @@ def xc_energy(geometry: Geometry, xc: Any, density: Field) -> Float[Array, ""]:
     lmax = basis.settings.lmax_potential
     harmonics, angular_weights = angular_tables(lmax, 2 * lmax + 7)
 
-    @jax.checkpoint
+    @recomputed
     def sphere(atom: tuple[Array, Array]) -> Float[Array, ""]:
         coefficients, kind = atom
         r, weights, derivative = basis.species(kind).mesh

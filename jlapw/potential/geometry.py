@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import Y00, degrees, solid_harmonics
+from jlapw.numerics.recompute import recomputed
 from jlapw.potential.field import Field
 from jlapw.system.crystal import Crystal
 
@@ -86,7 +87,7 @@ class Geometry(eqx.Module):
         count = series.shape[1]
         odd = degrees(self.basis.settings.lmax_potential)[:count] % 2
 
-        @jax.checkpoint
+        @recomputed
         def one_atom(fractional: Array, coefficients: Array) -> Waves:
             real, imaginary = np.stack([1.0 - odd, odd]) @ (
                 self.harmonics[:count] * (coefficients @ self.polynomials)
@@ -105,7 +106,7 @@ class Geometry(eqx.Module):
         l = degrees(self.basis.settings.lmax_potential)
         real, imaginary = waves * self.multiplicity
 
-        @jax.checkpoint
+        @recomputed
         def one_atom(atom: tuple[Array, Array]) -> Float[Array, "LM r"]:
             fractional, kind = atom
             cos, sin = self.phase(fractional)
