@@ -1,13 +1,15 @@
 """Between a sphere's matrices, whose rows are radial functions times Y_lm, and its fields."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.layout import Layout
-from jlapw.numerics.harmonics import degrees
+from jlapw.numerics.harmonics import degrees, gaunt
 from jlapw.numerics.tasks import map_leading
 
 
@@ -37,9 +39,29 @@ def _products(
     ]
 
 
-def _row_gaunt(basis: Basis) -> Float[Array, "row row LM"]:
-    lm = basis.layout.rows[1]
-    return basis.gaunt[lm][:, lm]
+@cache
+def _couplings(layout: Layout, lmax_potential: int) -> Int[np.ndarray, "3 coupling"]:
+    """Each nonzero Gaunt(i, j, LM), as its flat place in [lm, lm, LM], [row, row] and [function, function, LM]."""
+    function, lm = layout.rows
+    table = gaunt(layout.lmax, lmax_potential)
+    i, j, field = np.nonzero((table != 0)[lm][:, lm])
+    return np.array(
+        [
+            np.ravel_multi_index((lm[i], lm[j], field), table.shape),
+            i * len(lm) + j,
+            (function[i] * layout.functions.shape[1] + function[j]) * table.shape[2] + field,
+        ],
+        dtype=np.int32,
+    )
+
+
+def _couple(
+    numbers: Array, values: Array, origins: np.ndarray, targets: np.ndarray, shape: tuple[int, ...]
+) -> Array:
+    """A sparse matrix times the flattened `values`."""
+    terms = numbers * values.ravel().at[origins].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    total = jnp.zeros(int(np.prod(shape))).at[targets]
+    return total.add(terms, mode="promise_in_bounds", wrap_negative_indices=False).reshape(shape)
 
 
 def potential_matrices(
@@ -48,14 +70,15 @@ def potential_matrices(
     potential: Float[Array, "spin atom LM r"],
 ) -> Float[Array, "spin atom row row"]:
     """V_ij = sum_LM Gaunt(i, j, LM) int u_i u_j V_LM."""
-    function, gaunt = basis.layout.rows[0], _row_gaunt(basis)
+    places, rows, radial = _couplings(basis.layout, basis.settings.lmax_potential)
+    numbers, count = basis.gaunt.ravel()[places], basis.layout.rows.shape[1]
 
     @jax.checkpoint
     def one_sphere(parts: Array, weighted: Array) -> Array:
         integrals = jnp.asarray(
             sum(product @ (weighted.T * factor) for product, factor in _products(basis, parts))
         )
-        return jnp.sum(gaunt * integrals[function][:, function], axis=-1)
+        return _couple(numbers, integrals, radial, rows, (count, count))
 
     return map_leading(one_sphere, 2, components, potential)
 
@@ -66,13 +89,14 @@ def sphere_densities(
     matrices: Float[Array, "spin atom row row"],
 ) -> Float[Array, "spin atom LM r"]:
     """n_LM = sum_ij D_ij Gaunt(i, j, LM) u_i u_j: the adjoint of `potential_matrices`."""
-    function, gaunt = basis.layout.rows[0], _row_gaunt(basis)
-    members = jax.nn.one_hot(function, components.shape[-2], axis=0)
+    places, rows, radial = _couplings(basis.layout, basis.settings.lmax_potential)
+    numbers, count = basis.gaunt.ravel()[places], components.shape[-2]
 
     @jax.checkpoint
     def one_sphere(parts: Array, matrix: Array) -> Array:
-        half = jnp.tensordot(members, gaunt * matrix[..., None], 1)
-        pairs = jnp.einsum("gj,fjl->lfg", members, half)
+        pairs = _couple(numbers, matrix, rows, radial, (count, count, basis.gaunt.shape[2])).transpose(
+            2, 0, 1
+        )
         return jnp.asarray(
             sum(
                 factor[:, None] * jnp.tensordot(pairs, product) for product, factor in _products(basis, parts)
