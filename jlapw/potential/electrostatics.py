@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.numerics.harmonics import Y00, degrees
+from jlapw.numerics.recompute import recomputed
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
@@ -43,6 +44,7 @@ def confined_potential(geometry: Geometry, spheres: Float[Array, "atom LM r"]) -
     l = degrees(basis.settings.lmax_potential)
     m = np.arange(len(l)) - l * l
 
+    @recomputed
     def one_atom(atom: tuple[Array, Array]) -> Array:
         charges, kind = atom
         by_l = jnp.zeros((l[-1] + 1, m[-1] + 1, charges.shape[-1])).at[l, m].set(charges, unique_indices=True)

@@ -1,13 +1,16 @@
 """The exchange-correlation energy, by quadrature in the spheres and on the FFT grid between them."""
 
+from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jlapw.basis.basis import Basis
 from jlapw.numerics.harmonics import angular_tables
-from jlapw.numerics.recompute import recomputed
+from jlapw.numerics.pointwise import pointwise
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
@@ -18,15 +21,28 @@ def _uses_gradient(xc: Any) -> bool:
     return getattr(xc, "uses_gradient", True)
 
 
+def _invariants(values: Float[Array, "spin component *point"]) -> Float[Array, "invariant *point"]:
+    """The density of each spin and, for a GGA, the products of their gradients."""
+    spins, components = values.shape[:2]
+    pairs = combinations_with_replacement(range(spins), 2) if components > 1 else ()
+    sigma = [sum(values[a, i] * values[b, i] for i in range(1, components)) for a, b in pairs]
+    return jnp.stack([*values[:, 0], *sigma])
+
+
+def _at_a_point(xc: Any, invariants: Float[Array, " invariant"], spins: int) -> Float[Array, "1"]:
+    density, sigma = invariants[:spins], invariants[spins:]
+    if spins == 1:
+        density, sigma = jnp.concatenate([density / 2] * 2), jnp.concatenate([sigma / 4] * 3)
+    return xc(jnp.maximum(density, DENSITY_FLOOR), sigma if sigma.size else jnp.zeros(3))[None]
+
+
+def _energies(xc: Any, invariants: Float[Array, "invariant point"], spins: int) -> Float[Array, " point"]:
+    return pointwise(xc, invariants, function=partial(_at_a_point, spins=spins))[0]
+
+
 def energy_density(xc: Any, values: Float[Array, "spin component point"]) -> Float[Array, " point"]:
     """`values` holds the density and, for a GGA, its three gradient components."""
-    up, down = (values[0] / 2,) * 2 if len(values) == 1 else values
-    density = jnp.maximum(jnp.stack([up[0], down[0]]), DENSITY_FLOOR)
-    sigma = [
-        sum((a[i] * b[i] for i in range(1, len(a))), 0 * a[0])
-        for a, b in ((up, up), (up, down), (down, down))
-    ]
-    return jax.vmap(xc, in_axes=1)(density, jnp.stack(sigma))
+    return _energies(xc, _invariants(values), len(values))
 
 
 def interstitial_values(
@@ -39,26 +55,23 @@ def interstitial_values(
     return geometry.to_grid(components).reshape(*components.shape[:2], -1)
 
 
+def _sphere_values(
+    basis: Basis, xc: Any, spheres: Float[Array, "spin atom LM r"], harmonics: Float[np.ndarray, "3 LM n"]
+) -> Float[Array, "spin component point"]:
+    parts, tables = spheres[None], harmonics[:1]
+    if _uses_gradient(xc):
+        r, _, derivative = basis.species(basis.kinds).mesh
+        slope, over_r = jnp.einsum("salq,arq->salr", spheres, derivative), spheres / r[:, None]
+        parts, tables = jnp.stack([spheres, slope, over_r, over_r]), harmonics[[0, 0, 1, 2]]
+    values = jnp.einsum("csalr,cln->scarn", parts, tables)
+    return values.reshape(*values.shape[:2], -1)
+
+
 def xc_energy(geometry: Geometry, xc: Any, density: Field) -> Float[Array, ""]:
-    basis = geometry.basis
-    lmax = basis.settings.lmax_potential
+    lmax = geometry.basis.settings.lmax_potential
     harmonics, angular_weights = angular_tables(lmax, 2 * lmax + 7)
-
-    @recomputed
-    def sphere(atom: tuple[Array, Array]) -> Float[Array, ""]:
-        coefficients, kind = atom
-        r, weights, derivative = basis.species(kind).mesh
-        parts, tables = coefficients[:, None], harmonics[:1]
-        if _uses_gradient(xc):
-            parts = jnp.stack(
-                [coefficients, coefficients @ derivative.T, coefficients / r, coefficients / r], axis=1
-            )
-            tables = harmonics[[0, 0, 1, 2]]
-        values = jnp.einsum("sclr,cln->scrn", parts, tables)
-        energies = energy_density(xc, values.reshape(*values.shape[:2], -1))
-        return weights @ energies.reshape(len(r), -1) @ angular_weights
-
-    between = (
-        energy_density(xc, interstitial_values(geometry, xc, density.waves)) @ geometry.grid_weights.ravel()
-    )
-    return between + jax.lax.map(sphere, (density.spheres.swapaxes(0, 1), basis.kinds)).sum()
+    inside = _sphere_values(geometry.basis, xc, density.spheres, harmonics)
+    between = interstitial_values(geometry, xc, density.waves)
+    invariants = jnp.concatenate([_invariants(inside), _invariants(between)], axis=1)
+    weights = [(geometry.radial_weights[..., None] * angular_weights).ravel(), geometry.grid_weights.ravel()]
+    return _energies(xc, invariants, len(density.waves)) @ jnp.concatenate(weights)
