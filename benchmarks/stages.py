@@ -48,7 +48,9 @@ def stages(name):
         )
 
     def density(method):
-        return lambda h, b: valence_density(h, b, tolerance, method, solver.block_size, None)
+        return lambda h, b: valence_density(
+            h.geometry, h.radial, b, tolerance, method, solver.block_size, None
+        )
 
     table = {
         "potential": (effective_potential, geometry, model, solution.density),

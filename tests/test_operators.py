@@ -54,7 +54,7 @@ def test_the_density_is_the_adjoint_of_the_hamiltonian_and_its_matrices_are_its_
             build_hamiltonian(geometry, v, solution.radial) for v in (potential, potential * 0)
         )
         density = valence_density(
-            hamiltonian, solution.bands, rattled.eigenvalues, "matrix", 64, None
+            geometry, solution.radial, solution.bands, rattled.eigenvalues, "matrix", 64, None
         ).density
 
         def at(k):
@@ -82,12 +82,11 @@ def test_the_sphere_density_is_the_sum_of_squared_orbitals(rattled):
     def matrix_way():
         geometry = Geometry(rattled.crystal, basis)
         large = solution.radial._replace(components=solution.radial.components[:, :, :1])
-        hamiltonian = build_hamiltonian(geometry, solution.potential, large)
         rows = jax.lax.map(
             lambda k: matching_at(geometry, k).to_spheres(solution.bands.vectors[0, k]), jnp.arange(2)
         )
         return valence_density(
-            hamiltonian, solution.bands, rattled.eigenvalues, "fft", 64, None
+            geometry, large, solution.bands, rattled.eigenvalues, "fft", 64, None
         ).density, rows
 
     density, rows = matrix_way()

@@ -1,34 +1,37 @@
 """The map from an input density to an output density, with the free energy.
 
-    potential -> radial functions -> H, S -> bands -> occupations -> valence + core density
+    pose_problem:       potential -> radial functions, core
+    the caller:         H, S -> bands
+    complete_solution:  occupations -> valence + core density, energy
 
 The energy is that of Harris and Foulkes, which is stationary in the input density:
 
     F = sum f e + T_core + <V, n_core - n_in> + E_es[n_in] + E_xc[n_in] - T S
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Inexact
 
 from jlapw.cycle.solver import Solver
 from jlapw.density.core import CoreStates, core_density, solve_core
-from jlapw.density.occupations import Bands, diagonal, fermi_level, occupation_matrix, state_weights
+from jlapw.density.occupations import (
+    BandMatrix,
+    Bands,
+    diagonal,
+    fermi_level,
+    occupation_matrix,
+    state_weights,
+)
 from jlapw.density.valence import valence_density
-from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.radial_functions import RadialFunctions, radial_functions
-from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.model import Model
 
 _SCREENING_SMEARING = 0.02  # hartree, at least: a smooth density of states for the preconditioner
-
-# Returns the vectors, H between the bands, and anything else that the caller wants back.
-BandSolver = Callable[[Hamiltonian], tuple[Array, Array, Any]]
 
 
 class Energies(NamedTuple):
@@ -42,6 +45,16 @@ class Energies(NamedTuple):
     @property
     def total(self) -> Float[Array, ""]:
         return self.kinetic + self.electrostatic + self.xc + self.entropy
+
+
+class Problem(NamedTuple):
+    """What follows from an input density before any band is known."""
+
+    density: Field
+    potential: Field
+    density_energies: Float[Array, "2"]  # electrostatic, exchange-correlation
+    radial: RadialFunctions
+    core: CoreStates
 
 
 class Solution(NamedTuple):
@@ -75,34 +88,34 @@ def _core_in_bands(
     return jnp.max(electrons * (table.occupation > 0))
 
 
-def kohn_sham(
+def pose_problem(
+    geometry: Geometry, model: Model, density: Field, potential: Field, density_energies: Float[Array, "2"]
+) -> Problem:
+    """Solves the radial equations. They know neither the cell nor the positions."""
+    radial = radial_functions(geometry, model, potential, density)
+    return Problem(density, potential, density_energies, radial, solve_core(geometry, model, potential))
+
+
+def complete_solution(
     geometry: Geometry,
     model: Model,
     solver: Solver,
-    density: Field,
-    solve_bands: BandSolver,
-    spherical: Bool[Array, ""] | None = None,
-) -> tuple[Solution, Any]:
-    """While `spherical` is true, the bands feel only the spherical part of the potential in the spheres."""
+    problem: Problem,
+    vectors: Inexact[Array, "spin k size vector"],
+    band_matrix: BandMatrix,
+) -> Solution:
+    """From the problem's eigenvectors, and H between them."""
     basis, smearing = geometry.basis, model.smearing
-    potential, (electrostatic, xc) = effective_potential(geometry, model, density)
-    if spherical is not None:
-        keep = ~spherical | (jnp.arange(potential.spheres.shape[2]) == 0)
-        potential = Field(potential.spheres * keep[:, None], potential.waves)
-    radial = radial_functions(geometry, model, potential, density)
-    hamiltonian = build_hamiltonian(geometry, potential, radial)
-    vectors, band_matrix, extra = solve_bands(hamiltonian)
-
+    density, potential, (electrostatic, xc), radial, core = problem
     eigenvalues = diagonal(band_matrix)
     level = fermi_level(basis, smearing, eigenvalues)
     bands = Bands(vectors, band_matrix, occupation_matrix(smearing, band_matrix, level))
     wide = jnp.maximum(smearing.width, _SCREENING_SMEARING)
     dos = jax.lax.stop_gradient(smearing.delta((eigenvalues - level) / wide) / wide)
     valence = valence_density(
-        hamiltonian, bands, dos, solver.interstitial_density, solver.block_size, solver.devices
+        geometry, radial, bands, dos, solver.interstitial_density, solver.block_size, solver.devices
     )
 
-    core = solve_core(geometry, model, potential)
     from_core = core_density(geometry, core.density, model.spins)
     output = valence.density + from_core
 
@@ -119,4 +132,4 @@ def kohn_sham(
         _core_in_bands(geometry, radial, core, valence.matrices),
     )
     results = density, potential, radial, core, bands, level, output, energies, *geometry.charges(output)
-    return Solution(*results, *jax.lax.stop_gradient(diagnostics)), extra
+    return Solution(*results, *jax.lax.stop_gradient(diagnostics))

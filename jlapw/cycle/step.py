@@ -1,7 +1,5 @@
 """One step of the self-consistent cycle."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,13 +7,14 @@ from jaxtyping import Array, Float
 from jlapw.cycle.anderson import History, extrapolate
 from jlapw.cycle.bands import as_matrix, ready_factors, solve_bands
 from jlapw.cycle.checks import FATAL, solution_status
-from jlapw.cycle.kohn_sham import Solution, kohn_sham
+from jlapw.cycle.kohn_sham import Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.density.occupations import PerBand, diagonal
-from jlapw.hamiltonian.operator import Hamiltonian
+from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.numerics.tasks import on_every_device
+from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.model import Model
@@ -52,18 +51,18 @@ def mix(
 
 def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
     last = carry.solution
-    occupations = diagonal(last.bands.occupation)
+    potential, energies = effective_potential(geometry, model, carry.next_density)
+    if solver.spherical_steps:
+        keep = (carry.iterations >= solver.spherical_steps) | (jnp.arange(potential.spheres.shape[2]) == 0)
+        potential = Field(potential.spheres * keep[:, None], potential.waves)
+    problem = pose_problem(geometry, model, carry.next_density, potential, energies)
+    hamiltonian = build_hamiltonian(geometry, potential, problem.radial)
+    factors = ready_factors(hamiltonian, solver, carry.factors)
+    tolerance = _band_tolerance(diagonal(last.bands.occupation), carry.residual)
+    pairs = solve_bands(hamiltonian, solver, last.bands.vectors, factors, tolerance, carry.cold)
+    band_matrix = on_every_device(as_matrix(pairs), solver.devices)
+    solution = complete_solution(geometry, model, solver, problem, pairs.vectors, band_matrix)
 
-    def band_solver(hamiltonian: Hamiltonian) -> tuple[Array, Array, Any]:
-        factors = ready_factors(hamiltonian, solver, carry.factors)
-        tolerance = _band_tolerance(occupations, carry.residual)
-        pairs = solve_bands(hamiltonian, solver, last.bands.vectors, factors, tolerance, carry.cold)
-        return pairs.vectors, on_every_device(as_matrix(pairs), solver.devices), (factors, pairs.errors)
-
-    spherical = carry.iterations < solver.spherical_steps if solver.spherical_steps else None
-    solution, (factors, errors) = kohn_sham(
-        geometry, model, solver, carry.next_density, band_solver, spherical
-    )
     # The spherical steps solved another problem, so their history is dropped.
     history = carry.history._replace(
         steps=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.steps)
@@ -74,7 +73,7 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     converged = (
         (abs(solution.energies.total - last.energies.total) < solver.energy_tolerance)
         & (residual < solver.density_tolerance)
-        & jnp.all(errors <= 10 * allowed)
+        & jnp.all(pairs.errors <= 10 * allowed)
         & (carry.iterations > solver.spherical_steps)
     )
     status = (

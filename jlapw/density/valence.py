@@ -11,11 +11,12 @@ from jlapw.density.interstitial import by_fft, by_matrix_product, cheaper_method
 from jlapw.density.occupations import Bands, PerBand, state_weights
 from jlapw.hamiltonian.interstitial import from_box
 from jlapw.hamiltonian.matching import matching_at
-from jlapw.hamiltonian.operator import Hamiltonian
-from jlapw.hamiltonian.spheres import sphere_densities
+from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.hamiltonian.spheres import sphere_densities, spherical_rows
 from jlapw.numerics.products import real_times
 from jlapw.numerics.tasks import Devices, sum_tasks
 from jlapw.potential.field import Field, symmetrise
+from jlapw.potential.geometry import Geometry
 
 
 class Valence(NamedTuple):
@@ -25,31 +26,33 @@ class Valence(NamedTuple):
 
 
 def valence_density(
-    hamiltonian: Hamiltonian,
+    geometry: Geometry,
+    radial: RadialFunctions,
     bands: Bands,
     dos_weights: PerBand,
     method: str,
     block_size: int,
     devices: Devices,
 ) -> Valence:
-    geometry = hamiltonian.geometry
     basis = geometry.basis
-    spins, atoms, rows, _ = hamiltonian.sphere_s.shape
+    overlap = spherical_rows(basis.layout, radial.overlap)
+    spins, atoms, rows, _ = overlap.shape
     method = cheaper_method(basis) if method == "auto" else method
 
     @jax.checkpoint
     def one_kpoint(
-        hamiltonian: Hamiltonian, spin: Array, k: Array, data: tuple[Array, Array, Array]
+        shared: tuple[Geometry, Array], spin: Array, k: Array, data: tuple[Array, Array, Array]
     ) -> tuple[Array, Array, Array]:
-        basis = hamiltonian.geometry.basis
+        geometry, overlap = shared
+        basis = geometry.basis
         weight = state_weights(basis, spins)[k]
         vectors, occupation, dos = data[0][:, : basis.bands], data[1] * weight, data[2] * weight
-        matching = matching_at(hamiltonian.geometry, k)
+        matching = matching_at(geometry, k)
         inside = matching.to_spheres(vectors)
         left, right = inside @ occupation, inside
         if jnp.iscomplexobj(inside):  # Re(left right^H) as one real product
             left, right = (jnp.concatenate([x.real, x.imag], axis=-1) for x in (left, right))
-        charges = jnp.sum((inside.conj() * real_times(hamiltonian.sphere_s[spin], inside)).real, axis=1)
+        charges = jnp.sum((inside.conj() * real_times(overlap[spin], inside)).real, axis=1)
 
         waves = vectors[: len(matching.wavevectors)]
         if method == "fft":
@@ -60,9 +63,9 @@ def valence_density(
 
     zero = jnp.zeros((atoms, rows, rows)), jnp.zeros(int(np.prod(basis.waves.box)), complex), jnp.zeros(atoms)
     matrices, boxes, dos = sum_tasks(
-        one_kpoint, hamiltonian, (bands.vectors, bands.occupation, dos_weights), zero, devices
+        one_kpoint, (geometry, overlap), (bands.vectors, bands.occupation, dos_weights), zero, devices
     )
-    spheres = sphere_densities(basis, hamiltonian.radial.components, matrices)
+    spheres = sphere_densities(basis, radial.components, matrices)
     waves = jax.vmap(from_box, (None, 0))(basis, boxes) / geometry.volume
     return Valence(
         symmetrise(basis, Field(spheres, waves)), matrices, basis.symmetry.scalars(dos.sum(axis=0))

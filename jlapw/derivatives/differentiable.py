@@ -14,9 +14,10 @@ from jlapw.cycle.loop import converge
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.derivatives.lagrangian import frozen_gradient
-from jlapw.derivatives.linear import require_solved, zeros_like
+from jlapw.derivatives.linear import NO_SOLUTION, require_solved, unsolved, zeros_like
 from jlapw.derivatives.response import solution_tangent
-from jlapw.derivatives.symmetric import Move, as_move, displaced, no_move
+from jlapw.derivatives.reverse_warning import warn_in_reverse
+from jlapw.derivatives.symmetric import Move, as_move, displaced, guard_outputs, no_move
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import raise_if_failed
@@ -36,15 +37,14 @@ def _arguments(
     return (crystal, model), _constant((basis, Solver() if solver is None else solver, initial))
 
 
-def _with_zeros(physics: Physics, tangents: Physics) -> Physics:
-    """Equinox gives None for the tangent of a leaf that is not being differentiated."""
-    return eqx.combine(tangents, zeros_like(eqx.filter(physics, eqx.is_inexact_array)))
-
-
 @eqx.filter_custom_jvp
 def _carry(physics: Physics, numerics: Numerics) -> Carry:
     basis, solver, initial = numerics
     return converge(*physics, basis, solver, initial)
+
+
+def _state(physics: Physics, numerics: Numerics) -> State:
+    return State(*physics, *numerics[:2], _carry(physics, numerics))
 
 
 @eqx.filter_jit
@@ -59,16 +59,14 @@ def _carry_tangent(state: State, tangents: Physics) -> tuple[Carry, Solution]:
 
 @_carry.def_jvp
 def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any]) -> tuple[Carry, Carry]:
-    physics, numerics = primals
-    state = State(*physics, *numerics[:2], _carry(physics, numerics))
+    state = _state(*primals)
     raise_if_failed(state.status)
-    carry, d_solution = _carry_tangent(state, _with_zeros(physics, tangents[0]))
+    d_crystal, d_model = warn_in_reverse(tangents[0], unsolved, NO_SOLUTION)
+    carry, d_solution = _carry_tangent(state, (d_crystal, d_model))
     require_solved(d_solution.energies)
+    if jax.tree.leaves(d_crystal):
+        d_solution = guard_outputs(state.basis, d_solution)
     return carry, jax.tree.map(jax.custom_derivatives.zero_from_primal, carry)._replace(solution=d_solution)
-
-
-def _state(physics: Physics, numerics: Numerics) -> State:
-    return State(*physics, *numerics[:2], _carry(physics, numerics))
 
 
 def scf(
@@ -106,7 +104,7 @@ def gradient(state: State, response: bool) -> tuple[Move, Model]:
 
 def gradient_change(state: State, move: Move) -> tuple[Move, Move]:
     """The frozen gradient of a converged state, and its derivative along `move`, with no new cycle."""
-    fixed_model = zeros_like(eqx.filter(state.model, eqx.is_inexact_array))
+    fixed_model = eqx.filter(state.model, False)
     bands, d_solution = solution_tangent(state, (move, fixed_model), lambda solution: solution)
 
     def at(shift: Move, solution: Solution) -> Move:
@@ -130,9 +128,13 @@ def _energy_jvp(
     primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any], *, response: bool
 ) -> tuple[Array, Array]:
     state = _state(*primals)
-    d_crystal, d_model = _with_zeros(primals[0], tangents[0])
+    d_crystal, d_model = tangents[0]
+    change = as_move(state.crystal, d_crystal), d_model  # Equinox gives None for what is held
     terms = jax.tree.map(
-        lambda a, b: jnp.sum(a * b), gradient(state, response), (as_move(state.crystal, d_crystal), d_model)
+        lambda step, slope: 0.0 if step is None else jnp.sum(step * slope),
+        change,
+        gradient(state, response),
+        is_leaf=lambda step: step is None,
     )
     return state.free_energy, sum(jax.tree.leaves(terms))  # type: ignore[return-value]
 
@@ -155,12 +157,19 @@ def energy(
     return _energy(*_arguments(crystal, model, basis, solver, initial), response=response)
 
 
+def forces_and_stress(
+    state: State, response: bool = False
+) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
+    """Both, for the cost of one."""
+    by_positions, by_deformation = gradient(state, response)[0]
+    return -by_positions, (by_deformation + by_deformation.T) / (2 * state.crystal.volume)
+
+
 def forces(state: State, *, response: bool = False) -> Float[Array, "atom 3"]:
     """-dF/d(positions) in hartree/bohr. `response=True` gives exactly the default gradient of `energy`."""
-    return -gradient(state, response)[0][0]
+    return forces_and_stress(state, response)[0]
 
 
 def stress(state: State, *, response: bool = False) -> Float[Array, "3 3"]:
     """dF/d(strain) / volume in hartree/bohr^3, at fixed G vectors and radii. Positive is tension."""
-    derivative = gradient(state, response)[0][1]
-    return (derivative + derivative.T) / (2 * state.crystal.volume)
+    return forces_and_stress(state, response)[1]

@@ -10,6 +10,11 @@ from jaxtyping import Array, Bool, PyTree
 
 from jlapw.system.status import CalculationError, is_concrete
 
+NO_SOLUTION = (
+    "The response has no solution. If the direction breaks the crystal's symmetry, build the basis with "
+    "symmetry=False. Otherwise it did not converge: raise Solver(max_iterations=) or the number of bands."
+)
+
 
 def linear_map(
     forward: Callable[[PyTree], PyTree], transpose: Callable[[PyTree], PyTree], x: PyTree
@@ -35,13 +40,14 @@ def nan_unless(condition: Bool[Array, ""], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x * jnp.where(condition, 1, jnp.nan), tree)
 
 
+def unsolved(response: PyTree) -> bool:
+    return is_concrete(response) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(response))
+
+
 def require_solved(response: PyTree) -> None:
     """Turns that NaN into an exception, wherever values can be seen."""
-    if is_concrete(response) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(response)):
-        raise CalculationError(
-            "The response has no solution. If the direction breaks the crystal's symmetry, build the basis with "
-            "symmetry=False. Otherwise it did not converge: raise Solver(max_iterations=) or the number of bands."
-        )
+    if unsolved(response):
+        raise CalculationError(NO_SOLUTION)
 
 
 @jax.custom_jvp

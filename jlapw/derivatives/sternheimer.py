@@ -7,22 +7,47 @@ Within the bands, the change stays in the matrix of H between them. Outside, for
 which is positive definite there and is solved by preconditioned conjugate gradients.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from jlapw.cycle.bands import AllVectors, Factors
-from jlapw.density.occupations import BandMatrix, Bands
-from jlapw.derivatives.linear import linear_map, nan_unless, tangent_only
+from jlapw.cycle.bands import Factors
+from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
+from jlapw.derivatives.linear import nan_unless, tangent_only
 from jlapw.eigen.davidson import factor_correction
 from jlapw.hamiltonian.operator import Hamiltonian, Matrix, Operator, Vectors
 from jlapw.numerics.tasks import Devices, map_tasks
 
 _MAX_ITERATIONS = 200
+_REDUCTION = 0.05  # of the error in one solve
 _EMPTY = 1e-10  # an occupation below this does not respond
 _TOP_MARGIN = 1e-4  # hartree: nor does the top band, which is nearly empty and may have a twin outside
+
+BandVectors = Inexact[Array, "spin k size band"]
+
+
+class Coupling(NamedTuple):
+    """What a change of H and S does to the bands before any solve."""
+
+    change: BandVectors  # dc within the bands, which keeps them orthonormal
+    matrix: BandMatrix  # H between the bands
+    source: BandVectors  # -(dH - e dS) c
+
+
+def couple(hamiltonian: Hamiltonian, bands: Bands, devices: Devices) -> Coupling:
+    """Only its derivative is of use. `bands` are the eigenstates of `hamiltonian`."""
+
+    @jax.checkpoint
+    def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, data: tuple[Vectors, Array]) -> Coupling:
+        vectors, energies = data[0][:, : len(data[1])], data[1]
+        d_h, d_s = tangent_only(hamiltonian.at(spin, k).apply(vectors))
+        d_overlap = vectors.conj().T @ d_s
+        d_matrix = vectors.conj().T @ d_h - d_overlap * (energies[:, None] + energies) / 2
+        return Coupling(-vectors @ d_overlap / 2, d_matrix, energies * d_s - d_h)
+
+    return map_tasks(one_kpoint, hamiltonian, (bands.vectors, diagonal(bands.hamiltonian)), devices)
 
 
 class _Iteration(NamedTuple):
@@ -33,15 +58,17 @@ class _Iteration(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _solve(
+def _conjugate_gradients(
     operator: Operator,
     factor: Matrix,
-    bands: tuple[Vectors, Vectors, Array, Array],
-    tolerance: Float[Array, ""],
+    vectors: Vectors,
+    energies: Float[Array, " band"],
+    importance: Float[Array, " band"],
     source: Vectors,
-) -> Vectors:
+) -> tuple[Vectors, Vectors]:
     """The error is measured in the energy norm, summed over the bands with their `importance`."""
-    vectors, s_vectors, energies, importance = bands
+    vectors = vectors[:, : len(energies)]
+    _, s_vectors = operator.apply(vectors)
 
     def precondition(residual: Vectors) -> tuple[Vectors, Vectors, Float[Array, " band"]]:
         residual -= s_vectors @ (vectors.conj().T @ residual)
@@ -61,55 +88,30 @@ def _solve(
         )
 
     first = _Iteration(jnp.zeros_like(source), *precondition(source * (importance > 0)), jnp.int32(0))
-    target = tolerance**2 * (first.squares @ importance)
+    target = _REDUCTION**2 * (first.squares @ importance)
     last = jax.lax.while_loop(
         lambda s: (s.squares @ importance > target) & (s.steps < _MAX_ITERATIONS), step, first
     )
-    return nan_unless(last.squares @ importance <= target, last.solution)
+    return nan_unless(last.squares @ importance <= target, last.solution), last.residual
 
 
-@jax.custom_jvp
-def _outside(source: Vectors, fixed: tuple[Any, ...]) -> Vectors:
-    """The part of dc outside the bands. `source` is zero, so only its derivative needs a solve."""
-    return jnp.zeros_like(source)
+def solve_outside(
+    hamiltonian: Hamiltonian,
+    bands: Bands,
+    factors: Factors,
+    weights: PerBand | float,
+    source: BandVectors,
+    devices: Devices,
+) -> tuple[BandVectors, BandVectors]:
+    """Most of dc outside the bands, and the part of `source` that is left to solve for.
 
-
-@_outside.defjvp
-def _outside_jvp(primals: tuple[Vectors, Any], tangents: tuple[Vectors, Any]) -> tuple[Vectors, Vectors]:
-    source, (operator, factor, bands, filling, tolerance) = primals
-    energies = bands[-1]
-    active = 1.0 * (filling > _EMPTY) * (energies < energies[-1] - _TOP_MARGIN)
-    return jnp.zeros_like(source), linear_map(
-        lambda x: _solve(operator, factor, (*bands, active * filling**2), tolerance, x),
-        lambda x: _solve(
-            operator, factor, (*bands, active), tolerance, x.conj()
-        ).conj(),  # x is weighted already
-        tangents[0],
+    `weights` say how much an error in each band matters.
+    """
+    energies = diagonal(bands.hamiltonian)
+    responds = (diagonal(bands.occupation) > _EMPTY) & (energies < energies[..., -1:] - _TOP_MARGIN)
+    return map_tasks(
+        lambda h, spin, k, data: _conjugate_gradients(h.at(spin, k), *data),
+        hamiltonian,
+        (factors, bands.vectors, energies, responds * weights**2, source),
+        devices,
     )
-
-
-def perturbed_bands(
-    hamiltonian: Hamiltonian, bands: Bands, factors: Factors, tolerance: Float[Array, ""], devices: Devices
-) -> tuple[AllVectors, BandMatrix, None]:
-    """Equal to `bands`, the eigenstates of `hamiltonian`, but with their derivative."""
-    count = hamiltonian.geometry.basis.bands
-
-    @jax.checkpoint
-    def one_kpoint(
-        shared: tuple[Hamiltonian, Array], spin: Array, k: Array, data: tuple[Bands, Matrix]
-    ) -> tuple[Vectors, Array]:
-        (hamiltonian, tolerance), ((everything, matrix, occupation), factor) = shared, data
-        vectors, energies, filling = everything[:, :count], jnp.diag(matrix).real, jnp.diag(occupation).real
-        operator = hamiltonian.at(spin, k)
-        h, s = operator.apply(vectors)
-        d_h, d_s = tangent_only((h, s))
-        d_overlap = vectors.conj().T @ d_s
-        d_matrix = vectors.conj().T @ d_h - d_overlap * (energies[:, None] + energies) / 2
-
-        fixed = jax.lax.stop_gradient((operator, factor, (vectors, s, energies), filling, tolerance))
-        outside = _outside(energies * d_s - d_h, fixed)
-        change = outside - vectors @ d_overlap / 2
-        return everything + jnp.pad(change, ((0, 0), (0, everything.shape[1] - count))), matrix + d_matrix
-
-    vectors, matrices = map_tasks(one_kpoint, (hamiltonian, tolerance), (bands, factors), devices)
-    return vectors, matrices, None

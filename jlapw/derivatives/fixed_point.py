@@ -1,0 +1,65 @@
+"""The fixed point of an affine map, matrix-free. For such a map Anderson's method is GMRES."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jlapw.cycle.anderson import History, empty_history, extrapolate
+from jlapw.cycle.solver import Solver
+from jlapw.derivatives.linear import nan_unless
+from jlapw.potential.field import Field
+
+_HISTORY = 20
+Scalar = Float[Array, ""]
+
+# (change of the unknown, 1 to add the source or 0, what the last call left undone)
+# -> (change of the image, change of the result, what is left undone)
+Evaluate = Callable[[Field, Scalar, PyTree], tuple[Field, PyTree, PyTree]]
+# residual -> (the metric times it, the step that it suggests)
+Assess = Callable[[Field], tuple[Field, Field]]
+
+
+class _Iteration(NamedTuple):
+    guess: Field
+    increment: Field
+    totals: tuple[Field, PyTree]
+    undone: PyTree
+    history: History
+    first: Scalar  # norms of the residual
+    latest: Scalar
+
+
+def fixed_point(
+    evaluate: Evaluate, assess: Assess, zero: tuple[Field, PyTree, PyTree], solver: Solver
+) -> PyTree:
+    """The result at the fixed point, or NaN if that takes more than `max_iterations`.
+
+    Only increments are evaluated, so an inner solve may stop early: the next call takes up what it left.
+    """
+
+    def step(current: _Iteration) -> _Iteration:
+        starting = current.history.steps == 0
+        image, result, undone = evaluate(current.increment, 1.0 * starting, current.undone)
+        totals = jax.tree.map(jnp.add, current.totals, (image, result))
+        residual = totals[0] - current.guess
+        weighted, direction = assess(residual)
+        guess, history = extrapolate(
+            current.history, current.guess + direction * solver.mixer.damping, residual, weighted
+        )
+        norm = jnp.sqrt(abs(residual.dot(weighted)))
+        first = jnp.where(starting, norm, current.first)
+        return _Iteration(guess, guess - current.guess, totals, undone, history, first, norm)
+
+    def unfinished(current: _Iteration) -> Array:
+        return ~(current.latest <= solver.response_tolerance * current.first)
+
+    history = empty_history(zero[0], _HISTORY)
+    last = jax.lax.while_loop(
+        lambda x: unfinished(x) & jnp.isfinite(x.latest) & (x.history.steps < solver.max_iterations),
+        step,
+        _Iteration(zero[0], zero[0], zero[:2], zero[2], history, jnp.float64(0), jnp.float64(1)),
+    )
+    return nan_unless(~unfinished(last), last.totals[1])

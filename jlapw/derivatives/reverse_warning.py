@@ -1,0 +1,45 @@
+"""Warnings from a reverse pass. JAX builds it by transposing a forward rule, so only a primitive sees its values."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+_identity = Primitive("warn_in_reverse")
+
+
+def warn_in_reverse(tangent: PyTree, suspect: Callable[[PyTree], Any], message: str) -> PyTree:
+    """`tangent`, unchanged. A reverse pass outside jit warns if its cotangent is `suspect`."""
+    flat, unflatten = ravel_pytree(tangent)
+
+    def inspect(rows: Array) -> None:
+        if any(suspect(unflatten(row)) for row in rows.reshape(-1, rows.shape[-1])):
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    return unflatten(_identity.bind(flat, inspect=inspect, reverse=False))
+
+
+def _evaluate(rows: Array, *, inspect: Callable[[Array], None], reverse: bool) -> Array:
+    if reverse:
+        inspect(rows)
+    return rows
+
+
+def _transpose(cotangent: Any, _: Any, *, inspect: Callable[[Array], None], reverse: bool) -> list[Any]:
+    return [_identity.bind(cotangent, inspect=inspect, reverse=not reverse)]
+
+
+def _batch(operands: tuple[Array], axes: tuple[int], **parameters: Any) -> tuple[Any, int]:
+    return _identity.bind(jnp.moveaxis(operands[0], axes[0], 0), **parameters), 0
+
+
+_identity.def_impl(_evaluate)
+_identity.def_abstract_eval(lambda rows, **_: rows)
+ad.deflinear2(_identity, _transpose)
+batching.primitive_batchers[_identity] = _batch
+mlir.register_lowering(_identity, lambda _, rows, **__: [rows])
