@@ -9,22 +9,25 @@ from ase.geometry import minkowski_reduce
 from ase.units import Bohr
 from jaxtyping import Float
 
-from jlapw.atom.elements import atomic_number, configuration
+from jlapw.atom.elements import Shell, atomic_number, configuration
 
 NEIGHBOUR_CELLS = np.array(list(itertools.product((0, 1, -1), repeat=3)))
 SMALLEST_RADIUS = 0.3  # bohr
 
 
 def hardness(symbol: str) -> float:
-    """R K_max that an element needs, relative to an sp element. Open d and f shells need more."""
+    """R K_max that an element needs, relative to an sp element.
+
+    Shallow d and f shells need more. So do noble gases, whose weak bonds ask for errors of microhartrees.
+    """
     z = atomic_number(symbol)
     if z <= 2:
-        return 0.6 if z == 1 else 0.9
+        return 0.6 if z == 1 else 1.1
     shells = configuration(symbol)
     period = max(shell.n for shell in shells)
-    if 57 <= z <= 72 or z >= 89:
+    if 57 <= z <= 72 or z >= 89 or shells.get(Shell(period, 1)) == 6:
         return 1.22
-    shallow_d = any(s.l == 2 and s.n >= period - 1 for s in shells) and shells.get((period, 1), 0) <= 2  # type: ignore[call-overload]
+    shallow_d = any(s.l == 2 and s.n >= period - 1 for s in shells) and shells.get(Shell(period, 1), 0) <= 2
     return 1.14 if shallow_d else 1.0
 
 
