@@ -122,11 +122,13 @@ def test_the_basis_is_rebuilt_only_when_it_no_longer_serves(silicon):
     assert basis_for(crystal.strained(0.05 * np.eye(3)), basis, {"kpts": (4, 4, 4)}).size > basis.size
     with pytest.warns(UserWarning, match="radii went"):
         squeezed = basis_for(
-            crystal.strained(-0.08 * np.eye(3)), basis, {"rmt": {"Si": 2.1}, "kpts": (4, 4, 4)}
+            crystal.strained(-0.08 * np.eye(3)),
+            basis,
+            {"rmt": {"Si": 2.1}, "kpts": (4, 4, 4), "clearance": 0.1},
         )
     assert squeezed.settings.elements[0].radius < 2 and squeezed.settings.kpts == (4, 4, 4)
     assert basis_for(crystal.moved(crystal.positions + 0.1), basis, {"kpts": (4, 4, 4)}).operations == 48
-    assert basis_for(crystal.strained(0.3 * np.eye(3)), basis, {"kspacing": 0.5}).settings.kpts == (2, 2, 2)
+    assert basis_for(crystal.strained(0.3 * np.eye(3)), basis, {}) is None
     lowered = basis_for(crystal.moved(crystal.positions.at[1, 0].add(0.01)), basis, {"kpts": (4, 4, 4)})
     assert lowered.operations == 1 and lowered.settings.elements == basis.settings.elements
 

@@ -4,17 +4,26 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlapw.basis.symmetry import Group
+from jlapw.system.crystal import Crystal
 
 MAX_KPOINTS = 1_000_000  # in the whole mesh
 _VACUUM = 11.0  # bohr between planes of nuclei across which bands are flat
 
 
-def mesh_from_spacing(cell: np.ndarray, fractional: np.ndarray, spacing: float) -> tuple[int, ...]:
+def widest_gaps(crystal: Crystal) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3"]]:
+    """Along each axis, the widest space between planes of nuclei: its width in bohr, and its fractional middle."""
+    inverse = np.linalg.inv(np.asarray(crystal.cell))
+    planes = np.sort(np.asarray(crystal.positions) @ inverse % 1, axis=0)
+    gaps = np.diff(planes, axis=0, append=planes[:1] + 1)
+    widest = gaps.argmax(axis=0), np.arange(3)
+    return gaps[widest] / np.linalg.norm(inverse, axis=0), (planes + gaps / 2)[widest]
+
+
+def mesh_from_spacing(crystal: Crystal, spacing: float) -> tuple[int, ...]:
     """`spacing` is in 1/bohr and includes 2 pi. A direction that crosses vacuum gets one point."""
-    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(cell), axis=0)
-    planes = np.sort(fractional % 1, axis=0)
-    gaps = np.diff(planes, axis=0, append=planes[:1] + 1).max(axis=0) * 2 * np.pi / lengths
-    return tuple(1 if gap > _VACUUM else int(np.ceil(n - 1e-9)) for gap, n in zip(gaps, lengths / spacing))
+    counts = 2 * np.pi * np.linalg.norm(np.linalg.inv(np.asarray(crystal.cell)), axis=0) / spacing
+    widths, _ = widest_gaps(crystal)
+    return tuple(1 if width > _VACUUM else int(np.ceil(n - 1e-9)) for width, n in zip(widths, counts))
 
 
 def irreducible_kpoints(

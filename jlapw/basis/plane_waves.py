@@ -31,12 +31,14 @@ class Waves(eqx.Module):
     box: tuple[int, ...] = eqx.field(static=True)  # FFT grid that holds those
 
 
+def reciprocal_metric(cell: np.ndarray) -> Float[np.ndarray, "3 3"]:
+    return 4 * np.pi**2 * np.linalg.inv(cell @ cell.T)
+
+
 def symmetric_metric(cell: np.ndarray, group: Group) -> Float[np.ndarray, "3 3"]:
     """The reciprocal metric, averaged so that a cutoff never splits a star."""
     rotations = group.point_group
-    return np.mean(
-        rotations @ (4 * np.pi**2 * np.linalg.inv(cell @ cell.T)) @ rotations.swapaxes(1, 2), axis=0
-    )
+    return np.mean(rotations @ reciprocal_metric(cell) @ rotations.swapaxes(1, 2), axis=0)
 
 
 def _squares(vectors: np.ndarray, metric: np.ndarray) -> np.ndarray:

@@ -72,9 +72,8 @@ def _mesh(crystal: Crystal, kpts: Any, kspacing: float | None, default_spacing: 
     if kpts is not None and kspacing is not None:
         raise ValueError("Both kpts and kspacing are given: give one of them.")
     if kpts is None:
-        cell = np.asarray(crystal.cell)
         spacing = number("kspacing", default_spacing if kspacing is None else kspacing, 1e-4, 100)
-        kpts = mesh_from_spacing(cell, np.asarray(crystal.positions) @ np.linalg.inv(cell), spacing)
+        kpts = mesh_from_spacing(crystal, spacing)
     return checked_mesh(kpts)
 
 

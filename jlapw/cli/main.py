@@ -17,6 +17,7 @@ from jlapw.basis.memory import estimate_bytes
 from jlapw.cli.job import Job, state_of
 from jlapw.cli.options import POSITIVE, shared_options
 from jlapw.cli.results import FIELD_GRADIENT, FORCE, PRESSURE, core_level_results, show, state_results
+from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.io.atomic_write import replacing
 from jlapw.io.plots import require_plot_format
 from jlapw.io.volumetric import QUANTITIES, grid_format
@@ -86,8 +87,8 @@ def scf(**options: Any) -> None:
     if state.converged:
         with job.working("computing properties"):
             if options["forces"]:
-                results["forces_ev_per_angstrom"] = np.asarray(jlapw.forces(state)) * FORCE
-                results["stress_gpa"] = np.asarray(jlapw.stress(state)) * PRESSURE
+                forces, stress = map(np.asarray, forces_and_stress(state))
+                results |= {"forces_ev_per_angstrom": forces * FORCE, "stress_gpa": stress * PRESSURE}
             if options["core_levels"]:
                 results |= core_level_results(state)
             if options["efg"]:

@@ -81,10 +81,7 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
         earlier_density = initial._carry.next_density
         if initial.crystal.moments != crystal.moments:
             earlier_density = earlier_density.total().repeated(1)
-        carried = carry_density(earlier_density, Geometry(initial.crystal, initial.basis), geometry, moments)
-        density = jax.lax.cond(
-            jnp.isfinite(carried.dot(carried)), lambda: carried, lambda: overlapping_atoms(geometry, moments)
-        )
+        density = carry_density(earlier_density, Geometry(initial.crystal, initial.basis), geometry, moments)
         old, earlier = initial.basis, initial._carry.solution.bands
         alike = jax.tree.all(
             jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), earlier, bands)

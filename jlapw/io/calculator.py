@@ -11,7 +11,7 @@ from ase.units import Bohr, Hartree
 
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
-from jlapw.derivatives.differentiable import forces, stress
+from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.properties.tracking import follow
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import FermiDirac, Model, Smearing
@@ -91,8 +91,9 @@ class JLAPW(Calculator):
             "magmoms": np.array(state.moments),
         }
         if {"forces", "stress"} & set(properties):
-            self.results["forces"] = np.array(forces(state)) * Hartree / Bohr
-            self.results["stress"] = full_3x3_to_voigt_6_stress(np.array(stress(state))) * Hartree / Bohr**3
+            forces, stress = map(np.array, forces_and_stress(state))
+            self.results["forces"] = forces * Hartree / Bohr
+            self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * Hartree / Bohr**3
 
     def get_fermi_level(self) -> float:
         if self.state is None:

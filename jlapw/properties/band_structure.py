@@ -13,7 +13,7 @@ from ase.units import Bohr
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Arithmetic, Basis
-from jlapw.basis.plane_waves import kpoint_waves
+from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
 from jlapw.basis.settings import number
 from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
@@ -44,8 +44,7 @@ def _sphere_weights(
 
 def _basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
     """The same basis at other k-points."""
-    cell = np.asarray(basis.reference.cell)
-    metric = 4 * np.pi**2 * np.linalg.inv(cell @ cell.T)
+    metric = reciprocal_metric(np.asarray(basis.reference.cell))
     kpoints = kpoint_waves(
         metric, points - np.round(points), np.full(len(points), 1 / len(points)), basis.settings.k_max
     )

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jlapw.basis.kpoints import widest_gaps
 from jlapw.basis.radii import NEIGHBOUR_CELLS
 from jlapw.cycle.state import State
 from jlapw.numerics.harmonics import solid_harmonics
@@ -87,16 +88,12 @@ def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.
 
 def vacuum_plane(crystal: Crystal) -> tuple[int, float]:
     """The axis that crosses the widest vacuum, and the fractional coordinate of its middle."""
-    inverse = np.linalg.inv(np.asarray(crystal.cell))
-    planes = np.sort(np.asarray(crystal.positions) @ inverse % 1, axis=0)
-    gaps = np.diff(planes, axis=0, append=planes[:1] + 1)
-    widths = gaps / np.linalg.norm(inverse, axis=0)
+    widths, middles = widest_gaps(crystal)
     if widths.max() < _LEAST_VACUUM:
         raise ValueError(
             f"A work function needs a slab with {_LEAST_VACUUM:g} bohr between its faces: add vacuum."
         )
-    plane, axis = np.unravel_index(widths.argmax(), widths.shape)
-    return int(axis), planes[plane, axis] + gaps[plane, axis] / 2
+    return int(widths.argmax()), middles[widths.argmax()]
 
 
 def work_function(state: State) -> float:

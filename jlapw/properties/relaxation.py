@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
-from jlapw.derivatives.differentiable import forces, stress
+from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.properties.tracking import follow
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -139,9 +139,9 @@ def relax(
     """Minimises the free energy over the positions, and the cell if `cell`. Check `converged` of the result.
 
     The optimiser sees displacements in bohr and gradients in hartree/bohr; it may not need a line search.
-    A step is cut to 0.25 bohr. `fixed` atoms keep their fractional
-    coordinates. `max_steps` counts force calls. `progress` is called after each; True prints a line.
-    `keywords` go to `Basis.build`. Tolerances are in hartree/bohr and hartree/bohr^3.
+    A step is cut to 0.25 bohr. `fixed` atoms keep their fractional coordinates. `max_steps` counts force
+    calls. `progress` is called after each; True prints a line. `keywords` go to `Basis.build`. Tolerances
+    are in hartree/bohr and hartree/bohr^3.
     """
     if max_steps < 1 or not force_tolerance > 0 or not stress_tolerance > 0:
         raise ValueError("max_steps, force_tolerance and stress_tolerance must be positive.")
@@ -175,7 +175,8 @@ def relax(
         state = follow(
             _geometry(start, search.coordinates), model, solver, last.state if last else None, keywords
         )
-        energy, force, tension = float(state.free_energy), forces(state) * free, stress(state)
+        force, tension = forces_and_stress(state)
+        energy, force = float(state.free_energy), force * free
         if last and not eqx.tree_equal(state.basis.reference, last.state.basis.reference):
             search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
         gradient = _gradient(start, search.coordinates, force, tension * cell, state.crystal.volume)

@@ -31,30 +31,24 @@ def _misfit(crystal: Crystal, basis: Basis) -> tuple[jax.Array, jax.Array]:
     return geometry_status(crystal, Geometry(crystal, basis)), strain
 
 
-def _same_atoms(a: Crystal, b: Crystal) -> bool:
-    return (a.symbols, a.moments) == (b.symbols, b.moments)
-
-
-def basis_for(crystal: Crystal, basis: Basis | None, keywords: dict[str, Any]) -> Basis:
-    """`basis` if it still serves `crystal`, or else a new one that keeps the settings that it can."""
-    keywords = {"clearance": MOVING_CLEARANCE} | keywords
-    if basis is None or not _same_atoms(basis.reference, crystal):
-        return Basis.build(crystal, **keywords)
+def basis_for(crystal: Crystal, basis: Basis, keywords: dict[str, Any]) -> Basis | None:
+    """`basis` if it still serves, a new one that keeps what settings it can, or None for another crystal."""
+    if (basis.reference.symbols, basis.reference.moments) != (crystal.symbols, crystal.moments):
+        return None
     code, strain = _misfit(crystal, basis)
     status = Status(int(code))
     if not status and strain < _LARGEST_STRAIN:
         return basis
-    if strain > _OTHER_CRYSTAL_STRAIN:
-        return Basis.build(crystal, **keywords)
+    if not strain <= _OTHER_CRYSTAL_STRAIN:
+        return None
 
     kept, outgrown = basis.settings.keywords(), Status.SPHERES_OVERLAP in status
     given = {name: value for name, value in keywords.items() if name not in ("rmt", "gmax_potential")}
     fresh = resolve_settings(crystal, **given)
     mesh = kept["kpts"] if np.all(np.array(fresh.kpts) <= 1.25 * np.array(kept["kpts"])) else fresh.kpts
     symmetry = kept["symmetry"]
-    if (
-        Status.BROKEN_SYMMETRY in status
-    ):  # unless the move was rigid: one rebuild, however the atoms move next
+    if Status.BROKEN_SYMMETRY in status:
+        # Unless the move was rigid, drop all symmetry: one rebuild then serves however the atoms move next.
         symmetry = len(space_group(crystal).rotations) >= len(space_group(basis.reference).rotations)
     if outgrown:
         old, kept = kept["rmt"], fresh.keywords()
@@ -70,9 +64,8 @@ def follow(
     crystal: Crystal, model: Model, solver: Solver | None, last: State | None, keywords: dict[str, Any]
 ) -> State:
     """The converged state of `crystal`, or CalculationError."""
-    if last is not None and not (
-        _same_atoms(last.crystal, crystal) and _misfit(crystal, last.basis)[1] <= _OTHER_CRYSTAL_STRAIN
-    ):
-        last = None
-    basis = basis_for(crystal, None if last is None else last.basis, keywords)
+    keywords = {"clearance": MOVING_CLEARANCE} | keywords
+    basis = None if last is None else basis_for(crystal, last.basis, keywords)
+    if basis is None:
+        basis, last = Basis.build(crystal, **keywords), None
     return run(crystal, model, basis, solver, last, progress=False).check()
