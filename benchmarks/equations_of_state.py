@@ -1,7 +1,6 @@
 """Equations of state against WIEN2k and FLEUR (Bosoni et al. 2024). Resumable."""
 
 import argparse
-import time
 
 import jax
 import journal
@@ -11,41 +10,21 @@ from cases import acwf_crystal, acwf_structures
 
 import jlapw
 
-# Fixed before any was run: s, p, 3d, 4d, 5d, 4f and 5f elements, with ten oxides.
-CURVES = [
-    "Al-FCC",
-    "Mg-XO",
-    "Cu-FCC",
-    "Si-Diamond",
-    "Au-FCC",
-    "Ti-XO",
-    "Ce-FCC",
-    "Na-FCC",
-    "Mo-FCC",
-    "Th-FCC",
-    "Ca-XO",
-    "Pb-FCC",
-    "Ni-XO",
-    "Ag-FCC",
-    "W-FCC",
-    "Gd-FCC",
-    "Zr-XO",
-    "U-FCC",
-    "C-Diamond",
-    "Ba-XO",
-    "Fe-FCC",
-    "Hf-XO",
-    "Ge-Diamond",
-    "Eu-XO",
-    "Sr-FCC",
-    "Pu-XO",
-    "Kr-FCC",
-    "Al-XO",
-    "Ir-FCC",
-    "Zn-XO",
-]
-NORMAL_CURVES = CURVES[:10]
-GAPPED = {"Mg-XO", "Si-Diamond", "Ca-XO", "C-Diamond", "Ba-XO", "Kr-FCC"}
+# Each list was fixed before any of it was run. The first has s, p, 3d, 4d, 5d, 4f and 5f elements.
+CURVES = """
+    Al-FCC Mg-XO Cu-FCC Si-Diamond Au-FCC Ti-XO Ce-FCC Na-FCC Mo-FCC Th-FCC
+    Ca-XO Pb-FCC Ni-XO Ag-FCC W-FCC Gd-FCC Zr-XO U-FCC C-Diamond Ba-XO
+    Fe-FCC Hf-XO Ge-Diamond Eu-XO Sr-FCC Pu-XO Kr-FCC Al-XO Ir-FCC Zn-XO
+""".split()  # noqa: SIM905
+# What the first lacks: short bonds, very soft solids, and large atoms beside oxygen.
+HARD_CURVES = """
+    H-XO Cs-XO Ne-FCC Hg-FCC O-FCC Yb-FCC Bi-XO Li-FCC Mn-Diamond Am-FCC K-XO B-Diamond Cs-FCC La-XO S-XO
+    He-FCC Ar-FCC Xe-FCC Rn-FCC Ne-Diamond
+""".split()  # noqa: SIM905
+DEFAULT_CURVES = {"high": CURVES + HARD_CURVES, "normal": CURVES[:10], "fast": CURVES}
+GAPPED = {"Mg-XO", "Si-Diamond", "Ca-XO", "C-Diamond", "Ba-XO", "Ne-Diamond"}
+GAPPED |= {f"{gas}-FCC" for gas in ("He", "Ne", "Ar", "Kr", "Xe", "Rn")}
+FINER = 0.75  # of the spacing, for the check of the mesh
 
 
 def default_spacing(name):
@@ -60,15 +39,14 @@ def distance(a, b):
 
 
 def run(record, precision, spacing):
-    start = time.perf_counter()
     model = jlapw.Model("pbe", smearing=jlapw.FermiDirac(0.00225))
-    curve = jlapw.equation_of_state(
-        acwf_crystal(record),
-        model,
-        jlapw.Solver(density_tolerance=1e-3),
-        precision=precision,
-        kspacing=spacing,
-    )
+    solver = jlapw.Solver(density_tolerance=1e-3)
+    try:
+        curve = jlapw.equation_of_state(
+            acwf_crystal(record), model, solver, precision=precision, kspacing=spacing
+        )
+    except jlapw.CalculationError as error:
+        return {"error": str(error)}
     fit = [
         curve.volume * Bohr**3,
         curve.bulk_modulus * Hartree / Bohr**3 / GPa,
@@ -78,26 +56,26 @@ def run(record, precision, spacing):
         "nu": round(distance(fit, record["reference"]), 3),
         "fit": np.round(fit, 4).tolist(),
         "kpts": curve.kpts,
-        "seconds": round(time.perf_counter() - start),
     }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--precision", default="high")
-    parser.add_argument("--kspacing", type=float, help="1/bohr")
+    parser.add_argument("--precision", default="high", choices=DEFAULT_CURVES)
+    parser.add_argument("--finer", action="store_true", help=f"use {FINER} of the k spacing")
     parser.add_argument("--output")
     args = parser.parse_args()
-    output = args.output or journal.RESULTS / f"eos_{args.precision}.jsonl"
+    output = args.output or journal.RESULTS / f"eos_{args.precision}{'_finer' * args.finer}.jsonl"
     structures = acwf_structures()
-    for name in journal.pending(
-        output, args.names or (CURVES if args.precision == "high" else NORMAL_CURVES)
-    ):
-        journal.append(
-            output,
-            {"name": name} | run(structures[name], args.precision, args.kspacing or default_spacing(name)),
-        )
+    for name in journal.pending(output, args.names or DEFAULT_CURVES[args.precision]):
+        spacing = default_spacing(name) * (FINER if args.finer else 1)
+        journal.append(output, {"name": name} | run(structures[name], args.precision, spacing))
         jax.clear_caches()
-    values = [record["nu"] for record in journal.read(output).values()]
-    print(f"{len(values)} curves: median nu {np.median(values):.3f}, worst {max(values):.3f}")
+    records = journal.read(output).values()
+    values = [record["nu"] for record in records if "nu" in record]
+    failed = [record["name"] for record in records if "error" in record]
+    print(
+        f"{len(values)} curves: median nu {np.median(values):.3f}, worst {max(values):.3f}; failed: {failed}"
+    )
+    raise SystemExit(bool(failed))
