@@ -46,6 +46,29 @@ def test_a_small_sphere_moves_a_leaking_shell_to_the_valence():
     assert "2p" in map(str, tight.semicore) and tight.leak < 3e-3
 
 
+def fcc_settings(symbol, **keywords):
+    return resolve_settings(jlapw.Crystal(5.5 * FCC, [[0, 0, 0]], [symbol]), **keywords)
+
+
+def test_a_core_shell_that_local_orbitals_could_mimic_moves_to_the_valence():
+    """Bismuth's 5s is deep and confined, so only the number of s orbitals decides."""
+    many, few = (
+        fcc_settings("Bi", precision="high", local_orbitals={"Bi": x}).elements[0] for x in ("s", "")
+    )
+    assert "5s" in map(str, many.valence) and "5s" in map(str, few.core)
+
+
+def test_a_noble_gas_gets_a_higher_cutoff_than_its_neighbour():
+    for gas, neighbour in ("He", "Li"), ("Ne", "F"), ("Kr", "Br"):
+        assert fcc_settings(gas).rkmax > 1.09 * fcc_settings(neighbour).rkmax
+
+
+def test_a_heavy_s_block_metal_gets_room_for_its_empty_d_bands():
+    barium, magnesium = (fcc_settings(symbol) for symbol in ("Ba", "Mg"))
+    spare = [each.bands - each.elements[0].valence_electrons / 2 for each in (barium, magnesium)]
+    assert spare[0] >= spare[1] + 1.5
+
+
 def test_keywords_reproduce_the_settings_with_overrides():
     overrides = {"local_orbitals": {"Si": "sd"}, "energy_shifts": {"Si": {"d": 0.2}}, "rkmax": {"Si": 6.5}}
     chosen = resolve_settings(silicon_crystal(), **overrides)

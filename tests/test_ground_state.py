@@ -149,6 +149,13 @@ def test_a_ghost_of_a_core_state_is_flagged():
     assert Status.GHOST_STATE in Status(int(state.status))
 
 
+def test_the_many_local_orbitals_of_high_precision_give_no_ghost():
+    crystal = jlapw.Crystal(4.8 * FCC, [[0, 0, 0], [4.8, 0, 0]], ["Bi", "O"])
+    basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), precision="high", rkmax=6, lmax_potential=2)
+    state = jlapw.scf(crystal, jlapw.Model("lda"), basis, jlapw.Solver(max_iterations=3))
+    assert state.iterations == 3 and Status.GHOST_STATE not in Status(int(state.status))
+
+
 def test_a_basis_of_other_atoms_is_refused(silicon, rattled):
     with pytest.raises(ValueError, match="basis is for Si2"):
         jlapw.scf(rattled.crystal, MODEL, silicon.basis)
@@ -163,6 +170,13 @@ def test_new_starting_moments_replace_those_of_an_earlier_state(iron):
             (density.spheres[0, 0, 0] - density.spheres[1, 0, 0]) @ iron.basis.tables.mesh.weights[0]
         )
     assert moments[0] > 0.5 and moments[1] < -0.5
+
+
+def test_an_earlier_state_that_is_not_finite_gives_the_atomic_start(iron):
+    broken = eqx.tree_at(lambda s: s._carry.next_density, iron, iron.density * np.nan)
+    density = jlapw.initial_state(iron.crystal, iron.model, iron.basis, initial=broken).density
+    atomic = jlapw.initial_state(iron.crystal, iron.model, iron.basis).density
+    assert np.allclose(density.spheres, atomic.spheres, rtol=1e-6, atol=1e-6)
 
 
 def test_a_neural_functional_works_under_plain_jit(silicon):

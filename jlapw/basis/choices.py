@@ -10,9 +10,13 @@ from scipy.integrate import trapezoid
 
 from jlapw.atom.elements import Shell, configuration
 from jlapw.atom.free_atom import free_atom
+from jlapw.basis.ghosts import ghost_energy
 from jlapw.numerics.radial_mesh import interpolation_matrix
 
-SEMICORE_DEPTH = 0.35  # hartree below the highest level, from which a shell has its own local orbital
+ABOVE_SEMICORE = 0.4  # hartree, at least, from a semicore level to the linearisation energy of its channel
+_SEMICORE_DEPTH = 0.35  # hartree below the highest level, from which a shell has its own local orbital
+_GHOST_MARGIN = 5.0  # hartree above it: a ghost lies lower in a crystal than in the free atom
+_LOW_EMPTY_D = {"K", "Ca", "Rb", "Sr", "Cs", "Ba", "Fr", "Ra"}  # flat d bands lie just above the Fermi level
 
 
 class Precision(NamedTuple):
@@ -92,6 +96,36 @@ def _named_shells(symbol: str, names: Sequence[str]) -> set[Shell]:
     return chosen
 
 
+def _foreseen_ghosts(element: Element) -> set[Shell]:
+    """The core shells that the valence basis could mimic near the bands or below them."""
+    levels = {shell: data[0] for shell, data in _shell_data(element.symbol, element.radius).items()}
+    top, ghosts = max(levels[shell] for shell in element.valence), set()
+    for l in {shell.l for shell in element.core}:
+        semicore = [levels[shell] for shell in element.semicore if shell.l == l]
+        outer = [levels[shell] for shell in element.valence if shell.l == l and shell not in element.semicore]
+        energy = max((outer or [top]) + [level + ABOVE_SEMICORE for level in semicore])
+        expansions = [(energy, 2 + (l in element.second_derivatives))]
+        expansions += [(level, element.semicore_functions) for level in semicore]
+        highest = max(shell for shell in element.core if shell.l == l)
+        if ghost_energy(element.symbol, element.radius, highest, tuple(expansions)) < top + _GHOST_MARGIN:
+            ghosts.add(highest)
+    return ghosts
+
+
+def _require_confined_core(element: Element) -> None:
+    if element.leak > 0.1:
+        data, symbol = _shell_data(element.symbol, element.radius), element.symbol
+        cause = (
+            f"{element.leak:.2f} core electrons of {symbol} lie outside its sphere of {element.radius} bohr"
+        )
+        message = (
+            f"{cause}: add {max(element.core, key=lambda shell: data[shell][1])} to valence, or raise rmt."
+        )
+        if element.leak > 0.5:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=5)
+
+
 def choose_element(
     symbol: str,
     radius: float,
@@ -102,44 +136,44 @@ def choose_element(
     energy_shifts: Mapping[str, float],
 ) -> Element:
     rules, data = PRECISIONS[precision], _shell_data(symbol, radius)
-    if valence is None:
-        chosen = {
-            s for s, (level, leak) in data.items() if level > rules.core_energy or leak > rules.core_leak
-        }
-    else:
-        chosen = _named_shells(symbol, valence)
-    core = tuple(shell for shell in data if shell not in chosen)
-    leak = sum(data[shell][1] for shell in core)
-    if leak > 0.1:
-        cause = f"{leak:.2f} core electrons of {symbol} lie outside its sphere of {radius} bohr"
-        message = f"{cause}: add {max(core, key=lambda shell: data[shell][1])} to valence, or raise rmt."
-        if leak > 0.5:
-            raise ValueError(message)
-        warnings.warn(message, stacklevel=4)
-    top = max(data[shell][0] for shell in chosen)
-    semicore = tuple(shell for shell in sorted(chosen) if data[shell][0] < top - SEMICORE_DEPTH)
-    if local_orbitals is not None:
-        second = {_angular_momentum(letter, "local_orbitals") for letter in local_orbitals}
-    elif precision == "high":
-        second = {0, 1, 2, 3}
-    elif precision == "normal" and augmentation == "apw+lo":
-        second = {shell.l for shell in chosen if shell not in semicore}
-    else:
-        second = set()
-    return Element(
-        symbol=symbol,
-        radius=radius,
-        core=core,
-        valence=tuple(sorted(chosen)),
-        semicore=semicore,
-        semicore_functions=2 if precision == "high" else 1,
-        lmax_apw_lo=max(rules.lmax_apw_lo, *(s.l for s in chosen)) if augmentation == "apw+lo" else -1,
-        second_derivatives=tuple(sorted(second)),
-        energy_shifts=tuple(
-            (_angular_momentum(k, "energy_shifts"), float(e)) for k, e in energy_shifts.items()
-        ),
-        leak=leak,
+
+    def with_valence(chosen: set[Shell]) -> Element:
+        core = tuple(shell for shell in data if shell not in chosen)
+        top = max(data[shell][0] for shell in chosen)
+        semicore = tuple(shell for shell in sorted(chosen) if data[shell][0] < top - _SEMICORE_DEPTH)
+        if local_orbitals is not None:
+            second = {_angular_momentum(letter, "local_orbitals") for letter in local_orbitals}
+        elif precision == "high":
+            second = {0, 1, 2, 3}
+        elif precision == "normal" and augmentation == "apw+lo":
+            second = {shell.l for shell in chosen if shell not in semicore}
+        else:
+            second = set()
+        return Element(
+            symbol=symbol,
+            radius=radius,
+            core=core,
+            valence=tuple(sorted(chosen)),
+            semicore=semicore,
+            semicore_functions=2 if precision == "high" else 1,
+            lmax_apw_lo=max(rules.lmax_apw_lo, *(s.l for s in chosen)) if augmentation == "apw+lo" else -1,
+            second_derivatives=tuple(sorted(second)),
+            energy_shifts=tuple(
+                (_angular_momentum(k, "energy_shifts"), float(e)) for k, e in energy_shifts.items()
+            ),
+            leak=sum(data[shell][1] for shell in core),
+        )
+
+    if valence is not None:
+        element = with_valence(_named_shells(symbol, valence))
+        _require_confined_core(element)
+        return element
+    element = with_valence(
+        {s for s, (level, leak) in data.items() if level > rules.core_energy or leak > rules.core_leak}
     )
+    while ghosts := _foreseen_ghosts(element):
+        element = with_valence(set(element.valence) | ghosts)
+    return element
 
 
 def band_count(atoms: Sequence[Element], moment: float) -> int:
@@ -150,4 +184,5 @@ def band_count(atoms: Sequence[Element], moment: float) -> int:
         for atom in atoms
         for shell in atom.valence
     )
-    return int(np.ceil(max(shells, filled + abs(moment) / 2) + 0.75 * len(atoms))) + 4
+    spare = sum(0.75 + 1.5 * (atom.symbol in _LOW_EMPTY_D) for atom in atoms)
+    return int(np.ceil(max(shells, filled + abs(moment) / 2) + spare)) + 4

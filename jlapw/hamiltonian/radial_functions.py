@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.atom.resolvent import resolvent
+from jlapw.basis.choices import ABOVE_SEMICORE
 from jlapw.basis.layout import Layout
 from jlapw.basis.species import Species
 from jlapw.numerics.harmonics import Y00
@@ -26,7 +27,6 @@ from jlapw.potential.geometry import Geometry
 from jlapw.system.model import Model
 
 _BELOW_FERMI = 0.1  # hartree
-_ABOVE_SEMICORE = 0.4  # hartree
 
 
 class RadialFunctions(NamedTuple):
@@ -50,7 +50,7 @@ def _linearisation_energies(
     energies = channels.level[int(relativistic)] + jnp.where(
         channels.probe[:, -1] > 0, shift, fermi - _BELOW_FERMI
     )
-    floor = energies[channels.above] + _ABOVE_SEMICORE
+    floor = energies[channels.above] + ABOVE_SEMICORE
     return jnp.where(channels.above >= 0, jnp.logaddexp(20 * energies, 20 * floor) / 20, energies)
 
 
