@@ -51,9 +51,10 @@ class RadialEquation(NamedTuple):
         norm = density @ self.mesh.weights
         return density / norm, square @ self.kinetic_weights / norm
 
-    def overlap_times(self, g: Float[Any, " r"]) -> Float[Any, " node"]:
-        """S g."""
+    def overlap_times(self, g: Float[Any, " r"], potential: Any = 1.0) -> Float[Any, " node"]:
+        """S g; or V g, if a potential is given."""
         r, weights, derivative = self.mesh
+        weights = weights * potential
         small = weights * self.small_factor**2
         radial = small * self.gradient(g)[0]
         product = (weights + small * self.b / r**2) * g + radial @ derivative + self.a * radial / r

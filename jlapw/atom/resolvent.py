@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
@@ -14,18 +13,20 @@ def resolvent(
     equation: RadialEquation, shifted_potential: Float[Array, " r"]
 ) -> Callable[[Float[Array, " node"]], Float[Array, " r"]]:
     """Factorises once for V - e. The slope at the outer radius is zero, unless the source sets it."""
-    matrix = equation.matrix(shifted_potential)
-    scale = jax.lax.stop_gradient(jax.lax.rsqrt(abs(matrix).max(axis=0)))
+    fixed, nodes = jax.lax.stop_gradient(shifted_potential), node_matrix(len(shifted_potential))
+    matrix = equation.matrix(fixed)
+    scale = jax.lax.rsqrt(abs(matrix).max(axis=0))
     matrix = scale[:, None] * matrix * scale
-    factors = jax.scipy.linalg.lu_factor(jax.lax.stop_gradient(matrix))
+    factors = jax.scipy.linalg.lu_factor(matrix)
+
+    def times(x: Float[Array, " node"]) -> Float[Array, " node"]:
+        """The second term is zero. It carries the derivative, at less cost than the matrix would."""
+        return matrix @ x + scale * equation.overlap_times(nodes @ (scale * x), shifted_potential - fixed)
 
     def solve(source: Float[Array, " node"]) -> Float[Array, " r"]:
-        nodes = jax.lax.custom_linear_solve(
-            lambda x: jnp.dot(matrix, x),
-            scale * source,
-            lambda _, b: jax.scipy.linalg.lu_solve(factors, b),
-            symmetric=True,
+        x = jax.lax.custom_linear_solve(
+            times, scale * source, lambda _, b: jax.scipy.linalg.lu_solve(factors, b), symmetric=True
         )
-        return node_matrix(len(shifted_potential)) @ (scale * nodes)
+        return nodes @ (scale * x)
 
     return solve
