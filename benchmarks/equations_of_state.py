@@ -21,15 +21,20 @@ HARD_CURVES = """
     H-XO Cs-XO Ne-FCC Hg-FCC O-FCC Yb-FCC Bi-XO Li-FCC Mn-Diamond Am-FCC K-XO B-Diamond Cs-FCC La-XO S-XO
     He-FCC Ar-FCC Xe-FCC Rn-FCC Ne-Diamond
 """.split()  # noqa: SIM905
-DEFAULT_CURVES = {"high": CURVES + HARD_CURVES, "normal": CURVES[:10], "fast": CURVES}
+DEFAULT_CURVES = {"high": CURVES + HARD_CURVES, "normal": CURVES[:10], "fast": CURVES[:10]}
+# Each kind of mesh, and the curves furthest from the reference.
+MESH_CURVES = ["Hg-FCC", "Hf-XO", "Th-FCC", "Si-Diamond", "Al-FCC", "Mg-XO", "Ag-FCC", "Al-XO", "He-FCC"]
 GAPPED = {"Mg-XO", "Si-Diamond", "Ca-XO", "C-Diamond", "Ba-XO", "Ne-Diamond"}
 GAPPED |= {f"{gas}-FCC" for gas in ("He", "Ne", "Ar", "Kr", "Xe", "Rn")}
+STUDY_SPACING = 0.032
 FINER = 0.75  # of the spacing, for the check of the mesh
 
 
-def default_spacing(name):
-    """In 1/bohr. The study used 0.032."""
-    return 0.16 if name in GAPPED else 0.06 if name.endswith("FCC") else 0.1
+def default_spacing(name, finer=False):
+    """In 1/bohr."""
+    if finer and name == "Hg-FCC":  # B1 is near zero, so nu is very sensitive to it
+        return STUDY_SPACING
+    return (0.16 if name in GAPPED else 0.06 if name.endswith("FCC") else 0.1) * (FINER if finer else 1)
 
 
 def distance(a, b):
@@ -63,13 +68,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--precision", default="high", choices=DEFAULT_CURVES)
-    parser.add_argument("--finer", action="store_true", help=f"use {FINER} of the k spacing")
+    parser.add_argument("--finer", action="store_true", help="check the meshes with finer ones")
     parser.add_argument("--output")
     args = parser.parse_args()
     output = args.output or journal.RESULTS / f"eos_{args.precision}{'_finer' * args.finer}.jsonl"
     structures = acwf_structures()
-    for name in journal.pending(output, args.names or DEFAULT_CURVES[args.precision]):
-        spacing = default_spacing(name) * (FINER if args.finer else 1)
+    for name in journal.pending(
+        output, args.names or (MESH_CURVES if args.finer else DEFAULT_CURVES[args.precision])
+    ):
+        spacing = default_spacing(name, args.finer)
         journal.append(output, {"name": name} | run(structures[name], args.precision, spacing))
         jax.clear_caches()
     records = journal.read(output).values()

@@ -1,7 +1,6 @@
 """Converge all 288 structures of the ACWF set on default settings and a coarse mesh. Resumable."""
 
 import argparse
-import time
 
 import jax
 import journal
@@ -12,7 +11,7 @@ import jlapw
 
 
 def converge(record):
-    crystal, start = acwf_crystal(record), time.perf_counter()
+    crystal = acwf_crystal(record)
     basis = jlapw.Basis.build(crystal, kpts=(4, 4, 4) if len(crystal.symbols) == 1 else (3, 3, 3))
     state = jlapw.scf(crystal, jlapw.Model(), basis)
     return {
@@ -20,7 +19,6 @@ def converge(record):
         "steps": int(state.iterations),
         "energy": round(float(state.energies.total), 6),
         "size": basis.size,
-        "seconds": round(time.perf_counter() - start, 1),
     }
 
 

@@ -47,3 +47,9 @@ def release_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_text().count("\n") > 35_000:
         jax.clear_caches()
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that the workers finish together."""
+    slow = ["test_manual.py", "test_response.py", "test_devices.py", "test_ground_state.py", "test_forces.py"]
+    items.sort(key=lambda item: slow.index(item.path.name) if item.path.name in slow else len(slow))

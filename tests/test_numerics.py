@@ -15,6 +15,7 @@ from jlapw.numerics.harmonics import (
     rotation_matrices,
     solid_harmonics,
 )
+from jlapw.numerics.pointwise import pointwise
 from jlapw.numerics.radial_mesh import element_edges, interpolation_matrix, radial_mesh
 
 
@@ -67,3 +68,20 @@ def test_radial_mesh_integrates_differentiates_and_interpolates():
     assert abs(weights @ np.exp(-28 * r) * 28**3 / 2 - 1) < 1e-8
     assert np.allclose(r * (derivative @ np.sin(3 * r)), 3 * r * np.cos(3 * r), atol=1e-5)
     assert np.allclose(interpolation_matrix(r, np.array([0.01, 1.3])) @ np.sin(3 * r), np.sin([0.03, 3.9]))
+
+
+def test_pointwise_has_the_first_and_second_derivatives_of_a_plain_map():
+    def function(p, x):
+        return jnp.sin(p[0] * x[:1] * x[1:]) + p[1] * x[:1] ** 3
+
+    points = np.random.default_rng(0).uniform(size=(2, 2500))  # more than one chunk
+
+    def derivatives(apply):
+        def total(t):
+            return jnp.sum(apply(t[:2], points * t[2:, None]) ** 2)
+
+        return jax.jit(lambda t: (jax.grad(total)(t), jax.jacrev(jax.grad(total))(t)))(jnp.arange(1.0, 5))
+
+    ours = derivatives(lambda p, x: pointwise(p, x, function=function))
+    plain = derivatives(jax.vmap(function, (None, 1), 1))
+    assert all(np.allclose(a, b, rtol=1e-11) for a, b in zip(ours, plain))

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +64,27 @@ def test_reverse_mode_in_a_magnetic_metal_with_degenerate_bands(iron):
     def moment(strain):
         return jlapw.scf(iron.crystal.strained(strain * jnp.eye(3)), iron.model, iron.basis, TIGHT).moment
 
-    assert np.isclose(jax.grad(moment)(0.0), slope(moment, 3e-4), rtol=1e-3)
+    with warnings.catch_warnings(action="error"):
+        gradient = jax.grad(moment)(0.0)
+    assert np.isclose(gradient, slope(moment, 3e-4), rtol=1e-3)
+
+
+def test_reverse_mode_warns_of_an_output_that_is_not_invariant_and_of_a_failed_solve(iron):
+    def gradient(output, solver=TIGHT):
+        def function(strain):
+            return output(
+                jlapw.scf(iron.crystal.strained(strain * jnp.eye(3)), iron.model, iron.basis, solver)
+            )
+
+        return jax.grad(function)(0.0)
+
+    with pytest.warns(RuntimeWarning, match="symmetry=False"):
+        gradient(lambda state: state.density.spheres[0, 0, 6, -1])  # along z^2, in a cubic crystal
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        failed = gradient(
+            lambda state: state.moment, jlapw.Solver(max_iterations=12, response_tolerance=1e-14)
+        )
+    assert np.isnan(failed)
 
 
 def test_a_direction_that_breaks_the_symmetry_and_a_failed_solve_are_refused(silicon):

@@ -19,6 +19,7 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.status import is_concrete
 
 # Cartesian displacements at a fixed cell, and the deformation of cell and positions together.
+# In a tangent, a part that is held is None.
 Move = tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]
 
 
@@ -42,10 +43,7 @@ def as_move(crystal: Crystal, tangent: Crystal) -> Move:
 
 
 def _symmetric_part(basis: Basis, move: Move) -> Move:
-    projections = basis.symmetry.vectors, basis.symmetry.tensor
-    return jax.tree.map(
-        lambda project, part: jax.tree.map(project, part), projections, move, is_leaf=callable
-    )
+    return jax.tree.map(basis.symmetry.vectors, move[0]), jax.tree.map(basis.symmetry.tensor, move[1])
 
 
 def _only_if_symmetric(basis: Basis, move: Move) -> Move:
@@ -54,7 +52,7 @@ def _only_if_symmetric(basis: Basis, move: Move) -> Move:
         sum(jnp.sum(part**2) for part in jax.tree.leaves(parts))
         for parts in (move, jax.tree.map(jnp.subtract, move, projected))
     )
-    return nan_unless(broken <= 1e-9 * size, projected)
+    return nan_unless(jnp.less_equal(broken, 1e-9 * size), projected)
 
 
 def guard_direction(basis: Basis, move: Move) -> Move:
