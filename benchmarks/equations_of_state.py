@@ -19,7 +19,7 @@ CURVES = """
 # What the first lacks: short bonds, very soft solids, and large atoms beside oxygen.
 HARD_CURVES = """
     H-XO Cs-XO Ne-FCC Hg-FCC O-FCC Yb-FCC Bi-XO Li-FCC Mn-Diamond Am-FCC K-XO B-Diamond Cs-FCC La-XO S-XO
-    He-FCC Ar-FCC Xe-FCC Rn-FCC Ne-Diamond
+    He-FCC Ar-FCC Xe-FCC Rn-FCC Ne-Diamond Pd-FCC Se-XO
 """.split()  # noqa: SIM905
 DEFAULT_CURVES = {"high": CURVES + HARD_CURVES, "normal": CURVES[:10], "fast": CURVES[:10]}
 # Each kind of mesh, and the curves furthest from the reference.

@@ -63,6 +63,10 @@ def test_a_noble_gas_gets_a_higher_cutoff_than_its_neighbour():
         assert fcc_settings(gas).rkmax > 1.09 * fcc_settings(neighbour).rkmax
 
 
+def test_palladium_is_a_d_element_though_its_outer_s_shell_is_empty():
+    assert fcc_settings("Pd").rkmax == fcc_settings("Rh").rkmax
+
+
 def test_a_heavy_s_block_metal_gets_room_for_its_empty_d_bands():
     barium, magnesium = (fcc_settings(symbol) for symbol in ("Ba", "Mg"))
     spare = [each.bands - each.elements[0].valence_electrons / 2 for each in (barium, magnesium)]

@@ -70,6 +70,16 @@ def test_radial_mesh_integrates_differentiates_and_interpolates():
     assert np.allclose(interpolation_matrix(r, np.array([0.01, 1.3])) @ np.sin(3 * r), np.sin([0.03, 3.9]))
 
 
+def test_pointwise_takes_second_derivatives_of_a_function_with_a_reverse_rule():
+    cube = jax.custom_vjp(lambda x: x**3)
+    cube.defvjp(lambda x: (cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,))
+
+    def total(t):
+        return pointwise(None, t * jnp.ones((1, 5)), function=lambda _, x: cube(x)).sum()
+
+    assert np.isclose(jax.jit(jax.grad(jax.grad(total)))(2.0), 60)
+
+
 def test_pointwise_has_the_first_and_second_derivatives_of_a_plain_map():
     def function(p, x):
         return jnp.sin(p[0] * x[:1] * x[1:]) + p[1] * x[:1] ** 3

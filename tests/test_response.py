@@ -7,6 +7,7 @@ import pytest
 from systems import MODEL, TIGHT, slope
 
 import jlapw
+from jlapw.derivatives.watch import watch
 
 DIRECTION = np.array([[0.2, 0, 0], [-0.6, 0.5, 0.6]])
 
@@ -101,6 +102,20 @@ def test_a_direction_that_breaks_the_symmetry_and_a_failed_solve_are_refused(sil
         change(np.diag([1.0, 0, 0]), TIGHT)
     with pytest.raises(jlapw.CalculationError, match="response.*did not converge"):
         change(np.eye(3), jlapw.Solver(max_iterations=8, response_tolerance=1e-12))
+
+
+def test_batched_tangents_and_cotangents_are_watched():
+    def watched(reverse):
+        identity = jax.custom_jvp(lambda x: x)
+        identity.defjvp(lambda x, dx: (x[0], watch(dx[0], lambda t: t[1] > 0, "seen", reverse=reverse)))
+        return identity
+
+    for jacobian, reverse in (jax.jacfwd, False), (jax.jacrev, True):
+        with pytest.warns(RuntimeWarning, match="seen"):
+            assert np.array_equal(jacobian(watched(reverse))(jnp.ones(2)), np.eye(2))
+        with warnings.catch_warnings(action="error"):
+            jacobian(watched(not reverse))(jnp.ones(2))
+            assert np.array_equal(jax.jit(jacobian(watched(reverse)))(jnp.ones(2)), np.eye(2))
 
 
 def test_a_second_derivative_of_scf_is_refused(silicon):

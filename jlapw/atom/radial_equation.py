@@ -51,8 +51,12 @@ class RadialEquation(NamedTuple):
         norm = density @ self.mesh.weights
         return density / norm, square @ self.kinetic_weights / norm
 
-    def overlap_times(self, g: Float[Any, " r"], potential: Any = 1.0) -> Float[Any, " node"]:
-        """S g; or V g, if a potential is given."""
+    def overlap_times(self, g: Float[Any, " r"]) -> Float[Any, " node"]:
+        """S g."""
+        return self.potential_times(1.0, g)
+
+    def potential_times(self, potential: Any, g: Float[Any, " r"]) -> Float[Any, " node"]:
+        """V g."""
         r, weights, derivative = self.mesh
         weights = weights * potential
         small = weights * self.small_factor**2

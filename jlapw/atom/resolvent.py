@@ -21,7 +21,7 @@ def resolvent(
 
     def times(x: Float[Array, " node"]) -> Float[Array, " node"]:
         """The second term is zero. It carries the derivative, at less cost than the matrix would."""
-        return matrix @ x + scale * equation.overlap_times(nodes @ (scale * x), shifted_potential - fixed)
+        return matrix @ x + scale * equation.potential_times(shifted_potential - fixed, nodes @ (scale * x))
 
     def solve(source: Float[Array, " node"]) -> Float[Array, " r"]:
         x = jax.lax.custom_linear_solve(

@@ -15,7 +15,7 @@ from jlapw.numerics.radial_mesh import interpolation_matrix
 
 ABOVE_SEMICORE = 0.4  # hartree, at least, from a semicore level to the linearisation energy of its channel
 _SEMICORE_DEPTH = 0.35  # hartree below the highest level, from which a shell has its own local orbital
-_GHOST_MARGIN = 5.0  # hartree above it: a ghost lies lower in a crystal than in the free atom
+_GHOST_MARGIN = 3.0  # hartree above the highest level: a ghost lies lower in a crystal than in the free atom
 _LOW_EMPTY_D = {"K", "Ca", "Rb", "Sr", "Cs", "Ba", "Fr", "Ra"}  # flat d bands lie just above the Fermi level
 
 
@@ -97,7 +97,7 @@ def _named_shells(symbol: str, names: Sequence[str]) -> set[Shell]:
 
 
 def _foreseen_ghosts(element: Element) -> set[Shell]:
-    """The core shells that the valence basis could mimic near the bands or below them."""
+    """The core shells that the valence basis, at its default energies, could mimic near or below the bands."""
     levels = {shell: data[0] for shell, data in _shell_data(element.symbol, element.radius).items()}
     top, ghosts = max(levels[shell] for shell in element.valence), set()
     for l in {shell.l for shell in element.core}:

@@ -13,6 +13,7 @@ from jlapw.atom.elements import Shell, atomic_number, configuration
 
 NEIGHBOUR_CELLS = np.array(list(itertools.product((0, 1, -1), repeat=3)))
 SMALLEST_RADIUS = 0.3  # bohr
+_NOBLE_GASES = 2, 10, 18, 36, 54, 86
 
 
 def hardness(symbol: str) -> float:
@@ -23,11 +24,10 @@ def hardness(symbol: str) -> float:
     z = atomic_number(symbol)
     if z <= 2:
         return 0.6 if z == 1 else 1.1
-    shells = configuration(symbol)
-    period = max(shell.n for shell in shells)
-    if 57 <= z <= 72 or z >= 89 or shells.get(Shell(period, 1)) == 6:
+    if 57 <= z <= 72 or z >= 89 or z in _NOBLE_GASES:
         return 1.22
-    shallow_d = any(s.l == 2 and s.n >= period - 1 for s in shells) and shells.get(Shell(period, 1), 0) <= 2
+    shells, period = configuration(symbol), 1 + sum(z > gas for gas in _NOBLE_GASES)
+    shallow_d = Shell(period - 1, 2) in shells and shells.get(Shell(period, 1), 0) <= 2
     return 1.14 if shallow_d else 1.0
 
 
@@ -50,13 +50,13 @@ def choose_radii(
 ) -> dict[str, float]:
     """Grow the spheres in proportion to their hardness, so that one K_max suits all, until they touch.
 
-    `clearance` is the part of each distance left free. No sphere outgrows the tightest by more than a
-    quarter, since a large R K_max makes the overlap matrix singular.
+    `clearance` is the part of each distance left free. For its rate of growth, no sphere outgrows the tightest by
+    more than a quarter, since a large R K_max makes the overlap matrix singular.
     """
     kinds = list(dict.fromkeys(symbols))
     members = [np.array(symbols) == kind for kind in kinds]
     room = (1 - clearance) * np.array([[distances[np.ix_(a, b)].min() for b in members] for a in members])
-    # Atoms of the first period and row are small: they leave more of a bond to the partner's core.
+    # Atoms from B to Ne are small: they leave more of a bond to the partner's core.
     rate = np.array([hardness(kind) * (0.9 if 5 <= atomic_number(kind) <= 10 else 1) for kind in kinds])
     size = np.array([1.15 * covalent_radii[atomic_number(kind)] / Bohr for kind in kinds])
     limit = np.minimum(np.maximum(size, 2.2 * rate), largest)

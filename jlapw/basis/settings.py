@@ -68,11 +68,13 @@ def _by_element(name: str, values: Any) -> Mapping[str, Any]:
     return values or {}
 
 
-def _mesh(crystal: Crystal, kpts: Any, kspacing: float | None, default_spacing: float) -> tuple[int, ...]:
+def choose_mesh(crystal: Crystal, kpts: Any, kspacing: float | None, precision: str) -> tuple[int, ...]:
     if kpts is not None and kspacing is not None:
         raise ValueError("Both kpts and kspacing are given: give one of them.")
     if kpts is None:
-        spacing = number("kspacing", default_spacing if kspacing is None else kspacing, 1e-4, 100)
+        spacing = number(
+            "kspacing", PRECISIONS[precision].kspacing if kspacing is None else kspacing, 1e-4, 100
+        )
         kpts = mesh_from_spacing(crystal, spacing)
     return checked_mesh(kpts)
 
@@ -111,7 +113,7 @@ def resolve_settings(
     if len(crystal.symbols) > MAX_ATOMS:
         raise ValueError(f"The crystal has more than {MAX_ATOMS} atoms: use a smaller cell.")
     rules = PRECISIONS[precision]
-    mesh = _mesh(crystal, kpts, kspacing, rules.kspacing)
+    mesh = choose_mesh(crystal, kpts, kspacing, precision)
 
     given = {s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_element("rmt", rmt).items()}
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))

@@ -23,12 +23,8 @@ from jlapw.cycle.state import State
 from jlapw.io.atomic_write import require_writable
 from jlapw.io.readers.structures import read_structure
 from jlapw.io.storage import is_stored, load, save
-from jlapw.properties.relaxation import Relaxation
+from jlapw.properties.relaxation import Relaxation, state_of
 from jlapw.system.crystal import Crystal
-
-
-def state_of(result: State | Relaxation) -> State:
-    return result.state if isinstance(result, Relaxation) else result
 
 
 def _same_crystal(a: Crystal, b: Crystal) -> bool:
@@ -60,7 +56,7 @@ def _on_top_of(stored: Options, given: Options) -> Options:
 
 
 class Job:
-    """FILE is a structure, or a stored state whose settings are the defaults."""
+    """FILE is a structure, or a stored state whose model and basis are the defaults."""
 
     def __init__(self, options: Options) -> None:
         configure(options["cpu_devices"], options["cache"])

@@ -14,7 +14,7 @@ from ase.units import Bohr, Hartree
 
 import jlapw
 from jlapw.basis.memory import estimate_bytes
-from jlapw.cli.job import Job, state_of
+from jlapw.cli.job import Job
 from jlapw.cli.options import POSITIVE, shared_options
 from jlapw.cli.results import FIELD_GRADIENT, FORCE, PRESSURE, core_level_results, show, state_results
 from jlapw.derivatives.differentiable import forces_and_stress
@@ -23,6 +23,7 @@ from jlapw.io.plots import require_plot_format
 from jlapw.io.volumetric import QUANTITIES, grid_format
 from jlapw.properties.band_structure import band_path
 from jlapw.properties.real_space import vacuum_plane
+from jlapw.properties.relaxation import state_of
 
 BAD_INPUT, FAILED = 2, 3
 PATH = click.Path(path_type=Path)

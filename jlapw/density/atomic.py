@@ -74,17 +74,18 @@ def carry_density(
 ) -> Field:
     """Free atoms at the new positions, plus what bonding added at the old ones.
 
-    `moments` matter only if the old density has no spin. A density that is not finite adds nothing.
+    `moments` matter only if the old density has no spin, or has blown up and so adds nothing.
     """
+    usable = jnp.isfinite(density.dot(density))
     if moments is not None and len(density.waves) == 2:
         inside, _ = old.charges(density)
-        moments = jnp.where(jnp.isfinite(inside).all(), inside[0] - inside[1], moments)
+        moments = jnp.where(usable, inside[0] - inside[1], moments)
         bonding = density - overlapping_atoms(old, moments)
     else:
         spins = 1 if moments is None else 2
         bonding = ((density.total() - overlapping_atoms(old, None).total()) * (1 / spins)).repeated(spins)
     bonding = _in_new_basis(bonding, old, new)
-    usable = jnp.isfinite(bonding.dot(bonding))
+    usable &= jnp.isfinite(bonding.dot(bonding))
     bonding = jax.tree.map(lambda x: jnp.where(usable, x, 0), bonding)
     carried = symmetrise(new.basis, overlapping_atoms(new, moments) + bonding)
     inside, between = new.charges(carried)

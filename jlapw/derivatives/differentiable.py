@@ -15,15 +15,17 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.derivatives.lagrangian import frozen_gradient
 from jlapw.derivatives.linear import NO_SOLUTION, require_solved, unsolved, zeros_like
+from jlapw.derivatives.moves import Move, as_move, displaced, no_move
 from jlapw.derivatives.response import solution_tangent
-from jlapw.derivatives.reverse_warning import warn_in_reverse
-from jlapw.derivatives.symmetric import Move, as_move, displaced, guard_outputs, no_move
+from jlapw.derivatives.symmetric import guard_outputs
+from jlapw.derivatives.watch import watch
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import raise_if_failed
 
 Physics = tuple[Crystal, Model]
 Numerics = tuple[Basis, Solver, State | None]
+_NO_GRADIENT = f"This gradient is not finite. Either the function of the state has none, or: {NO_SOLUTION}"
 
 
 def _constant(tree: PyTree) -> PyTree:
@@ -61,9 +63,10 @@ def _carry_tangent(state: State, tangents: Physics) -> tuple[Carry, Solution]:
 def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any]) -> tuple[Carry, Carry]:
     state = _state(*primals)
     raise_if_failed(state.status)
-    d_crystal, d_model = warn_in_reverse(tangents[0], unsolved, NO_SOLUTION)
+    d_crystal, d_model = watch(tangents[0], unsolved, _NO_GRADIENT, reverse=True)
     carry, d_solution = _carry_tangent(state, (d_crystal, d_model))
     require_solved(d_solution.energies)
+    watch(d_solution.fermi_energy, unsolved, NO_SOLUTION, reverse=False)  # for jacfwd and hessian
     if jax.tree.leaves(d_crystal):
         d_solution = guard_outputs(state.basis, d_solution)
     return carry, jax.tree.map(jax.custom_derivatives.zero_from_primal, carry)._replace(solution=d_solution)

@@ -11,7 +11,7 @@ from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.screening import Screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import Bands, diagonal
-from jlapw.derivatives.fixed_point import Scalar, fixed_point
+from jlapw.derivatives.fixed_point import Remainder, Scalar, fixed_point
 from jlapw.derivatives.linear import linear_map
 from jlapw.derivatives.sternheimer import BandVectors, Coupling, solve_outside
 from jlapw.hamiltonian.operator import Hamiltonian
@@ -48,59 +48,65 @@ def _times(weight: Scalar, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: weight * x, tree)
 
 
-def _forward(k: LinearisedMap, drive: Drive) -> PyTree:
-    """The unknown is dn. Mixer, metric and preconditioner are those of the cycle."""
-    geometry, filling = k.hamiltonian.geometry, diagonal(k.bands.occupation)
+def _forward(linear: LinearisedMap, drive: Drive) -> PyTree:
+    """The unknown is dn. Damping, metric and preconditioner are those of the cycle."""
+    geometry, filling = linear.hamiltonian.geometry, diagonal(linear.bands.occupation)
 
-    def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, BandVectors]:
+    def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, Remainder]:
         effective, driven, density = _times(weight, drive)
-        problem, induced = k.first(increment, effective)
+        problem, induced = linear.first(increment, effective)
         change, matrix, source = (a + b for a, b in zip(driven, induced))
-        outside, undone = solve_outside(
-            k.hamiltonian, k.bands, k.factors, filling, source + undone, k.solver.devices
+        outside, remainder = solve_outside(
+            linear.hamiltonian, linear.bands, linear.factors, filling, source + undone, linear.solver.devices
         )
-        image, result = k.second((problem, Coupling(change + outside, matrix, source)))
-        return image + density, result, undone
+        image, result = linear.second((problem, Coupling(change + outside, matrix, source)))
+        return image + density, result, remainder
 
     def assess(residual: Field) -> tuple[Field, Field]:
         hartree = hartree_potential(geometry, residual)
-        return metric_times(geometry, residual, hartree), k.screening.precondition(residual, hartree)
+        return metric_times(geometry, residual, hartree), linear.screening.precondition(residual, hartree)
 
-    zero = k.no_drive.density, k.no_result, k.no_drive.coupling.source
-    return fixed_point(evaluate, assess, zero, k.solver)
+    zero = linear.no_drive.density, linear.no_result, linear.no_drive.coupling.source
+    return fixed_point(evaluate, assess, zero, linear.solver)
 
 
-def _backward(k: LinearisedMap, cotangent: PyTree) -> Drive:
+def _backward(linear: LinearisedMap, cotangent: PyTree) -> Drive:
     """The transpose of `_forward`. The unknown is a potential, which holds the weights of the quadrature."""
-    geometry, spins = k.hamiltonian.geometry, len(k.bands.vectors)
-    first = jax.linear_transpose(k.first, k.no_drive.density, k.no_drive.effective)
-    second = jax.linear_transpose(k.second, (k.no_problem, k.no_drive.coupling))
+    geometry, spins = linear.hamiltonian.geometry, len(linear.bands.vectors)
+    first = jax.linear_transpose(linear.first, linear.no_drive.density, linear.no_drive.effective)
+    second = jax.linear_transpose(linear.second, (linear.no_problem, linear.no_drive.coupling))
 
-    def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, Drive, BandVectors]:
+    def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, Drive, Remainder]:
         ((problem, coupling),) = second((increment, _times(weight, cotangent)))
-        outside, undone = solve_outside(  # the occupations are in this source already
-            k.hamiltonian, k.bands, k.factors, 1.0, coupling.change.conj() + undone, k.solver.devices
+        source = coupling.change.conj() + undone  # it holds the occupations already
+        outside, remainder = solve_outside(
+            linear.hamiltonian,
+            linear.bands,
+            linear.factors,
+            1.0,
+            coupling.change.conj() + undone,
+            linear.solver.devices,
         )
         coupling = coupling._replace(source=outside.conj())
         image, effective = first((problem, coupling))
-        return symmetrise(geometry.basis, image), Drive(effective, coupling, increment), undone
+        return symmetrise(geometry.basis, image), Drive(effective, coupling, increment), remainder
 
     def assess(residual: Field) -> tuple[Field, Field]:
         weighted = Field(
             residual.spheres / (geometry.radial_weights[:, None] + 1e-6), residual.waves / geometry.volume
         )
-        charge = k.screening.charge(residual.total() * (1 / spins)).repeated(1)
+        charge = linear.screening.charge(residual.total() * (1 / spins)).repeated(1)
         return weighted, residual + hartree_potential(geometry, charge).repeated(spins)
 
-    zero = k.no_drive.density, k.no_drive, k.no_drive.coupling.source
-    return fixed_point(evaluate, assess, zero, k.solver)
+    zero = linear.no_drive.density, linear.no_drive, linear.no_drive.coupling.source
+    return fixed_point(evaluate, assess, zero, linear.solver)
 
 
-def induced_result(k: LinearisedMap, drive: Drive) -> PyTree:
+def induced_result(linear: LinearisedMap, drive: Drive) -> PyTree:
     """The change of the result once dn is self-consistent. Linear in `drive`, and JAX can transpose it."""
     # `linear_map` needs one space for both sides: (drive, result).
     return linear_map(
-        lambda x: (k.no_drive, _forward(k, x[0])),
-        lambda x: (_backward(k, x[1]), k.no_result),
-        (drive, k.no_result),
+        lambda x: (linear.no_drive, _forward(linear, x[0])),
+        lambda x: (_backward(linear, x[1]), linear.no_result),
+        (drive, linear.no_result),
     )[1]

@@ -15,9 +15,18 @@ from jlapw.potential.field import Field
 _HISTORY = 20
 Scalar = Float[Array, ""]
 
-# (change of the unknown, 1 to add the source or 0, what the last call left undone)
-# -> (change of the image, change of the result, what is left undone)
-Evaluate = Callable[[Field, Scalar, PyTree], tuple[Field, PyTree, PyTree]]
+
+class Remainder(NamedTuple):
+    """What an inner solve left undone."""
+
+    source: PyTree
+    before: Scalar  # the norms of its error
+    after: Scalar
+
+
+# (change of the unknown, 1 to add the drive or 0, the last remainder's source)
+# -> (change of the image, change of the result, remainder)
+Evaluate = Callable[[Field, Scalar, PyTree], tuple[Field, PyTree, Remainder]]
 # residual -> (the metric times it, the step that it suggests)
 Assess = Callable[[Field], tuple[Field, Field]]
 
@@ -28,8 +37,8 @@ class _Iteration(NamedTuple):
     totals: tuple[Field, PyTree]
     undone: PyTree
     history: History
-    first: Scalar  # norms of the residual
-    latest: Scalar
+    first: Float[Array, "2"]  # the norms of the residual and of the inner error
+    latest: Float[Array, "2"]
 
 
 def fixed_point(
@@ -42,7 +51,7 @@ def fixed_point(
 
     def step(current: _Iteration) -> _Iteration:
         starting = current.history.steps == 0
-        image, result, undone = evaluate(current.increment, 1.0 * starting, current.undone)
+        image, result, remainder = evaluate(current.increment, 1.0 * starting, current.undone)
         totals = jax.tree.map(jnp.add, current.totals, (image, result))
         residual = totals[0] - current.guess
         weighted, direction = assess(residual)
@@ -50,16 +59,17 @@ def fixed_point(
             current.history, current.guess + direction * solver.mixer.damping, residual, weighted
         )
         norm = jnp.sqrt(abs(residual.dot(weighted)))
-        first = jnp.where(starting, norm, current.first)
-        return _Iteration(guess, guess - current.guess, totals, undone, history, first, norm)
+        first = jnp.where(starting, jnp.stack([norm, remainder.before]), current.first)
+        latest = jnp.stack([norm, remainder.after])
+        return _Iteration(guess, guess - current.guess, totals, remainder.source, history, first, latest)
 
     def unfinished(current: _Iteration) -> Array:
-        return ~(current.latest <= solver.response_tolerance * current.first)
+        return ~jnp.all(current.latest <= solver.response_tolerance * current.first)
 
     history = empty_history(zero[0], _HISTORY)
     last = jax.lax.while_loop(
-        lambda x: unfinished(x) & jnp.isfinite(x.latest) & (x.history.steps < solver.max_iterations),
+        lambda x: unfinished(x) & jnp.isfinite(x.latest).all() & (x.history.steps < solver.max_iterations),
         step,
-        _Iteration(zero[0], zero[0], zero[:2], zero[2], history, jnp.float64(0), jnp.float64(1)),
+        _Iteration(zero[0], zero[0], zero[:2], zero[2], history, jnp.zeros(2), jnp.ones(2)),
     )
     return nan_unless(~unfinished(last), last.totals[1])

@@ -18,7 +18,8 @@ from jlapw.cycle.state import State
 from jlapw.density.core import core_density
 from jlapw.density.occupations import state_weights
 from jlapw.derivatives.linear import nan_unless
-from jlapw.derivatives.symmetric import Move, displaced, guard_gradient, no_move
+from jlapw.derivatives.moves import Move, displaced, no_move
+from jlapw.derivatives.symmetric import guard_gradient
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.tasks import Devices, sum_tasks
 from jlapw.potential.effective import density_energies

@@ -20,8 +20,9 @@ from jlapw.cycle.state import State
 from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Cut, Drive, Effective, LinearisedMap, induced_result
 from jlapw.derivatives.linear import last_derivative, nan_unless, zeros_like
+from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.sternheimer import Coupling, couple
-from jlapw.derivatives.symmetric import Move, displaced, guard_direction, no_move
+from jlapw.derivatives.symmetric import guard_direction
 from jlapw.eigen.davidson import Davidson
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.potential.effective import effective_potential
@@ -29,7 +30,7 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.model import Model
 
-Change = tuple[Move, Model]  # a leaf that is None is held, and costs nothing
+Change = tuple[Move, Model]  # a leaf that is None is held
 
 
 def _exact_bands(state: State, hamiltonian: Hamiltonian) -> tuple[Bands, Factors]:
@@ -93,7 +94,7 @@ def solution_tangent(
     no_problem, no_coupling, no_density, no_result = zeros_like((*cut, *output))
     screening = build_screening(geometry, solution.sphere_dos, solution.total_dos)
     no_drive = Drive(no_effective, no_coupling, no_density)
-    k = LinearisedMap(
+    linearised = LinearisedMap(
         first, second, hamiltonian, bands, factors, screening, solver, no_problem, no_drive, no_result
     )
 
@@ -105,5 +106,5 @@ def solution_tangent(
         lambda geometry, model: (coupling_in(geometry, problem), *second_half(geometry, model, cut)),
         (no_coupling, no_density, no_result),
     )
-    induced = induced_result(k, Drive(d_effective, d_coupling, d_density))
+    induced = induced_result(linearised, Drive(d_effective, d_coupling, d_density))
     return bands, nan_unless(state.converged, jax.tree.map(jnp.add, d_result, induced))

@@ -15,10 +15,13 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jlapw.cycle.bands import Factors
 from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
+from jlapw.derivatives.fixed_point import Remainder
 from jlapw.derivatives.linear import nan_unless, tangent_only
 from jlapw.eigen.davidson import factor_correction
-from jlapw.hamiltonian.operator import Hamiltonian, Matrix, Operator, Vectors
+from jlapw.hamiltonian.operator import Hamiltonian, Operator
+from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.tasks import Devices, map_tasks
+from jlapw.numerics.types import Matrix, Vectors
 
 _MAX_ITERATIONS = 200
 _REDUCTION = 0.05  # of the error in one solve
@@ -43,8 +46,8 @@ def couple(hamiltonian: Hamiltonian, bands: Bands, devices: Devices) -> Coupling
     def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, data: tuple[Vectors, Array]) -> Coupling:
         vectors, energies = data[0][:, : len(data[1])], data[1]
         d_h, d_s = tangent_only(hamiltonian.at(spin, k).apply(vectors))
-        d_overlap = vectors.conj().T @ d_s
-        d_matrix = vectors.conj().T @ d_h - d_overlap * (energies[:, None] + energies) / 2
+        d_overlap = adjoint_times(vectors, d_s)
+        d_matrix = adjoint_times(vectors, d_h) - d_overlap * (energies[:, None] + energies) / 2
         return Coupling(-vectors @ d_overlap / 2, d_matrix, energies * d_s - d_h)
 
     return map_tasks(one_kpoint, hamiltonian, (bands.vectors, diagonal(bands.hamiltonian)), devices)
@@ -65,16 +68,16 @@ def _conjugate_gradients(
     energies: Float[Array, " band"],
     importance: Float[Array, " band"],
     source: Vectors,
-) -> tuple[Vectors, Vectors]:
+) -> tuple[Vectors, Vectors, Float[Array, "2"]]:
     """The error is measured in the energy norm, summed over the bands with their `importance`."""
     vectors = vectors[:, : len(energies)]
     _, s_vectors = operator.apply(vectors)
 
     def precondition(residual: Vectors) -> tuple[Vectors, Vectors, Float[Array, " band"]]:
-        residual -= s_vectors @ (vectors.conj().T @ residual)
+        residual -= s_vectors @ adjoint_times(vectors, residual)
         size = jnp.sqrt(jnp.sum(abs(residual) ** 2, axis=0)) + 1e-150  # the factor may be in single precision
         direction, squares = factor_correction(factor, residual / size)
-        return residual, (direction - vectors @ (s_vectors.conj().T @ direction)) * size, squares * size**2
+        return residual, (direction - vectors @ adjoint_times(s_vectors, direction)) * size, squares * size**2
 
     def step(state: _Iteration) -> _Iteration:
         h, s = operator.apply(state.direction)
@@ -88,11 +91,13 @@ def _conjugate_gradients(
         )
 
     first = _Iteration(jnp.zeros_like(source), *precondition(source * (importance > 0)), jnp.int32(0))
-    target = _REDUCTION**2 * (first.squares @ importance)
+    before = first.squares @ importance
+    target = _REDUCTION**2 * before
     last = jax.lax.while_loop(
         lambda s: (s.squares @ importance > target) & (s.steps < _MAX_ITERATIONS), step, first
     )
-    return nan_unless(last.squares @ importance <= target, last.solution), last.residual
+    after = last.squares @ importance
+    return nan_unless(after <= target, last.solution), last.residual, jnp.stack([before, after])
 
 
 def solve_outside(
@@ -102,16 +107,17 @@ def solve_outside(
     weights: PerBand | float,
     source: BandVectors,
     devices: Devices,
-) -> tuple[BandVectors, BandVectors]:
+) -> tuple[BandVectors, Remainder]:
     """Most of dc outside the bands, and the part of `source` that is left to solve for.
 
     `weights` say how much an error in each band matters.
     """
     energies = diagonal(bands.hamiltonian)
     responds = (diagonal(bands.occupation) > _EMPTY) & (energies < energies[..., -1:] - _TOP_MARGIN)
-    return map_tasks(
+    solution, left, squares = map_tasks(
         lambda h, spin, k, data: _conjugate_gradients(h.at(spin, k), *data),
         hamiltonian,
         (factors, bands.vectors, energies, responds * weights**2, source),
         devices,
     )
+    return solution, Remainder(left, *jnp.sqrt(squares.sum(axis=(0, 1))))

@@ -4,7 +4,6 @@ The gradient of an invariant quantity is symmetric, so projecting onto those mov
 *direction* that breaks the symmetry is refused, with NaN.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,34 +11,10 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.derivatives.linear import linear_map, nan_unless
-from jlapw.derivatives.reverse_warning import warn_in_reverse
+from jlapw.derivatives.moves import Move
+from jlapw.derivatives.watch import watch
 from jlapw.potential.field import Field, symmetrise
-from jlapw.potential.geometry import inverse_and_determinant
-from jlapw.system.crystal import Crystal
 from jlapw.system.status import is_concrete
-
-# Cartesian displacements at a fixed cell, and the deformation of cell and positions together.
-# In a tangent, a part that is held is None.
-Move = tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]
-
-
-def no_move(crystal: Crystal) -> Move:
-    return jnp.zeros_like(crystal.positions), jnp.zeros((3, 3))
-
-
-def displaced(crystal: Crystal, move: Move) -> Crystal:
-    """To first order."""
-    changed = crystal.positions + move[0] + crystal.positions @ move[1], crystal.cell + crystal.cell @ move[1]
-    return eqx.tree_at(lambda c: (c.positions, c.cell), crystal, changed)
-
-
-def as_move(crystal: Crystal, tangent: Crystal) -> Move:
-    """The inverse of `displaced`. What is held is None, in the tangent and in the move."""
-    if tangent.cell is None:
-        return tangent.positions, None
-    deformation = inverse_and_determinant(crystal.cell)[0] @ tangent.cell
-    carried = crystal.positions @ deformation
-    return -carried if tangent.positions is None else tangent.positions - carried, deformation
 
 
 def _symmetric_part(basis: Basis, move: Move) -> Move:
@@ -81,10 +56,11 @@ def guard_outputs(basis: Basis, tangent: Solution) -> Solution:
     """For the tangent along a move. Reverse mode cannot see the move, but it can see what was asked for."""
     if basis.operations == 1 or not is_concrete(basis):
         return tangent
-    density, electrons = warn_in_reverse(
+    density, electrons = watch(
         (tangent.density, tangent.sphere_electrons),
         lambda cotangents: _varies_between_images(basis, cotangents),
         "This output differs between atoms, points or axes that the basis treats as equivalent, so its gradient "
         "holds only along moves that keep the symmetry. For all moves, build the basis with symmetry=False.",
+        reverse=True,
     )
     return tangent._replace(density=density, sphere_electrons=electrons)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jlapw.eigen.dense import Dense
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Matrix, Pencil, PerVector, Vectors, require_count
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, require_count
 from jlapw.eigen.subspace import Correct, iterate
 from jlapw.numerics.products import adjoint_times
+from jlapw.numerics.types import Matrix, Vectors
 
 
 def factor_correction(factor: Matrix, residuals: Vectors) -> tuple[Vectors, PerVector]:

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Matrix, Pencil, PerVector, Vectors
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector
+from jlapw.numerics.types import Matrix, Vectors
 
 
 def reduce_to_standard(h: Matrix, s: Matrix) -> tuple[Matrix, Matrix]:

@@ -4,10 +4,10 @@ import abc
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float
 
-Matrix = Inexact[Array, "size size"]
-Vectors = Inexact[Array, "size n"]
+from jlapw.numerics.types import Matrix, Vectors
+
 PerVector = Float[Array, " n"]
 
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jlapw.eigen.dense import from_standard, reduce_to_standard
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Matrix, Pencil, PerVector, Vectors, require_count
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, require_count
 from jlapw.eigen.subspace import iterate
+from jlapw.numerics.types import Matrix, Vectors
 
 
 def _next_block(residuals: Vectors, values: PerVector) -> tuple[Vectors, PerVector]:

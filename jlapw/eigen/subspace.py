@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from jlapw.eigen.dense import lowest_eigenpairs
-from jlapw.eigen.interface import Eigenpairs, PerVector, Vectors
+from jlapw.eigen.interface import Eigenpairs, PerVector
 from jlapw.numerics.products import adjoint_times
+from jlapw.numerics.types import Vectors
 
 Block = Inexact[Array, "3 size n"]  # vectors, H times them, S times them
 Apply = Callable[[Vectors], tuple[Vectors, Vectors]]

@@ -11,6 +11,7 @@ from jlapw.hamiltonian.matching import Matching, matching_at
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import potential_matrices, spherical_rows
 from jlapw.numerics.products import adjoint_times, real_times
+from jlapw.numerics.types import Matrix, Vectors
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
@@ -18,9 +19,6 @@ from jlapw.potential.geometry import Geometry
 # penalty on the squared coefficients lifts them out of the spectrum; it moves a band by about as much.
 PENALTY = 1e-8  # hartree
 _PADDING_ENERGY = 1e3  # hartree
-
-Matrix = Inexact[Array, "size size"]
-Vectors = Inexact[Array, "size n"]
 
 
 class Operator(NamedTuple):

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jlapw.hamiltonian.operator import Hamiltonian, Matrix
+from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.hamiltonian.spheres import spherical_rows
+from jlapw.numerics.types import Matrix
 
 _FLOOR = 0.1  # hartree
 

@@ -38,7 +38,7 @@ from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.io.atomic_write import replacing
 from jlapw.numerics.radial_mesh import RadialMesh
 from jlapw.potential.field import Field
-from jlapw.properties.relaxation import Relaxation, Search
+from jlapw.properties.relaxation import Relaxation, Search, state_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import FermiDirac, Gaussian, Model, with_static_code
 from jlapw.system.status import is_concrete, require_double_precision
@@ -169,7 +169,7 @@ def save(path: str | Path, result: State | Relaxation, *, overwrite: bool = Fals
     """Writes a state, converged or not, or a relaxation. An interrupted write leaves the old file as it was."""
     if not isinstance(result, State | Relaxation):
         raise TypeError("Call save(path, result), with a State or the result of relax.")
-    state = result.state if isinstance(result, Relaxation) else result
+    state = state_of(result)
     if not is_concrete(state) or state.status.ndim:
         raise ValueError("Only one state can be saved at a time, outside jit and vmap.")
     versions = {"jlapw": VERSION} | {

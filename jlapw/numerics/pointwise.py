@@ -38,10 +38,9 @@ def _pointwise_jvp(primals: Any, tangents: Any, *, function: Function) -> tuple[
     (parameters, x), (d_parameters, dx) = primals, tangents
 
     def with_jacobian(parameters: PyTree, x: Array) -> Array:
-        y, linear = jax.linearize(partial(function, parameters), x)
-        if y.size == 1:
-            return jnp.concatenate([y, *jax.linear_transpose(linear, x)(jnp.ones(1))])
-        return jnp.concatenate([y, *map(linear, np.eye(len(x)))])
+        y, pull_back = jax.vjp(partial(function, parameters), x)  # a custom_vjp has no forward mode
+        rows = jnp.stack([pull_back(unit)[0] for unit in np.eye(len(y))])
+        return jnp.concatenate([y, rows.T.ravel()])
 
     if dx is None:
         return _by_parameters(function, parameters, d_parameters, x)

@@ -13,12 +13,9 @@ from jlapw.numerics.harmonics import angular_tables
 from jlapw.numerics.pointwise import pointwise
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.xc.functionals import uses_gradient
 
 DENSITY_FLOOR = 1e-12  # for each spin
-
-
-def _uses_gradient(xc: Any) -> bool:
-    return getattr(xc, "uses_gradient", True)
 
 
 def _invariants(values: Float[Array, "spin component *point"]) -> Float[Array, "invariant *point"]:
@@ -49,7 +46,7 @@ def interstitial_values(
     geometry: Geometry, xc: Any, waves: Float[Array, "spin 2 g"]
 ) -> Float[Array, "spin component point"]:
     components = waves[:, None]
-    if _uses_gradient(xc):
+    if uses_gradient(xc):
         times_i = jnp.stack([-waves[:, 1], waves[:, 0]], axis=1)
         components = jnp.concatenate([components, times_i[:, None] * geometry.g.T[:, None]], axis=1)
     return geometry.to_grid(components).reshape(*components.shape[:2], -1)
@@ -59,7 +56,7 @@ def _sphere_values(
     basis: Basis, xc: Any, spheres: Float[Array, "spin atom LM r"], harmonics: Float[np.ndarray, "3 LM n"]
 ) -> Float[Array, "spin component point"]:
     parts, tables = spheres[None], harmonics[:1]
-    if _uses_gradient(xc):
+    if uses_gradient(xc):
         r, _, derivative = basis.species(basis.kinds).mesh
         slope, over_r = jnp.einsum("salq,arq->salr", spheres, derivative), spheres / r[:, None]
         parts, tables = jnp.stack([spheres, slope, over_r, over_r]), harmonics[[0, 0, 1, 2]]

@@ -16,7 +16,7 @@ from jlapw.numerics.recompute import recomputed
 from jlapw.potential.field import Field
 from jlapw.system.crystal import Crystal
 
-Waves = Float[Array, "*spin 2 g"]
+Coefficients = Float[Array, "*spin 2 g"]
 
 
 def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Float[Array, ""]]:
@@ -34,7 +34,7 @@ class Geometry(eqx.Module):
     g: Float[Array, "g 3"]
     polynomials: Float[Array, "term g"]
     harmonics: Float[Array, "LM g"]  # 4 pi (G / q_max)^L Y_LM, with the sign of (-i)^L
-    step: Waves  # 1 between the spheres, 0 inside
+    step: Coefficients  # 1 between the spheres, 0 inside
     grid_weights: Float[Array, "x y z"]  # integrate over the interstitial
 
     def __init__(self, crystal: Crystal, basis: Basis) -> None:
@@ -56,7 +56,7 @@ class Geometry(eqx.Module):
         )
 
     @property
-    def constant(self) -> Waves:
+    def constant(self) -> Coefficients:
         """The function 1."""
         return jnp.outer(jnp.array([1.0, 0.0]), jnp.arange(len(self.g)) == 0)
 
@@ -82,13 +82,13 @@ class Geometry(eqx.Module):
         angle = 2 * np.pi * fractional @ self.basis.waves.miller.T
         return jnp.cos(angle), jnp.sin(angle)
 
-    def waves_from_spheres(self, series: Float[Array, "atom lm term"]) -> Waves:
+    def waves_from_spheres(self, series: Float[Array, "atom lm term"]) -> Coefficients:
         """The Fourier coefficients of atom-centred functions, from their series int j_L(Gr) f_LM r^2 dr."""
         count = series.shape[1]
         odd = degrees(self.basis.settings.lmax_potential)[:count] % 2
 
         @recomputed
-        def one_atom(fractional: Array, coefficients: Array) -> Waves:
+        def one_atom(fractional: Array, coefficients: Array) -> Coefficients:
             real, imaginary = np.stack([1.0 - odd, odd]) @ (
                 self.harmonics[:count] * (coefficients @ self.polynomials)
             )
@@ -125,7 +125,7 @@ class Geometry(eqx.Module):
     def _grid_index(self) -> Int[Array, " g"]:
         return jnp.ravel_multi_index(tuple(self.basis.waves.miller.T), self.basis.waves.grid, mode="wrap")
 
-    def to_grid(self, waves: Waves) -> Float[Array, "*spin x y z"]:
+    def to_grid(self, waves: Coefficients) -> Float[Array, "*spin x y z"]:
         shape = self.basis.waves.grid
         values = jax.lax.complex(waves[..., 0, :], waves[..., 1, :]) * self.multiplicity
         box: Complex[Array, "..."] = jnp.zeros((*values.shape[:-1], np.prod(shape)), values.dtype)

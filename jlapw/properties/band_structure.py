@@ -19,9 +19,10 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.matching import Matching
-from jlapw.hamiltonian.operator import Hamiltonian, Vectors, build_hamiltonian
+from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.products import real_times
 from jlapw.numerics.tasks import map_tasks
+from jlapw.numerics.types import Vectors
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
 from jlapw.system.status import CalculationError, Status

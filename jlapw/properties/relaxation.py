@@ -54,6 +54,10 @@ class Relaxation(NamedTuple):
         return f"Relaxation({self.crystal.formula}, {outcome}, {len(self.energies)} force calls, {force})"
 
 
+def state_of(result: State | Relaxation) -> State:
+    return result.state if isinstance(result, Relaxation) else result
+
+
 def default_optimiser() -> optax.GradientTransformation:
     """L-BFGS with unit steps: one force call each, with no line search."""
     return optax.chain(optax.scale_by_lbfgs(memory_size=30), optax.scale(-1.0))

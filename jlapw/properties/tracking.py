@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jlapw.basis.basis import Basis
-from jlapw.basis.settings import resolve_settings
+from jlapw.basis.settings import choose_mesh, resolve_settings
 from jlapw.basis.symmetry import space_group
 from jlapw.cycle.checks import geometry_status
 from jlapw.cycle.driver import run
@@ -42,16 +42,16 @@ def basis_for(crystal: Crystal, basis: Basis, keywords: dict[str, Any]) -> Basis
     if not strain <= _OTHER_CRYSTAL_STRAIN:
         return None
 
-    kept, outgrown = basis.settings.keywords(), Status.SPHERES_OVERLAP in status
-    given = {name: value for name, value in keywords.items() if name not in ("rmt", "gmax_potential")}
-    fresh = resolve_settings(crystal, **given)
-    mesh = kept["kpts"] if np.all(np.array(fresh.kpts) <= 1.25 * np.array(kept["kpts"])) else fresh.kpts
+    kept = basis.settings.keywords()
+    wanted = choose_mesh(crystal, keywords.get("kpts"), keywords.get("kspacing"), kept["precision"])
+    mesh = kept["kpts"] if np.all(np.array(wanted) <= 1.25 * np.array(kept["kpts"])) else wanted
     symmetry = kept["symmetry"]
     if Status.BROKEN_SYMMETRY in status:
         # Unless the move was rigid, drop all symmetry: one rebuild then serves however the atoms move next.
         symmetry = len(space_group(crystal).rotations) >= len(space_group(basis.reference).rotations)
-    if outgrown:
-        old, kept = kept["rmt"], fresh.keywords()
+    if Status.SPHERES_OVERLAP in status:
+        given = {name: value for name, value in keywords.items() if name not in ("rmt", "gmax_potential")}
+        old, kept = kept["rmt"], resolve_settings(crystal, **given).keywords()
         warnings.warn(
             f"Spheres touched, so their radii went from {old} to {kept['rmt']}; "
             "the energy may jump a little. Raise clearance to avoid it.",

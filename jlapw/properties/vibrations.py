@@ -15,7 +15,7 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import gradient_change, scf
 from jlapw.derivatives.linear import require_solved
-from jlapw.derivatives.symmetric import Move
+from jlapw.derivatives.moves import Move
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 

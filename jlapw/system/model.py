@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.system.status import is_concrete
-from jlapw.xc.functionals import Parameter, as_parameter, functional
+from jlapw.xc.functionals import Parameter, as_parameter, functional, uses_gradient
 
 
 class Smearing(eqx.Module):
@@ -68,7 +68,7 @@ class _Code(eqx.Module):
 
     @property
     def uses_gradient(self) -> bool:
-        return getattr(self.function, "uses_gradient", True)
+        return uses_gradient(self.function)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)

@@ -27,6 +27,10 @@ def as_parameter(value: Any) -> Scalar:
     return jnp.asarray(value, dtype=jnp.float64)
 
 
+def uses_gradient(xc: Any) -> bool:
+    return getattr(xc, "uses_gradient", True)
+
+
 def _cbrt(x: Array) -> Array:
     return jnp.exp(jnp.log(x) / 3)  # vectorises on a CPU, where cbrt does not
 

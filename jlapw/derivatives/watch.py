@@ -1,4 +1,4 @@
-"""Warnings from a reverse pass. JAX builds it by transposing a forward rule, so only a primitive sees its values."""
+"""Warnings about tangents. A derivative rule cannot see batched tangents or cotangents, but a primitive can."""
 
 import warnings
 from collections.abc import Callable
@@ -10,28 +10,28 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-_identity = Primitive("warn_in_reverse")
+_identity = Primitive("watch")
 
 
-def warn_in_reverse(tangent: PyTree, suspect: Callable[[PyTree], Any], message: str) -> PyTree:
-    """`tangent`, unchanged. A reverse pass outside jit warns if its cotangent is `suspect`."""
+def watch(tangent: PyTree, suspect: Callable[[PyTree], Any], message: str, *, reverse: bool) -> PyTree:
+    """`tangent`, unchanged. Outside jit this warns if it is `suspect`, or with `reverse` if its cotangent is."""
     flat, unflatten = ravel_pytree(tangent)
 
     def inspect(rows: Array) -> None:
         if any(suspect(unflatten(row)) for row in rows.reshape(-1, rows.shape[-1])):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
-    return unflatten(_identity.bind(flat, inspect=inspect, reverse=False))
+    return unflatten(_identity.bind(flat, inspect=inspect, active=not reverse))
 
 
-def _evaluate(rows: Array, *, inspect: Callable[[Array], None], reverse: bool) -> Array:
-    if reverse:
+def _evaluate(rows: Array, *, inspect: Callable[[Array], None], active: bool) -> Array:
+    if active:
         inspect(rows)
     return rows
 
 
-def _transpose(cotangent: Any, _: Any, *, inspect: Callable[[Array], None], reverse: bool) -> list[Any]:
-    return [_identity.bind(cotangent, inspect=inspect, reverse=not reverse)]
+def _transpose(cotangent: Any, _: Any, *, inspect: Callable[[Array], None], active: bool) -> list[Any]:
+    return [_identity.bind(cotangent, inspect=inspect, active=not active)]
 
 
 def _batch(operands: tuple[Array], axes: tuple[int], **parameters: Any) -> tuple[Any, int]:
