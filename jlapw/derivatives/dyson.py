@@ -80,12 +80,7 @@ def _backward(linear: LinearisedMap, cotangent: PyTree) -> Drive:
         ((problem, coupling),) = second((increment, _times(weight, cotangent)))
         source = coupling.change.conj() + undone  # it holds the occupations already
         outside, remainder = solve_outside(
-            linear.hamiltonian,
-            linear.bands,
-            linear.factors,
-            1.0,
-            coupling.change.conj() + undone,
-            linear.solver.devices,
+            linear.hamiltonian, linear.bands, linear.factors, 1.0, source, linear.solver.devices
         )
         coupling = coupling._replace(source=outside.conj())
         image, effective = first((problem, coupling))

@@ -37,7 +37,7 @@ class _Iteration(NamedTuple):
     totals: tuple[Field, PyTree]
     undone: PyTree
     history: History
-    first: Float[Array, "2"]  # the norms of the residual and of the inner error
+    scales: Float[Array, "2"]  # the first residual, and the largest error that an inner solve began with
     latest: Float[Array, "2"]
 
 
@@ -59,12 +59,12 @@ def fixed_point(
             current.history, current.guess + direction * solver.mixer.damping, residual, weighted
         )
         norm = jnp.sqrt(abs(residual.dot(weighted)))
-        first = jnp.where(starting, jnp.stack([norm, remainder.before]), current.first)
+        scales = jnp.maximum(current.scales, jnp.stack([norm * starting, remainder.before]))
         latest = jnp.stack([norm, remainder.after])
-        return _Iteration(guess, guess - current.guess, totals, remainder.source, history, first, latest)
+        return _Iteration(guess, guess - current.guess, totals, remainder.source, history, scales, latest)
 
     def unfinished(current: _Iteration) -> Array:
-        return ~jnp.all(current.latest <= solver.response_tolerance * current.first)
+        return ~jnp.all(current.latest <= solver.response_tolerance * current.scales)
 
     history = empty_history(zero[0], _HISTORY)
     last = jax.lax.while_loop(
