@@ -10,13 +10,13 @@ from cases import acwf_crystal, acwf_structures
 
 import jlapw
 
-# Each list was fixed before any of it was run. The first has s, p, 3d, 4d, 5d, 4f and 5f elements.
+# Fixed before any was run: s, p, 3d, 4d, 5d, 4f and 5f elements, with eleven oxides.
 CURVES = """
     Al-FCC Mg-XO Cu-FCC Si-Diamond Au-FCC Ti-XO Ce-FCC Na-FCC Mo-FCC Th-FCC
     Ca-XO Pb-FCC Ni-XO Ag-FCC W-FCC Gd-FCC Zr-XO U-FCC C-Diamond Ba-XO
     Fe-FCC Hf-XO Ge-Diamond Eu-XO Sr-FCC Pu-XO Kr-FCC Al-XO Ir-FCC Zn-XO
 """.split()  # noqa: SIM905
-# What the first lacks: short bonds, very soft solids, and large atoms beside oxygen.
+# What those lack: short bonds, very soft solids, large atoms beside oxygen, and cores that invite ghosts.
 HARD_CURVES = """
     H-XO Cs-XO Ne-FCC Hg-FCC O-FCC Yb-FCC Bi-XO Li-FCC Mn-Diamond Am-FCC K-XO B-Diamond Cs-FCC La-XO S-XO
     He-FCC Ar-FCC Xe-FCC Rn-FCC Ne-Diamond Pd-FCC Se-XO

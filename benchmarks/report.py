@@ -5,7 +5,7 @@ import sys
 import journal
 import numpy as np
 from ase.data import atomic_numbers
-from equations_of_state import CURVES
+from equations_of_state import CURVES, HARD_CURVES, distance
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
@@ -40,19 +40,51 @@ def draw(curves, path):
             colour = colours(norm(max(found.values()))) if found else "#f2f2f2"
             axes.add_patch(Rectangle((x - 0.48, y - 0.48), 0.96, 0.96, color=colour))
             axes.text(x, y - 0.24, symbol, ha="center", va="center", color="black" if found else "grey")
-            lines = [f"{kind[:3]} {nu:.2f}" for kind, nu in found.items()]
+            lines = [f"{kind[:3]} {value:.2f}" for kind, value in found.items()]
             axes.text(x, y + 0.2, "\n".join(lines), ha="center", va="center", size=6.5)
     figure.colorbar(axes.scatter([], [], c=[], cmap=colours, norm=norm), label="ν", shrink=0.7)
     figure.savefig(path, dpi=100)
 
 
+def table(header, rows):
+    print("", *(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)), sep="\n")
+
+
+def mesh(curve):
+    return f"{curve['kpts'][0]}³"
+
+
+def nu(curve):
+    return f"{curve['nu']:.3f}"
+
+
+def fit(name, curve):
+    return name, mesh(curve), *(f"{x:.{digits}f}" for x, digits in zip(curve["fit"], (3, 2, 2))), nu(curve)
+
+
 if __name__ == "__main__":
-    high, normal = (journal.read(journal.RESULTS / f"eos_{name}.jsonl") for name in ("high", "normal"))
-    print("| curve | mesh | V0 (Å³) | B0 (GPa) | B1 | ν, high | ν, normal |\n|---|---|---|---|---|---|---|")
-    for name in filter(high.get, CURVES):
-        (volume, modulus, slope), mesh = high[name]["fit"], high[name]["kpts"][0]
-        other = f"{normal[name]['nu']:.3f}" if name in normal else ""
-        print(
-            f"| {name} | {mesh}³ | {volume:.3f} | {modulus:.1f} | {slope:.2f} | {high[name]['nu']:.3f} | {other} |"
-        )
-    draw(high, sys.argv[1] if len(sys.argv) > 1 else "equations-of-state.png")
+    high, finer, normal, fast = (
+        journal.read(journal.RESULTS / f"eos_{name}.jsonl")
+        for name in ("high", "high_finer", "normal", "fast")
+    )
+    for names in CURVES, HARD_CURVES:
+        table(["curve", "mesh", "V0 (Å³)", "B0 (GPa)", "B1", "ν"], [fit(name, high[name]) for name in names])
+    table(
+        ["curve", "mesh", "ν", "finer mesh", "ν", "ν between the two"],
+        [
+            (
+                name,
+                mesh(high[name]),
+                nu(high[name]),
+                mesh(b),
+                nu(b),
+                f"{distance(high[name]['fit'], b['fit']):.3f}",
+            )
+            for name, b in finer.items()
+        ],
+    )
+    table(
+        ["curve", "`fast`", "`normal`", "`high`"],
+        [(name, nu(fast[name]), nu(normal[name]), nu(high[name])) for name in CURVES[:10]],
+    )
+    draw(high | finer, sys.argv[1] if len(sys.argv) > 1 else "equations-of-state.png")
