@@ -88,6 +88,19 @@ def test_reverse_mode_warns_of_an_output_that_is_not_invariant_and_of_a_failed_s
     assert np.isnan(failed)
 
 
+@pytest.mark.filterwarnings("ignore:This gradient is not finite")
+def test_an_unconverged_state_has_no_gradient_where_it_cannot_raise(iron, monkeypatch):
+    def moment(strain):
+        crystal = iron.crystal.strained(strain * jnp.eye(3))
+        return jlapw.scf(crystal, iron.model, iron.basis, jlapw.Solver(max_iterations=3)).moment
+
+    with pytest.raises(jlapw.CalculationError):
+        jax.grad(moment)(0.0)
+    # As under jit, but with the programs that are already compiled.
+    monkeypatch.setattr("jlapw.derivatives.differentiable.raise_if_failed", lambda status: None)
+    assert np.isnan(jax.grad(moment)(0.0))
+
+
 def test_a_direction_that_breaks_the_symmetry_and_a_failed_solve_are_refused(silicon):
     def change(strain, solver):
         def gap(x):

@@ -91,18 +91,26 @@ def _exact_gradient(state: State) -> tuple[Move, Model]:
     )(zeros)
 
 
+@eqx.filter_custom_jvp
+def _gradient_with_response(state: State) -> tuple[Move, Model]:
+    return _exact_gradient(state)
+
+
+@_gradient_with_response.def_jvp
+def _gradient_with_response_jvp(primals: tuple[State], tangents: tuple[State]) -> tuple[PyTree, PyTree]:
+    return _gradient_with_response(*primals), eqx.filter_jvp(frozen_gradient, primals, tangents)[1]
+
+
 def gradient(state: State, response: bool) -> tuple[Move, Model]:
     """dF/d(displacements, deformation) and dF/d(model).
 
     With `response` the value is exact. Its derivative is always that of the frozen gradient.
     """
-    state.check()
-    result = frozen_gradient(state)
-    if response:
-        exact = _exact_gradient(_constant(state))
-        result = jax.tree.map(lambda a, b: a + jax.lax.stop_gradient(b - a), result, exact)
-        require_solved(exact)
-    return result
+    if not response:
+        return frozen_gradient(state.check())
+    exact = _gradient_with_response(state.check())
+    require_solved(exact)
+    return exact
 
 
 def gradient_change(state: State, move: Move) -> tuple[Move, Move]:

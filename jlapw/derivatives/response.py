@@ -98,7 +98,8 @@ def solution_tangent(
         first, second, hamiltonian, bands, factors, screening, solver, no_problem, no_drive, no_result
     )
 
-    change = guard_direction(basis, change[0]), change[1]
+    # A failed state gives NaN at both ends, so that each mode meets it last.
+    change = nan_unless(state.converged, (guard_direction(basis, change[0]), change[1]))
     d_effective = _direct(state, change, partial(effective_potential, density=density), no_effective)
     d_coupling, d_density, d_result = _direct(
         state,
