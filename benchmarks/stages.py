@@ -113,14 +113,13 @@ def reverse(name):
         "grad of energy": jax.grad(jlapw.energy, (0, 1)),
         "grad of a band energy": jax.grad(lambda *x: jlapw.scf(*x).eigenvalues[0, 0, 0], (0, 1)),
     }
-    for label, function in functions.items():
-        program, compilation = timed(lambda f=function: jax.jit(f).lower(*arguments).compile())
-        seconds, memory = (
-            min(timed(program, *arguments)[1] for _ in range(2)),
-            program.memory_analysis().temp_size_in_bytes,
-        )
+    compiled = [timed(lambda f=f: jax.jit(f).lower(*arguments).compile()) for f in functions.values()]
+    # In turns, so that a slow minute of the machine does not fall on one program alone.
+    best = np.min([[timed(program, *arguments)[1] for program, _ in compiled] for _ in range(3)], axis=0)
+    for label, (program, compilation), seconds in zip(functions, compiled, best):
         print(
-            f"{name}  {label:24} compile {compilation:4.0f} s  warm {seconds:6.2f} s  {memory / 1e6:5.0f} MB",
+            f"{name}  {label:24} compile {compilation:4.0f} s  warm {seconds:6.2f} s  "
+            f"pass {seconds / best[0] - 1:4.1f} runs  {program.memory_analysis().temp_size_in_bytes / 1e6:5.0f} MB",
             flush=True,
         )
 
