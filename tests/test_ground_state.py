@@ -68,6 +68,7 @@ def test_moves_do_not_recompile_and_rigid_ones_leave_the_energy(rattled, caplog)
         crystal.strained(rotation - np.eye(3)),
     )
     warmer = jlapw.Model("pbesol", smearing=jlapw.FermiDirac(0.02))
+    jlapw.scf(crystal, MODEL, rattled.basis, TIGHT)  # `release_programs` may have dropped its program
     with jax.log_compiles():
         states = [jlapw.scf(each, MODEL, rattled.basis, TIGHT) for each in (shifted, rotated)]
         other = jlapw.scf(crystal, warmer, rattled.basis)
