@@ -25,7 +25,7 @@ from jlapw.basis.plane_waves import (
 )
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.species import Sizes, Species, species_tables
-from jlapw.basis.symmetry import Symmetry, atom_orbits, cartesian, space_group
+from jlapw.basis.symmetry import Group, Symmetry, atom_orbits, cartesian, space_group
 from jlapw.numerics.harmonics import gaunt
 from jlapw.numerics.types import Table
 from jlapw.system.crystal import Crystal
@@ -47,6 +47,7 @@ class Basis(eqx.Module):
     kpoints: KPoints
     k_top: Float[Table, ""]  # q_max of the matching series
     waves: Waves
+    group: Group  # the operations in use, about the origin
     symmetry: Symmetry
     local_rows: Int[Table, " local"]
     gaunt: Float[Table, "lm lm LM"]
@@ -189,12 +190,26 @@ def _assemble(crystal: Crystal, settings: Settings) -> Basis:
 
     origin = np.zeros(3) if centre is None else centre
     group = group.about(origin)
-    fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell) - origin
     metric = symmetric_metric(cell, group)
     waves = field_waves(metric, settings.k_max, settings.gmax_potential)
     kpoints = kpoint_waves(metric, points, weights, settings.k_max)
+    return tabulate(crystal, settings, group, origin, arithmetic, waves, kpoints, _sizes(settings).elements)
 
-    sizes = _sizes(settings)
+
+def tabulate(
+    crystal: Crystal,
+    settings: Settings,
+    group: Group,
+    origin: Float[np.ndarray, "3"],
+    arithmetic: Arithmetic,
+    waves: Waves,
+    kpoints: KPoints,
+    radial_elements: int,
+) -> Basis:
+    """The tables that follow from these choices. It makes none itself, so a stored basis comes back as it was."""
+    cell = np.asarray(crystal.cell)
+    fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell) - origin
+    sizes = _sizes(settings)._replace(elements=radial_elements)
     kinds = np.array([[e.symbol for e in settings.elements].index(symbol) for symbol in crystal.symbols])
     local_rows = local_orbital_rows(sizes.layout, [settings.elements[kind] for kind in kinds])
     smallest = int(kpoints.mask.sum(axis=1).min())
@@ -211,6 +226,7 @@ def _assemble(crystal: Crystal, settings: Settings) -> Basis:
         kpoints=kpoints,
         k_top=np.array(STRAIN_MARGIN * settings.k_max),
         waves=waves,
+        group=group,
         symmetry=Symmetry(
             atoms=atom_orbits(group, cell, fractional, settings.lmax_potential),
             waves=wave_orbits(group, waves),

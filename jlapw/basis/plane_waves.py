@@ -1,5 +1,6 @@
 """Sets of G vectors: those of the density, and those of the wave functions at each k."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -72,8 +73,19 @@ def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
     # so that its ripples stay near the spheres' surfaces.
     start = min(2 * k_max, 0.9 * g_max)
     step_filter = np.cos(np.pi / 2 * np.clip((lengths - start) / (g_max - start), 0, 1)) ** 2
+    return pack_waves(miller, step_filter, coupled, _fft_shape(miller), g_max)
+
+
+def pack_waves(
+    miller: Int[np.ndarray, "g 3"],
+    step_filter: Float[np.ndarray, " g"],
+    coupled: int,
+    grid: tuple[int, ...],
+    g_max: float,
+) -> Waves:
+    """The tables of a set that is chosen already, here or in a stored file."""
     arrays = miller.astype(np.int32), step_filter, np.array(STRAIN_MARGIN * g_max)
-    return Waves(*arrays, _fft_shape(miller), coupled, _fft_shape(miller[:coupled]))
+    return Waves(*arrays, grid, coupled, _fft_shape(miller[:coupled]))
 
 
 def kpoint_waves(
@@ -86,6 +98,16 @@ def kpoint_waves(
         squares = _squares(candidates + point, metric)
         inside = np.flatnonzero(squares <= k_max**2)
         sets.append(candidates[inside[np.argsort(squares[inside], kind="stable")]])
+    return pack_kpoints(points, weights, sets, length)
+
+
+def pack_kpoints(
+    points: Float[np.ndarray, "k 3"],
+    weights: Float[np.ndarray, " k"],
+    sets: Sequence[Int[np.ndarray, "_ 3"]],
+    length: int = 0,
+) -> KPoints:
+    """The tables of sets that are chosen already, here or in a stored file."""
     counts = np.array([len(waves) for waves in sets])
     mask = np.arange(max(length, -(-counts.max() // 8) * 8)) < counts[:, None]
     miller = np.zeros((*mask.shape, 3), dtype=np.int32)
