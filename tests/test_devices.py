@@ -45,6 +45,22 @@ def test_two_devices_give_the_result_of_one(on_one_device, hosts):
         )  # one has the response
 
 
+def test_a_state_on_two_hosts_is_saved_and_resumed(tmp_path):
+    script = [sys.executable, ROOT / "tests" / "sharded_storage.py", free_port()]
+    processes = [subprocess.Popen([*script, r, tmp_path], stdout=subprocess.PIPE, text=True) for r in "01"]
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    expected = json.loads((ROOT / "tests" / "data" / "format-1.json").read_text())["standing"]["energy"]
+    for output in outputs:
+        outcome = json.loads(output.split("RESULT")[1].splitlines()[0])
+        assert outcome["split"] and outcome["same"] and "overwrite=True" in outcome["refusal"]
+        assert abs(outcome["energy"] - expected) < 1e-7
+    assert [path.name for path in tmp_path.iterdir()] == ["spread.h5"]
+
+
 @pytest.mark.parametrize(
     "function",
     [lambda *x: jlapw.scf(*x).free_energy, lambda *x: jax.grad(jlapw.energy)(*x).positions],

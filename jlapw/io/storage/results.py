@@ -1,0 +1,64 @@
+"""A state or a relaxation, to a record and back."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jlapw.cycle.state import State
+from jlapw.io.storage import arrays, inputs
+from jlapw.io.storage.hosts import on_host
+from jlapw.io.storage.record import Record, in_order, numbered, require_consistent
+from jlapw.properties.relaxation import Relaxation, Search, state_of
+
+
+def _relaxation_record(result: Relaxation) -> Record:
+    forces, stress, search = on_host((result.forces, result.stress, result.search))
+    return {
+        "forces": forces,
+        "stress": stress,
+        "converged": bool(result.converged),
+        "energies": np.array(result.energies, float),
+        "start": inputs.crystal_record(search.start),
+        "problem": search.problem,
+        "next_coordinates": search.coordinates,
+        "accepted_coordinates": search.accepted,
+        "accepted_energy": float(search.accepted_energy),
+        "optimiser": numbered(search.memory),
+    }
+
+
+def _relaxation_from(record: Record, state: State) -> Relaxation:
+    search = Search(
+        start=inputs.crystal_from(record["start"]),
+        problem=record["problem"],
+        coordinates=jax.device_put(record["next_coordinates"]),
+        accepted=jax.device_put(record["accepted_coordinates"]),
+        accepted_energy=record["accepted_energy"],
+        memory=tuple(jax.device_put(in_order(record["optimiser"]))),
+    )
+    forces, stress = jax.device_put((record["forces"], record["stress"]))
+    return Relaxation(state, forces, stress, record["converged"], tuple(record["energies"].tolist()), search)
+
+
+def to_record(result: State | Relaxation) -> Record:
+    state = state_of(result)
+    crystal, model, basis, solver, carry = on_host(
+        (state.crystal, state.model, state.basis, state.solver, arrays.without_scratch(state._carry))
+    )
+    record = arrays.carry_record(carry, basis) | {
+        "crystal": inputs.crystal_record(crystal),
+        "model": inputs.model_record(model),
+        "solver": inputs.solver_record(solver),
+        "basis": arrays.basis_record(basis),
+    }
+    return record | {"relaxation": _relaxation_record(result)} if isinstance(result, Relaxation) else record
+
+
+def from_record(record: Record, xc: Any = None) -> State | Relaxation:
+    require_consistent(record)
+    model, solver = inputs.model_from(record["model"], xc), inputs.solver_from(record["solver"])
+    basis = arrays.basis_from(record["basis"], record["wave_functions"])
+    basis, carry = jax.device_put((basis, arrays.carry_from(record, basis, model, solver)))
+    state = State(inputs.crystal_from(record["crystal"]), model, basis, solver, carry)
+    return _relaxation_from(record["relaxation"], state) if "relaxation" in record else state
