@@ -212,6 +212,24 @@ def test_rows_are_placed_by_their_labels():
         from_record(record)
 
 
+def test_the_order_and_padding_in_memory_may_change(monkeypatch):
+    pack_kpoints, pack_waves = arrays.pack_kpoints, arrays.pack_waves
+
+    def other_kpoints(points, weights, sets):
+        return pack_kpoints(points, weights, [waves[::-1] for waves in sets], max(map(len, sets)) + 19)
+
+    def other_waves(miller, step_filter, coupled, *rest):
+        order = np.r_[0, coupled - 1 : 0 : -1, len(miller) - 1 : coupled - 1 : -1]
+        return pack_waves(miller[order], step_filter[order], coupled, *rest)
+
+    usual = released("spin")
+    monkeypatch.setattr(arrays, "pack_kpoints", other_kpoints)
+    monkeypatch.setattr(arrays, "pack_waves", other_waves)
+    state = jlapw.load(DATA / "format-1-spin.h5")
+    assert not np.array_equal(state.basis.kpoints.miller, usual.basis.kpoints.miller)
+    assert np.allclose(jlapw.forces(state), RELEASED["spin"]["forces"], rtol=0, atol=1e-10)
+
+
 @pytest.mark.parametrize("spares", [0, 5])
 def test_the_number_of_spare_vectors_may_change(spares):
     record = read_record(DATA / "format-1-standing.h5")
