@@ -1,19 +1,22 @@
 """The discretisation. It fixes the shape of every array."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from itertools import repeat
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from ase.geometry import minkowski_reduce
 from jaxtyping import Array, Float, Int
 
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS
-from jlapw.basis.kpoints import irreducible_kpoints
+from jlapw.basis.confined_modes import mode_counts
 from jlapw.basis.layout import Layout, local_orbital_rows
-from jlapw.basis.memory import require_memory
+from jlapw.basis.memory import Dimensions, require_memory
+from jlapw.basis.outline import Arithmetic, describe, outline
 from jlapw.basis.plane_waves import (
     STRAIN_MARGIN,
     KPoints,
@@ -31,10 +34,6 @@ from jlapw.numerics.types import Table
 from jlapw.system.crystal import Crystal
 from jlapw.system.status import is_concrete, require_double_precision
 
-# "inversion": real coefficients about a centre of inversion. "standing": every k equals -k, and the
-# basis functions are the real waves cos + sin.
-Arithmetic = Literal["complex", "inversion", "standing"]
-
 
 class Basis(eqx.Module):
     """Build one with `Basis.build`. It serves any nearby crystal with the same atoms and symmetry."""
@@ -51,7 +50,8 @@ class Basis(eqx.Module):
     symmetry: Symmetry
     local_rows: Int[Table, " local"]
     gaunt: Float[Table, "lm lm LM"]
-    settings: Settings = eqx.field(static=True)
+    numbers: Float[Table, " number"]  # of the settings: as a leaf, they change without recompiling
+    choices: Settings = eqx.field(static=True)  # the settings, with zeros for those numbers
     layout: Layout = eqx.field(static=True)
     arithmetic: Arithmetic = eqx.field(static=True)
     operations: int = eqx.field(static=True)  # the order of the space group in use
@@ -79,8 +79,18 @@ class Basis(eqx.Module):
         return jax.device_put(_assemble(crystal, resolve_settings(crystal, **keywords)))
 
     @property
+    def settings(self) -> Settings:
+        """Every choice. Inside jit its radii and cutoffs are traced."""
+        concrete = is_concrete(self.numbers)
+        return self.choices.with_numbers(np.asarray(self.numbers).tolist() if concrete else self.numbers)
+
+    @property
     def bands(self) -> int:
-        return self.settings.bands
+        return self.choices.bands
+
+    @property
+    def lmax_potential(self) -> int:
+        return self.choices.lmax_potential
 
     @property
     def vectors(self) -> int:
@@ -98,33 +108,37 @@ class Basis(eqx.Module):
 
     @property
     def valence_electrons(self) -> int:
-        electrons = {element.symbol: element.valence_electrons for element in self.settings.elements}
+        electrons = {element.symbol: element.valence_electrons for element in self.choices.elements}
         return sum(electrons[symbol] for symbol in self.reference.symbols)
+
+    @property
+    def electrons_in_bands(self) -> Float[Array, ""]:
+        """`valence_electrons` for traced code, which does not know the elements by name."""
+        return jnp.sum((self.tables.z - self.tables.core_electrons)[self.kinds])
 
     def species(self, kind: Int[Array, "*atom"]) -> Species:
         """The tables of one element, or of several."""
         return _take(self.tables, kind)
 
+    def dimensions(self, spins: int) -> Dimensions:
+        """What the memory of a run depends on."""
+        (kpoints, waves), layout = self.kpoints.mask.shape[-2:], self.layout
+        return Dimensions(
+            atoms=self.kinds.shape[-1],
+            species=self.tables.z.shape[-1],
+            spins=spins,
+            kpoints=kpoints,
+            waves=waves,
+            vectors=self.vectors,
+            rows=layout.rows.shape[1],
+            field_waves=self.waves.mask.shape[-1],
+            harmonics=(self.lmax_potential + 1) ** 2,
+            real=self.arithmetic != "complex",
+        )
+
     def describe(self) -> str:
         """What was chosen, as text."""
-        s = self.settings
-        lines = [
-            f"{self.reference.formula}: {self.valence_electrons} valence electrons, {s.bands} bands",
-            f"precision {s.precision}, {s.augmentation}, matrices of order {self.size} "
-            f"({'complex' if self.arithmetic == 'complex' else 'real'})",
-            f"rkmax {s.rkmax:g} (K_max {s.k_max:.2f}/bohr), lmax_apw {s.lmax_apw}, "
-            f"lmax_potential {s.lmax_potential}, gmax_potential {s.gmax_potential:g}/bohr",
-            f"k-mesh {s.kpts} shifted by {s.kshift}: {len(self.kpoints.weights)} irreducible points, "
-            f"{self.operations} symmetry operations",
-        ]
-        for e in s.elements:
-            lines += [
-                f"{e.symbol}: radius {e.radius:g} bohr, core {_names(e.core)} (leak {e.leak:.1e}), "
-                f"valence {_names(e.valence)}",
-                f"  local orbitals: semicore {_names(e.semicore)}, APW+lo {_names('spdf'[: e.lmax_apw_lo + 1])}, "
-                f"second derivative {_names(['spdf'[l] for l in e.second_derivatives])}",
-            ]
-        return "\n".join(lines)
+        return describe(self.reference, self.settings, self.dimensions(1), str(self.size), self.operations)
 
     def __repr__(self) -> str:
         s = self.settings
@@ -154,10 +168,6 @@ def _take(tables: Species, kind: Int[Array, "*atom"]) -> Species:
     return jax.tree.map(lambda table: table[kind], tables)
 
 
-def _names(items: Any) -> str:
-    return " ".join(map(str, items)) or "none"
-
-
 def _spare_vectors(bands: int) -> int:
     return max(2, bands // 20)
 
@@ -165,35 +175,31 @@ def _spare_vectors(bands: int) -> int:
 def _sizes(settings: Settings) -> Sizes:
     elements = settings.elements
     heaviest = max(atomic_number(element.symbol) for element in elements)
+    local_counts = tuple(max(e.local_orbitals(l) for e in elements) for l in range(4))
+    largest = max(e.radius for e in elements)
     return Sizes(
-        layout=Layout(settings.lmax_apw, tuple(max(e.local_orbitals(l) for e in elements) for l in range(4))),
+        layout=Layout(
+            settings.lmax_apw, local_counts, mode_counts(largest * settings.k_max, settings.lmax_apw)
+        ),
         lmax_potential=settings.lmax_potential,
         elements=PRECISIONS[settings.precision].elements + 2 * (heaviest > 36),
         core_states=max(1, *(sum(1 + (shell.l > 0) for shell in e.core) for e in elements)),
         semicore_shells=max(len(e.semicore) for e in elements),
         k_max=settings.k_max,
         g_max=settings.gmax_potential,
-        largest_radius=max(e.radius for e in elements),
+        largest_radius=largest,
     )
 
 
 def _assemble(crystal: Crystal, settings: Settings) -> Basis:
-    cell = np.asarray(crystal.cell)
-    points, weights, group = irreducible_kpoints(
-        space_group(crystal, settings.symmetry), settings.kpts, settings.kshift
-    )
-    centre = group.inversion_centre()
-    standing = np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10)
-    arithmetic: Arithmetic = "inversion" if centre is not None else "standing" if standing else "complex"
-    spins, volume = 1 + any(crystal.moments), abs(np.linalg.det(cell))
-    require_memory(settings, len(crystal.symbols), volume, len(points), spins, arithmetic != "complex")
-
-    origin = np.zeros(3) if centre is None else centre
-    group = group.about(origin)
-    metric = symmetric_metric(cell, group)
+    plan = outline(crystal, settings)
+    require_memory(plan.dimensions, jax.devices())
+    metric = symmetric_metric(np.asarray(crystal.cell), plan.group)
     waves = field_waves(metric, settings.k_max, settings.gmax_potential)
-    kpoints = kpoint_waves(metric, points, weights, settings.k_max)
-    return tabulate(crystal, settings, group, origin, arithmetic, waves, kpoints, _sizes(settings).elements)
+    kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max)
+    return tabulate(
+        crystal, settings, plan.group, plan.origin, plan.arithmetic, waves, kpoints, _sizes(settings).elements
+    )
 
 
 def tabulate(
@@ -217,6 +223,8 @@ def tabulate(
         raise ValueError(
             f"{smallest} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands."
         )
+    orbits = atom_orbits(group, cell, fractional, settings.lmax_potential)
+    sites, site_of = np.unique(orbits.first, return_inverse=True)
     return Basis(
         reference=crystal,
         origin=origin,
@@ -228,13 +236,16 @@ def tabulate(
         waves=waves,
         group=group,
         symmetry=Symmetry(
-            atoms=atom_orbits(group, cell, fractional, settings.lmax_potential),
+            atoms=orbits,
             waves=wave_orbits(group, waves),
             rotations=np.resize(cartesian(group.point_group, cell), (48, 3, 3)),
+            sites=sites,
+            site_of=site_of,
         ),
         local_rows=local_rows,
         gaunt=gaunt(settings.lmax_apw, settings.lmax_potential),
-        settings=settings,
+        numbers=np.array(settings.numbers()),
+        choices=settings.with_numbers(repeat(0.0)),
         layout=sizes.layout,
         arithmetic=arithmetic,
         operations=len(group.rotations),

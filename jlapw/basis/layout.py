@@ -17,6 +17,7 @@ from jlapw.basis.choices import Element
 class Layout(NamedTuple):
     lmax: int
     local_counts: tuple[int, ...]  # for l = 0, 1, 2, 3: the most that any element has
+    mode_counts: tuple[int, ...]  # for each l: the preconditioner's confined modes
 
     @property
     def slots(self) -> int:

@@ -1,49 +1,92 @@
-"""An estimate of the peak memory of a run, made before anything large is built."""
+"""An estimate of the peak memory of a run on one device. The factors count XLA's live arrays."""
 
-import os
-from pathlib import Path
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-import psutil
+from jlapw.numerics.machine import Limit, device_memory
 
-from jlapw.basis.settings import Settings
+_RADIAL_POINTS = 110
+_MIXER_FIELDS = 60  # the history, twice, and the fields of a step
 
 
-def estimate_bytes(
-    settings: Settings, atoms: int, volume: float, kpoints: int, spins: int, real: bool
-) -> float:
-    size = volume * settings.k_max**3 / (6 * np.pi**2) + 20 * atoms
-    rows = 2 * (settings.lmax_apw + 1) ** 2 + 30
-    number = 8 if real else 16
-    one_kpoint = number * size * (3 * atoms * rows + 4 * size + 20 * settings.bands)
-    stored = number * kpoints * spins * (size * (size + 3 * settings.bands) + 3 * settings.bands**2)
-    waves = volume * settings.gmax_potential**3 / (12 * np.pi**2)
-    fields = (
-        8 * spins * (waves * (600 + 3 * (settings.lmax_potential + 1) ** 2) + atoms * (4 * rows**2 + 2e5))
+class Dimensions(NamedTuple):
+    atoms: int
+    species: int
+    spins: int
+    kpoints: int
+    waves: int  # at one k
+    vectors: int
+    rows: int  # in one sphere
+    field_waves: int
+    harmonics: int  # of the density
+    real: bool
+
+    @property
+    def tasks(self) -> int:
+        return self.spins * self.kpoints
+
+    @property
+    def uses_matrices(self) -> bool:
+        """Between the spheres, in place of FFTs. From timings on a CPU; it also bounds them by size x bands."""
+        return self.waves <= (1500 + 40 * self.vectors if self.real else 1000 + 20 * self.vectors)
+
+    @property
+    def _number(self) -> int:
+        return 8 if self.real else 16
+
+    def task_bytes(self, dense: bool = False) -> float:
+        """While one (spin, k) is solved. `dense` builds H and S in full."""
+        rows, waves, vectors = self.atoms * self.rows, self.waves, self.vectors
+        matching, preconditioner = rows * waves, 50 * self.atoms * (1.5 * waves + 100 * self.atoms)
+        blocks = vectors * (12 * waves + 5 * rows + 24 * vectors)
+        squares = 6 * waves**2 + 2 * matching if dense else 2.5 * waves**2 * self.uses_matrices
+        return self._number * (matching + preconditioner + blocks + squares)
+
+    @property
+    def _kept_bytes(self) -> float:
+        """The vectors and band matrices of all k, going in and coming out."""
+        return self._number * self.tasks * self.vectors * 3 * (self.waves + 20 * self.atoms + self.vectors)
+
+    @property
+    def _field_bytes(self) -> float:
+        field = self.atoms * self.harmonics * _RADIAL_POINTS + 2 * self.field_waves
+        tables = self.field_waves * (40 + self.harmonics * (2 + self.species) + 3 * self.atoms)
+        return 8 * (tables + self.spins * (_MIXER_FIELDS * field + 3 * self.atoms * self.rows**2))
+
+    def peak_bytes(self, batch: int = 1, devices: int = 1, dense: bool = False) -> float:
+        """With `batch` tasks at once on each of `devices`, or with each task spread over them if they are more."""
+        working = self.task_bytes(dense) * (batch if devices <= self.tasks else batch / devices)
+        return working + self._kept_bytes / devices + self._field_bytes
+
+
+def memory_limit(devices: Sequence[Any]) -> Limit | None:
+    """Of each device. The CPU devices of one process share its memory."""
+    local = [device for device in devices if device.process_index == device.client.process_index()] or devices
+    limit = device_memory(local[0])
+    return limit._replace(bytes=limit.bytes / len(local)) if limit and local[0].platform == "cpu" else limit
+
+
+def shortage(
+    dimensions: Dimensions, devices: Sequence[Any], batch: int = 1, dense: bool = False
+) -> str | None:
+    """Why the job cannot fit, and the cure."""
+    limit, needed = memory_limit(devices), dimensions.peak_bytes(batch, len(devices), dense)
+    if limit is None or needed <= limit.bytes:
+        return None
+    cure = (
+        f'Lower Solver(batch=) from {batch}, or use "auto".'
+        if dimensions.peak_bytes(1, len(devices), dense) <= limit.bytes
+        else f"Lower rkmax (now {dimensions.waves} plane waves, growing as its cube), the k-points "
+        f"(now {dimensions.kpoints} irreducible) or the vacuum, or give Solver(devices=) more devices."
     )
-    return one_kpoint + stored + fields
-
-
-def _host_bytes() -> float:
-    """The machine's memory, or a container's share of it."""
-    container = Path("/sys/fs/cgroup/memory.max")
-    limit = container.read_text().strip() if container.is_file() else ""
-    return min(psutil.virtual_memory().total, int(limit) if limit.isdigit() else np.inf)
+    return (
+        f"This job needs about {needed / 1e9:.1f} GB of memory{' on each device' * (len(devices) > 1)}, and "
+        f"{limit.bytes / 1e9:.1f} GB are {limit.source}. {cure} Set JLAPW_MEMORY_GB to override the limit."
+    )
 
 
 def require_memory(
-    settings: Settings, atoms: int, volume: float, kpoints: int, spins: int, real: bool
+    dimensions: Dimensions, devices: Sequence[Any], batch: int = 1, dense: bool = False
 ) -> None:
-    """Refuses a job that cannot fit. JLAPW_MEMORY_GB overrides the size of the machine."""
-    devices = jax.devices()
-    accelerator = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) * len(devices)
-    machine = accelerator or _host_bytes() * jax.process_count()
-    limit = float(os.environ.get("JLAPW_MEMORY_GB", machine / 1e9))
-    needed = estimate_bytes(settings, atoms, volume, kpoints, spins, real) / 1e9
-    if needed > limit:
-        raise ValueError(
-            f"This job needs about {needed:.1f} GB of memory, and {limit:.1f} GB are there. Lower rkmax (now "
-            f"{settings.rkmax:g}; memory grows as its sixth power), the k-points (now {kpoints} irreducible) "
-            "or the vacuum. Set JLAPW_MEMORY_GB to override the limit."
-        )
+    if message := shortage(dimensions, devices, batch, dense):
+        raise ValueError(message)

@@ -22,14 +22,25 @@ class KPoints(NamedTuple):
 
 
 class Waves(eqx.Module):
-    """One of each pair +-G of the density and potential, by rising length."""
+    """One of each pair +-G of the density and potential, by rising length, padded with zeros."""
 
     miller: Int[Table, "g 3"]
+    mask: Float[Table, " g"]  # 0 on the padding
+    coupled_mask: Float[Table, " coupled"]  # 1 for those within 2 K_max, which enter H and S
     step_filter: Float[Table, " g"]
     q_max: Float[Table, ""]  # of the Bessel series
     grid: tuple[int, ...] = eqx.field(static=True)  # FFT grid that holds them all
-    coupled: int = eqx.field(static=True)  # how many lie within 2 K_max, and so enter H and S
-    box: tuple[int, ...] = eqx.field(static=True)  # FFT grid that holds those
+    box: tuple[int, ...] = eqx.field(static=True)  # FFT grid that holds the coupled ones
+
+    @property
+    def coupled(self) -> int:
+        return self.coupled_mask.shape[-1]
+
+
+def bucket(count: int, steps: int) -> int:
+    """`count` rounded up to one of `steps` lengths in each octave, so that similar crystals share a program."""
+    step = max(16, 2 ** int(np.log2(max(count, 1))) // steps)
+    return -(-count // step) * step
 
 
 def reciprocal_metric(cell: np.ndarray) -> Float[np.ndarray, "3 3"]:
@@ -84,8 +95,16 @@ def pack_waves(
     g_max: float,
 ) -> Waves:
     """The tables of a set that is chosen already, here or in a stored file."""
-    arrays = miller.astype(np.int32), step_filter, np.array(STRAIN_MARGIN * g_max)
-    return Waves(*arrays, grid, coupled, _fft_shape(miller[:coupled]))
+    padding = bucket(len(miller), 8) - len(miller)
+    return Waves(
+        miller=np.pad(miller.astype(np.int32), ((0, padding), (0, 0))),
+        mask=np.pad(np.ones(len(miller)), (0, padding)),
+        coupled_mask=1.0 * (np.arange(bucket(coupled, 8)) < coupled),
+        step_filter=np.pad(step_filter, (0, padding)),
+        q_max=np.array(STRAIN_MARGIN * g_max),
+        grid=grid,
+        box=_fft_shape(miller[:coupled]),
+    )
 
 
 def kpoint_waves(
@@ -109,7 +128,8 @@ def pack_kpoints(
 ) -> KPoints:
     """The tables of sets that are chosen already, here or in a stored file."""
     counts = np.array([len(waves) for waves in sets])
-    mask = np.arange(max(length, -(-counts.max() // 8) * 8)) < counts[:, None]
+    longest = int(counts.max())  # the cost grows as its square, so large sets get less room
+    mask = np.arange(max(length, bucket(longest, 8 if longest < 512 else 32))) < counts[:, None]
     miller = np.zeros((*mask.shape, 3), dtype=np.int32)
     miller[mask] = np.concatenate(sets)
     return KPoints(points, weights, miller, mask.astype(float))
@@ -117,7 +137,7 @@ def pack_kpoints(
 
 def wave_orbits(group: Group, waves: Waves) -> Orbits:
     """For (Re, Im) of each coefficient: the operation (W, t) takes f_G to f_G e^{iGt} at G W."""
-    miller = np.asarray(waves.miller, dtype=int)
+    miller = np.asarray(waves.miller[waves.mask > 0], dtype=int)
     lookup = np.zeros(waves.grid, dtype=int)
     lookup[tuple(miller.T)] = lookup[tuple(-miller.T)] = np.arange(len(miller))
     first = np.min([lookup[tuple((miller @ rotation).T)] for rotation in group.point_group], axis=0)
@@ -126,4 +146,5 @@ def wave_orbits(group: Group, waves: Waves) -> Orbits:
     angle = 2 * np.pi * (group.translations @ leaders.T).ravel()
     cos, sin, sign = np.cos(angle), np.sin(angle), _half_sign(images)
     matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]).transpose(2, 0, 1)
+    first = np.append(first, np.arange(len(first), len(waves.mask)))  # the padding averages to zero
     return make_orbits(first, lookup[tuple(images.T)], matrices, len(group.rotations))

@@ -13,6 +13,7 @@ from jlapw.atom.elements import Shell, atomic_number, configuration
 
 NEIGHBOUR_CELLS = np.array(list(itertools.product((0, 1, -1), repeat=3)))
 SMALLEST_RADIUS = 0.3  # bohr
+_BONDED_HYDROGEN = 0.9  # bohr: a smaller sphere is in a bond to C, N, O, F or H
 _NOBLE_GASES = 2, 10, 18, 36, 54, 86
 
 
@@ -47,11 +48,13 @@ def choose_radii(
     given: Mapping[str, float],
     largest: float,
     clearance: float,
+    heavy_ratio: float = 0.0,
 ) -> dict[str, float]:
     """Grow the spheres in proportion to their hardness, so that one K_max suits all, until they touch.
 
     `clearance` is the part of each distance left free. For its rate of growth, no sphere outgrows the tightest by
-    more than a quarter, since a large R K_max makes the overlap matrix singular.
+    more than a quarter, since a large R K_max makes the overlap matrix singular. Beside a covalent bond of
+    hydrogen that would leave a heavy atom's core outside its sphere, so from Na on it may be `heavy_ratio` times as large.
     """
     kinds = list(dict.fromkeys(symbols))
     members = [np.array(symbols) == kind for kind in kinds]
@@ -61,7 +64,7 @@ def choose_radii(
     size = np.array([1.15 * covalent_radii[atomic_number(kind)] / Bohr for kind in kinds])
     limit = np.minimum(np.maximum(size, 2.2 * rate), largest)
     radii = np.array([given.get(kind, 0.0) for kind in kinds], dtype=float)
-    growing = radii == 0
+    growing, heavy = radii == 0, np.array([atomic_number(kind) > 10 for kind in kinds])
     while growing.any():
         speed = rate * growing
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -71,7 +74,11 @@ def choose_radii(
             to_stop = np.where(growing, np.minimum(to_touch.min(axis=1), (limit - radii) / speed), np.inf)
         radii += speed * max(to_stop.min(), 0)
         growing &= to_stop > to_stop.min() + 1e-9
-        limit = np.minimum(limit, 1.25 * rate * (radii / rate)[~growing].min())
+        beside_hydrogen = (
+            "H" in kinds and not growing[kinds.index("H")] and radii[kinds.index("H")] < _BONDED_HYDROGEN
+        )
+        ratio = np.maximum(1.25 * rate, heavy_ratio * heavy * beside_hydrogen)
+        limit = np.minimum(limit, ratio * (radii / rate)[~growing].min())
     chosen = {kind: float(given.get(kind, np.floor(100 * r + 1e-6) / 100)) for kind, r in zip(kinds, radii)}
     _check(symbols, distances, chosen)
     return chosen

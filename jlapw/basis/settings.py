@@ -1,6 +1,7 @@
 """Checks the keywords of `Basis.build` and fills in those left out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,26 @@ class Settings(NamedTuple):
     @property
     def k_max(self) -> float:
         return self.rkmax / min(element.radius for element in self.elements)
+
+    def numbers(self) -> list[float]:
+        """The settings that fix no shape."""
+        own = ([e.radius, e.leak, *(shift for _, shift in e.energy_shifts)] for e in self.elements)
+        return [self.rkmax, self.gmax_potential, *self.kshift, *chain(*own)]
+
+    def with_numbers(self, numbers: Iterable[float]) -> "Settings":
+        """The inverse of `numbers`."""
+        take = iter(numbers).__next__
+        return self._replace(
+            rkmax=take(),
+            gmax_potential=take(),
+            kshift=(take(), take(), take()),
+            elements=tuple(
+                e._replace(
+                    radius=take(), leak=take(), energy_shifts=tuple((l, take()) for l, _ in e.energy_shifts)
+                )
+                for e in self.elements
+            ),
+        )
 
     def keywords(self) -> dict[str, Any]:
         """Keywords of `Basis.build`, as plain data, that give these settings whatever the defaults."""
@@ -86,6 +107,14 @@ def checked_mesh(kpts: Any) -> tuple[int, ...]:
     return mesh
 
 
+def _heavy_ratio(precision: str, rkmax: Any) -> float:
+    """How far heavy atoms outgrow a bond of hydrogen: until the limit on their R K_max costs that bond a fifth of its own."""
+    if isinstance(rkmax, Mapping):
+        return 0.0
+    given = 0 if rkmax is None else number("rkmax", rkmax, 1, MAX_RKMAX) / hardness("H")
+    return _AUTOMATIC_RKMAX / max(0.8 * PRECISIONS[precision].rkmax / 0.9, given)
+
+
 def resolve_settings(
     crystal: Crystal,
     *,
@@ -117,8 +146,9 @@ def resolve_settings(
 
     given = {s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_element("rmt", rmt).items()}
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
+    clearance = number("clearance", clearance, 0, 0.5)
     radii = choose_radii(
-        crystal.symbols, distances, given, rules.largest_radius, number("clearance", clearance, 0, 0.5)
+        crystal.symbols, distances, given, rules.largest_radius, clearance, _heavy_ratio(precision, rkmax)
     )
     smallest, largest = min(radii.values()), max(radii.values())
 

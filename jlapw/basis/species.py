@@ -11,6 +11,7 @@ from jlapw.atom.elements import Shell, atomic_number
 from jlapw.atom.free_atom import Orbital, angular_coefficients, dirichlet_green, free_atom, solve_orbitals
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.basis.choices import Element
+from jlapw.basis.confined_modes import mode_series
 from jlapw.basis.layout import Layout
 from jlapw.basis.plane_waves import STRAIN_MARGIN
 from jlapw.numerics.bessel import bessel_series, series_length
@@ -64,6 +65,7 @@ class Species(NamedTuple):
     core: Core
     channels: Channels
     matching: Float[Table, "2 l term"]  # series of j_l(KR) and of its slope
+    modes: Float[Table, "mode term"]  # series of the confined modes
     bessel: Float[Table, "L term r"]  # series of j_L(Gr)
     tail_bessel: Float[Table, "term extended"]  # series of j_0(Gr)
     continuation: Float[Table, "r tail"]  # from a function's tail to a smooth stand-in inside the sphere
@@ -192,6 +194,7 @@ def species_tables(element: Element, sizes: Sizes) -> Species:
         core=_core(element, sizes.core_states, resample),
         channels=_channels(element, sizes, mesh, resample[: len(r)]),
         matching=np.array(matching),
+        modes=mode_series(sizes.layout.mode_counts, radius, sizes.k_max, k_top, k_terms),
         bessel=bessel_series(sizes.lmax_potential, r, q_top, q_terms),
         tail_bessel=bessel_series(0, extended.r, q_top, q_terms)[0],
         continuation=_continuation(extended, r),

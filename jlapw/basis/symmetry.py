@@ -99,6 +99,12 @@ class Symmetry(NamedTuple):
     atoms: Orbits
     waves: Orbits
     rotations: Float[Table, "op 3 3"]  # Cartesian, padded to 48 by repetition
+    sites: Int[Table, " site"]  # one atom of each set of equivalent ones
+    site_of: Int[Table, " atom"]
+
+    @property
+    def site_counts(self) -> Float[Array, " site"]:
+        return jnp.sum(self.site_of == jnp.arange(len(self.sites))[:, None], axis=1) * 1.0
 
     def scalars(self, values: Float[Array, " atom"]) -> Float[Array, " atom"]:
         """The mean over equivalent atoms."""

@@ -7,13 +7,16 @@ from typing import Any
 
 import ase.io
 import click
+import jax
 import numpy as np
 from ase.constraints import FixAtoms
 from ase.io.formats import UnknownFileTypeError, filetype, get_ioformat
 from ase.units import Bohr, Hartree
 
 import jlapw
-from jlapw.basis.memory import estimate_bytes
+from jlapw.basis.memory import shortage
+from jlapw.basis.outline import describe, outline
+from jlapw.basis.settings import resolve_settings
 from jlapw.cli.job import Job
 from jlapw.cli.options import POSITIVE, shared_options
 from jlapw.cli.results import FIELD_GRADIENT, FORCE, PRESSURE, core_level_results, show, state_results
@@ -272,28 +275,26 @@ def eos(**options: Any) -> None:
 def info(**options: Any) -> None:
     """Show what a run would choose, or what a stored state holds."""
     job = Job(options)
-    basis = jlapw.Basis.build(job.crystal, **job.keywords)
-    atoms, volume = job.crystal.to_ase(), float(job.crystal.volume)
-    memory = estimate_bytes(
-        basis.settings,
-        len(atoms),
-        volume,
-        len(basis.kpoints.weights),
-        job.model.spins,
-        basis.arithmetic != "complex",
-    )
+    settings, atoms = resolve_settings(job.crystal, **job.keywords), job.crystal.to_ase()
+    plan = outline(job.crystal, settings)
+    dimensions = plan.dimensions._replace(spins=job.model.spins)
     results = {
         "formula": job.crystal.formula,
         "volume_angstrom3": atoms.get_volume(),
         "model": repr(job.model),
-        "memory_gb": memory / 1e9,
+        "memory_gb": dimensions.peak_bytes() / 1e9,
     }
+    if refusal := shortage(dimensions, jax.devices()):
+        results["refusal"] = refusal
     if not options["json"]:
-        click.echo(basis.describe())
+        rough = describe(
+            job.crystal, settings, dimensions, f"about {dimensions.waves}", len(plan.group.rotations)
+        )
+        click.echo(rough if refusal else jlapw.Basis.build(job.crystal, **job.keywords).describe())
     tables = {
         "cell_angstrom": atoms.cell.array,
         "positions_angstrom": atoms.positions,
-        "basis": basis.settings.keywords(),
+        "basis": settings.keywords(),
     }
     show(results | (state_results(job.stored) if job.stored else {}), options["json"], tables)
 

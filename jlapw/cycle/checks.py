@@ -9,6 +9,7 @@ from jlapw.basis.radii import NEIGHBOUR_CELLS
 from jlapw.basis.symmetry import TOLERANCE
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.density.occupations import diagonal
+from jlapw.numerics.products import times_3x3
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
 from jlapw.system.crystal import Crystal
 from jlapw.system.status import Status, flag, require_double_precision
@@ -63,9 +64,8 @@ def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
     itself = jnp.eye(len(radii), dtype=bool)[..., None] & ~NEIGHBOUR_CELLS.any(axis=1)
 
     # The Bessel series hold for |G| up to a margin past the cutoff; a much larger cell lowers the cutoff.
-    stretch = jnp.linalg.norm(geometry.g[1:], axis=1) / jnp.linalg.norm(
-        basis.waves.miller[1:] @ inverse.T * 2 * jnp.pi, axis=1
-    )
+    lengths = jnp.linalg.norm(times_3x3(basis.waves.miller, 2 * jnp.pi * inverse.T), axis=1)
+    stretch = jnp.where(lengths > 0, jnp.linalg.norm(geometry.g, axis=1) / lengths, 1)
     return (
         flag(Status.NON_FINITE, ~jnp.isfinite(geometry.fractional).all())
         | flag(Status.SPHERES_OVERLAP, jnp.any((gaps < -1e-8) & ~itself))

@@ -108,13 +108,11 @@ def complete_solution(
     basis, smearing = geometry.basis, model.smearing
     density, potential, (electrostatic, xc), radial, core = problem
     eigenvalues = diagonal(band_matrix)
-    level = fermi_level(basis, smearing, eigenvalues)
+    level = fermi_level(basis, smearing, eigenvalues, geometry.schedule.wide)
     bands = Bands(vectors, band_matrix, occupation_matrix(smearing, band_matrix, level))
     wide = jnp.maximum(smearing.width, _SCREENING_SMEARING)
     dos = jax.lax.stop_gradient(smearing.delta((eigenvalues - level) / wide) / wide)
-    valence = valence_density(
-        geometry, radial, bands, dos, solver.interstitial_density, solver.block_size, solver.devices
-    )
+    valence = valence_density(geometry, radial, bands, dos, solver.interstitial_density, solver.block_size)
 
     from_core = core_density(geometry, core.density, model.spins)
     output = valence.density + from_core

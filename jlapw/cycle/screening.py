@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.basis.species import SCREENING_WIDTH
-from jlapw.density.atomic import superpose
+from jlapw.numerics.factorisations import lu_solver
 from jlapw.potential.electrostatics import coulomb_energy
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -24,7 +24,12 @@ _INSULATOR_DOS = 2.0  # states per hartree that stand for transitions across a g
 
 
 def hartree_potential(geometry: Geometry, residual: Field) -> Field:
-    return jax.grad(lambda n: coulomb_energy(geometry, n, nuclei=False))(residual.total())
+    """Of its spheres and its long waves: the bands have no others."""
+
+    def energy(n: Field) -> Float[Array, ""]:
+        return coulomb_energy(geometry, Field(n.spheres, geometry.long_waves(n.waves)), nuclei=False)
+
+    return jax.grad(energy)(residual.total())
 
 
 def metric_times(geometry: Geometry, residual: Field, hartree: Field) -> Field:
@@ -41,13 +46,14 @@ def metric_times(geometry: Geometry, residual: Field, hartree: Field) -> Field:
 
 class Screening(NamedTuple):
     geometry: Geometry
-    forms: Float[Array, "species 1 g"]  # of the outer reservoirs
+    forms: Float[Array, "atom coupled"]  # of the outer reservoirs
     response: Float[Array, "reservoir reservoir"]  # -(1 + chi J)^-1 chi
 
     def _density(self, charges: Float[Array, " reservoir"]) -> Field:
         inner, outer = charges.reshape(2, -1, 1)
         basis = self.geometry.basis
-        return superpose(self.geometry, outer, self.forms, inner * basis.tables.frontier[basis.kinds])
+        waves = self.geometry.superpose(outer * self.forms)
+        return self.geometry.field(waves, inner * basis.tables.frontier[basis.kinds])
 
     def charge(self, potential: Field) -> Field:
         """The density that would screen a potential. Neither has a spin axis."""
@@ -65,21 +71,18 @@ def build_screening(
     geometry: Geometry, sphere_dos: Float[Array, " atom"], total_dos: Float[Array, ""]
 ) -> Screening:
     basis = geometry.basis
-    x = basis.tables.radius[:, None] * jnp.linalg.norm(geometry.g, axis=1)
-    gaussian = jnp.exp(-((SCREENING_WIDTH * x) ** 2) / 2)
+    count = basis.waves.coupled
+    x = basis.tables.radius[:, None] * jnp.linalg.norm(geometry.g[:count], axis=1)
+    gaussian = jnp.exp(-((SCREENING_WIDTH * x) ** 2) / 2) * basis.waves.coupled_mask
     shell = gaussian * jnp.sinc(x / np.pi)
 
-    count = basis.waves.coupled
-    scale = jnp.sqrt(geometry.coulomb * geometry.multiplicity / geometry.volume)
-    forms = (jnp.stack([gaussian, shell]) * scale)[:, basis.kinds, :count]
-    amplitudes = jnp.concatenate(
-        [forms * part[:, :count] for part in geometry.phase(geometry.fractional)], axis=-1
-    )
-    amplitudes = amplitudes.reshape(-1, 2 * count)
+    scale = jnp.sqrt(geometry.coulomb * geometry.multiplicity / geometry.volume)[:count]
+    forms = (jnp.stack([gaussian, shell]) * scale)[:, basis.kinds, None]
+    amplitudes = (forms * geometry.phases[..., :count]).reshape(-1, 2 * count)
     on_site = basis.tables.frontier_repulsion[basis.kinds]
     coulomb = amplitudes @ amplitudes.T + jnp.diag(jnp.concatenate([on_site, 0 * on_site]))
 
     between = jnp.maximum(total_dos - sphere_dos.sum(), 0) / len(sphere_dos)
     dos = jnp.concatenate([sphere_dos, between + 0 * sphere_dos]) + _INSULATOR_DOS
     chi = jnp.diag(dos) - jnp.outer(dos, dos) / dos.sum()
-    return Screening(geometry, shell[:, None], -jnp.linalg.solve(jnp.eye(len(dos)) + chi @ coulomb, chi))
+    return Screening(geometry, shell[basis.kinds], -lu_solver(jnp.eye(len(dos)) + chi @ coulomb)(chi))

@@ -41,8 +41,10 @@ class Solver(eqx.Module):
 
     spherical_steps: leave the non-spherical potential out of H for this many steps.
     interstitial_density: "matrix" (in blocks of `block_size` plane waves), "fft", or "auto" by size.
-    mixed_precision: keep and apply the preconditioner in single precision.
-    devices: shard spins and k-points over these, for example `jax.devices()`.
+    mixed_precision: apply the preconditioner in single precision.
+    devices: share the work out over these, for example `jax.devices()`: by spin and k, or, where there are
+        more devices than those, by the plane waves of each k.
+    batch: how many (spin, k) run at once on a device: a number, "all", or "auto" by platform and free memory.
     response_tolerance: of the linear solves behind derivatives, relative.
     """
 
@@ -59,6 +61,7 @@ class Solver(eqx.Module):
     block_size: int = eqx.field(static=True, default=384)
     mixed_precision: bool = eqx.field(static=True, default=True)
     devices: tuple[Any, ...] | None = eqx.field(static=True, default=None, converter=_as_devices)
+    batch: int | str = eqx.field(static=True, default="auto")
 
     def __check_init__(self) -> None:
         if not isinstance(self.eigensolver, Eigensolver):
@@ -71,5 +74,7 @@ class Solver(eqx.Module):
             )
         names = "max_iterations", "energy_tolerance", "density_tolerance", "response_tolerance"
         _require_positive(**{name: getattr(self, name) for name in names})
+        if self.batch not in ("auto", "all") and (type(self.batch) is not int or self.batch < 1):
+            raise ValueError(f'batch is {self.batch!r}: give "auto", "all" or a whole number, at least 1.')
         require_count("block_size", self.block_size)
         require_count("spherical_steps", self.spherical_steps, least=0)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import empty_history
-from jlapw.cycle.bands import empty_factors, random_vectors
+from jlapw.cycle.bands import random_vectors
+from jlapw.cycle.batches import geometry_for
 from jlapw.cycle.checks import FATAL, geometry_status, require_matching
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
@@ -57,7 +58,7 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
     basis, spins = geometry.basis, model.spins
     moments = jnp.array(crystal.moments) if model.spin else None
     shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
-    filled = jnp.diag(jnp.arange(basis.bands) < basis.valence_electrons / 2 + len(basis.kinds) / 4)
+    filled = jnp.diag(jnp.arange(basis.bands) < basis.electrons_in_bands / 2 + len(basis.kinds) / 4)
     bands = Bands(
         random_vectors(basis, spins),
         jnp.zeros(shape, basis.dtype),
@@ -81,7 +82,9 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
         earlier_density = initial._carry.next_density
         if initial.crystal.moments != crystal.moments:
             earlier_density = earlier_density.total().repeated(1)
-        density = carry_density(earlier_density, Geometry(initial.crystal, initial.basis), geometry, moments)
+        density = carry_density(
+            earlier_density, Geometry(initial.crystal, initial.basis, geometry.schedule), geometry, moments
+        )
         old, earlier = initial.basis, initial._carry.solution.bands
         alike = jax.tree.all(
             jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), earlier, bands)
@@ -99,7 +102,6 @@ def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, in
         solution=_blank_solution(basis, model, density, bands),
         next_density=density,
         history=empty_history(density, solver.mixer.history),
-        factors=empty_factors(basis, solver, spins),
         cold=cold,
         iterations=jnp.int32(0),
         residual=jnp.float64(0.3 if initial is None else 3e-3),  # a guess, for the eigensolver's tolerance
@@ -115,5 +117,9 @@ def initial_state(
     require_matching(crystal, basis, model.spin)
     solver = Solver() if solver is None else solver
     return State(
-        crystal, model, basis, solver, start(crystal, Geometry(crystal, basis), model, solver, initial)
+        crystal,
+        model,
+        basis,
+        solver,
+        start(crystal, geometry_for(crystal, model, basis, solver), model, solver, initial),
     )

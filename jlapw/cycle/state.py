@@ -5,14 +5,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import History
+from jlapw.cycle.batches import geometry_for
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import BandMatrix, PerBand, diagonal
 from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, is_concrete, raise_if_failed
@@ -32,7 +34,6 @@ class Carry(NamedTuple):
     solution: Solution
     next_density: Field
     history: History
-    factors: Inexact[Array, "spin k size size"]  # of the eigensolver's preconditioner
     cold: Bool[Array, ""]  # the vectors are random
     iterations: Int[Array, ""]
     residual: Float[Array, ""]
@@ -125,6 +126,9 @@ class State(eqx.Module):
         """The spin moment of the cell, in Bohr magnetons."""
         between = self._carry.solution.interstitial_electrons
         return self.moments.sum(axis=-1) + between[..., 0] - between[..., -1]
+
+    def _geometry(self) -> Geometry:
+        return geometry_for(self.crystal, self.model, self.basis, self.solver)
 
     def check(self) -> "State":
         """Raises CalculationError, with the cause and the cure, unless converged. Outside jit only."""

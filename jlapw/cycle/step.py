@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.cycle.anderson import History, extrapolate
-from jlapw.cycle.bands import as_matrix, ready_factors, solve_bands
+from jlapw.cycle.bands import as_matrix, solve_bands
 from jlapw.cycle.checks import FATAL, solution_status
 from jlapw.cycle.kohn_sham import Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
@@ -13,7 +13,6 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.density.occupations import PerBand, diagonal
 from jlapw.hamiltonian.operator import build_hamiltonian
-from jlapw.numerics.tasks import on_every_device
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -22,14 +21,18 @@ from jlapw.system.status import Status, flag
 
 _VECTOR_ERROR = 0.05  # allowed in a vector, relative to the last residual
 _LOOSEST_ERROR = 3e-4  # hartree
-_EMPTY_BAND_ERROR = 1e-6  # hartree
+_EMPTY_BAND_ERROR = 2e-7  # hartree
 _NONLINEARITY = 0.2  # atoms per hartree
 
 
-def _band_tolerance(occupations: PerBand, residual: Float[Array, ""]) -> PerBand:
-    """A vector's error enters the density in first order and by its occupation, its energy in second."""
+def _band_tolerance(occupations: PerBand, residual: Float[Array, ""], delay: float = 1.0) -> PerBand:
+    """A vector's error enters the density in first order and by its occupation, its energy in second.
+
+    `delay` lets empty bands wait, since each later step improves them at no cost.
+    """
     filled = jnp.clip((_VECTOR_ERROR * residual) ** 2, 1e-19, _LOOSEST_ERROR)
-    return jnp.minimum(filled / (occupations + 1e-30), jnp.maximum(100 * filled, _EMPTY_BAND_ERROR))
+    empty = jnp.clip(100 * delay * filled, _EMPTY_BAND_ERROR, 100 * _LOOSEST_ERROR)
+    return jnp.minimum(filled / (occupations + 1e-30), empty)
 
 
 def mix(
@@ -57,10 +60,9 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
         potential = Field(potential.spheres * keep[:, None], potential.waves)
     problem = pose_problem(geometry, model, carry.next_density, potential, energies)
     hamiltonian = build_hamiltonian(geometry, potential, problem.radial)
-    factors = ready_factors(hamiltonian, solver, carry.factors)
-    tolerance = _band_tolerance(diagonal(last.bands.occupation), carry.residual)
-    pairs = solve_bands(hamiltonian, solver, last.bands.vectors, factors, tolerance, carry.cold)
-    band_matrix = on_every_device(as_matrix(pairs), solver.devices)
+    tolerance = _band_tolerance(diagonal(last.bands.occupation), carry.residual, delay=300.0)
+    pairs = solve_bands(hamiltonian, solver, last.bands.vectors, tolerance, carry.cold)
+    band_matrix = geometry.schedule.whole(as_matrix(pairs))
     solution = complete_solution(geometry, model, solver, problem, pairs.vectors, band_matrix)
 
     # The spherical steps solved another problem, so their history is dropped.
@@ -79,13 +81,11 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     status = (
         carry.status & FATAL | solution_status(solution, residual) | flag(Status.NOT_CONVERGED, ~converged)
     )
-    return Carry(
-        solution, density, history, factors, jnp.array(False), carry.iterations + 1, residual, status
-    )
+    return Carry(solution, density, history, jnp.array(False), carry.iterations + 1, residual, status)
 
 
 @eqx.filter_jit
 def scf_step(state: State) -> State:
     """One pure step. The result has the structure of its argument, so it can be the carry of `lax.scan`."""
-    carry = advance(Geometry(state.crystal, state.basis), state.model, state.solver, state._carry)
+    carry = advance(state._geometry(), state.model, state.solver, state._carry)
     return State(state.crystal, state.model, state.basis, state.solver, carry)

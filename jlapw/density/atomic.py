@@ -10,25 +10,6 @@ from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 
 
-def superpose(
-    geometry: Geometry,
-    amounts: Float[Array, "atom shape"],
-    forms: Float[Array, "species shape g"],
-    inside: Float[Array, "atom r"],
-) -> Field:
-    """Smooth spherical shapes on each atom, given by their Fourier transforms, plus `inside` in its sphere."""
-
-    def add_atom(total: Array, atom: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        fractional, kind, amount = atom
-        cos, sin = geometry.phase(fractional)
-        return total + (amount @ forms[kind]) * jnp.stack([cos, -sin]), None
-
-    waves, _ = jax.lax.scan(
-        add_atom, jnp.zeros_like(geometry.step), (geometry.fractional, geometry.basis.kinds, amounts)
-    )
-    return geometry.field(waves / geometry.volume, inside)
-
-
 def overlapping_atoms(geometry: Geometry, moments: Float[Array, " atom"] | None) -> Field:
     """One spin if `moments` is None. Each moment takes the shape of the atom's frontier shell."""
     basis = geometry.basis
@@ -41,20 +22,24 @@ def overlapping_atoms(geometry: Geometry, moments: Float[Array, " atom"] | None)
     amounts = jnp.stack([ones, 0 * ones], axis=1)[None]
     if moments is not None:
         amounts = jnp.stack([jnp.stack([ones, sign * moments], axis=1) / 2 for sign in (1, -1)])
-    density = jax.lax.map(
-        lambda x: superpose(geometry, x, forms, jnp.einsum("as,asr->ar", x, atoms.start_sphere)), amounts
-    )
+
+    def one_spin(amount: Float[Array, "atom shape 1"]) -> Field:
+        waves = geometry.superpose(jnp.sum(amount * forms[basis.kinds], axis=1))
+        return geometry.field(waves, jnp.sum(amount * atoms.start_sphere, axis=1))
+
+    density = geometry.schedule.each(one_spin, amounts[..., None])
     return geometry.with_charge(density, amounts[..., 0] @ atoms.z + amounts[..., 1].sum(axis=1))
 
 
 def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
     """The same coefficients by Miller index and by harmonic; those that the old basis lacks are zero."""
     shape = tuple(np.maximum(old.basis.waves.grid, new.basis.waves.grid))
-    values = jax.lax.complex(density.waves[:, 0], density.waves[:, 1]) * old.volume / new.volume
-    box = jnp.zeros((len(values), *shape), complex).at[:, *old.basis.waves.miller.T].set(values)
-    values = box[:, *new.basis.waves.miller.T] * jax.lax.complex(
-        *new.phase(new.basis.origin - old.basis.origin)
+    box = jnp.zeros((len(density.waves), 2, *shape))
+    box = box.at[:, :, *old.basis.waves.miller.T].add(
+        density.waves * old.basis.waves.mask * old.volume / new.volume
     )
+    real, imaginary = box[:, :, *new.basis.waves.miller.T].swapaxes(0, 1)
+    cos, sin = new.phase(new.basis.origin - old.basis.origin)
 
     count = len(new.harmonics)
     spheres = jnp.pad(
@@ -66,7 +51,7 @@ def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
     )
     if old_r.shape == new_r.shape:
         resampled = jnp.where(jnp.all(old_r == new_r), spheres, resampled)
-    return Field(resampled, jnp.stack([values.real, values.imag], axis=1))
+    return Field(resampled, jnp.stack([real * cos - imaginary * sin, real * sin + imaginary * cos], axis=1))
 
 
 def carry_density(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.atom.resolvent import resolvent
 from jlapw.basis.species import TAIL_POINTS, Species
-from jlapw.numerics.harmonics import Y00
+from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import spherical_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -24,7 +24,9 @@ class CoreStates(NamedTuple):
     kinetic: Float[Array, "*atom"]
 
 
-def _one_atom(species: Species, inverse_c: float, inside: Float[Array, " r"]) -> CoreStates:
+def _one_atom(
+    species: Species, schedule: Schedule, inverse_c: float, inside: Float[Array, " r"]
+) -> CoreStates:
     """Inverse iteration from the free atom's states, which are close enough that it cannot stray."""
     mesh, core, free = species.extended_mesh, species.core, species.atom_potential
     # Beyond the sphere a crystal's potential lies between a constant and the free atom's.
@@ -46,16 +48,20 @@ def _one_atom(species: Species, inverse_c: float, inside: Float[Array, " r"]) ->
         return kinetic + (density * potential) @ mesh.weights, large, density, kinetic
 
     states = tuple(table[int(inverse_c > 0)] for table in (core.a, core.b, core.energy, core.large))
-    energies, large, density, kinetic = jax.lax.map(one_state, states)
+    energies, large, density, kinetic = schedule.each(one_state, states)
     return CoreStates(energies, large, core.occupation @ density / (4 * np.pi), core.occupation @ kinetic)
 
 
 def solve_core(geometry: Geometry, model: Model, potential: Field) -> CoreStates:
-    basis = geometry.basis
-    spherical = spherical_potential(geometry, potential).mean(axis=0)
-    return jax.lax.map(
-        lambda atom: _one_atom(basis.species(atom[0]), model.inverse_c, atom[1]), (basis.kinds, spherical)
+    basis, schedule, sites = geometry.basis, geometry.schedule, geometry.basis.symmetry.sites
+    spherical = spherical_potential(geometry, potential).mean(axis=0)[sites]
+    states, points = basis.tables.core.large.shape[2:]
+    core = schedule.map(
+        lambda atom: _one_atom(basis.species(atom[0]), schedule, model.inverse_c, atom[1]),
+        (basis.kinds[sites], spherical),
+        32 * states * points**2,
     )
+    return jax.tree.map(lambda x: x[basis.symmetry.site_of], core)
 
 
 def core_density(geometry: Geometry, radial_density: Float[Array, "atom extended"], spins: int) -> Field:
@@ -65,6 +71,8 @@ def core_density(geometry: Geometry, radial_density: Float[Array, "atom extended
     inside, tail = radial_density[:, :-TAIL_POINTS], radial_density[:, -TAIL_POINTS:]
     stand_in = jnp.einsum("art,at->ar", atoms.continuation, tail)
     charges = jnp.concatenate([stand_in, tail], axis=1) * atoms.extended_mesh.weights
-    waves = geometry.waves_from_spheres(jnp.einsum("atr,ar->at", atoms.tail_bessel, charges)[:, None] / Y00)
+    waves = geometry.superpose(
+        4 * np.pi * jnp.sum(atoms.tail_bessel * charges[:, None], axis=-1) @ geometry.polynomials
+    )
     density = geometry.with_charge(geometry.field(waves, inside - stand_in), atoms.core_electrons.sum())
     return (density * (1 / spins)).repeated(spins)

@@ -34,22 +34,23 @@ def state_weights(basis: Basis, spins: int) -> Float[Array, "k 1"]:
     return basis.kpoints.weights[:, None] * (2 / spins)
 
 
-def fermi_level(basis: Basis, smearing: Smearing, energies: PerBand) -> Float[Array, ""]:
-    """In a gap this is the middle of the range that gives the right number of electrons."""
-    weights = state_weights(basis, len(energies))
+def fermi_level(basis: Basis, smearing: Smearing, energies: PerBand, wide: bool = False) -> Float[Array, ""]:
+    """In a gap this is the middle of the range that gives the right number of electrons.
+
+    Both ends of that range are narrowed by 2^56: by halves, or with `wide` in fewer and larger rounds.
+    """
+    weights, bits = state_weights(basis, len(energies)), 7 if wide else 1
     fixed_energies, fixed = jax.lax.stop_gradient((energies, smearing))
-    targets = basis.valence_electrons * (1 + jnp.array([-1e-13, 1e-13]))
+    targets = basis.electrons_in_bands * (1 + jnp.array([[-1e-13], [1e-13]]))
 
-    def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        occupations = fixed.occupation((fixed_energies - middle[:, None, None, None]) / fixed.width)
-        too_low = jnp.sum(weights * occupations, axis=(1, 2, 3)) < targets
-        return jnp.where(too_low, middle, bounds[0]), jnp.where(too_low, bounds[1], middle)
+    def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, width = bracket[0], bracket[1] / 2**bits
+        trials = low[:, None] + width * jnp.arange(1, 2**bits)
+        occupations = fixed.occupation((fixed_energies - trials[..., None, None, None]) / fixed.width)
+        return low + width * jnp.sum(jnp.sum(weights * occupations, axis=(2, 3, 4)) < targets, axis=1), width
 
-    margin = jnp.full(2, 40 * fixed.width)
-    level = jax.lax.fori_loop(0, 56, bisect, (fixed_energies.min() - margin, fixed_energies.max() + margin))[
-        0
-    ].mean()
+    lowest, highest = fixed_energies.min() - 40 * fixed.width, fixed_energies.max() + 40 * fixed.width
+    level = jax.lax.fori_loop(0, 56 // bits, narrow, (jnp.full(2, lowest), highest - lowest))[0].mean()
     # The derivative at constant electron number: sum delta d((e - level) / width) = 0.
     x = (energies - level) / smearing.width
     fixed_x = jax.lax.stop_gradient(x)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from jlapw.cycle.bands import Factors
 from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.screening import Screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
@@ -15,6 +14,7 @@ from jlapw.derivatives.fixed_point import Remainder, Scalar, fixed_point
 from jlapw.derivatives.linear import linear_map
 from jlapw.derivatives.sternheimer import BandVectors, Coupling, solve_outside
 from jlapw.hamiltonian.operator import Hamiltonian
+from jlapw.hamiltonian.preconditioner import SphereParts
 from jlapw.potential.field import Field, symmetrise
 
 Effective = tuple[Field, Float[Array, "2"]]  # what `effective_potential` returns
@@ -36,7 +36,7 @@ class LinearisedMap(NamedTuple):
     second: Callable[[Cut], tuple[Field, PyTree]]  # gives the output density and the wanted result
     hamiltonian: Hamiltonian
     bands: Bands
-    factors: Factors
+    parts: SphereParts
     screening: Screening
     solver: Solver
     no_problem: Problem
@@ -57,7 +57,12 @@ def _forward(linear: LinearisedMap, drive: Drive) -> PyTree:
         problem, induced = linear.first(increment, effective)
         change, matrix, source = (a + b for a, b in zip(driven, induced))
         outside, remainder = solve_outside(
-            linear.hamiltonian, linear.bands, linear.factors, filling, source + undone, linear.solver.devices
+            linear.hamiltonian,
+            linear.bands,
+            linear.parts,
+            linear.solver.mixed_precision,
+            filling,
+            source + undone,
         )
         image, result = linear.second((problem, Coupling(change + outside, matrix, source)))
         return image + density, result, remainder
@@ -80,7 +85,7 @@ def _backward(linear: LinearisedMap, cotangent: PyTree) -> Drive:
         ((problem, coupling),) = second((increment, _times(weight, cotangent)))
         source = coupling.change.conj() + undone  # it holds the occupations already
         outside, remainder = solve_outside(
-            linear.hamiltonian, linear.bands, linear.factors, 1.0, source, linear.solver.devices
+            linear.hamiltonian, linear.bands, linear.parts, linear.solver.mixed_precision, 1.0, source
         )
         coupling = coupling._replace(source=outside.conj())
         image, effective = first((problem, coupling))

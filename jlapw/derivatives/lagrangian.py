@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
+from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import State
 from jlapw.density.core import core_density
@@ -21,7 +22,7 @@ from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.symmetric import guard_gradient
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
-from jlapw.numerics.tasks import Devices, sum_tasks
+from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import density_energies
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
@@ -29,10 +30,10 @@ from jlapw.system.model import Model
 
 
 def lagrangian(
-    crystal: Crystal, model: Model, basis: Basis, solution: Solution, devices: Devices
+    crystal: Crystal, model: Model, basis: Basis, solution: Solution, schedule: Schedule
 ) -> Float[Array, ""]:
     """Up to terms that depend on neither the crystal nor the model."""
-    geometry = Geometry(crystal, basis)
+    geometry = Geometry(crystal, basis, schedule)
     hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial)
 
     @jax.checkpoint
@@ -45,7 +46,7 @@ def lagrangian(
         weight = state_weights(hamiltonian.geometry.basis, model.spins)[k, 0]
         return weight * jnp.sum((h * occupation.T - s * (energies @ occupation).T).real)
 
-    from_bands = sum_tasks(band_term, hamiltonian, solution.bands, jnp.zeros(()), devices).sum()
+    from_bands = schedule.sum_tasks(band_term, hamiltonian, solution.bands, jnp.zeros(())).sum()
     from_core = solution.potential.dot(core_density(geometry, solution.core.density, model.spins))
     entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
     return from_bands + from_core + density_energies(geometry, model, solution.density).sum() + entropy
@@ -54,12 +55,11 @@ def lagrangian(
 @eqx.filter_jit
 def frozen_gradient(state: State) -> tuple[Move, Model]:
     """dF/d(displacements, deformation) and dF/d(model), without the response of radial functions and core."""
+    schedule = schedule_for(state.basis, state.solver, state.model.spins, derivative=True)
 
     def value(arguments: tuple[Move, Model]) -> Float[Array, ""]:
         move, model = arguments
-        return lagrangian(
-            displaced(state.crystal, move), model, state.basis, state._carry.solution, state.solver.devices
-        )
+        return lagrangian(displaced(state.crystal, move), model, state.basis, state._carry.solution, schedule)
 
     by_move, by_model = eqx.filter_grad(value)((no_move(state.crystal), state.model))
     return nan_unless(state.converged, (guard_gradient(state.basis, by_move), by_model))

@@ -7,13 +7,15 @@ Fermi level respond because they are all part of K. dK/dp is taken once, and onl
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from jlapw.cycle.bands import Factors, as_matrix, factorise, ready_factors, solve_bands
+from jlapw.cycle.bands import as_matrix
+from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening
 from jlapw.cycle.state import State
@@ -23,37 +25,45 @@ from jlapw.derivatives.linear import last_derivative, nan_unless, zeros_like
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.sternheimer import Coupling, couple
 from jlapw.derivatives.symmetric import guard_direction
-from jlapw.eigen.davidson import Davidson
+from jlapw.eigen.interface import Eigenpairs
+from jlapw.eigen.subspace import iterate, with_errors
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
+from jlapw.hamiltonian.preconditioner import SphereParts, preconditioner, sphere_parts
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.model import Model
 
 Change = tuple[Move, Model]  # a leaf that is None is held
+_MAX_EXPANSIONS = 100
 
 
-def _exact_bands(state: State, hamiltonian: Hamiltonian) -> tuple[Bands, Factors]:
+def _exact_bands(state: State, hamiltonian: Hamiltonian, parts: SphereParts) -> Bands:
     """The response needs the empty bands converged as well as the occupied ones."""
-    solver, carry = (
-        eqx.tree_at(lambda s: s.eigensolver, state.solver, Davidson(max_expansions=100)),
-        state._carry,
+    solver, bands, count = state.solver, state._carry.solution.bands, state.basis.bands
+    tolerance = jnp.where(
+        jnp.arange(state.basis.vectors) < count, 0.01 * solver.response_tolerance**2, jnp.inf
     )
-    kept = state.solver.eigensolver.needs_factor
-    factors = ready_factors(hamiltonian, solver, carry.factors) if kept else factorise(hamiltonian, solver)
-    tolerance = jnp.full(state.eigenvalues.shape, 0.01 * solver.response_tolerance**2)
-    pairs = solve_bands(
-        hamiltonian, solver, carry.solution.bands.vectors, factors, tolerance, jnp.array(False)
+
+    def one_kpoint(shared: Any, spin: Array, k: Array, guess: Array) -> Eigenpairs:
+        hamiltonian, parts, tolerance = shared
+        operator = hamiltonian.at(spin, k)
+        correct = with_errors(preconditioner(operator, parts, solver.mixed_precision))
+        return iterate(operator.apply, correct, guess, tolerance, _MAX_EXPANSIONS)
+
+    values, vectors, errors = hamiltonian.geometry.schedule.map_tasks(
+        one_kpoint, (hamiltonian, parts, tolerance), bands.vectors
     )
-    vectors = nan_unless(jnp.all(pairs.errors < solver.response_tolerance**2), pairs.vectors)
-    return Bands(vectors, as_matrix(pairs), carry.solution.bands.occupation), factors
+    vectors = nan_unless(jnp.all(errors[..., :count] < solver.response_tolerance**2), vectors)
+    return Bands(vectors, as_matrix(Eigenpairs(values[..., :count], vectors, errors)), bands.occupation)
 
 
 def _direct(state: State, change: Change, stage: Callable[[Geometry, Model], PyTree], zero: PyTree) -> PyTree:
     """The tangent of `stage` along `change`."""
+    schedule = schedule_for(state.basis, state.solver, state.model.spins, derivative=True)
 
     def moved(move: Move, model: Model) -> PyTree:
-        return stage(Geometry(displaced(state.crystal, move), state.basis), model)
+        return stage(Geometry(displaced(state.crystal, move), state.basis, schedule), model)
 
     def isolated(move: Move, model: Model) -> PyTree:
         # XLA gives a branch its memory only while it runs, which halves the peak of a reverse pass.
@@ -69,12 +79,14 @@ def solution_tangent(
     arrays, static = eqx.partition(state, eqx.is_inexact_array)
     state = eqx.combine(last_derivative(arrays), static)
     basis, model, solver, solution = state.basis, state.model, state.solver, state._carry.solution
-    geometry, density = Geometry(state.crystal, basis), solution.input_density
+    schedule = schedule_for(basis, solver, model.spins, derivative=True)
+    geometry, density = Geometry(state.crystal, basis, schedule), solution.input_density
     hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial)
-    bands, factors = _exact_bands(state, hamiltonian)
+    parts = sphere_parts(hamiltonian)
+    bands = _exact_bands(state, hamiltonian, parts)
 
     def coupling_in(geometry: Geometry, problem: Problem) -> Coupling:
-        return couple(build_hamiltonian(geometry, problem.potential, problem.radial), bands, solver.devices)
+        return couple(build_hamiltonian(geometry, problem.potential, problem.radial), bands)
 
     def first_half(density: Field, added: Effective) -> Cut:
         effective = jax.tree.map(jnp.add, effective_potential(geometry, model, density), added)
@@ -83,7 +95,7 @@ def solution_tangent(
 
     def second_half(geometry: Geometry, model: Model, cut: Cut) -> tuple[Field, PyTree]:
         problem, (change, matrix, _) = cut
-        vectors = bands.vectors.at[..., : basis.bands].add(change)
+        vectors = bands.vectors + jnp.pad(change, ((0, 0), (0, 0), (0, 0), (0, basis.vectors - basis.bands)))
         result = complete_solution(geometry, model, solver, problem, vectors, bands.hamiltonian + matrix)
         return result.density, select(result)
 
@@ -95,7 +107,7 @@ def solution_tangent(
     screening = build_screening(geometry, solution.sphere_dos, solution.total_dos)
     no_drive = Drive(no_effective, no_coupling, no_density)
     linearised = LinearisedMap(
-        first, second, hamiltonian, bands, factors, screening, solver, no_problem, no_drive, no_result
+        first, second, hamiltonian, bands, parts, screening, solver, no_problem, no_drive, no_result
     )
 
     # A failed state gives NaN at both ends, so that each mode meets it last.

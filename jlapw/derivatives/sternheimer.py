@@ -7,21 +7,21 @@ Within the bands, the change stays in the matrix of H between them. Outside, for
 which is positive definite there and is solved by preconditioned conjugate gradients.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from jlapw.cycle.bands import Factors
 from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
 from jlapw.derivatives.fixed_point import Remainder
 from jlapw.derivatives.linear import nan_unless, tangent_only
-from jlapw.eigen.davidson import factor_correction
+from jlapw.eigen.interface import Precondition
+from jlapw.eigen.subspace import with_errors
 from jlapw.hamiltonian.operator import Hamiltonian, Operator
+from jlapw.hamiltonian.preconditioner import SphereParts, preconditioner
 from jlapw.numerics.products import adjoint_times
-from jlapw.numerics.tasks import Devices, map_tasks
-from jlapw.numerics.types import Matrix, Vectors
+from jlapw.numerics.types import Vectors
 
 _MAX_ITERATIONS = 200
 _REDUCTION = 0.05  # of the error in one solve
@@ -39,7 +39,7 @@ class Coupling(NamedTuple):
     source: BandVectors  # -(dH - e dS) c
 
 
-def couple(hamiltonian: Hamiltonian, bands: Bands, devices: Devices) -> Coupling:
+def couple(hamiltonian: Hamiltonian, bands: Bands) -> Coupling:
     """Only its derivative is of use. `bands` are the eigenstates of `hamiltonian`."""
 
     @jax.checkpoint
@@ -50,7 +50,9 @@ def couple(hamiltonian: Hamiltonian, bands: Bands, devices: Devices) -> Coupling
         d_matrix = adjoint_times(vectors, d_h) - d_overlap * (energies[:, None] + energies) / 2
         return Coupling(-vectors @ d_overlap / 2, d_matrix, energies * d_s - d_h)
 
-    return map_tasks(one_kpoint, hamiltonian, (bands.vectors, diagonal(bands.hamiltonian)), devices)
+    return hamiltonian.geometry.schedule.map_tasks(
+        one_kpoint, hamiltonian, (bands.vectors, diagonal(bands.hamiltonian))
+    )
 
 
 class _Iteration(NamedTuple):
@@ -63,7 +65,7 @@ class _Iteration(NamedTuple):
 
 def _conjugate_gradients(
     operator: Operator,
-    factor: Matrix,
+    approximate_inverse: Precondition,
     vectors: Vectors,
     energies: Float[Array, " band"],
     importance: Float[Array, " band"],
@@ -75,8 +77,8 @@ def _conjugate_gradients(
 
     def precondition(residual: Vectors) -> tuple[Vectors, Vectors, Float[Array, " band"]]:
         residual -= s_vectors @ adjoint_times(vectors, residual)
-        size = jnp.sqrt(jnp.sum(abs(residual) ** 2, axis=0)) + 1e-150  # the factor may be in single precision
-        direction, squares = factor_correction(factor, residual / size)
+        size = jnp.sqrt(jnp.sum(abs(residual) ** 2, axis=0)) + 1e-150  # against underflow in single precision
+        direction, squares = with_errors(approximate_inverse)(residual / size, energies)
         return residual, (direction - vectors @ adjoint_times(s_vectors, direction)) * size, squares * size**2
 
     def step(state: _Iteration) -> _Iteration:
@@ -103,10 +105,10 @@ def _conjugate_gradients(
 def solve_outside(
     hamiltonian: Hamiltonian,
     bands: Bands,
-    factors: Factors,
+    parts: SphereParts,
+    single: bool,
     weights: PerBand | float,
     source: BandVectors,
-    devices: Devices,
 ) -> tuple[BandVectors, Remainder]:
     """Most of dc outside the bands, and the part of `source` that is left to solve for.
 
@@ -114,10 +116,12 @@ def solve_outside(
     """
     energies = diagonal(bands.hamiltonian)
     responds = (diagonal(bands.occupation) > _EMPTY) & (energies < energies[..., -1:] - _TOP_MARGIN)
-    solution, left, squares = map_tasks(
-        lambda h, spin, k, data: _conjugate_gradients(h.at(spin, k), *data),
-        hamiltonian,
-        (factors, bands.vectors, energies, responds * weights**2, source),
-        devices,
+
+    def one_kpoint(shared: Any, spin: Array, k: Array, data: Any) -> tuple[Vectors, Vectors, Array]:
+        operator = shared[0].at(spin, k)
+        return _conjugate_gradients(operator, preconditioner(operator, shared[1], single), *data)
+
+    solution, left, squares = hamiltonian.geometry.schedule.map_tasks(
+        one_kpoint, (hamiltonian, parts), (bands.vectors, energies, responds * weights**2, source)
     )
     return solution, Remainder(left, *jnp.sqrt(squares.sum(axis=(0, 1))))

@@ -6,17 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jlapw.eigen.dense import Dense
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, require_count
+from jlapw.eigen.descent import descend
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition, require_count
 from jlapw.eigen.subspace import Correct, iterate
-from jlapw.numerics.products import adjoint_times
-from jlapw.numerics.types import Matrix, Vectors
-
-
-def factor_correction(factor: Matrix, residuals: Vectors) -> tuple[Vectors, PerVector]:
-    """P r and r^H P r for P = factor^H factor, in the precision of the factor."""
-    half = factor @ residuals.astype(factor.dtype)
-    errors = jnp.sum((half * half.conj()).real, axis=0)
-    return adjoint_times(factor, half).astype(residuals.dtype), errors.astype(float)
+from jlapw.numerics.types import Vectors
 
 
 def _diagonal_correction(pencil: Pencil) -> Correct:
@@ -30,7 +23,7 @@ def _diagonal_correction(pencil: Pencil) -> Correct:
 
 
 class Davidson(Eigensolver):
-    """`preconditioner` is "cholesky", a factorised stand-in for H - e S, or "diagonal", diag(H - e S).
+    """`preconditioner` is "cholesky", a factorised low-rank stand-in for H - e S, or "diagonal", diag(H - e S).
 
     `exact_start` solves the first step densely. The scheme of Petersen et al. is
     Davidson(max_expansions=1, preconditioner="diagonal", exact_start=True).
@@ -46,20 +39,28 @@ class Davidson(Eigensolver):
             raise ValueError(f'Unknown preconditioner {self.preconditioner!r}: use "cholesky" or "diagonal".')
 
     @property
-    def needs_factor(self) -> bool:
+    def needs_preconditioner(self) -> bool:
         return self.preconditioner == "cholesky"
 
+    @property
+    def matrix_free(self) -> bool:
+        return self.needs_preconditioner and not self.exact_start
+
     def solve(
-        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]
+        self,
+        pencil: Pencil,
+        guess: Vectors,
+        tolerance: PerVector,
+        precondition: Precondition,
+        cold: Bool[Array, ""],
     ) -> Eigenpairs:
         def iterative() -> Eigenpairs:
-            correct = (
-                (lambda r, _: factor_correction(factor, r))
-                if self.needs_factor
-                else _diagonal_correction(pencil)
-            )
-            return iterate(pencil.apply, correct, guess, tolerance, self.max_expansions)
+            if self.needs_preconditioner:
+                return descend(pencil, precondition, guess, tolerance, self.max_expansions)
+            return iterate(pencil.apply, _diagonal_correction(pencil), guess, tolerance, self.max_expansions)
 
         if not self.exact_start:
             return iterative()
-        return jax.lax.cond(cold, lambda: Dense().solve(pencil, guess, tolerance, factor, cold), iterative)
+        return jax.lax.cond(
+            cold, lambda: Dense().solve(pencil, guess, tolerance, precondition, cold), iterative
+        )

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
+from jlapw.numerics.factorisations import eigh, safe_to_batch
 from jlapw.numerics.types import Matrix, Vectors
 
 
+@safe_to_batch
 def reduce_to_standard(h: Matrix, s: Matrix) -> tuple[Matrix, Matrix]:
     """L^-1 H L^-H and L, where S = L L^H."""
     lower = jax.lax.linalg.cholesky(s, symmetrize_input=False)
@@ -15,6 +17,7 @@ def reduce_to_standard(h: Matrix, s: Matrix) -> tuple[Matrix, Matrix]:
     return jax.lax.linalg.triangular_solve(lower, half, lower=True, transpose_a=True, conjugate_a=True), lower
 
 
+@safe_to_batch
 def from_standard(lower: Matrix, vectors: Vectors) -> Vectors:
     return jax.lax.linalg.triangular_solve(
         lower, vectors, left_side=True, lower=True, transpose_a=True, conjugate_a=True
@@ -23,7 +26,7 @@ def from_standard(lower: Matrix, vectors: Vectors) -> Vectors:
 
 def lowest_eigenpairs(h: Matrix, s: Matrix, count: int) -> tuple[PerVector, Vectors]:
     standard, lower = reduce_to_standard(h, s)
-    values, vectors = jnp.linalg.eigh(standard, symmetrize_input=False)
+    values, vectors = eigh(standard)
     return values[:count], from_standard(lower, vectors[:, :count])
 
 
@@ -31,7 +34,12 @@ class Dense(Eigensolver):
     """Builds H and S and finds all their eigenvalues."""
 
     def solve(
-        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]
+        self,
+        pencil: Pencil,
+        guess: Vectors,
+        tolerance: PerVector,
+        precondition: Precondition,
+        cold: Bool[Array, ""],
     ) -> Eigenpairs:
         values, vectors = lowest_eigenpairs(pencil.h_matrix(), pencil.s_matrix(), guess.shape[1])
         return Eigenpairs(values, vectors, jnp.zeros_like(values))

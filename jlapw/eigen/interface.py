@@ -1,6 +1,7 @@
 """What an eigensolver is given, and what it returns."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
@@ -9,12 +10,15 @@ from jaxtyping import Array, Bool, Float
 from jlapw.numerics.types import Matrix, Vectors
 
 PerVector = Float[Array, " n"]
+Precondition = Callable[[Vectors], Vectors]  # about |H - e S|^-1
 
 
 class Pencil(Protocol):
     """A Hermitian H and a positive definite S."""
 
     def apply(self, vectors: Vectors) -> tuple[Vectors, Vectors]: ...
+
+    def between(self, vectors: Vectors) -> tuple[Matrix, Matrix]: ...
 
     def h_matrix(self) -> Matrix: ...
 
@@ -31,16 +35,26 @@ class Eigenpairs(NamedTuple):
 
 class Eigensolver(eqx.Module):
     @property
-    def needs_factor(self) -> bool:
+    def needs_preconditioner(self) -> bool:
+        return False
+
+    @property
+    def matrix_free(self) -> bool:
+        """Whether it never builds H and S."""
         return False
 
     @abc.abstractmethod
     def solve(
-        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]
+        self,
+        pencil: Pencil,
+        guess: Vectors,
+        tolerance: PerVector,
+        precondition: Precondition,
+        cold: Bool[Array, ""],
     ) -> Eigenpairs:
         """The lowest eigenpairs, as many as `guess` has columns.
 
-        factor^H factor approximates |H - e S|^-1 if `needs_factor`. `cold` says that the guess is random.
+        `precondition` is real only if `needs_preconditioner`. `cold` says that the guess is random.
         """
 
 

@@ -6,14 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jlapw.eigen.dense import from_standard, reduce_to_standard
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, require_count
-from jlapw.eigen.subspace import iterate
-from jlapw.numerics.types import Matrix, Vectors
-
-
-def _next_block(residuals: Vectors, values: PerVector) -> tuple[Vectors, PerVector]:
-    """H B orthogonalised against the Ritz vectors B is their residual."""
-    return residuals, jnp.sum((residuals * residuals.conj()).real, axis=0)
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition, require_count
+from jlapw.eigen.subspace import iterate, with_errors
+from jlapw.numerics.factorisations import eigh
+from jlapw.numerics.types import Vectors
 
 
 class Lanczos(Eigensolver):
@@ -29,17 +25,25 @@ class Lanczos(Eigensolver):
         require_count("max_expansions", self.max_expansions)
 
     def solve(
-        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, factor: Matrix, cold: Bool[Array, ""]
+        self,
+        pencil: Pencil,
+        guess: Vectors,
+        tolerance: PerVector,
+        precondition: Precondition,
+        cold: Bool[Array, ""],
     ) -> Eigenpairs:
         standard, lower = reduce_to_standard(pencil.h_matrix(), pencil.s_matrix())
         count = guess.shape[1]
 
         def iterative() -> Eigenpairs:
             start = lower.conj().T @ guess
-            return iterate(lambda x: (standard @ x, x), _next_block, start, tolerance, self.max_expansions)
+            next_block = with_errors(
+                lambda r: r
+            )  # H B orthogonalised against the Ritz vectors B is their residual
+            return iterate(lambda x: (standard @ x, x), next_block, start, tolerance, self.max_expansions)
 
         def exact() -> Eigenpairs:
-            values, vectors = jnp.linalg.eigh(standard)
+            values, vectors = eigh(standard)
             return Eigenpairs(values[:count], vectors[:, :count], jnp.zeros(count))
 
         pairs = jax.lax.cond(cold, exact, iterative) if self.exact_start else iterative()

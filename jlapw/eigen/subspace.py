@@ -1,4 +1,4 @@
-"""The loop that Davidson and Lanczos share: expand by a block, solve in the subspace, restart.
+"""The loop for many expansions: expand by a block, solve in the subspace, restart.
 
 A restart keeps the Ritz vectors and the last step's directions, which gives the rate of conjugate gradients.
 """
@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
-from jlapw.eigen.dense import lowest_eigenpairs
-from jlapw.eigen.interface import Eigenpairs, PerVector
+from jlapw.eigen.dense import from_standard, reduce_to_standard
+from jlapw.eigen.interface import Eigenpairs, PerVector, Precondition
+from jlapw.numerics.factorisations import eigh
 from jlapw.numerics.products import adjoint_times
-from jlapw.numerics.types import Vectors
+from jlapw.numerics.types import Matrix, Vectors
 
 Block = Inexact[Array, "3 size n"]  # vectors, H times them, S times them
 Apply = Callable[[Vectors], tuple[Vectors, Vectors]]
@@ -33,16 +34,44 @@ class _Search(NamedTuple):
     expansions: Int[Array, ""]
 
 
-def _rayleigh_ritz(block: Block, count: int) -> Vectors:
-    """Columns past `count` may be zero or linearly dependent: a ridge sends those to a high energy."""
-    h, s = adjoint_times(block[0], block[1]), adjoint_times(block[0], block[2])
+def squared(x: Array) -> Array:
+    return (x * x.conj()).real
+
+
+def squared_lengths(vectors: Vectors) -> PerVector:
+    return jnp.sum(squared(vectors), axis=0)
+
+
+def rayleigh_ritz(
+    h: Matrix, s: Matrix, lengths: PerVector, count: int
+) -> tuple[PerVector, Vectors, PerVector]:
+    """The lowest values, their vectors, and the share of each that lies outside the first `count` columns.
+
+    The later columns may be zero or linearly dependent: a ridge sends those to a high energy.
+    """
     norms = jnp.diag(s).real
     scale = jnp.where(norms > 0, jax.lax.rsqrt(jnp.where(norms > 0, norms, 1)), 0)
-    lengths = jnp.sum((block[0] * block[0].conj()).real, axis=0) * scale**2
-    ridge = jnp.diag((1e-11 + 1e-13 * lengths) * (jnp.arange(len(s)) >= count))
+    ridge = jnp.diag((1e-11 + 1e-13 * lengths * scale**2) * (jnp.arange(len(s)) >= count))
     both = scale[:, None] * scale
-    _, vectors = lowest_eigenpairs(h * both + _DEPENDENT_ENERGY * ridge, s * both + ridge, count)
-    return scale[:, None] * vectors
+    standard, lower = reduce_to_standard(h * both + _DEPENDENT_ENERGY * ridge, s * both + ridge)
+    values, vectors = eigh(standard)
+    vectors = vectors[:, :count]
+    return values[:count], scale[:, None] * from_standard(lower, vectors), squared_lengths(vectors[count:])
+
+
+def _rotation(block: Block, count: int) -> Vectors:
+    h, s = adjoint_times(block[0], block[1]), adjoint_times(block[0], block[2])
+    return rayleigh_ritz(h, s, squared_lengths(block[0]), count)[1]
+
+
+def with_errors(precondition: Precondition) -> Correct:
+    """The error of a value is about r^H P r."""
+
+    def correct(residuals: Vectors, _: PerVector) -> tuple[Vectors, PerVector]:
+        directions = precondition(residuals)
+        return directions, abs(jnp.sum((residuals.conj() * directions).real, axis=0))
+
+    return correct
 
 
 def iterate(
@@ -61,7 +90,7 @@ def iterate(
 
     def expand(search: _Search) -> _Search:
         added = jnp.concatenate([with_products(search.directions), search.previous], axis=-1)
-        rotation = _rayleigh_ritz(jnp.concatenate([search.ritz, added], axis=-1), count)
+        rotation = _rotation(jnp.concatenate([search.ritz, added], axis=-1), count)
         step = added @ rotation[count:]
         return assess(search.ritz @ rotation[:count] + step, step, search.expansions + 1)
 
@@ -71,7 +100,7 @@ def iterate(
         )
 
     start = with_products(guess)
-    rotation = _rayleigh_ritz(start, count)
+    rotation = _rotation(start, count)
     search = jax.lax.while_loop(
         unfinished, expand, assess(start @ rotation, jnp.zeros_like(start), jnp.int32(0))
     )

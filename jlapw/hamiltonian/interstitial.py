@@ -1,4 +1,4 @@
-"""Fourier coefficients indexed by the difference of two plane waves.
+"""Fourier coefficients indexed by the difference of two plane waves, and FFTs of wave functions.
 
 They lie in a flat box with G = 0 at its centre, so that the place of G - G' is a difference of offsets.
 """
@@ -21,20 +21,30 @@ def _centre(basis: Basis) -> int:
 
 
 def to_box(basis: Basis, waves: Float[Array, "2 g"]) -> Inexact[Array, " box"]:
-    count = basis.waves.coupled
-    offsets = _offsets(basis, basis.waves.miller[:count])
-    values = waves[0, :count] if basis.arithmetic == "inversion" else jax.lax.complex(*waves[:, :count])
-    places = _centre(basis) + jnp.concatenate([offsets, -offsets[1:]])
-    box = jnp.zeros(int(np.prod(basis.waves.box)), values.dtype)
-    return box.at[places].set(jnp.concatenate([values, values[1:].conj()]), unique_indices=True)
+    mask, length = basis.waves.coupled_mask, int(np.prod(basis.waves.box))
+    places = _centre(basis) + _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
+    half = waves[: 1 if basis.arithmetic == "inversion" else 2, : len(mask)] * mask
+    half /= 1 + (jnp.arange(len(mask)) == 0)  # G = 0 is its own mirror image
+    values = jnp.concatenate([half, half * np.array([[1], [-1]])[: len(half)]], axis=1)
+    box = (
+        jnp.zeros((len(half), length))
+        .at[:, jnp.concatenate([places, 2 * _centre(basis) - places])]
+        .add(values)
+    )
+    return box[0] if len(box) == 1 else jax.lax.complex(*box)
 
 
-def from_box(basis: Basis, box: Complex[Array, " box"]) -> Float[Array, "2 g"]:
+def from_box(basis: Basis, box: Complex[Array, " box"]) -> Float[Array, "2 coupled"]:
     """The coefficients of the real part of the function in the box."""
-    count = basis.waves.coupled
-    offsets = _offsets(basis, basis.waves.miller[:count])
+    mask = basis.waves.coupled_mask
+    offsets = _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
     values = (box[_centre(basis) + offsets] + box[_centre(basis) - offsets].conj()) / 2
-    return jnp.pad(jnp.stack([values.real, values.imag]), ((0, 0), (0, len(basis.waves.miller) - count)))
+    return jnp.stack([values.real, values.imag]) * mask
+
+
+def box_on_grid(basis: Basis, box: Inexact[Array, " box"]) -> Float[Array, "x y z"]:
+    """The values of a real function."""
+    return jnp.fft.ifftn(jnp.fft.ifftshift(box.reshape(basis.waves.box))).real * box.size
 
 
 def pair_places(
@@ -46,29 +56,30 @@ def pair_places(
     return row - column, row + column + _offsets(basis, twice_k)
 
 
-def interstitial_matrices(
-    basis: Basis,
-    k: Int[Array, ""],
-    wavevectors: Float[Array, "wave 3"],
-    step: Inexact[Array, " box"],
-    potential: Inexact[Array, " box"],
-) -> tuple[Inexact[Array, "wave wave"], Inexact[Array, "wave wave"]]:
-    """H = K . K' theta(K - K') / 2 + (V theta)(K - K') and S = theta(K - K'), zero on the padding.
+def _exponentials(
+    basis: Basis, k: Int[Array, ""]
+) -> tuple[Int[Array, "part wave"], Complex[np.ndarray, "part 1"]]:
+    """Each basis function as a sum of e^{iKr}: their places on the FFT grid, and their factors."""
+    miller, factors = basis.kpoints.miller[k][None], np.ones((1, 1), complex)
+    if basis.arithmetic == "standing":  # cos + sin = Re[(1 - i) e^{iKr}]
+        twice_k = jnp.round(2 * basis.kpoints.points[k]).astype(miller.dtype)
+        miller, factors = jnp.concatenate([miller, -miller - twice_k]), np.array([[1 - 1j], [1 + 1j]]) / 2
+    return jnp.ravel_multi_index(tuple(jnp.moveaxis(miller, -1, 0)), basis.waves.box, mode="wrap"), factors
 
-    For standing waves, cas(a) cas(b) = cos(a - b) + sin(a + b), and their slopes give cos - sin.
-    """
-    miller, mask = basis.kpoints.miller[k], basis.kpoints.mask[k]
-    difference, total = pair_places(basis, k, miller, miller)
-    kinetic = sum(component[:, None] * component for component in wavevectors.T) / 2
 
-    def read(box: Array, places: Array) -> Array:
-        return box.at[places].get(mode="clip", wrap_negative_indices=False)
+def waves_on_grid(
+    basis: Basis, k: Int[Array, ""], waves: Inexact[Array, "n wave"]
+) -> Complex[Array, "n x y z"]:
+    """Over the number of points. The coefficients must vanish on the padding."""
+    (places, factors), shape = _exponentials(basis, k), basis.waves.box
+    box = jnp.zeros((len(waves), int(np.prod(shape))), complex).at[:, places].add(factors * waves[:, None])
+    return jnp.fft.ifftn(box.reshape(-1, *shape), axes=(1, 2, 3))
 
-    if basis.arithmetic == "standing":
-        even, odd = read(step.real, difference), read(step.imag, total)
-        h = kinetic * (even + odd) + read(potential.real, difference) - read(potential.imag, total)
-        s = even - odd
-    else:
-        s = read(step, difference)
-        h = kinetic * s + read(potential, difference)
-    return h * mask[:, None] * mask, s * mask[:, None] * mask
+
+def waves_from_grid(
+    basis: Basis, k: Int[Array, ""], values: Complex[Array, "n x y z"]
+) -> Complex[Array, "n wave"]:
+    """The inverse of `waves_on_grid`, and a projection onto the basis."""
+    places, factors = _exponentials(basis, k)
+    box = jnp.fft.fftn(values, axes=(1, 2, 3)).reshape(len(values), -1)
+    return jnp.sum(factors.conj() * box[:, places], axis=1) * basis.kpoints.mask[k]

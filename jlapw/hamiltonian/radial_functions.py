@@ -20,7 +20,7 @@ from jlapw.basis.layout import Layout
 from jlapw.basis.species import Species
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.radial_mesh import node_matrix
-from jlapw.numerics.tasks import map_leading
+from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import spherical_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -109,6 +109,7 @@ def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Ar
 def _one_sphere(
     species: Species,
     layout: Layout,
+    schedule: Schedule,
     inverse_c: float,
     potential: Float[Array, " r"],
     surface_density: Float[Array, ""],
@@ -116,7 +117,7 @@ def _one_sphere(
     mesh = species.mesh
     equation = RadialEquation(mesh, 0, 0, -species.atom_potential[: len(potential)], inverse_c)
     energies = _linearisation_energies(species, inverse_c > 0, potential, surface_density)
-    solutions = jax.lax.map(
+    solutions = schedule.each(
         lambda x: _energy_derivatives(equation._replace(b=x[0] * (x[0] + 1.0)), potential - x[1]),
         (species.channels.l, energies),
     )
@@ -134,12 +135,14 @@ def _one_sphere(
 
 
 def radial_functions(geometry: Geometry, model: Model, potential: Field, density: Field) -> RadialFunctions:
-    basis = geometry.basis
-    spherical = spherical_potential(geometry, potential)
-    surface = Y00 * density.spheres[:, :, 0, -1].sum(axis=0)
-    return map_leading(
-        lambda v, n, kind: _one_sphere(basis.species(kind), basis.layout, model.inverse_c, v, n),
-        2,
+    """Equivalent atoms have the same spherical potential, so one of them is solved."""
+    basis, schedule, sites = geometry.basis, geometry.schedule, geometry.basis.symmetry.sites
+    spherical = spherical_potential(geometry, potential)[:, sites]
+    surface = Y00 * density.spheres[:, sites, 0, -1].sum(axis=0)
+    functions = schedule.map_spheres(
+        lambda v, n, kind: _one_sphere(basis.species(kind), basis.layout, schedule, model.inverse_c, v, n),
         spherical,
-        *(jnp.broadcast_to(x, spherical.shape[:2]) for x in (surface, basis.kinds)),
+        *(jnp.broadcast_to(x, spherical.shape[:2]) for x in (surface, basis.kinds[sites])),
+        item_bytes=32 * basis.tables.channels.l.shape[1] * spherical.shape[-1] ** 2,
     )
+    return jax.tree.map(lambda x: x[:, basis.symmetry.site_of], functions)

@@ -1,16 +1,18 @@
 """Between a sphere's matrices, whose rows are radial functions times Y_lm, and its fields."""
 
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.layout import Layout
 from jlapw.numerics.harmonics import degrees, gaunt
-from jlapw.numerics.tasks import map_leading
+from jlapw.numerics.products import real_times
+from jlapw.potential.geometry import Geometry
 
 
 def spherical_rows(
@@ -21,6 +23,36 @@ def spherical_rows(
     return matrix[..., function, :][..., function] * (jnp.asarray(lm)[:, None] == lm)
 
 
+class SphereOverlap(NamedTuple):
+    """S within the spheres. It joins only rows of one lm, so it is applied without its zeros."""
+
+    diagonal: Float[Array, "*spin atom 2 lm"]  # of the rows for value and slope
+    cross: Float[Array, "*spin atom 1 lm"]  # between those two
+    local: Float[Array, "*spin atom local row"]
+
+    def at(self, spin: Int[Array, ""]) -> "SphereOverlap":
+        return SphereOverlap(*(part[spin] for part in self))
+
+    def times(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row n"]:
+        atoms, _, harmonics = self.diagonal.shape
+        count = 2 * harmonics
+        pairs = rows[:, :count].reshape(atoms, 2, harmonics, -1)
+        matched = (self.diagonal[..., None] * pairs + self.cross[..., None] * pairs[:, ::-1]).reshape(
+            atoms, count, -1
+        )
+        if count == rows.shape[1]:
+            return matched
+        matched += real_times(self.local[..., :count].swapaxes(1, 2), rows[:, count:])
+        return jnp.concatenate([matched, real_times(self.local, rows)], axis=1)
+
+
+def sphere_overlap(layout: Layout, overlap: Float[Array, "*spin atom function function"]) -> SphereOverlap:
+    (function, lm), count = layout.rows, layout.matched_rows
+    pairs = function[:count].reshape(2, -1)
+    local = overlap[..., function[count:], :][..., function] * (lm[count:, None] == lm)
+    return SphereOverlap(overlap[..., pairs, pairs], overlap[..., pairs[:1], pairs[1:]], local)
+
+
 def _products(
     basis: Basis, components: Float[Array, "component function r"]
 ) -> list[tuple[Float[Array, "function function r"], Float[np.ndarray, " LM"]]]:
@@ -28,7 +60,7 @@ def _products(
 
     The small component has an angular part, as grad Y_l . grad Y_l' = [l(l+1) + l'(l'+1) - L(L+1)] / 2 Y_l Y_l'.
     """
-    l, big_l = basis.layout.functions[0], degrees(basis.settings.lmax_potential)
+    l, big_l = basis.layout.functions[0], degrees(basis.lmax_potential)
     large, *small = (part[:, None] * part for part in components)
     if not small:
         return [(large, np.ones(len(big_l)))]
@@ -65,12 +97,13 @@ def _couple(
 
 
 def potential_matrices(
-    basis: Basis,
+    geometry: Geometry,
     components: Float[Array, "spin atom component function r"],
     potential: Float[Array, "spin atom LM r"],
 ) -> Float[Array, "spin atom row row"]:
     """V_ij = sum_LM Gaunt(i, j, LM) int u_i u_j V_LM."""
-    places, rows, radial = _couplings(basis.layout, basis.settings.lmax_potential)
+    basis = geometry.basis
+    places, rows, radial = _couplings(basis.layout, basis.lmax_potential)
     numbers, count = basis.gaunt.ravel()[places], basis.layout.rows.shape[1]
 
     @jax.checkpoint
@@ -80,16 +113,17 @@ def potential_matrices(
         )
         return _couple(numbers, integrals, radial, rows, (count, count))
 
-    return map_leading(one_sphere, 2, components, potential)
+    return geometry.schedule.map_spheres(one_sphere, components, potential, item_bytes=32 * len(places))
 
 
 def sphere_densities(
-    basis: Basis,
+    geometry: Geometry,
     components: Float[Array, "spin atom component function r"],
     matrices: Float[Array, "spin atom row row"],
 ) -> Float[Array, "spin atom LM r"]:
     """n_LM = sum_ij D_ij Gaunt(i, j, LM) u_i u_j: the adjoint of `potential_matrices`."""
-    places, rows, radial = _couplings(basis.layout, basis.settings.lmax_potential)
+    basis = geometry.basis
+    places, rows, radial = _couplings(basis.layout, basis.lmax_potential)
     numbers, count = basis.gaunt.ravel()[places], components.shape[-2]
 
     @jax.checkpoint
@@ -103,4 +137,4 @@ def sphere_densities(
             )
         )
 
-    return map_leading(one_sphere, 2, components, matrices)
+    return geometry.schedule.map_spheres(one_sphere, components, matrices, item_bytes=32 * len(places))

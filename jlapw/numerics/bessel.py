@@ -13,8 +13,8 @@ from scipy.special import spherical_jn
 
 
 def series_length(q_max: float, radius: float) -> int:
-    """Terms for about 1e-12 at r <= radius."""
-    return int(0.6 * q_max * radius) + 12
+    """Terms for about 1e-12 at r <= radius. In steps of four, so that similar radii share a program."""
+    return (int(0.6 * q_max * radius) + 15) // 4 * 4
 
 
 def bessel_series(
@@ -30,9 +30,12 @@ def bessel_series(
     return transform @ values
 
 
-def chebyshev(scaled_vectors: Float[Array, "n 3"], terms: int) -> Float[Array, "term n"]:
+def chebyshev(
+    scaled_vectors: Float[Array, "n 3"], terms: int, unroll: bool = False
+) -> Float[Array, "term n"]:
     """T_n(2 |v|^2 - 1) for vectors v = q / q_max."""
     x = 2 * jnp.sum(scaled_vectors**2, axis=-1) - 1
-    return jax.lax.scan(
-        lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=terms
-    )[1]
+    start = jnp.ones_like(x), x
+    return jax.lax.scan(lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), start, length=terms, unroll=unroll)[
+        1
+    ]

@@ -1,6 +1,6 @@
 """Real spherical harmonics, indexed lm = l^2 + l + m, and their integrals."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -24,6 +24,14 @@ def orders(lmax: int) -> Int[np.ndarray, " lm"]:
     return np.arange(len(l)) - l * (l + 1)
 
 
+def times_by_degree(rows: Float[Array, "lm i"], matrices: Float[Array, "l i j"]) -> Float[Array, "lm j"]:
+    """Each row times the matrix of its l."""
+    lmax = len(matrices) - 1
+    l, m = degrees(lmax), orders(lmax)
+    square = np.minimum(np.arange(lmax + 1)[:, None] ** 2 + np.arange(2 * lmax + 1), len(l) - 1)
+    return (rows[square] @ matrices)[l, l + m]
+
+
 def _recurrence(lmax: int) -> Float[np.ndarray, "l 3 m"]:
     """(a, b, c) of Q_lm = a z Q_{l-1,m} - b r^2 Q_{l-2,m} + c, where r^l Y_lm = Q_lm Re|Im (x + iy)^m."""
     table = np.zeros((lmax + 1, 3, lmax + 1))
@@ -45,9 +53,11 @@ def _host_scan(step: Any, carry: Any, rows: Any) -> tuple[Any, Any]:
     return carry, np.stack(outputs)
 
 
-def solid_harmonics(lmax: int, vectors: Any) -> Float[Array, "lm n"]:
+def solid_harmonics(lmax: int, vectors: Any, unroll: bool = False) -> Float[Array, "lm n"]:
     """r^l Y_lm of vectors [n, 3]: polynomials, smooth at the origin. NumPy in, NumPy out."""
-    xp, scan = (np, _host_scan) if isinstance(vectors, np.ndarray) else (jnp, jax.lax.scan)
+    xp, scan = (
+        (np, _host_scan) if isinstance(vectors, np.ndarray) else (jnp, partial(jax.lax.scan, unroll=unroll))
+    )
     x, y, z = vectors.T
     square = x * x + y * y + z * z
 

@@ -45,6 +45,12 @@ def node_matrix(points: int) -> Float[np.ndarray, "r node"]:
     return np.eye(node[-1] + 1)[node]
 
 
+def at_points(nodes: Float[Any, " node"]) -> Float[Any, " r"]:
+    """`node_matrix` times a vector."""
+    points = np.arange((len(nodes) - 1) // ORDER * POINTS)
+    return nodes[points - points // POINTS]
+
+
 def element_edges(z: float, inner: float, outer: float, count: int) -> Float[np.ndarray, " edge"]:
     """Wide elements where orbitals are power laws, narrow ones where they oscillate and at the surface."""
     log_r = np.linspace(np.log(inner), np.log(outer), 4000)

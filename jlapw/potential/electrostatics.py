@@ -9,48 +9,45 @@ true density n and of n~ agree on the surface, so with the Green function g that
 This is a symmetric quadratic form, and the potential is its gradient. Weinert, J. Math. Phys. 22, 2433 (1981).
 """
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.numerics.harmonics import Y00, degrees
+from jlapw.numerics.harmonics import Y00, degrees, times_by_degree
 from jlapw.numerics.recompute import recomputed
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
 
 def pseudodensity(geometry: Geometry, density: Field, nuclei: bool = True) -> Field:
-    """n~, in plane waves and in the spheres."""
+    """n~, in plane waves and in the spheres. `density` may hold only the first waves."""
     basis = geometry.basis
-    l = degrees(basis.settings.lmax_potential)
+    l = degrees(basis.lmax_potential)
     r, weights, _ = basis.tables.mesh
     continued = geometry.spheres_from_waves(density.waves)
-    moments = jnp.sum(
-        (density.spheres - continued) * (weights[:, None] * r[:, None] ** l[:, None])[basis.kinds], axis=-1
-    )
+    powers = weights[:, None] * jnp.stack([r**n for n in range(basis.lmax_potential + 1)], axis=1)[:, l]
+    moments = jnp.sum((density.spheres - continued) * powers[basis.kinds], axis=-1)
     if nuclei:
-        moments = moments.at[:, 0].add(-Y00 * basis.tables.z[basis.kinds])
-    series = jnp.einsum("sltr,slr->slt", basis.tables.bessel, basis.tables.pseudocharge * weights[:, None])
+        moments -= Y00 * basis.tables.z[basis.kinds, None] * (l == 0)
+    series = jnp.sum(
+        basis.tables.bessel * (basis.tables.pseudocharge * weights[:, None])[:, :, None], axis=-1
+    )
     return Field(
         continued + moments[..., None] * basis.tables.pseudocharge[:, l][basis.kinds],
-        density.waves + geometry.waves_from_spheres(moments[..., None] * series[:, l][basis.kinds]),
+        geometry.all_waves(density.waves) + geometry.waves_from_multipoles(moments, series),
     )
 
 
 def confined_potential(geometry: Geometry, spheres: Float[Array, "atom LM r"]) -> Float[Array, "atom LM r"]:
     """g n: the potential of a density in each sphere that vanishes on the surface."""
     basis = geometry.basis
-    l = degrees(basis.settings.lmax_potential)
-    m = np.arange(len(l)) - l * l
 
     @recomputed
     def one_atom(atom: tuple[Array, Array]) -> Array:
         charges, kind = atom
-        by_l = jnp.zeros((l[-1] + 1, m[-1] + 1, charges.shape[-1])).at[l, m].set(charges, unique_indices=True)
-        return (by_l @ basis.tables.green[kind])[l, m]
+        return times_by_degree(charges, basis.tables.green[kind])
 
-    return jax.lax.map(one_atom, (spheres * geometry.radial_weights[:, None], basis.kinds))
+    charges = spheres * geometry.radial_weights[:, None]
+    return geometry.schedule.map(one_atom, (charges, basis.kinds), 16 * basis.tables.green[0].size)
 
 
 def coulomb_energy(geometry: Geometry, density: Field, nuclei: bool = True) -> Float[Array, ""]:

@@ -33,13 +33,19 @@ def _at_a_point(xc: Any, invariants: Float[Array, " invariant"], spins: int) -> 
     return xc(jnp.maximum(density, DENSITY_FLOOR), sigma if sigma.size else jnp.zeros(3))[None]
 
 
-def _energies(xc: Any, invariants: Float[Array, "invariant point"], spins: int) -> Float[Array, " point"]:
-    return pointwise(xc, invariants, function=partial(_at_a_point, spins=spins))[0]
+def _energies(
+    geometry: Geometry, xc: Any, invariants: Float[Array, "invariant point"], spins: int
+) -> Float[Array, " point"]:
+    return pointwise(xc, invariants, function=partial(_at_a_point, spins=spins), schedule=geometry.schedule)[
+        0
+    ]
 
 
-def energy_density(xc: Any, values: Float[Array, "spin component point"]) -> Float[Array, " point"]:
+def energy_density(
+    geometry: Geometry, xc: Any, values: Float[Array, "spin component point"]
+) -> Float[Array, " point"]:
     """`values` holds the density and, for a GGA, its three gradient components."""
-    return _energies(xc, _invariants(values), len(values))
+    return _energies(geometry, xc, _invariants(values), len(values))
 
 
 def interstitial_values(
@@ -53,11 +59,11 @@ def interstitial_values(
 
 
 def _sphere_values(
-    basis: Basis, xc: Any, spheres: Float[Array, "spin atom LM r"], harmonics: Float[np.ndarray, "3 LM n"]
+    basis: Basis, xc: Any, spheres: Float[Array, "spin site LM r"], harmonics: Float[np.ndarray, "3 LM n"]
 ) -> Float[Array, "spin component point"]:
     parts, tables = spheres[None], harmonics[:1]
     if uses_gradient(xc):
-        r, _, derivative = basis.species(basis.kinds).mesh
+        r, _, derivative = basis.species(basis.kinds[basis.symmetry.sites]).mesh
         slope, over_r = jnp.einsum("salq,arq->salr", spheres, derivative), spheres / r[:, None]
         parts, tables = jnp.stack([spheres, slope, over_r, over_r]), harmonics[[0, 0, 1, 2]]
     values = jnp.einsum("csalr,cln->scarn", parts, tables)
@@ -65,10 +71,12 @@ def _sphere_values(
 
 
 def xc_energy(geometry: Geometry, xc: Any, density: Field) -> Float[Array, ""]:
-    lmax = geometry.basis.settings.lmax_potential
+    """One atom stands for all that are equivalent to it, so the gradient holds once it is symmetrised."""
+    lmax, symmetry = geometry.basis.lmax_potential, geometry.basis.symmetry
     harmonics, angular_weights = angular_tables(lmax, 2 * lmax + 7)
-    inside = _sphere_values(geometry.basis, xc, density.spheres, harmonics)
+    inside = _sphere_values(geometry.basis, xc, density.spheres[:, symmetry.sites], harmonics)
     between = interstitial_values(geometry, xc, density.waves)
     invariants = jnp.concatenate([_invariants(inside), _invariants(between)], axis=1)
-    weights = [(geometry.radial_weights[..., None] * angular_weights).ravel(), geometry.grid_weights.ravel()]
-    return _energies(xc, invariants, len(density.waves)) @ jnp.concatenate(weights)
+    radial_weights = geometry.radial_weights[symmetry.sites] * symmetry.site_counts[:, None]
+    weights = [(radial_weights[..., None] * angular_weights).ravel(), geometry.grid_weights.ravel()]
+    return _energies(geometry, xc, invariants, len(density.waves)) @ jnp.concatenate(weights)

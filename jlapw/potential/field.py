@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
+from jlapw.numerics.harmonics import Y00
 
 
 class Field(eqx.Module):
@@ -36,6 +37,10 @@ class Field(eqx.Module):
 
     def repeated(self, spins: int) -> "Field":
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (spins, *x.shape)), self)
+
+
+def add_spherical(spheres: Float[Array, "*n LM r"], values: Float[Array, "*n r"]) -> Float[Array, "*n LM r"]:
+    return spheres + (jnp.arange(spheres.shape[-2]) == 0)[:, None] * values[..., None, :] / Y00
 
 
 def symmetrise(basis: Basis, field: Field) -> Field:

@@ -3,17 +3,21 @@
 Both directions between plane waves and spheres rest on e^{iGr} = 4 pi sum i^L j_L(Gr) Y_LM(G) Y_LM(r).
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
-from jlapw.numerics.harmonics import Y00, degrees, solid_harmonics
+from jlapw.numerics.harmonics import Y00, degrees, solid_harmonics, times_by_degree
+from jlapw.numerics.products import times_3x3, weighted_sum
 from jlapw.numerics.recompute import recomputed
-from jlapw.potential.field import Field
+from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
+from jlapw.potential.field import Field, add_spherical
 from jlapw.system.crystal import Crystal
 
 Coefficients = Float[Array, "*spin 2 g"]
@@ -28,29 +32,32 @@ def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "
 
 class Geometry(eqx.Module):
     basis: Basis
+    schedule: Schedule = eqx.field(static=True)
     reciprocal: Float[Array, "3 3"]
     volume: Float[Array, ""]
     fractional: Float[Array, "atom 3"]  # from the basis's origin
     g: Float[Array, "g 3"]
+    phases: Float[Array, "atom 2 g"]  # cos and sin of G . position; zero on the padding
     polynomials: Float[Array, "term g"]
     harmonics: Float[Array, "LM g"]  # 4 pi (G / q_max)^L Y_LM, with the sign of (-i)^L
     step: Coefficients  # 1 between the spheres, 0 inside
     grid_weights: Float[Array, "x y z"]  # integrate over the interstitial
 
-    def __init__(self, crystal: Crystal, basis: Basis) -> None:
+    def __init__(self, crystal: Crystal, basis: Basis, schedule: Schedule = ONE_BY_ONE) -> None:
         inverse, determinant = inverse_and_determinant(crystal.cell)
-        self.basis = basis
+        self.basis, self.schedule = basis, schedule
         self.reciprocal = 2 * np.pi * inverse.T
         self.volume = abs(determinant)
-        self.fractional = crystal.positions @ inverse - basis.origin
-        self.g = basis.waves.miller @ self.reciprocal
-        lmax, scaled = basis.settings.lmax_potential, self.g / basis.waves.q_max
-        self.polynomials = chebyshev(scaled, basis.tables.bessel.shape[2])
+        self.fractional = times_3x3(crystal.positions, inverse) - basis.origin
+        self.g = times_3x3(basis.waves.miller, self.reciprocal)
+        self.phases = schedule.split(self.phase(self.fractional))
+        lmax, scaled = basis.lmax_potential, self.g / basis.waves.q_max
+        self.polynomials = chebyshev(scaled, basis.tables.bessel.shape[2], schedule.wide)
         sign = np.array([1, -1, -1, 1])[degrees(lmax) % 4]
-        self.harmonics = 4 * np.pi * sign[:, None] * solid_harmonics(lmax, scaled)
+        self.harmonics = 4 * np.pi * sign[:, None] * solid_harmonics(lmax, scaled, schedule.wide)
 
-        balls = jnp.einsum("str,sr->st", basis.tables.bessel[:, 0], basis.tables.mesh.weights) / Y00
-        self.step = self.constant - self.waves_from_spheres(balls[basis.kinds, None])
+        balls = jnp.sum(basis.tables.bessel[:, 0] * basis.tables.mesh.weights[:, None], axis=-1)
+        self.step = self.constant - self.superpose(4 * np.pi * (balls @ self.polynomials)[basis.kinds])
         self.grid_weights = (
             self.to_grid(self.step * basis.waves.step_filter) * self.volume / np.prod(basis.waves.grid)
         )
@@ -62,75 +69,86 @@ class Geometry(eqx.Module):
 
     @property
     def multiplicity(self) -> Float[Array, " g"]:
-        """Each G stands for -G too."""
-        return jnp.where(jnp.arange(len(self.g)) == 0, 1.0, 2.0)
+        """Each G stands for -G too. Zero on the padding."""
+        return jnp.where(jnp.arange(len(self.g)) == 0, 1.0, 2.0) * self.basis.waves.mask
 
     @property
     def coulomb(self) -> Float[Array, " g"]:
         """4 pi / G^2, and 0 at G = 0."""
-        nonzero = jnp.arange(len(self.g)) > 0
+        nonzero = self.multiplicity > 1
         return nonzero * 4 * np.pi / jnp.where(nonzero, jnp.sum(self.g**2, axis=1), 1)
 
     @property
     def radial_weights(self) -> Float[Array, "atom r"]:
         return self.basis.tables.mesh.weights[self.basis.kinds]
 
-    def phase(
-        self, fractional: Float[Array, "*atom 3"]
-    ) -> tuple[Float[Array, "*atom g"], Float[Array, "*atom g"]]:
+    def unweighted(self, waves: Coefficients) -> Coefficients:
+        """Divides by the multiplicity."""
+        return waves / jnp.maximum(self.multiplicity, 1)
+
+    def long_waves(self, waves: Float[Array, "*n g"]) -> Float[Array, "*n coupled"]:
+        """Those within 2 K_max: a sixth of all, and enough for what is smooth."""
+        return waves[..., : self.basis.waves.coupled] * self.basis.waves.coupled_mask
+
+    def all_waves(self, waves: Float[Array, "*n some"]) -> Float[Array, "*n g"]:
+        return jnp.pad(waves, [(0, 0)] * (waves.ndim - 1) + [(0, len(self.g) - waves.shape[-1])])
+
+    def phase(self, fractional: Float[Array, "*atom 3"]) -> Float[Array, "*atom 2 g"]:
         """cos and sin of G . position."""
-        angle = 2 * np.pi * fractional @ self.basis.waves.miller.T
-        return jnp.cos(angle), jnp.sin(angle)
+        angle = 2 * np.pi * times_3x3(fractional, self.basis.waves.miller.T)
+        return jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-2) * self.basis.waves.mask
 
-    def waves_from_spheres(self, series: Float[Array, "atom lm term"]) -> Coefficients:
-        """The Fourier coefficients of atom-centred functions, from their series int j_L(Gr) f_LM r^2 dr."""
-        count = series.shape[1]
-        odd = degrees(self.basis.settings.lmax_potential)[:count] % 2
+    def superpose(self, real: Float[Array, "atom some"], imaginary: Any = 0) -> Float[Array, "2 some"]:
+        """The first Fourier coefficients of a sum of atom-centred functions, from their transforms."""
+        cos, sin = self.phases[:, 0, : real.shape[1]], self.phases[:, 1, : real.shape[1]]
+        parts = jnp.stack([cos * real + sin * imaginary, cos * imaginary - sin * real], axis=1)
+        return weighted_sum(jnp.ones(len(parts)) / self.volume, parts)
 
-        @recomputed
-        def one_atom(fractional: Array, coefficients: Array) -> Coefficients:
-            real, imaginary = np.stack([1.0 - odd, odd]) @ (
-                self.harmonics[:count] * (coefficients @ self.polynomials)
-            )
-            cos, sin = self.phase(fractional)
-            return jnp.stack([cos * real + sin * imaginary, cos * imaginary - sin * real])
+    def waves_from_multipoles(
+        self, moments: Float[Array, "atom LM"], series: Float[Array, "species L term"]
+    ) -> Coefficients:
+        """The sum of moments_LM f_L(r) Y_LM over the atoms, from each element's series int j_L(Gr) f_L r^2 dr."""
+        l, species = degrees(self.basis.lmax_potential), len(series)
+        forms = ((series @ self.polynomials)[:, l] * self.harmonics).reshape(-1, len(self.g))
+        of_kind = self.basis.kinds[:, None] == jnp.arange(species)
+        amounts = of_kind[:, None, :, None] * (moments[:, None] * np.stack([1 - l % 2, l % 2]))[:, :, None]
+        parts = self.schedule.split(amounts.reshape(len(moments), 2, -1) @ forms)
+        return self.superpose(parts[:, 0], parts[:, 1])
 
-        start = jnp.zeros((2, len(self.g)))
-        total, _ = jax.lax.scan(
-            lambda total, atom: (total + one_atom(*atom), None), start, (self.fractional, series)
-        )
-        return total / self.volume
-
-    def spheres_from_waves(self, waves: Float[Array, "2 g"]) -> Float[Array, "atom LM r"]:
-        """The expansion of a sum of plane waves about every atom."""
-        l = degrees(self.basis.settings.lmax_potential)
-        real, imaginary = waves * self.multiplicity
+    def spheres_from_waves(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
+        """The expansion about every atom of a sum of plane waves: all, or the first ones."""
+        l, count = degrees(self.basis.lmax_potential), waves.shape[1]
+        real, imaginary = waves * self.multiplicity[:count]
+        harmonics, parity = self.harmonics[:, :count], np.stack([1.0 - l % 2, l % 2], axis=1)
+        polynomials = jax.lax.optimization_barrier(self.polynomials[:, :count].T)  # halves the product's time
 
         @recomputed
         def one_atom(atom: tuple[Array, Array]) -> Float[Array, "LM r"]:
-            fractional, kind = atom
-            cos, sin = self.phase(fractional)
-            parts = jnp.stack([cos * real - sin * imaginary, cos * imaginary + sin * real], axis=1)
-            series = (
-                self.harmonics * (np.stack([1.0 - l % 2, l % 2], axis=1) @ parts.T)
-            ) @ self.polynomials.T
-            return jnp.einsum("lt,ltr->lr", series, self.basis.tables.bessel[kind][l])
+            (cos, sin), kind = atom
+            parts = parity @ jnp.stack([cos * real - sin * imaginary, cos * imaginary + sin * real])
+            series = (harmonics * parts) @ polynomials
+            return times_by_degree(series, self.basis.tables.bessel[kind])
 
-        return jax.lax.map(one_atom, (self.fractional, self.basis.kinds))
+        return self.schedule.map(one_atom, (self.phases[..., :count], self.basis.kinds), 16 * harmonics.size)
 
-    def field(self, waves: Float[Array, "2 g"], spherical: Float[Array, "atom r"]) -> Field:
+    def field(self, waves: Float[Array, "2 some"], spherical: Float[Array, "atom r"]) -> Field:
         """Plane waves that fill all space, plus a spherical function inside each sphere."""
-        return Field(self.spheres_from_waves(waves).at[:, 0].add(spherical / Y00), waves)
-
-    def _grid_index(self) -> Int[Array, " g"]:
-        return jnp.ravel_multi_index(tuple(self.basis.waves.miller.T), self.basis.waves.grid, mode="wrap")
+        return Field(add_spherical(self.spheres_from_waves(waves), spherical), self.all_waves(waves))
 
     def to_grid(self, waves: Coefficients) -> Float[Array, "*spin x y z"]:
-        shape = self.basis.waves.grid
-        values = jax.lax.complex(waves[..., 0, :], waves[..., 1, :]) * self.multiplicity
-        box: Complex[Array, "..."] = jnp.zeros((*values.shape[:-1], np.prod(shape)), values.dtype)
-        box = box.at[..., self._grid_index()].set(values, unique_indices=True)
-        return jnp.fft.ifftn(box.reshape(*values.shape[:-1], *shape), axes=(-3, -2, -1)).real * np.prod(shape)
+        """The list holds G_z >= 0, as a real FFT wants. In the plane G_z = 0 it also wants -G."""
+        shape, miller = self.basis.waves.grid, self.basis.waves.miller
+        half = (*shape[:2], shape[2] // 2 + 1)
+
+        def places(miller: Array, kept: Array) -> Int[Array, " g"]:
+            return jnp.where(kept, jnp.ravel_multi_index(tuple(miller.T), half, mode="wrap"), np.prod(half))
+
+        mirrored = (miller[:, 2] == 0) & (self.multiplicity > 1)
+        where = jnp.concatenate([places(miller, self.multiplicity > 0), places(-miller, mirrored)])
+        values = jnp.concatenate([waves, waves * np.array([[1], [-1]])], axis=-1) * np.prod(shape)
+        box = jnp.zeros((*waves.shape[:-1], np.prod(half))).at[..., where].add(values, mode="drop")
+        box = jax.lax.complex(box[..., 0, :], box[..., 1, :]).reshape(*waves.shape[:-2], *half)
+        return jnp.fft.irfftn(box, shape, axes=(-3, -2, -1))
 
     def charges(self, density: Field) -> tuple[Float[Array, "*spin atom"], Float[Array, "*spin"]]:
         """Electrons in each sphere, and between the spheres."""
@@ -141,6 +159,4 @@ class Geometry(eqx.Module):
         """Adds a constant so that the density holds that many electrons."""
         inside, between = self.charges(density)
         missing = ((electrons - inside.sum(axis=-1) - between) / self.volume)[..., None, None]
-        return Field(
-            density.spheres.at[..., 0, :].add(missing / Y00), density.waves + missing * self.constant
-        )
+        return Field(add_spherical(density.spheres, missing), density.waves + missing * self.constant)

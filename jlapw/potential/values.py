@@ -8,7 +8,7 @@ from jlapw.numerics.harmonics import Y00, degrees
 from jlapw.numerics.radial_mesh import node_matrix
 from jlapw.potential.electrostatics import confined_potential, pseudodensity
 from jlapw.potential.exchange_correlation import energy_density, interstitial_values, xc_energy
-from jlapw.potential.field import Field
+from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.system.model import Model
 
@@ -22,7 +22,7 @@ def surface_potential(
 
 
 def _electrostatic(geometry: Geometry, density: Field) -> Field:
-    atoms, l = geometry.basis.species(geometry.basis.kinds), degrees(geometry.basis.settings.lmax_potential)
+    atoms, l = geometry.basis.species(geometry.basis.kinds), degrees(geometry.basis.lmax_potential)
     r, radius = atoms.mesh.r, atoms.radius[:, None]
     waves, surface = surface_potential(geometry, density)
     spheres = (
@@ -34,7 +34,9 @@ def _electrostatic(geometry: Geometry, density: Field) -> Field:
 
 def _exchange_correlation(geometry: Geometry, model: Model, density: Field) -> Field:
     """The gradient of E_xc with its weights taken out, and without a GGA's surface term."""
-    weighted = jax.grad(lambda n: xc_energy(geometry, model.xc, n))(density).spheres
+    weighted = symmetrise(
+        geometry.basis, jax.grad(lambda n: xc_energy(geometry, model.xc, n))(density)
+    ).spheres
     nodes = node_matrix(weighted.shape[-1])
     values = weighted @ nodes / (geometry.radial_weights @ nodes)[:, None]
     # The end nodes hold those terms: copy the second, and extrapolate linearly to the last.
@@ -42,9 +44,11 @@ def _exchange_correlation(geometry: Geometry, model: Model, density: Field) -> F
         [values[..., 1:2], values[..., 1:-1], 1.43 * values[..., -2:-1] - 0.43 * values[..., -3:-2]], axis=-1
     )
     whole_cell = jax.grad(
-        lambda waves: energy_density(model.xc, interstitial_values(geometry, model.xc, waves)).mean()
+        lambda waves: energy_density(
+            geometry, model.xc, interstitial_values(geometry, model.xc, waves)
+        ).mean()
     )
-    return Field(values @ nodes.T, whole_cell(density.waves) / geometry.multiplicity)
+    return Field(values @ nodes.T, geometry.unweighted(whole_cell(density.waves)))
 
 
 def potential_values(geometry: Geometry, model: Model | None, density: Field) -> Field:

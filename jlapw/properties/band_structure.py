@@ -12,16 +12,17 @@ from ase.dft.kpoints import BandPath
 from ase.units import Bohr
 from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Arithmetic, Basis
+from jlapw.basis.basis import Basis
+from jlapw.basis.outline import Arithmetic
 from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
 from jlapw.basis.settings import number
+from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.matching import Matching
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
-from jlapw.numerics.products import real_times
-from jlapw.numerics.tasks import map_tasks
+from jlapw.hamiltonian.spheres import SphereOverlap
 from jlapw.numerics.types import Vectors
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
@@ -35,12 +36,12 @@ class BandStructure(NamedTuple):
 
 
 def _sphere_weights(
-    matching: Matching, overlap: Float[Array, "atom row row"], vectors: Vectors
+    matching: Matching, overlap: SphereOverlap, vectors: Vectors
 ) -> Float[Array, "band atom 4"]:
     """The part of each state that lies in each sphere with l = 0 to 3."""
-    layout, rows = matching.basis.layout, matching.to_spheres(vectors)
+    layout, rows = matching.geometry.basis.layout, matching.to_spheres(vectors)
     channel = layout.functions[0, layout.rows[0]][:, None] == np.arange(4)
-    return jnp.einsum("arb,rl->bal", (rows.conj() * real_times(overlap, rows)).real, channel * 1.0)
+    return jnp.einsum("arb,rl->bal", (rows.conj() * overlap.times(rows)).real, channel * 1.0)
 
 
 def _basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
@@ -59,18 +60,20 @@ def _solve(
 ) -> tuple[Float[Array, "spin k band"], Float[Array, "spin k band atom 4"]]:
     """Energies and sphere weights. With no earlier vectors to start from, a dense solve is the safe way."""
     solution = state._carry.solution
-    hamiltonian = build_hamiltonian(Geometry(state.crystal, basis), solution.potential, solution.radial)
+    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
+    hamiltonian = build_hamiltonian(
+        Geometry(state.crystal, basis, schedule), solution.potential, solution.radial
+    )
 
     def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, _: Array) -> tuple[Array, Array]:
         operator = hamiltonian.at(spin, k)
         energies, vectors = lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)
         return energies, _sphere_weights(operator.matching, operator.sphere_s, vectors)
 
-    return map_tasks(
+    return schedule.map_tasks(
         one_kpoint,
         hamiltonian,
         jnp.zeros((state.model.spins, len(basis.kpoints.weights))),
-        state.solver.devices,
     )
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
 from jlapw.numerics.harmonics import solid_harmonics
-from jlapw.potential.geometry import Geometry
 from jlapw.potential.values import surface_potential
 
 
@@ -31,7 +30,7 @@ def core_levels(state: State) -> list[dict[str, float]]:
 @eqx.filter_jit
 def _field_gradients(state: State) -> Float[Array, "atom 3 3"]:
     """V_2m / r^2 -> 4 pi / 5 int n_2m (1 / r^3 - r^2 / R^5) r^2 dr + V_2m(R) / R^2 at the nucleus."""
-    geometry, density = Geometry(state.crystal, state.basis), state.density.total()
+    geometry, density = state._geometry(), state.density.total()
     atoms = state.basis.species(state.basis.kinds)
     r, radius = atoms.mesh.r, atoms.radius[:, None]
     kernel = 4 * np.pi / 5 * atoms.mesh.weights * (r**-3 - r**2 / radius**5)
@@ -46,6 +45,6 @@ def field_gradients(state: State) -> Float[Array, "atom 3 3"]:
 
     In hartree/bohr^2. The V_ij of spectroscopy is that of the electric potential: multiply by -9.717e21 V/m^2.
     """
-    if state.basis.settings.lmax_potential < 2:
+    if state.basis.lmax_potential < 2:
         raise ValueError("A field gradient needs lmax_potential of 2 or more.")
     return _field_gradients(state.check())

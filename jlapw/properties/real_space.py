@@ -12,7 +12,6 @@ from jlapw.cycle.state import State
 from jlapw.numerics.harmonics import solid_harmonics
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry
 from jlapw.potential.values import potential_values
 from jlapw.system.crystal import Crystal
 
@@ -28,9 +27,10 @@ def grid_points(state: State, shape: tuple[int, int, int]) -> Float[np.ndarray, 
 
 def _between_spheres(state: State, field: Field, fractional: np.ndarray) -> Float[np.ndarray, "spin point"]:
     """The Fourier sum, one axis at a time, so that only three rows of phases are needed for each point."""
-    miller = np.asarray(state.basis.waves.miller)
+    present = np.asarray(state.basis.waves.mask) > 0
+    miller = np.asarray(state.basis.waves.miller)[present]
     low, size = miller.min(axis=0), np.ptp(miller, axis=0) + 1
-    waves = np.asarray(field.waves)
+    waves = np.asarray(field.waves)[..., present]
     box = np.zeros((len(waves), *size), complex)
     box[:, *(miller - low).T] = (waves[:, 0] + 1j * waves[:, 1]) * np.where(miller.any(axis=1), 2, 1)
     x, y, z = (
@@ -61,7 +61,7 @@ def _values(state: State, field: Field, points: Any) -> Float[np.ndarray, "spin 
             distances = np.linalg.norm(vectors, axis=1)
             if (inside := distances < r[-1]).any():
                 directions = vectors[inside] / np.maximum(distances[inside], 1e-300)[:, None]
-                harmonics = solid_harmonics(basis.settings.lmax_potential, directions)
+                harmonics = solid_harmonics(basis.lmax_potential, directions)
                 values[:, inside] = np.sum(
                     spheres[:, atom] @ interpolation_matrix(r, distances[inside]).T * harmonics, axis=1
                 )
@@ -76,7 +76,7 @@ def density_at(state: State, points: Points) -> Float[np.ndarray, "spin *shape"]
 @eqx.filter_jit
 def _potential(state: State, xc: bool) -> Field:
     density = state._carry.solution.input_density
-    return potential_values(Geometry(state.crystal, state.basis), state.model if xc else None, density)
+    return potential_values(state._geometry(), state.model if xc else None, density)
 
 
 def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.ndarray, "spin *shape"]:

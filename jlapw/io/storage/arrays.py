@@ -14,8 +14,8 @@ from jlapw.atom.free_atom import free_atom
 from jlapw.basis.basis import Basis, tabulate
 from jlapw.basis.plane_waves import pack_kpoints, pack_waves
 from jlapw.basis.symmetry import Group
-from jlapw.cycle.anderson import empty_history
-from jlapw.cycle.bands import empty_factors, random_vectors
+from jlapw.cycle.anderson import History, empty_history
+from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import _blank_solution
@@ -56,7 +56,7 @@ def _leading(labels: list[Any], width: int) -> _Rows:
 
 def _field_waves(basis: Basis) -> _Rows:
     """Miller indices."""
-    return _present(basis.waves.miller, getattr(basis.waves, "mask", np.ones(len(basis.waves.miller))))
+    return _present(basis.waves.miller, basis.waves.mask)
 
 
 def _plane_waves(basis: Basis) -> list[_Rows]:
@@ -98,7 +98,7 @@ def basis_record(basis: Basis) -> Record:
         "field_waves": {
             "miller": waves.labels,
             "step_filter": basis.waves.step_filter[waves.places],
-            "coupled": int(np.sum(waves.places < basis.waves.coupled)),
+            "coupled": int(basis.waves.coupled_mask.sum()),
             "grid": np.array(basis.waves.grid, int),
         },
     }
@@ -221,7 +221,7 @@ def _spheres_from(record: Record, basis: Basis, blank: Solution) -> tuple[Radial
 
 def without_scratch(carry: Carry) -> Carry:
     """Drops what the next step builds again, so that it is never fetched from the devices."""
-    return carry._replace(history=None, factors=None)  # type: ignore[arg-type]
+    return carry._replace(history=None)  # type: ignore[arg-type]
 
 
 def carry_record(carry: Carry, basis: Basis) -> Record:
@@ -270,11 +270,10 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
     blank = jax.eval_shape(lambda *arrays: _blank_solution(basis, model, *arrays), density["input"], bands)
     radial, core = _spheres_from(record, basis, blank)
 
-    def scratch() -> tuple[Any, Any]:
-        return empty_history(density["next"], solver.mixer.history), empty_factors(basis, solver, model.spins)
+    def history() -> History:
+        return empty_history(density["next"], solver.mixer.history)
 
-    require_room(sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(scratch))))
-    history, factors = scratch()
+    require_room(sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(history))))
     solution = Solution(
         input_density=density["input"],
         potential=_field_from(record["potential"], basis, places),
@@ -293,8 +292,7 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
     return Carry(
         solution=solution,
         next_density=density["next"],
-        history=history,
-        factors=factors,
+        history=history(),
         cold=_number(cycle["random_vectors"], bool),
         iterations=_number(cycle["iterations"], np.int32),
         residual=_number(cycle["residual"]),

@@ -1,14 +1,12 @@
 """Refuses what a file declares and this machine cannot hold."""
 
-import os
-
-from jlapw.basis.memory import _host_bytes
 from jlapw.io.storage.record import Refused
+from jlapw.numerics.machine import host_memory
 
 
 def require_room(needed: float) -> None:
     """`needed` is in bytes. JLAPW_MEMORY_GB overrides the size of the machine."""
-    limit = float(os.environ.get("JLAPW_MEMORY_GB", _host_bytes() / 1e9))
+    limit = host_memory().bytes / 1e9
     if needed / 1e9 > limit:
         raise Refused(
             f"declares arrays that need {needed / 1e9:.3g} GB of memory, and {limit:.3g} GB are there: load it "

@@ -1,0 +1,75 @@
+"""Symmetry, k-points and rough sizes: what is known of a basis before anything large is built."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jlapw.basis.kpoints import irreducible_kpoints
+from jlapw.basis.memory import Dimensions
+from jlapw.basis.settings import Settings
+from jlapw.basis.symmetry import Group, space_group
+from jlapw.system.crystal import Crystal
+
+# "inversion": real coefficients about a centre of inversion. "standing": every k equals -k, and the
+# basis functions are the real waves cos + sin.
+Arithmetic = Literal["complex", "inversion", "standing"]
+
+
+class Outline(NamedTuple):
+    points: Float[np.ndarray, "k 3"]
+    weights: Float[np.ndarray, " k"]
+    group: Group  # about the origin
+    origin: Float[np.ndarray, "3"]
+    arithmetic: Arithmetic
+    dimensions: Dimensions  # estimates
+
+
+def outline(crystal: Crystal, settings: Settings) -> Outline:
+    points, weights, group = irreducible_kpoints(
+        space_group(crystal, settings.symmetry), settings.kpts, settings.kshift
+    )
+    centre = group.inversion_centre()
+    standing = np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10)
+    arithmetic: Arithmetic = "inversion" if centre is not None else "standing" if standing else "complex"
+    volume = abs(np.linalg.det(np.asarray(crystal.cell)))
+    local = sum((2 * l + 1) * max(e.local_orbitals(l) for e in settings.elements) for l in range(4))
+    dimensions = Dimensions(
+        atoms=len(crystal.symbols),
+        species=len(settings.elements),
+        spins=1 + any(crystal.moments),
+        kpoints=len(points),
+        waves=round(1.03 * volume * settings.k_max**3 / (6 * np.pi**2)),
+        vectors=round(1.05 * settings.bands) + 1,
+        rows=2 * (settings.lmax_apw + 1) ** 2 + local,
+        field_waves=round(1.06 * volume * settings.gmax_potential**3 / (12 * np.pi**2)),
+        harmonics=(settings.lmax_potential + 1) ** 2,
+        real=arithmetic != "complex",
+    )
+    origin = np.zeros(3) if centre is None else centre
+    return Outline(points, weights, group.about(origin), origin, arithmetic, dimensions)
+
+
+def _names(items: Any) -> str:
+    return " ".join(map(str, items)) or "none"
+
+
+def describe(crystal: Crystal, s: Settings, dimensions: Dimensions, order: str, operations: int) -> str:
+    electrons = {element.symbol: element.valence_electrons for element in s.elements}
+    lines = [
+        f"{crystal.formula}: {sum(map(electrons.__getitem__, crystal.symbols))} valence electrons, {s.bands} bands",
+        f"precision {s.precision}, {s.augmentation}, matrices of order {order} "
+        f"({'real' if dimensions.real else 'complex'})",
+        f"rkmax {s.rkmax:g} (K_max {s.k_max:.2f}/bohr), lmax_apw {s.lmax_apw}, "
+        f"lmax_potential {s.lmax_potential}, gmax_potential {s.gmax_potential:g}/bohr",
+        f"k-mesh {s.kpts} shifted by {s.kshift}: {dimensions.kpoints} irreducible points, "
+        f"{operations} symmetry operations",
+    ]
+    for e in s.elements:
+        lines += [
+            f"{e.symbol}: radius {e.radius:g} bohr, core {_names(e.core)} (leak {e.leak:.1e}), "
+            f"valence {_names(e.valence)}",
+            f"  local orbitals: semicore {_names(e.semicore)}, APW+lo {_names('spdf'[: e.lmax_apw_lo + 1])}, "
+            f"second derivative {_names(['spdf'[l] for l in e.second_derivatives])}",
+        ]
+    return "\n".join(lines)

@@ -1,0 +1,93 @@
+"""Matrix factorisations that are safe to batch.
+
+On a CPU, JAX 0.10 hands a batch of LAPACK calls to its thread pool and waits. Two such calls at once can take
+all the threads, and then hang. Here a batch becomes a loop on a CPU, and stays one call elsewhere.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, Inexact
+
+_factorise = Primitive("factorise")
+_factorise.multiple_results = True
+
+
+@cache
+def _traced(function: Callable[..., Any], axes: int, *shapes: jax.ShapeDtypeStruct) -> Any:
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return jax.make_jaxpr(function)(*shapes)
+
+
+def _bind(*arrays: Array, function: Callable[..., Any], axes: int) -> list[Array]:
+    """`function` takes one item, and `jaxpr` is its form for `axes` batch axes."""
+    jaxpr = _traced(function, axes, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
+    return _factorise.bind(*arrays, function=function, axes=axes, jaxpr=jaxpr)
+
+
+def _batch(
+    arrays: Any, where: Any, *, function: Callable[..., Any], axes: int, jaxpr: Any
+) -> tuple[Any, Any]:
+    count = next(x.shape[axis] for x, axis in zip(arrays, where) if axis is not None)
+    arrays = [
+        jnp.broadcast_to(x, (count, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(arrays, where)
+    ]
+    results = _bind(*arrays, function=function, axes=axes + 1)
+    return results, [0] * len(results)
+
+
+def _at_once(*arrays: Array, jaxpr: Any, **_: Any) -> Any:
+    return jaxpr_as_fun(jaxpr)(*arrays)
+
+
+def _in_turn(*arrays: Array, function: Callable[..., Any], axes: int, jaxpr: Any) -> Any:
+    if not axes:
+        return _at_once(*arrays, jaxpr=jaxpr)
+    results = jax.lax.map(lambda item: function(*item), [x.reshape(-1, *x.shape[axes:]) for x in arrays])
+    return [x.reshape(shape.shape) for x, shape in zip(jax.tree.leaves(results), jaxpr.out_avals)]
+
+
+_factorise.def_impl(_at_once)
+_factorise.def_abstract_eval(lambda *_, jaxpr, **__: jaxpr.out_avals)
+batching.primitive_batchers[_factorise] = _batch
+mlir.register_lowering(_factorise, mlir.lower_fun(_at_once))
+mlir.register_lowering(_factorise, mlir.lower_fun(_in_turn), platform="cpu")
+
+
+def safe_to_batch(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function from arrays to an array or a tuple of them. It has no derivative."""
+
+    @wraps(function)
+    def wrapped(*arrays: Array) -> Any:
+        results = _bind(*map(jnp.asarray, arrays), function=function, axes=0)
+        return tuple(results) if len(results) > 1 else results[0]
+
+    return wrapped
+
+
+eigh = safe_to_batch(partial(jnp.linalg.eigh, symmetrize_input=False))
+_lu = safe_to_batch(lambda matrix: jax.lax.linalg.lu(matrix)[::2])
+
+
+@safe_to_batch
+def _substitute(factors: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+    solve = partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
+    return solve(solve(b, lower=True, unit_diagonal=True), lower=False)
+
+
+def lu_solver(matrix: Inexact[Array, "n n"]) -> Callable[[Inexact[Array, "n k"]], Inexact[Array, "n k"]]:
+    """Factorises once. `lu_solve` would turn the pivots into a permutation at each call, in a loop over the rows."""
+    factors, order = _lu(matrix)
+    return lambda b: _substitute(factors, b[order])
+
+
+@safe_to_batch
+def solve_definite(matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+    return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), b)

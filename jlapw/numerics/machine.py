@@ -1,0 +1,75 @@
+"""How much memory this process may use."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+class Limit(NamedTuple):
+    bytes: float
+    source: str  # completes "... GB are"
+    in_use: float = 0
+
+
+def _cgroup_limits() -> Iterator[Limit]:
+    """Containers and batch systems set these, on the process's own group or on one above it."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    for controllers, group in (line.split(":", 2)[1:] for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
+        for folder in (Path(group), *Path(group).parents):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                text = (_CGROUPS / controllers / folder.relative_to("/") / name).read_text()
+                yield Limit(int(text), "allowed to this container or job")
+
+
+def _scheduler_limits() -> Iterator[Limit]:
+    """Slurm may enforce its megabytes by polling, with no cgroup. Zero means the whole node."""
+    for name, count in (
+        ("SLURM_MEM_PER_NODE", "1"),
+        ("SLURM_MEM_PER_CPU", os.environ.get("SLURM_CPUS_ON_NODE", "")),
+    ):
+        if (megabytes := os.environ.get(name, "")).isdigit() and count.isdigit() and int(megabytes):
+            yield Limit(int(megabytes) * int(count) * 2**20, "allowed to this Slurm job")
+
+
+def _process_limits() -> Iterator[Limit]:
+    for name in "RLIMIT_AS", "RLIMIT_DATA":
+        if hasattr(psutil, name) and (soft := psutil.Process().rlimit(getattr(psutil, name))[0]) > 0:
+            yield Limit(soft, "allowed by ulimit")
+
+
+def _override() -> Limit | None:
+    text = os.environ.get("JLAPW_MEMORY_GB")
+    if not text:
+        return None
+    with suppress(ValueError):
+        if float(text) > 0:
+            return Limit(1e9 * float(text), "allowed by JLAPW_MEMORY_GB")
+    raise ValueError(f"JLAPW_MEMORY_GB is {text!r}: give a positive number of gigabytes, or unset it.")
+
+
+def host_memory() -> Limit:
+    machine = Limit(psutil.virtual_memory().total, "in this machine")
+    return _override() or min([machine, *_cgroup_limits(), *_scheduler_limits(), *_process_limits()])
+
+
+def device_memory(device: Any) -> Limit | None:
+    """None for a device that does not tell: one of another host, or one that is only compiled for."""
+    if device.platform == "cpu":
+        return host_memory()
+    statistics = None
+    with suppress(RuntimeError):
+        statistics = device.memory_stats()
+    if not statistics or "bytes_limit" not in statistics:
+        return _override()
+    return _override() or Limit(
+        statistics["bytes_limit"], f"on the {device.device_kind}", statistics.get("bytes_in_use", 0)
+    )

@@ -1,0 +1,219 @@
+"""How loops over k-points, atoms and bands run: one by one, in batches, or over several devices.
+
+A CPU is fastest with one item at a time, which stays in its cache. A GPU needs many items in each launch.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PyTree
+
+from jlapw.numerics.products import weighted_sum
+
+# (shared, spin, k, data[spin, k]) -> result. What it differentiates must come through `shared` or `data`,
+# because shard_map cannot transpose a closure.
+Task = Callable[[PyTree, Int[Array, ""], Int[Array, ""], PyTree], PyTree]
+_SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
+
+
+def _even_chunks(count: int, most: int) -> tuple[int, int]:
+    """The number of chunks and their length, with the least padding."""
+    chunks = -(-count // max(most, 1))
+    return chunks, -(-count // chunks)
+
+
+def _padded(x: Array, length: int, axis: int = 0) -> Array:
+    """With copies of the last item, which are as harmless as it is."""
+    missing = length - x.shape[axis]
+    if not missing:
+        return x
+    last = jax.lax.slice_in_dim(x, x.shape[axis] - 1, None, axis=axis)
+    return jnp.concatenate([x, jnp.repeat(last, missing, axis)], axis)
+
+
+def _over_chunk(function: Callable[[PyTree], PyTree], chunk: PyTree) -> PyTree:
+    """vmap, without its cost in tracing where the chunk holds one item."""
+    if len(jax.tree.leaves(chunk)[0]) > 1:
+        return jax.vmap(function)(chunk)
+    return jax.tree.map(lambda y: y[None], function(jax.tree.map(lambda x: x[0], chunk)))
+
+
+def _weighted_sum(weights: Array, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: weighted_sum(weights, x), tree)
+
+
+def _keep(tree: PyTree, axis: int = 0) -> PyTree:
+    return tree
+
+
+def _map(
+    function: Callable[..., PyTree], items: PyTree, most: int, place: Callable[..., Any] = _keep
+) -> PyTree:
+    count = len(jax.tree.leaves(items)[0])
+    chunks, length = _even_chunks(count, most)
+    if chunks == 1:
+        return place(_over_chunk(function, place(items)))
+    if length == 1:
+        return jax.lax.map(function, items)
+    rows = jax.tree.map(lambda x: _padded(x, chunks * length).reshape(chunks, length, *x.shape[1:]), items)
+    results = jax.lax.map(lambda chunk: place(jax.vmap(function)(chunk)), place(rows, 1))
+    return jax.tree.map(lambda y: y.reshape(chunks * length, *y.shape[2:])[:count], results)
+
+
+def _sum(
+    function: Callable[..., PyTree], items: PyTree, zero: PyTree, most: int, place: Callable[..., Any] = _keep
+) -> PyTree:
+    count = len(jax.tree.leaves(items)[0])
+    chunks, length = _even_chunks(count, most)
+    if chunks == 1:
+        return _weighted_sum(jnp.ones(count), place(_over_chunk(function, place(items))))
+    if length == 1:
+        return jax.lax.scan(lambda total, x: (jax.tree.map(jnp.add, total, function(x)), None), zero, items)[
+            0
+        ]
+
+    def add(total: PyTree, chunk: tuple[Array, PyTree]) -> tuple[PyTree, None]:
+        return jax.tree.map(
+            jnp.add, total, _weighted_sum(chunk[0], place(jax.vmap(function)(chunk[1])))
+        ), None
+
+    rows = jax.tree.map(lambda x: _padded(x, chunks * length).reshape(chunks, length, *x.shape[1:]), items)
+    is_real = (np.arange(chunks * length) < count).reshape(chunks, length)
+    return jax.lax.scan(add, zero, (is_real, place(rows, 1)))[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The default runs everything one by one, on one device. No choice here changes a result."""
+
+    tasks: int = 1  # (spin, k) at once on a device
+    scratch: float = 0  # bytes that the batch of an inner loop may take on a device; 0 for one by one
+    devices: tuple[Any, ...] | None = None
+    spread: bool = False  # the devices share each k-point; otherwise each has k-points of its own
+
+    @property
+    def wide(self) -> bool:
+        """Whether launches cost more than arithmetic."""
+        return self.scratch > 0
+
+    def within_task(self) -> "Schedule":
+        """For the loops inside a task, whose batch shares the scratch memory."""
+        return Schedule(1, self.scratch / self.tasks, self.devices if self.spread else None, self.spread)
+
+    def _placed(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self._mesh, spec))
+
+    @property
+    def _mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("devices",))
+
+    def split(self, tree: PyTree, axis: int = 0) -> PyTree:
+        """Shares one axis out over the devices of a spread k-point. The compiler adds the communication."""
+        return self._placed(tree, PartitionSpec(*[None] * axis, "devices")) if self.spread else tree
+
+    def whole(self, tree: PyTree) -> PyTree:
+        """Replicates small results, so that each host can read them."""
+        return self._placed(tree, _WHOLE) if self.devices else tree
+
+    def _batch(self, item_bytes: float) -> int:
+        return max(1, int(self.scratch // item_bytes)) * (len(self.devices or [None]) if self.spread else 1)
+
+    def map(self, function: Callable[[PyTree], PyTree], items: PyTree, item_bytes: float) -> PyTree:
+        """`function` of each item along the first axis. It needs `item_bytes` of temporary memory for one."""
+        return _map(function, items, self._batch(item_bytes), self.split)
+
+    def sum(
+        self, function: Callable[[PyTree], PyTree], items: PyTree, zero: PyTree, item_bytes: float
+    ) -> PyTree:
+        """As `map`, but summed. `zero` has the shape of one result."""
+        return _sum(function, items, zero, self._batch(item_bytes), self.split)
+
+    def each(self, function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+        """`map` for a few small items inside another loop."""
+        return _map(function, items, len(jax.tree.leaves(items)[0]) if self.wide else 1)
+
+    def map_spheres(self, function: Callable[..., PyTree], *arrays: PyTree, item_bytes: float) -> PyTree:
+        """`map` over the first two axes, spin and atom."""
+        shape = jax.tree.leaves(arrays)[0].shape[:2]
+        rows = jax.tree.map(lambda x: x.reshape(shape[0] * shape[1], *x.shape[2:]), arrays)
+        results = self.map(lambda row: function(*row), rows, item_bytes)
+        return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
+
+    @property
+    def _groups(self) -> int:
+        """How many devices have k-points of their own."""
+        return 1 if self.spread else len(self.devices or [None])
+
+    def _jobs(self, data: PyTree) -> tuple[int, int, PyTree]:
+        """Jobs (spin, k, is real, data): runs of k-points of one spin, which therefore share its matrices."""
+        spins, kpoints = jax.tree.leaves(data)[0].shape[:2]
+        runs, length = _even_chunks(kpoints, min(self.tasks, -(-spins * kpoints // self._groups)))
+        count = -(-spins * runs // self._groups) * self._groups
+        job = np.minimum(np.arange(count), spins * runs - 1)
+        k = (job % runs * length)[:, None] + np.arange(length)
+        is_real = (k < kpoints) & (np.arange(count) < spins * runs)[:, None]
+        rows = jax.tree.map(
+            lambda x: _padded(
+                _padded(x, runs * length, 1).reshape(spins * runs, length, *x.shape[2:]), count
+            ),
+            data,
+        )
+        return (
+            spins,
+            kpoints,
+            jax.tree.map(jnp.asarray, (job // runs, np.minimum(k, kpoints - 1), is_real, rows)),
+        )
+
+    def _on_devices(
+        self, local: Callable[[PyTree, PyTree], PyTree], result: PartitionSpec
+    ) -> Callable[..., Any]:
+        if self._groups == 1:
+            return local
+        return jax.shard_map(
+            local, mesh=self._mesh, in_specs=(_WHOLE, _SPLIT), out_specs=result, check_vma=False
+        )
+
+    def map_tasks(self, task: Task, shared: PyTree, data: PyTree) -> PyTree:
+        """The results of all tasks, stacked as [spin, k]."""
+        spins, kpoints, jobs = self._jobs(data)
+        length = jobs[1].shape[1]
+        padded = -(-kpoints // length) * length
+
+        def local(shared: PyTree, jobs: PyTree) -> PyTree:
+            def run(job: PyTree) -> PyTree:
+                spin, k, _, rows = job
+                return _over_chunk(lambda x: task(shared, spin if spins > 1 else 0, *x), (k, rows))
+
+            return _map(run, jobs, self.tasks // min(length, kpoints))
+
+        return jax.tree.map(
+            lambda x: x[: spins * padded // length].reshape(spins, padded, *x.shape[2:])[:, :kpoints],
+            self._on_devices(local, _SPLIT)(shared, jobs),
+        )
+
+    def sum_tasks(self, task: Task, shared: PyTree, data: PyTree, zero: PyTree) -> PyTree:
+        """As `map_tasks`, but summed over k. `zero` has the shape of one result."""
+        spins, _, jobs = self._jobs(data)
+
+        def local(shared: PyTree, jobs: PyTree) -> PyTree:
+            def run(job: PyTree) -> PyTree:
+                spin, k, is_real, rows = job
+                results = _over_chunk(lambda x: task(shared, spin if spins > 1 else 0, *x), (k, rows))
+                channel = jnp.arange(spins) == spin
+                return jax.tree.map(
+                    lambda x: channel.reshape(-1, *[1] * x.ndim) * x, _weighted_sum(is_real, results)
+                )
+
+            zeros = jax.tree.map(lambda x: jnp.zeros((spins, *x.shape), x.dtype), zero)
+            total = _sum(run, jobs, zeros, self.tasks // jobs[1].shape[1])
+            return jax.lax.psum(total, "devices") if self._groups > 1 else total
+
+        return self._on_devices(local, _WHOLE)(shared, jobs)
+
+
+ONE_BY_ONE = Schedule()
