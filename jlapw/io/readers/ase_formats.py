@@ -7,10 +7,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import ase.io
-from ase import Atoms
 from ase.io.formats import ioformats
 
+from .checks import check_structure
 from .limits import check_structure_count
+from .reading import Reading
+from .rounding import rounding_of_values
 from .text import decode
 
 # Bundles can hold pickles, and the other two are servers.
@@ -32,12 +34,17 @@ def explained_failure(format: str) -> Iterator[None]:
         ) from error
 
 
-def read_with_ase(data: bytes, name: str, format: str) -> Atoms:
-    if not (ioformats[format].isbinary or format in _BINARY_BUT_UNMARKED):
+def read_with_ase(data: bytes, name: str, format: str) -> Reading:
+    binary = ioformats[format].isbinary or format in _BINARY_BUT_UNMARKED
+    if not binary:
         data = decode(data).encode()
     with TemporaryDirectory() as folder, explained_failure(format):
         copy = Path(folder, name)
         copy.write_bytes(data)
         structures = list(islice(ase.io.iread(copy, ":", format, do_not_split_by_at_sign=True), 2))
     check_structure_count(len(structures))
-    return structures[0]
+    (atoms,) = structures
+    if binary or format == "json":  # these hold the numbers exactly as a program had them
+        return Reading(atoms, None)
+    check_structure(atoms)
+    return Reading(atoms, rounding_of_values(atoms))

@@ -1,17 +1,17 @@
 """What every structure must satisfy, whichever file it came from."""
 
-from itertools import product
-
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 from ase.geometry import cellpar_to_cell, minkowski_reduce
-from scipy.spatial import KDTree
+from jaxtyping import Float
 
+from .lattices import short_distances
 from .limits import check_atom_count
 
 MIN_DISTANCE = 0.3  # angstrom; the shortest bond, in H2, is 0.74
 MAX_LENGTH = 1e4  # angstrom
+MIN_VACUUM = 5.0  # angstrom; across less, periodic images are bonded or touch
 
 
 def check_structure(atoms: Atoms) -> None:
@@ -32,6 +32,28 @@ def check_structure(atoms: Atoms) -> None:
     _check_distances(atoms)
 
 
+def missing_vacuum(atoms: Atoms) -> str | None:
+    """The fault, if the structure is not periodic along a vector that leaves it no room."""
+    inverse = np.linalg.inv(atoms.cell.array)
+    for axis in np.flatnonzero(~atoms.pbc):
+        heights = np.sort(atoms.positions @ inverse[:, axis] % 1)
+        gap = np.diff(heights, append=heights[0] + 1).max() / np.linalg.norm(inverse[:, axis])
+        if gap < MIN_VACUUM - 1e-6:
+            return (
+                f"the structure is not periodic along vector {axis + 1}, but has only {gap:.2f} angstrom of "
+                f"vacuum there; lengthen that vector to leave at least {MIN_VACUUM:g}"
+            )
+    return None
+
+
+def check_vacuum(atoms: Atoms) -> list[str]:
+    """A slab or wire is refused. No periodicity at all is often just the default of the program that wrote it."""
+    fault = missing_vacuum(atoms)
+    if fault and atoms.pbc.any():
+        raise ValueError(f"{fault}, or mark it as periodic")
+    return [f"{fault}, unless it is a crystal, as which it is read"] if fault else []
+
+
 def check_occupancy(label: str, occupancy: float) -> None:
     if not abs(occupancy - 1) < 1e-3:
         raise ValueError(
@@ -40,7 +62,7 @@ def check_occupancy(label: str, occupancy: float) -> None:
         )
 
 
-def check_cell(cell: np.ndarray) -> None:
+def check_cell(cell: Float[np.ndarray, "3 3"]) -> None:
     if not np.all(np.abs(cell) < MAX_LENGTH):
         raise ValueError("a lattice vector is not a finite number of sensible size; correct the cell")
     if not cell.any():
@@ -51,7 +73,7 @@ def check_cell(cell: np.ndarray) -> None:
         )
 
 
-def checked_cell(lengths: list[float], angles: list[float]) -> np.ndarray:
+def checked_cell(lengths: list[float], angles: list[float]) -> Float[np.ndarray, "3 3"]:
     """Lattice vectors from their lengths and their angles in degrees."""
     cosines = np.cos(np.radians(angles))
     volume_factor = 1 - cosines @ cosines + 2 * cosines.prod()
@@ -66,13 +88,10 @@ def _check_distances(atoms: Atoms) -> None:
     cell = np.array(minkowski_reduce(atoms.cell.array)[0])
     if np.linalg.norm(cell, axis=1).min() < MIN_DISTANCE:
         raise ValueError(f"the cell repeats within {MIN_DISTANCE} angstrom; check its vectors and their unit")
-    positions = (atoms.positions @ np.linalg.inv(cell) % 1) @ cell
-    shifts = np.array(list(product((-1, 0, 1), repeat=3))) @ cell
-    distances, images = KDTree((shifts[:, None] + positions).reshape(-1, 3)).query(positions, k=2)
-    closest = distances[:, 1].argmin()  # column 0 is the atom itself
-    if distances[closest, 1] < MIN_DISTANCE:
-        first, second = sorted(images[closest] % len(atoms))
+    distances = short_distances(atoms)
+    first, second = sorted(divmod(int(distances.argmin()), len(atoms)))
+    if distances.min() < MIN_DISTANCE:
         raise ValueError(
             f"atoms {first + 1} ({atoms.symbols[first]}) and {second + 1} ({atoms.symbols[second]}) are "
-            f"doubled, {distances[closest, 1]:.3f} angstrom apart; remove one, or check the unit of length"
+            f"doubled, {distances.min():.3f} angstrom apart; remove one, or check the unit of length"
         )

@@ -1,105 +1,147 @@
-"""The structure in a CIF file.
+"""The structure in a CIF or magnetic CIF file.
 
-ASE's reader is not used: it takes SI for sulphur, drops doubled sites and assumes origin choice 1.
+The sites are not left to ASE or gemmi, which guess elements and origins and drop doubled sites in silence.
 """
+
+import re
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
+from jaxtyping import Bool, Float
 
-from .checks import check_occupancy, checked_cell
-from .cif_syntax import Block, parse_blocks
-from .fields import parse_coordinate, parse_element, parse_number, parse_vector
+from .checks import check_occupancy
+from .cif_contents import (
+    check_formula,
+    check_formula_units,
+    check_hydrogen,
+    possible_elements,
+    settle_elements,
+    stated_formula,
+)
+from .cif_moments import site_moments
+from .cif_symmetry import cell_and_operations, magnetic_operations
+from .cif_syntax import UNKNOWN, Block, column, parse_blocks
+from .fields import parse_coordinate, parse_number, parse_vector
+from .lattices import wrapped
 from .limits import check_atom_count, check_structure_count
-from .space_groups import Operations, fits_cell, look_up_operations, parse_operations
+from .reading import Reading
+from .rounding import Rounding, position_errors
+from .space_groups import Operations
 
 SAME_IMAGE_DISTANCE = 0.02  # angstrom; symmetry images this close are one atom on a special position
 
-_UNKNOWN = ("?", ".", "")
+
+class _Site(NamedTuple):
+    label: str
+    symbol: str  # empty if the file has none
+    coordinates: list[str]
 
 
-def parse_cif(text: str) -> Atoms:
+def parse_cif(text: str) -> Reading:
     blocks = [
-        block for block in parse_blocks(text) if _column(block, "_atom_site_fract_x", "_atom_site_cartn_x")
+        block for block in parse_blocks(text) if column(block, "_atom_site_fract_x", "_atom_site_cartn_x")
     ]
     check_structure_count(len(blocks))
     (block,) = blocks
-    if any(tag.startswith(("_atom_site_moment", "_space_group_symop_magn")) for tag in block):
-        raise ValueError("magnetic CIF is not supported; use extended XYZ with a column initial_magmoms")
-    labels = _column(block, "_atom_site_type_symbol", "_atom_site_label")
+    notes: list[str] = []
+    fractional = bool(column(block, "_atom_site_fract_x"))
+    sites = _sites(block, "fract" if fractional else "cartn", notes)
+    cell, operations, cell_errors = cell_and_operations(block, notes)
+    moments, magnetic = site_moments(block, cell), bool(magnetic_operations(block))
+    has_symmetry = len(operations.rotations) > 1
+    if moments and has_symmetry and not magnetic:
+        raise ValueError("there are moments but no magnetic operations; list them, or give every atom in P 1")
+
+    axes, inverse = cell if fractional else np.eye(3), np.linalg.inv(cell)
+    errors = position_errors([site.coordinates for site in sites], axes, cell, fractional)
+    images = []
+    for site, error in zip(sites, errors):
+        position = np.array(parse_vector(site.coordinates, parse_coordinate if fractional else parse_number))
+        for image, same in _orbit(position if fractional else position @ inverse, operations, cell):
+            moment = _image_moment(site.label, moments.get(site.label), operations, same, cell)
+            images.append((site, image, moment, np.abs(operations.rotations[same]).mean(axis=0) @ error))
+            check_atom_count(len(images))
+    owners, positions, vectors, image_errors = zip(*images)
+
+    formula = stated_formula(block)
+    options = [
+        possible_elements(site.symbol or site.label, formula)[: 1 if site.symbol else 2] for site in owners
+    ]
+    atoms = Atoms([elements[0] for elements in options], scaled_positions=positions, cell=cell, pbc=True)
+    notes += settle_elements(atoms, [site.label for site in owners], options)
+    notes += check_hydrogen(atoms, block, formula)
+    if formula:
+        check_formula(atoms, formula)
+    if formula and not magnetic:  # there, Z often refers to the parent cell
+        notes += check_formula_units(atoms, block, formula, has_symmetry)
+    if moments:
+        atoms.set_initial_magnetic_moments(np.array(vectors))
+    return Reading(atoms, Rounding(cell_errors, np.array(image_errors)), notes)
+
+
+def _sites(block: Block, kind: str, notes: list[str]) -> list[_Site]:
+    """Those that hold an atom."""
+    labels = column(block, "_atom_site_label", "_atom_site_type_symbol")
     if not labels:
         raise ValueError("the sites have no elements; add the column _atom_site_type_symbol")
-    check_atom_count(len(labels))
-    for label, occupancy in zip(labels, _column(block, "_atom_site_occupancy")):
-        if occupancy not in _UNKNOWN:
-            check_occupancy(label, parse_number(occupancy))
-
-    cell = _cell(block)
-    operations = _operations(block, cell)
-    symbols: list[str] = []
-    positions: list[np.ndarray] = []
-    for label, site in zip(labels, _sites(block, cell, len(labels))):
-        orbit = _orbit(site, operations, cell)
-        symbols += [parse_element(label)] * len(orbit)
-        positions += orbit
-        check_atom_count(len(symbols))
-    return Atoms(symbols, scaled_positions=positions, cell=cell)
-
-
-def _column(block: Block, *tags: str) -> list[str]:
-    """The values of the first of the tags that has known ones."""
-    columns = (block.get(tag, []) for tag in tags)
-    return next((column for column in columns if any(value not in _UNKNOWN for value in column)), [])
-
-
-def _cell(block: Block) -> np.ndarray:
-    tags = [f"_cell_length_{axis}" for axis in "abc"]
-    tags += [f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")]
-    if missing := [tag for tag in tags if not _column(block, tag)]:
-        raise ValueError(f"the cell is missing or incomplete; add {', '.join(missing)}")
-    parameters = [parse_number(block[tag][0]) for tag in tags]
-    return checked_cell(parameters[:3], parameters[3:])
-
-
-def _sites(block: Block, cell: np.ndarray, count: int) -> np.ndarray:
-    kind = "fract" if _column(block, "_atom_site_fract_x") else "cartn"
-    columns = [block.get(f"_atom_site_{kind}_{axis}", []) for axis in "xyz"]
-    if any(len(column) != count for column in columns):
+    coordinates = [block.get(f"_atom_site_{kind}_{axis}", []) for axis in "xyz"]
+    if any(len(values) != len(labels) for values in coordinates):
         raise ValueError(f"coordinates are missing; give every site _atom_site_{kind}_x, _y and _z")
-    if kind == "fract":
-        return np.array([parse_vector(list(row), parse_coordinate) for row in zip(*columns)])
-    return np.array([parse_vector(list(row)) for row in zip(*columns)]) @ np.linalg.inv(cell)
+    others = [
+        block.get(f"_atom_site_{tag}", []) + [""] * len(labels)
+        for tag in ("type_symbol", "occupancy", "calc_flag")
+    ]
+    sites, dummies = [], []
+    for label, symbol, occupancy, flag, *words in zip(labels, *others, *coordinates):
+        symbol = "" if symbol in UNKNOWN else symbol
+        share = 1 if occupancy in UNKNOWN else parse_number(occupancy)
+        # Q marks a peak of the residual density.
+        if (
+            flag.lower() == "dum"
+            or share == 0
+            or re.fullmatch(r"(q|dum|dummy)\d*", (symbol or label).lower())
+        ):
+            dummies.append(label)
+        else:
+            check_occupancy(label, share)
+            sites.append(_Site(label, symbol, words))
+    check_atom_count(len(sites))
+    if dummies:
+        notes.append(f"dummy or empty sites are left out: {' '.join(dummies)}")
+    return sites
 
 
-def _operations(block: Block, cell: np.ndarray) -> Operations:
-    if formulas := _column(block, "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"):
-        operations = parse_operations(formulas)
-        if not fits_cell(operations, cell):
-            raise ValueError("the symmetry operations do not fit the cell; correct one of them")
-        return operations
-    if hall := _column(block, "_space_group_name_hall", "_symmetry_space_group_name_hall"):
-        return look_up_operations(f"Hall: {hall[0]}", cell)
-    symbol = _column(
-        block, "_space_group_name_h-m_alt", "_space_group_name_h-m_full", "_symmetry_space_group_name_h-m"
-    )
-    number = _column(block, "_space_group_it_number", "_symmetry_int_tables_number")
-    name = (symbol or number or ["P 1"])[0]
-    choice = _column(block, "_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
-    if choice and choice[0] in ("1", "2") and ":" not in name:
-        name += f":{choice[0]}"
-    return look_up_operations(name, cell)
-
-
-def _orbit(site: np.ndarray, operations: Operations, cell: np.ndarray) -> list[np.ndarray]:
-    """The distinct images of a site. Averaging those that coincide makes a special position exact."""
-    rotations, translations = operations
-    images = rotations @ site + translations
+def _orbit(
+    site: Float[np.ndarray, "3"], operations: Operations, cell: Float[np.ndarray, "3 3"]
+) -> list[tuple[Float[np.ndarray, "3"], Bool[np.ndarray, " op"]]]:
+    """Each distinct image, and the operations that lead there. Their mean makes a special position exact."""
+    images = operations.rotations @ site + operations.translations
+    remaining = np.ones(len(images), bool)
     orbit = []
-    while len(images):
-        offsets = images - images[0]
-        offsets -= np.rint(offsets)
-        same = np.linalg.norm(offsets @ cell, axis=1) < SAME_IMAGE_DISTANCE
-        position = images[0] + offsets[same].mean(axis=0)
-        orbit.append(position - np.floor(position + 1e-12))
+    while remaining.any():
+        first = images[remaining.argmax()]
+        offsets = wrapped(images - first)
+        same = remaining & (np.linalg.norm(offsets @ cell, axis=1) < SAME_IMAGE_DISTANCE)
+        position = first + offsets[same].mean(axis=0)
+        orbit.append((position - np.floor(position + 1e-12), same))
         check_atom_count(len(orbit))
-        images = images[1:][~same[1:]]
+        remaining &= ~same
     return orbit
+
+
+def _image_moment(
+    label: str,
+    moment: Float[np.ndarray, "3"] | None,
+    operations: Operations,
+    same: Bool[np.ndarray, " op"],
+    cell: Float[np.ndarray, "3 3"],
+) -> Float[np.ndarray, "3"]:
+    if moment is None:
+        return np.zeros(3)
+    rotations = operations.rotations[same]
+    signs = np.linalg.det(rotations) * operations.reversals[same]  # an axial vector, odd in time
+    images = signs[:, None] * (rotations @ (moment @ np.linalg.inv(cell))) @ cell
+    if np.linalg.norm(images.mean(axis=0)) < 0.99 * np.linalg.norm(moment):
+        raise ValueError(f"the magnetic operations forbid the moment of site {label}; correct one of them")
+    return images.mean(axis=0)

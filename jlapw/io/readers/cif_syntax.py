@@ -1,70 +1,72 @@
 """CIF text as data blocks of tagged columns, with every value kept as it is printed."""
 
 import re
-from collections.abc import Iterator
 
-from .limits import MAX_ATOMS, check_atom_count
+from gemmi import cif
 
 Block = dict[str, list[str]]
 
-_MAX_SITE_COLUMNS = 100  # lets a huge list of sites be refused before its end
-_TOKEN = re.compile(
-    r"""\#[^\n]*
-    | ^;(?P<paragraph>.*?)(?:\n[ \t]*;|\Z)
-    | '(?P<single>[^\n]{0,2048}?)'(?=\s)
-    | "(?P<double>[^\n]{0,2048}?)"(?=\s)
-    | (?P<bare>\S+(?:(?<=,)[ \t]+\S+)*)  # an unquoted x, y, z is one value
-    """,
-    re.MULTILINE | re.DOTALL | re.VERBOSE,
-)
+UNKNOWN = ("?", ".", "")
+
+_STRUCTURAL = ("_atom_site", "_cell_length", "_cell_angle", "_symmetry", "_space_group")
+_USED = (*_STRUCTURAL, "_cell_", "_chemical_formula_sum", "_exptl_crystal_density_diffrn")
+_STATEMENT = re.compile(r"^[ \t]*(loop_(?:\s+_\S+)+|_\S+|data_)", re.I | re.M)
 
 
 def parse_blocks(text: str) -> list[Block]:
     """Tags are in lower case with underscores for dots. A single value is a column of length one."""
-    blocks: list[Block] = [{}]
-    loop_tags: list[str] | None = None
-    for keyword, values in _keywords_with_values(text):
-        if keyword.startswith("data_"):
-            blocks.append({})
-            loop_tags = None
-        elif keyword == "loop_":
-            loop_tags = []
-        elif loop_tags is None:
-            # Joining admits the common unquoted space group, as in: P 63/m m c
-            _add_column(blocks[-1], keyword, [" ".join(values)] if values else [])
-        else:
-            loop_tags.append(keyword)
-            if values:
-                if len(values) % len(loop_tags) and _describes_structure(loop_tags[0]):
-                    raise ValueError(f"the loop of {loop_tags[0]} has an incomplete row; fill every column")
-                for column, tag in enumerate(loop_tags):
-                    _add_column(blocks[-1], tag, values[column :: len(loop_tags)])
-                loop_tags = None
-    return blocks
+    text = re.sub(r"(?<=[xyzXYZ\d],)[ \t]+", "", text)  # an unquoted x, y, z is one value
+    try:
+        document = cif.read_string(text, check_level=0)
+    except (ValueError, RuntimeError):
+        document = _read_repaired(text)
+    return [_columns(block) for block in document]
 
 
-def _describes_structure(tag: str) -> bool:
-    return tag.startswith(("_atom_site", "_cell_length", "_cell_angle", "_symmetry", "_space_group"))
+def column(block: Block, *tags: str) -> list[str]:
+    """The values of the first of the tags that has known ones."""
+    columns = (block.get(tag, []) for tag in tags)
+    return next((values for values in columns if any(value not in UNKNOWN for value in values)), [])
 
 
-def _add_column(block: Block, tag: str, values: list[str]) -> None:
-    if block.get(tag, values) != values and _describes_structure(tag):
-        raise ValueError(f"{tag} is given twice with different values; keep one")
-    block[tag] = values
+def _columns(block: cif.Block) -> Block:
+    columns: Block = {}
+    for item in block:
+        tags, values = (item.loop.tags, item.loop.values) if item.loop else ([], [])
+        if item.pair:
+            tags, values = [item.pair[0]], [item.pair[1]]
+        for index, tag in enumerate(tags):
+            tag = tag.lower().replace(".", "_")
+            if tag.startswith(_USED):
+                words = [v if v in UNKNOWN else cif.as_string(v).strip() for v in values[index :: len(tags)]]
+                if columns.get(tag, words) != words and tag.startswith(_STRUCTURAL):
+                    raise ValueError(f"{tag} is given twice with different values; keep one")
+                columns[tag] = words
+    return columns
 
 
-def _keywords_with_values(text: str) -> Iterator[tuple[str, list[str]]]:
-    keyword = "data_"
-    values: list[str] = []
-    for token in _TOKEN.finditer(text):
-        if token.lastgroup is None:
-            continue
-        word = token[token.lastgroup]
-        if token.lastgroup == "bare" and word.lower().startswith(("_", "data_", "loop_")):
-            yield keyword, values
-            keyword, values = word.lower().replace(".", "_"), []
-        else:
-            values.append(word.strip())
-            if len(values) > _MAX_SITE_COLUMNS * MAX_ATOMS and keyword.startswith("_atom_site_"):
-                check_atom_count(len(values) // _MAX_SITE_COLUMNS + 1)
-    yield keyword, values
+def _read_repaired(text: str) -> cif.Document:
+    """Many files break the grammar in their bibliography, or leave a symbol such as P 63/m m c unquoted."""
+    text = re.sub(r"(?ms)^;(.*?)(?:\n[ \t]*;|\Z)", lambda field: '"' + " ".join(field[1].split()) + '"', text)
+    parts = _STATEMENT.split(re.sub(r"(?<!\S)#.*", "", text).encode("ascii", "replace").decode())
+    statements = ["data_"]
+    for head, body in zip(parts[1::2], parts[2::2]):
+        tags = re.findall(r"(?<!\S)_\S+", head.lower().replace(".", "_"))
+        if not tags:
+            statements.append("data_")
+        elif tags[0].startswith(_USED):
+            if not head.startswith("_"):
+                statements.append(f"{head} {body}")
+            elif re.match(r"""\s*['"]""", body):
+                statements.append(f"{head} {body.strip().splitlines()[0]}")
+            else:
+                statements.append(f"{head} {cif.quote(' '.join(body.strip().split(chr(10))[0].split()))}")
+            try:
+                cif.read_string(f"data_\n{statements[-1]}\n", check_level=0)
+            except (ValueError, RuntimeError) as error:
+                if tags[0].startswith(_STRUCTURAL) and not tags[0].startswith("_atom_site_aniso"):
+                    raise ValueError(
+                        f"{tags[0]} has an incomplete row or an open quote; fill every column and close quotes"
+                    ) from error
+                statements.pop()
+    return cif.read_string("\n".join(statements) + "\n", check_level=0)

@@ -6,6 +6,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
+from .checks import check_cell
 from .fields import (
     is_number,
     parse_coordinate,
@@ -16,19 +17,23 @@ from .fields import (
     parse_vector,
 )
 from .limits import check_atom_count
+from .moments import moments_along
+from .reading import Reading
+from .rounding import Rounding, position_errors, vector_errors
 from .text import Lines, content_lines
 
 _SCALES = ("scale", "scale1", "scale2", "scale3", "scalex", "scaley", "scalez")
-_SWITCHES = ("molecule", "spinpol", "spinorb")
+_SWITCHES = ("molecule", "spinpol", "spinorb", "spinsprl")
 _NOTES = re.compile(r"^[ \t]*notes\b.*\n(?:[ \t]*\S.*\n)*", re.IGNORECASE | re.MULTILINE)
 
 
-def parse_elk(text: str) -> Atoms:
+def parse_elk(text: str) -> Reading:
     """As in Elk, a block that is given again replaces the earlier one."""
     lines = Lines(content_lines(_NOTES.sub("", text)))
     scales = dict.fromkeys(_SCALES, 1.0)
     switches = dict.fromkeys(_SWITCHES, False)
     vectors, rows = [], []
+    uniform_field, charge = [0.0] * 3, 0.0
     while lines:
         block = re.split(r"[\s,:]", lines.take("a block").lower())[0]
         if block in scales:
@@ -36,7 +41,11 @@ def parse_elk(text: str) -> Atoms:
         elif block in switches:
             switches[block] = parse_logical(_words(lines, f"the value of {block}")[0])
         elif block == "avec":
-            vectors = [parse_vector(_words(lines, "the lattice vectors")) for _ in range(3)]
+            vectors = [_words(lines, "the lattice vectors") for _ in range(3)]
+        elif block == "bfieldc":
+            uniform_field = parse_vector(_words(lines, "the value of bfieldc"))
+        elif block == "chgexs":
+            charge = parse_number(_words(lines, "the value of chgexs")[0])
         elif block == "atoms":
             rows = _atom_rows(lines)
     if not vectors:
@@ -45,15 +54,23 @@ def parse_elk(text: str) -> Atoms:
 
     by_vector = np.array([[scales[f"scale{index}"]] for index in "123"])
     by_axis = np.array([scales[f"scale{axis}"] for axis in "xyz"])
-    cell = np.array(vectors) * scales["scale"] * by_vector * by_axis * Bohr
-    if switches["molecule"]:  # Cartesian, and not scaled
-        positions = np.array([parse_vector(words) for _, words in rows]) * Bohr
-    else:
-        positions = np.array([parse_vector(words, parse_coordinate) for _, words in rows]) @ cell
-    atoms = Atoms([symbol for symbol, _ in rows], positions, cell=cell)
-    if switches["spinpol"] or switches["spinorb"]:
-        atoms.set_initial_magnetic_moments(_moments([words[3:6] for _, words in rows]))
-    return atoms
+    cell = np.array([parse_vector(words) for words in vectors]) * scales["scale"] * by_vector * by_axis * Bohr
+    check_cell(cell)
+    fractional = not switches["molecule"]
+    axes = cell if fractional else Bohr * np.eye(3)  # Cartesian coordinates are not scaled
+    symbols, coordinates = zip(*rows)
+    positions = [
+        parse_vector(words, parse_coordinate if fractional else parse_number) for words in coordinates
+    ]
+    atoms = Atoms(symbols, positions @ axes, cell=cell, pbc=True)
+    if switches["spinpol"] or switches["spinorb"] or switches["spinsprl"]:
+        fields = np.array([_local_field(words[3:6]) for words in coordinates])
+        atoms.set_initial_magnetic_moments(moments_along(fields + uniform_field))
+    notes = ["the spin spiral is ignored"] * switches["spinsprl"] + ["the charge chgexs is ignored"] * bool(
+        charge
+    )
+    rounding = Rounding(vector_errors(vectors, cell), position_errors(coordinates, axes, cell, fractional))
+    return Reading(atoms, rounding, notes)
 
 
 def _words(lines: Lines, expected: str) -> list[str]:
@@ -79,12 +96,6 @@ def _atom_rows(lines: Lines) -> list[tuple[str, list[str]]]:
     return rows
 
 
-def _moments(field_words: list[list[str]]) -> np.ndarray | None:
-    """One Bohr magneton along each atom's field bfcmt, which keeps the pattern of the magnetic order."""
-    has_field = [bool(words) and is_number(words[0]) for words in field_words]
-    fields = np.array([parse_vector(w) if given else [0.0] * 3 for w, given in zip(field_words, has_field)])
-    if not fields.any():
-        return None
-    sizes = np.linalg.norm(fields, axis=1, keepdims=True)
-    directions = fields / np.where(sizes > 0, sizes, 1)
-    return directions if directions[:, :2].any() else directions[:, 2]
+def _local_field(words: list[str]) -> list[float]:
+    """bfcmt, which may follow a position."""
+    return parse_vector(words) if words and is_number(words[0]) else [0.0] * 3

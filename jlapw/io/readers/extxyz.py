@@ -3,20 +3,27 @@
 import re
 from io import StringIO
 
-from ase import Atoms
+import numpy as np
 from ase.io.extxyz import read_xyz
 
 from .ase_formats import explained_failure
+from .checks import check_cell
 from .fields import parse_count, parse_element, parse_logical, parse_number
 from .limits import check_atom_count, check_structure_count
+from .reading import Reading
+from .rounding import Rounding, position_errors, rounding_of_values, vector_errors
 from .text import Lines, content_lines
 
-_LATTICE = re.compile(r"""(?<!\S)lattice\s*=\s*(?:"([^"]*)"|'([^']*)')""", re.I)
+_ARRAY = r"""\s*=\s*("[^"]*"|'[^']*'|\{[^}]*\}|\[(?:[^][]|\[[^][]*\])*\]|\S+)"""
+_LATTICE = re.compile(rf"(?<!\S)lattice{_ARRAY}", re.I)
+# Results that the structure does not need, and that ASE takes only as nine numbers.
+_TENSORS = re.compile(rf"(?<!\S)(?:stress|virial){_ARRAY}", re.I)
+_MOMENT_COLUMNS = ("magmom", "initial_magmom", "magnetic_moment", "magnetic_moments")
 _PROPERTIES = re.compile(r"""(?<!\S)properties\s*=\s*["']?([\w:-]+)["']?""", re.I)
 _COLUMN = re.compile(r"([\w-]+):([srli]):(\d{1,2})(?::|$)")
 
 
-def parse_extxyz(text: str) -> Atoms:
+def parse_extxyz(text: str) -> Reading:
     count_line, comment, body = (text.lstrip() + "\n").split("\n", 2)
     count = parse_count(count_line.split()[0])
     check_atom_count(count)
@@ -24,26 +31,42 @@ def parse_extxyz(text: str) -> Atoms:
     columns = _COLUMN.findall(declared[1].lower() if declared else "species:s:1:pos:r:3")
     if "pos" not in (name for name, _, _ in columns):
         raise ValueError("there is no column of positions; write Properties=species:S:1:pos:R:3")
+    if not {"magmoms", "initial_magmoms"} & {name for name, _, _ in columns}:
+        columns = [("initial_magmoms" if name in _MOMENT_COLUMNS else name, *rest) for name, *rest in columns]
+    lattice = _LATTICE.search(comment)
+    comment = _TENSORS.sub("", comment)
     properties = ":".join(f"{'Z' if name == 'z' else name}:{kind.upper()}:{n}" for name, kind, n in columns)
     comment = f"Properties={properties} " + _LATTICE.sub(_plain_lattice, _PROPERTIES.sub("", comment))
     comment = re.sub(r"(?<!\S)PBC(?==)", "pbc", comment)
 
     fields = [(name, kind) for name, kind, width in columns for _ in range(int(width))]
     lines = Lines(content_lines(body))
-    rows = [_plain_row(lines.take(f"atom {atom + 1} of {count}"), fields) for atom in range(count)]
+    printed = [lines.take(f"atom {atom + 1} of {count}") for atom in range(count)]
+    rows = [_plain_row(line, fields) for line in printed]
     rest = lines.rest()
     check_structure_count(1 + sum(line.isdigit() for line in rest))
     if not all(line.startswith("VEC") for line in rest):
         raise ValueError("there are more lines than atoms counted; correct the number on the first line")
     with explained_failure("extxyz"):
-        return next(read_xyz(StringIO("\n".join([str(count), comment, *rows, *rest, ""]))))
+        atoms = next(read_xyz(StringIO("\n".join([str(count), comment, *rows, *rest, ""]))))
+    cell = atoms.cell.array
+    check_cell(cell)
+    if lattice is None:
+        return Reading(atoms, rounding_of_values(atoms) if np.isfinite(atoms.positions).all() else None)
+    words, start = _lattice_words(lattice), [name for name, _ in fields].index("pos")
+    errors = position_errors([line.split()[start:] for line in printed], np.eye(3), cell, fractional=False)
+    return Reading(atoms, Rounding(vector_errors([words[:3], words[3:6], words[6:]], cell), errors))
+
+
+def _lattice_words(match: re.Match[str]) -> list[str]:
+    words = re.findall(r"""[^][{}\s,"']+""", match[1])
+    if len(words) != 9:
+        raise ValueError(f"the cell has {len(words)} numbers; give Lattice nine, with decimal points")
+    return words
 
 
 def _plain_lattice(match: re.Match[str]) -> str:
-    numbers = [parse_number(word.rstrip(",")) for word in (match[1] or match[2] or "").split()]
-    if len(numbers) != 9:
-        raise ValueError(f"the cell has {len(numbers)} numbers; give Lattice nine")
-    return f'Lattice="{" ".join(map(str, numbers))}"'
+    return f'Lattice="{" ".join(str(parse_number(word)) for word in _lattice_words(match))}"'
 
 
 def _plain_row(line: str, fields: list[tuple[str, str]]) -> str:

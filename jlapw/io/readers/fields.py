@@ -12,7 +12,8 @@ _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:\(\d+\))?(?:[ed]([+-]?\d
 _RATIO = re.compile(r"([+-]?\d{1,6})/([1-9]\d{0,5})")
 # For each denominator, the fewest decimals that tell its fractions from a free coordinate.
 _DECIMALS_TO_SNAP = {3: 3, 6: 4, 9: 4, 12: 4}
-_ELEMENTS = {symbol: symbol for symbol in chemical_symbols[1:]} | {"D": "H"}
+
+ELEMENTS = {symbol: symbol for symbol in chemical_symbols[1:]} | {"D": "H"}
 
 
 def is_number(word: str) -> bool:
@@ -30,8 +31,7 @@ def parse_coordinate(word: str) -> float:
     value = parse_number(word)
     if "/" in word:
         return value
-    printed = _parse_decimal(word)
-    decimals = -int(printed.as_tuple().exponent)
+    printed, decimals = _parse_decimal(word), printed_decimals(word)
     for denominator, fewest_decimals in _DECIMALS_TO_SNAP.items():
         if decimals >= fewest_decimals:
             numerator = round(printed * denominator)
@@ -39,6 +39,14 @@ def parse_coordinate(word: str) -> float:
             if -0.5 < shortfall < 0.95:  # in units of the last digit: rounded up, rounded down or cut off
                 return numerator / denominator
     return value
+
+
+def printed_decimals(word: str, padding: bool = True) -> int:
+    """The place of the last digit, or without `padding` of the last that is not zero."""
+    if "/" in word:
+        return 0
+    number = _parse_decimal(word)
+    return -int((number if padding else number.normalize()).as_tuple().exponent)
 
 
 def parse_vector(words: list[str], parse: Callable[[str], float] = parse_number) -> list[float]:
@@ -63,12 +71,21 @@ def parse_logical(word: str) -> bool:
 
 def parse_element(label: str) -> str:
     """The chemical symbol in a label such as FE, Fe2+, Fe1, FeA or Fe_pv, or for an atomic number."""
+    check_real_hydrogen(label)
     if re.fullmatch(r"\d{1,3}", label) and 0 < int(label) < len(chemical_symbols):
         return chemical_symbols[int(label)]
     letters = re.match(r"[A-Z][a-z](?![a-z])|[A-Za-z]+", label)
-    if letters is None or letters[0].capitalize() not in _ELEMENTS:
+    if letters is None or letters[0].capitalize() not in ELEMENTS:
         raise ValueError(f"unknown element {label[:40]!r}; use a chemical symbol such as Fe")
-    return _ELEMENTS[letters[0].capitalize()]
+    return ELEMENTS[letters[0].capitalize()]
+
+
+def check_real_hydrogen(name: str) -> None:
+    """Pseudopotential codes cap surfaces with hydrogen of a fractional charge: H1.25, H.75."""
+    if re.match(r"H[_-]?[01]?\.\d", name, re.I):
+        raise ValueError(
+            f"{name[:40]} is pseudo-hydrogen, with a fractional nuclear charge; use H or a thicker slab"
+        )
 
 
 def _parse_decimal(word: str) -> Decimal:

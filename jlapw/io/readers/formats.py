@@ -5,12 +5,29 @@ from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 
-from ase.io.formats import UnknownFileTypeError, filetype, match_magic
-
-from .ase_formats import ASE_FORMATS
 from .text import decode
 
-_ALIASES = {"poscar": "vasp", "contcar": "vasp", "xyz": "extxyz", "wien2k": "struct", "elk-in": "elk"}
+# For each format with a reader of its own: the module, which holds the function parse_<module>.
+PARSERS = {
+    "cif": "cif",
+    "vasp": "poscar",
+    "xsf": "xsf",
+    "extxyz": "extxyz",
+    "struct": "wien2k",
+    "elk": "elk",
+    "exciting": "exciting",
+    "espresso-in": "espresso",
+}
+_ALIASES = {
+    "poscar": "vasp",
+    "contcar": "vasp",
+    "xyz": "extxyz",
+    "wien2k": "struct",
+    "elk-in": "elk",
+    "mcif": "cif",
+    "espresso": "espresso-in",
+    "pwi": "espresso-in",
+}
 _SUFFIXES = {
     ".cif": "cif",
     ".mcif": "cif",
@@ -21,12 +38,15 @@ _SUFFIXES = {
     ".xyz": "extxyz",
     ".extxyz": "extxyz",
     ".struct": "struct",
+    ".pwi": "espresso-in",
 }
 _SIGNATURES = {
     "cif": r"^[ \t]*_cell[_.]length_a\s",
     "xsf": r"^[ \t]*primvec\s",
     "struct": r"^mode of calc=",
     "elk": r"^[ \t]*avec\s",
+    "exciting": r"<basevect\b",
+    "espresso-in": r"^[ \t]*&system\b",
     "extxyz": r"\A *\d+ *\n.*lattice *=",
 }
 
@@ -34,9 +54,13 @@ _SIGNATURES = {
 def named_format(name: str) -> str:
     """ASE's name for a format that the user asked for."""
     format = _ALIASES.get(name.lower(), name.lower())
+    if format in PARSERS:
+        return format
+    from .ase_formats import ASE_FORMATS
+
     if format not in ASE_FORMATS:
         close = get_close_matches(format, [*ASE_FORMATS, *_ALIASES], n=1)
-        hint = f"did you mean {close[0]!r}?" if close else "use cif, vasp, xsf, extxyz, struct or elk"
+        hint = f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(PARSERS)}"
         raise ValueError(f"unknown or unsupported format {name!r}; {hint}")
     return format
 
@@ -48,6 +72,8 @@ def detect_format(name: str, data: bytes) -> str:
         return _SUFFIXES[Path(lower).suffix]
     if lower in ("elk.in", "geometry.out"):
         return "elk"
+    if lower == "input.xml":
+        return "exciting"
     if "poscar" in lower or "contcar" in lower:
         return "vasp"
     with suppress(ValueError):  # binary formats have no text
@@ -56,6 +82,8 @@ def detect_format(name: str, data: bytes) -> str:
             if re.search(signature, text, re.IGNORECASE | re.MULTILINE):
                 return format
         data = text.encode()
+    from ase.io.formats import UnknownFileTypeError, filetype, match_magic
+
     with suppress(UnknownFileTypeError):
         return named_format(match_magic(data).name)
     for spelling in (name, lower, name.upper()):

@@ -1,53 +1,54 @@
-"""POSCAR files: checked and rewritten in the strict form that ASE reads correctly."""
+"""The structure in a POSCAR file."""
 
 import re
-from io import StringIO
 from itertools import takewhile
 
 import numpy as np
 from ase import Atoms
-from ase.io.vasp import read_vasp
 
 from .checks import check_cell
-from .fields import (
-    is_number,
-    parse_coordinate,
-    parse_count,
-    parse_element,
-    parse_logical,
-    parse_number,
-    parse_vector,
-)
+from .constraints import fix_coordinates
+from .fields import is_number, parse_coordinate, parse_count, parse_logical, parse_number, parse_vector
 from .limits import check_atom_count, check_structure_count
+from .poscar_elements import find_elements
+from .reading import Reading
+from .rounding import Rounding, position_errors, vector_errors
 from .text import Lines, content_lines
 
 
-def parse_poscar(text: str) -> Atoms:
+def parse_poscar(text: str) -> Reading:
     title, _, body = text.partition("\n")
     lines = Lines(content_lines(body))
     scale = _scale(lines.take("the scale factor"))
-    cell = [parse_vector(lines.take("the lattice vectors").split()) for _ in range(3)]
-    check_cell(np.array(cell))
+    vectors = [lines.take("the lattice vectors").split() for _ in range(3)]
+    cell = np.array([parse_vector(words) for words in vectors])
+    check_cell(cell)
     if scale[0] < 0:  # a volume
         scale = [float(np.cbrt(-scale[0] / abs(np.linalg.det(cell))))]
-    symbols, counts = _species(lines, title)
-    rows: list[list] = [["title"], scale, *cell, symbols, counts]
+    cell *= scale
+    check_cell(cell)
+    names, counts = _species(lines)
 
     mode = lines.take("the positions").lower()
     selective = mode.startswith("s")
     if selective:
-        rows.append(["Selective dynamics"])
         mode = lines.take("the positions").lower()
     if not mode[0].isalpha():
         raise ValueError("the kind of coordinates is not stated; put Direct or Cartesian above the positions")
-    cartesian = mode.startswith(("c", "k"))
-    rows.append(["Cartesian" if cartesian else "Direct"])
-    for atom in range(1, sum(counts) + 1):
-        words = lines.take(f"atom {atom} of {sum(counts)}").split()
-        position = parse_vector(words, parse_number if cartesian else parse_coordinate)
-        rows.append([*position, *(_flags(words[3:6], atom) if selective else [])])
+    fractional = not mode.startswith(("c", "k"))
+    commented = [line for line in body.split("\n") if content_lines(line)][-len(lines.rest()) :]
+    rows = [lines.take(f"atom {atom + 1} of {sum(counts)}").split() for atom in range(sum(counts))]
+    coordinates = [parse_vector(words, parse_coordinate if fractional else parse_number) for words in rows]
     _check_rest(body, lines.rest())
-    return read_vasp(StringIO("".join(" ".join(map(str, row)) + "\n" for row in rows)))
+
+    symbols, notes = find_elements(names, counts, commented[: len(rows)], title)
+    axes = cell if fractional else np.eye(3) * scale
+    atoms = Atoms(symbols, coordinates @ axes, cell=cell, pbc=True)
+    if selective:
+        fixed = [_fixed(words[3:6], atom) for atom, words in enumerate(rows, 1)]
+        fix_coordinates(atoms, np.array(fixed), fractional=True)
+    rounding = Rounding(vector_errors(vectors, cell), position_errors(rows, axes, cell, fractional))
+    return Reading(atoms, rounding, notes)
 
 
 def _scale(line: str) -> list[float]:
@@ -58,23 +59,23 @@ def _scale(line: str) -> list[float]:
     return scale
 
 
-def _species(lines: Lines, title: str) -> tuple[list[str], list[int]]:
+def _species(lines: Lines) -> tuple[list[str], list[int]]:
+    """The line of elements, which VASP 4 does not have, and the counts."""
     words = lines.take("the elements").split()
-    has_element_line = not is_number(words[0])
-    labels = words if has_element_line else title.split()
-    if has_element_line:
+    names = [] if is_number(words[0]) else words
+    if names:
         words = lines.take("the atom counts").split()
     counts = [parse_count(word) for word in takewhile(is_number, words)]
-    if len(labels) != len(counts):
+    if names and len(names) != len(counts):
         raise ValueError("the elements do not match the atom counts; put one symbol above each count")
     check_atom_count(sum(counts))
-    return [parse_element(label) for label in labels], counts
+    return names, counts
 
 
-def _flags(words: list[str], atom: int) -> list[str]:
+def _fixed(words: list[str], atom: int) -> list[bool]:
     if len(words) < 3:
         raise ValueError(f"atom {atom} lacks its selective-dynamics flags; add three of T or F")
-    return ["T" if parse_logical(word) else "F" for word in words]
+    return [not parse_logical(word) for word in words]
 
 
 def _check_rest(body: str, rest: list[str]) -> None:

@@ -1,94 +1,116 @@
 """Symmetry operations from their x,y,z form or from the name of a space group."""
 
 import re
-import warnings
-from typing import Any
+from typing import NamedTuple
 
+import gemmi
 import numpy as np
-import spglib
+from jaxtyping import Float
 
 from .fields import parse_coordinate
 
-Operations = tuple[np.ndarray, np.ndarray]  # rotations (n, 3, 3) and translations (n, 3), fractional
-
-_HALL_NUMBERS = range(1, 531)
-_STANDARD_CHOICES = ("", "1", "2", "b", "b1", "H", "R")
-_RENAMED = {"abm2": "aem2", "aba2": "aea2", "cmca": "cmce", "cmma": "cmme", "ccca": "ccce"}
-_TERM = r"(?:[xyz]|[\d./]+)"
+_TERM = r"(?:(?:\d\*?)?[xyz]|[\d./]+)"
 _COMPONENT = re.compile(rf"[+-]?{_TERM}(?:[+-]{_TERM})*")
+_ICSD_SETTINGS = {"s": ":1", "z": ":2", "h": ":h", "r": ":r"}
+
+
+class Operations(NamedTuple):
+    """On fractional coordinates. A reversal is -1 where the operation also reverses time."""
+
+    rotations: Float[np.ndarray, "op 3 3"]
+    translations: Float[np.ndarray, "op 3"]
+    reversals: Float[np.ndarray, " op"]
 
 
 def parse_operations(formulas: list[str]) -> Operations:
-    """From formulas such as '-y, x-y, z+1/2'."""
-    rotations, translations = np.zeros((len(formulas), 3, 3)), np.zeros((len(formulas), 3))
+    """From '-y, x-y, z+1/2' or '-x,y,z,-1'. gemmi's parser lacks the fifths and sixteenths of supercells."""
+    count = len(formulas)
+    rotations, translations, reversals = np.zeros((count, 3, 3)), np.zeros((count, 3)), np.ones(count)
     for index, formula in enumerate(formulas):
         components = "".join(formula.lower().split()).split(",")
+        if components[3:] in (["+1"], ["1"], ["-1"]):
+            reversals[index] = int(components.pop())
         if len(components) != 3 or not all(map(_COMPONENT.fullmatch, components)):
             raise ValueError(f"bad symmetry operation {formula[:40]!r}; write it like '-y, x-y, z+1/2'")
         for row, component in enumerate(components):
-            for term in re.findall(rf"[+-]?{_TERM}", component):
+            for sign, term in re.findall(rf"([+-]?)({_TERM})", component):
                 if term[-1] in "xyz":
-                    rotations[index, row, "xyz".index(term[-1])] += -1 if term[0] == "-" else 1
+                    rotations[index, row, "xyz".index(term[-1])] += int(sign + (term[:-1].rstrip("*") or "1"))
                 else:
-                    translations[index, row] += parse_coordinate(term)
-    return rotations, translations
+                    translations[index, row] += parse_coordinate(sign + term)
+    return Operations(rotations, translations, reversals)
 
 
-def fits_cell(operations: Operations, cell: np.ndarray) -> bool:
+def with_centrings(operations: Operations, centrings: Operations) -> Operations:
+    translations = operations.translations @ centrings.rotations.mT + centrings.translations[:, None]
+    return Operations(
+        (centrings.rotations[:, None] @ operations.rotations).reshape(-1, 3, 3),
+        translations.reshape(-1, 3),
+        np.outer(centrings.reversals, operations.reversals).ravel(),
+    )
+
+
+def metric_misfits(operations: Operations, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "op 3 3"]:
+    return operations.rotations.mT @ cell @ cell.T @ operations.rotations - cell @ cell.T
+
+
+def fits_cell(operations: Operations, cell: Float[np.ndarray, "3 3"]) -> bool:
     """Whether all operations keep lengths and angles, within the rounding of a measured cell."""
-    rotations, metric = operations[0], cell @ cell.T
-    change = rotations.transpose(0, 2, 1) @ metric @ rotations - metric
-    return bool(np.all(np.abs(change) < 5e-3 * np.sqrt(np.outer(metric.diagonal(), metric.diagonal()))))
+    lengths = np.linalg.norm(cell, axis=1)
+    return bool(np.all(np.abs(metric_misfits(operations, cell)) < 5e-3 * np.outer(lengths, lengths)))
 
 
-def look_up_operations(name: str, cell: np.ndarray) -> Operations:
-    """From a Hermann-Mauguin symbol, a number or 'Hall: symbol'. The cell decides between choices of axes."""
-    settings = [setting for setting in _database("get_spacegroup_type") if _is_named(setting, name)]
+def hall_operations(symbol: str) -> Operations:
+    try:
+        return _from_gemmi(gemmi.symops_from_hall(symbol))
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"unknown space group {symbol[:40]!r}; correct it or list the operations") from error
+
+
+def look_up_operations(name: str, cell: Float[np.ndarray, "3 3"]) -> Operations:
+    """From a Hermann-Mauguin symbol or a number. The cell decides between choices of axes."""
+    settings = _settings(name)
     if not settings:
         raise ValueError(f"unknown space group {name[:40]!r}; correct it or list the symmetry operations")
-    fitting: dict[str, tuple[str, Operations]] = {}
-    for setting in settings:
-        (table,) = _database("get_symmetry_from_database", [setting.hall_number])
-        operations = table["rotations"], table["translations"]
-        if fits_cell(operations, cell):
-            fitting.setdefault(setting.hall_symbol, (setting.choice, operations))
+    fitting = [setting for setting in settings if fits_cell(_from_gemmi(setting.operations()), cell)]
     if not fitting:
         raise ValueError(f"space group {name!r} does not fit the cell; correct one of them")
-    choices = dict(fitting.values())
-    # A symbol that several orientations share means the standard one; for monoclinic groups, unique axis b.
-    choices = {key: choices[key] for key in choices if key in (*_STANDARD_CHOICES, "b2", "b3")} or choices
-    if len(choices) > 1:
-        options = " or ".join(f"'{name}:{choice}'" for choice in choices)
+    # A short monoclinic symbol means unique axis b, if that fits.
+    fitting = [setting for setting in fitting if setting.monoclinic_unique_axis() == "b"] or fitting
+    if len({setting.hall for setting in fitting}) > 1:
+        spellings = [f"{name}:{s.ext}" if s.ext in "12HR" else s.hm for s in fitting]
+        options = " or ".join(map(repr, spellings))
         raise ValueError(
             f"space group {name!r} has several settings; write {options}, or list its operations"
         )
-    return next(iter(choices.values()))
+    return _from_gemmi(fitting[0].operations())
 
 
-def _database(function: str, hall_numbers: Any = _HALL_NUMBERS) -> list[Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change to its error handling
-        return [getattr(spglib, function)(number) for number in hall_numbers]
+def _from_gemmi(group: gemmi.GroupOps) -> Operations:
+    matrices = np.array([operation.float_seitz() for operation in group])
+    return Operations(matrices[:, :3, :3], matrices[:, :3, 3], np.ones(len(matrices)))
 
 
-def _is_named(setting: Any, name: str) -> bool:
-    if name.startswith("Hall:"):
-        return name.lower().split()[1:] == setting.hall_symbol.lower().split()
-    symbol, _, choice = _compact(name).partition(":")
-    if choice and choice != setting.choice.lower() and choice != setting.choice[:1]:
-        return False
-    if symbol.isdigit():
-        return int(symbol) == setting.number and setting.choice in _STANDARD_CHOICES
-    spellings = [setting.international_full, setting.international.split("=")[-1]]
-    if 3 <= setting.number <= 15:
-        spellings.append(setting.international_full.replace(" 1", ""))
-    if setting.number >= 200:
-        spellings += [spelling.replace("-3", "3") for spelling in spellings]
-    return _RENAMED.get(symbol, symbol) in map(_compact, spellings)
+def _settings(name: str) -> list[gemmi.SpaceGroup]:
+    """All that a name can mean. gemmi alone would take the first origin and unique axis b."""
+    name = re.sub(r" ([szhr])$", lambda suffix: _ICSD_SETTINGS[suffix[1]], re.sub(r": *", ":", name.lower()))
+    symbol, _, choice = re.sub(r"[\s_]", "", name).partition(":")
+    spellings = [symbol]
+    if symbol.count("/") > 1 or "/" in symbol and "3" in symbol:  # a full symbol names axes and planes
+        spellings += [re.sub(r"(?<![46])21?/", "", symbol), re.sub(r"(4[12]?|21?)/", "", symbol)]
+    found = [
+        gemmi.find_spacegroup_by_name(spelling)
+        for spelling in spellings
+        if re.match(r"[a-z1-9]\S{0,20}$", spelling)
+    ]
+    names = [group.hm for group in found if group][:1]
+    return [
+        setting
+        for setting in gemmi.spacegroup_table()
+        if (setting.hm in names or 3 <= setting.number <= 15 and symbol == _short_monoclinic(setting))
+        and choice in ("", setting.ext.lower(), setting.qualifier, setting.ext + setting.qualifier)
+    ]
 
 
-def _compact(symbol: str) -> str:
-    """Lower case without spacing; the trailing S, Z, H or R of the ICSD becomes a setting."""
-    settings = {"s": ":1", "z": ":2", "h": ":h", "r": ":r"}
-    symbol = re.sub(r" ([szhr])$", lambda suffix: settings[suffix[1]], re.sub(r": *", ":", symbol.lower()))
-    return re.sub(r"[\s_]", "", symbol)
+def _short_monoclinic(setting: gemmi.SpaceGroup) -> str:
+    return "".join(part for part in setting.hm.lower().split() if part != "1")

@@ -1,62 +1,70 @@
 """Read a periodic structure from a file."""
 
+import warnings
+from importlib import import_module
+from numbers import Real
 from pathlib import Path
 
 from ase import Atoms
 
-from .ase_formats import read_with_ase
-from .checks import check_structure
-from .cif import parse_cif
-from .elk import parse_elk
-from .extxyz import parse_extxyz
-from .formats import detect_format, named_format
-from .poscar import parse_poscar
+from .checks import check_structure, check_vacuum
+from .formats import PARSERS, detect_format, named_format
+from .moments import adopt_calculated_moments, project_collinear_moments
+from .primitive import primitive_cell
+from .reading import Reading
+from .symmetrise import symmetrise
 from .text import DECOMPRESSORS, decode, read_bytes
-from .wien2k import parse_wien2k
-from .xsf import parse_xsf
 
-_PARSERS = {
-    "cif": parse_cif,
-    "elk": parse_elk,
-    "extxyz": parse_extxyz,
-    "struct": parse_wien2k,
-    "vasp": parse_poscar,
-    "xsf": parse_xsf,
-}
+MAX_TOLERANCE = 0.5  # angstrom
 
 
-def read_structure(path: str | Path, format: str | None = None) -> Atoms:
+def read_structure(
+    path: str | Path, format: str | None = None, *, tolerance: float | None = None, primitive: bool = False
+) -> Atoms:
     """The one structure in a file, in angstrom and periodic in all three directions.
 
-    `format` is "cif", "vasp", "xsf", "extxyz", "struct" (WIEN2k), "elk" or another of ASE's names; by
-    default the file's name or contents decide. Initial magnetic moments and constraints are kept.
+    `format` is "cif", "vasp", "xsf", "extxyz", "struct" (WIEN2k), "elk", "exciting", "espresso-in" or another
+    of ASE's names; by default the file's name or contents decide. Initial moments and constraints are kept.
 
-    Raises FileNotFoundError, or ValueError with the file, the cause and the cure.
+    Symmetry that holds within `tolerance`, in angstrom, is made exact. The default undoes only what the
+    rounding of the printed digits can explain, and 0 turns this off. `primitive` gives the smallest cell.
+
+    Warns of what was moved, assumed or left out. Raises FileNotFoundError, or ValueError with the file, the
+    cause and the cure.
     """
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= float(tolerance) <= MAX_TOLERANCE):
+        raise ValueError(f"the tolerance is {tolerance!r}; give a length from 0 to {MAX_TOLERANCE} angstrom")
     path = Path(path).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file; check the name and the working directory")
     try:
-        atoms = _read(path, format)
-        _adopt_calculated_moments(atoms)
+        reading = _read(path, format)
+        atoms = reading.atoms
+        adopt_calculated_moments(atoms)
         check_structure(atoms)
+        notes = reading.notes + check_vacuum(atoms) + project_collinear_moments(atoms)
+        atoms.calc = None
+        atoms.pbc = True
+        notes += symmetrise(atoms, reading.rounding, tolerance)
+        if primitive:
+            atoms = primitive_cell(atoms)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    atoms.calc = None
-    atoms.pbc = True
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
     return atoms
 
 
-def _read(path: Path, format: str | None) -> Atoms:
+def _read(path: Path, format: str | None) -> Reading:
+    """Imports only the reader that is needed: ase.io alone takes longer than a small calculation."""
     if not path.is_file():
         raise ValueError("this is a directory or a device; give the path of a structure file")
     data = read_bytes(path)
     name = path.stem if path.suffix.lower() in DECOMPRESSORS else path.name
     format = detect_format(name, data) if format is None else named_format(format)
-    return _PARSERS[format](decode(data)) if format in _PARSERS else read_with_ase(data, name, format)
+    if format in PARSERS:
+        module = import_module(f".{PARSERS[format]}", __package__)
+        return getattr(module, f"parse_{PARSERS[format]}")(decode(data))
+    from .ase_formats import read_with_ase
 
-
-def _adopt_calculated_moments(atoms: Atoms) -> None:
-    """Moments stored as results, as in a column `magmoms`, serve as initial ones where there are none."""
-    if atoms.calc is not None and not atoms.has("initial_magmoms"):
-        atoms.set_initial_magnetic_moments(atoms.calc.results.get("magmoms"))
+    return read_with_ase(data, name, format)

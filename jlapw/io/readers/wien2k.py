@@ -9,6 +9,8 @@ from ase.units import Bohr
 from .checks import checked_cell
 from .fields import parse_coordinate, parse_count, parse_element, parse_number, parse_vector
 from .limits import check_atom_count, check_structure_count
+from .reading import Reading
+from .rounding import Rounding, position_errors
 from .text import Lines
 
 # Right-handed primitive vectors (rows) in units of the conventional ones, which are hexagonal for R.
@@ -28,7 +30,7 @@ _MULTIPLICITY = re.compile(r"MULT=\s*(\d+)")
 _NUCLEAR_CHARGE = re.compile(r"\bZ:\s*(\S+)")
 
 
-def parse_wien2k(text: str) -> Atoms:
+def parse_wien2k(text: str) -> Reading:
     lines = Lines([line for line in text.upper().split("\n")[1:] if line.strip()])
     header = lines.take("the lattice type")
     lattice = re.split(r"\s|LATTICE", header.strip())[0]
@@ -46,9 +48,16 @@ def parse_wien2k(text: str) -> Atoms:
             f"line 2 does not count the {len(sites)} sites found; check that the file is complete"
         )
     symbols = [symbol for symbol, positions in sites for _ in positions]
-    fractions = np.reshape([position for _, positions in sites for position in positions], (-1, 3))
+    check_atom_count(len(symbols))
+    rows = [position for _, positions in sites for position in positions]
     # Only R lattices have their positions in units of the primitive vectors.
-    return Atoms(symbols, fractions @ (primitive if lattice == "R" else conventional), cell=primitive)
+    axes = primitive if lattice == "R" else conventional
+    atoms = Atoms(
+        symbols, [parse_vector(words, parse_coordinate) for words in rows] @ axes, cell=primitive, pbc=True
+    )
+    return Reading(
+        atoms, Rounding(np.zeros((0, 3, 3)), position_errors(rows, axes, primitive, fractional=True))
+    )
 
 
 def _declared_site_counts(header: str) -> list[int]:
@@ -66,14 +75,14 @@ def _cell_parameters(line: str) -> tuple[list[float], list[float]]:
     return parse_vector(words), [angle or 90 for angle in parse_vector(words[3:])]
 
 
-def _sites(lines: list[str]) -> list[tuple[str, list[list[float]]]]:
+def _sites(lines: list[str]) -> list[tuple[str, list[list[str]]]]:
     """Each inequivalent site is its positions, with MULT after the first, and then a line with NPT and Z."""
-    sites: list[tuple[str, list[list[float]]]] = []
-    positions: list[list[float]] = []
+    sites: list[tuple[str, list[list[str]]]] = []
+    positions: list[list[str]] = []
     multiplicity = atom_count = 0
     for line in lines:
         if position := _POSITION.search(line):
-            positions.append(parse_vector(list(position.groups()), parse_coordinate))
+            positions.append(list(position.groups()))
             atom_count += 1
             check_atom_count(atom_count)
         elif declared := _MULTIPLICITY.search(line):

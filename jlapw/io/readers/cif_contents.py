@@ -1,0 +1,129 @@
+"""Which elements the sites of a CIF hold, and whether they are the compound that it states."""
+
+import re
+from collections import Counter
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers, covalent_radii
+from ase.units import _amu
+
+from .cif_syntax import Block, column
+from .fields import ELEMENTS, is_number, parse_element, parse_number
+from .lattices import short_distances
+
+Formula = dict[str, float]
+
+_TERM = r"([A-Z][a-z]?)(\d+\.?\d*|\.\d+)?"
+_WATER_OR_HYDROXYL = re.compile(r"(O-?H|O[Ww]|W[Aa][Tt]|NH[234])(?![A-Za-z])")
+_LIGHT_BONDS = 0.7, 1.7  # angstrom; the range of those of H, C, N and O
+_CURE = "correct the sites or the space group, or remove the line that is wrong"
+
+
+def stated_formula(block: Block) -> Formula:
+    """Empty if there is none, or if it is not a plain list of elements and amounts."""
+    text = "".join(column(block, "_chemical_formula_sum")[:1])
+    formula: Formula = {}
+    for word in re.sub(r"(?<!\S)\d*[+-]\d*(?!\S)", "", text).split():  # without the charge
+        if re.fullmatch(r"[A-Za-z]{1,2}[\d.]*", word) and word.rstrip("0123456789.").capitalize() in ELEMENTS:
+            word = word if word.isupper() and not text.isupper() else word.capitalize()
+        terms = re.findall(_TERM, word)
+        if "".join(map("".join, terms)) != word or any(symbol not in ELEMENTS for symbol, _ in terms):
+            return {}
+        for symbol, amount in terms:
+            formula[ELEMENTS[symbol]] = formula.get(ELEMENTS[symbol], 0) + float(amount or 1)
+    return {symbol: amount for symbol, amount in formula.items() if amount}
+
+
+def possible_elements(label: str, formula: Formula) -> list[str]:
+    """The likelier first. HO1 may be holmium or the hydrogen of O1, unless the formula has only one."""
+    if label.upper().startswith("WAT"):
+        return ["O"]
+    letters = re.split(r"[^A-Za-z]", label)[0]
+    both = [
+        ELEMENTS[x] for x in dict.fromkeys([letters[:2].capitalize(), letters[:1].upper()]) if x in ELEMENTS
+    ]
+    if stated := [symbol for symbol in both if symbol in formula]:
+        both = stated
+    elif not (both and re.fullmatch(r"[CHNO][A-Z]{1,2}|[HO]w", letters)):
+        first = parse_element(letters or label)
+        both = [first, *(symbol for symbol in both if symbol != first)]
+    light = ("H", "C", "N", "O") if letters[:2].isupper() else ("H",)
+    return both if both[-1] in light else both[:1]
+
+
+def settle_elements(atoms: Atoms, labels: list[str], options: list[list[str]]) -> list[str]:
+    """A label means its one-letter element if the other could not have so short a bond."""
+    if all(len(elements) == 1 for elements in options):
+        return []
+    distances, radii = short_distances(atoms), covalent_radii[atoms.numbers]
+    smallest = covalent_radii[[atomic_numbers[elements[-1]] for elements in options]]
+    too_close = distances < np.minimum(0.75 * (radii[:, None] + smallest), _LIGHT_BONDS[1])
+    changed = {}
+    for atom in np.flatnonzero(too_close.any(axis=1) & (distances.min(axis=1) > _LIGHT_BONDS[0])):
+        if len(options[atom]) > 1:
+            atoms.symbols[atom] = changed[labels[atom]] = options[atom][-1]
+    return [
+        f"site {label} is read as {symbol}, judged by its bond length" for label, symbol in changed.items()
+    ]
+
+
+def check_hydrogen(atoms: Atoms, block: Block, formula: Formula) -> list[str]:
+    """X-rays hardly see hydrogen, so many files mention it without giving it a site."""
+    if "H" in atoms.symbols:
+        return []
+    attached = any(
+        is_number(x) and parse_number(x) > 0 for x in column(block, "_atom_site_attached_hydrogens")
+    )
+    named = [label for label in column(block, "_atom_site_label") if _WATER_OR_HYDROXYL.match(label)]
+    if "H" in formula or attached or named and not formula:
+        source = (
+            "the formula" if "H" in formula else "_atom_site_attached_hydrogens" if attached else named[0]
+        )
+        raise ValueError(f"{source} implies hydrogen, but no site holds H; add the positions of the H atoms")
+    return [f"the label {label} suggests hydrogen, but no site holds H" for label in named[:1]]
+
+
+def check_formula(atoms: Atoms, formula: Formula) -> None:
+    counts, units = _counts(atoms, formula), _formula_units(atoms, formula)
+    if counts.keys() != formula.keys() or any(
+        abs(units * formula[x] / counts[x] - 1) > 0.015 for x in counts
+    ):
+        stated = " ".join(f"{symbol}{amount:g}" for symbol, amount in formula.items())
+        found = " ".join(f"{symbol}{count}" for symbol, count in sorted(counts.items()))
+        raise ValueError(f"the formula is {stated}, but the sites give {found}; {_CURE}")
+
+
+def check_formula_units(atoms: Atoms, block: Block, formula: Formula, has_symmetry: bool) -> list[str]:
+    """Z is refused unless something shows that it is wrong and the sites are right."""
+    stated = _number(block, "_cell_formula_units_z")
+    units = _formula_units(atoms, formula)
+    if not stated or np.isclose(units, stated, rtol=0.015):
+        return []
+    if np.isclose(units, 1) and all((amount / stated).is_integer() for amount in formula.values()):
+        return []  # some programs give the whole cell as the formula, and Z of the reduced one
+    fault = f"Z is {stated:g}, but the sites give {units:g} times the formula"
+    density = atoms.get_masses().sum() * _amu * 1e27 / atoms.get_volume()
+    lengths, angles = atoms.cell.lengths(), atoms.cell.angles()
+    rhombohedral = has_symmetry and np.ptp(lengths) + np.ptp(angles) < 1e-3 and abs(angles[0] - 90) > 1e-3
+    if (
+        np.isclose(density, _number(block, "_exptl_crystal_density_diffrn"), rtol=0.03)
+        or (rhombohedral and np.isclose(3 * units, stated))  # Z of the hexagonal cell
+        or (not has_symmetry and units > stated)  # a supercell, with every atom listed
+    ):
+        return [f"{fault}; the sites are used"]
+    raise ValueError(f"{fault}; {_CURE}")
+
+
+def _counts(atoms: Atoms, formula: Formula) -> Counter[str]:
+    """The formulas of minerals often leave out hydrogen that has a site."""
+    return Counter(symbol for symbol in atoms.symbols if symbol != "H" or "H" in formula)
+
+
+def _formula_units(atoms: Atoms, formula: Formula) -> float:
+    return _counts(atoms, formula).total() / sum(formula.values())
+
+
+def _number(block: Block, tag: str) -> float:
+    word = "".join(column(block, tag)[:1])
+    return parse_number(word) if is_number(word) else 0

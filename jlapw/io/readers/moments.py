@@ -1,0 +1,42 @@
+"""Starting magnetic moments."""
+
+import numpy as np
+from ase import Atoms
+from jaxtyping import Float
+
+_COLLINEAR = 5e-3  # of the largest moment; what the rounding of components leaves across the axis
+
+
+def moments_along(fields: Float[np.ndarray, "atom 3"]) -> Float[np.ndarray, "atom 3"] | None:
+    """One Bohr magneton along each atom's magnetic field, which keeps the pattern of the magnetic order."""
+    sizes = np.linalg.norm(fields, axis=1, keepdims=True)
+    return fields / np.where(sizes > 0, sizes, 1) if fields.any() else None
+
+
+def adopt_calculated_moments(atoms: Atoms) -> None:
+    """Moments stored as results, as in a column `magmoms`, serve as initial ones where there are none."""
+    if atoms.calc is not None and not atoms.has("initial_magmoms"):
+        atoms.set_initial_magnetic_moments(atoms.calc.results.get("magmoms"))
+
+
+def project_collinear_moments(atoms: Atoms) -> list[str]:
+    """Vectors along one axis become signed numbers. Others stay vectors. Says which happened."""
+    vectors = atoms.get_initial_magnetic_moments()
+    if vectors.ndim == 1:
+        return []
+    if vectors.shape[1] != 3:
+        raise ValueError(f"each moment has {vectors.shape[1]} components; give one or three")
+    sizes = np.linalg.norm(vectors, axis=1)
+    axis = vectors[sizes.argmax()] / sizes.max() if sizes.any() else np.array([0.0, 0.0, 1.0])
+    axis = axis * np.sign(axis[np.abs(axis).round(6).argmax()])
+    if np.linalg.norm(np.cross(vectors, axis), axis=1).max() > _COLLINEAR * sizes.max():
+        return [
+            "the moments are non-collinear and stay vectors; a calculation needs one signed moment per atom"
+        ]
+    atoms.set_initial_magnetic_moments(None)
+    atoms.set_initial_magnetic_moments((np.sign(vectors @ axis) * sizes).round(12) + 0.0)
+    if np.abs(axis[:2]).max() < _COLLINEAR:
+        return []
+    return [
+        f"the moments along {(axis.round(3) + 0.0).tolist()} are read as signed numbers, without that axis"
+    ]

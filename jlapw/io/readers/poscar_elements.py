@@ -1,0 +1,76 @@
+"""The elements of a POSCAR: from their own line, else from the ends of the positions, else from the title."""
+
+import re
+
+from .fields import ELEMENTS, check_real_hydrogen, parse_element
+
+# Fe, Fe2, Fe2+ or Fe_pv, but neither a formula such as FeAl nor a longer word.
+_NAME = re.compile(r"([A-Z][A-Za-z]?|[a-z]{1,2})(?:(\d+)|\d*[+-]|[_/:]\S*)?,?")
+_FLAGS = re.compile(r"^(?:\.?(?:t|f|true|false)\.?(?:\s+|$)){3}", re.I)
+
+
+def find_elements(
+    names: list[str], counts: list[int], position_lines: list[str], title: str
+) -> tuple[list[str], list[str]]:
+    """One symbol per atom, and notes."""
+    labels = [_label(line) for line in position_lines]
+    labelled = [parse_element(label) for label in labels] if all(labels) else []
+    if names:
+        symbols = _repeated([parse_element(name) for name in names], counts)
+        differ = labelled not in ([], symbols)
+        return symbols, [
+            "the labels after the positions contradict the line of elements, which is used"
+        ] * differ
+    starts = [sum(counts[:kind]) for kind in range(len(counts))]
+    groups = [{parse_element(x) for x in labels[start : start + n] if x} for start, n in zip(starts, counts)]
+    if any(len(group) > 1 for group in groups):
+        raise ValueError("the elements after the positions do not match the atom counts; correct one of them")
+    if all(groups):
+        return _repeated([group.pop() for group in groups], counts), []
+    return _from_title(title, counts)
+
+
+def _repeated(symbols: list[str], counts: list[int]) -> list[str]:
+    return [symbol for symbol, count in zip(symbols, counts) for _ in range(count)]
+
+
+def _is_name(word: str) -> bool:
+    match = _NAME.fullmatch(word)
+    return match is not None and match[1].capitalize() in ELEMENTS
+
+
+def _label(line: str) -> str:
+    """The element after a position and its flags, in a comment or not."""
+    ending = " ".join(re.sub(r"[#!]", " ", line).split()[3:])
+    word = "".join(_FLAGS.sub("", ending).split()[:1])
+    check_real_hydrogen(word)
+    return word if _is_name(word) else ""
+
+
+def _from_title(title: str, counts: list[int]) -> tuple[list[str], list[str]]:
+    words = title.split()
+    names, others = words[: len(counts)], words[len(counts) :]
+    for name in names:
+        check_real_hydrogen(name)
+    if len(names) == len(counts) and all(map(_is_name, names)):
+        symbols = [parse_element(name) for name in names]
+        if not others and _numbers_fit(names, symbols, counts):
+            return _repeated(symbols, counts), []
+        # Plain words may follow plain symbols, but nothing that could be another element or a formula.
+        if names == symbols and not any(
+            _is_name(word) or re.match(r"[A-Z][a-z]?[A-Z\d]", word) for word in others
+        ):
+            return _repeated(symbols, counts), [f"the elements {' '.join(symbols)} are taken from the title"]
+    raise ValueError(
+        f"the elements are not given, and the title {title.strip()[:40]!r} is no list of them; "
+        "put a line of chemical symbols above the atom counts"
+    )
+
+
+def _numbers_fit(names: list[str], symbols: list[str], counts: list[int]) -> bool:
+    """Numbers must give the formula, as in Ti1 O2, or tell sites apart. B2 and C15 name structure types."""
+    numbers = [int(match[1]) if (match := re.fullmatch(r"[A-Za-z]+(\d+),?", name)) else 0 for name in names]
+    if not any(number and symbols.count(symbol) == 1 for number, symbol in zip(numbers, symbols)):
+        return True
+    units = {count / (number or 1) for count, number in zip(counts, numbers)}
+    return len(units) == 1 and units.pop().is_integer()
