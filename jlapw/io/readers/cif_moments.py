@@ -15,9 +15,7 @@ _COMPONENTS = {
 
 def site_moments(block: Block, cell: Float[np.ndarray, "3 3"]) -> dict[str, Float[np.ndarray, "3"]]:
     """Cartesian vectors in Bohr magnetons, by the label of their site."""
-    if not column(
-        block, *(t for t in block if t.startswith("_atom_site_moment") and not t.endswith("label"))
-    ):
+    if not column(block, *(tag for tag in block if "_atom_site_moment" in tag and not tag.endswith("label"))):
         return {}
     sites = column(block, "_atom_site_label")
     labels = column(block, "_atom_site_moment_label") or sites

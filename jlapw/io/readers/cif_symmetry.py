@@ -44,8 +44,7 @@ def cell_and_operations(
 
 
 def magnetic_operations(block: Block, kind: str = "operation") -> list[str]:
-    """Under the tag of the dictionary or under its forerunners."""
-    return column(block, f"_space_group_symop_magn_{kind}_xyz", f"_magnetic_space_group_symop_{kind}_xyz")
+    return column(block, f"_space_group_symop_magn_{kind}_xyz")
 
 
 def _cell(words: list[str]) -> Float[np.ndarray, "3 3"]:

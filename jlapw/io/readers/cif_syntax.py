@@ -1,6 +1,7 @@
 """CIF text as data blocks of tagged columns, with every value kept as it is printed."""
 
 import re
+from typing import Any
 
 from gemmi import cif
 
@@ -9,7 +10,13 @@ Block = dict[str, list[str]]
 UNKNOWN = ("?", ".", "")
 
 _STRUCTURAL = ("_atom_site", "_cell_length", "_cell_angle", "_symmetry", "_space_group")
-_USED = (*_STRUCTURAL, "_cell_", "_chemical_formula_sum", "_exptl_crystal_density_diffrn")
+_USED = (
+    *_STRUCTURAL,
+    "_cell_",
+    "_magnetic_atom_site",
+    "_chemical_formula_sum",
+    "_exptl_crystal_density_diffrn",
+)
 _STATEMENT = re.compile(r"^[ \t]*(loop_(?:\s+_\S+)+|_\S+|data_)", re.I | re.M)
 
 
@@ -33,8 +40,9 @@ def _columns(block: cif.Block) -> Block:
     columns: Block = {}
     for item in block:
         tags, values = (item.loop.tags, item.loop.values) if item.loop else ([], [])
-        if item.pair:
-            tags, values = [item.pair[0]], [item.pair[1]]
+        pair: Any = item.pair
+        if pair:
+            tags, values = [pair[0]], [pair[1]]
         for index, tag in enumerate(tags):
             tag = tag.lower().replace(".", "_")
             if tag.startswith(_USED):
@@ -43,6 +51,11 @@ def _columns(block: cif.Block) -> Block:
                     raise ValueError(f"{tag} is given twice with different values; keep one")
                 columns[tag] = words
     return columns
+
+
+def _quoted(value: str) -> str:
+    line = value.strip().partition("\n")[0]
+    return line if line.startswith(("'", '"')) else cif.quote(" ".join(line.split()))
 
 
 def _read_repaired(text: str) -> cif.Document:
@@ -55,12 +68,7 @@ def _read_repaired(text: str) -> cif.Document:
         if not tags:
             statements.append("data_")
         elif tags[0].startswith(_USED):
-            if not head.startswith("_"):
-                statements.append(f"{head} {body}")
-            elif re.match(r"""\s*['"]""", body):
-                statements.append(f"{head} {body.strip().splitlines()[0]}")
-            else:
-                statements.append(f"{head} {cif.quote(' '.join(body.strip().split(chr(10))[0].split()))}")
+            statements.append(f"{head} {_quoted(body) if head.startswith('_') else body}")
             try:
                 cif.read_string(f"data_\n{statements[-1]}\n", check_level=0)
             except (ValueError, RuntimeError) as error:

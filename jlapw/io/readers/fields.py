@@ -46,7 +46,9 @@ def printed_decimals(word: str, padding: bool = True) -> int:
     if "/" in word:
         return 0
     number = _parse_decimal(word)
-    return -int((number if padding else number.normalize()).as_tuple().exponent)
+    if not padding:  # twelve decimals leave out binary noise, as in 0.3333300000000037
+        number = Decimal(f"{number:.12f}").normalize()
+    return -int(number.as_tuple().exponent)
 
 
 def parse_vector(words: list[str], parse: Callable[[str], float] = parse_number) -> list[float]:

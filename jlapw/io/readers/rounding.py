@@ -12,7 +12,6 @@ from .fields import is_number, parse_coordinate, parse_number, printed_decimals
 
 Rows = Sequence[Sequence[str]]
 
-NOISE = 2e-5  # angstrom; many programs print single precision with all the digits of double
 _FULL_DECIMALS = 6
 _FULL_DIGITS_LIMIT = 2e-4  # angstrom; keeps a displacement of 0.001 whose last digits happen to be zeros
 
@@ -48,6 +47,10 @@ def position_errors(
     """For coordinates printed in units of the rows of `axes`."""
     words = [word for row in rows for word in row[:3]]
     errors = _errors(words, fractional=fractional).reshape(-1, 3)
+    if fractional:
+        errors = np.maximum(errors, np.reshape([_miss_of_twelfth(word) for word in words], (-1, 3)))
+    else:  # the rounding of the cell moves the fractions as well
+        errors = errors + np.minimum(errors, 2.5e-4)
     if _decimals(words).max() >= _FULL_DECIMALS:
         errors = np.minimum(errors, _FULL_DIGITS_LIMIT / np.linalg.norm(axes, axis=1))
     return errors @ np.abs(axes @ np.linalg.inv(cell))
@@ -61,10 +64,17 @@ def rounding_of_values(atoms: Atoms) -> Rounding:
         return [[f"{value:.10f}" for value in row] for row in values]
 
     cartesian = position_errors(printed(atoms.positions), np.eye(3), cell, fractional=False)
-    fractional = position_errors(
-        printed(atoms.get_scaled_positions(wrap=False)), cell, cell, fractional=False
-    )
+    fractional = position_errors(printed(atoms.get_scaled_positions(wrap=False)), cell, cell, fractional=True)
     return Rounding(vector_errors(printed(cell), cell), np.maximum(cartesian, fractional))
+
+
+def _miss_of_twelfth(word: str) -> float:
+    """A relaxation by symmetry keeps 0.33333000 among coordinates that use all their digits."""
+    if not is_number(word) or not 4 <= (decimals := printed_decimals(word, padding=False)) <= 6:
+        return 0
+    value = parse_coordinate(word)
+    miss = abs(value - round(12 * value) / 12)
+    return 1.01 * miss if miss < (0.5 if decimals == 4 else 0.9) * 10**-decimals else 0
 
 
 def _metric_change(

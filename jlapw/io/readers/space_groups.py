@@ -78,7 +78,9 @@ def look_up_operations(name: str, cell: Float[np.ndarray, "3 3"]) -> Operations:
     # A short monoclinic symbol means unique axis b, if that fits.
     fitting = [setting for setting in fitting if setting.monoclinic_unique_axis() == "b"] or fitting
     if len({setting.hall for setting in fitting}) > 1:
-        spellings = [f"{name}:{s.ext}" if s.ext in "12HR" else s.hm for s in fitting]
+        spellings = [
+            f"{name}:{s.ext}" if s.hm == fitting[0].hm == fitting[-1].hm else s.xhm() for s in fitting
+        ]
         options = " or ".join(map(repr, spellings))
         raise ValueError(
             f"space group {name!r} has several settings; write {options}, or list its operations"
@@ -103,7 +105,12 @@ def _settings(name: str) -> list[gemmi.SpaceGroup]:
         for spelling in spellings
         if re.match(r"[a-z1-9]\S{0,20}$", spelling)
     ]
-    names = [group.hm for group in found if group][:1]
+    groups = [group for group in found if group][:1]
+    if groups and groups[0].number in (67, 68) and "e" in symbol and symbol[0] != "c":  # e fits two settings
+        groups = [
+            g for g in gemmi.spacegroup_table() if (g.number, g.hm[0]) == (groups[0].number, groups[0].hm[0])
+        ]
+    names = [group.hm for group in groups]
     return [
         setting
         for setting in gemmi.spacegroup_table()

@@ -7,10 +7,12 @@ from ase import Atoms
 from jaxtyping import Float, Int
 
 from .lattices import call_spglib, wrapped
-from .rounding import NOISE, Rounding
+from .rounding import Rounding
 
 _NEGLIGIBLE = 1e-6  # angstrom; the solver finds the symmetry in spite of this
 _FURTHEST_SEARCH = 0.1  # angstrom
+_NOISE = 2e-5  # angstrom; single precision and relaxations leave this much in numbers with many digits
+_SMALL_DISPLACEMENT = 0.025  # angstrom
 
 
 class _Sites(NamedTuple):
@@ -29,7 +31,7 @@ def symmetrise(atoms: Atoms, rounding: Rounding | None, tolerance: float | None)
     if tolerance is not None:
         reach, rounding = tolerance, None
     elif rounding is not None:
-        rounding = _with_noise(rounding, atoms.cell.array)
+        rounding = _with_noise(rounding, atoms)
         reach = min(_reach(rounding, atoms.cell.array), _FURTHEST_SEARCH)
     else:
         return []
@@ -42,11 +44,18 @@ def symmetrise(atoms: Atoms, rounding: Rounding | None, tolerance: float | None)
     return []
 
 
-def _with_noise(rounding: Rounding, cell: Float[np.ndarray, "3 3"]) -> Rounding:
-    steps = NOISE / 2 * np.eye(9).reshape(9, 3, 3) @ cell.T
+def _with_noise(rounding: Rounding, atoms: Atoms) -> Rounding:
+    """A small displacement often lies within the noise of a symmetric direction, and must not be turned to it."""
+    cell = atoms.cell.array
+    structure = cell, atoms.get_scaled_positions(), atoms.numbers
+    near, far = (
+        call_spglib("get_symmetry", structure, symprec=x) for x in (10 * _NOISE, _SMALL_DISPLACEMENT)
+    )
+    noise = _NOISE if near and far and len(near["rotations"]) == len(far["rotations"]) else _NEGLIGIBLE / 2
+    steps = noise / 2 * np.eye(9).reshape(9, 3, 3) @ cell.T
     return Rounding(
         np.concatenate([rounding.metric.reshape(-1, 3, 3), steps + steps.mT]),
-        np.maximum(rounding.positions, NOISE * np.linalg.norm(np.linalg.inv(cell), axis=0)),
+        np.maximum(rounding.positions, noise * np.linalg.norm(np.linalg.inv(cell), axis=0)),
     )
 
 
