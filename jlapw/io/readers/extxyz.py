@@ -52,7 +52,7 @@ def parse_extxyz(text: str) -> Reading:
     cell = atoms.cell.array
     check_cell(cell)
     if lattice is None:
-        return Reading(atoms, rounding_of_values(atoms) if np.isfinite(atoms.positions).all() else None)
+        return Reading(atoms, rounding_of_values(atoms))
     words, start = _lattice_words(lattice), [name for name, _ in fields].index("pos")
     errors = position_errors([line.split()[start:] for line in printed], np.eye(3), cell, fractional=False)
     return Reading(atoms, Rounding(vector_errors([words[:3], words[3:6], words[6:]], cell), errors))

@@ -42,9 +42,10 @@ def _is_name(word: str) -> bool:
 def _label(line: str) -> str:
     """The element after a position and its flags, in a comment or not."""
     ending = " ".join(re.sub(r"[#!]", " ", line).split()[3:])
-    word = "".join(_FLAGS.sub("", ending).split()[:1])
+    word, *others = _FLAGS.sub("", ending).split() or [""]
     check_real_hydrogen(word)
-    return word if _is_name(word) else ""
+    is_prose = word.islower() and others  # as in: in plane
+    return word if _is_name(word) and not is_prose else ""
 
 
 def _from_title(title: str, counts: list[int]) -> tuple[list[str], list[str]]:
