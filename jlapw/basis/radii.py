@@ -32,6 +32,10 @@ def hardness(symbol: str) -> float:
     return 1.14 if shallow_d else 1.0
 
 
+def has_bonded_hydrogen(radii: Mapping[str, float]) -> bool:
+    return radii.get("H", np.inf) < _BONDED_HYDROGEN
+
+
 def closest_distances(cell: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "atom atom"]:
     """Between periodic images; the diagonal holds the shortest lattice vector."""
     reduced = np.asarray(minkowski_reduce(cell)[0])
@@ -54,7 +58,7 @@ def choose_radii(
 
     `clearance` is the part of each distance left free. For its rate of growth, no sphere outgrows the tightest by
     more than a quarter, since a large R K_max makes the overlap matrix singular. Beside a covalent bond of
-    hydrogen that would leave a heavy atom's core outside its sphere, so from Na on it may be `heavy_ratio` times as large.
+    hydrogen that would expose a heavy atom's core, so from Na on it may be `heavy_ratio` times as large.
     """
     kinds = list(dict.fromkeys(symbols))
     members = [np.array(symbols) == kind for kind in kinds]
@@ -74,9 +78,7 @@ def choose_radii(
             to_stop = np.where(growing, np.minimum(to_touch.min(axis=1), (limit - radii) / speed), np.inf)
         radii += speed * max(to_stop.min(), 0)
         growing &= to_stop > to_stop.min() + 1e-9
-        beside_hydrogen = (
-            "H" in kinds and not growing[kinds.index("H")] and radii[kinds.index("H")] < _BONDED_HYDROGEN
-        )
+        beside_hydrogen = has_bonded_hydrogen({kind: r for kind, r, g in zip(kinds, radii, growing) if not g})
         ratio = np.maximum(1.25 * rate, heavy_ratio * heavy * beside_hydrogen)
         limit = np.minimum(limit, ratio * (radii / rate)[~growing].min())
     chosen = {kind: float(given.get(kind, np.floor(100 * r + 1e-6) / 100)) for kind, r in zip(kinds, radii)}

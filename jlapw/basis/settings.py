@@ -9,11 +9,12 @@ import numpy as np
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element
 from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
-from jlapw.basis.radii import SMALLEST_RADIUS, choose_radii, closest_distances, hardness
+from jlapw.basis.radii import SMALLEST_RADIUS, choose_radii, closest_distances, hardness, has_bonded_hydrogen
 from jlapw.system.crystal import MAX_ATOMS, Crystal
 
 MAX_RKMAX = 16.0
 _AUTOMATIC_RKMAX = 13.0  # at most, in the largest sphere
+_HEAVY_RKMAX = 10.5
 
 
 class Settings(NamedTuple):
@@ -108,11 +109,18 @@ def checked_mesh(kpts: Any) -> tuple[int, ...]:
 
 
 def _heavy_ratio(precision: str, rkmax: Any) -> float:
-    """How far heavy atoms outgrow a bond of hydrogen: until the limit on their R K_max costs that bond a fifth of its own."""
+    """Beside a bond of hydrogen, heavy atoms grow until their own R K_max is as large as is safe."""
     if isinstance(rkmax, Mapping):
         return 0.0
     given = 0 if rkmax is None else number("rkmax", rkmax, 1, MAX_RKMAX) / hardness("H")
-    return _AUTOMATIC_RKMAX / max(0.8 * PRECISIONS[precision].rkmax / 0.9, given)
+    return _HEAVY_RKMAX / max(0.9 * PRECISIONS[precision].rkmax, given)
+
+
+def _wanted_rkmax(radii: Mapping[str, float], precision: str, augmentation: str) -> dict[str, float]:
+    """One tight bond should not set the cutoff of a cell of large spheres: H to F then get up to a fifth less."""
+    relieved = has_bonded_hydrogen(radii) and max(map(atomic_number, radii)) > 10
+    share = {s: np.clip(0.8 + (atomic_number(s) - 7) / 15, 0.8, 1) if relieved else 1 for s in radii}
+    return {s: share[s] * PRECISIONS[precision].rkmax * hardness(s) + (augmentation == "lapw") for s in radii}
 
 
 def resolve_settings(
@@ -153,9 +161,7 @@ def resolve_settings(
     smallest, largest = min(radii.values()), max(radii.values())
 
     if rkmax is None or isinstance(rkmax, Mapping):
-        wanted = {s: rules.rkmax * hardness(s) + (augmentation == "lapw") for s in radii} | dict(
-            _by_element("rkmax", rkmax)
-        )
+        wanted = _wanted_rkmax(radii, precision, augmentation) | dict(_by_element("rkmax", rkmax))
         needs = [number(f"rkmax[{s!r}]", wanted[s], 1, MAX_RKMAX) / radii[s] for s in radii]
         rkmax = round(smallest * (max(needs) if rkmax else min(max(needs), _AUTOMATIC_RKMAX / largest)), 2)
     k_max = number("rkmax", rkmax, 1, MAX_RKMAX) / smallest

@@ -13,6 +13,7 @@ from jlapw.cycle.batches import geometry_for
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import BandMatrix, PerBand, diagonal
+from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
@@ -38,6 +39,18 @@ class Carry(NamedTuple):
     iterations: Int[Array, ""]
     residual: Float[Array, ""]
     status: Int[Array, ""]
+
+
+def laid_out(carry: Carry, schedule: Schedule) -> Carry:
+    """The vectors and the mixer's history stay shared out over the devices. Every host can read the rest."""
+    if not schedule.devices:
+        return carry
+
+    def large(carry: Carry) -> tuple[Array, ...]:
+        return carry.solution.bands.vectors, carry.history.proposals, carry.history.residuals
+
+    vectors, *history = large(carry)
+    return eqx.tree_at(large, schedule.whole(carry), (schedule.split(vectors, 2), *schedule.split(history, 1)))
 
 
 class State(eqx.Module):

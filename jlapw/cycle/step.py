@@ -10,7 +10,7 @@ from jlapw.cycle.checks import FATAL, solution_status
 from jlapw.cycle.kohn_sham import Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import Carry, State
+from jlapw.cycle.state import Carry, State, laid_out
 from jlapw.density.occupations import PerBand, diagonal
 from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.potential.effective import effective_potential
@@ -53,8 +53,8 @@ def mix(
 
 
 def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
-    last = carry.solution
-    potential, energies = effective_potential(geometry, model, carry.next_density)
+    last, whole = carry.solution, geometry.schedule.whole
+    potential, energies = whole(effective_potential(geometry, model, carry.next_density))
     if solver.spherical_steps:
         keep = (carry.iterations >= solver.spherical_steps) | (jnp.arange(potential.spheres.shape[2]) == 0)
         potential = Field(potential.spheres * keep[:, None], potential.waves)
@@ -62,8 +62,7 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     hamiltonian = build_hamiltonian(geometry, potential, problem.radial)
     tolerance = _band_tolerance(diagonal(last.bands.occupation), carry.residual, delay=300.0)
     pairs = solve_bands(hamiltonian, solver, last.bands.vectors, tolerance, carry.cold)
-    band_matrix = geometry.schedule.whole(as_matrix(pairs))
-    solution = complete_solution(geometry, model, solver, problem, pairs.vectors, band_matrix)
+    solution = complete_solution(geometry, model, solver, problem, pairs.vectors, whole(as_matrix(pairs)))
 
     # The spherical steps solved another problem, so their history is dropped.
     history = carry.history._replace(
@@ -81,7 +80,8 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     status = (
         carry.status & FATAL | solution_status(solution, residual) | flag(Status.NOT_CONVERGED, ~converged)
     )
-    return Carry(solution, density, history, jnp.array(False), carry.iterations + 1, residual, status)
+    new = Carry(solution, density, history, jnp.array(False), carry.iterations + 1, residual, status)
+    return laid_out(new, geometry.schedule)
 
 
 @eqx.filter_jit

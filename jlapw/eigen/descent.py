@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jlapw.eigen.interface import Eigenpairs, Pencil, PerVector, Precondition
 from jlapw.eigen.subspace import rayleigh_ritz, squared, squared_lengths
@@ -25,6 +25,17 @@ class _Search(NamedTuple):
     expansions: Int[Array, ""]
 
 
+def _loans(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"]]:
+    """Vectors that are done lend their places to the last steps of those that are not, the best to the worst.
+
+    That gives the slow ones, semicore states and the highest bands, the rate of conjugate gradients.
+    """
+    index = jnp.arange(len(excess))
+    rank = jnp.sum((excess < excess[:, None]) | (excess == excess[:, None]) & (index < index[:, None]), axis=1)
+    borrower = jnp.sum((rank[:, None] + rank == index[-1]) * index, axis=1)
+    return (excess < 1) & (excess[borrower] > 1), borrower
+
+
 def descend(
     pencil: Pencil, precondition: Precondition, guess: Vectors, tolerance: PerVector, max_expansions: int
 ) -> Eigenpairs:
@@ -39,10 +50,9 @@ def descend(
         residuals = h_vectors - times(s_vectors, solve_definite(s, h))
         directions = precondition(residuals)
         errors = abs(jnp.sum((residuals.conj() * directions).real, axis=0))  # r^H P r
-        # The highest vectors are the slowest. Low ones that are done lend their places to the last steps of
-        # those, which gives them the rate of conjugate gradients.
-        lends = (errors < tolerance) & (search.expansions > 0) & (jnp.arange(count) < count // 2)
-        directions = jnp.where(lends, search.steps[:, ::-1], directions)
+        lends, borrower = _loans(jnp.where(jnp.isinf(tolerance), 1, errors / tolerance))
+        lends &= search.expansions > 0
+        directions = jnp.where(lends, search.steps[:, borrower], directions)
 
         mixed = jnp.split(adjoint_times(directions, products), 2, axis=1)
         h, s = (

@@ -47,44 +47,16 @@ def _weighted_sum(weights: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: weighted_sum(weights, x), tree)
 
 
-def _keep(tree: PyTree, axis: int = 0) -> PyTree:
-    return tree
+def _chunked(items: PyTree, chunks: int, length: int) -> PyTree:
+    return jax.tree.map(lambda x: _padded(x, chunks * length).reshape(chunks, length, *x.shape[1:]), items)
 
 
-def _map(
-    function: Callable[..., PyTree], items: PyTree, most: int, place: Callable[..., Any] = _keep
-) -> PyTree:
-    count = len(jax.tree.leaves(items)[0])
-    chunks, length = _even_chunks(count, most)
-    if chunks == 1:
-        return place(_over_chunk(function, place(items)))
-    if length == 1:
-        return jax.lax.map(function, items)
-    rows = jax.tree.map(lambda x: _padded(x, chunks * length).reshape(chunks, length, *x.shape[1:]), items)
-    results = jax.lax.map(lambda chunk: place(jax.vmap(function)(chunk)), place(rows, 1))
-    return jax.tree.map(lambda y: y.reshape(chunks * length, *y.shape[2:])[:count], results)
-
-
-def _sum(
-    function: Callable[..., PyTree], items: PyTree, zero: PyTree, most: int, place: Callable[..., Any] = _keep
-) -> PyTree:
-    count = len(jax.tree.leaves(items)[0])
-    chunks, length = _even_chunks(count, most)
-    if chunks == 1:
-        return _weighted_sum(jnp.ones(count), place(_over_chunk(function, place(items))))
-    if length == 1:
-        return jax.lax.scan(lambda total, x: (jax.tree.map(jnp.add, total, function(x)), None), zero, items)[
-            0
-        ]
-
-    def add(total: PyTree, chunk: tuple[Array, PyTree]) -> tuple[PyTree, None]:
-        return jax.tree.map(
-            jnp.add, total, _weighted_sum(chunk[0], place(jax.vmap(function)(chunk[1])))
-        ), None
-
-    rows = jax.tree.map(lambda x: _padded(x, chunks * length).reshape(chunks, length, *x.shape[1:]), items)
-    is_real = (np.arange(chunks * length) < count).reshape(chunks, length)
-    return jax.lax.scan(add, zero, (is_real, place(rows, 1)))[0]
+def _over_chunks(body: Callable[[PyTree, PyTree], Any], carry: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+    """lax.scan, with no loop for one chunk."""
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return jax.lax.scan(body, carry, rows)
+    carry, results = body(carry, jax.tree.map(lambda x: x[0], rows))
+    return carry, jax.tree.map(lambda y: y[None], results)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,22 +92,46 @@ class Schedule:
         """Replicates small results, so that each host can read them."""
         return self._placed(tree, _WHOLE) if self.devices else tree
 
-    def _batch(self, item_bytes: float) -> int:
-        return max(1, int(self.scratch // item_bytes)) * (len(self.devices or [None]) if self.spread else 1)
+    @property
+    def _sharing(self) -> int:
+        """How many devices share one k-point."""
+        return len(self.devices or [None]) if self.spread else 1
+
+    def _chunks(self, items: PyTree, most: int) -> tuple[int, PyTree]:
+        """Their number, and the items in chunks that the devices of a spread k-point share evenly."""
+        count, devices = len(jax.tree.leaves(items)[0]), self._sharing
+        chunks, length = _even_chunks(-(-count // devices), most)
+        return count, self.split(_chunked(items, chunks, length * devices), 1)
+
+    def _map(self, function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:
+        if most <= 1 and not self.spread:
+            return _over_chunks(lambda _, item: (None, function(item)), None, items)[1]
+        count, rows = self._chunks(items, most)
+        _, results = _over_chunks(lambda _, chunk: (None, self.split(_over_chunk(function, chunk))), None, rows)
+        results = self.whole(results) if self.spread else results
+        return jax.tree.map(lambda y: y.reshape(y.shape[0] * y.shape[1], *y.shape[2:])[:count], results)
+
+    def _sum(self, function: Callable[[PyTree], PyTree], items: PyTree, zero: PyTree, most: int) -> PyTree:
+        count, rows = self._chunks(items, most)
+        shape = jax.tree.leaves(rows)[0].shape[:2]
+
+        def add(total: PyTree, chunk: tuple[Array, PyTree]) -> tuple[PyTree, None]:
+            results = _weighted_sum(chunk[0], self.split(_over_chunk(function, chunk[1])))
+            return jax.tree.map(jnp.add, total, results), None
+
+        return _over_chunks(add, zero, (np.arange(np.prod(shape)).reshape(shape) < count, rows))[0]
 
     def map(self, function: Callable[[PyTree], PyTree], items: PyTree, item_bytes: float) -> PyTree:
         """`function` of each item along the first axis. It needs `item_bytes` of temporary memory for one."""
-        return _map(function, items, self._batch(item_bytes), self.split)
+        return self._map(function, items, int(self.scratch // item_bytes))
 
-    def sum(
-        self, function: Callable[[PyTree], PyTree], items: PyTree, zero: PyTree, item_bytes: float
-    ) -> PyTree:
+    def sum(self, function: Callable[[PyTree], PyTree], items: PyTree, zero: PyTree, item_bytes: float) -> PyTree:
         """As `map`, but summed. `zero` has the shape of one result."""
-        return _sum(function, items, zero, self._batch(item_bytes), self.split)
+        return self._sum(function, items, zero, int(self.scratch // item_bytes))
 
     def each(self, function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
         """`map` for a few small items inside another loop."""
-        return _map(function, items, len(jax.tree.leaves(items)[0]) if self.wide else 1)
+        return ONE_BY_ONE._map(function, items, len(jax.tree.leaves(items)[0]) if self.wide else 1)
 
     def map_spheres(self, function: Callable[..., PyTree], *arrays: PyTree, item_bytes: float) -> PyTree:
         """`map` over the first two axes, spin and atom."""
@@ -147,7 +143,7 @@ class Schedule:
     @property
     def _groups(self) -> int:
         """How many devices have k-points of their own."""
-        return 1 if self.spread else len(self.devices or [None])
+        return len(self.devices or [None]) // self._sharing
 
     def _jobs(self, data: PyTree) -> tuple[int, int, PyTree]:
         """Jobs (spin, k, is real, data): runs of k-points of one spin, which therefore share its matrices."""
@@ -189,7 +185,7 @@ class Schedule:
                 spin, k, _, rows = job
                 return _over_chunk(lambda x: task(shared, spin if spins > 1 else 0, *x), (k, rows))
 
-            return _map(run, jobs, self.tasks // min(length, kpoints))
+            return ONE_BY_ONE._map(run, jobs, self.tasks // min(length, kpoints))
 
         return jax.tree.map(
             lambda x: x[: spins * padded // length].reshape(spins, padded, *x.shape[2:])[:, :kpoints],
@@ -210,7 +206,7 @@ class Schedule:
                 )
 
             zeros = jax.tree.map(lambda x: jnp.zeros((spins, *x.shape), x.dtype), zero)
-            total = _sum(run, jobs, zeros, self.tasks // jobs[1].shape[1])
+            total = ONE_BY_ONE._sum(run, jobs, zeros, self.tasks // jobs[1].shape[1])
             return jax.lax.psum(total, "devices") if self._groups > 1 else total
 
         return self._on_devices(local, _WHOLE)(shared, jobs)
