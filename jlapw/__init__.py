@@ -1,40 +1,45 @@
 """All-electron, full-potential LAPW density-functional theory in JAX.
 
-The names exported here are the public interface. Submodules are internal and may change.
-Importing jlapw turns on JAX's double precision.
+The names exported here are the public interface. Submodules are internal and may change. Each name is imported
+when it is first used. Importing jlapw turns on JAX's double precision.
 """
 
-import jax
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from jlapw.basis.basis import Basis
-from jlapw.cycle.driver import run
-from jlapw.cycle.solver import Anderson, Solver
-from jlapw.cycle.start import initial_state
-from jlapw.cycle.state import State
-from jlapw.cycle.step import scf_step
-from jlapw.derivatives.differentiable import energy, forces, scf, stress
-from jlapw.eigen.davidson import Davidson
-from jlapw.eigen.dense import Dense
-from jlapw.eigen.lanczos import Lanczos
-from jlapw.io.calculator import JLAPW
-from jlapw.io.plots import plot
-from jlapw.io.readers.structures import read_structure
-from jlapw.io.storage import load, save
-from jlapw.io.volumetric import write_grid
-from jlapw.properties.band_structure import band_gap, band_structure
-from jlapw.properties.dos import density_of_states
-from jlapw.properties.eos import equation_of_state
-from jlapw.properties.nuclear_sites import core_levels, field_gradients
-from jlapw.properties.real_space import density_at, grid_points, potential_at, work_function
-from jlapw.properties.relaxation import Relaxation, relax
-from jlapw.properties.vibrations import elastic_constants, phonons
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import FermiDirac, Gaussian, Model
-from jlapw.system.status import CalculationError, Status
+from jlapw.double_precision import turn_on
 from jlapw.version import VERSION
-from jlapw.xc.functionals import LDA, PBE
 
-jax.config.update("jax_enable_x64", True)
+if TYPE_CHECKING:
+    from jlapw.basis.basis import Basis
+    from jlapw.cycle.driver import run
+    from jlapw.cycle.solver import Anderson, Solver
+    from jlapw.cycle.start import initial_state
+    from jlapw.cycle.state import State
+    from jlapw.cycle.step import scf_step
+    from jlapw.derivatives.differentiable import energy, forces, scf, stress
+    from jlapw.eigen.davidson import Davidson
+    from jlapw.eigen.dense import Dense
+    from jlapw.eigen.lanczos import Lanczos
+    from jlapw.io.plots import plot
+    from jlapw.io.readers.structures import read_structure
+    from jlapw.io.storage import load, save
+    from jlapw.io.volumetric import write_grid
+    from jlapw.properties.band_structure import band_gap, band_structure
+    from jlapw.properties.dos import density_of_states
+    from jlapw.properties.nuclear_sites import core_levels, field_gradients
+    from jlapw.properties.real_space import density_at, grid_points, potential_at, work_function
+    from jlapw.properties.relaxed import Relaxation
+    from jlapw.system.crystal import Crystal
+    from jlapw.system.model import FermiDirac, Gaussian, Model
+    from jlapw.system.status import CalculationError, Status
+    from jlapw.workflows.calculator import JLAPW
+    from jlapw.workflows.eos import equation_of_state
+    from jlapw.workflows.relaxation import relax
+    from jlapw.workflows.vibrations import elastic_constants, phonons
+    from jlapw.xc.functionals import LDA, PBE
+
+turn_on()
 
 __version__ = VERSION
 
@@ -82,3 +87,45 @@ __all__ = [
     "work_function",
     "write_grid",
 ]
+
+_HOMES = {
+    "basis.basis": "Basis",
+    "cycle.driver": "run",
+    "cycle.solver": "Anderson Solver",
+    "cycle.start": "initial_state",
+    "cycle.state": "State",
+    "cycle.step": "scf_step",
+    "derivatives.differentiable": "energy forces scf stress",
+    "eigen.davidson": "Davidson",
+    "eigen.dense": "Dense",
+    "eigen.lanczos": "Lanczos",
+    "workflows.calculator": "JLAPW",
+    "io.plots": "plot",
+    "io.readers.structures": "read_structure",
+    "io.storage": "load save",
+    "io.volumetric": "write_grid",
+    "properties.band_structure": "band_gap band_structure",
+    "properties.dos": "density_of_states",
+    "workflows.eos": "equation_of_state",
+    "properties.nuclear_sites": "core_levels field_gradients",
+    "properties.real_space": "density_at grid_points potential_at work_function",
+    "properties.relaxed": "Relaxation",
+    "workflows.relaxation": "relax",
+    "workflows.vibrations": "elastic_constants phonons",
+    "system.crystal": "Crystal",
+    "system.model": "FermiDirac Gaussian Model",
+    "system.status": "CalculationError Status",
+    "xc.functionals": "LDA PBE",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(import_module(f"jlapw.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jlapw' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

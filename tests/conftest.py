@@ -16,6 +16,7 @@ import pytest  # noqa: E402
 from systems import MODEL, SMALL, TIGHT, rattled_crystal, silicon_crystal  # noqa: E402
 
 import jlapw  # noqa: E402
+from jlapw.numerics import programs  # noqa: E402
 
 
 @pytest.fixture(scope="session")
@@ -47,6 +48,7 @@ def release_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_text().count("\n") > 35_000:
         jax.clear_caches()
+        programs.clear()
 
 
 def pytest_collection_modifyitems(items):

@@ -16,6 +16,7 @@ LAYERS = [
     "derivatives",
     "properties",
     "io",
+    "workflows",
     "cli",
 ]
 

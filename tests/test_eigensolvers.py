@@ -16,6 +16,9 @@ class Matrices(NamedTuple):
     def apply(self, vectors):
         return self.h @ vectors, self.s @ vectors
 
+    def between(self, vectors):
+        return tuple(vectors.conj().T @ product for product in self.apply(vectors))
+
     def h_matrix(self):
         return self.h
 
@@ -42,10 +45,11 @@ def test_lowest_pairs_of_a_degenerate_pencil(solver, size, imaginary):
     mixing = np.eye(size) + 0.03 * (rng.normal(size=(size, size)) + imaginary * rng.normal(size=(size, size)))
     levels = np.repeat(np.linspace(-1, 12, size // 2), 2)
     h, s = mixing.conj().T * levels @ mixing, mixing.conj().T @ mixing
-    factor = scipy.linalg.inv(np.linalg.cholesky(h + 2 * s))
+    inverse = scipy.linalg.inv(h + 2 * s)
     guess = rng.normal(size=(size, 6)).astype(h.dtype)
 
-    pairs = jax.jit(solver.solve)(Matrices(h, s), guess, np.full(6, 1e-14), factor, True)
+    solve = jax.jit(solver.solve, static_argnums=3)
+    pairs = solve(Matrices(h, s), guess, np.full(6, 1e-14), lambda residuals: inverse @ residuals, True)
     assert np.allclose(pairs.values, levels[:6], rtol=0, atol=1e-10)
     assert np.allclose(pairs.vectors.conj().T @ s @ pairs.vectors, np.eye(6), atol=1e-9)
     assert np.allclose(h @ pairs.vectors, s @ pairs.vectors * pairs.values, atol=1e-5)

@@ -10,7 +10,8 @@ from systems import ELK, FCC, MODEL, SMALL, TIGHT, slope
 import jlapw
 from jlapw.cycle import kohn_sham
 from jlapw.cycle.loop import converge
-from jlapw.properties.tracking import basis_for
+from jlapw.cycle.start import run_inputs
+from jlapw.workflows.tracking import basis_for
 
 DIRECTION = np.array([[0.2, 0, 0], [-0.6, 0.5, 0.6]])
 STRAIN = np.array([[0.7, 0.2, -0.4], [0.2, -0.1, 0.3], [-0.4, 0.3, 0.5]])
@@ -35,7 +36,9 @@ def test_forces_are_exact_when_radial_functions_and_core_are_held(rattled, monke
     monkeypatch.setattr(kohn_sham, "radial_functions", lambda *_: solution.radial)
     monkeypatch.setattr(kohn_sham, "solve_core", lambda *_: solution.core)
     frozen = jax.jit(
-        lambda c: converge.__wrapped__(c, MODEL, rattled.basis, TIGHT, None).solution.energies.total
+        lambda c: (
+            converge.__wrapped__(run_inputs(c, MODEL, rattled.basis, TIGHT, None)).solution.energies.total
+        )
     )
     difference = slope(lambda h: frozen(crystal.moved(crystal.positions + h * DIRECTION)), 1e-3)
     assert abs(np.sum(jlapw.forces(rattled) * DIRECTION) + difference) < 1e-6
@@ -118,7 +121,7 @@ def test_relaxation_with_a_fixed_atom_can_be_stored_and_resumed(rattled, tmp_pat
 
 def test_the_basis_is_rebuilt_only_when_it_no_longer_serves(silicon):
     crystal, basis = silicon.crystal, silicon.basis
-    assert basis_for(crystal.strained(0.01 * np.eye(3)), basis, {}) is basis
+    assert basis_for(crystal.strained(0.003 * np.eye(3)), basis, {}) is basis
     assert basis_for(crystal.strained(0.05 * np.eye(3)), basis, {"kpts": (4, 4, 4)}).size > basis.size
     with pytest.warns(UserWarning, match="radii went"):
         squeezed = basis_for(

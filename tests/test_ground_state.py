@@ -145,7 +145,9 @@ def test_too_few_steps_or_bands_are_flagged(silicon):
 
 def test_a_ghost_of_a_core_state_is_flagged():
     crystal = silicon_crystal()
-    basis = jlapw.Basis.build(crystal, kpts=(4, 4, 4), rmt={"Si": 2.1}, energy_shifts={"Si": {"p": -3.0}})
+    keywords = {"kpts": (4, 4, 4), "rmt": {"Si": 2.1}, "energy_shifts": {"Si": {"p": -3.0}}}
+    assert "2p" in jlapw.Basis.build(crystal, **keywords).settings.keywords()["valence"]["Si"]  # foreseen
+    basis = jlapw.Basis.build(crystal, valence={"Si": ["3s", "3p"]}, **keywords)
     state = jlapw.scf(crystal, jlapw.Model("lda", "none"), basis, jlapw.Solver(max_iterations=3))
     assert Status.GHOST_STATE in Status(int(state.status))
 

@@ -54,7 +54,7 @@ def test_the_density_is_the_adjoint_of_the_hamiltonian_and_its_matrices_are_its_
             build_hamiltonian(geometry, v, solution.radial) for v in (potential, potential * 0)
         )
         density = valence_density(
-            geometry, solution.radial, solution.bands, rattled.eigenvalues, "matrix", 64, None
+            geometry, solution.radial, solution.bands, rattled.eigenvalues, "matrix", 64
         ).density
 
         def at(k):
@@ -85,9 +85,7 @@ def test_the_sphere_density_is_the_sum_of_squared_orbitals(rattled):
         rows = jax.lax.map(
             lambda k: matching_at(geometry, k).to_spheres(solution.bands.vectors[0, k]), jnp.arange(2)
         )
-        return valence_density(
-            geometry, large, solution.bands, rattled.eigenvalues, "fft", 64, None
-        ).density, rows
+        return valence_density(geometry, large, solution.bands, rattled.eigenvalues, "fft", 64).density, rows
 
     density, rows = matrix_way()
     radial = np.asarray(solution.radial.components)[0, 1, :1][:, function, 70]
@@ -101,7 +99,7 @@ def test_matching_reproduces_a_plane_wave_on_the_surface():
     crystal = rattled_crystal()
     basis = jlapw.Basis.build(crystal, **SMALL)
     matching = jax.jit(lambda: matching_at(Geometry(crystal, basis), 1))()
-    vector, radius = np.asarray(matching.wavevectors[2]), float(basis.tables.radius[0])
+    vector, radius = np.asarray(matching.plane_waves.vectors[2]), float(basis.tables.radius[0])
     direction = np.array([[0.6, 0.0, 0.8]])
     series = matching.waves[0, :36, 2] @ solid_harmonics(5, direction)[:, 0] * np.sqrt(crystal.volume)
     assert abs(series - np.exp(1j * radius * direction[0] @ vector)) < 15 * spherical_jn(
@@ -130,7 +128,10 @@ def test_blocked_product_and_ffts_give_one_interstitial_density(arithmetic, keyw
     def densities(left, right):
         return [
             from_box(basis, box)
-            for box in (by_fft(basis, 1, left, right), by_matrix_product(basis, 1, left, right, 30))
+            for box in (
+                by_fft(Geometry(silicon_crystal(), basis), 1, left, right),
+                by_matrix_product(basis, 1, left, right, 30),
+            )
         ]
 
     transformed, blocked = densities(vectors * np.array([1, 0.5, 0.2]), vectors)

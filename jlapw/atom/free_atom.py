@@ -1,6 +1,5 @@
 """The spherical, unpolarised free atom in the LDA (VWN), solved on the host."""
 
-from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from jlapw.atom.elements import Shell, atomic_number, configuration
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT, RadialEquation
+from jlapw.numerics.disk_cache import kept_on_disk
+from jlapw.numerics.programs import Program
 from jlapw.numerics.radial_mesh import RadialMesh, element_edges, node_matrix, radial_mesh
 from jlapw.xc.functionals import VWN
 
@@ -85,7 +86,7 @@ def solve_orbitals(
     return sorted(orbitals, key=lambda orbital: (orbital.shell, -orbital.kappa))
 
 
-@jax.jit
+@Program
 def _xc(density: Float[Array, " r"], inverse_c: float) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     """Energy per volume and potential. 1/c > 0 adds MacDonald and Vosko's correction to exchange."""
 
@@ -98,7 +99,7 @@ def _xc(density: Float[Array, " r"], inverse_c: float) -> tuple[Float[Array, " r
     return jax.vmap(jax.value_and_grad(energy))(density + 1e-30)
 
 
-@cache
+@kept_on_disk
 @threadpool_limits.wrap(limits=1)
 def free_atom(
     symbol: str,

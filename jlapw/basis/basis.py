@@ -1,5 +1,6 @@
 """The discretisation. It fixes the shape of every array."""
 
+import dataclasses
 from collections.abc import Sequence
 from itertools import repeat
 from typing import Any
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS
 from jlapw.basis.confined_modes import mode_counts
+from jlapw.basis.kpoints import warn_of_asymmetric_mesh
 from jlapw.basis.layout import Layout, local_orbital_rows
 from jlapw.basis.memory import Dimensions, require_memory
 from jlapw.basis.outline import Arithmetic, describe, outline
@@ -29,10 +31,10 @@ from jlapw.basis.plane_waves import (
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.species import Sizes, Species, species_tables
 from jlapw.basis.symmetry import Group, Symmetry, atom_orbits, cartesian, space_group
+from jlapw.numerics.arguments import is_concrete, require_double_precision
 from jlapw.numerics.harmonics import gaunt
 from jlapw.numerics.types import Table
 from jlapw.system.crystal import Crystal
-from jlapw.system.status import is_concrete, require_double_precision
 
 
 class Basis(eqx.Module):
@@ -76,7 +78,9 @@ class Basis(eqx.Module):
             )
         require_double_precision(crystal.cell, crystal.positions)
         crystal.check()
-        return jax.device_put(_assemble(crystal, resolve_settings(crystal, **keywords)))
+        settings = resolve_settings(crystal, **keywords)
+        warn_of_asymmetric_mesh(crystal, settings.kpts, settings.kshift)
+        return jax.device_put(_assemble(crystal, settings))
 
     @property
     def settings(self) -> Settings:
@@ -120,6 +124,16 @@ class Basis(eqx.Module):
         """The tables of one element, or of several."""
         return _take(self.tables, kind)
 
+    def _anonymous(self) -> "Basis":
+        """With only the static data that compiled code reads, so that similar crystals share a program."""
+        kept = {name: getattr(self.choices, name) for name in ("bands", "lmax_potential")}
+        choices = Settings._make(map(kept.get, Settings._fields))
+        unread: dict[str, Any] = {"numbers": None, "group": None}
+        reference, operations = self.reference._anonymous(), min(self.operations, 2)
+        return dataclasses.replace(
+            self, reference=reference, choices=choices, operations=operations, **unread
+        )
+
     def dimensions(self, spins: int) -> Dimensions:
         """What the memory of a run depends on."""
         (kpoints, waves), layout = self.kpoints.mask.shape[-2:], self.layout
@@ -143,6 +157,11 @@ class Basis(eqx.Module):
     def __repr__(self) -> str:
         s = self.settings
         return f"Basis({self.reference.formula}, {s.precision}, kpts={s.kpts}, rkmax={s.rkmax:g}, size={self.size})"
+
+
+def rebuilt(crystal: Crystal, settings: Settings, like: Basis) -> Basis:
+    """A basis with the array shapes of `like` wherever it fits into them, so that nothing compiles."""
+    return jax.device_put(_assemble(crystal, settings, like))
 
 
 def common_bases(crystals: Sequence[Crystal], **keywords: Any) -> list[Basis]:
@@ -191,12 +210,17 @@ def _sizes(settings: Settings) -> Sizes:
     )
 
 
-def _assemble(crystal: Crystal, settings: Settings) -> Basis:
+def _assemble(crystal: Crystal, settings: Settings, like: Basis | None = None) -> Basis:
     plan = outline(crystal, settings)
     require_memory(plan.dimensions, jax.devices())
     metric = symmetric_metric(np.asarray(crystal.cell), plan.group)
     waves = field_waves(metric, settings.k_max, settings.gmax_potential)
     kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max)
+    if like is not None and 1 <= (length := like.kpoints.mask.shape[1]) / kpoints.mask.shape[1] <= 1.35:
+        kpoints, waves = (
+            kpoint_waves(metric, plan.points, plan.weights, settings.k_max, length),
+            waves.padded_like(like.waves),
+        )
     return tabulate(
         crystal, settings, plan.group, plan.origin, plan.arithmetic, waves, kpoints, _sizes(settings).elements
     )

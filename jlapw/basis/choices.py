@@ -1,16 +1,15 @@
 """The rules that turn an element, a radius and a precision into a core, valence shells and local orbitals."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import trapezoid
 
 from jlapw.atom.elements import Shell, configuration
 from jlapw.atom.free_atom import free_atom
 from jlapw.basis.ghosts import ghost_energy
+from jlapw.numerics.advice import warn
 from jlapw.numerics.radial_mesh import interpolation_matrix
 
 ABOVE_SEMICORE = 0.4  # hartree, at least, from a semicore level to the linearisation energy of its channel
@@ -68,7 +67,7 @@ def _shell_data(symbol: str, radius: float) -> dict[Shell, tuple[float, float]]:
     """Mean level and the electrons beyond `radius`, in the free atom."""
     atom = free_atom(symbol)
     r = np.geomspace(radius, atom.mesh.r[-1], 400)
-    outside = trapezoid(interpolation_matrix(atom.mesh.r, r) * r[:, None] ** 2, r, axis=0)
+    outside = np.trapezoid(interpolation_matrix(atom.mesh.r, r) * r[:, None] ** 2, r, axis=0)
     data = {}
     for shell, electrons in configuration(symbol).items():
         orbitals = [orbital for orbital in atom.orbitals if orbital.shell == shell]
@@ -97,13 +96,14 @@ def _named_shells(symbol: str, names: Sequence[str]) -> set[Shell]:
 
 
 def _foreseen_ghosts(element: Element) -> set[Shell]:
-    """The core shells that the valence basis, at its default energies, could mimic near or below the bands."""
+    """The core shells that the valence basis, could mimic near or below the bands."""
     levels = {shell: data[0] for shell, data in _shell_data(element.symbol, element.radius).items()}
     top, ghosts = max(levels[shell] for shell in element.valence), set()
     for l in {shell.l for shell in element.core}:
         semicore = [levels[shell] for shell in element.semicore if shell.l == l]
         outer = [levels[shell] for shell in element.valence if shell.l == l and shell not in element.semicore]
-        energy = max((outer or [top]) + [level + ABOVE_SEMICORE for level in semicore])
+        above = [level + ABOVE_SEMICORE for level in semicore]
+        energy = max([max(outer or [top]) + dict(element.energy_shifts).get(l, 0)] + above)
         expansions = [(energy, 2 + (l in element.second_derivatives))]
         expansions += [(level, element.semicore_functions) for level in semicore]
         highest = max(shell for shell in element.core if shell.l == l)
@@ -123,7 +123,7 @@ def _require_confined_core(element: Element) -> None:
         )
         if element.leak > 0.5:
             raise ValueError(message)
-        warnings.warn(message, stacklevel=5)
+        warn(message)
 
 
 def choose_element(

@@ -36,6 +36,17 @@ class Waves(eqx.Module):
     def coupled(self) -> int:
         return self.coupled_mask.shape[-1]
 
+    def padded_like(self, other: "Waves") -> "Waves":
+        """With the shapes of `other`, if those have room. E_xc is then summed on its finer grid."""
+        ours, theirs = ((len(w.mask), w.coupled, *w.grid, *w.box) for w in (self, other))
+        if any(mine > room for mine, room in zip(ours, theirs)):
+            return self
+        more = len(other.mask) - len(self.mask)
+        mask, step_filter = (np.pad(x, (0, more)) for x in (self.mask, self.step_filter))
+        coupled_mask = np.pad(self.coupled_mask, (0, other.coupled - self.coupled))
+        miller = np.pad(self.miller, ((0, more), (0, 0)))
+        return Waves(miller, mask, coupled_mask, step_filter, self.q_max, other.grid, other.box)
+
 
 def bucket(count: int, steps: int) -> int:
     """`count` rounded up to one of `steps` lengths in each octave, so that similar crystals share a program."""

@@ -10,6 +10,7 @@ from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element
 from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
 from jlapw.basis.radii import SMALLEST_RADIUS, choose_radii, closest_distances, hardness, has_bonded_hydrogen
+from jlapw.numerics.arguments import number
 from jlapw.system.crystal import MAX_ATOMS, Crystal
 
 MAX_RKMAX = 16.0
@@ -65,15 +66,6 @@ class Settings(NamedTuple):
             "local_orbitals": {e.symbol: ["spdf"[l] for l in e.second_derivatives] for e in self.elements},
             "energy_shifts": {e.symbol: {"spdf"[l]: x for l, x in e.energy_shifts} for e in self.elements},
         }
-
-
-def number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
-    """`value`, checked to be a number in a range."""
-    kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
-    value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, kinds) or not low <= value <= high:
-        raise ValueError(f"{name} is {value!r}: give a {'whole ' * whole}number from {low:g} to {high:g}.")
-    return int(value) if whole else float(value)
 
 
 def _three(name: str, values: Any, low: float, high: float, whole: bool = False) -> tuple[Any, ...]:

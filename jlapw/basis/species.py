@@ -1,6 +1,6 @@
 """Radial tables of one element, padded to shapes that all elements of a basis share."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from jlapw.basis.confined_modes import mode_series
 from jlapw.basis.layout import Layout
 from jlapw.basis.plane_waves import STRAIN_MARGIN
 from jlapw.numerics.bessel import bessel_series, series_length
+from jlapw.numerics.disk_cache import kept_on_disk
 from jlapw.numerics.radial_mesh import POINTS, RadialMesh, element_edges, interpolation_matrix, radial_mesh
 from jlapw.numerics.types import Table
 
@@ -85,7 +86,7 @@ class Species(NamedTuple):
         return self.extended_mesh.r[..., -1 - TAIL_POINTS]
 
 
-@cache
+@kept_on_disk
 def _orbitals(symbol: str, relativistic: bool) -> dict[Shell, Orbital]:
     """Without spin-orbit coupling, in the potential of the Dirac atom."""
     atom = free_atom(symbol)

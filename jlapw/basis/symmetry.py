@@ -35,7 +35,7 @@ class Group(NamedTuple):
         return Group(self.rotations, self.translations + self.rotations @ origin - origin)
 
 
-def space_group(crystal: Crystal, use_symmetry: bool = True) -> Group:
+def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = TOLERANCE) -> Group:
     """Atoms with different starting moments count as different kinds."""
     if not use_symmetry:
         return Group(np.eye(3, dtype=int)[None], np.zeros((1, 3)))
@@ -44,7 +44,7 @@ def space_group(crystal: Crystal, use_symmetry: bool = True) -> Group:
     structure = cell, np.asarray(crystal.positions) @ np.linalg.inv(cell), [labels.index(x) for x in labels]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in its errors
-        found = spglib.get_symmetry(structure, symprec=TOLERANCE)  # type: ignore[arg-type]
+        found = spglib.get_symmetry(structure, symprec=tolerance)  # type: ignore[arg-type]
     if found is None:
         raise ValueError("spglib could not analyse this crystal: check it, or pass symmetry=False.")
     return Group(found["rotations"].astype(int), found["translations"])

@@ -13,17 +13,22 @@ import equinox as eqx
 import jax
 import numpy as np
 from ase.units import Hartree
-from rich.console import Console
 
 from jlapw.basis.basis import Basis
-from jlapw.cli.options import Options, basis_keywords, model_from, solver_from, with_moments
-from jlapw.cli.runtime import configure
+from jlapw.basis.memory import Dimensions
+from jlapw.basis.outline import outline
+from jlapw.basis.settings import resolve_settings
+from jlapw.cli.inputs import basis_keywords, model_from, solver_from, with_moments
+from jlapw.cli.options import Options
+from jlapw.cli.runtime import devices_for, is_short
 from jlapw.cycle.driver import run, step_line
+from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import require_writable
 from jlapw.io.readers.structures import read_structure
 from jlapw.io.storage import is_stored, load, save
-from jlapw.properties.relaxation import Relaxation, state_of
+from jlapw.numerics.programs import preferences
+from jlapw.properties.relaxed import Relaxation, state_of
 from jlapw.system.crystal import Crystal
 
 
@@ -39,7 +44,9 @@ _DEPENDENT = {
     "precision": "rkmax lmax_apw lmax_potential gmax_potential valence local_orbitals bands",
     "rmt": "lmax_apw gmax_potential valence bands",
     "rkmax": "lmax_apw gmax_potential",
-    "augmentation": "local_orbitals",
+    "augmentation": "local_orbitals valence bands",
+    "local_orbitals": "valence bands",
+    "energy_shifts": "valence bands",
     "valence": "bands local_orbitals",
     "kspacing": "kpts",
 }
@@ -59,22 +66,38 @@ class Job:
     """FILE is a structure, or a stored state whose model and basis are the defaults."""
 
     def __init__(self, options: Options) -> None:
-        configure(options["cpu_devices"], options["cache"])
         self.options = options
-        click.get_current_context().ensure_object(dict)["json"] = options["json"]
         path = options["file"]
         self.stored = state_of(load(path)) if is_stored(path) else None
         self.atoms: ase.Atoms = (
-            self.stored.crystal.to_ase() if self.stored else read_structure(path, options["format"])
+            self.stored.crystal.to_ase()
+            if self.stored
+            else read_structure(
+                path,
+                options["format"],
+                tolerance=options["symmetry_tolerance_angstrom"],
+                primitive=options["primitive"],
+            )
         )
         self.crystal = with_moments(
             self.stored.crystal if self.stored else Crystal.from_ase(self.atoms), options
         )
         self.model = model_from(options, self.crystal, self.stored.model if self.stored else None)
-        self.solver = solver_from(options)
         self.keywords = basis_keywords(options)
         if self.stored:
             self.keywords = _on_top_of(self.stored.basis.settings.keywords(), self.keywords)
+
+    def _dimensions(self) -> Dimensions:
+        settings = resolve_settings(self.crystal, **self.keywords)
+        return outline(self.crystal, settings).dimensions._replace(spins=self.model.spins)
+
+    def solver(self, one_run: bool = False) -> Solver:
+        """A job of one short run spends most of its time compiling, so it takes the way that compiles fastest."""
+        dimensions, asked = self._dimensions(), self.options["cpu_devices"]
+        preferences.quick_compile = one_run and not asked and is_short(dimensions)
+        return solver_from(
+            self.options, None if preferences.quick_compile else devices_for(dimensions, asked)
+        )
 
     def say(self, line: str) -> None:
         click.echo(line, err=self.options["json"])
@@ -83,6 +106,8 @@ class Job:
     def working(self, what: str) -> Iterator[None]:
         """A spinner on a terminal, a line in a log."""
         if sys.stderr.isatty() and sys.stdout.isatty():
+            from rich.console import Console
+
             with Console(stderr=True).status(what):
                 yield
         else:
@@ -94,12 +119,15 @@ class Job:
         path = self.options.get(name)
         return path and require_writable(path, self.options["overwrite"])
 
-    def checkpoint(self) -> tuple[Path | None, Any]:
-        """The path of --save, and what it holds if --resume continues it."""
+    def resumed_path(self) -> Path | None:
         path = self.options["save"]
         if self.options["resume"] and path is None:
             raise ValueError("--resume needs --save, the file to continue.")
-        if not (self.options["resume"] and path.exists()):
+        return path if self.options["resume"] and path.exists() else None
+
+    def checkpoint(self) -> tuple[Path | None, Any]:
+        """The path of --save, and what it holds if --resume continues it."""
+        if not (path := self.resumed_path()):
             return self.output("save"), None
         earlier = load(path)
         start = earlier.search.start if isinstance(earlier, Relaxation) else earlier.crystal
@@ -113,6 +141,7 @@ class Job:
     def ground_state(self, initial: State | None = None, path: Path | None = None) -> State:
         """Converged or not. With `path` it is saved along the way, in at most a tenth of the time."""
         with self.working("building the basis"):
+            solver = self.solver(one_run=True)
             basis = Basis.build(self.crystal, **self.keywords)
         stored, next_save = self.stored, 0.0
 
@@ -128,17 +157,15 @@ class Job:
             stored
             and stored.basis.settings.keywords() == basis.settings.keywords()
             and stored.crystal is self.crystal
-            and stored.residual < self.solver.density_tolerance
-            and stored.solver.energy_tolerance <= self.solver.energy_tolerance
+            and stored.residual < solver.density_tolerance
+            and stored.solver.energy_tolerance <= solver.energy_tolerance
         )
         if stored and unchanged and stored.converged and eqx.tree_equal(stored.model, self.model):
             state = stored
         else:
             self.say(basis.describe())
             with self.working("compiling, then iterating"):
-                state = run(
-                    self.crystal, self.model, basis, self.solver, initial or stored, progress=progress
-                )
+                state = run(self.crystal, self.model, basis, solver, initial or stored, progress=progress)
         if path and np.isfinite(state.residual):
             save(path, state, overwrite=True)
         return state

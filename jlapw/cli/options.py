@@ -1,26 +1,18 @@
-"""Options that the commands share, from flags or a TOML file, and the objects that they describe."""
+"""Options that the commands share, from flags or a TOML file."""
 
-import difflib
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
-import jax
-from ase.units import Bohr, Hartree
 
-from jlapw.cycle.solver import Anderson, Solver
-from jlapw.eigen.davidson import Davidson
-from jlapw.eigen.dense import Dense
-from jlapw.eigen.lanczos import Lanczos
 from jlapw.io.readers.text import decode, read_bytes
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import FermiDirac, Gaussian, Model
+from jlapw.numerics.advice import suggestion
 
+BAD_INPUT, FAILED = 2, 3  # exit codes
 Options = dict[str, Any]
 POSITIVE = click.FloatRange(0, min_open=True)
-_EIGENSOLVERS = {"davidson": Davidson, "lanczos": Lanczos, "dense": Dense}
 
 
 def _read_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -41,21 +33,20 @@ def _read_config(context: click.Context, _: click.Parameter, path: Path | None) 
         {p.name for command in commands for p in command.params if isinstance(p, click.Option)} - {"config"}
     )  # type: ignore[type-var]
     for key in table.keys() - set(known):
-        guesses = " or ".join(map(repr, difflib.get_close_matches(key, known, 2, 0.5)))  # type: ignore[type-var]
-        raise ValueError(
-            f"{path} has the unknown option {key!r}. "
-            + (f"Did you mean {guesses}?" if guesses else "See --help.")
-        )
+        hint = suggestion(key, known, "See --help.")  # type: ignore[arg-type]
+        raise ValueError(f"{path} has the unknown option {key!r}. {hint}")
     context.default_map = {key: _as_flag(value) for key, value in table.items()}
+
+
+def _as_words(item: Any) -> str:
+    parts = [f"{key}:{value}" for key, value in item.items()] if isinstance(item, dict) else item
+    return ",".join(map(str, parts)) if isinstance(parts, list) else str(parts)
 
 
 def _as_flag(value: Any) -> Any:
     """As text, so that a file's values are checked as strictly as flags are."""
     if isinstance(value, dict):
-        return [
-            f"{key}={','.join(map(str, item)) if isinstance(item, list) else item}"
-            for key, item in value.items()
-        ]
+        return [f"{key}={_as_words(item)}" for key, item in value.items()]
     return [str(item) for item in value] if isinstance(value, list) else str(value)
 
 
@@ -74,8 +65,16 @@ def _pairs(
     return parse
 
 
-def _words(text: str) -> list[str]:
+def words(text: str) -> list[str]:
     return text.lower().replace(",", " ").split()
+
+
+def _shifts(text: str) -> dict[str, float]:
+    return {channel: float(shift) for channel, shift in (word.split(":") for word in words(text))}
+
+
+def _batch(text: str) -> str | int:
+    return text if text in ("auto", "all") else int(text)
 
 
 def _choice(*names: str) -> click.Choice:
@@ -109,8 +108,22 @@ _PHYSICS = [
         "--valence",
         multiple=True,
         metavar="Cu=3p,3d,4s",
-        callback=_pairs(_words),
+        callback=_pairs(words),
         help="Valence shells. Repeatable.",
+    ),
+    click.option(
+        "--local-orbitals",
+        multiple=True,
+        metavar="Cu=p,d",
+        callback=_pairs(lambda text: list("".join(words(text)))),
+        help="Channels with a second energy derivative. Repeatable.",
+    ),
+    click.option(
+        "--energy-shifts-ev",
+        multiple=True,
+        metavar="Cu=d:2.5,f:10",
+        callback=_pairs(_shifts),
+        help="Added to the linearisation energies. Repeatable.",
     ),
     click.option("--rkmax", type=float, help="Smallest radius times K_max."),
     click.option("--lmax-apw", type=int),
@@ -121,7 +134,7 @@ _PHYSICS = [
     click.option("--symmetry/--no-symmetry", default=None, help="[default: on]"),
 ]
 _NUMERICS = [
-    click.option("--eigensolver", type=_choice(*_EIGENSOLVERS), default="davidson"),
+    click.option("--eigensolver", type=_choice("davidson", "lanczos", "dense"), default="davidson"),
     click.option("--damping", type=POSITIVE, help="Of the density mixer. [default: 0.7]"),
     click.option("--max-iterations", type=click.IntRange(1), help="[default: 100]"),
     click.option("--energy-tolerance-ev", type=POSITIVE, help="[default: 2.7e-5]"),
@@ -129,11 +142,16 @@ _NUMERICS = [
     click.option(
         "--cpu-devices",
         type=click.IntRange(1, 1024),
-        default=1,
-        help="Split the CPU, and share the k-points out.",
+        help="Split the CPU, and share the work out. [default: over its cores, where that pays]",
+    ),
+    click.option(
+        "--batch", type=_batch, default="auto", metavar="auto|all|N", help="Spins and k-points at once."
     ),
     click.option("--cache/--no-cache", default=True, help="Keep compiled programs on disk."),
 ]
+json_option = click.option(
+    "--json", is_flag=True, help="Print one JSON object, and nothing else, on standard output."
+)
 _GENERAL = [
     click.argument("file", type=click.Path(path_type=Path)),
     click.option(
@@ -145,7 +163,13 @@ _GENERAL = [
         help="A TOML file of options. Flags override it.",
     ),
     click.option("--format", help="ASE's name of the file's format, if its name does not tell."),
-    click.option("--json", is_flag=True, help="Print one JSON object, and nothing else, on standard output."),
+    click.option(
+        "--symmetry-tolerance-angstrom",
+        type=float,
+        help="Make exact the symmetry that the file has within this; 0 for none. [default: by its digits]",
+    ),
+    click.option("--primitive", is_flag=True, help="Use the primitive cell of the file's structure."),
+    json_option,
     click.option("--overwrite", is_flag=True, help="Allow output files to replace existing ones."),
 ]
 
@@ -154,80 +178,3 @@ def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
     for option in reversed(_GENERAL + _PHYSICS + _NUMERICS):
         command = option(command)
     return command
-
-
-def _given(**values: Any) -> Options:
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _scaled(value: float | None, factor: float) -> float | None:
-    return None if value is None else value * factor
-
-
-def with_moments(crystal: Crystal, options: Options) -> Crystal:
-    moments = options["moments"]
-    if moments is not None:
-        try:
-            values = [float(word) for word in (_words(moments) if isinstance(moments, str) else moments)]
-        except ValueError:
-            raise ValueError(f"--moments is {moments!r}: give numbers, as in --moments '2 -2'.") from None
-        crystal = Crystal(
-            crystal.cell,
-            crystal.positions,
-            crystal.symbols,
-            values * len(crystal.symbols) if len(values) == 1 else values,
-        )
-    if options["spin"] and not any(crystal.moments):
-        raise ValueError(
-            "--spin needs starting moments, or it stays unpolarised: add --moments, as in --moments 2."
-        )
-    return crystal
-
-
-def model_from(options: Options, crystal: Crystal, stored: Model | None) -> Model:
-    """Options that are not given come from the stored state, if there is one."""
-    base = stored or Model(spin=any(crystal.moments))
-    kind: Any = {None: type(base.smearing), "fermi-dirac": FermiDirac, "gaussian": Gaussian}[
-        options["smearing"]
-    ]
-    smearing = kind(_scaled(options["smearing_ev"], 1 / Hartree) or base.smearing.width)
-    spin = (
-        base.spin or (options["moments"] is not None and any(crystal.moments))
-        if options["spin"] is None
-        else options["spin"]
-    )
-    return Model(options["xc"] or base.xc, options["relativity"] or base.relativity, smearing, spin)
-
-
-def basis_keywords(options: Options) -> Options:
-    same = (
-        "precision",
-        "kpts",
-        "kshift",
-        "valence",
-        "rkmax",
-        "lmax_apw",
-        "lmax_potential",
-        "augmentation",
-        "bands",
-        "symmetry",
-    )
-    return _given(
-        **{name: options[name] for name in same},
-        kspacing=_scaled(options["kspacing_per_angstrom"], Bohr),
-        rmt=options["rmt_bohr"],
-        gmax_potential=options["gmax_per_bohr"],
-    )
-
-
-def solver_from(options: Options) -> Solver:
-    return Solver(
-        eigensolver=_EIGENSOLVERS[options["eigensolver"]](),
-        mixer=Anderson(**_given(damping=options["damping"])),
-        devices=tuple(jax.devices()),
-        **_given(
-            max_iterations=options["max_iterations"],
-            energy_tolerance=_scaled(options["energy_tolerance_ev"], 1 / Hartree),
-            density_tolerance=options["density_tolerance"],
-        ),
-    )

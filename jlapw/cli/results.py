@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import click
+import jax
 import numpy as np
 from ase.units import Bohr, GPa, Hartree
 
@@ -22,14 +23,15 @@ def state_results(state: State) -> Results:
     """A failed run has no energy."""
     results = {
         "formula": state.crystal.formula,
-        "converged": bool(state.converged),
+        "converged": not int(state.status),
         "iterations": int(state.iterations),
     }
-    if not state.converged:
+    if int(state.status):
         return results | {"free_energy_ev": None, "error": Status(int(state.status)).explain()}
+    terms = jax.device_get(state.energies)  # each operation on a device array would compile
     results |= {
-        "free_energy_ev": float(state.free_energy) * Hartree,
-        "energy_terms_ev": {name: float(term) * Hartree for name, term in state.energies._asdict().items()},
+        "free_energy_ev": float(terms.total) * Hartree,
+        "energy_terms_ev": {name: float(term) * Hartree for name, term in terms._asdict().items()},
         "fermi_energy_ev": float(state.fermi_energy) * Hartree,
         "gap_on_mesh_ev": float(band_gap(state)) * Hartree,
         "kpts": state.basis.settings.kpts,

@@ -2,26 +2,57 @@
 
 import gc
 import os
-from pathlib import Path
+from typing import Any
 
 import jax
-import jaxlib
 import threadpoolctl
 
+from jlapw.basis.memory import Dimensions, shortage
 
-def configure(cpu_devices: int, cache: bool) -> None:
+_MOST_DEVICES = 16
+_SHORT_STEP = 1e9  # in the units of `_work`; about 0.15 s on two cores
+_SMALL_BASIS = 2000  # plane waves: beyond it the products of one k-point use the cores well
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure(cpu_devices: int | None, cache: bool) -> None:
     """Call before JAX first computes. What the user has set in the environment stands."""
-    if "XLA_FLAGS" not in os.environ and jaxlib.__version__.startswith("0.10."):
-        # Halves the compile time at the same speed. XLA aborts on a flag it does not know, hence the version.
-        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
     gc.set_threshold(100_000)  # tracing makes many small objects, and few of them are garbage
-    if cpu_devices > 1:
-        jax.config.update("jax_num_cpu_devices", cpu_devices)
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if cpu_devices or not chosen:
+        jax.config.update("jax_num_cpu_devices", cpu_devices or min(_cores(), _MOST_DEVICES))
     if not {"OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"} & set(os.environ):
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for a library that is not loaded yet
         threadpoolctl.threadpool_limits(1)  # idle LAPACK threads spin, and take the cores from XLA's
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "jlapw"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _work(dimensions: Dimensions) -> float:
+    """The multiplications in one application of the matching, over all tasks, with a share for their set-up."""
+    rows = dimensions.atoms * dimensions.rows
+    return (
+        dimensions.tasks
+        * rows
+        * (dimensions.waves + 300)
+        * dimensions.vectors
+        * (4 if dimensions.real else 12)
+    )
+
+
+def is_short(dimensions: Dimensions) -> bool:
+    return jax.default_backend() == "cpu" and _work(dimensions) < _SHORT_STEP
+
+
+def devices_for(dimensions: Dimensions, asked: int | None) -> tuple[Any, ...] | None:
+    """Every accelerator; the cores of a CPU where each can have several small k-points."""
+    devices = tuple(jax.devices())
+    if asked or devices[0].platform != "cpu":
+        return devices
+    devices = devices[: dimensions.tasks // 2]
+    return (
+        devices if devices and dimensions.waves < _SMALL_BASIS and not shortage(dimensions, devices) else None
+    )

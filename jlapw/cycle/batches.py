@@ -1,16 +1,10 @@
 """Turns `Solver.batch` and `Solver.devices` into a schedule. It looks at shapes alone, so it works under jit."""
 
-from typing import Any
-
-import jax
-
 from jlapw.basis.basis import Basis
 from jlapw.basis.memory import memory_limit, require_memory
 from jlapw.cycle.solver import Solver
+from jlapw.numerics.machine import default_device
 from jlapw.numerics.schedule import Schedule
-from jlapw.potential.geometry import Geometry
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
 
 _SCRATCH = 2e9  # bytes, at most, for the batch of an inner loop
 _UNKNOWN_MEMORY = 16e9  # bytes assumed of a device that does not tell
@@ -18,16 +12,11 @@ _USABLE = 0.7  # of the free memory
 _DERIVATIVE = 3  # a task's memory in a reverse pass, over that in a run
 
 
-def _default_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
-
-
 def schedule_for(
     basis: Basis, solver: Solver, spins: int, derivative: bool = False, dense: bool = False
 ) -> Schedule:
     """Refuses a job that cannot fit. `dense` says that H and S are built in full, whatever the eigensolver."""
-    dimensions, devices = basis.dimensions(spins), solver.devices or (_default_device(),)
+    dimensions, devices = basis.dimensions(spins), solver.devices or (default_device(),)
     dense = dense or not solver.eigensolver.matrix_free
     spread = len(devices) > dimensions.tasks
     own_tasks = dimensions.tasks if spread else -(-dimensions.tasks // len(devices))
@@ -53,7 +42,3 @@ def schedule_for(
     return Schedule(
         batch, 0 if one_by_one else 2 ** int(max(scratch, 1)).bit_length() // 2, solver.devices, spread
     )
-
-
-def geometry_for(crystal: Crystal, model: Model, basis: Basis, solver: Solver) -> Geometry:
-    return Geometry(crystal, basis, schedule_for(basis, solver, model.spins))

@@ -9,12 +9,14 @@ from jlapw.basis.radii import NEIGHBOUR_CELLS
 from jlapw.basis.symmetry import TOLERANCE
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.density.occupations import diagonal
+from jlapw.numerics.arguments import require_double_precision
 from jlapw.numerics.products import times_3x3
+from jlapw.potential.effective import spherical_potential
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
 from jlapw.system.crystal import Crystal
-from jlapw.system.status import Status, flag, require_double_precision
+from jlapw.system.status import Status, flag
 
-_GHOST_DEPTH = 1.0  # hartree below the lowest linearisation energy
+_GHOST_DEPTH = 1.0  # hartree below where the bands can begin
 _GHOST_ELECTRONS = 0.3  # in one core state
 _TOP_OCCUPATION = 1e-4
 
@@ -74,8 +76,12 @@ def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
     )
 
 
-def solution_status(solution: Solution, residual: Array) -> Int[Array, ""]:
-    too_deep = diagonal(solution.bands.hamiltonian).min() < solution.radial.energies.min() - _GHOST_DEPTH
+def solution_status(geometry: Geometry, solution: Solution, residual: Array) -> Int[Array, ""]:
+    # In a dense metal the band of free electrons begins far below the atom's levels, near the potential outside.
+    floor = jnp.minimum(
+        solution.radial.energies.min(), spherical_potential(geometry, solution.potential)[..., -1].min()
+    )
+    too_deep = diagonal(solution.bands.hamiltonian).min() < floor - _GHOST_DEPTH
     return (
         flag(Status.NON_FINITE, ~jnp.isfinite(solution.energies.total + residual))
         | flag(Status.GHOST_STATE, too_deep | (solution.core_in_bands > _GHOST_ELECTRONS))

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 
+import jax
+
 from jlapw.basis.basis import Basis
 from jlapw.cycle.loop import unfinished
+from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.start import initial_state
+from jlapw.cycle.start import run_inputs, start_program
 from jlapw.cycle.state import State
-from jlapw.cycle.step import scf_step
+from jlapw.cycle.step import scf_step, step_program
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 
@@ -16,7 +19,7 @@ Progress = Callable[[State], object] | bool
 
 def step_line(state: State, unit: str = "Ha", hartree: float = 1.0) -> str:
     moment = f"  moment {float(state.moment):9.4f}" if state.model.spin else ""
-    energy, residual = float(state.energies.total) * hartree, float(state.residual)
+    energy, residual = float(jax.device_get(state.energies).total) * hartree, float(state.residual)
     return (
         f"step {int(state.iterations):3d}  free energy {energy:.8f} {unit}  residual {residual:.1e}{moment}"
     )
@@ -35,13 +38,37 @@ def run(
 
     `progress` is called with the state after each step; True prints a line instead.
     """
-    state = initial_state(crystal, model, basis, solver, initial)
     if progress is True:
         print("compiling the first step", flush=True)
-    while unfinished(state._carry, state.solver):
+    report = (lambda state: print(step_line(state), flush=True)) if progress is True else progress or None
+    return warn_of_large_entropy(_iterate(crystal, model, basis, solver, initial, report))
+
+
+def converged_state(
+    crystal: Crystal, model: Model, basis: Basis, solver: Solver | None, initial: State | None
+) -> State:
+    """For a run that only serves another, and so says nothing unless it fails."""
+    return _iterate(crystal, model, basis, solver, initial, None).check()
+
+
+def _iterate(
+    crystal: Crystal,
+    model: Model,
+    basis: Basis,
+    solver: Solver | None,
+    initial: State | None,
+    report: Callable[[State], object] | None,
+) -> State:
+    solver = Solver() if solver is None else solver
+    inputs = run_inputs(crystal, model, basis, solver, initial)
+    if (
+        start_program.can_prepare(inputs) and not inputs.schedule.devices
+    ):  # the start compiles while the step is traced
+        carry = start_program.prepare(inputs).outputs
+        step_program.prepare(State(inputs.crystal, model, inputs.basis, solver, carry), inputs.schedule)
+    state = State(crystal, model, basis, solver, start_program(inputs))
+    while unfinished(*jax.device_get((state.status, state.iterations, solver.max_iterations))):
         state = scf_step(state)
-        if progress is True:
-            print(step_line(state), flush=True)
-        elif progress:
-            progress(state)
+        if report:
+            report(state)
     return state

@@ -4,19 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jlapw.eigen.davidson import Davidson
-from jlapw.eigen.interface import Eigensolver, require_count
-from jlapw.system.status import is_concrete
-from jlapw.xc.functionals import as_parameter
-
-
-def _require_positive(**values: Any) -> None:
-    for name, value in values.items():
-        if is_concrete(value) and not value > 0:
-            raise ValueError(f"{name} is {value}: give a positive number.")
+from jlapw.eigen.interface import Eigensolver
+from jlapw.numerics.arguments import as_array, as_parameter, require_count, require_positive
 
 
 class Anderson(eqx.Module):
@@ -27,7 +20,7 @@ class Anderson(eqx.Module):
     screening: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
-        _require_positive(damping=self.damping)
+        require_positive(damping=self.damping)
         require_count("history", self.history)
 
 
@@ -50,9 +43,7 @@ class Solver(eqx.Module):
 
     eigensolver: Eigensolver = eqx.field(default_factory=Davidson)
     mixer: Anderson = eqx.field(default_factory=Anderson)
-    max_iterations: Int[Array, ""] = eqx.field(
-        default=100, converter=lambda n: jnp.asarray(n, dtype=jnp.int32)
-    )
+    max_iterations: Int[Array, ""] = eqx.field(default=100, converter=lambda n: as_array(n, np.int32))
     energy_tolerance: Float[Array, ""] = eqx.field(default=1e-6, converter=as_parameter)
     density_tolerance: Float[Array, ""] = eqx.field(default=1e-5, converter=as_parameter)
     response_tolerance: Float[Array, ""] = eqx.field(default=1e-5, converter=as_parameter)
@@ -73,7 +64,7 @@ class Solver(eqx.Module):
                 f'Unknown interstitial_density {self.interstitial_density!r}: use "auto", "matrix" or "fft".'
             )
         names = "max_iterations", "energy_tolerance", "density_tolerance", "response_tolerance"
-        _require_positive(**{name: getattr(self, name) for name in names})
+        require_positive(**{name: getattr(self, name) for name in names})
         if self.batch not in ("auto", "all") and (type(self.batch) is not int or self.batch < 1):
             raise ValueError(f'batch is {self.batch!r}: give "auto", "all" or a whole number, at least 1.')
         require_count("block_size", self.block_size)

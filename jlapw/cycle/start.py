@@ -1,24 +1,29 @@
 """The state before the first step."""
 
-import warnings
+from functools import partial
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.plane_waves import KPoints
 from jlapw.cycle.anderson import empty_history
 from jlapw.cycle.bands import random_vectors
-from jlapw.cycle.batches import geometry_for
+from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.checks import FATAL, geometry_status, require_matching
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import Carry, State
+from jlapw.cycle.state import Carry, State, laid_out
 from jlapw.density.atomic import carry_density, overlapping_atoms
 from jlapw.density.core import CoreStates
 from jlapw.density.occupations import Bands
 from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.numerics.advice import warn
+from jlapw.numerics.programs import Program
+from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
@@ -26,7 +31,7 @@ from jlapw.system.model import Model
 from jlapw.system.status import Status
 
 
-def _blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> Solution:
+def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> Solution:
     def zeros(*shape: int) -> Float[Array, "..."]:
         return jnp.zeros(shape)
 
@@ -54,72 +59,134 @@ def _blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) ->
     )
 
 
-def start(crystal: Crystal, geometry: Geometry, model: Model, solver: Solver, initial: State | None) -> Carry:
-    basis, spins = geometry.basis, model.spins
-    moments = jnp.array(crystal.moments) if model.spin else None
-    shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
-    filled = jnp.diag(jnp.arange(basis.bands) < basis.electrons_in_bands / 2 + len(basis.kinds) / 4)
-    bands = Bands(
-        random_vectors(basis, spins),
-        jnp.zeros(shape, basis.dtype),
-        jnp.broadcast_to(filled, shape).astype(basis.dtype),
-    )
-    cold = jnp.array(True)
+class Earlier(NamedTuple):
+    """What a run takes over from an earlier state."""
 
-    if initial is None:
-        if model.spin and not any(crystal.moments):
-            warnings.warn(
-                "spin=True with no starting moments stays unpolarised: set the atoms' initial magnetic moments.",
-                stacklevel=2,
-            )
-        density = overlapping_atoms(geometry, moments)
-    else:
+    crystal: Crystal
+    basis: Basis
+    density: Field
+    bands: Bands
+    cold: Bool[Array, ""]
+    status: Int[Array, ""]
+    same_moments: bool  # new starting moments ask for another magnetic state
+
+
+class Inputs(NamedTuple):
+    """The arguments of a run, as compiled code takes them."""
+
+    crystal: Crystal
+    model: Model
+    basis: Basis
+    solver: Solver
+    schedule: Schedule
+    moments: Float[np.ndarray, " atom"] | None
+    earlier: Earlier | None
+
+    def geometry(self) -> Geometry:
+        return Geometry(self.crystal, self.basis, self.schedule)
+
+
+def run_inputs(crystal: Crystal, model: Model, basis: Basis, solver: Solver, initial: State | None) -> Inputs:
+    """All that is checked on the host is checked here, since a stored program is not traced again."""
+    require_matching(crystal, basis, model.spin)
+    earlier = None
+    if initial is not None:
         if initial.crystal.symbols != crystal.symbols:
             raise ValueError(
                 f"`initial` is a state of {initial.crystal.formula}: it needs the same atoms in the same order."
             )
-        # New starting moments ask for another magnetic state, so the old magnetisation is dropped.
-        earlier_density = initial._carry.next_density
-        if initial.crystal.moments != crystal.moments:
-            earlier_density = earlier_density.total().repeated(1)
-        density = carry_density(
-            earlier_density, Geometry(initial.crystal, initial.basis, geometry.schedule), geometry, moments
+        carry, old, same_moments = (
+            initial._carry,
+            initial._anonymous(),
+            initial.crystal.moments == crystal.moments,
         )
-        old, earlier = initial.basis, initial._carry.solution.bands
-        alike = jax.tree.all(
-            jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), earlier, bands)
+        earlier = Earlier(
+            old.crystal,
+            old.basis,
+            carry.next_density,
+            carry.solution.bands,
+            carry.cold,
+            carry.status,
+            same_moments,
         )
-        if alike and old.kpoints.miller.shape == basis.kpoints.miller.shape:
-            # The old vectors serve at each k where their plane waves come first in the new list.
-            same = jnp.all(old.kpoints.miller == basis.kpoints.miller, axis=-1) * basis.kpoints.mask
-            usable = jnp.all(same >= old.kpoints.mask, axis=-1) & (initial.status & FATAL == 0)
-            bands = jax.tree.map(
-                lambda fresh, kept: jnp.where(usable[:, None, None], kept, fresh), bands, earlier
-            )
-            cold = initial._carry.cold | ~usable.all()
+    elif model.spin and not any(crystal.moments):
+        warn("spin=True with no starting moments stays unpolarised: set the atoms' initial magnetic moments.")
+    schedule, moments = (
+        schedule_for(basis, solver, model.spins),
+        np.array(crystal.moments) if model.spin else None,
+    )
+    return Inputs(crystal._anonymous(), model, basis._anonymous(), solver, schedule, moments, earlier)
 
-    return Carry(
-        solution=_blank_solution(basis, model, density, bands),
+
+def _carried_bands(earlier: Earlier, basis: Basis, fresh: Bands) -> tuple[Bands, Bool[Array, ""]]:
+    """The old vectors in the new plane waves, if they are of the same k-points; and whether the start is cold."""
+    old, new, vectors = earlier.basis.kpoints, basis.kpoints, earlier.bands.vectors
+    alike = (
+        earlier.bands.occupation.shape == fresh.occupation.shape
+        and earlier.basis.arithmetic == basis.arithmetic
+    )
+    if not alike or earlier.basis.local_rows.shape != basis.local_rows.shape:
+        return fresh, jnp.array(True)
+    shape, count = tuple(np.maximum(earlier.basis.waves.box, basis.waves.box)), old.mask.shape[1]
+
+    def sources(old: KPoints, new: KPoints) -> Int[Array, " wave"]:
+        """The old place of each new wave, or -1."""
+        places = (
+            jnp.zeros(shape, jnp.int32)
+            .at[*old.miller.T]
+            .add((jnp.arange(1, count + 1) * old.mask).astype(jnp.int32))
+        )
+        return jnp.where(new.mask > 0, places[*new.miller.T], 0) - 1
+
+    found = jax.vmap(sources)(old, new)[None, :, :, None]
+    waves = jnp.take_along_axis(vectors[:, :, :count], found, axis=2) * (found >= 0)
+    # The trace of noise keeps the vectors independent if waves were dropped.
+    kept = earlier.bands._replace(
+        vectors=jnp.concatenate([waves, vectors[:, :, count:]], axis=2) + 1e-7 * fresh.vectors
+    )
+    usable = jnp.all(old.points == new.points) & (earlier.status & FATAL == 0)
+    return jax.tree.map(partial(jnp.where, usable), kept, fresh), earlier.cold | ~usable
+
+
+def start(inputs: Inputs, geometry: Geometry) -> Carry:
+    crystal, model, basis, solver, schedule, moments, earlier = inputs
+    shape = (model.spins, len(basis.kpoints.weights), basis.bands, basis.bands)
+    filled = jnp.diag(jnp.arange(basis.bands) < basis.electrons_in_bands / 2 + len(basis.kinds) / 4)
+    bands = Bands(
+        random_vectors(basis, model.spins),
+        jnp.zeros(shape, basis.dtype),
+        jnp.broadcast_to(filled, shape).astype(basis.dtype),
+    )
+    if earlier is None:
+        density, cold = overlapping_atoms(geometry, moments), jnp.array(True)
+    else:
+        density = earlier.density if earlier.same_moments else earlier.density.total().repeated(1)
+        density = carry_density(
+            density, Geometry(earlier.crystal, earlier.basis, schedule), geometry, moments
+        )
+        bands, cold = _carried_bands(earlier, basis, bands)
+    carry = Carry(
+        solution=blank_solution(basis, model, density, bands),
         next_density=density,
         history=empty_history(density, solver.mixer.history),
         cold=cold,
         iterations=jnp.int32(0),
-        residual=jnp.float64(0.3 if initial is None else 3e-3),  # a guess, for the eigensolver's tolerance
+        residual=jnp.float64(0.3 if earlier is None else 3e-3),  # a guess, for the eigensolver's tolerance
         status=geometry_status(crystal, geometry) | jnp.int32(Status.NOT_CONVERGED),
     )
+    return laid_out(carry, schedule)
 
 
-@eqx.filter_jit
+@Program
+def start_program(inputs: Inputs) -> Carry:
+    return start(inputs, inputs.geometry())
+
+
 def initial_state(
     crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None, initial: State | None = None
 ) -> State:
     """The state to give to `scf_step`: overlapping atoms, or the density of `initial` moved to this crystal."""
-    require_matching(crystal, basis, model.spin)
     solver = Solver() if solver is None else solver
     return State(
-        crystal,
-        model,
-        basis,
-        solver,
-        start(crystal, geometry_for(crystal, model, basis, solver), model, solver, initial),
+        crystal, model, basis, solver, start_program(run_inputs(crystal, model, basis, solver, initial))
     )

@@ -9,19 +9,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import History
-from jlapw.cycle.batches import geometry_for
+from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import BandMatrix, PerBand, diagonal
+from jlapw.numerics.arguments import is_concrete
+from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
-from jlapw.system.status import Status, is_concrete, raise_if_failed
+from jlapw.system.status import Status, raise_if_failed
 
 
-@jax.jit
+@Program
 def _eigenvalues(hamiltonian: BandMatrix) -> PerBand:
     values = diagonal(hamiltonian)
     fixed = jax.lax.stop_gradient(values)
@@ -50,7 +52,9 @@ def laid_out(carry: Carry, schedule: Schedule) -> Carry:
         return carry.solution.bands.vectors, carry.history.proposals, carry.history.residuals
 
     vectors, *history = large(carry)
-    return eqx.tree_at(large, schedule.whole(carry), (schedule.split(vectors, 2), *schedule.split(history, 1)))
+    return eqx.tree_at(
+        large, schedule.whole(carry), (schedule.split(vectors, 2), *schedule.split(history, 1))
+    )
 
 
 class State(eqx.Module):
@@ -140,8 +144,14 @@ class State(eqx.Module):
         between = self._carry.solution.interstitial_electrons
         return self.moments.sum(axis=-1) + between[..., 0] - between[..., -1]
 
+    def _schedule(self, **keywords: bool) -> Schedule:
+        return schedule_for(self.basis, self.solver, self.model.spins, **keywords)
+
+    def _anonymous(self) -> "State":
+        return State(self.crystal._anonymous(), self.model, self.basis._anonymous(), self.solver, self._carry)
+
     def _geometry(self) -> Geometry:
-        return geometry_for(self.crystal, self.model, self.basis, self.solver)
+        return Geometry(self.crystal, self.basis, self._schedule())
 
     def check(self) -> "State":
         """Raises CalculationError, with the cause and the cure, unless converged. Outside jit only."""

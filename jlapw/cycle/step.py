@@ -1,6 +1,5 @@
 """One step of the self-consistent cycle."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,6 +12,8 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State, laid_out
 from jlapw.density.occupations import PerBand, diagonal
 from jlapw.hamiltonian.operator import build_hamiltonian
+from jlapw.numerics.programs import Program
+from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -78,14 +79,20 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
         & (carry.iterations > solver.spherical_steps)
     )
     status = (
-        carry.status & FATAL | solution_status(solution, residual) | flag(Status.NOT_CONVERGED, ~converged)
+        carry.status & FATAL
+        | solution_status(geometry, solution, residual)
+        | flag(Status.NOT_CONVERGED, ~converged)
     )
     new = Carry(solution, density, history, jnp.array(False), carry.iterations + 1, residual, status)
     return laid_out(new, geometry.schedule)
 
 
-@eqx.filter_jit
+@Program
+def step_program(state: State, schedule: Schedule) -> Carry:
+    return advance(Geometry(state.crystal, state.basis, schedule), state.model, state.solver, state._carry)
+
+
 def scf_step(state: State) -> State:
     """One pure step. The result has the structure of its argument, so it can be the carry of `lax.scan`."""
-    carry = advance(state._geometry(), state.model, state.solver, state._carry)
+    carry = step_program(state._anonymous(), state._schedule())
     return State(state.crystal, state.model, state.basis, state.solver, carry)

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.basis.species import FORM_FACTOR_Q
+from jlapw.numerics.types import Table
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 
 
-def overlapping_atoms(geometry: Geometry, moments: Float[Array, " atom"] | None) -> Field:
+def overlapping_atoms(geometry: Geometry, moments: Float[Table, " atom"] | None) -> Field:
     """One spin if `moments` is None. Each moment takes the shape of the atom's frontier shell."""
     basis = geometry.basis
     atoms = basis.species(basis.kinds)
@@ -55,7 +56,7 @@ def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
 
 
 def carry_density(
-    density: Field, old: Geometry, new: Geometry, moments: Float[Array, " atom"] | None
+    density: Field, old: Geometry, new: Geometry, moments: Float[Table, " atom"] | None
 ) -> Field:
     """Free atoms at the new positions, plus what bonding added at the old ones.
 

@@ -11,7 +11,9 @@ from jlapw.basis.basis import Basis
 from jlapw.cycle.checks import require_matching
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.loop import converge
+from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
+from jlapw.cycle.start import run_inputs
 from jlapw.cycle.state import Carry, State
 from jlapw.derivatives.lagrangian import frozen_gradient
 from jlapw.derivatives.linear import NO_SOLUTION, require_solved, unsolved, zeros_like
@@ -19,6 +21,8 @@ from jlapw.derivatives.moves import Move, as_move, displaced, no_move
 from jlapw.derivatives.response import solution_tangent
 from jlapw.derivatives.symmetric import guard_outputs
 from jlapw.derivatives.watch import watch
+from jlapw.numerics.programs import Program
+from jlapw.numerics.schedule import Schedule
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import raise_if_failed
@@ -42,7 +46,7 @@ def _arguments(
 @eqx.filter_custom_jvp
 def _carry(physics: Physics, numerics: Numerics) -> Carry:
     basis, solver, initial = numerics
-    return converge(*physics, basis, solver, initial)
+    return converge(run_inputs(*physics, basis, solver, initial))
 
 
 def _state(physics: Physics, numerics: Numerics) -> State:
@@ -80,11 +84,12 @@ def scf(
     Differentiable once, in both modes, with respect to `crystal` and `model`. A failure is reported in
     `state.status`, and makes `state.free_energy` NaN.
     """
-    return _state(*_arguments(crystal, model, basis, solver, initial))
+    return warn_of_large_entropy(_state(*_arguments(crystal, model, basis, solver, initial)))
 
 
-@eqx.filter_jit
-def _exact_gradient(state: State) -> tuple[Move, Model]:
+@Program
+def _exact_gradient(state: State, _: Schedule) -> tuple[Move, Model]:
+    """The schedule follows the free memory, so it has to tell the stored programs apart."""
     zeros = no_move(state.crystal), zeros_like(eqx.filter(state.model, eqx.is_inexact_array))
     return jax.grad(
         lambda change: solution_tangent(state, change, lambda solution: solution.energies.total)[1]
@@ -93,7 +98,7 @@ def _exact_gradient(state: State) -> tuple[Move, Model]:
 
 @eqx.filter_custom_jvp
 def _gradient_with_response(state: State) -> tuple[Move, Model]:
-    return _exact_gradient(state)
+    return _exact_gradient(state._anonymous(), state._schedule(derivative=True))
 
 
 @_gradient_with_response.def_jvp

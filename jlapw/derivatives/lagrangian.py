@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
-from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import State
 from jlapw.density.core import core_density
@@ -22,6 +21,7 @@ from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.symmetric import guard_gradient
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
+from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import density_energies
 from jlapw.potential.geometry import Geometry
@@ -52,14 +52,16 @@ def lagrangian(
     return from_bands + from_core + density_energies(geometry, model, solution.density).sum() + entropy
 
 
-@eqx.filter_jit
-def frozen_gradient(state: State) -> tuple[Move, Model]:
-    """dF/d(displacements, deformation) and dF/d(model), without the response of radial functions and core."""
-    schedule = schedule_for(state.basis, state.solver, state.model.spins, derivative=True)
-
+@Program
+def _frozen_gradient(state: State, schedule: Schedule) -> tuple[Move, Model]:
     def value(arguments: tuple[Move, Model]) -> Float[Array, ""]:
         move, model = arguments
         return lagrangian(displaced(state.crystal, move), model, state.basis, state._carry.solution, schedule)
 
     by_move, by_model = eqx.filter_grad(value)((no_move(state.crystal), state.model))
     return nan_unless(state.converged, (guard_gradient(state.basis, by_move), by_model))
+
+
+def frozen_gradient(state: State) -> tuple[Move, Model]:
+    """dF/d(displacements, deformation) and dF/d(model), without the response of radial functions and core."""
+    return _frozen_gradient(state._anonymous(), state._schedule(derivative=True))

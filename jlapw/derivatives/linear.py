@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jlapw.system.status import CalculationError, is_concrete
+from jlapw.numerics.arguments import is_concrete
+from jlapw.system.status import CalculationError
 
 NO_SOLUTION = (
     "The response has no solution. If the direction breaks the crystal's symmetry, build the basis with "

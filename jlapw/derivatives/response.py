@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jlapw.cycle.bands import as_matrix
-from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening
 from jlapw.cycle.state import State
@@ -60,7 +59,7 @@ def _exact_bands(state: State, hamiltonian: Hamiltonian, parts: SphereParts) -> 
 
 def _direct(state: State, change: Change, stage: Callable[[Geometry, Model], PyTree], zero: PyTree) -> PyTree:
     """The tangent of `stage` along `change`."""
-    schedule = schedule_for(state.basis, state.solver, state.model.spins, derivative=True)
+    schedule = state._schedule(derivative=True)
 
     def moved(move: Move, model: Model) -> PyTree:
         return stage(Geometry(displaced(state.crystal, move), state.basis, schedule), model)
@@ -79,7 +78,7 @@ def solution_tangent(
     arrays, static = eqx.partition(state, eqx.is_inexact_array)
     state = eqx.combine(last_derivative(arrays), static)
     basis, model, solver, solution = state.basis, state.model, state.solver, state._carry.solution
-    schedule = schedule_for(basis, solver, model.spins, derivative=True)
+    schedule = state._schedule(derivative=True)
     geometry, density = Geometry(state.crystal, basis, schedule), solution.input_density
     hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial)
     parts = sphere_parts(hamiltonian)

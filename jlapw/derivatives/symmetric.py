@@ -13,8 +13,13 @@ from jlapw.cycle.kohn_sham import Solution
 from jlapw.derivatives.linear import linear_map, nan_unless
 from jlapw.derivatives.moves import Move
 from jlapw.derivatives.watch import watch
+from jlapw.numerics.arguments import inside_jit, is_concrete
 from jlapw.potential.field import Field, symmetrise
-from jlapw.system.status import is_concrete
+
+_NOT_INVARIANT = (
+    "This output differs between atoms, points or axes that the basis treats as equivalent, so its gradient "
+    "holds only along moves that keep the symmetry. For all moves, build the basis with symmetry=False."
+)
 
 
 def _symmetric_part(basis: Basis, move: Move) -> Move:
@@ -53,14 +58,15 @@ def _varies_between_images(basis: Basis, cotangents: tuple[Field, Float[Array, "
 
 
 def guard_outputs(basis: Basis, tangent: Solution) -> Solution:
-    """For the tangent along a move. Reverse mode cannot see the move, but it can see what was asked for."""
-    if basis.operations == 1 or not is_concrete(basis):
+    """For the tangent along a move. Reverse mode cannot see the move, but it can see what was asked for.
+
+    Outside jit it warns. Compiled code cannot, so there the gradient is NaN.
+    """
+    if basis.operations == 1:
         return tangent
-    density, electrons = watch(
-        (tangent.density, tangent.sphere_electrons),
-        lambda cotangents: _varies_between_images(basis, cotangents),
-        "This output differs between atoms, points or axes that the basis treats as equivalent, so its gradient "
-        "holds only along moves that keep the symmetry. For all moves, build the basis with symmetry=False.",
-        reverse=True,
-    )
-    return tangent._replace(density=density, sphere_electrons=electrons)
+    outputs = tangent.density, tangent.sphere_electrons
+    if inside_jit() or not is_concrete(basis):
+        outputs = linear_map(lambda x: x, lambda x: nan_unless(~_varies_between_images(basis, x), x), outputs)
+    else:
+        outputs = watch(outputs, lambda x: _varies_between_images(basis, x), _NOT_INVARIANT, reverse=True)
+    return tangent._replace(density=outputs[0], sphere_electrons=outputs[1])

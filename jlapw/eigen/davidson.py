@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool
 
 from jlapw.eigen.dense import Dense
 from jlapw.eigen.descent import descend
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition, require_count
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
 from jlapw.eigen.subspace import Correct, iterate
+from jlapw.numerics.arguments import require_count
 from jlapw.numerics.types import Vectors
 
 

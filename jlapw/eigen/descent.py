@@ -31,7 +31,9 @@ def _loans(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"]]:
     That gives the slow ones, semicore states and the highest bands, the rate of conjugate gradients.
     """
     index = jnp.arange(len(excess))
-    rank = jnp.sum((excess < excess[:, None]) | (excess == excess[:, None]) & (index < index[:, None]), axis=1)
+    rank = jnp.sum(
+        (excess < excess[:, None]) | (excess == excess[:, None]) & (index < index[:, None]), axis=1
+    )
     borrower = jnp.sum((rank[:, None] + rank == index[-1]) * index, axis=1)
     return (excess < 1) & (excess[borrower] > 1), borrower
 

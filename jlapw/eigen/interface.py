@@ -56,8 +56,3 @@ class Eigensolver(eqx.Module):
 
         `precondition` is real only if `needs_preconditioner`. `cold` says that the guess is random.
         """
-
-
-def require_count(name: str, value: int, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, int) or value < least:
-        raise ValueError(f"{name} is {value!r}: give a whole number, at least {least}.")

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jlapw.eigen.dense import from_standard, reduce_to_standard
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition, require_count
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
 from jlapw.eigen.subspace import iterate, with_errors
+from jlapw.numerics.arguments import require_count
 from jlapw.numerics.factorisations import eigh
 from jlapw.numerics.types import Vectors
 

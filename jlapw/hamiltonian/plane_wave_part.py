@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jlapw.hamiltonian.interstitial import pair_places, waves_from_grid, waves_on_grid
@@ -74,7 +73,7 @@ class ByTransforms(NamedTuple):
             h, s = waves_from_grid(basis, self.k, values)
             return jnp.stack([h + self.kinetic * s, s])
 
-        both = self.geometry.schedule.within_task().map(one_vector, waves.T, 100 * np.prod(basis.waves.box))
+        both = self.geometry.schedule.within_task().map(one_vector, waves.T, 100 * self.step.size)
         if real:
             both = jnp.concatenate([both.real, both.imag])[:count]
         return both[:, 0].T, both[:, 1].T

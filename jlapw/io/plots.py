@@ -8,8 +8,8 @@ from ase.units import Bohr, GPa, Hartree
 
 from jlapw.io.atomic_write import replacing
 from jlapw.properties.band_structure import BandStructure
+from jlapw.properties.birch_murnaghan import EquationOfState
 from jlapw.properties.dos import DensityOfStates
-from jlapw.properties.eos import EquationOfState
 
 _DEEPEST = -25.0  # eV: semicore bands below this are left off the plot
 _ENERGY_LABEL = "Energy from the Fermi level (eV)"

@@ -6,9 +6,9 @@ import numpy as np
 from ase.io.cube import write_cube
 from ase.io.xsf import write_xsf
 
-from jlapw.basis.settings import number
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import replacing
+from jlapw.numerics.arguments import number
 from jlapw.properties.real_space import density_at, grid_points, potential_at
 
 QUANTITIES = "density", "magnetisation", "potential", "electrostatic"

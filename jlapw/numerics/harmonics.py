@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.integrate import lebedev_rule
+
+from jlapw.numerics.disk_cache import kept_on_disk
 
 Y00 = 0.5 / np.sqrt(np.pi)
 _LEBEDEV_DEGREES = (*range(3, 33, 2), *range(35, 132, 6))
@@ -72,9 +73,11 @@ def solid_harmonics(lmax: int, vectors: Any, unroll: bool = False) -> Float[Arra
     return table[l, abs(m)] * table[abs(m), lmax + 1 + (m < 0)]
 
 
-@cache
+@kept_on_disk
 def angular_rule(degree: int) -> tuple[Float[np.ndarray, "n 3"], Float[np.ndarray, " n"]]:
     """Directions and positive weights that integrate harmonics up to `degree` exactly."""
+    from scipy.integrate import lebedev_rule  # slow to import
+
     rules = (lebedev_rule(d) for d in _LEBEDEV_DEGREES if d >= degree)
     points, weights = next(rule for rule in rules if rule[1].min() > 0)
     return points.T, weights

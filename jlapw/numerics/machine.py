@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""The device that this process computes on, and how much memory it may use."""
 
 import os
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import psutil
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -15,6 +16,11 @@ class Limit(NamedTuple):
     bytes: float
     source: str  # completes "... GB are"
     in_use: float = 0
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def _cgroup_limits() -> Iterator[Limit]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import BarycentricInterpolator
+from numpy.polynomial.legendre import legvander
 from scipy.special import eval_legendre, roots_jacobi
 
 ORDER = 8
@@ -74,7 +74,8 @@ def interpolation_matrix(
     low, high = np.log(mesh_r[::POINTS]), np.log(mesh_r[ORDER::POINTS])
     log_r = np.log(np.clip(r, mesh_r[0], mesh_r[-1]))
     element = np.minimum(np.searchsorted(high, log_r), len(high) - 1)
-    cardinal = BarycentricInterpolator(_lobatto()[0], np.eye(POINTS), rng=0)
+    x = 2 * (log_r - low[element]) / (high - low)[element] - 1
+    cardinal = legvander(x, ORDER) @ np.linalg.inv(legvander(_lobatto()[0], ORDER))
     matrix = np.zeros((len(r), len(high), POINTS))
-    matrix[np.arange(len(r)), element] = cardinal(2 * (log_r - low[element]) / (high - low)[element] - 1)
+    matrix[np.arange(len(r)), element] = cardinal
     return matrix.reshape(len(r), len(mesh_r))

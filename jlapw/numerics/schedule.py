@@ -17,7 +17,7 @@ from jlapw.numerics.products import weighted_sum
 
 # (shared, spin, k, data[spin, k]) -> result. What it differentiates must come through `shared` or `data`,
 # because shard_map cannot transpose a closure.
-Task = Callable[[PyTree, Int[Array, ""], Int[Array, ""], PyTree], PyTree]
+Task = Callable[[PyTree, Any, Int[Array, ""], PyTree], PyTree]
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
 
 
@@ -107,7 +107,9 @@ class Schedule:
         if most <= 1 and not self.spread:
             return _over_chunks(lambda _, item: (None, function(item)), None, items)[1]
         count, rows = self._chunks(items, most)
-        _, results = _over_chunks(lambda _, chunk: (None, self.split(_over_chunk(function, chunk))), None, rows)
+        _, results = _over_chunks(
+            lambda _, chunk: (None, self.split(_over_chunk(function, chunk))), None, rows
+        )
         results = self.whole(results) if self.spread else results
         return jax.tree.map(lambda y: y.reshape(y.shape[0] * y.shape[1], *y.shape[2:])[:count], results)
 
@@ -125,7 +127,9 @@ class Schedule:
         """`function` of each item along the first axis. It needs `item_bytes` of temporary memory for one."""
         return self._map(function, items, int(self.scratch // item_bytes))
 
-    def sum(self, function: Callable[[PyTree], PyTree], items: PyTree, zero: PyTree, item_bytes: float) -> PyTree:
+    def sum(
+        self, function: Callable[[PyTree], PyTree], items: PyTree, zero: PyTree, item_bytes: float
+    ) -> PyTree:
         """As `map`, but summed. `zero` has the shape of one result."""
         return self._sum(function, items, zero, int(self.scratch // item_bytes))
 

@@ -1,21 +1,18 @@
 """Bands at any k-points in a converged potential, with their weights on atoms and angular momenta."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import ase.cell
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from ase.dft.kpoints import BandPath
 from ase.units import Bohr
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.outline import Arithmetic
 from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
-from jlapw.basis.settings import number
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
@@ -23,14 +20,20 @@ from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.matching import Matching
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.spheres import SphereOverlap
+from jlapw.numerics.arguments import number
+from jlapw.numerics.programs import Program
+from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.types import Vectors
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
 from jlapw.system.status import CalculationError, Status
 
+if TYPE_CHECKING:
+    from ase.dft.kpoints import BandPath
+
 
 class BandStructure(NamedTuple):
-    path: BandPath  # ASE's: `kpts`, `special_points`, `get_linear_kpoint_axis()`
+    path: "BandPath"  # ASE's: `kpts`, `special_points`, `get_linear_kpoint_axis()`
     energies: Float[np.ndarray, "spin k band"]
     fermi_energy: float
 
@@ -54,13 +57,12 @@ def _basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
     return dataclasses.replace(basis, kpoints=jax.device_put(kpoints), arithmetic=arithmetic)
 
 
-@eqx.filter_jit
+@Program
 def _solve(
-    state: State, basis: Basis, bands: int
+    state: State, basis: Basis, schedule: Schedule, bands: int
 ) -> tuple[Float[Array, "spin k band"], Float[Array, "spin k band atom 4"]]:
     """Energies and sphere weights. With no earlier vectors to start from, a dense solve is the safe way."""
     solution = state._carry.solution
-    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
     hamiltonian = build_hamiltonian(
         Geometry(state.crystal, basis, schedule), solution.potential, solution.radial
     )
@@ -84,7 +86,9 @@ def bands_at(
     count = (
         state.basis.bands if bands is None else number("bands", bands, 1, state.basis.size // 2, whole=True)
     )
-    energies, weights = jax.device_get(_solve(state, _basis_at(state.basis, points), count))
+    basis = _basis_at(state.basis, points)
+    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
+    energies, weights = jax.device_get(_solve(state._anonymous(), basis._anonymous(), schedule, count))
     if not np.isfinite(energies).all():
         raise CalculationError(
             "The overlap matrix is singular at some k-point: lower rkmax.", Status.NON_FINITE
@@ -92,7 +96,7 @@ def bands_at(
     return energies, weights
 
 
-def band_path(crystal: Crystal, path: str | None, points: int) -> BandPath:
+def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":
     cell = ase.cell.Cell(np.asarray(crystal.cell) * Bohr)
     try:
         return cell.bandpath(path, npoints=number("points", points, 2, 10_000, whole=True))
@@ -119,15 +123,17 @@ def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, "
         if count <= state.basis.valence_electrons // 2:
             raise ValueError("The band structure has no empty band: compute it with more bands.")
         energies = jnp.concatenate([energies[..., :count], bands.energies[..., :count]], axis=1)
-    return _gap(energies, state.basis.valence_electrons, state.converged)
+    return _gap(energies, state.basis.valence_electrons, state.status)
 
 
-@eqx.filter_jit
-def _gap(energies: Float[Array, "spin k band"], electrons: int, converged: Array) -> Float[Array, ""]:
+@Program
+def _gap(energies: Float[Array, "spin k band"], electrons: int, status: Array) -> Float[Array, ""]:
     """Whole bands are filled from the bottom, so a magnet's two spins may hold different numbers."""
     filled, odd = divmod(electrons * len(energies), 2)
     if odd:
-        return nan_unless(converged, 0.0)
+        return nan_unless(status == 0, 0.0)
     lowest, highest = energies.min(axis=1).ravel(), energies.max(axis=1).ravel()
     order = jnp.argsort(lowest + highest)
-    return nan_unless(converged, jnp.maximum(lowest[order[filled:]].min() - highest[order[:filled]].max(), 0))
+    return nan_unless(
+        status == 0, jnp.maximum(lowest[order[filled:]].min() - highest[order[:filled]].max(), 0)
+    )

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jlapw.basis.kpoints import irreducible_kpoints
-from jlapw.basis.settings import checked_mesh, number
+from jlapw.basis.settings import checked_mesh
 from jlapw.basis.symmetry import space_group
 from jlapw.cycle.state import State
+from jlapw.numerics.arguments import number
 from jlapw.properties.band_structure import bands_at
 
 

@@ -6,14 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jlapw.basis.kpoints import widest_gaps
 from jlapw.basis.radii import NEIGHBOUR_CELLS
 from jlapw.cycle.state import State
 from jlapw.numerics.harmonics import solid_harmonics
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.potential.field import Field
 from jlapw.potential.values import potential_values
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, widest_gaps
 
 Points = Float[np.ndarray, "*shape 3"]
 _CHUNK = 2048

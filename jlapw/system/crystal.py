@@ -1,19 +1,23 @@
 """The atoms and their cell."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import ase
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.units import Bohr
 from jaxtyping import Array, Float
 
 from jlapw.atom.elements import atomic_number
-from jlapw.system.status import is_concrete, require_double_precision
+from jlapw.numerics.advice import warn
+from jlapw.numerics.arguments import as_array, is_concrete, require_double_precision
 
 MAX_ATOMS = 1000
+_OPEN_GAP = 9.0  # bohr between planes of nuclei, below which images bond
 
 
 class Crystal(eqx.Module):
@@ -29,8 +33,7 @@ class Crystal(eqx.Module):
 
     def __init__(self, cell: Any, positions: Any, symbols: Sequence[str], moments: Any = None) -> None:
         require_double_precision(cell, positions)
-        self.cell = jnp.asarray(cell, dtype=jnp.float64)
-        self.positions = jnp.asarray(positions, dtype=jnp.float64)
+        self.cell, self.positions = as_array(cell), as_array(positions)
         self.symbols = tuple(map(str, symbols))
         moments = np.zeros(len(self.symbols)) if moments is None else np.asarray(moments, dtype=float)
         if moments.shape != (len(self.symbols),) or not np.isfinite(moments).all():
@@ -60,9 +63,21 @@ class Crystal(eqx.Module):
 
     @classmethod
     def from_ase(cls, atoms: ase.Atoms) -> "Crystal":
-        """Converts from angstrom. The cell is periodic in all directions, whatever `atoms.pbc` says."""
+        """Converts from angstrom. The crystal is periodic and neutral: this warns where the atoms are not."""
         symbols, moments = atoms.get_chemical_symbols(), atoms.get_initial_magnetic_moments()
-        return cls(atoms.cell.array / Bohr, atoms.positions / Bohr, symbols, moments)
+        crystal = cls(atoms.cell.array / Bohr, atoms.positions / Bohr, symbols, moments)
+        gaps = widest_gaps(crystal)[0]
+        if (tight := ~atoms.pbc & (gaps < _OPEN_GAP)).any():
+            warn(
+                f"pbc is False along axis {tight.argmax()}, but jlapw repeats every cell, and its images are only "
+                f"{gaps[tight.argmax()] * Bohr:.1f} angstrom apart. "
+                "Add vacuum with atoms.center(vacuum=5), or set pbc=True."
+            )
+        if abs(charge := atoms.get_initial_charges().sum()) > 1e-3:
+            warn(
+                f"The initial charges sum to {charge:+g}, and are ignored: jlapw solves the neutral {crystal.formula}."
+            )
+        return crystal
 
     def to_ase(self) -> ase.Atoms:
         cell, positions = np.asarray(self.cell) * Bohr, np.asarray(self.positions) * Bohr
@@ -85,5 +100,24 @@ class Crystal(eqx.Module):
         deformation = jnp.eye(3) + strain
         return Crystal(self.cell @ deformation, self.positions @ deformation, self.symbols, self.moments)
 
+    def _anonymous(self) -> "Crystal":
+        """Without elements and moments, which compiled code does not read: so that other crystals share it."""
+        leaves, _ = jax.tree.flatten(self)
+        return jax.tree.unflatten(_anonymous_structure(len(self.symbols)), leaves)
+
     def __repr__(self) -> str:
         return f"Crystal({self.formula})"
+
+
+def widest_gaps(crystal: Crystal) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3"]]:
+    """Along each axis, the widest space between planes of nuclei: its width in bohr, and its fractional middle."""
+    inverse = np.linalg.inv(np.asarray(crystal.cell))
+    planes = np.sort(np.asarray(crystal.positions) @ inverse % 1, axis=0)
+    gaps = np.diff(planes, axis=0, append=planes[:1] + 1)
+    widest = gaps.argmax(axis=0), np.arange(3)
+    return gaps[widest] / np.linalg.norm(inverse, axis=0), (planes + gaps / 2)[widest]
+
+
+@cache
+def _anonymous_structure(atoms: int) -> Any:
+    return jax.tree.structure(Crystal(np.eye(3), np.zeros((atoms, 3)), ["H"] * atoms))

@@ -11,8 +11,8 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
-from jlapw.system.status import is_concrete
-from jlapw.xc.functionals import Parameter, as_parameter, functional, uses_gradient
+from jlapw.numerics.arguments import as_parameter, is_concrete
+from jlapw.xc.functionals import Parameter, functional, uses_gradient
 
 
 class Smearing(eqx.Module):

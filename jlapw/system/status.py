@@ -1,11 +1,12 @@
 """How a run can fail. Compiled code carries these flags; host code turns them into exceptions."""
 
 import enum
-from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
+
+from jlapw.numerics.arguments import is_concrete
 
 
 class Status(enum.IntFlag):
@@ -49,21 +50,7 @@ def flag(status: Status, condition: Bool[Array, ""]) -> Int[Array, ""]:
     return jnp.where(condition, int(status), 0).astype(jnp.int32)
 
 
-def is_concrete(tree: Any) -> bool:
-    """False inside jit, grad or vmap, where values cannot be inspected."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def raise_if_failed(status: Int[Array, "*batch"]) -> None:
     """Does nothing under jit or vmap, where failed results are NaN instead."""
-    if is_concrete(status) and (code := Status(int(jnp.bitwise_or.reduce(jnp.ravel(status))))):
+    if is_concrete(status) and (code := Status(int(np.bitwise_or.reduce(np.ravel(np.asarray(status)))))):
         raise CalculationError(code.explain(), code)
-
-
-def require_double_precision(*arrays: Any) -> None:
-    if not jax.config.read("jax_enable_x64"):
-        raise ValueError('jlapw needs double precision: call jax.config.update("jax_enable_x64", True).')
-    for array in arrays:
-        dtype = getattr(array, "dtype", jnp.dtype(float))
-        if jnp.issubdtype(dtype, jnp.floating) and dtype != jnp.float64:
-            raise ValueError(f"jlapw needs double precision, but got {dtype}: pass float64 arrays.")

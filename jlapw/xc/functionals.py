@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlapw.numerics.arguments import as_parameter
+
 Scalar = Float[Array, ""]
 Density = Float[Array, "2"]
 Sigma = Float[Array, "3"]
@@ -20,11 +22,6 @@ Parameter: TypeAlias = Any  # given as a number, held as a scalar array
 _BETA = 0.06672455060314922
 _GAMMA = (1 - np.log(2)) / np.pi**2
 _SPIN_CURVATURE = 8 / (9 * (2 ** (4 / 3) - 2))  # f''(0)
-
-
-def as_parameter(value: Any) -> Scalar:
-    """A strongly typed double, so that a new value does not recompile."""
-    return jnp.asarray(value, dtype=jnp.float64)
 
 
 def uses_gradient(xc: Any) -> bool:

@@ -18,7 +18,7 @@ from jlapw.cycle.anderson import History, empty_history
 from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.start import _blank_solution
+from jlapw.cycle.start import blank_solution
 from jlapw.cycle.state import Carry
 from jlapw.density.core import CoreStates
 from jlapw.density.occupations import Bands
@@ -267,7 +267,7 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
     for matrix, name in zip(matrices, ("eigenvalues", "occupations")):
         np.einsum("skbb->skb", matrix)[...] = results[name]
     bands = Bands(_vectors_from(record["wave_functions"], basis, model.spins), *matrices)
-    blank = jax.eval_shape(lambda *arrays: _blank_solution(basis, model, *arrays), density["input"], bands)
+    blank = jax.eval_shape(lambda *arrays: blank_solution(basis, model, *arrays), density["input"], bands)
     radial, core = _spheres_from(record, basis, blank)
 
     def history() -> History:

@@ -9,7 +9,7 @@ from jlapw.cycle.state import State
 from jlapw.io.storage import arrays, inputs
 from jlapw.io.storage.hosts import on_host
 from jlapw.io.storage.record import Record, in_order, numbered, require_consistent
-from jlapw.properties.relaxation import Relaxation, Search, state_of
+from jlapw.properties.relaxed import Relaxation, Search, state_of
 
 
 def _relaxation_record(result: Relaxation) -> Record:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,59 +12,21 @@ import optax
 from jaxtyping import Array, Float
 
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
-from jlapw.properties.tracking import follow
+from jlapw.properties.relaxed import Relaxation, Search, longest
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
+from jlapw.workflows.basis_stress import corrected_stress, cutoff_slope, energy_correction
+from jlapw.workflows.tracking import follow
 
 _STIFFNESS = 0.4  # hartree/bohr^2, of a typical bond: sets the first step
 _LONGEST_STEP = 0.25  # bohr
 _ENERGY_NOISE = 1e-5  # hartree
 
 
-class Search(NamedTuple):
-    """What the optimiser needs to go on."""
-
-    start: Crystal
-    problem: str  # the fixed atoms, whether the cell moves, and the keywords of the basis
-    coordinates: Float[Array, "atom+3 3"]  # of the next geometry: displacements, then the scaled strain
-    accepted: Float[Array, "atom+3 3"]  # of the geometry that the last step left from
-    accepted_energy: float
-    memory: tuple[Array, ...]  # the leaves of the optimiser's state
-
-
-class Relaxation(NamedTuple):
-    """Where a relaxation stands. Pass it back to `relax` to go on."""
-
-    state: State  # of the latest geometry
-    forces: Float[Array, "atom 3"]  # zero on fixed atoms
-    stress: Float[Array, "3 3"]
-    converged: bool
-    energies: tuple[float, ...]  # one for each force call
-    search: Search
-
-    @property
-    def crystal(self) -> Crystal:
-        return self.state.crystal
-
-    def __repr__(self) -> str:
-        outcome = "converged" if self.converged else "not converged"
-        force = f"largest force {_longest(self.forces):.1e} Ha/bohr"
-        return f"Relaxation({self.crystal.formula}, {outcome}, {len(self.energies)} force calls, {force})"
-
-
-def state_of(result: State | Relaxation) -> State:
-    return result.state if isinstance(result, Relaxation) else result
-
-
 def default_optimiser() -> optax.GradientTransformation:
     """L-BFGS with unit steps: one force call each, with no line search."""
     return optax.chain(optax.scale_by_lbfgs(memory_size=30), optax.scale(-1.0))
-
-
-def _longest(vectors: Float[Array, "n 3"]) -> float:
-    return float(np.linalg.norm(np.asarray(vectors), axis=1).max())
 
 
 def _strain_length(crystal: Crystal) -> float:
@@ -122,7 +84,7 @@ def _advance(
     )
     if guarded and (not here.any() or jnp.vdot(step, gradient) >= 0):
         step, memory = -gradient / _STIFFNESS, optimiser.update(gradient, fresh, here)[1]
-    step = step * mask * min(1, _LONGEST_STEP / (_longest(step) + 1e-30))
+    step = step * mask * min(1, _LONGEST_STEP / (longest(step) + 1e-30))
     return Search(search.start, search.problem, here + step, here, energy, tuple(jax.tree.leaves(memory)))
 
 
@@ -145,7 +107,7 @@ def relax(
     The optimiser sees displacements in bohr and gradients in hartree/bohr; it may not need a line search.
     A step is cut to 0.25 bohr. `fixed` atoms keep their fractional coordinates. `max_steps` counts force
     calls. `progress` is called after each; True prints a line. `keywords` go to `Basis.build`. Tolerances
-    are in hartree/bohr and hartree/bohr^3.
+    are in hartree/bohr and hartree/bohr^3. With `cell`, energies and stress are those at a constant cutoff.
     """
     if max_steps < 1 or not force_tolerance > 0 or not stress_tolerance > 0:
         raise ValueError("max_steps, force_tolerance and stress_tolerance must be positive.")
@@ -170,11 +132,10 @@ def relax(
         )
 
     def relaxed(force: Array, tension: Array) -> bool:
-        return _longest(force) < force_tolerance and (
-            not cell or float(abs(tension).max()) < stress_tolerance
-        )
+        return longest(force) < force_tolerance and (not cell or float(abs(tension).max()) < stress_tolerance)
 
     last = last and last._replace(converged=relaxed(last.forces, last.stress))
+    slope: float | None = None
     while not last or not (last.converged or len(last.energies) >= max_steps):
         state = follow(
             _geometry(start, search.coordinates), model, solver, last.state if last else None, keywords
@@ -183,13 +144,20 @@ def relax(
         energy, force = float(state.free_energy), force * free
         if last and not eqx.tree_equal(state.basis.reference, last.state.basis.reference):
             search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
+            slope = None
+        if cell:
+            slope = cutoff_slope(state) if slope is None else slope
+            energy, tension = (
+                energy + energy_correction(state, slope),
+                jnp.asarray(corrected_stress(state, tension, slope)),
+            )
         gradient = _gradient(start, search.coordinates, force, tension * cell, state.crystal.volume)
         search = _advance(search, optimiser, energy, gradient, mask)
         energies = (*(last.energies if last else ()), energy)
         last = Relaxation(state, force, tension, relaxed(force, tension), energies, search)
         if progress is True:
             print(
-                f"call {len(energies):3d}  free energy {energy:.8f} Ha  largest force {_longest(force):.1e}",
+                f"call {len(energies):3d}  free energy {energy:.8f} Ha  largest force {longest(force):.1e}",
                 flush=True,
             )
         elif progress:

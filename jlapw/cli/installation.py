@@ -1,0 +1,81 @@
+"""Small crystals that between them take every kind of arithmetic, against what a CPU gave."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jlapw
+from jlapw.numerics.arguments import as_parameter
+from jlapw.numerics.machine import default_device
+
+_ENERGY_TOLERANCE = 1e-7  # hartree
+_GRADIENT_TOLERANCE = 1e-6  # hartree/bohr, and hartree per unit of strain
+_FCC, _BCC = 1 - np.eye(3), 1 - 2 * np.eye(3)
+
+
+class Case(NamedTuple):
+    crystal: tuple[Any, ...]
+    kpts: int
+    energy: float
+    force: float  # on the first atom, along x
+    virial: float  # volume times the stress along x
+
+
+CASES = {
+    "Si, real": Case((5.13 * _FCC, [[0, 0, 0], [2.565] * 3], ["Si", "Si"]), 4, 0, 0, 0),
+    "AlP, complex": Case((5.15 * _FCC, [[0, 0, 0], [2.68, 2.52, 2.6]], ["Al", "P"]), 3, 0, 0, 0),
+    "Fe, magnetic": Case((2.71 * _BCC, [[0, 0, 0]], ["Fe"], [2.5]), 8, 0, 0, 0),
+}
+
+
+def figures(case: Case) -> list[float]:
+    crystal = jlapw.Crystal(*case.crystal)
+    basis = jlapw.Basis.build(
+        crystal, kpts=(case.kpts,) * 3, rmt=dict.fromkeys(crystal.symbols, 2.1), rkmax=7
+    )
+    model, solver = jlapw.Model(spin=any(crystal.moments)), jlapw.Solver(density_tolerance=as_parameter(1e-7))
+    state = jlapw.scf(crystal, model, basis, solver).check()
+    virial = np.asarray(jlapw.stress(state))[0, 0] * abs(np.linalg.det(case.crystal[0]))
+    return [float(state.free_energy), float(np.asarray(jlapw.forces(state))[0, 0]), float(virial)]
+
+
+def _peak_gb(device: Any) -> float:
+    """Of the device, or of the process if the device is the CPU."""
+    import resource  # Windows has none
+
+    in_process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return (device.memory_stats() or {}).get("peak_bytes_in_use", in_process) / 1e9
+
+
+def check_installation(say: Callable[[str], None]) -> dict[str, Any]:
+    device = default_device()
+    results: dict[str, Any] = {
+        "device": f"{device.device_kind} ({device.platform})",
+        "jax": jax.__version__,
+        "cases": {},
+    }
+    for name, case in CASES.items():
+        say(f"{name}: compiling, then running twice ...")
+        started = time.perf_counter()
+        figures(case)
+        compiled = time.perf_counter()
+        errors = abs(np.array(figures(case)) - case[2:])
+        results["cases"][name] = {
+            "right": bool(errors[0] < _ENERGY_TOLERANCE and errors[1:].max() < _GRADIENT_TOLERANCE),
+            "energy_error_microhartree": 1e6 * float(errors[0]),
+            "gradient_error_microhartree": 1e6 * float(errors[1:].max()),
+            "first_s": compiled - started,
+            "warm_s": time.perf_counter() - compiled,
+        }
+    wrong = [name for name, result in results["cases"].items() if not result["right"]]
+    results |= {"peak_memory_gb": _peak_gb(device), "passed": not wrong}
+    advice = "Do not trust this device: try JAX_PLATFORMS=cpu, and report this output."
+    return results | (
+        {"error": f"The figures differ from a CPU's for {'; '.join(wrong)}. {advice}"} if wrong else {}
+    )

@@ -1,0 +1,30 @@
+"""Warns where the smearing is no longer a harmless aid to the sum over k."""
+
+import jax
+import numpy as np
+from ase.units import Hartree
+
+from jlapw.cycle.state import State
+from jlapw.numerics.advice import warn
+from jlapw.numerics.arguments import is_concrete
+
+# T S in hartree per atom. A transition metal has 2 to 5 mHa at the default width, and needs that width.
+_LARGE_FOR_LEVELS, _LARGE_FOR_BANDS = 5e-4, 6e-3
+
+
+def warn_of_large_entropy(state: State) -> State:
+    if not is_concrete(state) or np.asarray(state.status).any():
+        return state
+    per_atom = -jax.device_get(state.energies.entropy) / len(state.crystal.symbols)
+    one_point = state.kweights.shape[-1] == 1 and state.basis.valence_electrons < 200
+    if np.max(per_atom) > (_LARGE_FOR_LEVELS if one_point else _LARGE_FOR_BANDS):
+        cure = (
+            "0.0005 Ha (0.014 eV) for an atom or a molecule, with spin"
+            if one_point
+            else "half of it, on a finer mesh"
+        )
+        warn(
+            f"The smearing puts an entropy term of {np.max(per_atom) * Hartree:.2f} eV per atom into the free energy. "
+            f"Unless you mean hot electrons, narrow its width: use {cure}."
+        )
+    return state

@@ -1,0 +1,50 @@
+"""The fit of an equation of state."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jlapw.system.status import CalculationError
+
+
+class EquationOfState(NamedTuple):
+    """A Birch-Murnaghan fit and its data, for one cell, in hartree and bohr."""
+
+    volume: float
+    energy: float
+    bulk_modulus: float
+    bulk_modulus_derivative: float
+    volumes: Float[np.ndarray, " point"]
+    energies: Float[np.ndarray, " point"]
+    moments: Float[np.ndarray, " point"]
+    kpts: tuple[int, ...]
+
+    def fitted(self, volumes: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        x = (self.volume / volumes) ** (2 / 3) - 1
+        return self.energy + 9 / 16 * self.volume * self.bulk_modulus * x**2 * (
+            2 + (self.bulk_modulus_derivative - 4) * x
+        )
+
+
+def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> tuple[float, float, float, float]:
+    """(V0, E0, B0, B1). The third-order form is a cubic in x = V^(-2/3), so the fit is linear."""
+    cubic: Any = np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
+    minima = [
+        x.real for x in cubic.deriv().roots() if x.imag == 0 and x.real > 0 and cubic.deriv(2)(x.real) > 0
+    ]
+    if not minima or not volumes.min() <= minima[0] ** -1.5 <= volumes.max():
+        table = ", ".join(f"{v:.3f}: {e:.7f}" for v, e in zip(volumes, energies))
+        side = "larger" if energies[volumes.argmax()] < energies[volumes.argmin()] else "smaller"
+        raise CalculationError(
+            f"The energy has no minimum between these volumes (bohr^3: hartree) {table}. "
+            f"Start from a {side} cell, or widen the range."
+        )
+    x = minima[0]
+    second, third = cubic.deriv(2)(x), cubic.deriv(3)(x)
+    return (
+        float(x**-1.5),
+        float(cubic(x)),
+        float(4 / 9 * second * x**3.5),
+        float(4 + 2 / 3 * x * third / second),
+    )

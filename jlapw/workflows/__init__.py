@@ -1,0 +1,1 @@
+"""What drives many runs: relaxation, equations of state, phonons and the ASE calculator."""

@@ -1,0 +1,175 @@
+"""The ASE calculator. It speaks eV and angstrom."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import ase
+import numpy as np
+from ase.calculators.calculator import CalculationFailed, Calculator, all_changes
+from ase.dft.kpoints import monkhorst_pack
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
+
+from jlapw.basis.kpoints import first_images
+from jlapw.cycle.state import State
+from jlapw.derivatives.differentiable import forces_and_stress
+from jlapw.properties.band_structure import bands_at
+from jlapw.system.crystal import Crystal
+from jlapw.system.status import CalculationError
+from jlapw.workflows import calculator_keywords, sequence
+from jlapw.workflows.basis_stress import corrected_stress
+
+
+@contextmanager
+def _as_ase_error() -> Iterator[None]:
+    try:
+        yield
+    except CalculationError as error:
+        raise CalculationFailed(str(error)) from error
+
+
+class JLAPW(Calculator):
+    """JLAPW(xc="pbe", kpts=(4, 4, 4), ...). The last converged state is `calculator.state`.
+
+    `smearing` is kT in eV, or a FermiDirac or Gaussian. `spin` defaults to whether the atoms have initial
+    moments. `model` replaces these four. `solver` is a Solver. Other keywords go to `Basis.build`, in its
+    units (bohr). "energy" is the estimate at zero smearing, E - TS/2; forces belong to "free_energy".
+    `kpts` may also take ASE's forms. A band path gives bands in the potential of the last mesh.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms"]
+    default_parameters = {"xc": "pbe", "relativity": "scalar", "spin": None, "smearing": 0.005 * Hartree}
+    discard_results_on_any_change = True
+
+    def __init__(self, **keywords: Any) -> None:
+        self._sequence, self._path = sequence.Sequence(), None
+        self._bands: tuple[np.ndarray, np.ndarray] | None = None  # on the path
+        super().__init__(**keywords)
+
+    @property
+    def state(self) -> State | None:
+        return self._sequence.state
+
+    @state.setter
+    def state(self, state: State | None) -> None:
+        self._sequence = sequence.Sequence()
+        self._sequence.state = state
+
+    def set(self, **keywords: Any) -> dict[str, Any]:
+        calculator_keywords.check(keywords)
+        others = dict(keywords)
+        if "kpts" in keywords:
+            self._path = others.pop("kpts") if calculator_keywords.is_path(keywords["kpts"]) else None
+            self._bands = None
+        if others:
+            self.parameters.update(others)
+            self.reset()
+        return keywords
+
+    def reset(self) -> None:
+        super().reset()
+        self.state = self._bands = None
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """Plain data, which trajectories store and JLAPW(**parameters) takes back."""
+        return {
+            name: calculator_keywords.as_plain_data(name, value) for name, value in self.parameters.items()
+        }
+
+    def calculate(
+        self,
+        atoms: ase.Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        if system_changes or self.state is None or not self.results:
+            self.results, self._bands, given = {}, None, self.parameters
+            crystal = Crystal.from_ase(self.atoms)
+            with _as_ase_error():
+                self._sequence.advance(
+                    crystal,
+                    calculator_keywords.model_for(given, crystal),
+                    calculator_keywords.solver_for(given),
+                    calculator_keywords.basis_keywords(given, self.atoms),
+                )
+        state = self._sequence.state
+        assert state is not None
+        free_energy = float(state.free_energy) + self._sequence.energy_shift
+        self.results |= {
+            "free_energy": free_energy * Hartree,
+            "energy": (free_energy - float(state.energies.entropy) / 2) * Hartree,
+            "magmom": float(state.moment),
+            "magmoms": np.array(state.moments),
+        }
+        if {"forces", "stress"} & set(properties):
+            forces, stress = forces_and_stress(state)
+            self.results["forces"] = np.array(forces) * Hartree / Bohr
+        if "stress" in properties:  # its correction takes two short runs
+            with _as_ase_error():
+                corrected = corrected_stress(state, stress, self._sequence.slope())
+            self.results["stress"] = full_3x3_to_voigt_6_stress(corrected) * Hartree / Bohr**3
+
+    def _result(self) -> State:
+        if self.state is None or "energy" not in self.results:
+            raise RuntimeError("There is no result yet: ask the atoms for their energy first.")
+        return self.state
+
+    def _points_and_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        state = self._result()
+        if self._bands is None and self._path is None:
+            self._bands = np.asarray(state.kpoints), np.asarray(state.eigenvalues)
+        elif self._bands is None:
+            points = calculator_keywords.path_points(self._path, self.atoms)
+            with _as_ase_error():
+                self._bands = points, bands_at(state, points, None)[0]
+        return self._bands
+
+    def get_fermi_level(self) -> float:
+        return float(self._result().fermi_energy) * Hartree
+
+    def get_ibz_k_points(self) -> np.ndarray:
+        return self._points_and_levels()[0].copy()
+
+    def get_k_point_weights(self) -> np.ndarray:
+        count = len(self.get_ibz_k_points())
+        return np.array(self._result().kweights) if self._path is None else np.full(count, 1 / count)
+
+    def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
+        return self._points_and_levels()[1][spin, kpt] * Hartree
+
+    def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
+        """Electrons in each state, without the weight of the k-point."""
+        model, levels = self._result().model, self.get_eigenvalues(kpt, spin) - self.get_fermi_level()
+        return np.array(model.smearing.occupation(levels / Hartree / model.smearing.width)) * 2 / model.spins
+
+    def get_number_of_spins(self) -> int:
+        return self._result().model.spins
+
+    def get_spin_polarized(self) -> bool:
+        return self._result().model.spin
+
+    def get_number_of_bands(self) -> int:
+        return self._result().basis.bands
+
+    def get_number_of_electrons(self) -> int:
+        """Of the valence."""
+        return self._result().basis.valence_electrons
+
+    def get_bz_k_points(self) -> np.ndarray:
+        """The whole mesh, in the order of ASE's `monkhorst_pack`."""
+        if self._path is not None:
+            return self.get_ibz_k_points()
+        settings = self._result().basis.settings
+        size = np.array(settings.kpts)
+        return monkhorst_pack(size) + ((np.array(settings.kshift) + (size - 1) / 2 + 0.25) % 1 - 0.25) / size
+
+    def get_bz_to_ibz_map(self) -> np.ndarray:
+        basis, points = self._result().basis, self.get_bz_k_points()
+        if self._path is not None:
+            return np.arange(len(points))
+        mesh, shift = basis.settings.kpts, basis.settings.kshift
+        first = first_images(np.asarray(basis.group.rotations), mesh, shift)
+        places = np.ravel_multi_index(tuple(np.round(points * mesh - shift).astype(int).T), mesh, mode="wrap")
+        return np.unique(first, return_inverse=True)[1][places]

@@ -1,0 +1,108 @@
+"""The keywords of the ASE calculator: their checks, ASE's forms of `kpts`, and plain data for trajectories."""
+
+import inspect
+from typing import Any
+
+import ase
+import numpy as np
+from ase.calculators.calculator import kpts2kpts, kpts2sizeandoffsets
+from ase.units import Hartree
+
+from jlapw.basis.settings import resolve_settings
+from jlapw.cycle.solver import Solver
+from jlapw.io.storage.inputs import model_from, model_record, solver_from, solver_record
+from jlapw.io.storage.record import Refused
+from jlapw.numerics.advice import suggestion
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import FermiDirac, Model, Smearing
+
+Keywords = dict[str, Any]
+_OWN = "xc", "relativity", "spin", "smearing", "model", "solver", "charge"
+_OF_BASIS = tuple(inspect.signature(resolve_settings).parameters)[1:]
+
+
+def check(keywords: Keywords) -> None:
+    for name in keywords.keys() - {*_OWN, *_OF_BASIS}:
+        hint = suggestion(name, _OWN + _OF_BASIS, f"It takes {', '.join(_OWN + _OF_BASIS)}.")
+        raise TypeError(f"JLAPW has no keyword {name!r}. {hint}")
+    if keywords.get("charge"):
+        raise ValueError(
+            f"charge is {keywords['charge']!r}, but jlapw solves only neutral cells: "
+            "add a counter-ion, or leave it out."
+        )
+
+
+def is_path(kpts: Any) -> bool:
+    """Whether `kpts` names single points, for bands in the potential of a mesh."""
+    if isinstance(kpts, dict):
+        return bool({"path", "kpts"} & kpts.keys())
+    return hasattr(kpts, "kpts") or np.ndim(kpts) == 2
+
+
+def path_points(kpts: Any, atoms: ase.Atoms) -> np.ndarray:
+    return np.array(kpts2kpts(kpts, atoms).kpts, float)
+
+
+def basis_keywords(given: Keywords, atoms: ase.Atoms) -> Keywords:
+    """A dictionary or a density in `kpts` has ASE's meaning: a Monkhorst-Pack mesh, unless it says gamma=True."""
+    keywords = {name: value for name, value in given.items() if name not in _OWN}
+    kpts = keywords.get("kpts")
+    if not isinstance(kpts, dict | float):
+        return keywords
+    if "kshift" in keywords:
+        raise ValueError("kpts as a dictionary or a density sets the shift itself: leave kshift out.")
+    size, offsets = kpts2sizeandoffsets(atoms=atoms, **kpts if isinstance(kpts, dict) else {"density": kpts})
+    size = np.array(size, int)
+    return keywords | {"kpts": tuple(size), "kshift": tuple(np.round((1 - size) / 2 + size * offsets, 9) % 1)}
+
+
+def _model_from(record: Keywords) -> Model:
+    try:
+        return model_from(record, None)
+    except Refused as error:
+        raise ValueError(
+            f"These parameters hold no code, and the model {error} Here, give it as model=."
+        ) from None
+
+
+def _part_of_model(given: Keywords, name: str) -> Any:
+    value = given[name]
+    return (
+        getattr(_model_from(model_record(Model()) | {name: value}), name)
+        if isinstance(value, dict)
+        else value
+    )
+
+
+def model_for(given: Keywords, crystal: Crystal) -> Model:
+    if (model := given.get("model")) is not None:
+        return _model_from(model) if isinstance(model, dict) else model
+    smearing = _part_of_model(given, "smearing")
+    smearing = smearing if isinstance(smearing, Smearing) else FermiDirac(smearing / Hartree)
+    spin = any(crystal.moments) if given["spin"] is None else given["spin"]
+    return Model(_part_of_model(given, "xc"), given["relativity"], smearing, spin)
+
+
+def solver_for(given: Keywords) -> Solver | None:
+    solver = given.get("solver")
+    return solver_from(solver) if isinstance(solver, dict) else solver
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    return np.asarray(value).tolist() if hasattr(value, "shape") else value
+
+
+def as_plain_data(name: str, value: Any) -> Any:
+    """What JSON can hold, and the calculator takes back. An object of the user's own becomes its text."""
+    try:
+        if isinstance(value, Model):
+            return _plain(model_record(value))
+        if isinstance(value, Solver):
+            return solver_record(value)
+        if isinstance(value, Smearing) or callable(value):
+            return _plain(model_record(Model(**{name: value}))[name])
+    except TypeError:
+        return repr(value)
+    return {"kpts": value.kpts.tolist()} if hasattr(value, "kpts") else _plain(value)
