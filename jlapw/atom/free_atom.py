@@ -2,19 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from jlapw.atom.elements import Shell, atomic_number, configuration
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT, RadialEquation
 from jlapw.numerics.disk_cache import kept_on_disk
-from jlapw.numerics.programs import Program
 from jlapw.numerics.radial_mesh import RadialMesh, element_edges, node_matrix, radial_mesh
-from jlapw.xc.functionals import VWN
+from jlapw.xc.functionals import VWN_UNPOLARISED, vwn_fit
 
 Radial = Float[np.ndarray, " r"]
 
@@ -86,17 +83,20 @@ def solve_orbitals(
     return sorted(orbitals, key=lambda orbital: (orbital.shell, -orbital.kappa))
 
 
-@Program
-def _xc(density: Float[Array, " r"], inverse_c: float) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+def _xc(density: Radial, inverse_c: float) -> tuple[Radial, Radial]:
     """Energy per volume and potential. 1/c > 0 adds MacDonald and Vosko's correction to exchange."""
-
-    def energy(n: Array) -> Array:
-        k_fermi = jnp.cbrt(3 * np.pi**2 * n)
-        beta = jnp.maximum(k_fermi * inverse_c, 1e-5)
-        correction = -1.5 * ((beta * jnp.sqrt(1 + beta**2) - jnp.arcsinh(beta)) / beta**2) ** 2
-        return VWN()(jnp.full(2, n / 2), jnp.zeros(3)) - 0.75 / np.pi * k_fermi * n * correction
-
-    return jax.vmap(jax.value_and_grad(energy))(density + 1e-30)
+    step = 1e-10  # the complex-step derivative, which needs no compile
+    n = (density + 1e-30) * (1 + 1j * step)
+    k_fermi = (3 * np.pi**2 * n) ** (1 / 3)
+    beta = np.where(k_fermi.real * inverse_c > 1e-5, k_fermi * inverse_c, 1e-5)
+    exchange = (
+        -0.75
+        / np.pi
+        * k_fermi
+        * (1 - 1.5 * ((beta * np.sqrt(1 + beta**2) - np.arcsinh(beta)) / beta**2) ** 2)
+    )
+    energy = n * (exchange + vwn_fit((3 / (4 * np.pi * n)) ** (1 / 6), *VWN_UNPOLARISED))
+    return energy.real, energy.imag / n.imag
 
 
 @kept_on_disk
@@ -120,7 +120,7 @@ def free_atom(
         orbitals = solve_orbitals(symbol, mesh, potential, inverse_c, dirac=inverse_c > 0)
         density = sum(orbital.occupation * orbital.density for orbital in orbitals) / (4 * np.pi)
         hartree = green @ (density * weights) + z / r[-1]
-        xc_energy, xc_potential = map(np.asarray, _xc(density, inverse_c * relativistic_exchange))
+        xc_energy, xc_potential = _xc(np.asarray(density), inverse_c * relativistic_exchange)
         inputs.append(screening)
         residuals.append(hartree + xc_potential - screening)
         weighted = np.array(residuals[-6:]) * np.sqrt(4 * np.pi * density * weights)

@@ -60,8 +60,8 @@ def warn_of_asymmetric_mesh(crystal: Crystal, mesh: tuple[int, ...], shift: tupl
     if not (kept := _keeps_mesh(rotations, np.array(mesh), np.array(shift))).all():
         warn(
             f"The k-mesh {mesh}{f' shifted by {shift}' * any(shift)} keeps {kept.sum()} of the {len(kept)} "
-            f"rotations of {crystal.formula}, so forces and stress will break its symmetry. Leave kpts and kshift out, or use "
-            "an unshifted mesh with equal counts along equivalent axes."
+            f"rotations of {crystal.formula}, so forces and stress will break its symmetry. "
+            "Leave kpts and kshift out, or use an unshifted mesh with equal counts along equivalent axes."
         )
 
 

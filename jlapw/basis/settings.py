@@ -11,7 +11,8 @@ from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element
 from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
 from jlapw.basis.radii import SMALLEST_RADIUS, choose_radii, closest_distances, hardness, has_bonded_hydrogen
 from jlapw.numerics.arguments import number
-from jlapw.system.crystal import MAX_ATOMS, Crystal
+from jlapw.system.crystal import Crystal
+from jlapw.system.limits import MAX_ATOMS
 
 MAX_RKMAX = 16.0
 _AUTOMATIC_RKMAX = 13.0  # at most, in the largest sphere
@@ -142,7 +143,6 @@ def resolve_settings(
     if len(crystal.symbols) > MAX_ATOMS:
         raise ValueError(f"The crystal has more than {MAX_ATOMS} atoms: use a smaller cell.")
     rules = PRECISIONS[precision]
-    mesh = choose_mesh(crystal, kpts, kspacing, precision)
 
     given = {s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_element("rmt", rmt).items()}
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
@@ -181,7 +181,7 @@ def resolve_settings(
         precision=precision,
         augmentation=augmentation,
         symmetry=bool(symmetry),
-        kpts=mesh,
+        kpts=choose_mesh(crystal, kpts, kspacing, precision),
         kshift=_three("kshift", kshift, -1, 1),
         elements=tuple(elements.values()),
         rkmax=float(rkmax),

@@ -3,9 +3,12 @@
 JAX is imported only once the options have been read, so that help and mistakes are answered at once.
 """
 
+import gc
 import json
+import os
 import sys
 import warnings
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -30,6 +33,7 @@ def commands() -> None:
 
 def _act(command: str, options: Options) -> None:
     click.get_current_context().ensure_object(dict)["json"] = options["json"]
+    gc.set_threshold(100_000)  # importing and tracing make many small objects, and few of them are garbage
     import_module("jlapw.cli.runtime").configure(options.get("cpu_devices"), options.get("cache", True))
     failure = import_module("jlapw.system.status").CalculationError
     try:
@@ -137,10 +141,23 @@ def _fail(message: str, code: int, wants_json: bool) -> None:
     sys.exit(code)
 
 
-def main() -> None:
+def run_command() -> None:
     seen = {"json": "--json" in sys.argv}  # a TOML file can ask for it too
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
     try:
         commands(prog_name="jlapw", obj=seen)
     except (ValueError, OSError) as error:
         _fail(str(error), BAD_INPUT, seen["json"])
+
+
+def main() -> None:
+    """Leaves without Python's clean-up, which takes a tenth of a short job. Every file is closed by then."""
+    try:
+        run_command()
+    except SystemExit as stop:
+        if not isinstance(stop.code, int) or sys.gettrace() or sys.getprofile():
+            raise
+        with suppress(OSError):  # a closed pipe
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(stop.code)

@@ -1,6 +1,5 @@
 """Process-wide settings that a command may make, and a library must leave to its user."""
 
-import gc
 import os
 from typing import Any
 
@@ -20,7 +19,6 @@ def _cores() -> int:
 
 def configure(cpu_devices: int | None, cache: bool) -> None:
     """Call before JAX first computes. What the user has set in the environment stands."""
-    gc.set_threshold(100_000)  # tracing makes many small objects, and few of them are garbage
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if cpu_devices or not chosen:
         jax.config.update("jax_num_cpu_devices", cpu_devices or min(_cores(), _MOST_DEVICES))

@@ -8,9 +8,10 @@ from jlapw.basis.basis import Basis
 from jlapw.cycle.loop import unfinished
 from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.start import run_inputs, start_program
+from jlapw.cycle.start import run_inputs, start
 from jlapw.cycle.state import State
-from jlapw.cycle.step import scf_step, step_program
+from jlapw.cycle.step import advance
+from jlapw.numerics.programs import as_shapes, can_prepare
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 
@@ -61,14 +62,14 @@ def _iterate(
 ) -> State:
     solver = Solver() if solver is None else solver
     inputs = run_inputs(crystal, model, basis, solver, initial)
-    if (
-        start_program.can_prepare(inputs) and not inputs.schedule.devices
-    ):  # the start compiles while the step is traced
-        carry = start_program.prepare(inputs).outputs
-        step_program.prepare(State(inputs.crystal, model, inputs.basis, solver, carry), inputs.schedule)
-    state = State(crystal, model, basis, solver, start_program(inputs))
+    if can_prepare(inputs) and not inputs.schedule.devices:  # each stage compiles while the next is traced
+        shapes = as_shapes(inputs)
+        geometry = shapes.geometry()
+        advance(geometry, model, solver, start(shapes, geometry))
+    geometry = inputs.geometry()
+    state = State(crystal, model, basis, solver, start(inputs, geometry))
     while unfinished(*jax.device_get((state.status, state.iterations, solver.max_iterations))):
-        state = scf_step(state)
+        state = State(crystal, model, basis, solver, advance(geometry, model, solver, state._carry))
         if report:
             report(state)
     return state

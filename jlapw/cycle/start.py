@@ -25,7 +25,7 @@ from jlapw.numerics.advice import warn
 from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry
+from jlapw.potential.geometry import Geometry, geometry_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status
@@ -83,7 +83,7 @@ class Inputs(NamedTuple):
     earlier: Earlier | None
 
     def geometry(self) -> Geometry:
-        return Geometry(self.crystal, self.basis, self.schedule)
+        return geometry_of(self.crystal, self.basis, self.schedule)
 
 
 def run_inputs(crystal: Crystal, model: Model, basis: Basis, solver: Solver, initial: State | None) -> Inputs:
@@ -148,6 +148,7 @@ def _carried_bands(earlier: Earlier, basis: Basis, fresh: Bands) -> tuple[Bands,
     return jax.tree.map(partial(jnp.where, usable), kept, fresh), earlier.cold | ~usable
 
 
+@Program
 def start(inputs: Inputs, geometry: Geometry) -> Carry:
     crystal, model, basis, solver, schedule, moments, earlier = inputs
     shape = (model.spins, len(basis.kpoints.weights), basis.bands, basis.bands)
@@ -177,16 +178,10 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
     return laid_out(carry, schedule)
 
 
-@Program
-def start_program(inputs: Inputs) -> Carry:
-    return start(inputs, inputs.geometry())
-
-
 def initial_state(
     crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None, initial: State | None = None
 ) -> State:
     """The state to give to `scf_step`: overlapping atoms, or the density of `initial` moved to this crystal."""
     solver = Solver() if solver is None else solver
-    return State(
-        crystal, model, basis, solver, start_program(run_inputs(crystal, model, basis, solver, initial))
-    )
+    inputs = run_inputs(crystal, model, basis, solver, initial)
+    return State(crystal, model, basis, solver, start(inputs, inputs.geometry()))

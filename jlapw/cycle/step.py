@@ -1,28 +1,31 @@
 """One step of the self-consistent cycle."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.cycle.anderson import History, extrapolate
 from jlapw.cycle.bands import as_matrix, solve_bands
 from jlapw.cycle.checks import FATAL, solution_status
-from jlapw.cycle.kohn_sham import Solution, complete_solution, pose_problem
+from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State, laid_out
 from jlapw.density.occupations import PerBand, diagonal
+from jlapw.eigen.interface import Eigenpairs
 from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.numerics.programs import Program
-from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry
+from jlapw.potential.geometry import Geometry, geometry_of
 from jlapw.system.model import Model
 from jlapw.system.status import Status, flag
 
 _VECTOR_ERROR = 0.05  # allowed in a vector, relative to the last residual
 _LOOSEST_ERROR = 3e-4  # hartree
 _EMPTY_BAND_ERROR = 2e-7  # hartree
+_EMPTY_BAND_DELAY = 300.0
 _NONLINEARITY = 0.2  # atoms per hartree
 
 
@@ -53,18 +56,39 @@ def mix(
     return density, history, jnp.sqrt(abs(residual.dot(weighted)) / atoms)
 
 
-def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
-    last, whole = carry.solution, geometry.schedule.whole
-    potential, energies = whole(effective_potential(geometry, model, carry.next_density))
+@Program
+def _potential(
+    geometry: Geometry, model: Model, solver: Solver, density: Field, iterations: Array
+) -> tuple[Field, Array]:
+    potential, energies = geometry.schedule.whole(effective_potential(geometry, model, density))
     if solver.spherical_steps:
-        keep = (carry.iterations >= solver.spherical_steps) | (jnp.arange(potential.spheres.shape[2]) == 0)
+        keep = (iterations >= solver.spherical_steps) | (jnp.arange(potential.spheres.shape[2]) == 0)
         potential = Field(potential.spheres * keep[:, None], potential.waves)
-    problem = pose_problem(geometry, model, carry.next_density, potential, energies)
-    hamiltonian = build_hamiltonian(geometry, potential, problem.radial)
-    tolerance = _band_tolerance(diagonal(last.bands.occupation), carry.residual, delay=300.0)
-    pairs = solve_bands(hamiltonian, solver, last.bands.vectors, tolerance, carry.cold)
-    solution = complete_solution(geometry, model, solver, problem, pairs.vectors, whole(as_matrix(pairs)))
+    return potential, energies
 
+
+_problem = Program(pose_problem)
+
+
+@partial(Program, hot=True)
+def _bands(geometry: Geometry, solver: Solver, problem: Problem, carry: Carry) -> Eigenpairs:
+    last = carry.solution.bands
+    hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial)
+    tolerance = _band_tolerance(diagonal(last.occupation), carry.residual, _EMPTY_BAND_DELAY)
+    return solve_bands(hamiltonian, solver, last.vectors, tolerance, carry.cold)
+
+
+@Program
+def _solution(
+    geometry: Geometry, model: Model, solver: Solver, problem: Problem, pairs: Eigenpairs
+) -> Solution:
+    return complete_solution(
+        geometry, model, solver, problem, pairs.vectors, geometry.schedule.whole(as_matrix(pairs))
+    )
+
+
+@Program
+def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, errors: PerBand) -> Carry:
     # The spherical steps solved another problem, so their history is dropped.
     history = carry.history._replace(
         steps=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.steps)
@@ -73,9 +97,9 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
 
     allowed = _band_tolerance(diagonal(solution.bands.occupation), 50 * solver.density_tolerance)
     converged = (
-        (abs(solution.energies.total - last.energies.total) < solver.energy_tolerance)
+        (abs(solution.energies.total - carry.solution.energies.total) < solver.energy_tolerance)
         & (residual < solver.density_tolerance)
-        & jnp.all(pairs.errors <= 10 * allowed)
+        & jnp.all(errors <= 10 * allowed)
         & (carry.iterations > solver.spherical_steps)
     )
     status = (
@@ -87,12 +111,16 @@ def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> C
     return laid_out(new, geometry.schedule)
 
 
-@Program
-def step_program(state: State, schedule: Schedule) -> Carry:
-    return advance(Geometry(state.crystal, state.basis, schedule), state.model, state.solver, state._carry)
+def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
+    """Under jit its stages merge into one program. Outside, each is its own, so that they compile side by side."""
+    effective = _potential(geometry, model, solver, carry.next_density, carry.iterations)
+    problem = _problem(geometry, model, carry.next_density, *effective)
+    pairs = _bands(geometry, solver, problem, carry)
+    return _next(geometry, solver, carry, _solution(geometry, model, solver, problem, pairs), pairs.errors)
 
 
 def scf_step(state: State) -> State:
     """One pure step. The result has the structure of its argument, so it can be the carry of `lax.scan`."""
-    carry = step_program(state._anonymous(), state._schedule())
+    geometry = geometry_of(state.crystal._anonymous(), state.basis._anonymous(), state._schedule())
+    carry = advance(geometry, state.model, state.solver, state._carry)
     return State(state.crystal, state.model, state.basis, state.solver, carry)

@@ -7,9 +7,8 @@ import dataclasses
 import os
 import pickle
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, update_wrapper
 from typing import Any, NamedTuple
@@ -17,20 +16,35 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
 
 from jlapw.numerics import disk_cache
 from jlapw.numerics.arguments import inside_jit, is_concrete
 from jlapw.numerics.machine import default_device
 
-_KEPT = 12  # programs in memory: each holds thousands of memory maps, of which Linux allows a process 65530
-_programs: OrderedDict[Any, "Prepared"] = OrderedDict()
-_lock = threading.Lock()
+_KEPT = 60  # programs in memory: each holds hundreds of memory maps, of which Linux allows a process 65530
+
+
+class _Entry(NamedTuple):
+    executable: bytes
+    outputs: Any  # their shapes
+    device_ids: list[int]
+
+
+class _Prepared(NamedTuple):
+    executable: Future
+    outputs: Any  # their shapes, which are known before the compiler is done
+
+
+_programs: dict[Any, _Prepared] = {}  # the latest used comes last
+_lock = threading.RLock()
+_workers = ThreadPoolExecutor(4)
 
 
 @dataclasses.dataclass
 class _Preferences:
-    quick_compile: bool = False  # for one short run: compiles in 60% of the time, and runs half as fast
+    quick_compile: bool = False  # for one short run: compiles in half the time, and runs half as fast
 
 
 preferences = _Preferences()
@@ -98,109 +112,116 @@ def _initialise_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
 
 
-def _load(key: str | None, leaves: list[Any]) -> Any:
-    if key is None or (data := disk_cache.read(key)) is None:
-        return None
-    _initialise_lapack()
+def _read(key: str | None) -> _Entry | None:
+    data = None if key is None else disk_cache.read(key)
     with suppress(Exception):  # whatever is wrong with an entry, a compile cures it
-        executable, structure, device_ids = pickle.loads(data)
-        by_id = {device.id: device for device in jax.devices()}
-        return serialize_executable.deserialize_and_load(
-            executable,
-            jax.tree.structure(((leaves,), {})),
-            structure,
-            execution_devices=[by_id[index] for index in device_ids],
-        )
+        return _Entry(*pickle.loads(data)) if data else None
     return None
 
 
-def _store(key: str | None, compiled: Any) -> None:
-    if key is not None:
-        with suppress(Exception):  # not every backend can
-            executable, _, structure = serialize_executable.serialize(compiled)
-            device_ids = [device.id for device in compiled.runtime_executable().local_devices()]
-            disk_cache.write(key, pickle.dumps((executable, structure, device_ids)))
-
-
-class Prepared(NamedTuple):
-    executable: Future
-    outputs: Any  # their shapes, which are known before the compiler is done
-
-
-def _is_array(value: Any) -> bool:
-    return eqx.is_array(value) or isinstance(value, jax.ShapeDtypeStruct)
-
-
-def _placement(leaf: Any) -> Any:
-    """None for the default device, where an array with no place of its own would go too."""
-    sharding = getattr(leaf, "sharding", None)
-    return None if sharding is None or sharding.device_set == {default_device()} else sharding
-
-
-def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    weak = getattr(leaf, "weak_type", False)
-    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=_placement(leaf), weak_type=weak)
-
-
-def _outputs(stage: Any) -> Any:
-    return jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), stage.out_info
+def _loaded(entry: _Entry, leaves: list[Any]) -> Any:
+    by_id = {device.id: device for device in jax.devices()}
+    return serialize_executable.deserialize_and_load(
+        entry.executable,
+        jax.tree.structure(((leaves,), {})),
+        jax.tree.structure(entry.outputs),
+        execution_devices=[by_id[index] for index in entry.device_ids],
     )
 
 
-class Program:
-    """Like `eqx.filter_jit`, for a function that returns arrays alone and has no side effect when traced."""
+def _compiled(lowered: Any, options: dict[str, Any], key: str | None) -> Any:
+    compiled = lowered.compile(options)
+    if key is not None:
+        with suppress(Exception):  # not every backend can
+            device_ids = [device.id for device in compiled.runtime_executable().local_devices()]
+            entry = serialize_executable.serialize(compiled)[0], _outputs(lowered), device_ids
+            disk_cache.write(key, pickle.dumps(entry))
+    return compiled
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
+
+
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    """An array on the default device counts as one with no place of its own, which would go there too."""
+    sharding = getattr(leaf, "sharding", None)
+    placed = sharding is not None and sharding.device_set != {default_device()}
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), sharding if placed else None
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    shape, dtype, weak_type, sharding = _type_of(leaf)
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type, sharding=sharding)
+
+
+def _outputs(lowered: Any) -> Any:
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), lowered.out_info
+    )
+
+
+def as_shapes(tree: Any) -> Any:
+    """A program that is called with these only gets ready, in a thread, and returns the shapes of its results."""
+    return jax.tree.map(lambda leaf: _shape_of(leaf) if _is_array(leaf) else leaf, tree)
+
+
+def can_prepare(arguments: Any) -> bool:
+    usual = jax.process_count() == 1 and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return usual and not inside_jit() and is_concrete(arguments)
+
+
+class Program:
+    """Like `eqx.filter_jit`, for a function that returns arrays alone and has no side effect when traced.
+
+    A `hot` one takes most of a run, and is always optimised.
+    """
+
+    def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
+        self._hot = hot
         self._function, self._nested = function, eqx.filter_jit(function)
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self.can_prepare(arguments):
+        leaves, structure = jax.tree.flatten(arguments)
+        if not can_prepare(leaves):
             return self._nested(*arguments)
-        return self.prepare(*arguments).executable.result()(
-            jax.tree.leaves(eqx.filter(arguments, eqx.is_array))
+        signature = (
+            self,
+            structure,
+            default_device(),
+            *(_type_of(x) if _is_array(x) else (type(x), x) for x in leaves),
         )
-
-    @staticmethod
-    def can_prepare(arguments: Any) -> bool:
-        traced = inside_jit() or not is_concrete(arguments)
-        return not traced and jax.process_count() == 1 and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-
-    def prepare(self, *arguments: Any) -> Prepared:
-        """The executable for such arguments. It compiles in a thread, while the caller traces something else."""
-        arrays, static = eqx.partition(arguments, _is_array)
-        (leaves, structure), constants = jax.tree.flatten(arrays), jax.tree.leaves(static)
-        leaves = [_type_of(leaf) for leaf in leaves]
-        signature = self, structure, tuple(leaves), tuple(constants), default_device()
         with _lock:
-            if signature not in _programs:
-                _programs[signature] = self._executable(arguments, leaves, structure, static)
-                if len(_programs) > _KEPT:
-                    _programs.popitem(last=False)
-            _programs.move_to_end(signature)
-            return _programs[signature]
+            prepared = _programs.pop(signature, None) or self._prepare(arguments)
+            _programs[signature] = prepared
+            if len(_programs) > _KEPT:
+                del _programs[next(iter(_programs))]
+        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+            return prepared.outputs
+        if (
+            prepared.executable.exception()
+        ):  # a stored program that does not load, or a compile worth a second try
+            prepared = _programs[signature] = self._prepare(arguments, use_stored=False)
+        return prepared.executable.result()([leaf for leaf in leaves if _is_array(leaf)])
 
-    def _executable(self, arguments: Any, leaves: list[Any], structure: Any, static: Any) -> Prepared:
-        name, quick, future = self._function.__qualname__, preferences.quick_compile, Future[Any]()
+    def _prepare(self, arguments: Any, use_stored: bool = True) -> _Prepared:
+        arrays, static = eqx.partition(as_shapes(arguments), _is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        name, quick = (
+            f"{self._function.__module__}.{self._function.__qualname__}",
+            preferences.quick_compile and not self._hot,
+        )
         key = _disk_key(name, arguments, quick)
-        if loaded := (quick and _load(_disk_key(name, arguments, False), leaves)) or _load(key, leaves):
-            future.set_result(loaded)
-            return Prepared(future, _outputs(loaded))
+        if use_stored and (entry := (quick and _read(_disk_key(name, arguments, False))) or _read(key)):
+            _initialise_lapack()
+            return _Prepared(_workers.submit(_loaded, entry, leaves), entry.outputs)
 
         def flat(leaves: list[Any]) -> Any:
             return self._function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
 
-        def finish(lowered: Any, options: dict[str, Any]) -> None:
-            try:
-                compiled = lowered.compile(options)
-            except Exception as error:
-                future.set_exception(error)
-            else:
-                _store(key, compiled)
-                future.set_result(compiled)
-
         flat.__name__ = self._function.__name__
         lowered = jax.jit(flat).lower(leaves)
-        threading.Thread(target=finish, args=(lowered, _compiler_options(quick))).start()
-        return Prepared(future, _outputs(lowered))
+        return _Prepared(
+            _workers.submit(_compiled, lowered, _compiler_options(quick), key), _outputs(lowered)
+        )

@@ -15,6 +15,7 @@ from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import Y00, degrees, solid_harmonics, times_by_degree
 from jlapw.numerics.products import times_3x3, weighted_sum
+from jlapw.numerics.programs import Program
 from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.field import Field, add_spherical
@@ -160,3 +161,19 @@ class Geometry(eqx.Module):
         inside, between = self.charges(density)
         missing = ((electrons - inside.sum(axis=-1) - between) / self.volume)[..., None, None]
         return Field(add_spherical(density.spheres, missing), density.waves + missing * self.constant)
+
+
+def _with_basis(geometry: Geometry, basis: Basis | None) -> Geometry:
+    return eqx.tree_at(
+        lambda g: g.basis, geometry, basis, is_leaf=lambda x: x is None or isinstance(x, Basis)
+    )
+
+
+@Program
+def _tables(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
+    return _with_basis(Geometry(crystal, basis, schedule), None)
+
+
+def geometry_of(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
+    """The constructor as a compiled program, which does not copy the basis."""
+    return _with_basis(_tables(crystal, basis, schedule), basis)

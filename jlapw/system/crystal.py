@@ -16,7 +16,6 @@ from jlapw.atom.elements import atomic_number
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import as_array, is_concrete, require_double_precision
 
-MAX_ATOMS = 1000
 _OPEN_GAP = 9.0  # bohr between planes of nuclei, below which images bond
 
 

@@ -5,6 +5,7 @@ and sigma = (grad n_up . grad n_up, grad n_up . grad n_down, grad n_down . grad 
 energy per volume. One that sets `uses_gradient = False` is given sigma = 0.
 """
 
+from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
@@ -73,23 +74,25 @@ class LDA(eqx.Module):
         return _slater(density).sum() + density.sum() * _pw92(density, (0.031091, 0.015545, 0.016887))
 
 
+VWN_UNPOLARISED = 0.0310907, -0.10498, 3.72744, 12.9352
+
+
+def vwn_fit(x: Any, a: float, x0: float, b: float, c: float) -> Any:
+    """Correlation per electron at x = sqrt(r_s). NumPy in, NumPy out."""
+    xp, q = np if isinstance(x, np.ndarray) else jnp, np.sqrt(4 * c - b * b)
+    quadratic, angle = x * x + b * x + c, xp.arctan(q / (2 * x + b))
+    shifted = xp.log((x - x0) ** 2 / quadratic) + 2 * (b + 2 * x0) / q * angle
+    return a * (xp.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0**2 + b * x0 + c) * shifted)
+
+
 class VWN(eqx.Module):
     """Slater exchange and fit V of Vosko, Wilk and Nusair, Can. J. Phys. 58, 1200 (1980)."""
 
     uses_gradient: ClassVar[bool] = False
 
     def __call__(self, density: Density, sigma: Sigma) -> Scalar:
-        x = jnp.sqrt(_seitz_radius(density))
-
-        def fit(a: float, x0: float, b: float, c: float) -> Scalar:
-            q = np.sqrt(4 * c - b * b)
-            quadratic, angle = x * x + b * x + c, jnp.arctan(q / (2 * x + b))
-            shifted = jnp.log((x - x0) ** 2 / quadratic) + 2 * (b + 2 * x0) / q * angle
-            return a * (
-                jnp.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0**2 + b * x0 + c) * shifted
-            )
-
-        para = fit(0.0310907, -0.10498, 3.72744, 12.9352)
+        fit = partial(vwn_fit, jnp.sqrt(_seitz_radius(density)))
+        para = fit(*VWN_UNPOLARISED)
         ferro = fit(0.01554535, -0.32500, 7.06042, 18.0578)
         stiffness = fit(-1 / (6 * np.pi**2), -0.0047584, 1.13107, 13.0045)
         return _slater(density).sum() + density.sum() * _spin_interpolation(density, para, ferro, stiffness)

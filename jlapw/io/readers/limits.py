@@ -1,6 +1,6 @@
 """The largest structure files that are read."""
 
-from jlapw.system.crystal import MAX_ATOMS
+from jlapw.system.limits import MAX_ATOMS
 
 MAX_FILE_BYTES = 16 * 2**20
 
