@@ -7,7 +7,7 @@ when it is first used. Importing jlapw turns on JAX's double precision.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jlapw.double_precision import turn_on
+from jlapw.jax_settings import apply_settings
 from jlapw.version import VERSION
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from jlapw.workflows.vibrations import elastic_constants, phonons
     from jlapw.xc.functionals import LDA, PBE
 
-turn_on()
+apply_settings()
 
 __version__ = VERSION
 

@@ -1,8 +1,6 @@
-"""Turns on JAX's double precision without importing JAX, which takes a second.
+"""What importing jlapw sets in JAX. It waits until JAX is imported, which takes a second."""
 
-An environment variable would do that too, but every child process would inherit it.
-"""
-
+import os
 import sys
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
@@ -12,6 +10,10 @@ from typing import Any
 
 def _set(jax: ModuleType) -> None:
     jax.config.update("jax_enable_x64", True)
+    # The older emitters compile in half the time, and run as fast. No option reaches a user's own jit but this one.
+    # XLA aborts on a flag that it does not know, hence the version.
+    if jax.lib.__version__.startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 class _AfterImport:
@@ -39,7 +41,7 @@ class _AfterImport:
         return spec
 
 
-def turn_on() -> None:
+def apply_settings() -> None:
     if "jax" in sys.modules:
         _set(sys.modules["jax"])
     else:
