@@ -16,6 +16,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import psutil
+from ase.units import Hartree
 from cases import CASES, DATA, SHARED, load_case
 
 import jlapw
@@ -36,6 +38,10 @@ def peak_gb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
+def resident_gb():
+    return psutil.Process().memory_info().rss / 1e9
+
+
 def product_gflops():
     a = np.ones((3000, 3000))
     multiply, a = jax.jit(lambda x: x @ x), jax.device_put(a)
@@ -43,11 +49,15 @@ def product_gflops():
 
 
 def useful_gflop(basis):
-    """Of a step with one expansion: H and S applied twice, the subspace algebra, and the density."""
+    """Of a step with one expansion: H and S applied and projected, the subspace algebra, and the density."""
     n, bands, rows = basis.size, basis.vectors, len(basis.kinds) * basis.layout.matched_rows
     return (
         2
-        * (2 * (3 * rows * n + 2 * n**2) * bands + 32 * n * bands**2 + (rows * n + n**2 / 2) * basis.bands)
+        * (
+            (4 * rows * n + 4 * n**2) * bands
+            + (7 * n + 2 * rows) * bands**2
+            + (rows * n + n**2 / 2) * basis.bands
+        )
         / 1e9
     )
 
@@ -57,15 +67,19 @@ def ours(name):
     solver = jlapw.Solver(devices=jax.devices())
     basis, first_build = timed(jlapw.Basis.build, crystal, **keywords)
     program, compilation = timed(lambda: jax.jit(jlapw.scf).lower(crystal, model, basis, solver).compile())
+    floor = resident_gb()  # JAX, its compiler and the program
     basis, build = timed(jlapw.Basis.build, crystal, **keywords)
     state, cycle = timed(program, crystal, model, basis, solver)
+    if cycle < 5:  # the first call also maps the program's memory
+        cycle = timed(program, crystal, model, basis, solver)[1]
     result = {"size": basis.size, "steps": int(state.check().iterations), "energy": float(state.free_energy)}
     result |= {
         "first_call_s": first_build + compilation + cycle,
         "compile_s": compilation,
         "warm_s": build + cycle,
     }
-    result |= {"step_s": cycle / result["steps"], "memory_gb": peak_gb()}
+    result |= {"step_s": cycle / result["steps"], "memory_gb": peak_gb(), "jax_share_gb": floor}
+    result["estimate_gb"] = basis.dimensions(model.spins).peak_bytes() / 1e9
     if CASES[name].get("forces"):
         timed(jlapw.forces, state)
         forces = timed(jlapw.forces, state)[1]  # one gradient holds the stress too
@@ -101,27 +115,29 @@ def elk(name):
 
 
 def whole_command(name):
-    """`jlapw scf` with an empty compilation cache, then with a full one."""
-    crystal, _, keywords = load_case(name)
+    """`jlapw scf` with an empty cache, a second time, and on a copy strained by 0.5%."""
+    case, (crystal, _, keywords) = CASES[name], load_case(name)
+    renamed = {"rmt": "rmt_bohr", "gmax_potential": "gmax_per_bohr"}
+    options = {renamed.get(key, key): value for key, value in keywords.items()}
+    options |= {
+        "xc": case["xc"],
+        "smearing_ev": case["fermi_dirac_width"] * Hartree,
+        "forces": "forces" in case,
+    }
+    options["moments"] = " ".join(map(str, crystal.moments))
     with tempfile.TemporaryDirectory() as folder:
-        crystal.to_ase().write(path := Path(folder) / "POSCAR")
-        radius = "{}={}".format(*next(iter(keywords["rmt"].items())))
-        flags = (
-            "--kpts",
-            *keywords["kpts"],
-            "--rmt-bohr",
-            radius,
-            "--rkmax",
-            7,
-            "--gmax-per-bohr",
-            12,
-            "--json",
+        (config := Path(folder) / "run.toml").write_text(
+            "".join(f"{key} = {json.dumps(value).replace(':', ' =')}\n" for key, value in options.items())
         )
-        options = {"env": os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}, "stderr": subprocess.DEVNULL}
-        return {
-            key: timed(lambda: run_json("-m", "jlapw", "scf", path, *flags, **options)["iterations"])[1]
-            for key in ("command_s", "cached_command_s")
-        }
+
+        def seconds(strain):
+            crystal.strained(strain * np.eye(3)).to_ase().write(path := Path(folder) / "POSCAR")
+            arguments = "-m", "jlapw", "scf", path, "--config", config, "--json"
+            quiet = {"env": os.environ | {"XDG_CACHE_HOME": folder}, "stderr": subprocess.DEVNULL}
+            return timed(lambda: run_json(*arguments, **quiet)["iterations"])[1]
+
+        times = {"command_s": seconds(0), "second_command_s": seconds(0)}
+        return times | ({"strained_command_s": seconds(0.005)} if name in ("si", "cu") else {})
 
 
 if __name__ == "__main__":
@@ -137,14 +153,14 @@ if __name__ == "__main__":
         raise SystemExit
     slabs = []
     for name in args.names:
-        one_blas_thread = {"OPENBLAS_NUM_THREADS": "1"} if args.cpu_devices > 1 else {}
+        one_blas_thread = {"OPENBLAS_NUM_THREADS": "1"}  # as the command line sets it
         result = run_json(
             __file__, "--worker", "--cpu-devices", args.cpu_devices, name, env=os.environ | one_blas_thread
         )
         if not args.no_elk and name not in SCALING_ONLY:
             result |= elk(name)
             result["ratio"] = result["elk_s"] / result["step_s" if name in PER_STEP else "warm_s"]
-        if name in ("si", "cu"):
+        if name not in SCALING_ONLY | PER_STEP:
             result |= whole_command(name)
         if name.startswith("cu110"):
             slabs.append((len(CASES[name]["symbols"]), result["step_s"], result["memory_gb"]))

@@ -44,13 +44,11 @@ def stages(name):
 
     def bands(eigensolver):
         return lambda h, c: solve_bands(
-            h, jlapw.Solver(eigensolver), c.solution.bands.vectors, c.factors, tolerance, jnp.array(False)
+            h, jlapw.Solver(eigensolver), c.solution.bands.vectors, tolerance, jnp.array(False)
         )
 
     def density(method):
-        return lambda h, b: valence_density(
-            h.geometry, h.radial, b, tolerance, method, solver.block_size, None
-        )
+        return lambda h, b: valence_density(h.geometry, h.radial, b, tolerance, method, solver.block_size)
 
     table = {
         "potential": (effective_potential, geometry, model, solution.density),

@@ -5,6 +5,7 @@ import time
 
 import ase.io
 import pytest
+from ase.constraints import FixAtoms
 from systems import ROOT
 
 SILICON = ROOT / "examples" / "si.cif"
@@ -54,12 +55,42 @@ def test_relaxation_writes_the_structure(tmp_path):
     atoms = ase.io.read(SILICON)
     perfect = atoms.get_distance(0, 1, mic=True)
     atoms.positions[1] += 0.02 * atoms.get_distance(0, 1, mic=True, vector=True)
+    atoms.set_constraint(FixAtoms([0]))
     atoms.write(tmp_path / "POSCAR")
     outcome = jlapw(
         "relax", tmp_path / "POSCAR", *QUICK, "--xc", "lda", "--output", tmp_path / "out.xyz", "--json"
     )
     assert outcome.returncode == 0, outcome.stderr
     assert abs(ase.io.read(tmp_path / "out.xyz").get_distance(0, 1, mic=True) - perfect) < 2e-3
+    assert ase.io.read(tmp_path / "out.xyz").constraints[0].index.tolist() == [0]
+
+
+def test_info_answers_for_a_job_that_would_be_refused(tmp_path):
+    ase.Atoms("He", cell=[150] * 3, pbc=True).write(tmp_path / "POSCAR")
+    outcome = jlapw("info", tmp_path / "POSCAR")
+    assert (
+        outcome.returncode == 0
+        and "matrices of order about" in outcome.stdout
+        and "Lower rkmax" in outcome.stdout
+    )
+
+
+def test_local_orbitals_and_energy_shifts_come_from_flags_or_a_file(tmp_path):
+    (tmp_path / "run.toml").write_text(
+        'local_orbitals = {Si = "sd"}\nenergy_shifts_ev = {Si = {d = 2.7211386}}'
+    )
+    for options in (
+        ("--config", tmp_path / "run.toml"),
+        ("--local-orbitals", "Si=s,d", "--energy-shifts-ev", "Si=d:2.7211386"),
+    ):
+        basis = json.loads(jlapw("info", SILICON, *options, "--json").stdout)["basis"]
+        assert basis["local_orbitals"] == {"Si": ["s", "d"]}
+        assert basis["energy_shifts"]["Si"] == pytest.approx({"d": 0.1})
+
+
+def test_the_installation_check_passes_on_a_cpu():
+    outcome = jlapw("check", "--json")
+    assert outcome.returncode == 0 and json.loads(outcome.stdout)["passed"], outcome.stdout
 
 
 def test_options_come_from_a_file_and_flags_override_it(tmp_path):

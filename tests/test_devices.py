@@ -74,3 +74,12 @@ def test_lowers_for_cuda_with_no_host_callback(function):
     )(*leaves)
     calls = " ".join(set(re.findall(r"custom_call @(\S+?)\(", exported.mlir_module())))
     assert "cusolver" in calls and "callback" not in calls and "lapack" not in calls
+
+
+def test_one_kpoint_spread_over_two_devices_gives_the_result_of_one():
+    output = subprocess.check_output(
+        [sys.executable, ROOT / "tests" / "spread_run.py"], text=True, timeout=900
+    )
+    pieces, (energy, force), (spread_energy, spread_force) = json.loads(output.splitlines()[-1])
+    assert pieces == 2 and abs(spread_energy - energy) < 1e-9
+    assert np.allclose(spread_force, force, rtol=0, atol=1e-7)
