@@ -12,7 +12,7 @@ import jlapw  # noqa: E402
 
 
 def results(devices):
-    crystal = rattled_crystal()
+    crystal = jlapw.Crystal(rattled_crystal().cell, rattled_crystal().positions, ["Si", "Si"])  # an even size
     basis = jlapw.Basis.build(crystal, **SMALL | {"kpts": (1, 1, 1), "kshift": (0.2, 0.3, 0.4)})
     state = jlapw.run(
         crystal, MODEL, basis, jlapw.Solver(density_tolerance=1e-7, devices=devices), progress=False

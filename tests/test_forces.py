@@ -8,7 +8,8 @@ from ase.units import Bohr, Hartree
 from systems import ELK, FCC, MODEL, SMALL, TIGHT, slope
 
 import jlapw
-from jlapw.cycle import kohn_sham
+from jlapw.cycle import step
+from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.loop import converge
 from jlapw.cycle.start import run_inputs
 from jlapw.workflows.tracking import basis_for
@@ -33,8 +34,9 @@ def test_forces_and_stress_are_the_slopes_of_the_energy(rattled):
 
 def test_forces_are_exact_when_radial_functions_and_core_are_held(rattled, monkeypatch):
     crystal, solution = rattled.crystal, rattled._carry.solution
-    monkeypatch.setattr(kohn_sham, "radial_functions", lambda *_: solution.radial)
-    monkeypatch.setattr(kohn_sham, "solve_core", lambda *_: solution.core)
+    monkeypatch.setattr(
+        step, "_problem", lambda _, __, *fields: Problem(*fields, solution.radial, solution.core)
+    )
     frozen = jax.jit(
         lambda c: (
             converge.__wrapped__(run_inputs(c, MODEL, rattled.basis, TIGHT, None)).solution.energies.total
@@ -121,17 +123,15 @@ def test_relaxation_with_a_fixed_atom_can_be_stored_and_resumed(rattled, tmp_pat
 
 def test_the_basis_is_rebuilt_only_when_it_no_longer_serves(silicon):
     crystal, basis = silicon.crystal, silicon.basis
-    assert basis_for(crystal.strained(0.003 * np.eye(3)), basis, {}) is basis
-    assert basis_for(crystal.strained(0.05 * np.eye(3)), basis, {"kpts": (4, 4, 4)}).size > basis.size
+    assert basis_for(crystal, basis, {}) is basis
     with pytest.warns(UserWarning, match="radii went"):
         squeezed = basis_for(
-            crystal.strained(-0.08 * np.eye(3)),
+            crystal.moved(0.92 * crystal.positions),
             basis,
             {"rmt": {"Si": 2.1}, "kpts": (4, 4, 4), "clearance": 0.1},
         )
     assert squeezed.settings.elements[0].radius < 2 and squeezed.settings.kpts == (4, 4, 4)
     assert basis_for(crystal.moved(crystal.positions + 0.1), basis, {"kpts": (4, 4, 4)}).operations == 48
-    assert basis_for(crystal.strained(0.3 * np.eye(3)), basis, {}) is None
     lowered = basis_for(crystal.moved(crystal.positions.at[1, 0].add(0.01)), basis, {"kpts": (4, 4, 4)})
     assert lowered.operations == 1 and lowered.settings.elements == basis.settings.elements
 

@@ -55,6 +55,17 @@ def test_a_stored_program_is_not_traced_again_unless_it_is_damaged(folder):
     assert as_a_new_process(jlapw.Model("lda"))[1] is True  # other code
 
 
+def test_a_program_stays_whole_when_jaxs_own_cache_has_it_too(folder):
+    threshold = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    try:
+        value, _ = as_a_new_process()
+        next(folder.iterdir()).unlink()
+        assert as_a_new_process() == (value, True) and as_a_new_process() == (value, False)
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", threshold)
+
+
 def test_other_source_or_flags_are_never_served(folder, monkeypatch):
     as_a_new_process()
     monkeypatch.setattr(disk_cache, "_SOURCE", "edited")
@@ -127,7 +138,9 @@ def test_each_stage_lowers_to_a_bounded_number_of_lines(silicon, monkeypatch):
     def count(self, *arguments):
         lowered = eqx.filter_jit(self._function).lower(*arguments)
         lines[self.__name__] = lowered.as_text().count("\n")
-        return eqx.filter_eval_shape(self._function, *arguments)
+        return jax.tree.map(
+            lambda x: np.zeros(x.shape, x.dtype), eqx.filter_eval_shape(self._function, *arguments)
+        )
 
     state = jlapw.State(silicon.crystal, MODEL, silicon.basis, silicon.solver, silicon._carry)
     monkeypatch.setattr(Program, "__call__", count)

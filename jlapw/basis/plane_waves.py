@@ -106,11 +106,11 @@ def pack_waves(
     g_max: float,
 ) -> Waves:
     """The tables of a set that is chosen already, here or in a stored file."""
-    padding = bucket(len(miller), 8) - len(miller)
+    padding = bucket(len(miller), 2 if len(miller) < 4096 else 8) - len(miller)
     return Waves(
         miller=np.pad(miller.astype(np.int32), ((0, padding), (0, 0))),
         mask=np.pad(np.ones(len(miller)), (0, padding)),
-        coupled_mask=1.0 * (np.arange(bucket(coupled, 8)) < coupled),
+        coupled_mask=1.0 * (np.arange(bucket(coupled, 4)) < coupled),
         step_filter=np.pad(step_filter, (0, padding)),
         q_max=np.array(STRAIN_MARGIN * g_max),
         grid=grid,

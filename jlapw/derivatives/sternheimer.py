@@ -25,6 +25,7 @@ from jlapw.numerics.types import Vectors
 
 _MAX_ITERATIONS = 200
 _REDUCTION = 0.05  # of the error in one solve
+_ROUNDING = 1e-12  # relative to the source
 _EMPTY = 1e-10  # an occupation below this does not respond
 _TOP_MARGIN = 1e-4  # hartree: nor does the top band, which is nearly empty and may have a twin outside
 
@@ -93,13 +94,20 @@ def _conjugate_gradients(
         )
 
     first = _Iteration(jnp.zeros_like(source), *precondition(source * (importance > 0)), jnp.int32(0))
+    # A source that lies within the bands leaves only rounding errors, on which the iteration would diverge.
+    noise = _ROUNDING**2 * jnp.sum(abs(source) ** 2, axis=0) @ importance
     before = first.squares @ importance
-    target = _REDUCTION**2 * before
+    target = jnp.maximum(_REDUCTION**2 * before, noise)
     last = jax.lax.while_loop(
         lambda s: (s.squares @ importance > target) & (s.steps < _MAX_ITERATIONS), step, first
     )
     after = last.squares @ importance
-    return nan_unless(after <= target, last.solution), last.residual, jnp.stack([before, after])
+    matters = ~(before <= noise)
+    return (
+        nan_unless(after <= target, last.solution),
+        last.residual * matters,
+        jnp.stack([before, after]) * matters,
+    )
 
 
 def solve_outside(

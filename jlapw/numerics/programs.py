@@ -7,6 +7,7 @@ import dataclasses
 import os
 import pickle
 import threading
+import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -220,7 +221,9 @@ class Program:
         def flat(leaves: list[Any]) -> Any:
             return self._function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
 
-        flat.__name__ = self._function.__name__
+        # An executable that came out of JAX's own cache is stored without its kernels: a new name avoids a hit.
+        has_cache = key is not None and jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+        flat.__name__ = self._function.__name__ + (f"_{uuid.uuid4().hex}" if has_cache else "")
         lowered = jax.jit(flat).lower(leaves)
         return _Prepared(
             _workers.submit(_compiled, lowered, _compiler_options(quick), key), _outputs(lowered)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.numerics.harmonics import angular_tables
 from jlapw.numerics.pointwise import pointwise
+from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.xc.functionals import uses_gradient
@@ -34,18 +35,16 @@ def _at_a_point(xc: Any, invariants: Float[Array, " invariant"], spins: int) -> 
 
 
 def _energies(
-    geometry: Geometry, xc: Any, invariants: Float[Array, "invariant point"], spins: int
+    schedule: Schedule, xc: Any, invariants: Float[Array, "invariant point"], spins: int
 ) -> Float[Array, " point"]:
-    return pointwise(xc, invariants, function=partial(_at_a_point, spins=spins), schedule=geometry.schedule)[
-        0
-    ]
+    return pointwise(xc, invariants, function=partial(_at_a_point, spins=spins), schedule=schedule)[0]
 
 
 def energy_density(
-    geometry: Geometry, xc: Any, values: Float[Array, "spin component point"]
+    xc: Any, values: Float[Array, "spin component point"], schedule: Schedule = ONE_BY_ONE
 ) -> Float[Array, " point"]:
     """`values` holds the density and, for a GGA, its three gradient components."""
-    return _energies(geometry, xc, _invariants(values), len(values))
+    return _energies(schedule, xc, _invariants(values), len(values))
 
 
 def interstitial_values(
@@ -79,4 +78,4 @@ def xc_energy(geometry: Geometry, xc: Any, density: Field) -> Float[Array, ""]:
     invariants = jnp.concatenate([_invariants(inside), _invariants(between)], axis=1)
     radial_weights = geometry.radial_weights[symmetry.sites] * symmetry.site_counts[:, None]
     weights = [(radial_weights[..., None] * angular_weights).ravel(), geometry.grid_weights.ravel()]
-    return _energies(geometry, xc, invariants, len(density.waves)) @ jnp.concatenate(weights)
+    return _energies(geometry.schedule, xc, invariants, len(density.waves)) @ jnp.concatenate(weights)

@@ -45,7 +45,7 @@ def _exchange_correlation(geometry: Geometry, model: Model, density: Field) -> F
     )
     whole_cell = jax.grad(
         lambda waves: energy_density(
-            geometry, model.xc, interstitial_values(geometry, model.xc, waves)
+            model.xc, interstitial_values(geometry, model.xc, waves), geometry.schedule
         ).mean()
     )
     return Field(values @ nodes.T, geometry.unweighted(whole_cell(density.waves)))

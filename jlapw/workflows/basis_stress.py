@@ -16,7 +16,9 @@ from jlapw.cycle.driver import converged_state
 from jlapw.cycle.state import State
 from jlapw.numerics.arguments import as_parameter
 
-_STEP = 0.02  # in ln K. It spans the volumes of an equation of state, and averages over the shells of G
+_STEP = (
+    0.04  # in ln K: wide enough to average over the shells of G, while the curvature adds only a few percent
+)
 _TOLERANCES = 2e-6, 1e-3  # of energy and density: the energy's error is of second order in the density's
 
 

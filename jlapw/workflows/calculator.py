@@ -53,8 +53,7 @@ class JLAPW(Calculator):
 
     @state.setter
     def state(self, state: State | None) -> None:
-        self._sequence = sequence.Sequence()
-        self._sequence.state = state
+        self._sequence = sequence.Sequence(state)
 
     def set(self, **keywords: Any) -> dict[str, Any]:
         calculator_keywords.check(keywords)

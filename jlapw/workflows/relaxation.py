@@ -1,7 +1,7 @@
 """Relaxation of positions and cell with an optax optimiser."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,8 @@ from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.properties.relaxed import Relaxation, Search, longest
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
-from jlapw.workflows.basis_stress import corrected_stress, cutoff_slope, energy_correction
+from jlapw.workflows.basis_stress import corrected_stress
+from jlapw.workflows.sequence import Sequence
 from jlapw.workflows.tracking import follow
 
 _STIFFNESS = 0.4  # hartree/bohr^2, of a typical bond: sets the first step
@@ -46,7 +47,7 @@ def _gradient(
     return jnp.concatenate([-force @ deformation.T, (by_strain + by_strain.T) / 2])
 
 
-def _free_atoms(fixed: Sequence[int], count: int) -> Float[np.ndarray, "atom 1"]:
+def _free_atoms(fixed: Collection[int], count: int) -> Float[np.ndarray, "atom 1"]:
     indices = np.asarray(fixed)
     if indices.size and (indices.dtype.kind not in "iu" or indices.min() < -count or indices.max() >= count):
         raise ValueError(f"fixed is {fixed!r}: give indices of atoms, from 0 to {count - 1}.")
@@ -95,7 +96,7 @@ def relax(
     *,
     optimiser: optax.GradientTransformation | None = None,
     cell: bool = False,
-    fixed: Sequence[int] = (),
+    fixed: Collection[int] = (),
     force_tolerance: float = 2e-4,
     stress_tolerance: float = 2e-6,
     max_steps: int = 100,
@@ -135,22 +136,20 @@ def relax(
         return longest(force) < force_tolerance and (not cell or float(abs(tension).max()) < stress_tolerance)
 
     last = last and last._replace(converged=relaxed(last.forces, last.stress))
-    slope: float | None = None
+    sequence = Sequence(last.state if last else None)
     while not last or not (last.converged or len(last.energies) >= max_steps):
-        state = follow(
-            _geometry(start, search.coordinates), model, solver, last.state if last else None, keywords
+        moved, earlier = _geometry(start, search.coordinates), last.state if last else None
+        state = (
+            sequence.advance(moved, model, solver, keywords)
+            if cell
+            else follow(moved, model, solver, earlier, keywords)
         )
         force, tension = forces_and_stress(state)
-        energy, force = float(state.free_energy), force * free
-        if last and not eqx.tree_equal(state.basis.reference, last.state.basis.reference):
-            search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
-            slope = None
+        energy, force = float(state.free_energy) + sequence.energy_shift, force * free
         if cell:
-            slope = cutoff_slope(state) if slope is None else slope
-            energy, tension = (
-                energy + energy_correction(state, slope),
-                jnp.asarray(corrected_stress(state, tension, slope)),
-            )
+            tension = jnp.asarray(corrected_stress(state, tension, sequence.slope()))
+        if earlier and not eqx.tree_equal(state.basis.reference, earlier.basis.reference):
+            search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
         gradient = _gradient(start, search.coordinates, force, tension * cell, state.crystal.volume)
         search = _advance(search, optimiser, energy, gradient, mask)
         energies = (*(last.energies if last else ()), energy)

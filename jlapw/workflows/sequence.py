@@ -16,10 +16,11 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status
 from jlapw.workflows.basis_stress import cutoff_slope, energy_correction, volume_change
-from jlapw.workflows.tracking import MOVING_CLEARANCE, OTHER_CRYSTAL_STRAIN, keeps_symmetry, misfit, restarted
+from jlapw.workflows.tracking import MOVING_CLEARANCE, keeps_symmetry, misfit, restarted, with_chosen_radii
 
 _AGREEMENT = 2e-5  # hartree per atom (0.54 meV), between a kept basis and a new one
 _KEPT_STRAIN = 0.004  # at most, with the same G vectors
+_OTHER_CRYSTAL_STRAIN = 0.15  # beyond it nothing of the last run is kept
 _SAME_RADIUS = 0.006  # relative: a difference this small is not worth a run
 
 
@@ -39,8 +40,8 @@ def _log_waves(basis: Basis) -> float:
 class Sequence:
     """`state` is that of the latest crystal. `energy_shift` takes its energy to a constant cutoff."""
 
-    def __init__(self) -> None:
-        self.state: State | None = None
+    def __init__(self, state: State | None = None) -> None:
+        self.state = state
         self.energy_shift = 0.0
         self._slope: float | None = None
         self._agreeing: list[Settings] = []  # new settings that were seen to give the energy of the kept ones
@@ -57,11 +58,13 @@ class Sequence:
     ) -> State:
         """The converged state of `crystal`, or CalculationError."""
         keywords, last = {"clearance": MOVING_CLEARANCE} | keywords, self.state
-        wanted = resolve_settings(crystal, **keywords)
         if last is None or not self._is_related(crystal, last):
-            return self._adopt(
-                restarted(crystal, model, Basis.build(crystal, **keywords), solver, None), wanted
-            )
+            state = restarted(crystal, model, Basis.build(crystal, **keywords), solver, None)
+            return self._adopt(state, state.basis.settings)
+        try:
+            wanted = resolve_settings(crystal, **keywords)
+        except ValueError:  # the keywords served before, so the user's own spheres have come to overlap
+            wanted = with_chosen_radii(crystal, last.basis.settings, keywords)
 
         status, strain = misfit(crystal, last.basis)
         kept = last.basis.settings
@@ -96,7 +99,7 @@ class Sequence:
     @staticmethod
     def _is_related(crystal: Crystal, last: State) -> bool:
         same_atoms = (last.crystal.symbols, last.crystal.moments) == (crystal.symbols, crystal.moments)
-        return same_atoms and misfit(crystal, last.basis)[1] <= OTHER_CRYSTAL_STRAIN
+        return same_atoms and misfit(crystal, last.basis)[1] <= _OTHER_CRYSTAL_STRAIN
 
     def _keeps_waves(self, crystal: Crystal, last: State, strain: float) -> bool:
         """The energy goes with the logarithm of the number of waves, which the correction follows only on average."""

@@ -1,4 +1,4 @@
-"""Follows a crystal as it moves: each run starts from the last, in a new basis only when the old one fails."""
+"""Follows atoms as they move: each run starts from the last, in a new basis only when the old one fails."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jlapw.basis.basis import Basis, rebuilt
-from jlapw.basis.settings import choose_mesh, resolve_settings
+from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.symmetry import space_group
 from jlapw.cycle.checks import geometry_status
 from jlapw.cycle.driver import run
@@ -20,8 +20,6 @@ from jlapw.system.model import Model
 from jlapw.system.status import Status
 
 MOVING_CLEARANCE = 0.1  # of each bond is left free, so that atoms have room to move
-_LARGEST_STRAIN = 0.004  # beyond it the cutoff has drifted enough to matter
-OTHER_CRYSTAL_STRAIN = 0.15  # beyond it nothing of the last run is kept
 
 
 @Program
@@ -51,39 +49,32 @@ def restarted(
     return run(crystal, model, basis, solver, last, progress=False).check()
 
 
-def basis_for(crystal: Crystal, basis: Basis, keywords: dict[str, Any]) -> Basis | None:
-    """`basis` if it still serves, a new one that keeps what settings it can, or None for another crystal."""
-    if (basis.reference.symbols, basis.reference.moments) != (crystal.symbols, crystal.moments):
-        return None
-    status, strain = misfit(crystal, basis)
-    if not status and strain < _LARGEST_STRAIN:
-        return basis
-    if not strain <= OTHER_CRYSTAL_STRAIN:
-        return None
+def with_chosen_radii(crystal: Crystal, old: Settings, keywords: dict[str, Any]) -> Settings:
+    """For spheres that have come to touch, even if the user gave their radii."""
+    given = {name: value for name, value in keywords.items() if name not in ("rmt", "gmax_potential")}
+    new = resolve_settings(crystal, **given)
+    warn(
+        f"Spheres touched, so their radii went from {old.keywords()['rmt']} to {new.keywords()['rmt']}; "
+        "the energy may jump a little. Raise clearance to avoid it."
+    )
+    return new
 
-    kept = basis.settings.keywords()
-    wanted = choose_mesh(crystal, keywords.get("kpts"), keywords.get("kspacing"), kept["precision"])
-    mesh = kept["kpts"] if np.all(np.array(wanted) <= 1.25 * np.array(kept["kpts"])) else wanted
-    symmetry = kept["symmetry"]
-    if Status.BROKEN_SYMMETRY in status:
-        symmetry = keeps_symmetry(crystal, basis)
+
+def basis_for(crystal: Crystal, basis: Basis, keywords: dict[str, Any]) -> Basis:
+    """For moved atoms in the same cell: `basis` if it still serves, or one that keeps what settings it can."""
+    status, settings = misfit(crystal, basis)[0], basis.settings
+    if not status:
+        return basis
+    symmetry = settings.symmetry and (Status.BROKEN_SYMMETRY not in status or keeps_symmetry(crystal, basis))
     if Status.SPHERES_OVERLAP in status:
-        given = {name: value for name, value in keywords.items() if name not in ("rmt", "gmax_potential")}
-        old, kept = kept["rmt"], resolve_settings(crystal, **given).keywords()
-        warn(
-            f"Spheres touched, so their radii went from {old} to {kept['rmt']}; "
-            "the energy may jump a little. Raise clearance to avoid it.",
-        )
-    kept.update(kpts=mesh, symmetry=symmetry)
-    return rebuilt(crystal, resolve_settings(crystal, **kept), basis)
+        settings = with_chosen_radii(crystal, settings, keywords)._replace(kpts=settings.kpts)
+    return rebuilt(crystal, settings._replace(symmetry=symmetry), basis)
 
 
 def follow(
     crystal: Crystal, model: Model, solver: Solver | None, last: State | None, keywords: dict[str, Any]
 ) -> State:
-    """The converged state of `crystal`, or CalculationError."""
+    """The converged state of `crystal`, which has the cell of `last`; or CalculationError."""
     keywords = {"clearance": MOVING_CLEARANCE} | keywords
-    basis = None if last is None else basis_for(crystal, last.basis, keywords)
-    if basis is None:
-        basis, last = Basis.build(crystal, **keywords), None
+    basis = Basis.build(crystal, **keywords) if last is None else basis_for(crystal, last.basis, keywords)
     return restarted(crystal, model, basis, solver, last)
