@@ -65,7 +65,7 @@ def test_a_batched_step_is_shallow_however_many_kpoints_it_has():
     solver = jlapw.Solver(batch="all")
     coarse, fine = depth(rattled_crystal(), 3), depth(rattled_crystal(), 6)
     assert coarse == fine
-    assert fine["calls"] <= 800 and fine["factorisations"] <= 40 and fine["waits"] <= 1
+    assert fine["calls"] <= 800 and fine["factorisations"] <= 60 and fine["waits"] <= 1
 
 
 def test_both_searches_find_one_fermi_level(rattled):

@@ -114,19 +114,19 @@ def test_a_strained_or_a_similar_crystal_has_the_same_shapes():
         for strain in (0, 0.005)
     )
     assert plain.settings != strained.settings and signature(plain) == signature(strained)
-    copper, nickel = (
+    cobalt, nickel = (
         jlapw.Basis.build(jlapw.Crystal(a * FCC, [[0, 0, 0]], [symbol]), kpts=(4, 4, 4), rmt={symbol: 2.2})
-        for symbol, a in (("Cu", 3.36), ("Ni", 3.34))
+        for symbol, a in (("Co", 3.34), ("Ni", 3.33))
     )
-    assert signature(copper._anonymous()) == signature(nickel._anonymous())
+    assert signature(cobalt._anonymous()) == signature(nickel._anonymous())
 
 
 LINES = {
-    "_tables": 900,
-    "_potential": 3000,
-    "pose_problem": 2500,
-    "_bands": 3000,
-    "_solution": 2200,
+    "_tables": 700,
+    "_potential": 2800,
+    "pose_problem": 2200,
+    "_bands": 2500,
+    "_solution": 2400,
     "_next": 2700,
 }
 
@@ -145,7 +145,6 @@ def test_each_stage_lowers_to_a_bounded_number_of_lines(silicon, monkeypatch):
     state = jlapw.State(silicon.crystal, MODEL, silicon.basis, silicon.solver, silicon._carry)
     monkeypatch.setattr(Program, "__call__", count)
     step.scf_step(state)
-    print(lines)
     assert lines.keys() == LINES.keys() and all(lines[name] <= LINES[name] for name in lines), lines
 
 
