@@ -18,7 +18,7 @@ import jlapw
 
 PSEUDOPOTENTIAL = Path("/usr/share/espresso/pseudo/Cu.pz-d-rrkjus.UPF")  # ultrasoft, LDA, 3d and 4s
 CUTOFFS, CONVERGED_CUTOFF, CONVERGED_RKMAX = (
-    (18, 20, 22, 25, 30),
+    (12, 14, 16, 18, 20, 25),
     40,
     10,
 )  # rydberg, with 8 times that for the density

@@ -7,20 +7,22 @@ from ase.units import Hartree
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
+from jlapw.system.crystal import widest_gaps
 
 # T S in hartree per atom. A transition metal has 2 to 5 mHa at the default width, and needs that width.
 _LARGE_FOR_LEVELS, _LARGE_FOR_BANDS = 5e-4, 6e-3
+_VACUUM = 7.0  # bohr between planes of nuclei along every axis: an atom or a molecule in a box
 
 
 def warn_of_large_entropy(state: State) -> State:
     if not is_concrete(state) or np.asarray(state.status).any():
         return state
     per_atom = -jax.device_get(state.energies.entropy) / len(state.crystal.symbols)
-    one_point = state.kweights.shape[-1] == 1 and state.basis.valence_electrons < 200
-    if np.max(per_atom) > (_LARGE_FOR_LEVELS if one_point else _LARGE_FOR_BANDS):
+    isolated = widest_gaps(state.crystal)[0].min() > _VACUUM
+    if np.max(per_atom) > (_LARGE_FOR_LEVELS if isolated else _LARGE_FOR_BANDS):
         cure = (
             "0.0005 Ha (0.014 eV) for an atom or a molecule, with spin"
-            if one_point
+            if isolated
             else "half of it, on a finer mesh"
         )
         warn(
