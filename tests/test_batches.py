@@ -160,3 +160,13 @@ def test_the_limit_of_a_container_or_a_batch_job_counts(tmp_path, monkeypatch):
     monkeypatch.setenv("JLAPW_MEMORY_GB", "much")
     with pytest.raises(ValueError, match="positive number"):
         machine.host_memory()
+
+
+def test_a_batch_serves_the_response_and_the_bands(rattled):
+    solver = jlapw.Solver(density_tolerance=1e-6, batch="all")
+    batched = jlapw.State(rattled.crystal, rattled.model, rattled.basis, solver, rattled._carry)
+    exact, frozen = jlapw.forces(batched, response=True), jlapw.forces(rattled)
+    assert 1e-7 < abs(exact - frozen).max() < 5e-5
+    assert np.allclose(exact, jlapw.forces(rattled, response=True), rtol=0, atol=1e-8)
+    bands = [jlapw.band_structure(state, points=3).energies for state in (batched, rattled)]
+    assert np.allclose(*bands, rtol=0, atol=1e-10)
