@@ -67,10 +67,7 @@ class Sequence:
             wanted = with_chosen_radii(crystal, last.basis.settings, keywords)
 
         status, strain = misfit(crystal, last.basis)
-        kept = last.basis.settings
-        symmetry = kept.symmetry and (
-            Status.BROKEN_SYMMETRY not in status or keeps_symmetry(crystal, last.basis)
-        )
+        kept, symmetry = last.basis.settings, keeps_symmetry(crystal, last.basis, status)
 
         def in_new_basis(settings: Settings, initial: State) -> State:
             basis = rebuilt(crystal, settings._replace(symmetry=symmetry), last.basis)

@@ -34,8 +34,10 @@ def misfit(crystal: Crystal, basis: Basis) -> tuple[Status, float]:
     return Status(int(_geometry_status(crystal._anonymous(), basis._anonymous()))), float(strain)
 
 
-def keeps_symmetry(crystal: Crystal, basis: Basis) -> bool:
+def keeps_symmetry(crystal: Crystal, basis: Basis, status: Status) -> bool:
     """If not, all symmetry is dropped: one rebuild then serves however the atoms move next."""
+    if not basis.settings.symmetry or Status.BROKEN_SYMMETRY not in status:
+        return basis.settings.symmetry
     return len(space_group(crystal).rotations) >= len(space_group(basis.reference).rotations)
 
 
@@ -65,7 +67,7 @@ def basis_for(crystal: Crystal, basis: Basis, keywords: dict[str, Any]) -> Basis
     status, settings = misfit(crystal, basis)[0], basis.settings
     if not status:
         return basis
-    symmetry = settings.symmetry and (Status.BROKEN_SYMMETRY not in status or keeps_symmetry(crystal, basis))
+    symmetry = keeps_symmetry(crystal, basis, status)
     if Status.SPHERES_OVERLAP in status:
         settings = with_chosen_radii(crystal, settings, keywords)._replace(kpts=settings.kpts)
     return rebuilt(crystal, settings._replace(symmetry=symmetry), basis)
