@@ -1,5 +1,6 @@
 """The atoms and their cell."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float
 from jlapw.atom.elements import atomic_number
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import as_array, is_concrete, require_double_precision
+from jlapw.system import sites
 from jlapw.system.vacuum import OPEN_GAP, widest_gaps
 
 
@@ -34,6 +36,11 @@ class Crystal(eqx.Module):
 
     `moments` are the starting magnetic moments in Bohr magnetons, used when the model has spin. Vectors make the
     magnetism non-collinear. `charge` counts the electrons that the cell lacks; a uniform background makes up for it.
+
+    `labels`, such as "Fe2", tell sites of one element apart. Symmetry never joins atoms with different labels, and
+    a label is a key wherever an element is one. `masses` are in atomic mass units, and set the phonons.
+    `fixed` says which coordinates of each atom a relaxation keeps: x, y and z, or with `fixed_axes="cell"` the
+    fractional ones.
     """
 
     cell: Float[Array, "3 3"]
@@ -41,15 +48,35 @@ class Crystal(eqx.Module):
     symbols: tuple[str, ...] = eqx.field(static=True)
     moments: tuple[Any, ...] = eqx.field(static=True)
     _charge: Float[Array, ""] | None
+    labels: tuple[str, ...] = eqx.field(static=True)
+    masses: tuple[float, ...] = eqx.field(static=True)
+    fixed: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    fixed_axes: str = eqx.field(static=True)
 
     def __init__(
-        self, cell: Any, positions: Any, symbols: Sequence[str], moments: Any = None, charge: Any = None
+        self,
+        cell: Any,
+        positions: Any,
+        symbols: Sequence[str],
+        moments: Any = None,
+        charge: Any = None,
+        *,
+        labels: Sequence[str] | None = None,
+        masses: Any = None,
+        fixed: Any = None,
+        fixed_axes: str = "cartesian",
     ) -> None:
         require_double_precision(cell, positions)
         self.cell, self.positions = as_array(cell), as_array(positions)
         self.symbols = tuple(map(str, symbols))
         self.moments = _checked_moments(moments, len(self.symbols))
         self._charge = None if charge is None else as_array(charge)
+        self.labels = sites.checked_labels(labels, self.symbols)
+        self.masses = sites.checked_masses(masses, self.symbols)
+        self.fixed = sites.checked_fixed(fixed, len(self.symbols))
+        if fixed_axes not in sites.FIXED_AXES:
+            raise ValueError(f'Unknown fixed_axes {fixed_axes!r}: use "cartesian" or "cell".')
+        self.fixed_axes = str(fixed_axes)
         self.check()
 
     @property
@@ -84,9 +111,22 @@ class Crystal(eqx.Module):
 
     @classmethod
     def from_ase(cls, atoms: ase.Atoms, charge: Any = None) -> "Crystal":
-        """Converts from angstrom. The crystal is periodic, with `charge`: this warns where the atoms are not."""
+        """Converts from angstrom. The crystal is periodic, with `charge`: this warns where the atoms are not.
+
+        Moments, masses, the array "labels" and constraints that fix coordinates are kept. A warning names any
+        other constraint.
+        """
         symbols, moments = atoms.get_chemical_symbols(), atoms.get_initial_magnetic_moments()
-        crystal = cls(atoms.cell.array / Bohr, atoms.positions / Bohr, symbols, moments, charge)
+        carried = {"labels": atoms.arrays.get(sites.LABELS_KEY), "masses": atoms.get_masses()}
+        crystal = cls(atoms.cell.array / Bohr, atoms.positions / Bohr, symbols, moments, charge, **carried)
+        if atoms.constraints:
+            fixed, axes, dropped = sites.fixed_from_constraints(atoms)
+            crystal = crystal._with(fixed=fixed, fixed_axes=axes)
+            if dropped:
+                warn(
+                    f"jlapw.relax cannot honour {', '.join(dropped)} here: it fixes coordinates along x, y and z, or "
+                    "along the cell's vectors. Relax with one of ASE's optimisers and the JLAPW calculator."
+                )
         gaps = widest_gaps(crystal)[0]
         if (tight := ~atoms.pbc & (gaps < OPEN_GAP)).any():
             warn(
@@ -103,7 +143,13 @@ class Crystal(eqx.Module):
 
     def to_ase(self) -> ase.Atoms:
         cell, positions = np.asarray(self.cell) * Bohr, np.asarray(self.positions) * Bohr
-        return ase.Atoms(self.symbols, positions, cell=cell, pbc=True, magmoms=self.moments)
+        atoms = ase.Atoms(self.symbols, positions, cell=cell, pbc=True, magmoms=self.moments)
+        if self.labels != self.symbols:
+            atoms.set_array(sites.LABELS_KEY, np.array(self.labels))
+        if self.masses != sites.standard_masses(self.symbols):
+            atoms.set_masses(self.masses)
+        atoms.set_constraint(sites.constraints_from_fixed(self.fixed, self.fixed_axes))
+        return atoms
 
     @property
     def volume(self) -> Float[Array, ""]:
@@ -115,19 +161,23 @@ class Crystal(eqx.Module):
 
     def moved(self, positions: Float[Array, "atom 3"]) -> "Crystal":
         """The same cell with new Cartesian positions."""
-        return Crystal(self.cell, positions, self.symbols, self.moments, self._charge)
+        return self._with(positions=positions)
 
     def strained(self, strain: Float[Array, "3 3"]) -> "Crystal":
         """Cell and positions times 1 + strain."""
         deformation = jnp.eye(3) + strain
-        cell, positions = self.cell @ deformation, self.positions @ deformation
-        return Crystal(cell, positions, self.symbols, self.moments, self._charge)
+        return self._with(cell=self.cell @ deformation, positions=self.positions @ deformation)
+
+    def _with(self, **changes: Any) -> "Crystal":
+        """A copy with other values for some of the constructor's arguments."""
+        kept = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
+        return Crystal(**kept | changes)
 
     def _with_moments(self, moments: Any) -> "Crystal":
-        return Crystal(self.cell, self.positions, self.symbols, moments, self._charge)
+        return self._with(moments=moments)
 
     def _anonymous(self) -> "Crystal":
-        """Without elements and moments, which compiled code does not read: so that other crystals share it."""
+        """Without what the atoms carry, which compiled code does not read: so that other crystals share it."""
         leaves, _ = jax.tree.flatten(self)
         return jax.tree.unflatten(_anonymous_structure(len(self.symbols), len(leaves) > 2), leaves)
 
