@@ -9,7 +9,6 @@ from typing import Any
 
 import ase
 import numpy as np
-from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixScaled
 from ase.data import atomic_masses, atomic_numbers
 from jaxtyping import Bool, Float
 
@@ -82,6 +81,8 @@ def _as_flags(
 
 def _held_directions(constraint: Any, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "_ 3"] | None:
     """Vectors along which an ASE constraint allows its atoms no move; None for one of another kind."""
+    from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixScaled
+
     kind = type(constraint)
     if kind is FixAtoms:
         return np.eye(3)
@@ -118,6 +119,10 @@ def fixed_from_constraints(atoms: ase.Atoms) -> tuple[Bool[np.ndarray, "atom 3"]
 
 def constraints_from_fixed(fixed: Any, axes: str) -> list[Any]:
     """The inverse of `fixed_from_constraints`."""
+    if not np.any(fixed):
+        return []
+    from ase.constraints import FixAtoms, FixCartesian, FixScaled  # slow: this imports most of SciPy
+
     flags, partly = np.asarray(fixed, bool), FixCartesian if axes == "cartesian" else FixScaled
     constraints = []
     for mask in np.unique(flags[flags.any(axis=1)], axis=0):
