@@ -10,9 +10,11 @@ import jlapw
 
 DATA = Path(__file__).parent / "data"
 SHARED = Path(__file__).parents[2] / "shared"  # other people's data
-CASES = json.loads((DATA / "speed_cases.json").read_text()) | json.loads(
-    (DATA / "elk_cases.json").read_text()
-)
+CASES = {
+    name: case
+    for kind in ("speed", "elk", "everyday")
+    for name, case in json.loads((DATA / f"{kind}_cases.json").read_text()).items()
+}
 KEYWORDS = "kpts", "kshift", "rmt", "rkmax", "lmax_apw", "lmax_potential", "gmax_potential", "valence"
 
 
