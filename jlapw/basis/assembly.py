@@ -30,6 +30,7 @@ from jlapw.basis.species import Sizes, species_tables
 from jlapw.basis.symmetry import Group, cartesian
 from jlapw.numerics.harmonics import gaunt
 from jlapw.system.crystal import Crystal
+from jlapw.system.sites import label_codes
 
 _MOST_PADDING = 1.35  # times the plane waves at one k, to reuse a compiled program
 
@@ -70,8 +71,7 @@ def tabulate(
     cell = np.asarray(crystal.cell)
     fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell) - origin
     sizes = _sizes(settings, radial_elements)
-    symbols = [element.symbol for element in settings.elements]
-    kinds = np.array([symbols.index(symbol) for symbol in crystal.symbols])
+    kinds = settings.kinds(crystal)
     local_rows = local_orbital_rows(sizes.layout, [settings.elements[kind] for kind in kinds])
     fewest_waves = int(kpoints.mask.sum(axis=1).min())
     if not fewest_waves or settings.spinor * (fewest_waves + len(local_rows)) < settings.vectors:
@@ -84,6 +84,7 @@ def tabulate(
         reduction=np.asarray(minkowski_reduce(cell)[1], dtype=float),
         tables=jax.tree.map(lambda *x: np.stack(x), *(species_tables(e, sizes) for e in settings.elements)),
         kinds=kinds,
+        labels=label_codes(crystal.labels),
         kpoints=kpoints,
         k_top=np.array(STRAIN_MARGIN * settings.k_max),
         waves=waves,

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt8
 
 from jlapw.basis.assembly import assemble
 from jlapw.basis.kpoints import warn_of_asymmetric_mesh
@@ -37,6 +37,7 @@ class Basis(eqx.Module):
     reduction: Float[Table, "3 3"]  # takes the cell to its shortest vectors
     tables: Species  # stacked over the elements
     kinds: Int[Table, " atom"]  # each atom's element
+    labels: UInt8[Table, "atom character"]  # the reference's, for terms that act on the atoms of one label
     kpoints: KPoints
     k_top: Float[Table, ""]  # q_max of the matching series
     waves: Waves
@@ -65,6 +66,8 @@ class Basis(eqx.Module):
         symmetry: False keeps time reversal alone, where it holds, so that atoms may move freely.
         model: needed if it has spin-orbit coupling, or an electric field that lowers the symmetry.
         p_half: False leaves out the p1/2 local orbitals that heavy elements get with spin-orbit coupling.
+
+        A label of the crystal may stand wherever a symbol does, and wins over its element.
         """
         if not isinstance(crystal, Crystal) or not is_concrete(crystal):
             raise ValueError(
@@ -131,8 +134,7 @@ class Basis(eqx.Module):
 
     @property
     def valence_electrons(self) -> int:
-        electrons = {element.symbol: element.valence_electrons for element in self.choices.elements}
-        return sum(electrons[symbol] for symbol in self.reference.symbols)
+        return self.choices.valence_electrons(self.reference)
 
     @property
     def electrons_in_bands(self) -> Float[Array, ""]:

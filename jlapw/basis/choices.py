@@ -54,6 +54,7 @@ class Element(NamedTuple):
     energy_shifts: tuple[tuple[int, float], ...]  # (l, hartree) added to the linearisation energy
     leak: float  # core electrons outside the sphere
     p_half: tuple[Shell, ...] = ()  # the p shells that have a local orbital of Dirac's p1/2 function
+    label: str = ""  # if these choices are for the atoms of one label alone
 
     @property
     def valence_electrons(self) -> int:

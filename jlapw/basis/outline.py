@@ -66,8 +66,7 @@ def _names(items: Any) -> str:
 
 
 def describe(crystal: Crystal, s: Settings, dimensions: Dimensions, order: str, operations: int) -> str:
-    electrons = {element.symbol: element.valence_electrons for element in s.elements}
-    total = sum(electrons[symbol] for symbol in crystal.symbols)
+    total = s.valence_electrons(crystal)
     spinors = "" if s.spinors == "none" else f" of spinors, for {DESCRIPTIONS[s.spinors]}"
     lines = [
         f"{crystal.formula}: {total} valence electrons, {s.bands} bands{spinors}",
@@ -78,10 +77,10 @@ def describe(crystal: Crystal, s: Settings, dimensions: Dimensions, order: str, 
         f"k-mesh {s.kpts} shifted by {s.kshift}: {dimensions.kpoints} irreducible points, "
         f"{operations} symmetry operations",
     ]
-    for e in s.elements:
+    for name, e in s.by_name.items():
         p_half = f", p1/2 {_names(e.p_half)}" if e.p_half else ""
         lines += [
-            f"{e.symbol}: radius {e.radius:g} bohr, core {_names(e.core)} (leak {e.leak:.1e}), "
+            f"{name}: radius {e.radius:g} bohr, core {_names(e.core)} (leak {e.leak:.1e}), "
             f"valence {_names(e.valence)}",
             f"  local orbitals: semicore {_names(e.semicore)}, APW+lo {_names('spdf'[: e.lmax_apw_lo + 1])}, "
             f"second derivative {_names(['spdf'[l] for l in e.second_derivatives])}{p_half}",

@@ -1,7 +1,7 @@
 """Sphere radii from the distances between atoms."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from ase.data import covalent_radii
@@ -32,8 +32,8 @@ def hardness(symbol: str) -> float:
     return 1.14 if shallow_d else 1.0
 
 
-def has_bonded_hydrogen(radii: Mapping[str, float]) -> bool:
-    return radii.get("H", np.inf) < _BONDED_HYDROGEN
+def has_bonded_hydrogen(spheres: Iterable[tuple[str, float]]) -> bool:
+    return any(symbol == "H" and radius < _BONDED_HYDROGEN for symbol, radius in spheres)
 
 
 def closest_distances(cell: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "atom atom"]:
@@ -53,22 +53,26 @@ def choose_radii(
     largest: float,
     clearance: float,
     heavy_ratio: float = 0.0,
+    keys: tuple[str, ...] | None = None,
 ) -> dict[str, float]:
     """Grow the spheres in proportion to their hardness, so that one K_max suits all, until they touch.
 
     `clearance` is the part of each distance left free. For its rate of growth, no sphere outgrows the tightest by
     more than a quarter, since a large R K_max makes the overlap matrix singular. Beside a covalent bond of
     hydrogen that would expose a heavy atom's core, so from Na on it may be `heavy_ratio` times as large.
+
+    Atoms with one of `keys`, by default their symbols, share a radius.
     """
-    kinds = list(dict.fromkeys(symbols))
-    members = [np.array(symbols) == kind for kind in kinds]
+    keys = keys or symbols
+    kinds, elements = zip(*dict(zip(keys, symbols)).items())
+    members = [np.array(keys) == kind for kind in kinds]
     room = (1 - clearance) * np.array([[distances[np.ix_(a, b)].min() for b in members] for a in members])
     # Atoms from B to Ne are small: they leave more of a bond to the partner's core.
-    rate = np.array([hardness(kind) * (0.9 if 5 <= atomic_number(kind) <= 10 else 1) for kind in kinds])
-    size = np.array([1.15 * covalent_radii[atomic_number(kind)] / Bohr for kind in kinds])
+    rate = np.array([hardness(s) * (0.9 if 5 <= atomic_number(s) <= 10 else 1) for s in elements])
+    size = np.array([1.15 * covalent_radii[atomic_number(s)] / Bohr for s in elements])
     limit = np.minimum(np.maximum(size, 2.2 * rate), largest)
     radii = np.array([given.get(kind, 0.0) for kind in kinds], dtype=float)
-    growing, heavy = radii == 0, np.array([atomic_number(kind) > 10 for kind in kinds])
+    growing, heavy = radii == 0, np.array([atomic_number(s) > 10 for s in elements])
     while growing.any():
         speed = rate * growing
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -78,11 +82,11 @@ def choose_radii(
             to_stop = np.where(growing, np.minimum(to_touch.min(axis=1), (limit - radii) / speed), np.inf)
         radii += speed * max(to_stop.min(), 0)
         growing &= to_stop > to_stop.min() + 1e-9
-        beside_hydrogen = has_bonded_hydrogen({kind: r for kind, r, g in zip(kinds, radii, growing) if not g})
+        beside_hydrogen = has_bonded_hydrogen((s, r) for s, r, g in zip(elements, radii, growing) if not g)
         ratio = np.maximum(1.25 * rate, heavy_ratio * heavy * beside_hydrogen)
         limit = np.minimum(limit, ratio * (radii / rate)[~growing].min())
     chosen = {kind: float(given.get(kind, np.floor(100 * r + 1e-6) / 100)) for kind, r in zip(kinds, radii)}
-    _check(symbols, distances, chosen)
+    _check(keys, distances, chosen)
     return chosen
 
 

@@ -5,6 +5,8 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+from ase.data import atomic_numbers
+from jaxtyping import Int
 
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element
@@ -39,6 +41,20 @@ class Settings(NamedTuple):
     spinors: Spinors = "none"
     axis: tuple[float, ...] = ()  # of the magnetisation, which the symmetry must keep or reverse
     polar: tuple[float, ...] = ()  # of an electric field, which it must keep; in units of the reciprocal cell
+
+    @property
+    def by_name(self) -> dict[str, Element]:
+        """A label has an entry only if a keyword names it. Other atoms share their element's."""
+        return {element.label or element.symbol: element for element in self.elements}
+
+    def kinds(self, crystal: Crystal) -> Int[np.ndarray, " atom"]:
+        """The place of each atom's choices in `elements`."""
+        names = list(self.by_name)
+        return np.array([names.index(key) for key in crystal._keys(names)])
+
+    def valence_electrons(self, crystal: Crystal) -> int:
+        electrons = [element.valence_electrons for element in self.elements]
+        return sum(electrons[kind] for kind in self.kinds(crystal))
 
     @property
     def k_max(self) -> float:
@@ -83,11 +99,12 @@ class Settings(NamedTuple):
         plain = {name: value for name, value in self._asdict().items() if name not in derived}
         if self.spinors != "none":
             plain["p_half"] = any(element.p_half for element in self.elements)
+        named = self.by_name.items()
         return plain | {
-            "rmt": {e.symbol: e.radius for e in self.elements},
-            "valence": {e.symbol: [str(shell) for shell in e.valence] for e in self.elements},
-            "local_orbitals": {e.symbol: ["spdf"[l] for l in e.second_derivatives] for e in self.elements},
-            "energy_shifts": {e.symbol: {"spdf"[l]: x for l, x in e.energy_shifts} for e in self.elements},
+            "rmt": {name: e.radius for name, e in named},
+            "valence": {name: [str(shell) for shell in e.valence] for name, e in named},
+            "local_orbitals": {name: ["spdf"[l] for l in e.second_derivatives] for name, e in named},
+            "energy_shifts": {name: {"spdf"[l]: x for l, x in e.energy_shifts} for name, e in named},
         }
 
 
@@ -97,12 +114,18 @@ def _three(name: str, values: Any, low: float, high: float, whole: bool = False)
     return tuple(number(name, value, low, high, whole) for value in values)
 
 
-def _by_element(name: str, values: Any) -> Mapping[str, Any]:
+def _by_site(name: str, values: Any, crystal: Crystal) -> dict[str, Any]:
+    """Elements that the crystal lacks may be named, so that one table serves many crystals."""
     if not isinstance(values, Mapping | None):
-        raise ValueError(f"{name} is {values!r}: give a dict from chemical symbols to values.")
-    for symbol in values or {}:
-        atomic_number(symbol)
-    return values or {}
+        raise ValueError(f"{name} is {values!r}: give a dict from chemical symbols or labels to values.")
+    for key in values or {}:
+        if key not in crystal.labels and not atomic_numbers.get(key):
+            raise crystal._unknown_key(name, key)
+    return {str(key): value for key, value in (values or {}).items()}
+
+
+def _entry(table: Mapping[str, Any], name: str, symbol: str, default: Any = None) -> Any:
+    return table.get(name, table.get(symbol, default))
 
 
 def choose_mesh(crystal: Crystal, kpts: Any, kspacing: float | None, precision: str) -> tuple[int, ...]:
@@ -129,22 +152,25 @@ def _heavy_ratio(precision: str, rkmax: Any) -> float:
     return _HEAVY_RKMAX / max(0.9 * PRECISIONS[precision].rkmax, given)
 
 
-def _wanted_rkmax(radii: Mapping[str, float], precision: str, augmentation: str) -> dict[str, float]:
+def _wanted_rkmax(symbol: str, relieved: bool, precision: str, augmentation: str) -> float:
     """One tight bond should not set the cutoff of a cell of large spheres: H to F then get up to a fifth less."""
-    relieved = has_bonded_hydrogen(radii) and max(map(atomic_number, radii)) > 10
-    share = {s: np.clip(0.8 + (atomic_number(s) - 7) / 15, 0.8, 1) if relieved else 1 for s in radii}
-    return {s: share[s] * PRECISIONS[precision].rkmax * hardness(s) + (augmentation == "lapw") for s in radii}
+    share = np.clip(0.8 + (atomic_number(symbol) - 7) / 15, 0.8, 1) if relieved else 1
+    return share * PRECISIONS[precision].rkmax * hardness(symbol) + (augmentation == "lapw")
 
 
 def _chosen_rkmax(
-    radii: Mapping[str, float], precision: str, augmentation: str, given: Mapping[str, float]
+    spheres: Mapping[str, tuple[str, float]], precision: str, augmentation: str, given: Mapping[str, float]
 ) -> float:
     """Of the smallest sphere, at the K_max that the most demanding element needs."""
-    wanted = _wanted_rkmax(radii, precision, augmentation) | dict(given)
-    k_max = max(number(f"rkmax[{s!r}]", wanted[s], 1, MAX_RKMAX) / radii[s] for s in radii)
+    symbols, radii = zip(*spheres.values())
+    relieved = has_bonded_hydrogen(spheres.values()) and max(map(atomic_number, symbols)) > 10
+    k_max = 0.0
+    for name, (symbol, radius) in spheres.items():
+        wanted = _entry(given, name, symbol, _wanted_rkmax(symbol, relieved, precision, augmentation))
+        k_max = max(k_max, number(f"rkmax[{name!r}]", wanted, 1, MAX_RKMAX) / radius)
     if not given:
-        k_max = min(k_max, _AUTOMATIC_RKMAX / max(radii.values()))
-    return round(min(radii.values()) * k_max, 2)
+        k_max = min(k_max, _AUTOMATIC_RKMAX / max(radii))
+    return round(min(radii) * k_max, 2)
 
 
 def resolve_settings(
@@ -180,16 +206,26 @@ def resolve_settings(
     rules, spinors = PRECISIONS[precision], spinors_for(crystal, model)
     p_half = p_half is not False and model is not None and model.relativity == "spin-orbit"
 
-    given = {s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_element("rmt", rmt).items()}
+    given = {
+        s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_site("rmt", rmt, crystal).items()
+    }
+    cutoffs = _by_site("rkmax", rkmax, crystal) if isinstance(rkmax, Mapping) else {}
+    valence, extra = (
+        _by_site("valence", valence, crystal),
+        _by_site("local_orbitals", local_orbitals, crystal),
+    )
+    shifts = _by_site("energy_shifts", energy_shifts, crystal)
+    names = crystal._keys({*given, *cutoffs, *valence, *extra, *shifts})
+
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
     clearance = number("clearance", clearance, 0, 0.5)
-    radii = choose_radii(
-        crystal.symbols, distances, given, rules.largest_radius, clearance, _heavy_ratio(precision, rkmax)
-    )
+    keys, ratio = crystal._keys(given), _heavy_ratio(precision, rkmax)
+    radii = choose_radii(crystal.symbols, distances, given, rules.largest_radius, clearance, ratio, keys)
+    spheres = {name: (symbol, radii[key]) for name, symbol, key in zip(names, crystal.symbols, keys)}
     smallest, largest = min(radii.values()), max(radii.values())
 
     if rkmax is None or isinstance(rkmax, Mapping):
-        rkmax = _chosen_rkmax(radii, precision, augmentation, _by_element("rkmax", rkmax))
+        rkmax = _chosen_rkmax(spheres, precision, augmentation, cutoffs)
     k_max = number("rkmax", rkmax, 1, MAX_RKMAX) / smallest
     if k_max * largest > MAX_RKMAX:
         raise ValueError(
@@ -201,15 +237,12 @@ def resolve_settings(
     if lmax_apw is None:
         lmax_apw = max(rules.lmax_apw, min(round(k_max * largest), 12))
 
-    valence, extra = _by_element("valence", valence), _by_element("local_orbitals", local_orbitals)
-    shifts = _by_element("energy_shifts", energy_shifts)
-    elements = {
-        s: choose_element(
-            s, r, precision, augmentation, valence.get(s), extra.get(s), shifts.get(s, {}), p_half
-        )
-        for s, r in radii.items()
-    }
-    atoms = [elements[symbol] for symbol in crystal.symbols]
+    elements = {}
+    for name, (s, radius) in spheres.items():
+        asked = _entry(valence, name, s), _entry(extra, name, s), _entry(shifts, name, s, {})
+        element = choose_element(s, radius, precision, augmentation, *asked, p_half)
+        elements[name] = element._replace(label="" if name == s else name)
+    atoms = [elements[name] for name in names]
     per_orbital, charge = 1 + (spinors != "none"), float(crystal.charge)
     electrons = sum(atom.valence_electrons for atom in atoms) - charge
     if electrons <= 0:

@@ -67,12 +67,12 @@ class Group(NamedTuple):
 
 
 def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = TOLERANCE) -> Group:
-    """Atoms with different signed moments count as different kinds. Vector moments give the magnetic group."""
+    """Atoms with different labels or signed moments are different kinds. Vector moments give the magnetic group."""
     if not use_symmetry:
         signs = np.ones(1, int) if crystal.noncollinear else None
         return Group(np.eye(3, dtype=int)[None], np.zeros((1, 3)), signs)
     cell = np.asarray(crystal.cell)
-    labels = list(crystal.symbols if crystal.noncollinear else zip(crystal.symbols, crystal.moments))
+    labels = list(crystal.labels if crystal.noncollinear else zip(crystal.labels, crystal.moments))
     fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell)
     structure: Any = cell, fractional, [labels.index(x) for x in labels]
     with warnings.catch_warnings():

@@ -100,6 +100,10 @@ def info(options: Options) -> None:
         "cell_angstrom": atoms.cell.array,
         "positions_angstrom": atoms.positions,
         "starting_moments_bohr_magneton": job.crystal.moments,
+        "labels": job.crystal.labels,
+        "masses_amu": job.crystal.masses,
+        "fixed": job.crystal.fixed,
+        "fixed_axes": job.crystal.fixed_axes,
         "basis": settings.keywords(),
     }
     show(results | (state_results(job.stored) if job.stored else {}), options["json"], tables)

@@ -62,7 +62,7 @@ def with_charge(crystal: Crystal, charge: float | None) -> Crystal:
     """A neutral cell has no charge at all, and so runs the same programs with or without --charge 0."""
     if charge is None or (charge == float(crystal.charge) and (charge or crystal._charge is None)):
         return crystal
-    return Crystal(crystal.cell, crystal.positions, crystal.symbols, crystal.moments, charge or None)
+    return crystal._with(charge=charge or None)
 
 
 def _axis(options: Options, crystal: Crystal, spin: bool, default: Any) -> Any:
@@ -78,6 +78,17 @@ def _axis(options: Options, crystal: Crystal, spin: bool, default: Any) -> Any:
     return options["axis"]
 
 
+def _spelt_as_in(crystal: Crystal, table: dict[str, Any]) -> dict[str, Any]:
+    """Options may write an element or a label in any case, if that leaves no doubt."""
+    known = set(crystal.symbols + crystal.labels)
+
+    def spelt(key: str) -> str:
+        alike = [name for name in known if name.lower() == key.lower()]
+        return alike[0] if len(alike) == 1 else key
+
+    return {spelt(key): value for key, value in table.items()}
+
+
 def _without_matrices(hubbard: dict[str, Hubbard]) -> dict[str, Hubbard]:
     return {symbol: Hubbard(each.shell, each.u, each.j) for symbol, each in hubbard.items()}
 
@@ -85,9 +96,9 @@ def _without_matrices(hubbard: dict[str, Hubbard]) -> dict[str, Hubbard]:
 def _hubbard(options: Options, crystal: Crystal, stored: dict[str, Hubbard]) -> dict[str, Hubbard]:
     """Stored starting matrices are dropped: a new run starts from the converged ones."""
     chosen = _without_matrices(stored)
-    for symbol, given in (options["hubbard_ev"] or {}).items():
-        if symbol not in crystal.symbols:
-            raise ValueError(f"--hubbard-ev names {symbol}, which {crystal.formula} lacks: correct it.")
+    for symbol, given in _spelt_as_in(crystal, options["hubbard_ev"] or {}).items():
+        if symbol not in crystal.symbols + crystal.labels:
+            raise crystal._unknown_key("--hubbard-ev", symbol)
         chosen.pop(symbol, None)
         if given:
             chosen[symbol] = hubbard_from(symbol, given)
@@ -131,7 +142,7 @@ def model_from(options: Options, crystal: Crystal, stored: Model | None, file_ax
     )
 
 
-def basis_keywords(options: Options) -> Options:
+def basis_keywords(options: Options, crystal: Crystal) -> Options:
     same = (
         "precision",
         "kpts",
@@ -147,13 +158,14 @@ def basis_keywords(options: Options) -> Options:
         "symmetry",
     )
     shifts = options["energy_shifts_ev"]
-    return _given(
+    keywords = _given(
         **{name: options[name] for name in same},
         kspacing=_scaled(options["kspacing_per_angstrom"], Bohr),
         rmt=options["rmt_bohr"],
         energy_shifts=shifts and {s: {l: x / Hartree for l, x in each.items()} for s, each in shifts.items()},
         gmax_potential=options["gmax_per_bohr"],
     )
+    return {name: _spelt_as_in(crystal, x) if isinstance(x, dict) else x for name, x in keywords.items()}
 
 
 def solver_from(options: Options, devices: tuple[Any, ...] | None) -> Solver:

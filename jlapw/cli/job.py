@@ -33,7 +33,9 @@ from jlapw.system.crystal import Crystal
 
 
 def _same_crystal(a: Crystal, b: Crystal) -> bool:
+    """`a` is stored. It may lack labels, which earlier releases did not read from a file."""
     same_atoms = (a.symbols, a.moments, float(a.charge)) == (b.symbols, b.moments, float(b.charge))
+    same_atoms &= a.labels in (a.symbols, b.labels)
     return same_atoms and all(
         np.allclose(x, y, rtol=0, atol=1e-9) for x, y in ((a.cell, b.cell), (a.positions, b.positions))
     )
@@ -52,12 +54,22 @@ _DEPENDENT = {
 }
 
 
-def _on_top_of(stored: Options, given: Options) -> Options:
+def _merged(stored: Options, given: Options, crystal: Crystal) -> Options:
+    """Tables by element and label. A stored label that only repeats its element's value follows a new one."""
+    followers = {
+        label: given[symbol]
+        for symbol, label in zip(crystal.symbols, crystal.labels)
+        if symbol in given and label in stored and stored[label] == stored.get(symbol, stored[label])
+    }
+    return stored | followers | given
+
+
+def _on_top_of(stored: Options, given: Options, crystal: Crystal) -> Options:
     changed = [name for name, value in given.items() if value != stored.get(name)]
     dropped = " ".join(_DEPENDENT.get(name, "") for name in changed).split()
     kept = {name: value for name, value in stored.items() if name not in dropped}
     return kept | {
-        name: kept.get(name, {}) | value if isinstance(value, dict) else value
+        name: _merged(kept.get(name, {}), value, crystal) if isinstance(value, dict) else value
         for name, value in given.items()
     }
 
@@ -78,9 +90,9 @@ class Job:
             crystal, stored_model = Crystal.from_ase(self.atoms, options["charge"]), None
         self.crystal = with_moments(with_charge(crystal, options["charge"]), options)
         self.model = model_from(options, self.crystal, stored_model, self.atoms.info.get(AXIS_KEY))
-        self.keywords = basis_keywords(options)
+        self.keywords = basis_keywords(options, self.crystal)
         if self.stored:
-            self.keywords = _on_top_of(self._inherited(self.stored), self.keywords)
+            self.keywords = _on_top_of(self._inherited(self.stored), self.keywords, self.crystal)
 
     @property
     def spinors(self) -> Spinors:

@@ -64,6 +64,8 @@ def state_results(state: State) -> Results:
     }
     if charge := float(state.crystal.charge):
         results["charge"] = charge
+    if state.crystal.labels != state.crystal.symbols:
+        results["labels"] = state.crystal.labels
     if state.model.spin:
         results |= _magnetic_results(state)
     if state.model.hubbard:

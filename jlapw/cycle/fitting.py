@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.spinors import DESCRIPTIONS, spinors_for
@@ -40,10 +41,12 @@ def require_matching(crystal: Crystal, model: Model, basis: Basis) -> None:
         raise ValueError(
             "The starting moments break the symmetry of the basis: build it from the crystal with these moments."
         )
-    for symbol, hubbard in model.hubbard.items():
-        _require_shell(symbol, hubbard, basis)
+    _require_labels(crystal, model, basis)
+    for key, hubbard in model.hubbard.items():
+        mine = np.array(crystal._keys(model.hubbard)) == key
+        _require_shell(key, hubbard, mine, basis)
         if hubbard.occupations is not None:
-            _require_occupations(symbol, hubbard, model, basis)
+            _require_occupations(key, hubbard, mine, model, basis)
     if model._needs_slab:
         _require_slab(crystal, model, basis)
     if needed == "axial":
@@ -55,8 +58,36 @@ def _same_order(crystal: Crystal, reference: Crystal) -> bool:
     if crystal.noncollinear:
         ours, theirs = (np.array(c.moments) / np.abs(c.moments).max() for c in (crystal, reference))
         return min(abs(ours - theirs).max(), abs(ours + theirs).max()) < MOMENT_TOLERANCE
-    kinds = set(zip(reference.symbols, reference.moments))
-    return len(set(zip(reference.symbols, reference.moments, crystal.moments))) == len(kinds)
+    kinds = set(zip(reference.labels, reference.moments))
+    return len(set(zip(reference.labels, reference.moments, crystal.moments))) == len(kinds)
+
+
+def _splits_equivalent_atoms(labels: tuple[str, ...], basis: Basis) -> bool:
+    """Under jit the orbits are unknown, and atoms that the reference does not tell apart count as equivalent."""
+    if is_concrete(basis.symmetry.site_of):
+        orbits = np.asarray(basis.symmetry.site_of).tolist()
+    else:
+        orbits = list(zip(basis.reference.labels, basis.reference.moments))
+    return basis.operations > 1 and len(set(zip(orbits, labels))) > len(set(orbits))
+
+
+def _require_labels(crystal: Crystal, model: Model, basis: Basis) -> None:
+    """Other labels than the reference's are fine as long as nothing depends on the difference."""
+    for key in model.hubbard:
+        if key not in crystal.symbols + crystal.labels:
+            raise crystal._unknown_key("hubbard", key)
+    if crystal.labels == basis.reference.labels:
+        return
+    cure = "build it from the crystal with these labels"
+    if _splits_equivalent_atoms(crystal.labels, basis):
+        raise ValueError(f"The labels break the symmetry of the basis: {cure}.")
+    for table, what in (basis.choices.by_name, "radius and shells"), (model.hubbard, "U"):
+        for atom, (ours, theirs) in enumerate(zip(crystal._keys(table), basis.reference._keys(table))):
+            if ours != theirs:
+                raise ValueError(
+                    f"Atom {atom} has the label {crystal.labels[atom]}, but {basis.reference.labels[atom]} in the "
+                    f"basis, which decides its {what}: {cure}."
+                )
 
 
 def _require_kept_axis(model: Model, basis: Basis) -> None:
@@ -85,29 +116,29 @@ def _require_slab(crystal: Crystal, model: Model, basis: Basis) -> None:
         )
 
 
-def _require_shell(symbol: str, hubbard: Hubbard, basis: Basis) -> None:
-    if symbol not in basis.reference.symbols:
-        raise ValueError(
-            f"hubbard names {symbol}, which {basis.reference.formula} lacks: correct it, or leave it out."
-        )
-    element = next(e for e in basis.choices.elements if e.symbol == symbol)
-    if len(shells := [str(shell) for shell in element.valence if shell.l == hubbard.l]) > 1:
-        raise ValueError(
-            f"U would act on both {' and '.join(shells)} of {symbol}: leave {shells[0]} out of Basis.build(valence=)."
-        )
+def _require_shell(key: str, hubbard: Hubbard, mine: Bool[np.ndarray, " atom"], basis: Basis) -> None:
+    for kind in np.unique(basis.choices.kinds(basis.reference)[mine]):
+        valence = basis.choices.elements[kind].valence
+        if len(shells := [str(shell) for shell in valence if shell.l == hubbard.l]) > 1:
+            raise ValueError(
+                f"U would act on both {' and '.join(shells)} of {key}: leave {shells[0]} out of Basis.build(valence=)."
+            )
 
 
-def _require_occupations(symbol: str, hubbard: Hubbard, model: Model, basis: Basis) -> None:
+def _require_occupations(
+    key: str, hubbard: Hubbard, mine: Bool[np.ndarray, " atom"], model: Model, basis: Basis
+) -> None:
     given, size = hubbard.occupations, 2 * hubbard.l + 1
-    mine = np.array(basis.reference.symbols) == symbol
+    if not mine.any():
+        raise ValueError(f"Every atom of {key} has a U under its label: give the occupations there.")
     shape = (int(mine.sum()), *((model.spins, size, size) if basis.spinor == 1 else (2 * size, 2 * size)))
     if given.shape != shape:
-        raise ValueError(f"The occupations of {symbol} have the shape {given.shape}: give {shape}.")
+        raise ValueError(f"The occupations of {key} have the shape {given.shape}: give {shape}.")
     if inside_jit() or not is_concrete((given, basis)):
         return
     start = Occupations.on_atoms(given, mine[:, None, None, None])
     if not abs(start.symmetrised(basis).packed - start.packed).max() < 1e-2:
         raise ValueError(
-            f"The occupations of {symbol} are not Hermitian, or break the symmetry of the basis: "
+            f"The occupations of {key} are not Hermitian, or break the symmetry of the basis: "
             "correct them, or build it with symmetry=False."
         )

@@ -172,15 +172,16 @@ class State(eqx.Module):
 
     @property
     def occupation_matrices(self) -> dict[str, Array]:
-        """For each element with a Hubbard U: [its atoms, spin, m, m] in real harmonics, with eigenvalues from 0 to 1.
+        """For each key of `model.hubbard`: [its atoms, spin, m, m] in real harmonics, with eigenvalues from 0 to 1.
 
+        An element's atoms are those whose labels are no keys themselves.
         For spinors: complex [its atoms, 2 m, 2 m], with spin up along z before spin down.
         """
-        symbols = np.array(self.crystal.symbols)
+        keys = np.array(self.crystal._keys(self.model.hubbard))
         return {
-            term.symbol: self.density.terms[term.name].as_reported()[symbols == term.symbol]
+            term.key: self.density.terms[term.name].as_reported()[keys == term.key]
             for term in terms_of(self.model)
-            if isinstance(term, HubbardTerm)
+            if isinstance(term, HubbardTerm) and term.key in keys
         }
 
     def _schedule(self, **keywords: bool) -> Schedule:

@@ -1,7 +1,7 @@
 """The atoms and their cell."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import cache
 from typing import Any
 
@@ -172,6 +172,16 @@ class Crystal(eqx.Module):
         """A copy with other values for some of the constructor's arguments."""
         kept = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
         return Crystal(**kept | changes)
+
+    def _keys(self, table: Container[str]) -> tuple[str, ...]:
+        """Each atom's key in a table of elements and labels, where a label wins over its element."""
+        return sites.site_keys(self.symbols, self.labels, table)
+
+    def _unknown_key(self, place: str, key: Any) -> ValueError:
+        known = ", ".join(dict.fromkeys(self.symbols + self.labels))
+        return ValueError(
+            f"Unknown element or label: {place} names {key}, which {self.formula} lacks. Use one of {known}."
+        )
 
     def _with_moments(self, moments: Any) -> "Crystal":
         return self._with(moments=moments)

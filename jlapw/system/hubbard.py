@@ -1,4 +1,4 @@
-"""The parameters of DFT+U for one element."""
+"""The parameters of DFT+U for one element or label."""
 
 from typing import Any
 
@@ -10,9 +10,9 @@ from jlapw.xc.functionals import Parameter
 
 
 class Hubbard(eqx.Module):
-    """U and J in hartree, on the "d" or "f" (or "s" or "p") part of each sphere of an element.
+    """U and J in hartree, on the "d" or "f" (or "s" or "p") part of each sphere of an element or a label.
 
-    `occupations` start the cycle. They have the form of `State.occupation_matrices`, for the element's atoms.
+    `occupations` start the cycle. They have the form of `State.occupation_matrices`, for the atoms that it acts on.
     """
 
     shell: str = eqx.field(static=True)

@@ -12,11 +12,11 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from jlapw.atom.elements import atomic_number
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.numerics.arguments import as_array, is_concrete
 from jlapw.numerics.spin import Z_AXIS
 from jlapw.system.hubbard import Hubbard
+from jlapw.system.sites import is_label
 from jlapw.xc.catalogue import functional
 from jlapw.xc.functionals import Parameter, has_energy, uses_gradient, uses_tau
 
@@ -97,7 +97,7 @@ class Model(eqx.Module):
     xc: "lda", "vwn", "pbe", "pbesol", "scan", "r2scan", "mbj", or an Equinox module.
     relativity: "scalar", "spin-orbit" or "none".
     axis: with spin, the magnetisation is held along it; z by default. Vector moments leave it free instead.
-    hubbard: {symbol: Hubbard(shell, u, j)}.
+    hubbard: {symbol or label: Hubbard(shell, u, j)}. A label wins over its element.
     dipole_correction, electric_field: for a slab. The field, in hartree/bohr, lies along its normal.
     """
 
@@ -193,9 +193,12 @@ def _checked_hubbard(hubbard: Any) -> dict[str, Hubbard]:
         raise ValueError(
             f'hubbard is {hubbard!r}: give a dict such as {{"Ni": Hubbard("d", u=0.22, j=0.037)}}.'
         )
-    for symbol in hubbard:
-        atomic_number(symbol)
-    return dict(sorted(hubbard.items()))
+    for key in hubbard:
+        if not is_label(key):
+            raise ValueError(
+                f'hubbard has the key {key!r}: use an element or a label, such as "Fe" or "Fe2".'
+            )
+    return {str(key): hubbard[key] for key in sorted(hubbard)}
 
 
 def _checked_field(field: Any) -> Float[Array, ""]:

@@ -4,17 +4,19 @@ File readers use this too, so it imports no JAX.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import ase
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, UInt8
 
 LABELS_KEY = "labels"  # in `Atoms.arrays`
 FIXED_AXES = "cartesian", "cell"
-_LABEL = re.compile(r"[A-Za-z0-9_.+'*()#-]{1,32}")  # safe as a key in options, TOML, JSON and HDF5
+_LONGEST_LABEL = 32
+# Safe as a key in options, TOML, JSON and HDF5.
+_LABEL = re.compile(rf"(?!\.+$)[A-Za-z0-9_.+'*()#-]{{1,{_LONGEST_LABEL}}}")
 _PARALLEL = 1e-6
 
 
@@ -36,6 +38,16 @@ def checked_labels(labels: Any, symbols: Sequence[str]) -> tuple[str, ...]:
         if owner != symbol:
             raise ValueError(f"The label '{label}' stands for both {owner} and {symbol}: give each its own.")
     return tuple(str(label or symbol) for label, symbol in zip(labels, symbols))
+
+
+def site_keys(symbols: Sequence[str], labels: Sequence[str], table: Container[str]) -> tuple[str, ...]:
+    """The key of each atom in a table of elements and labels: its label if that is there, or else its symbol."""
+    return tuple(label if label in table else symbol for symbol, label in zip(symbols, labels))
+
+
+def label_codes(labels: Sequence[str]) -> UInt8[np.ndarray, "label character"]:
+    """Labels as data, for compiled code, which knows no names."""
+    return np.array(labels, f"S{_LONGEST_LABEL}").view(np.uint8).reshape(-1, _LONGEST_LABEL)
 
 
 def standard_masses(symbols: Sequence[str]) -> tuple[float, ...]:

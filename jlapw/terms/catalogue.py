@@ -10,7 +10,8 @@ from jlapw.xc.functionals import uses_tau
 
 
 def terms_of(model: Model) -> Terms:
-    terms: list[Term] = [HubbardTerm(symbol, each, model._axis) for symbol, each in model.hubbard.items()]
+    keys = tuple(model.hubbard)
+    terms: list[Term] = [HubbardTerm(key, each, model._axis, keys) for key, each in model.hubbard.items()]
     if model.relativity == "spin-orbit":
         terms.append(SpinOrbit(model._axis))
     if uses_tau(model.xc):

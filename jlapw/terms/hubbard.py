@@ -13,9 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from ase.data import atomic_numbers, chemical_symbols
 from jaxtyping import Array, Complex, Float
 
-from jlapw.atom.elements import atomic_number, configuration
+from jlapw.atom.elements import HEAVIEST, configuration
 from jlapw.basis.basis import Basis
 from jlapw.density.atomic import Moments
 from jlapw.density.valence import Valence
@@ -27,6 +28,7 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import SphereMatrices, Term
 from jlapw.system.hubbard import Hubbard
+from jlapw.system.sites import label_codes
 
 # F_2, F_4 and F_6 over J, from the atomic ratios F_4 / F_2 = 0.625 (d), and 0.668 and F_6 / F_2 = 0.494 (f).
 _SLATER: Any = (
@@ -40,7 +42,7 @@ _METRIC = 0.2  # hartree: about the curvature of the energy
 
 
 class Occupations(eqx.Module):
-    """n^0; with collinear spin also n^z; for spinors all four, with Cartesian spin. Zero on other elements."""
+    """n^0; with collinear spin also n^z; for spinors all four, with Cartesian spin. Zero on other atoms."""
 
     packed: Float[Array, "atom mu m m"]  # the real plus the imaginary part of each Hermitian matrix
 
@@ -67,7 +69,7 @@ class Occupations(eqx.Module):
 
     @classmethod
     def on_atoms(cls, matrices: Array, mine: Float[Any, "atom 1 1 1"]) -> "Occupations":
-        """From the reported matrices of one element, whose atoms are those where `mine` is 1."""
+        """From the reported matrices of the atoms where `mine` is 1."""
         return cls(cls.from_reported(matrices).packed[mine.cumsum().astype(int) - 1] * mine)
 
     def symmetrised(self, basis: Basis) -> "Occupations":
@@ -112,17 +114,38 @@ def _interaction(
     return coupling, slater[even] * 4 * np.pi / (2 * k[even] + 1)
 
 
+def _shell_electrons(symbol: str, l: int) -> int:
+    """In the free atom's open or outermost shell of that l."""
+    shells = configuration(symbol)
+    outermost = max(shell.n for shell in shells)
+    return max(
+        (n for shell, n in shells.items() if shell.l == l and shell.n > outermost - max(l, 1)), default=0
+    )
+
+
 class HubbardTerm(Term):
-    symbol: str = eqx.field(static=True)
+    key: str = eqx.field(static=True)  # an element or a label
     parameters: Hubbard
     axis: Float[Any, "3"]
+    all_keys: tuple[str, ...] = eqx.field(static=True, default=())  # of the model
 
     @property
     def name(self) -> str:
-        return f"hubbard {self.symbol}"
+        return f"hubbard {self.key}"
 
     def _is_mine(self, basis: Basis) -> Float[Array, "atom 1 1 1"]:
-        return 1.0 * (basis.tables.z[basis.kinds] == atomic_number(self.symbol))[:, None, None, None]
+        """An element leaves out those of its atoms whose labels have a U of their own."""
+
+        def labelled(labels: list[str]) -> Array:
+            return (basis.labels[:, None] == label_codes(labels)).all(axis=2).any(axis=1)
+
+        if self.key in atomic_numbers:
+            mine = basis.tables.z[basis.kinds] == atomic_numbers[self.key]
+            if labels := [key for key in self.all_keys if key not in atomic_numbers]:
+                mine &= ~labelled(labels)
+        else:
+            mine = labelled([self.key])
+        return 1.0 * mine[:, None, None, None]
 
     def energy(self, geometry: Geometry, density: Field) -> Float[Array, ""]:
         """The module's E, summed over the atoms."""
@@ -172,14 +195,13 @@ class HubbardTerm(Term):
     def _of_free_atoms(self, basis: Basis, moments: Moments) -> Occupations:
         """The shell's electrons, and as much of the moment as it can hold, spread evenly over m."""
         l, atoms = self.parameters.l, len(basis.kinds)
-        shells = configuration(self.symbol)
-        outermost = max(shell.n for shell in shells)
-        outer = [n for shell, n in shells.items() if shell.l == l and shell.n > outermost - max(l, 1)]
-        electrons = max(outer, default=0)
-        traces = jnp.full((atoms, 1), 1.0 * electrons)
+        by_z = np.array(
+            [0] + [_shell_electrons(symbol, l) for symbol in chemical_symbols[1 : HEAVIEST + 1]], float
+        )
+        traces = electrons = jnp.asarray(by_z)[basis.tables.z[basis.kinds, None].astype(int)]
         if moments is not None:
             spin = moments.reshape(atoms, -1) * (unit(self.axis) if basis.spinors == "axial" else 1)
-            room = min(electrons, 4 * l + 2 - electrons)
+            room = jnp.minimum(electrons, 4 * l + 2 - electrons)
             spin *= jnp.minimum(1, room / (jnp.linalg.norm(spin, axis=1, keepdims=True) + 1e-30))
             traces = jnp.hstack([traces, spin])
         elif basis.spinor == 2:

@@ -1,4 +1,5 @@
 """Wrote the format-2-*.h5 named below, with the core of commit ddcfb8e. They are never written again.
+Release ed7304f wrote format-2-fixed.h5.
 
 They pin the layout of spinors, terms and charge. None is converged, so their numbers are no reference.
 """
@@ -57,6 +58,13 @@ def state_of(kind):
     return jlapw.scf_step(state) if steps else state
 
 
+def fixed():
+    """One force call of a relaxation with U, whose first atom is fixed."""
+    crystal = jlapw.Crystal(np.diag([4.0, 4.2, 6.5]), [[0, 0, 0], [0, 0, 3.0]], ["H", "H"])
+    model = jlapw.Model("lda", hubbard={"H": jlapw.Hubbard("s", 0.1)})
+    return jlapw.relax(crystal, model, fixed=[0], max_steps=1, kpts=(1, 1, 1), rmt={"H": 1.3}, **TINY)
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        jlapw.save(HERE / f"format-2-{name}.h5", state_of(globals()[name]))
+        jlapw.save(HERE / f"format-2-{name}.h5", fixed() if name == "fixed" else state_of(globals()[name]))

@@ -22,7 +22,7 @@ from jlapw.potential.field import TAU, Field
 from jlapw.system.model import Model
 from jlapw.terms.hubbard import Occupations
 
-_HUBBARD = "hubbard "  # and a symbol: the name of a variable in `Field.terms`
+_HUBBARD = "hubbard "  # and an element or a label: the name of a variable in `Field.terms`
 
 
 def _field_record(field: Field, waves: Rows) -> Record:

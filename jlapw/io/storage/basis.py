@@ -25,6 +25,7 @@ _OPERATIONS = "rotations", "translations", "signs"
 def _element_record(element: Element, index: int) -> Record:
     shells = _SHELLS + ("p_half",) * bool(element.p_half)
     return {name: np.array(getattr(element, name), int).reshape(-1, 2) for name in shells} | {
+        **({"symbol": element.symbol} if element.label else {}),
         "index": index,
         "radius": float(element.radius),
         "semicore_functions": element.semicore_functions,
@@ -36,12 +37,13 @@ def _element_record(element: Element, index: int) -> Record:
     }
 
 
-def _element_from(symbol: str, record: Record) -> Element:
-    def shells(name: str) -> tuple[Shell, ...]:
-        return tuple(Shell(*row) for row in record[name].tolist())
+def _element_from(name: str, record: Record) -> Element:
+    def shells(part: str) -> tuple[Shell, ...]:
+        return tuple(Shell(*row) for row in record[part].tolist())
 
     return Element(
-        symbol=symbol,
+        symbol=record.get("symbol", name),
+        label=name if "symbol" in record else "",
         radius=record["radius"],
         core=shells("core"),
         valence=shells("valence"),
@@ -65,7 +67,7 @@ def _settings_record(settings: Settings) -> Record:
     return record | {
         "kpts": np.array(settings.kpts, int),
         "kshift": np.array(settings.kshift, float),
-        "elements": {e.symbol: _element_record(e, index) for index, e in enumerate(settings.elements)},
+        "elements": {name: _element_record(e, i) for i, (name, e) in enumerate(settings.by_name.items())},
     }
 
 
@@ -85,8 +87,8 @@ def _settings_from(record: Record) -> Settings:
 def basis_record(basis: Basis) -> Record:
     """`basis` is on the host."""
     record, waves = _settings_record(basis.settings), field_wave_rows(basis)
-    for element, mesh in zip(basis.settings.elements, basis.tables.extended_mesh.r):
-        record["elements"][element.symbol]["radial_mesh"] = mesh
+    for name, mesh in zip(basis.choices.by_name, basis.tables.extended_mesh.r):
+        record["elements"][name]["radial_mesh"] = mesh
     return record | {
         "radial_elements": basis.radial_elements,
         "points_per_element": POINTS,
@@ -121,11 +123,11 @@ def basis_from(record: Record, states: Record) -> Basis:
         record["radial_elements"],
     )
     basis = Basis(**fields)
-    for element, mesh in zip(settings.elements, basis.tables.extended_mesh.r):
-        stored = record["elements"][element.symbol]["radial_mesh"]
+    for name, mesh in zip(settings.by_name, basis.tables.extended_mesh.r):
+        stored = record["elements"][name]["radial_mesh"]
         if stored.shape != mesh.shape or not np.allclose(stored, mesh, rtol=1e-10, atol=0):
             raise Refused(
-                f"has a radial mesh for {element.symbol} that its radius does not give: restore the file, "
+                f"has a radial mesh for {name} that its radius does not give: restore the file, "
                 "or load it with the jlapw that wrote it."
             )
     return basis

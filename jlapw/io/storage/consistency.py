@@ -5,6 +5,7 @@ import numpy as np
 from jlapw.io.storage.record import SPINS, Record, require_known, require_shape
 from jlapw.io.storage.terms import MARKERS, require_known_terms
 from jlapw.system.model import RELATIVITIES
+from jlapw.system.sites import site_keys
 
 _HIGHEST = {"lmax_apw": 16, "lmax_potential": 12, "gmax_potential": 100, "rkmax": 16}
 
@@ -88,15 +89,17 @@ def _require_fields(record: Record) -> None:
         "waves": (components, len(basis["field_waves"]["miller"])),
     }
     shapes: Record = plain | ({"tau": plain} if "tau" in terms else {})
-    for symbol, hubbard in terms.get("hubbard", {}).items():
+    labels = record["crystal"].get("labels", "").split() or symbols
+    keys = site_keys(symbols, labels, terms.get("hubbard", {}))
+    for key, hubbard in terms.get("hubbard", {}).items():
         require_known("shell", hubbard["shell"], tuple("spdf"))
-        if symbol not in symbols:
-            raise ValueError(f"hubbard names {symbol}, which the crystal lacks")
+        if key not in symbols + labels:
+            raise ValueError(f"hubbard names {key}, which the crystal lacks")
         size = 2 * "spdf".index(hubbard["shell"]) + 1
-        shapes.setdefault("hubbard", {})[symbol] = len(symbols), 4 if spinor == 2 else components, size, size
+        shapes.setdefault("hubbard", {})[key] = len(symbols), 4 if spinor == 2 else components, size, size
         given = (components, size, size) if spinor == 1 else (2 * size, 2 * size)
         for name in hubbard.keys() & {"occupations", "imaginary_occupations"}:
-            require_shape(f"hubbard/{symbol}/{name}", hubbard[name], (symbols.count(symbol), *given))
+            require_shape(f"hubbard/{key}/{name}", hubbard[name], (keys.count(key), *given))
     _require_shapes("potential", record["potential"], shapes)
     _require_shapes("density", record["density"], dict.fromkeys(("input", "output", "next"), shapes))
 

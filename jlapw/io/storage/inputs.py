@@ -20,6 +20,7 @@ from jlapw.io.storage.record import SPINS, Record, Refused, in_order, numbered, 
 from jlapw.io.storage.terms import terms_from, terms_record
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import RELATIVITIES, FermiDirac, Gaussian, Model, with_static_code
+from jlapw.system.sites import standard_masses
 from jlapw.xc import catalogue
 from jlapw.xc.functionals import uses_tau
 
@@ -32,19 +33,39 @@ _KINDS: dict[str, dict[str, Any]] = {
 }
 
 
+def _sites_record(crystal: Crystal) -> Record:
+    """What the atoms carry beyond the defaults."""
+    record: Record = {}
+    if crystal.labels != crystal.symbols:
+        record["labels"] = " ".join(crystal.labels)
+    if crystal.masses != standard_masses(crystal.symbols):
+        record["masses"] = np.array(crystal.masses)
+    if np.any(crystal.fixed):
+        record |= {"fixed": np.array(crystal.fixed, int), "fixed_axes": crystal.fixed_axes}
+    return record
+
+
 def crystal_record(crystal: Crystal) -> Record:
-    return {
-        "cell": np.asarray(crystal.cell),
-        "positions": np.asarray(crystal.positions),
-        "symbols": " ".join(crystal.symbols),
-        "moments": np.array(crystal.moments, float),
-    } | ({} if crystal._charge is None else {"charge": float(crystal.charge)})
+    return (
+        {
+            "cell": np.asarray(crystal.cell),
+            "positions": np.asarray(crystal.positions),
+            "symbols": " ".join(crystal.symbols),
+            "moments": np.array(crystal.moments, float),
+        }
+        | ({} if crystal._charge is None else {"charge": float(crystal.charge)})
+        | _sites_record(crystal)
+    )
 
 
 def crystal_from(record: Record) -> Crystal:
     """Its geometry is unchecked, since a failed state may hold the very one that made it fail."""
     symbols, origins = record["symbols"].split(), np.zeros_like(record["positions"])
-    blank = Crystal(np.eye(3), origins, symbols, record["moments"], record.get("charge"))
+    sites = {name: record[name] for name in ("masses", "fixed", "fixed_axes") if name in record}
+    labels = record.get("labels", record["symbols"]).split()
+    blank = Crystal(
+        np.eye(3), origins, symbols, record["moments"], record.get("charge"), labels=labels, **sites
+    )
     geometry = jax.device_put((record["cell"].reshape(3, 3), record["positions"]))
     return eqx.tree_at(lambda crystal: (crystal.cell, crystal.positions), blank, geometry)
 

@@ -1,5 +1,6 @@
 """A state or a relaxation, to a record and back."""
 
+import json
 from typing import Any
 
 import jax
@@ -32,8 +33,13 @@ def _relaxation_record(result: Relaxation) -> Record:
 
 
 def _relaxation_from(record: Record, state: State) -> Relaxation:
+    start, fixed = inputs.crystal_from(record["start"]), json.loads(record["problem"])[0]
+    if fixed and "fixed" not in record["start"]:  # earlier releases listed the fixed atoms in `problem` alone
+        flags = np.isin(np.arange(len(start.symbols)), fixed)
+        start, crystal = (each._with(fixed=flags) for each in (start, state.crystal))
+        state = State(crystal, state.model, state.basis, state.solver, state._carry)
     search = Search(
-        start=inputs.crystal_from(record["start"]),
+        start=start,
         problem=record["problem"],
         coordinates=jax.device_put(record["next_coordinates"]),
         accepted=jax.device_put(record["accepted_coordinates"]),

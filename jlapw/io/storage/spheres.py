@@ -41,22 +41,22 @@ def _sphere_parts(
 
 def spheres_record(solution: Solution, basis: Basis) -> Record:
     record: Record = {"radial_functions": {}, "core_states": {}}
-    for kind, element in enumerate(basis.settings.elements):
+    for kind, key in enumerate(basis.choices.by_name):
         functions, channels, states = sphere_rows(basis, kind)
-        record["radial_functions"][element.symbol] = {"labels": functions.labels, "channels": channels.labels}
-        record["core_states"][element.symbol] = {"labels": states.labels}
+        record["radial_functions"][key] = {"labels": functions.labels, "channels": channels.labels}
+        record["core_states"][key] = {"labels": states.labels}
         places = np.flatnonzero(basis.kinds == kind), functions.places, channels.places, states.places
         for group, name, array, index in _sphere_parts(solution, *places):
-            record[group][element.symbol][name] = array[index]
+            record[group][key][name] = array[index]
     return record
 
 
 def spheres_from(record: Record, basis: Basis, blank: Solution) -> tuple[RadialFunctions, CoreStates]:
     """`blank` gives the shapes."""
     radial, core = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (blank.radial, blank.core))
-    for kind, element in enumerate(basis.settings.elements):
+    for kind, key in enumerate(basis.choices.by_name):
         functions, channels, states = sphere_rows(basis, kind)
-        stored = {group: record[group][element.symbol] for group in ("radial_functions", "core_states")}
+        stored = {group: record[group][key] for group in ("radial_functions", "core_states")}
         for group, name, array, index in _sphere_parts(
             blank._replace(radial=radial, core=core),
             np.flatnonzero(basis.kinds == kind),
@@ -64,6 +64,6 @@ def spheres_from(record: Record, basis: Basis, blank: Solution) -> tuple[RadialF
             channels.find(stored["radial_functions"]["channels"]),
             states.find(stored["core_states"]["labels"]),
         ):
-            require_shape(f"{group}/{element.symbol}/{name}", stored[group][name], array[index].shape)
+            require_shape(f"{group}/{key}/{name}", stored[group][name], array[index].shape)
             array[index] = stored[group][name]
     return radial, core

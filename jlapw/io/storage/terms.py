@@ -8,19 +8,21 @@ from jlapw.io.storage.record import Record, require_known
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model
+from jlapw.system.sites import standard_masses
 from jlapw.xc.functionals import has_energy, uses_tau
 
-# The parameters of each term. Hubbard's are in a group for each element.
+# The parameters of each term. Hubbard's are in a group for each element or label.
 _PARAMETERS = {
     "hubbard": ("shell", "u", "j", "occupations", "imaginary_occupations"),
     "axis": ("direction",),
     "electric_field": ("strength",),
     "dipole_correction": (),
     "background": (),
+    "sites": (),
     "tau": (),
     "bare_exchange": (),
 }
-MARKERS = {"background", "tau", "bare_exchange"}
+MARKERS = {"background", "sites", "tau", "bare_exchange"}
 
 
 def require_known_terms(record: Record) -> None:
@@ -31,10 +33,16 @@ def require_known_terms(record: Record) -> None:
                 require_known("parameter", name, _PARAMETERS[term])
 
 
+def _carries_more(crystal: Crystal) -> bool:
+    plain = crystal.symbols, standard_masses(crystal.symbols), False
+    return (crystal.labels, crystal.masses, np.any(crystal.fixed)) != plain
+
+
 def markers(model: Model, *crystals: Crystal) -> Record:
     """Empty groups, in files alone, for physics that lies where an earlier release would overlook it."""
     used = {
         "background": any(crystal._charge is not None for crystal in crystals),
+        "sites": any(map(_carries_more, crystals)),
         "tau": uses_tau(model.xc),
         "bare_exchange": not has_energy(model.xc),
     }
