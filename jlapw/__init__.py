@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from jlapw.workflows.anisotropy import magnetic_anisotropy
     from jlapw.workflows.calculator import JLAPW
     from jlapw.workflows.eos import equation_of_state
+    from jlapw.workflows.orbital_order import order_orbitals
     from jlapw.workflows.phonon_dispersion import phonon_dispersion
     from jlapw.workflows.relaxation import relax
     from jlapw.workflows.vibrations import elastic_constants, phonons
@@ -89,6 +90,7 @@ __all__ = [
     "initial_state",
     "load",
     "magnetic_anisotropy",
+    "order_orbitals",
     "parities",
     "phonon_dispersion",
     "phonons",
@@ -120,6 +122,7 @@ _HOMES = {
     "eigen.dense": "Dense",
     "eigen.lanczos": "Lanczos",
     "workflows.calculator": "JLAPW",
+    "workflows.orbital_order": "order_orbitals",
     "io.plots": "plot",
     "io.readers.structures": "read_structure",
     "io.storage": "load save",

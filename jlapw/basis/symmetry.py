@@ -42,7 +42,7 @@ class Group(NamedTuple):
         signs = np.linalg.det(self.rotations) * self.time_signs  # an axial vector, odd in time
         return cartesian(self.rotations, cell) * signs[:, None, None]
 
-    def subgroup(self, kept: Bool[np.ndarray, " op"]) -> "Group":
+    def subgroup(self, kept: Bool[np.ndarray, " op"] | Int[np.ndarray, " kept"]) -> "Group":
         return jax.tree.map(lambda table: table[kept], self)
 
     def inversion_centre(self) -> Float[np.ndarray, "3"] | None:
@@ -86,6 +86,17 @@ def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = 
         raise ValueError("spglib could not analyse this crystal: check it, or pass symmetry=False.")
     signs = np.where(found["time_reversals"], -1, 1) if crystal.noncollinear else None
     return Group(found["rotations"].astype(int), found["translations"], signs)
+
+
+def atom_sources(
+    group: Group, cell: Float[np.ndarray, "3 3"], fractional: Float[np.ndarray, "atom 3"]
+) -> Int[np.ndarray, "op atom"]:
+    """For each operation, the atom that it brings to the place of each atom."""
+    sources = []
+    for rotation, translation in zip(group.rotations, group.translations):
+        offsets = fractional[:, None] - (fractional @ rotation.T + translation)
+        sources.append(np.linalg.norm((offsets - np.round(offsets)) @ cell, axis=-1).argmin(axis=1))
+    return np.array(sources)
 
 
 def cartesian(

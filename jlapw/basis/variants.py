@@ -1,4 +1,4 @@
-"""Bases that are made from another: for a moved crystal, other k-points, an electric field or other volumes."""
+"""Bases made from another: for a moved crystal, other k-points, an electric field, less symmetry or other volumes."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jlapw.basis.assembly import assemble, tabulate
 from jlapw.basis.basis import Basis
@@ -43,6 +43,23 @@ def in_electric_field(basis: Basis, direction: tuple[float, ...]) -> Basis:
     )
     kpoints = kpoint_waves(metric, points, weights, settings.k_max)
     fields = tabulate(crystal, settings, subgroup, origin, "complex", waves, kpoints, basis.radial_elements)
+    return jax.device_put(Basis(**fields))
+
+
+def in_subgroup(basis: Basis, kept: Bool[np.ndarray, " op"]) -> Basis:
+    """The same basis with some of its operations, for a state of lower symmetry than the crystal's.
+
+    No keyword gives this group, so its settings say symmetry=False: a basis that is built from them serves too.
+    """
+    crystal, settings = basis.reference, basis.settings._replace(symmetry=False)
+    group, origin, waves = jax.device_get((basis.group, basis.origin, basis.waves))
+    metric = symmetric_metric(np.asarray(crystal.cell), group)
+    points, weights, subgroup = irreducible_kpoints(group.subgroup(kept), settings.kpts, settings.kshift)
+    kpoints, arithmetic = kpoint_waves(metric, points, weights, settings.k_max), basis.arithmetic
+    inversions = (group.rotations == -np.eye(3)).all(axis=(1, 2)) & (group.time_signs > 0)
+    if arithmetic == "inversion" and not kept[inversions].all():
+        arithmetic = "complex"
+    fields = tabulate(crystal, settings, subgroup, origin, arithmetic, waves, kpoints, basis.radial_elements)
     return jax.device_put(Basis(**fields))
 
 

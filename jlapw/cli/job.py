@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -21,6 +22,7 @@ from jlapw.cli.inputs import basis_keywords, model_from, same_physics, solver_fr
 from jlapw.cli.options import Options
 from jlapw.cli.runtime import devices_for, is_short
 from jlapw.cycle.driver import run, step_line
+from jlapw.cycle.open_levels import WARNING, warn_of_open_levels
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import require_writable
@@ -30,6 +32,8 @@ from jlapw.io.storage import is_stored, load, save
 from jlapw.numerics.programs import preferences
 from jlapw.properties.relaxed import Relaxation, state_of
 from jlapw.system.crystal import Crystal
+from jlapw.system.hubbard import Hubbard
+from jlapw.system.model import Model
 
 
 def _same_crystal(a: Crystal, b: Crystal) -> bool:
@@ -93,6 +97,27 @@ class Job:
         self.keywords = basis_keywords(options, self.crystal)
         if self.stored:
             self.keywords = _on_top_of(self._inherited(self.stored), self.keywords, self.crystal)
+            self.model = self._with_stored_order(self.stored)
+        if options.get("order_orbitals"):
+            if not self.model.hubbard:
+                raise ValueError("--order-orbitals is for DFT+U: add --hubbard-ev, or leave it out.")
+            self.model._require_energy()
+
+    def _with_stored_order(self, stored: State) -> Model:
+        """Commands of many runs start each afresh, so a stored orbital order must travel in the model."""
+        ours, theirs = ((c.moments, float(c.charge)) for c in (self.crystal, stored.crystal))
+        same_axis = np.array_equal(self.model._axis, stored.model._axis) and "axes" not in self.options
+        if ours != theirs or (self.spinors, self.model.spin) != (stored.basis.spinors, stored.model.spin):
+            return self.model
+        if self.keywords["symmetry"] or not stored.converged or (self.spinors == "axial" and not same_axis):
+            return self.model
+        hubbard = dict(self.model.hubbard)
+        if hubbard.keys() == stored.model.hubbard.keys():
+            for key, matrices in stored.occupation_matrices.items():
+                new, old = hubbard[key], stored.model.hubbard[key]
+                if old.occupations is not None and new.occupations is None and new.shell == old.shell:
+                    hubbard[key] = Hubbard(new.shell, new.u, new.j, matrices)
+        return self.model._with(hubbard=hubbard)
 
     @property
     def spinors(self) -> Spinors:
@@ -125,6 +150,11 @@ class Job:
 
     def solver(self, one_run: bool = False) -> Solver:
         """A job of one short run spends most of its time compiling, so it takes the way that compiles fastest."""
+        if self.options.get("order_orbitals") and not one_run:
+            raise ValueError(
+                "--order-orbitals finds one ground state: run `jlapw scf --order-orbitals --save ordered.h5`, "
+                "and give that file to this command."
+            )
         dimensions, asked = self.dimensions, self.options["cpu_devices"]
         preferences.quick_compile = one_run and not asked and is_short(dimensions)
         devices = None if preferences.quick_compile else devices_for(dimensions, asked)
@@ -213,12 +243,20 @@ class Job:
                 save(path, state, overwrite=True)
                 next_save = time.monotonic() + 10 * (time.monotonic() - before)
 
+        ordering = self.options.get("order_orbitals")
         if stored and self._is_answered_by(stored, basis, solver):
-            state = stored
+            state = stored if ordering else warn_of_open_levels(stored)
         else:
             self.say(basis.describe())
-            with self.working("compiling, then iterating"):
+            with self.working("compiling, then iterating"), warnings.catch_warnings():
+                if ordering:
+                    warnings.filterwarnings("ignore", WARNING)
                 state = run(self.crystal, self.model, basis, solver, initial or stored, progress=progress)
+        if ordering and state.converged:
+            from jlapw.workflows.orbital_order import order_orbitals
+
+            with self.working("trying orbital orders"):
+                state = order_orbitals(state, progress=self.report_step)
         if path and np.isfinite(state.residual):
             save(path, state, overwrite=True)
         return state

@@ -7,6 +7,7 @@ import jax
 
 from jlapw.basis.basis import Basis
 from jlapw.cycle.loop import step_by_step
+from jlapw.cycle.open_levels import warn_of_open_levels
 from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import run_inputs
@@ -42,7 +43,8 @@ def run(
     if progress is True:
         print("compiling the first step", flush=True)
     report = (lambda state: print(step_line(state), flush=True)) if progress is True else progress or None
-    return warn_of_large_entropy(_iterate(crystal, model, basis, solver, initial, report))
+    state = _iterate(crystal, model, basis, solver, initial, report)
+    return warn_of_open_levels(warn_of_large_entropy(state))
 
 
 def converged_state(

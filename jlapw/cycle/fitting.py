@@ -7,6 +7,7 @@ from jaxtyping import Bool
 from jlapw.basis.basis import Basis
 from jlapw.basis.spinors import DESCRIPTIONS, spinors_for
 from jlapw.basis.symmetry import MOMENT_TOLERANCE
+from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import inside_jit, is_concrete, require_double_precision
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
@@ -142,3 +143,11 @@ def _require_occupations(
             f"The occupations of {key} are not Hermitian, or break the symmetry of the basis: "
             "correct them, or build it with symmetry=False."
         )
+    if basis.spinors == "axial" and is_concrete(model.axis):
+        spin = np.trace(np.asarray(start.packed)[:, 1:], axis1=2, axis2=3)
+        axis = np.asarray(model._axis) / np.linalg.norm(np.asarray(model._axis))
+        if (np.linalg.norm(np.cross(spin, axis), axis=1) > 0.1 + 0.3 * abs(spin @ axis)).any():
+            warn(
+                f"The spin of the occupations of {key} does not lie along the axis, so the run may end in a higher "
+                "state. Leave them out: those of an `initial` state are turned to a new axis."
+            )

@@ -1,24 +1,22 @@
 """The state before the first step."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
-from jlapw.basis.plane_waves import KPoints
 from jlapw.cycle.anderson import empty_history
 from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.batches import schedule_for
-from jlapw.cycle.checks import FATAL, geometry_status, model_status
+from jlapw.cycle.checks import geometry_status, model_status
 from jlapw.cycle.fitting import require_matching
 from jlapw.cycle.kohn_sham import Energies, Solution
+from jlapw.cycle.restart import Earlier, carried_bands, earlier_from, followed
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State, laid_out
-from jlapw.density.atomic import Moments, carried_moments, carry_density, overlapping_atoms
+from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
 from jlapw.density.core import CoreStates
 from jlapw.density.occupations import Bands
 from jlapw.hamiltonian.radial_functions import RadialFunctions
@@ -67,18 +65,6 @@ def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> 
     )
 
 
-class Earlier(NamedTuple):
-    """What a run takes over from an earlier state."""
-
-    crystal: Crystal
-    basis: Basis
-    density: Field
-    bands: Bands
-    cold: Bool[Array, ""]
-    status: Int[Array, ""]
-    same_moments: bool  # new starting moments ask for another magnetic state
-
-
 class Inputs(NamedTuple):
     """The arguments of a run, as compiled code takes them."""
 
@@ -104,24 +90,8 @@ def run_inputs(
 ) -> Inputs:
     """All that is checked on the host is checked here, since a stored program is not traced again."""
     require_matching(crystal, model, basis)
-    earlier = None
-    if initial is not None:
-        if initial.crystal.symbols != crystal.symbols:
-            raise ValueError(
-                f"`initial` is a state of {initial.crystal.formula}: it needs the same atoms in the same order."
-            )
-        carry, old = initial._carry, initial._anonymous()
-        same_moments = initial.crystal.moments == crystal.moments
-        earlier = Earlier(
-            old.crystal,
-            old.basis,
-            carry.next_density,
-            carry.solution.bands,
-            carry.cold,
-            carry.status,
-            same_moments,
-        )
-    elif model.spin and not any(crystal.moments):
+    earlier = None if initial is None else earlier_from(initial, crystal, model, basis)
+    if initial is None and model.spin and not any(crystal.moments):
         warn("spin=True with no starting moments stays unpolarised: set the atoms' initial magnetic moments.")
     if not has_energy(model.xc) and is_concrete(crystal) and widest_vacuum(crystal)[1] > OPEN_GAP:
         warn(
@@ -132,62 +102,18 @@ def run_inputs(
     return Inputs(crystal._anonymous(), model, basis._anonymous(), solver, schedule, moments, earlier)
 
 
-def _carried_bands(earlier: Earlier, basis: Basis, fresh: Bands) -> tuple[Bands, Bool[Array, ""]]:
-    """The old vectors in the new plane waves, if they are of the same k-points; and whether the start is cold."""
-    old, new, vectors = earlier.basis.kpoints, basis.kpoints, earlier.bands.vectors
-    alike = (
-        earlier.bands.occupation.shape == fresh.occupation.shape
-        and earlier.basis.arithmetic == basis.arithmetic
-        and earlier.basis.spinors == basis.spinors
-    )
-    if not alike or earlier.basis.local_rows.shape != basis.local_rows.shape:
-        return fresh, jnp.array(True)
-    shape, count = tuple(np.maximum(earlier.basis.waves.box, basis.waves.box)), old.mask.shape[1]
-
-    vectors = vectors.reshape(*vectors.shape[:2], -1, basis.spinor * basis.vectors)
-
-    def sources(old: KPoints, new: KPoints) -> Int[Array, " wave"]:
-        """The old place of each new wave, or -1."""
-        places = (
-            jnp.zeros(shape, jnp.int32)
-            .at[*old.miller.T]
-            .add((jnp.arange(1, count + 1) * old.mask).astype(jnp.int32))
-        )
-        return jnp.where(new.mask > 0, places[*new.miller.T], 0) - 1
-
-    found = jax.vmap(sources)(old, new)[None, :, :, None]
-    waves = jnp.take_along_axis(vectors[:, :, :count], found, axis=2) * (found >= 0)
-    # The trace of noise keeps the vectors independent if waves were dropped.
-    kept = earlier.bands._replace(
-        vectors=jnp.concatenate([waves, vectors[:, :, count:]], axis=2).reshape(fresh.vectors.shape)
-        + 1e-7 * fresh.vectors
-    )
-    usable = jnp.all(old.points == new.points) & (earlier.status & FATAL == 0)
-    return jax.tree.map(partial(jnp.where, usable), kept, fresh), earlier.cold | ~usable
-
-
-def _without_spin(density: Field) -> Field:
-    """Variables that are no fields start anew."""
-    terms = {name: _without_spin(x) for name, x in density.terms.items() if isinstance(x, Field)}
-    return density.total().repeated(1).with_terms(terms)
-
-
-def _first_density(inputs: Inputs, geometry: Geometry) -> Field:
-    earlier, moments, before = inputs.earlier, inputs.moments, None
-    if earlier is None:
+def _first_density(model: Model, geometry: Geometry, moments: Moments, before: Before | None) -> Field:
+    if before is None:
         density = overlapping_atoms(geometry, moments)
     else:
-        old = earlier.density if earlier.same_moments else _without_spin(earlier.density)
-        before = old, Geometry(earlier.crystal, earlier.basis, inputs.schedule)
-        moments = carried_moments(*before, moments)
-        density = carry_density(old.with_terms({}), before[1], geometry, moments)
-    starts = (term.start(geometry, moments, before) for term in terms_of(inputs.model))
+        density = carry_density(before.density.with_terms({}), before, geometry, moments)
+    starts = (term.start(geometry, moments, before) for term in terms_of(model))
     return density.with_terms({name: variable for each in starts for name, variable in each.items()})
 
 
 @Program
 def start(inputs: Inputs, geometry: Geometry) -> Carry:
-    crystal, model, basis, solver, schedule, _, earlier = inputs
+    crystal, model, basis, solver, schedule, moments, earlier = inputs
     spins, orbitals = basis.band_spins(model.spin), basis.electrons_in_bands / 2 + len(basis.kinds) / 4
     shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
     filled = jnp.diag(jnp.arange(basis.bands) < basis.spinor * orbitals)
@@ -196,15 +122,23 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
         jnp.zeros(shape, basis.dtype),
         jnp.broadcast_to(filled, shape).astype(basis.dtype),
     )
-    density = _first_density(inputs, geometry)
-    bands, cold = (bands, jnp.array(True)) if earlier is None else _carried_bands(earlier, basis, bands)
+    before, cold, residual = (
+        None,
+        jnp.array(True),
+        jnp.float64(0.3),
+    )  # a guess, for the eigensolver's tolerance
+    if earlier is not None:
+        before, moments = followed(earlier, model, geometry, moments)
+        bands, cold = carried_bands(earlier, before, basis, moments, bands)
+        residual = jnp.where(before.usable, 3e-3, residual)
+    density = _first_density(model, geometry, moments, before)
     carry = Carry(
         solution=blank_solution(basis, model, density, bands),
         next_density=density,
         history=empty_history(density, solver.mixer.history),
         cold=cold,
         iterations=jnp.int32(0),
-        residual=jnp.float64(0.3 if earlier is None else 3e-3),  # a guess, for the eigensolver's tolerance
+        residual=residual,
         status=geometry_status(crystal, geometry)
         | model_status(model, geometry)
         | jnp.int32(Status.NOT_CONVERGED),

@@ -1,9 +1,11 @@
 """The density of overlapping free atoms, and moving a converged density along with them."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.species import FORM_FACTOR_Q
 from jlapw.numerics.spin import TO_COMPONENTS, magnetisation
@@ -12,6 +14,14 @@ from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 
 Moments = Table  # signed, or vectors; None without spin
+
+
+class Before(NamedTuple):
+    """An earlier run, as a new one starts from it."""
+
+    density: Field  # with occupation matrices in the new frame, or zero where they are of no use
+    geometry: Geometry
+    usable: Bool[Array, ""]  # whether its fields lie close enough to where the new ones will
 
 
 def overlapping_atoms(geometry: Geometry, moments: Moments, tau: bool = False) -> Field:
@@ -75,15 +85,17 @@ def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
     return Field(resampled, jnp.stack([real * cos - imaginary * sin, real * sin + imaginary * cos], axis=1))
 
 
-def carry_density(density: Field, old: Geometry, new: Geometry, moments: Moments, tau: bool = False) -> Field:
-    """Free atoms at the new positions, plus what bonding added at the old ones, unless that has blown up."""
-    components = component_count(moments)
+def carry_density(
+    density: Field, before: Before, new: Geometry, moments: Moments, tau: bool = False
+) -> Field:
+    """Free atoms at the new positions, plus what bonding added at the old ones, if that is usable and finite."""
+    components, old = component_count(moments), before.geometry
     if len(density.waves) == components:
         bonding = density - overlapping_atoms(old, moments, tau)
     else:
         bonding = (density.total() - overlapping_atoms(old, None, tau).total()).shared(components)
     bonding = _in_new_basis(bonding, old, new)
-    usable = jnp.isfinite(bonding.dot(bonding))
+    usable = before.usable & jnp.isfinite(bonding.dot(bonding))
     bonding = jax.tree.map(lambda x: jnp.where(usable, x, 0), bonding)
     carried = symmetrise(new.basis, overlapping_atoms(new, moments, tau) + bonding)
     if tau:

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.data import atomic_numbers, chemical_symbols
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from jlapw.atom.elements import HEAVIEST, configuration
 from jlapw.basis.basis import Basis
-from jlapw.density.atomic import Moments
+from jlapw.density.atomic import Before, Moments
 from jlapw.density.valence import Valence
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
@@ -52,20 +52,11 @@ class Occupations(eqx.Module):
         return jax.lax.complex(self.packed + transposed, self.packed - transposed) / 2
 
     def as_reported(self) -> Array:
-        """[atom, spin, m, m] for one spin at a time; for spinors [atom, 2 m, 2 m], with up before down."""
-        atoms, count, size, _ = self.packed.shape
-        if count < 4:
-            return jnp.einsum("su,aumn->asmn", _UP_DOWN[:count, :count] / 2, self.packed)
-        return jnp.einsum("ust,aumn->asmtn", PAULI / 2, self.matrices).reshape(atoms, 2 * size, 2 * size)
+        return reported(jnp.asarray(self.packed))
 
     @classmethod
     def from_reported(cls, matrices: Array) -> "Occupations":
-        if matrices.ndim == 4:
-            count = matrices.shape[1]
-            return cls(jnp.einsum("us,asmn->aumn", _UP_DOWN[:count, :count] * 2 / count, matrices.real))
-        size = matrices.shape[1] // 2
-        pauli = jnp.einsum("uts,asmtn->aumn", PAULI, matrices.reshape(-1, 2, size, 2, size))
-        return cls(pauli.real + pauli.imag)
+        return cls(from_reported(jnp.asarray(matrices)))
 
     @classmethod
     def on_atoms(cls, matrices: Array, mine: Float[Any, "atom 1 1 1"]) -> "Occupations":
@@ -73,7 +64,6 @@ class Occupations(eqx.Module):
         return cls(cls.from_reported(matrices).packed[mine.cumsum().astype(int) - 1] * mine)
 
     def symmetrised(self, basis: Basis) -> "Occupations":
-        """Time reversal transposes a matrix and reverses the spin."""
         packed, symmetry, l = self.packed, basis.symmetry, self.packed.shape[-1] // 2
         if basis.spinors in ("none", "unpolarised"):
             signs = np.array([1, -1, -1, -1])[:, None, None] if basis.spinor == 2 else 1
@@ -81,19 +71,24 @@ class Occupations(eqx.Module):
         if basis.operations == 1:
             return Occupations(packed)
 
-        def act(matrices: Array, orbital: Array, spin: Array, sign: Array) -> Array:
-            matrices = orbital @ jnp.where(sign > 0, matrices, matrices.swapaxes(1, 2)) @ orbital.T
-            if len(matrices) < 4:
-                return matrices
-            return jnp.concatenate([matrices[:1], jnp.tensordot(spin, matrices[1:], 1)])
-
-        orbital = rotation_matrices(max(l, 1), symmetry.carriers.reshape(-1, 3, 3))[:, _block(l), _block(l)]
+        orbital = shell_rotations(l, symmetry.carriers.reshape(-1, 3, 3))
         turns = (
             orbital.reshape(-1, 48, *orbital.shape[1:]),
             symmetry.spin_carriers,
             symmetry.carrier_signs[..., None, None],
         )
-        return Occupations(symmetry.average(packed, act, *turns))
+        return Occupations(symmetry.average(packed, transformed, *turns))
+
+    def turned(
+        self,
+        orbital: Float[Array, "3 3"],
+        spin: Float[Array, "3 3"],
+        sign: Array,
+        sources: Int[Array, " atom"],
+    ) -> "Occupations":
+        """Each atom gets the matrices of its source, with orbitals and spin turned by Cartesian matrices."""
+        rotation = shell_rotations(self.packed.shape[-1] // 2, orbital[None])[0]
+        return Occupations(transformed(self.packed[sources], rotation, spin, sign))
 
     def metric(self, geometry: Geometry) -> "Occupations":
         return Occupations(jnp.full_like(self.packed, _METRIC))
@@ -101,6 +96,46 @@ class Occupations(eqx.Module):
 
 def _block(l: int) -> slice:
     return slice(l * l, (l + 1) ** 2)
+
+
+def _library(array: Any) -> Any:
+    """NumPy in, NumPy out: on the host nothing compiles."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def reported(packed: Float[Any, "atom mu m m"]) -> Any:
+    """[atom, spin, m, m] for one spin at a time; for spinors [atom, 2 m, 2 m], with up before down."""
+    xp, (atoms, count, size, _) = _library(packed), packed.shape
+    if count < 4:
+        return xp.einsum("su,aumn->asmn", _UP_DOWN[:count, :count] / 2, packed)
+    matrices = ((1 + 1j) * packed + (1 - 1j) * packed.swapaxes(2, 3)) / 2
+    return xp.einsum("ust,aumn->asmtn", PAULI / 2, matrices).reshape(atoms, 2 * size, 2 * size)
+
+
+def from_reported(matrices: Any) -> Float[Any, "atom mu m m"]:
+    xp = _library(matrices)
+    if matrices.ndim == 4:
+        count = matrices.shape[1]
+        return xp.einsum("us,asmn->aumn", _UP_DOWN[:count, :count] * 2 / count, matrices.real)
+    size = matrices.shape[1] // 2
+    pauli = xp.einsum("uts,asmtn->aumn", PAULI, matrices.reshape(-1, 2, size, 2, size))
+    return pauli.real + pauli.imag
+
+
+def shell_rotations(l: int, rotations: Float[Any, "op 3 3"]) -> Float[Any, "op m m"]:
+    return rotation_matrices(max(l, 1), rotations)[:, _block(l), _block(l)]
+
+
+def transformed(
+    packed: Float[Any, "*atom mu m m"], orbital: Float[Any, "m m"], spin: Float[Any, "3 3"], sign: Any
+) -> Float[Any, "*atom mu m m"]:
+    """Time reversal, where `sign` is -1, transposes a matrix, and `spin` then reverses it too."""
+    xp = _library(packed)
+    packed = orbital @ xp.where(sign > 0, packed, packed.swapaxes(-1, -2)) @ orbital.T
+    if packed.shape[-3] < 4:
+        return packed
+    moment = xp.einsum("ij,...jmn->...imn", spin, packed[..., 1:, :, :])
+    return xp.concatenate([packed[..., :1, :, :], moment], axis=-3)
 
 
 def _interaction(
@@ -208,13 +243,14 @@ class HubbardTerm(Term):
             traces = jnp.pad(traces, ((0, 0), (0, 3)))
         return Occupations(traces[..., None, None] * np.eye(2 * l + 1) / (2 * l + 1))
 
-    def start(self, geometry: Geometry, moments: Moments, earlier: Any) -> dict[str, Any]:
-        """The matrices given, or else the earlier run's, or else the free atom's."""
+    def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> dict[str, Any]:
+        """The matrices given, or else each atom's in the earlier run, under any key, or else the free atom's."""
         basis, mine = geometry.basis, self._is_mine(geometry.basis)
         if self.parameters.occupations is not None:
             return {self.name: Occupations.on_atoms(self.parameters.occupations, mine).symmetrised(basis)}
         packed = self._of_free_atoms(basis, moments).packed
-        old = None if earlier is None else earlier[0].terms.get(self.name)
-        if old is not None and old.packed.shape == packed.shape:
-            packed = jnp.where(jnp.isfinite(old.packed).all(), old.packed, packed)
+        for old in earlier.density.terms.values() if earlier else ():
+            if isinstance(old, Occupations) and old.packed.shape == packed.shape:
+                has_u = (old.packed != 0).any(axis=(1, 2, 3), keepdims=True)
+                packed = jnp.where(has_u & jnp.isfinite(old.packed).all(), old.packed, packed)
         return {self.name: Occupations(packed * mine).symmetrised(basis)}

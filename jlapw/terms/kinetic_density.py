@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
-from jlapw.density.atomic import Moments, carry_density, overlapping_atoms
+from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
 from jlapw.density.valence import Valence
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import potential_matrices, sphere_densities
@@ -47,7 +47,7 @@ class KineticDensity(Term):
         spheres = sphere_densities(geometry, self._gradients(geometry, radial), valence.matrices.plain)
         return {TAU: Field(spheres, valence.tau)}
 
-    def start(self, geometry: Geometry, moments: Moments, earlier: Any) -> dict[str, Any]:
-        if earlier is None or TAU not in earlier[0].terms:
+    def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> dict[str, Any]:
+        if earlier is None or TAU not in earlier.density.terms:
             return {TAU: overlapping_atoms(geometry, moments, tau=True)}
-        return {TAU: carry_density(earlier[0].terms[TAU], earlier[1], geometry, moments, tau=True)}
+        return {TAU: carry_density(earlier.density.terms[TAU], earlier, geometry, moments, tau=True)}

@@ -1,0 +1,95 @@
+"""Finds partly filled levels of a U shell, which would lower the energy by ordering.
+
+U costs about (U - J) n (1 - n) / 2 for each orbital, but a symmetric start fills degenerate orbitals equally and
+no step of the cycle tells them apart. Ordering pays if the level's bands are narrower than U - J: Mott's criterion.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+
+from jlapw.cycle.state import State
+from jlapw.numerics.advice import warn
+from jlapw.numerics.arguments import is_concrete
+from jlapw.terms.hubbard import HubbardTerm, reported
+
+WARNING = "Orbital degeneracy"  # how the warning begins
+_EMPTY = 0.08  # an orbital with fewer electrons or holes is empty or full
+_SPLIT = 0.15  # between the occupations of two levels
+_WINDOW = 1 / 3  # of U - J on each side of the Fermi level: it must hold the level's bands
+
+
+class Level(NamedTuple):
+    key: str  # of the model's U
+    atom: int  # among the atoms of that key
+    spin: int
+    orbitals: Inexact[np.ndarray, "m orbital"]  # eigenvectors of the occupation matrix
+    occupations: Float[np.ndarray, " orbital"]
+
+    @property
+    def electrons(self) -> int:
+        return round(self.occupations.sum())
+
+
+def matrices_on_host(state: State) -> dict[str, Inexact[np.ndarray, "atom spin m m"]]:
+    """`State.occupation_matrices`, where spinors count as one spin."""
+    keys, found = np.array(state.crystal._keys(state.model.hubbard)), {}
+    for key, hubbard in state.model.hubbard.items():
+        packed = np.asarray(state.density.terms[HubbardTerm(key, hubbard, None).name].packed)
+        matrices = reported(packed[keys == key])
+        found[key] = matrices if matrices.ndim == 4 else matrices[:, None]
+    return found
+
+
+def _partly_filled(values: Float[np.ndarray, " m"]) -> Int[np.ndarray, " orbital"] | None:
+    """Of rising occupations, the level that is farthest from whole numbers, if its electrons have a choice."""
+    fractional = np.flatnonzero(abs(values - 0.5) < 0.5 - _EMPTY)
+    levels = np.split(fractional, np.flatnonzero(np.diff(values[fractional]) > _SPLIT) + 1)
+    levels.sort(key=lambda level: -values[level] @ (1 - values[level]))
+    levels.append(
+        np.flatnonzero(abs(values - 0.5) < 0.5 - _SPLIT)
+    )  # one that a distortion has begun to split
+    return next((level for level in levels if 0 < round(values[level].sum()) < len(level)), None)
+
+
+def open_levels(state: State) -> list[Level]:
+    """Those of a converged state, at most one for each atom and spin."""
+    solution, weights, width = (
+        state._carry.solution,
+        np.asarray(state.kweights),
+        float(state.model.smearing.width),
+    )
+    bands = np.diagonal(np.asarray(solution.bands.hamiltonian).real, axis1=2, axis2=3) - float(
+        solution.fermi_energy
+    )
+    # A gap shows that fractional occupations come from covalency, not from a partly filled band.
+    metallic = ((bands.min(axis=1) < 2 * width) & (bands.max(axis=1) > -2 * width)).any(axis=1)
+    found = []
+    for key, matrices in matrices_on_host(state).items():
+        hubbard = state.model.hubbard[key]
+        window = _WINDOW * (float(hubbard.u) - float(hubbard.j))
+        for spin in np.flatnonzero(metallic).tolist():
+            levels = []
+            for atom, (values, vectors) in enumerate(zip(*np.linalg.eigh(matrices[:, spin]))):
+                if (chosen := _partly_filled(values)) is not None:
+                    levels.append(Level(key, atom, spin, vectors[:, chosen], values[chosen]))
+            if state.basis.spinors == "unpolarised":  # Kramers pairs fill together
+                levels = [level for level in levels if level.electrons % 2 == 0]
+            states = weights @ (abs(bands[spin]) < window).sum(axis=1)
+            if states > 0.9 * sum(min(len(level.occupations), 3) for level in levels):
+                found += levels
+    return found
+
+
+def warn_of_open_levels(state: State) -> State:
+    if not state.model.hubbard or not is_concrete(state) or np.ndim(state.status) or int(state.status):
+        return state
+    if levels := open_levels(state):
+        key, _, _, _, occupations = levels[0]
+        warn(
+            f"{WARNING}: {len(occupations)} {state.model.hubbard[key].shell} orbitals of {key} are each about "
+            f"{occupations.mean():.0%} full, so this metal may lie above a state with orbital order. Find that with "
+            "jlapw.order_orbitals(state), or with --order-orbitals on the command line."
+        )
+    return state
