@@ -11,8 +11,9 @@ from jaxtyping import Float
 
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS
+from jlapw.basis.coarse_mesh import coarse_mesh
 from jlapw.basis.confined_modes import mode_counts
-from jlapw.basis.layout import Layout, local_orbital_rows
+from jlapw.basis.layout import Layout, local_orbital_rows, preconditioner_rows
 from jlapw.basis.memory import require_memory
 from jlapw.basis.orbits import Symmetry, atom_carriers, atom_orbits
 from jlapw.basis.outline import Arithmetic, outline
@@ -72,7 +73,8 @@ def tabulate(
     fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell) - origin
     sizes = _sizes(settings, radial_elements)
     kinds = settings.kinds(crystal)
-    local_rows = local_orbital_rows(sizes.layout, [settings.elements[kind] for kind in kinds])
+    atoms = [settings.elements[kind] for kind in kinds]
+    local_rows = local_orbital_rows(sizes.layout, atoms)
     fewest_waves = int(kpoints.mask.sum(axis=1).min())
     if not fewest_waves or settings.spinor * (fewest_waves + len(local_rows)) < settings.vectors:
         raise ValueError(
@@ -86,11 +88,13 @@ def tabulate(
         kinds=kinds,
         labels=label_codes(crystal.labels),
         kpoints=kpoints,
+        coarse=coarse_mesh(kpoints.points, kpoints.weights, cell, group),
         k_top=np.array(STRAIN_MARGIN * settings.k_max),
         waves=waves,
         group=group,
         symmetry=_symmetry(group, cell, fractional, waves, settings),
         local_rows=local_rows,
+        preconditioner_rows=preconditioner_rows(sizes.layout, atoms, settings.k_max),
         gaunt=gaunt(settings.lmax_apw, settings.lmax_potential),
         numbers=np.array(settings.numbers()),
         choices=settings.with_numbers(repeat(0.0)),
@@ -106,8 +110,11 @@ def _sizes(settings: Settings, radial_elements: int) -> Sizes:
     local_counts = tuple(max(e.local_orbitals(l) for e in elements) for l in range(4))
     largest = max(e.radius for e in elements)
     modes = mode_counts(largest * settings.k_max, settings.lmax_apw)
+    import os
+    top = min(settings.lmax_apw, int(os.environ.get("LS", 99)))
+    slopes = tuple(range(min(e.lmax_apw_lo for e in elements) + 1, top + 1))
     return Sizes(
-        layout=Layout(settings.lmax_apw, local_counts, modes),
+        layout=Layout(settings.lmax_apw, local_counts, modes, slopes),
         lmax_potential=settings.lmax_potential,
         elements=radial_elements,
         core_states=max(1, *(sum(1 + (shell.l > 0) for shell in e.core) for e in elements)),

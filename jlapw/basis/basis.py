@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
 from jlapw.basis.assembly import assemble
+from jlapw.basis.coarse_mesh import CoarseMesh
 from jlapw.basis.kpoints import warn_of_asymmetric_mesh
 from jlapw.basis.layout import Layout
 from jlapw.basis.memory import Dimensions
@@ -39,11 +40,13 @@ class Basis(eqx.Module):
     kinds: Int[Table, " atom"]  # each atom's element
     labels: UInt8[Table, "atom character"]  # the reference's, for terms that act on the atoms of one label
     kpoints: KPoints
+    coarse: CoarseMesh | None
     k_top: Float[Table, ""]  # q_max of the matching series
     waves: Waves
     group: Group  # the operations in use, about the origin
     symmetry: Symmetry
     local_rows: Int[Table, " local"]
+    preconditioner_rows: Int[Table, "4 row"]
     gaunt: Float[Table, "lm lm LM"]
     numbers: Float[Table, " number"]  # of the settings: as a leaf, they change without recompiling
     choices: Settings = eqx.field(static=True)  # the settings, with zeros for those numbers
@@ -157,7 +160,7 @@ class Basis(eqx.Module):
 
     def _without_bands(self) -> "Basis":
         """For the programs that handle fields alone, which then serve every mesh and number of bands."""
-        unread: dict[str, Any] = {"kpoints": None, "arithmetic": None}
+        unread: dict[str, Any] = {"kpoints": None, "coarse": None, "arithmetic": None}
         return dataclasses.replace(self, choices=self.choices._replace(bands=0), **unread)
 
     def dimensions(self, spins: int) -> Dimensions:

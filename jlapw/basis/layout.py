@@ -1,7 +1,7 @@
 """Where each radial function and each of its 2l + 1 rows sits in a sphere's matrices.
 
 Each l has the same *slots*: 0 carries a plane wave's value at the surface, 1 its slope, and the rest
-are local orbitals. Rows run over slot 0 for every lm, slot 1 for every lm, then the local orbitals.
+are local orbitals. Rows run over slot 0 for every lm, slot 1 for the l that match the slope, then the local orbitals.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,16 @@ import numpy as np
 from jaxtyping import Int
 
 from jlapw.basis.choices import Element
+from jlapw.basis.confined_modes import mode_counts
+
+SURFACE_DEGREES = np.arange(4)  # the l whose radial functions can differ much from a free electron's
 
 
 class Layout(NamedTuple):
     lmax: int
     local_counts: tuple[int, ...]  # for l = 0, 1, 2, 3: the most that any element has
     mode_counts: tuple[int, ...]  # for each l: the preconditioner's confined modes
+    slope_degrees: tuple[int, ...]  # the l at which some element matches the slope too
 
     @property
     def slots(self) -> int:
@@ -25,7 +29,7 @@ class Layout(NamedTuple):
 
     @property
     def matched_rows(self) -> int:
-        return 2 * (self.lmax + 1) ** 2
+        return (self.lmax + 1) ** 2 + sum(2 * l + 1 for l in self.slope_degrees)
 
     @property
     def functions(self) -> Int[np.ndarray, "2 function"]:
@@ -38,6 +42,16 @@ class Layout(NamedTuple):
         return _tables(self)[1]
 
     @property
+    def nearly_dependent(self) -> bool:
+        """Whether R K_max exceeds 11.7, the first zero of j_7. S then has eigenvalues below 1e-7."""
+        return len(self.mode_counts) > 7
+
+    @property
+    def preconditioner_degrees(self) -> Int[np.ndarray, " function"]:
+        """The l of the preconditioner's radial functions: the confined modes, then one on the surface for each l."""
+        return np.append(np.repeat(np.arange(len(self.mode_counts)), self.mode_counts), SURFACE_DEGREES)
+
+    @property
     def low_rows(self) -> Int[np.ndarray, " low"]:
         """Those with l <= 3, on which spin-orbit coupling and Hubbard's U act."""
         return np.flatnonzero(self.rows[1] < 16)
@@ -47,7 +61,8 @@ class Layout(NamedTuple):
 def _tables(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     functions = [(l, slot) for slot in (0, 1) for l in range(layout.lmax + 1)]
     functions += [(l, 2 + i) for l, count in enumerate(layout.local_counts) for i in range(count)]
-    rows = [(index, l * l + m) for index, (l, _) in enumerate(functions) for m in range(2 * l + 1)]
+    used = [(i, l) for i, (l, slot) in enumerate(functions) if slot != 1 or l in layout.slope_degrees]
+    rows = [(index, l * l + m) for index, l in used for m in range(2 * l + 1)]
     return np.array(functions).T, np.array(rows).T
 
 
@@ -56,3 +71,26 @@ def local_orbital_rows(layout: Layout, atoms: Sequence[Element]) -> Int[np.ndarr
     l, slot = layout.functions[:, layout.rows[0, layout.matched_rows :]]
     counts = np.array([[atom.local_orbitals(k) for k in range(4)] for atom in atoms])
     return np.flatnonzero(slot - 2 < counts[:, l])
+
+
+def preconditioner_rows(layout: Layout, atoms: Sequence[Element], k_max: float) -> Int[np.ndarray, "4 row"]:
+    """(atom, function, lm, sign) of the rows that each atom needs in `hamiltonian/preconditioner.py`.
+
+    A small sphere holds few modes, and only an f shell makes l = 3 differ from a free electron's. The sign is -1 for
+    a mode, 1 for a surface row and 0 on the padding, which lets similar crystals share a program.
+    """
+    degrees, modes, rows = layout.preconditioner_degrees, sum(layout.mode_counts), {}
+    for element in set(atoms):
+        counts = [*mode_counts(element.radius * k_max, layout.lmax), *layout.mode_counts]
+        own = len(counts) - len(layout.mode_counts)
+        lmax = max(SURFACE_LMAX, *(shell.l for shell in element.valence))
+        kept = [f for f, l in enumerate(degrees[:modes]) if l < own and f - np.argmax(degrees == l) < counts[l]]
+        kept += range(modes, modes + lmax + 1)
+        rows[element] = [
+            (f, lm, 1 if f >= modes else -1) for f in kept for lm in range(degrees[f] ** 2, (degrees[f] + 1) ** 2)
+        ]
+    table = np.array([(atom, *row) for atom, element in enumerate(atoms) for row in rows[element]], np.int32)
+    return np.pad(table, ((0, -len(table) % 8), (0, 0))).T
+import os
+
+SURFACE_LMAX = int(os.environ.get("SL", 2))

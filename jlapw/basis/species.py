@@ -58,6 +58,7 @@ class Channels(NamedTuple):
     tau_probe: Float[Table, "channel r"]  # the same for a meta-GGA's dE/d(tau)
     above: Int[Table, " channel"]  # a semicore channel that this one must stay above; or -1
     kinked: Float[Table, " l"]  # 1 for APW+lo, 0 for LAPW
+    value_only: Float[Table, " l"]  # 1 for plain APW, with neither a slope to match nor a local orbital
     sources: Int[Table, "l local"]  # 3 channel + derivative; 3 channels + l for the kink; or -1
 
 
@@ -154,7 +155,8 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
     sources[1] += (3 * np.flatnonzero(a)).tolist()
     padded = np.array([row + [-1] * (sizes.layout.slots - 2 - len(row)) for row in sources], dtype=int)
     kinked = (np.arange(angular) <= element.lmax_apw_lo) * 1.0
-    return Channels(l, a if sizes.p_half else None, level, probes[0], probes[1], above, kinked, padded)
+    value_only = (1 - kinked) * ~np.isin(np.arange(angular), sizes.layout.slope_degrees)
+    return Channels(l, a if sizes.p_half else None, level, *probes, above, kinked, value_only, padded)
 
 
 def _continuation(extended: RadialMesh, r: np.ndarray) -> np.ndarray:

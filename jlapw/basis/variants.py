@@ -30,7 +30,7 @@ def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
     weights = np.full(len(points), 1 / len(points))
     kpoints = kpoint_waves(metric, points - np.round(points), weights, basis.settings.k_max)
     arithmetic: Arithmetic = "inversion" if basis.arithmetic == "inversion" else "complex"
-    return dataclasses.replace(basis, kpoints=jax.device_put(kpoints), arithmetic=arithmetic)
+    return dataclasses.replace(basis, kpoints=jax.device_put(kpoints), coarse=None, arithmetic=arithmetic)
 
 
 def in_electric_field(basis: Basis, direction: tuple[float, ...]) -> Basis:

@@ -1,11 +1,14 @@
 """Anderson's acceleration of a fixed-point iteration: J. ACM 12, 547 (1965)."""
 
-from typing import NamedTuple
+import os
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+_COARSE_ERROR = float(os.environ.get('CE',0.05))  # relative, of a difference of coarse residuals
 
 
 class History(NamedTuple):
@@ -15,20 +18,22 @@ class History(NamedTuple):
     residuals: Float[Array, "step n"]
     gram: Float[Array, "step step"]
     steps: Int[Array, ""]
+    coarse: Bool[Array, " step"]  # whether each was a step of a cheaper map
 
 
 def empty_history(like: PyTree, length: int) -> History:
     zeros = jnp.zeros((length, ravel_pytree(like)[0].size))
-    return History(zeros, zeros, jnp.zeros((length, length)), jnp.int32(0))
+    return History(zeros, zeros, jnp.zeros((length, length)), jnp.int32(0), jnp.zeros(length, bool))
 
 
 def extrapolate(
-    history: History, proposal: PyTree, residual: PyTree, metric_residual: PyTree, nonlinearity: float = 0.0
+    history: History, proposal: PyTree, residual: PyTree, metric_residual: PyTree, nonlinearity: float = 0.0, coarse: Any = False
 ) -> tuple[PyTree, History]:
     """The mix of the proposals whose residuals, mixed alike, are smallest in the metric.
 
     A step's departure from a linear map is taken as sqrt(nonlinearity) times its squared residual, so that
-    early steps, far from the fixed point, lose their say.
+    early steps, far from the fixed point, lose their say. `coarse` marks a step of a cheaper map, which differs from
+    the true one by about a constant. Once true steps have come, only the differences of coarse ones are used.
     """
     length = len(history.gram)
     slot = history.steps % length
@@ -39,7 +44,13 @@ def extrapolate(
     gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
 
     scale = jnp.where(jnp.arange(length) <= history.steps, jax.lax.rsqrt(abs(jnp.diag(gram)) + 1e-200), 0)
-    ridge = jnp.diag(1e-9 + nonlinearity * jnp.diag(gram))
-    weights = scale * jnp.linalg.solve(scale[:, None] * gram * scale + ridge, scale / scale.max())
+    kinds = history.coarse.at[slot].set(coarse)
+    other = kinds != coarse
+    ridge = jnp.diag(1e-9 + nonlinearity * jnp.diag(gram) + _COARSE_ERROR**2 * other)
+    # Lagrange's method: the weights of this step's kind sum to one, and the others to zero.
+    sums = jnp.stack([~other, other], axis=1) * scale[:, None] / scale.max()
+    solved = jnp.linalg.solve(scale[:, None] * gram * scale + ridge, sums)
+    mutual = sums[:, 1] @ solved
+    weights = scale * (solved[:, 0] - solved[:, 1] * mutual[0] / (mutual[1] + 1e-200))
     mixed = unflatten(weights / weights.sum() @ proposals)
-    return mixed, History(proposals, residuals, gram, history.steps + 1)
+    return mixed, History(proposals, residuals, gram, history.steps + 1, kinds)

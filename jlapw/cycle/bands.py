@@ -1,6 +1,8 @@
 """Runs the eigensolver at every spin and k."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +11,18 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jlapw.basis.basis import Basis
 from jlapw.cycle.solver import Solver
+from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.eigen.interface import Eigenpairs
-from jlapw.hamiltonian.operator import Hamiltonian
+from jlapw.eigen.subspace import squared_lengths
+from jlapw.hamiltonian.matching import plane_waves_at
+from jlapw.hamiltonian.operator import Hamiltonian, Operator
 from jlapw.hamiltonian.preconditioner import preconditioner, sphere_parts
+from jlapw.numerics.products import adjoint_times, in_single, is_single, times
+from jlapw.numerics.types import Vectors
 
 AllVectors = Inexact[Array, "spin k size vector"]
+_SINGLE_ERROR = 1e-6  # hartree: the rounding of an energy in single precision
+_NOISE = 0.03  # its error in the energies, 1e-3 hartree, is about that of the small basis
 
 
 def random_vectors(basis: Basis, spins: int) -> AllVectors:
@@ -35,28 +44,84 @@ def random_vectors(basis: Basis, spins: int) -> AllVectors:
     return jnp.broadcast_to(vectors.astype(basis.dtype), (spins, *vectors.shape))
 
 
-def solve_bands(
-    hamiltonian: Hamiltonian,
-    solver: Solver,
-    guess: AllVectors,
-    tolerance: Float[Array, "spin k band"],
-    cold: Bool[Array, ""],
-) -> Eigenpairs:
-    """Values and errors of the bands; vectors of the bands and of the spares."""
-    bands, schedule = tolerance.shape[-1], hamiltonian.geometry.schedule
-    tolerance = jnp.pad(tolerance, ((0, 0), (0, 0), (0, guess.shape[-1] - bands)), constant_values=jnp.inf)
-    parts = sphere_parts(hamiltonian) if solver.eigensolver.needs_preconditioner else None
+class Effort(NamedTuple):
+    """How much a step asks of the eigensolver."""
 
-    def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Array, Array]) -> Eigenpairs:
-        hamiltonian, parts, cold = shared
-        operator = hamiltonian.at(spin, k)
-        precondition = (
-            (lambda r: r) if parts is None else preconditioner(operator, parts, solver.mixed_precision)
+    tolerance: Float[Array, "spin k band"]  # of each energy
+    cold: Bool[Array, "spin k"]  # the vectors are random
+    wanted: Bool[Array, "spin k"]  # other points keep their vectors, and get no energies
+    precise: Bool[Array, "spin k"]  # if not, single precision will do throughout
+
+
+def _first_guess(small: Operator, noise: Vectors) -> Vectors:
+    """The exact states of a small basis, the local orbitals and the longest waves. It saves about four expansions.
+
+    They gain a little of `noise`, so that a state of a symmetry that they lack can still come in. Multiplying them by
+    1 + c noise noise^H keeps Kramers pairs.
+    """
+    vectors = lowest_eigenpairs(*small.matrices(), noise.shape[1])[1]
+    on_waves, local = jnp.split(vectors, [len(small.mask)])
+    vectors = jnp.concatenate([jnp.pad(on_waves, ((0, len(noise) - len(vectors)), (0, 0))), local])
+    admixture = times(noise, adjoint_times(noise, vectors))
+    return vectors + admixture * _NOISE * jax.lax.rsqrt(squared_lengths(admixture).mean())
+
+
+class _MixedPrecision(NamedTuple):
+    """H and S in single precision, but for vectors in double precision in a step that must be `precise`."""
+
+    rounded: Operator
+    exact: Callable[[], Operator]
+    precise: Bool[Array, ""]
+
+    def apply(self, vectors: Vectors) -> tuple[Vectors, Vectors]:
+        if is_single(vectors):
+            return self.rounded.apply(vectors)
+        return jax.lax.cond(
+            self.precise,
+            lambda: self.exact().apply(vectors),
+            lambda: tuple(x.astype(vectors.dtype) for x in self.rounded.apply(in_single(vectors))),
         )
-        return solver.eigensolver.solve(operator, *data, precondition, cold)
 
-    pairs = schedule.map_tasks(one_kpoint, (hamiltonian, parts, cold), (schedule.split(guess, 2), tolerance))
-    return Eigenpairs(pairs.values[..., :bands], schedule.split(pairs.vectors, 2), pairs.errors[..., :bands])
+
+def uses_single_precision(basis: Basis, solver: Solver) -> bool:
+    """Rounding would swamp the small eigenvalues of a nearly singular S, or of a search space that fills the basis."""
+    is_safe = not basis.layout.nearly_dependent and basis.size > 3 * basis.vectors
+    return solver.mixed_precision and solver.eigensolver.matrix_free and is_safe
+
+
+def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, effort: Effort) -> Eigenpairs:
+    """Values and errors of the bands; vectors of the bands and of the spares."""
+    basis, schedule, eigensolver = hamiltonian.geometry.basis, hamiltonian.geometry.schedule, solver.eigensolver
+    parts = sphere_parts(hamiltonian) if eigensolver.needs_preconditioner else None
+    rounded = hamiltonian.in_single() if uses_single_precision(basis, solver) else None
+    import os
+    few_waves = int(float(os.environ.get("GW",2)) * basis.vectors) // basis.spinor
+
+    def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Effort]) -> Eigenpairs:
+        (hamiltonian, rounded, parts, (cold, precise)), (guess, effort) = shared, data
+        if not schedule.wide:  # a batch would take both branches
+            cold, precise = effort.cold, effort.precise
+        tolerance = jnp.pad(effort.tolerance, (0, basis.vectors - basis.bands), constant_values=jnp.inf)
+        waves = plane_waves_at(hamiltonian.geometry, k)
+        pencil: Any = (hamiltonian if rounded is None else rounded).at(spin, k, waves)
+        inverse = (lambda r: r) if parts is None else preconditioner(pencil, parts, solver.mixed_precision)
+        if eigensolver.matrix_free and not schedule.spread:
+            small = partial(hamiltonian.at, spin, k, waves.first(few_waves), dense=True)
+            guess = jax.lax.cond(cold, lambda noise: _first_guess(small(), noise), lambda x: x, guess)
+        if rounded is None:
+            return eigensolver.solve(pencil, guess, tolerance, inverse, cold)
+        pencil = _MixedPrecision(pencil, partial(hamiltonian.at, spin, k, waves), precise)
+        pairs = eigensolver.solve(pencil, guess, tolerance, lambda r: inverse(in_single(r)), cold)
+        return pairs._replace(errors=pairs.errors + ~precise * _SINGLE_ERROR * (not os.environ.get('DBG')))
+
+    def if_wanted(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Effort]) -> Eigenpairs:
+        unsolved = Eigenpairs(jnp.zeros(basis.vectors), data[0], jnp.full(basis.vectors, jnp.inf))
+        return jax.lax.cond(data[1].wanted, lambda: one_kpoint(shared, spin, k, data), lambda: unsolved)
+
+    shared = hamiltonian, rounded, parts, (effort.cold.any(), effort.precise.any())
+    task = one_kpoint if schedule.wide else if_wanted
+    values, vectors, errors = schedule.map_tasks(task, shared, (schedule.split(guess, 2), effort))
+    return Eigenpairs(values[..., : basis.bands], schedule.split(vectors, 2), errors[..., : basis.bands])
 
 
 def as_matrix(pairs: Eigenpairs) -> Inexact[Array, "spin k band band"]:

@@ -9,7 +9,7 @@ The energy is that of Harris and Foulkes, which is stationary in the input densi
     F = sum f e + T_core + <V, n_core - n_in> + E_es[n_in] + E_xc[n_in] - T S
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,16 +20,17 @@ from jlapw.density.core import CoreStates, core_density, solve_core
 from jlapw.density.occupations import (
     BandMatrix,
     Bands,
+    PerBand,
     diagonal,
     fermi_level,
     occupation_matrix,
     state_weights,
 )
-from jlapw.density.valence import orbital_moments, valence_density
+from jlapw.density.valence import Sums, band_sums, orbital_moments, valence_density
 from jlapw.hamiltonian.radial_functions import RadialFunctions, radial_functions
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.system.model import Model
+from jlapw.system.model import Model, Smearing
 from jlapw.terms.catalogue import terms_of
 from jlapw.xc.functionals import uses_tau
 
@@ -104,6 +105,25 @@ def pose_problem(
     return Problem(density, potential, density_energies, radial, solve_core(geometry, model, potential))
 
 
+class Filling(NamedTuple):
+    """The bands, filled up to the Fermi level."""
+
+    hamiltonian: BandMatrix
+    occupation: BandMatrix
+    level: Float[Array, ""]
+    weights: Float[Array, "k 1"]  # electrons in a full band
+    electrons: PerBand  # in each band
+    dos: PerBand  # its states per hartree at the Fermi level, broadened
+
+
+def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix) -> Filling:
+    eigenvalues, weights = diagonal(band_matrix), state_weights(geometry.basis, len(band_matrix))
+    level = fermi_level(geometry.basis, smearing, eigenvalues, geometry.schedule.wide, geometry.crystal._charge)
+    occupation, wide = occupation_matrix(smearing, band_matrix, level), jnp.maximum(smearing.width, _SCREENING_SMEARING)
+    dos = jax.lax.stop_gradient(weights * smearing.delta((eigenvalues - level) / wide) / wide)
+    return Filling(band_matrix, occupation, level, weights, weights * diagonal(occupation), dos)
+
+
 def complete_solution(
     geometry: Geometry,
     model: Model,
@@ -112,16 +132,24 @@ def complete_solution(
     vectors: Inexact[Array, "spin k size vector"],
     band_matrix: BandMatrix,
 ) -> Solution:
-    """From the problem's eigenvectors, and H between them."""
-    basis, smearing = geometry.basis, model.smearing
-    density, potential, (electrostatic, xc), radial, core = problem
-    eigenvalues = diagonal(band_matrix)
-    level = fermi_level(basis, smearing, eigenvalues, geometry.schedule.wide, geometry.crystal._charge)
-    bands = Bands(vectors, band_matrix, occupation_matrix(smearing, band_matrix, level))
-    wide = jnp.maximum(smearing.width, _SCREENING_SMEARING)
-    dos = jax.lax.stop_gradient(smearing.delta((eigenvalues - level) / wide) / wide)
+    """From the problem's eigenvectors, and H between them, which may have a derivative off its diagonal."""
+    filling = fill_bands(geometry, model.smearing, band_matrix)
     method = solver.interstitial_density, solver.block_size, uses_tau(model.xc)
-    valence = valence_density(geometry, radial, bands, dos, *method)
+    weights = filling.occupation * filling.weights[..., None], filling.dos
+    sums = band_sums(geometry, problem.radial, vectors, weights, *method)
+    return with_vectors(solution_of(geometry, model, problem, filling, sums), vectors)
+
+
+def with_vectors(solution: Solution, vectors: Any) -> Solution:
+    return solution._replace(bands=solution.bands._replace(vectors=vectors))
+
+
+def solution_of(geometry: Geometry, model: Model, problem: Problem, filling: Filling, sums: Sums) -> Solution:
+    """All but the vectors."""
+    basis, smearing, level, weights = geometry.basis, model.smearing, filling.level, filling.weights
+    density, potential, (electrostatic, xc), radial, core = problem
+    bands, eigenvalues = Bands(None, filling.hamiltonian, filling.occupation), diagonal(filling.hamiltonian)  # type: ignore[arg-type]
+    valence = valence_density(geometry, radial, sums)
     variables = {
         name: variable.symmetrised(basis)
         for term in terms_of(model)
@@ -131,16 +159,16 @@ def complete_solution(
     from_core = core_density(geometry, core, len(density.waves))
     output = valence.density.with_terms(variables) + from_core
 
-    weights, x = state_weights(basis, len(vectors)), (eigenvalues - level) / smearing.width
+    x = (eigenvalues - level) / smearing.width
     kinetic = (
-        jnp.sum(weights * smearing.occupation(x) * eigenvalues)
+        jnp.sum(filling.electrons * eigenvalues)
         + core.kinetic.sum()
         + potential.dot(from_core - density)
     )
     energies = Energies(kinetic, electrostatic, xc, -smearing.width * jnp.sum(weights * smearing.entropy(x)))
     diagnostics = (
         valence.sphere_dos,
-        jnp.sum(weights * dos),
+        filling.dos.sum(),
         _core_in_bands(geometry, radial, core, valence.matrices.plain),
     )
     results = density, potential, radial, core, bands, level, output, energies, *geometry.charges(output)

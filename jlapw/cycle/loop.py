@@ -23,7 +23,7 @@ def _in_one_program(inputs: Inputs) -> Carry:
     geometry = inputs.geometry()
     return jax.lax.while_loop(
         lambda carry: unfinished(carry.status, carry.iterations, inputs.solver.max_iterations),
-        lambda carry: advance(geometry, inputs.model, inputs.solver, carry),
+        lambda carry: advance(geometry, inputs.model, inputs.solver, carry, may_be_coarse=True),
         start(inputs, geometry),
     )
 
@@ -37,7 +37,7 @@ def step_by_step(inputs: Inputs, report: Callable[[Carry], object] | None = None
     geometry = inputs.geometry()
     carry = start(inputs, geometry)
     while unfinished(*jax.device_get((carry.status, carry.iterations, solver.max_iterations))):
-        carry = advance(geometry, model, solver, carry)
+        carry = advance(geometry, model, solver, carry, may_be_coarse=True)
         if report:
             report(carry)
     return carry

@@ -3,64 +3,48 @@
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import History, extrapolate
-from jlapw.cycle.bands import as_matrix, solve_bands
+from jlapw.cycle.bands import AllVectors, Effort, solve_bands
 from jlapw.cycle.checks import FATAL, solution_status
-from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_problem
+from jlapw.cycle.effort import bands_are_within, choose_effort
+from jlapw.cycle.kohn_sham import (
+    Filling,
+    Problem,
+    Solution,
+    fill_bands,
+    pose_problem,
+    solution_of,
+    with_vectors,
+)
+from jlapw.cycle.lanes import map_lanes, sum_lanes
 from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State, laid_out
-from jlapw.density.occupations import PerBand, diagonal
+from jlapw.density.occupations import PerBand
+from jlapw.density.valence import Sums, band_sums
 from jlapw.eigen.interface import Eigenpairs
 from jlapw.hamiltonian.operator import build_hamiltonian
+from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.numerics.programs import Program, only
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of, without_bands
 from jlapw.potential.term import Terms
-from jlapw.system.model import Model
+from jlapw.system.model import Model, Smearing
 from jlapw.system.status import Status, flag
 from jlapw.terms.catalogue import terms_of
+from jlapw.xc.functionals import uses_tau
 
-_VECTOR_ERROR = 0.05  # allowed in a vector, relative to the last residual
-_LOOSEST_ERROR = 3e-4  # hartree
-_EMPTY_BAND_ERROR = 2e-7  # hartree
-_KRAMERS_ERROR = 1e-9  # hartree, for empty spinors where k equals -k
-_EMPTY_BAND_DELAY = 300.0
 _NONLINEARITY = 0.2  # atoms per hartree
 
 
-def _band_tolerance(
-    basis: Basis, occupations: PerBand, residual: Float[Array, ""], delay: float = 1.0
-) -> PerBand:
-    """A vector's error enters the density in first order and by its occupation, its energy in second.
-
-    `delay` lets empty bands wait, since each later step improves them at no cost.
-    """
-    filled = jnp.clip((_VECTOR_ERROR * residual) ** 2, 1e-19, _LOOSEST_ERROR)
-    least: Any = _EMPTY_BAND_ERROR
-    # With inversion, the first guess holds the Kramers pairs.
-    if basis.spinors == "unpolarised" and basis.arithmetic == "complex":
-        twice = 2 * basis.kpoints.points
-        is_own_reverse = abs(twice - jnp.round(twice)).max(axis=1, keepdims=True) < 1e-9
-        least = jnp.where(is_own_reverse, _KRAMERS_ERROR, least)
-    empty = jnp.clip(100 * delay * filled * (least / _EMPTY_BAND_ERROR) ** 0.5, least, 100 * _LOOSEST_ERROR)
-    return jnp.minimum(filled / (occupations + 1e-30), empty)
-
-
-def bands_are_within(
-    basis: Basis, solution: Solution, errors: PerBand, residual: Float[Array, ""]
-) -> Bool[Array, ""]:
-    """Whether they are as exact as a density with that residual needs."""
-    return jnp.all(errors <= 10 * _band_tolerance(basis, diagonal(solution.bands.occupation), residual))
-
-
 def mix(
-    geometry: Geometry, solver: Solver, solution: Solution, history: History
+    geometry: Geometry, solver: Solver, solution: Solution, history: History, coarse: Any = False
 ) -> tuple[Field, History, Float[Array, ""]]:
     """The next input density, the new history, and the size of the residual."""
     residual = solution.density - solution.input_density
@@ -72,7 +56,7 @@ def mix(
             residual, hartree
         )
     atoms, proposal = len(geometry.fractional), solution.input_density + direction * solver.mixer.damping
-    density, history = extrapolate(history, proposal, residual, weighted, _NONLINEARITY / atoms)
+    density, history = extrapolate(history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse)
     return density, history, jnp.sqrt(abs(residual.dot(weighted)) / atoms)
 
 
@@ -92,23 +76,34 @@ def _potential(
 _problem = Program(pose_problem)
 
 
+_effort = Program(choose_effort)
+
+
 @partial(Program, hot=True)
 def _bands(
-    geometry: Geometry, solver: Solver, problem: Problem, carry: Carry, terms: Terms = ()
+    solver: Solver, problem: Problem, terms: Terms, geometry: Geometry, data: tuple[AllVectors, Effort]
 ) -> Eigenpairs:
-    last = carry.solution.bands
-    hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial, terms)
-    tolerance = _band_tolerance(geometry.basis, diagonal(last.occupation), carry.residual, _EMPTY_BAND_DELAY)
-    return solve_bands(hamiltonian, solver, last.vectors, tolerance, carry.cold)
+    return solve_bands(build_hamiltonian(geometry, problem.potential, problem.radial, terms), solver, *data)
 
 
 @Program
-def _solution(
-    geometry: Geometry, model: Model, solver: Solver, problem: Problem, pairs: Eigenpairs
-) -> Solution:
-    return complete_solution(
-        geometry, model, solver, problem, pairs.vectors, geometry.schedule.whole(as_matrix(pairs))
-    )
+def _filling(geometry: Geometry, smearing: Smearing, values: PerBand, wanted: Bool[Array, "spin k"]) -> Filling:
+    """On the coarse mesh, each point that was left out shows the bands of its nearest, with no weight."""
+    basis = geometry.basis
+    if basis.coarse is not None:
+        values = jnp.where(wanted[..., None], values, values[:, basis.coarse.nearest])
+        weights = jnp.where(wanted.all(), basis.kpoints.weights, basis.coarse.weights)
+        geometry = eqx.tree_at(lambda g: g.basis.kpoints.weights, geometry, weights)
+    matrix = geometry.schedule.whole(values[..., None] * jnp.eye(basis.bands)).astype(basis.dtype)
+    return fill_bands(geometry, smearing, matrix)
+
+
+@partial(Program, hot=True)
+def _sums(method: tuple[str, int, bool], radial: RadialFunctions, geometry: Geometry, data: Any) -> Sums:
+    return band_sums(geometry, radial, *data, *method)
+
+
+_solution = Program(solution_of)
 
 
 @Program
@@ -117,7 +112,8 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
     history = carry.history._replace(
         steps=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.steps)
     )
-    density, history, residual = mix(geometry, solver, solution, history)
+    coarse = jnp.isinf(errors).any()
+    density, history, residual = mix(geometry, solver, solution, history, coarse)
 
     converged = (
         (abs(solution.energies.total - carry.solution.energies.total) < solver.energy_tolerance)
@@ -130,7 +126,7 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
         | solution_status(geometry, solution, residual)
         | flag(Status.NOT_CONVERGED, ~converged)
     )
-    new = Carry(solution, density, history, jnp.array(False), carry.iterations + 1, residual, status)
+    new = Carry(solution, density, history, coarse, carry.iterations + 1, residual, status)
     return laid_out(new, geometry.schedule)
 
 
@@ -142,13 +138,18 @@ def next_potential(geometry: Geometry, model: Model, solver: Solver, carry: Carr
 
 
 def solve_problem(
-    geometry: Geometry, model: Model, solver: Solver, problem: Problem, carry: Carry
+    geometry: Geometry, model: Model, solver: Solver, problem: Problem, carry: Carry, may_be_coarse: bool = False
 ) -> tuple[Solution, PerBand]:
-    """With the estimated errors of its bands."""
-    for_bands = only(solver, "eigensolver", "mixed_precision")
-    for_density = only(solver, "interstitial_density", "block_size")
-    pairs = _bands(geometry, for_bands, problem, carry, terms_of(model))
-    return _solution(geometry, model, for_density, problem, pairs), pairs.errors
+    """With the estimated errors of its bands, which are infinite at the points that a coarse mesh leaves out."""
+    limits, for_bands = only(solver, "max_iterations", "density_tolerance"), only(solver, "eigensolver", "mixed_precision")
+    is_cheaper = may_be_coarse and not geometry.schedule.wide and solver.eigensolver.matrix_free
+    effort = _effort(geometry.basis, limits, carry, np.bool_(is_cheaper))
+    stage = partial(_bands, for_bands, problem, terms_of(model))
+    values, vectors, errors = map_lanes(stage, geometry, (carry.solution.bands.vectors, effort))
+    filling = _filling(geometry, model.smearing, values, effort.wanted)
+    stage = partial(_sums, (solver.interstitial_density, solver.block_size, uses_tau(model.xc)), problem.radial)
+    sums = sum_lanes(stage, geometry, (vectors, (filling.electrons, filling.dos)))
+    return with_vectors(_solution(geometry, model, problem, filling, sums), vectors), errors
 
 
 def next_carry(
@@ -159,14 +160,14 @@ def next_carry(
     return _next(geometry, for_mixing, carry, solution, errors)
 
 
-def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
+def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry, may_be_coarse: bool = False) -> Carry:
     """Under jit its stages merge into one program.
 
     Outside, each is its own: they compile side by side, and only those whose arguments have changed.
     """
     effective = next_potential(geometry, model, solver, carry)
     problem = _problem(without_bands(geometry), only(model, "relativity"), carry.next_density, *effective)
-    return next_carry(geometry, solver, carry, *solve_problem(geometry, model, solver, problem, carry))
+    return next_carry(geometry, solver, carry, *solve_problem(geometry, model, solver, problem, carry, may_be_coarse))
 
 
 def scf_step(state: State) -> State:

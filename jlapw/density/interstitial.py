@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Inexact, Int
 
 from jlapw.basis.basis import Basis
-from jlapw.hamiltonian.interstitial import pair_places, waves_on_grid
-from jlapw.numerics.products import times
+from jlapw.hamiltonian.interstitial import pair_places, wave_offsets, waves_on_grid
+from jlapw.numerics.products import real_columns
 from jlapw.potential.geometry import Geometry
 
 Coefficients = Inexact[Array, "wave band"]
@@ -29,31 +29,30 @@ def cheaper_method(geometry: Geometry) -> str:
 def by_matrix_product(
     basis: Basis, k: Int[Array, ""], left: Coefficients, right: Coefficients, block_size: int
 ) -> Box:
-    """n(G, G') = C W C^H in its upper blocks, each summed by G - G' (Petersen et al.)."""
+    """n(G, G') = C W C^H in blocks, each summed by G - G' (Petersen et al.).
+
+    It is Hermitian. A real one needs only its upper blocks, and a complex one only the sum Re + Im.
+    """
     count = -(-len(left) // block_size)
-    size = -(-len(left) // count)
+    size, standing, real = -(-len(left) // count), basis.arithmetic == "standing", not jnp.iscomplexobj(left)
+    if not real:
+        left, right = real_columns(left), jnp.hstack([right.real - right.imag, right.real + right.imag])
 
-    def blocks(rows: Array) -> Array:
-        return jnp.pad(rows, ((0, count * size - len(rows)), (0, 0))).reshape(count, size, -1)
+    def blocks(rows: Array, mode: str = "constant") -> Array:
+        return jnp.pad(rows, ((0, count * size - len(rows)), (0, 0)), mode).reshape(count, size, -1)
 
-    left, right, miller = blocks(left), blocks(right.conj()), blocks(basis.kpoints.miller[k])
-    parts = 2 if jnp.iscomplexobj(left) else 1  # a GPU has no fast scatter of complex numbers
-    standing, length = basis.arithmetic == "standing", int(np.prod(basis.waves.box))
+    left, right, offsets = blocks(left), blocks(right), blocks(wave_offsets(basis)[k][:, None], "edge")[..., 0]
 
     def add_block(boxes: list[Array], pair: Any) -> tuple[list[Array], None]:
         i, j = pair
-        block = times(left[i] * jnp.where(i == j, 1, 2), right[j].T)
-        places = pair_places(basis, k, miller[i], miller[j])
-        terms = [(where, block) for where in places]
-        if parts == 2:
-            terms = [(places[0], block.real), (places[0], block.imag)]
-        return [
-            box.at[where].add(values, mode="drop", wrap_negative_indices=False)
-            for box, (where, values) in zip(boxes, terms)
-        ], None
+        block = (left[i] * jnp.where(real & (i != j), 2, 1)) @ right[j].T
+        places = pair_places(basis, k, offsets[i], offsets[j])
+        added = (box.at[where] for box, where in zip(boxes, places))
+        return [box.add(block, mode="promise_in_bounds", wrap_negative_indices=False) for box in added], None
 
-    boxes, _ = jax.lax.scan(add_block, [jnp.zeros(length)] * (parts + standing), np.triu_indices(count))
-    return boxes[0] + (-1j if standing else 1j) * boxes[1] if len(boxes) == 2 else boxes[0].astype(complex)
+    pairs = np.triu_indices(count) if real else tuple(np.indices((count, count)).reshape(2, -1))
+    boxes, _ = jax.lax.scan(add_block, [jnp.zeros(int(np.prod(basis.waves.box)))] * (1 + standing), pairs)
+    return boxes[0] - 1j * boxes[1] if standing else boxes[0] * (1 + 0j if real else 1 + 1j)
 
 
 def by_fft(geometry: Geometry, k: Int[Array, ""], left: Coefficients, right: Coefficients) -> Box:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jlapw.basis.basis import Basis
 from jlapw.density.interstitial import by_fft, by_matrix_product, cheaper_method
-from jlapw.density.occupations import Bands, PerBand, state_weights
+from jlapw.density.occupations import BandMatrix, PerBand
 from jlapw.hamiltonian.interstitial import from_box
+from jlapw.hamiltonian.matching import plane_waves_at
 from jlapw.hamiltonian.operator import matching_of, spheres_of
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import SphereOverlap, sphere_densities, sphere_overlap
@@ -64,7 +65,7 @@ def _boxes(
     )
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     """What one k-point adds to the density."""
 
     plain: Float[Array, "sphere row row"]  # D_ij = sum f a_i conj(a_j); for spinors, each sphere counts twice
@@ -86,34 +87,38 @@ def _one_kpoint(
     *,
     block_size: int | None,
     with_tau: bool,
-) -> _Sums:
+) -> Sums:
     geometry, radial, overlap = shared
-    basis, matching = geometry.basis, matching_of(geometry, radial, k)
-    weight = state_weights(basis, len(radial.overlap))[k]
-    vectors, occupation, dos = data[0][:, : basis.bands], data[1] * weight, data[2] * weight
+    basis, matching = geometry.basis, matching_of(geometry, radial, plane_waves_at(geometry, k))
+    vectors, occupation, dos = data[0][:, : basis.bands], *data[1:]
+
+    def occupied(columns: Array) -> Array:
+        if occupation.ndim == 1:
+            return columns * occupation
+        return times(columns.reshape(-1, basis.bands), occupation).reshape(columns.shape)
 
     inside = matching.to_spheres(vectors)
-    filled = times(inside.reshape(-1, basis.bands), occupation).reshape(inside.shape)
+    filled = occupied(inside)
     plain = real_columns(filled) @ real_columns(inside).swapaxes(1, 2)
     charges = (inside.conj() * spheres_of(geometry, overlap, spin).times(inside)).real
-    sphere_dos = jnp.sum(charges * dos, axis=(1, 2))
+    sphere_dos = charges.reshape(len(charges), -1) @ jnp.tile(dos, charges.shape[1])
 
     waves = vectors[: basis.spinor * basis.kpoints.mask.shape[1]]
     kinetic = jnp.sum(matching.plane_waves.vectors**2, axis=1, keepdims=True) / 4 if with_tau else None
     boxes = partial(_boxes, geometry, k, kinetic=kinetic, block_size=block_size)
     if basis.spinor == 1:
-        return _Sums(plain, None, boxes(times(waves, occupation), waves), sphere_dos)
+        return Sums(plain, None, boxes(occupied(waves), waves), sphere_dos)
     left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (inside, filled))
     stacked = geometry.schedule.each(
-        lambda pair: boxes(*pair), _pairs(basis, times(waves, occupation), waves)
+        lambda pair: boxes(*pair), _pairs(basis, occupied(waves), waves)
     )
-    return _Sums(plain, left.conj() @ right.swapaxes(1, 2), stacked, sphere_dos)
+    return Sums(plain, left.conj() @ right.swapaxes(1, 2), stacked, sphere_dos)
 
 
-def _no_sums(basis: Basis, components: int, with_tau: bool) -> _Sums:
+def _no_sums(basis: Basis, components: int, with_tau: bool) -> Sums:
     atoms, rows, coupled = len(basis.kinds), basis.layout.rows.shape[1], 2 * _coupled_count(basis)
     box, scalar = (1 + with_tau, int(np.prod(basis.waves.box))), basis.spinor == 1
-    return _Sums(
+    return Sums(
         jnp.zeros((basis.spinor * atoms, rows, rows)),
         None if scalar else jnp.zeros((atoms, coupled, coupled), complex),
         jnp.zeros(box if scalar else (components, *box), complex),
@@ -121,7 +126,7 @@ def _no_sums(basis: Basis, components: int, with_tau: bool) -> _Sums:
     )
 
 
-def _in_spheres(geometry: Geometry, radial: RadialFunctions, sums: _Sums) -> tuple[Array, SphereMatrices]:
+def _in_spheres(geometry: Geometry, radial: RadialFunctions, sums: Sums) -> tuple[Array, SphereMatrices]:
     """n_LM(r), and the density matrices."""
     basis, (spins, atoms), plain = geometry.basis, radial.overlap.shape[:2], sums.plain
     if sums.between_spins is None:
@@ -135,27 +140,38 @@ def _in_spheres(geometry: Geometry, radial: RadialFunctions, sums: _Sums) -> tup
     return spheres, SphereMatrices(plain, coupled[:, :, low][..., low])
 
 
-def valence_density(
+def band_sums(
     geometry: Geometry,
     radial: RadialFunctions,
-    bands: Bands,
-    dos_weights: PerBand,
+    vectors: Inexact[Array, "spin k size vector"],
+    weights: tuple[PerBand | BandMatrix, PerBand],
     method: str,
     block_size: int,
     with_tau: bool = False,
-) -> Valence:
-    basis = geometry.basis
-    components = 4 if basis.spinors == "free" else len(radial.overlap)
+) -> Sums:
+    """`weights` hold those of the k-points: electrons in each band or between bands, and states at the Fermi level."""
+    basis, schedule = geometry.basis, geometry.schedule
     if method == "auto":
         method = cheaper_method(geometry)
-        block_size = basis.size if geometry.schedule.wide else block_size
+        block_size = basis.size if schedule.wide else block_size
     task = partial(_one_kpoint, block_size=None if method == "fft" else block_size, with_tau=with_tau)
-    sums = geometry.schedule.sum_tasks(
-        jax.checkpoint(task),
-        (geometry, radial, sphere_overlap(basis.layout, radial.overlap)),
-        (bands.vectors, bands.occupation, dos_weights),
-        _no_sums(basis, components, with_tau),
-    )
+    zero = _no_sums(basis, _components(basis, radial), with_tau)
+
+    def if_filled(shared: Any, spin: Array, k: Array, data: tuple[Array, Array, Array]) -> Sums:
+        return jax.lax.cond(data[2].any() | data[1].any(), lambda: task(shared, spin, k, data), lambda: zero)
+
+    may_skip = weights[0].ndim == 3 and not schedule.wide
+    shared = geometry, radial, sphere_overlap(basis.layout, radial.overlap)
+    return schedule.sum_tasks(if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights), zero)
+
+
+def _components(basis: Basis, radial: RadialFunctions) -> int:
+    return 4 if basis.spinors == "free" else len(radial.overlap)
+
+
+def valence_density(geometry: Geometry, radial: RadialFunctions, sums: Sums) -> Valence:
+    basis, with_tau = geometry.basis, sums.boxes.shape[-2] == 2
+    components = _components(basis, radial)
     spheres, matrices = _in_spheres(geometry, radial, sums)
 
     waves = jax.vmap(from_box, (None, 0))(basis, sums.boxes.reshape(-1, sums.boxes.shape[-1]))

@@ -1,6 +1,7 @@
 """Block Davidson that restarts at every expansion: the cheapest way when one expansion is enough.
 
-Along a cycle it nearly always is. H and S are applied to the vectors, and are only projected onto the corrections.
+Along a cycle it nearly always is. H and S are applied to the vectors once, in double precision, and after that only
+to the corrections. Those may be in single precision, since their rounding is relative to a step that goes to zero.
 """
 
 from typing import NamedTuple
@@ -10,77 +11,91 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jlapw.eigen.interface import Eigenpairs, Pencil, PerVector, Precondition
-from jlapw.eigen.subspace import rayleigh_ritz, squared, squared_lengths
+from jlapw.eigen.subspace import Block, rayleigh_ritz, squared, squared_lengths
 from jlapw.numerics.factorisations import solve_definite
-from jlapw.numerics.products import adjoint_times, times
+from jlapw.numerics.products import adjoint_times, is_single, times
 from jlapw.numerics.types import Vectors
 
 _RATE = 0.025  # hartree: an expansion leaves about this over the distance to the top of the block of an error
 
 
 class _Search(NamedTuple):
-    pairs: Eigenpairs
+    values: PerVector
+    block: Block
+    errors: PerVector
     errors_before: PerVector  # of the last expansion
     steps: Vectors  # by which it moved the vectors
     expansions: Int[Array, ""]
 
 
-def _loans(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"]]:
-    """Vectors that are done lend their places to the last steps of those that are not, the best to the worst.
+def _soft_locking(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"]]:
+    """As in LOBPCG: a converged vector needs no correction, so its column of the search space holds the previous
+    step of an unconverged one. The block keeps its shape, and slow vectors gain the rate of conjugate gradients.
 
-    That gives the slow ones, semicore states and the highest bands, the rate of conjugate gradients.
+    `excess` is each error over its tolerance. Returns which columns are locked, and whose step each would hold.
     """
     index = jnp.arange(len(excess))
     rank = jnp.sum(
         (excess < excess[:, None]) | (excess == excess[:, None]) & (index < index[:, None]), axis=1
     )
-    borrower = jnp.sum((rank[:, None] + rank == index[-1]) * index, axis=1)
-    return (excess < 1) & (excess[borrower] > 1), borrower
+    partner = jnp.sum((rank[:, None] + rank == index[-1]) * index, axis=1)  # the best pairs with the worst
+    return (excess < 1) & (excess[partner] > 1), partner
+
+
+def _rotated(block: Block, rotation: Vectors) -> Block:
+    return times(block.reshape(-1, block.shape[-1]), rotation.astype(block.dtype)).reshape(block.shape)
 
 
 def descend(
     pencil: Pencil, precondition: Precondition, guess: Vectors, tolerance: PerVector, max_expansions: int
 ) -> Eigenpairs:
-    """Expands at least once, and until every error is within its tolerance."""
-    count = guess.shape[1]
+    """Expands at least once, and until every error is within its tolerance.
+
+    The corrections have the precision that `precondition` returns.
+    """
+    count, double = guess.shape[1], guess.dtype
 
     def expand(search: _Search) -> _Search:
-        vectors = search.pairs.vectors
-        h_vectors, s_vectors = pencil.apply(vectors)
-        products = jnp.concatenate([h_vectors, s_vectors], axis=1)
-        h, s = jnp.split(adjoint_times(vectors, products), 2, axis=1)
-        residuals = h_vectors - times(s_vectors, solve_definite(s, h))
+        vectors, h_vectors, s_vectors = search.block
+        h, s = jnp.split(adjoint_times(vectors, jnp.hstack([h_vectors, s_vectors])), 2, axis=1)
+        energies = solve_definite(s, h)
+        residuals = h_vectors - times(s_vectors, energies)
+        lengths = jnp.sqrt(squared_lengths(residuals)) + 1e-150
+        residuals /= lengths  # against underflow in single precision
         directions = precondition(residuals)
-        errors = abs(jnp.sum((residuals.conj() * directions).real, axis=0))  # r^H P r
-        lends, borrower = _loans(jnp.where(jnp.isinf(tolerance), 1, errors / tolerance))
-        lends &= search.expansions > 0
-        directions = jnp.where(lends, search.steps[:, borrower], directions)
+        errors = abs(jnp.sum((residuals.conj() * directions).real, axis=0)) * lengths**2  # r^H P r
 
-        mixed = jnp.split(adjoint_times(directions, products), 2, axis=1)
-        h, s = (
-            jnp.block([[a, b.conj().T], [b, c]]) for a, b, c in zip((h, s), mixed, pencil.between(directions))
-        )
-        lengths = jnp.concatenate([squared_lengths(vectors), squared_lengths(directions)])
-        values, rotation, moved = rayleigh_ritz(h, s, lengths, count)
-        steps = times(directions, rotation[count:])
+        locked, partner = _soft_locking(jnp.where(jnp.isinf(tolerance), 1, errors / tolerance))
+        locked &= search.expansions > 0
+        last_steps = search.steps * jax.lax.rsqrt(squared_lengths(search.steps) + 1e-300)
+        directions = jnp.where(locked, last_steps[:, partner].astype(directions.dtype), directions)
+        added = jnp.stack([directions, *pencil.apply(directions)])
+
+        # D^H H X = D^H R + D^H S X E keeps the small residual R apart from the rounding of the rest.
+        columns = jnp.hstack([residuals, s_vectors, added[1], added[2]]).astype(added.dtype)
+        slope, s_mixed, h_added, s_added = jnp.split(adjoint_times(directions, columns).astype(double), 4, axis=1)
+        h_mixed = slope * lengths + s_mixed @ energies
+        h = jnp.block([[h, h_mixed.conj().T], [h_mixed, h_added]])
+        s = jnp.block([[s, s_mixed.conj().T], [s_mixed, s_added]])
+        sizes = jnp.pad(squared_lengths(directions), (count, 0))
+        values, rotation, moved = rayleigh_ritz(h, s, sizes, count, is_single(directions))
+        steps = _rotated(added, rotation[count:])
 
         # The errors, carried over to the new vectors. A state that has only just come in has moved far.
         before = jnp.sum(errors[:, None] * squared(rotation[:count]), axis=0) + moved**2
         measured = jnp.minimum(before / (search.errors_before + 1e-300), 1)
-        left = jnp.where(lends, 1, jnp.maximum(measured, _RATE / (values[-1] - values + _RATE)))
-        pairs = Eigenpairs(
-            values, times(vectors, rotation[:count]) + steps, jnp.maximum(left, _RATE) * before
-        )
-        return _Search(pairs, before, steps, search.expansions + 1)
+        left = jnp.where(locked, 1, jnp.maximum(measured, _RATE / (values[-1] - values + _RATE)))
+        block, after = _rotated(search.block, rotation[:count]) + steps, jnp.maximum(left, _RATE) * before
+        return _Search(values, block, after, before, steps[0].astype(double), search.expansions + 1)
 
     def unfinished(search: _Search) -> Array:
-        return (search.expansions == 0) | (
-            jnp.any(search.pairs.errors > tolerance) & (search.expansions < max_expansions)
-        )
+        return (search.expansions == 0) | (jnp.any(search.errors > tolerance) & (search.expansions < max_expansions))
 
-    unknown = jnp.full(count, jnp.inf)
-    return jax.lax.while_loop(
-        unfinished,
-        expand,
-        _Search(Eigenpairs(unknown, guess, unknown), unknown, jnp.zeros_like(guess), jnp.int32(0)),
-    ).pairs
+    unknown, block = jnp.full(count, jnp.inf), jnp.stack([guess, *pencil.apply(guess)])
+    last = jax.lax.while_loop(
+        unfinished, expand, _Search(unknown, block, unknown, unknown, jnp.zeros_like(guess), jnp.int32(0))
+    )
+    import os
+    if os.environ.get("DBG"):
+        return Eigenpairs(last.values, last.block[0], last.errors.at[0].set(last.expansions * 1e-30))
+    return Eigenpairs(last.values, last.block[0], last.errors)

@@ -21,7 +21,9 @@ Apply = Callable[[Vectors], tuple[Vectors, Vectors]]
 # (residuals, values) -> (directions, errors)
 Correct = Callable[[Vectors, PerVector], tuple[Vectors, PerVector]]
 
-_DEPENDENT_ENERGY = 1e3  # hartree
+# The ridge on S, for each norm of a column in S and for each squared length, and the energy of what it lifts in
+# hartree. It must exceed the rounding of the products.
+_RIDGE, _SINGLE_RIDGE = (1e-11, 1e-13, 1e3), (3e-6, 1e-8, 30.0)
 
 
 class _Search(NamedTuple):
@@ -42,17 +44,19 @@ def squared_lengths(vectors: Vectors) -> PerVector:
 
 
 def rayleigh_ritz(
-    h: Matrix, s: Matrix, lengths: PerVector, count: int
+    h: Matrix, s: Matrix, lengths: PerVector, count: int, single: bool = False
 ) -> tuple[PerVector, Vectors, PerVector]:
     """The lowest values, their vectors, and the share of each that lies outside the first `count` columns.
 
-    The later columns may be zero or linearly dependent: a ridge sends those to a high energy.
+    The later columns may be zero or linearly dependent: a ridge sends those to a high energy. `single` says
+    that their products were taken in single precision.
     """
     norms = jnp.diag(s).real
     scale = jnp.where(norms > 0, jax.lax.rsqrt(jnp.where(norms > 0, norms, 1)), 0)
-    ridge = jnp.diag((1e-11 + 1e-13 * lengths * scale**2) * (jnp.arange(len(s)) >= count))
+    by_norm, by_length, energy = _SINGLE_RIDGE if single else _RIDGE
+    ridge = jnp.diag((by_norm + by_length * lengths * scale**2) * (jnp.arange(len(s)) >= count))
     both = scale[:, None] * scale
-    standard, lower = reduce_to_standard(h * both + _DEPENDENT_ENERGY * ridge, s * both + ridge)
+    standard, lower = reduce_to_standard(h * both + energy * ridge, s * both + ridge)
     values, vectors = eigh(standard)
     vectors = vectors[:, :count]
     return values[:count], scale[:, None] * from_standard(lower, vectors), squared_lengths(vectors[count:])

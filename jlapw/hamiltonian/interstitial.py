@@ -20,18 +20,14 @@ def _centre(basis: Basis) -> int:
     return int(np.ravel_multi_index(tuple(n // 2 for n in basis.waves.box), basis.waves.box))
 
 
-def to_box(basis: Basis, waves: Float[Array, "2 g"]) -> Inexact[Array, " box"]:
+def to_box(basis: Basis, waves: Float[Array, "2 g"]) -> Float[Array, "part box"]:
+    """The real part and, without a centre of inversion, the imaginary part."""
     mask, length = basis.waves.coupled_mask, int(np.prod(basis.waves.box))
     places = _centre(basis) + _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
     half = waves[: 1 if basis.arithmetic == "inversion" else 2, : len(mask)] * mask
     half /= 1 + (jnp.arange(len(mask)) == 0)  # G = 0 is its own mirror image
     values = jnp.concatenate([half, half * np.array([[1], [-1]])[: len(half)]], axis=1)
-    box = (
-        jnp.zeros((len(half), length))
-        .at[:, jnp.concatenate([places, 2 * _centre(basis) - places])]
-        .add(values)
-    )
-    return box[0] if len(box) == 1 else jax.lax.complex(*box)
+    return jnp.zeros((len(half), length)).at[:, jnp.concatenate([places, 2 * _centre(basis) - places])].add(values)
 
 
 def from_box(basis: Basis, box: Complex[Array, " box"]) -> Float[Array, "2 coupled"]:
@@ -42,18 +38,24 @@ def from_box(basis: Basis, box: Complex[Array, " box"]) -> Float[Array, "2 coupl
     return jnp.stack([values.real, values.imag]) * mask
 
 
-def box_on_grid(basis: Basis, box: Inexact[Array, " box"]) -> Float[Array, "x y z"]:
+def box_on_grid(basis: Basis, parts: Float[Array, "part box"]) -> Float[Array, "x y z"]:
     """The values of a real function."""
+    box = parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
     return jnp.fft.ifftn(jnp.fft.ifftshift(box.reshape(basis.waves.box))).real * box.size
 
 
+def wave_offsets(basis: Basis) -> Int[Array, "k wave"]:
+    """Of each wave's G. The padding repeats the first wave, so that every difference lies within the box."""
+    offsets = _offsets(basis, basis.kpoints.miller)
+    return jnp.where(basis.kpoints.mask > 0, offsets, offsets[:, :1])
+
+
 def pair_places(
-    basis: Basis, k: Int[Array, ""], left: Int[Array, "m 3"], right: Int[Array, "n 3"]
+    basis: Basis, k: Int[Array, ""], left: Int[Array, " m"], right: Int[Array, " n"]
 ) -> tuple[Int[Array, "m n"], Int[Array, "m n"]]:
-    """Where K - K' lies in the box, and K + K' (a lattice vector only for standing waves)."""
-    row, column = _centre(basis) + _offsets(basis, left)[:, None], _offsets(basis, right)
-    twice_k = jnp.round(2 * basis.kpoints.points[k]).astype(left.dtype)
-    return row - column, row + column + _offsets(basis, twice_k)
+    """From `wave_offsets`: where K - K' lies in the box, and K + K' (a lattice vector only for standing waves)."""
+    row, twice_k = _centre(basis) + left[:, None], jnp.round(2 * basis.kpoints.points[k]).astype(left.dtype)
+    return row - right, row + right + _offsets(basis, twice_k)
 
 
 def _exponentials(
@@ -72,7 +74,8 @@ def waves_on_grid(
 ) -> Complex[Array, "n x y z"]:
     """Over the number of points. The coefficients must vanish on the padding."""
     (places, factors), shape = _exponentials(basis, k), basis.waves.box
-    box = jnp.zeros((len(waves), int(np.prod(shape))), complex).at[:, places].add(factors * waves[:, None])
+    dtype = np.result_type(waves.dtype, np.complex64)
+    box = jnp.zeros((len(waves), int(np.prod(shape))), dtype).at[:, places].add(factors.astype(dtype) * waves[:, None])
     return jnp.fft.ifftn(box.reshape(-1, *shape), axes=(1, 2, 3))
 
 
@@ -82,4 +85,4 @@ def waves_from_grid(
     """The inverse of `waves_on_grid`, and a projection onto the basis."""
     places, factors = _exponentials(basis, k)
     box = jnp.fft.fftn(values, axes=(1, 2, 3)).reshape(len(values), -1)
-    return jnp.sum(factors.conj() * box[:, places], axis=1) * basis.kpoints.mask[k]
+    return jnp.sum(factors.conj().astype(box.dtype) * box[:, places], axis=1) * (basis.kpoints.mask[k] > 0)

@@ -1,37 +1,58 @@
 """From the coefficients of the basis functions at one k to the coefficients of the rows in each sphere."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import degrees, solid_harmonics
-from jlapw.numerics.products import adjoint_times, times, times_3x3
+from jlapw.numerics.products import (
+    adjoint_times,
+    in_single,
+    matmul,
+    real_columns,
+    real_times,
+    take,
+    times,
+    times_3x3,
+)
 from jlapw.potential.geometry import Geometry
+
+_FEW_ATOMS = 12
 
 
 class PlaneWaves(NamedTuple):
     """The factors of the expansion of each plane wave at one k about each atom."""
 
-    vectors: Float[Array, "wave 3"]  # K = k + G
+    components: Float[Array, "3 wave"]  # of K = k + G
     mask: Float[Array, " wave"]
     polynomials: Float[Array, "term wave"]
     harmonics: Float[Array, "lm wave"]  # (K / k_top)^l Y_lm, with the sign of i^l
     phases: Inexact[Array, "atom 2 wave"]  # 4 pi e^{iG.tau} / sqrt(Omega), and i times that; 0 on the padding
 
-    def phases_of(self, l: Int[np.ndarray, " row"]) -> Inexact[Array, "atom row wave"]:
-        return jnp.where((l % 2 == 1)[:, None], self.phases[:, 1:], self.phases[:, :1])
+    @property
+    def vectors(self) -> Float[Array, "wave 3"]:
+        return self.components.T
 
-    def rows(
+    def radial_parts(
         self, series: Float[Array, "atom f term"], l: Int[np.ndarray, " f"]
-    ) -> Inexact[Array, "atom row wave"]:
-        """2 l + 1 rows for each radial function, which is given by its series."""
-        function = np.repeat(np.arange(len(l)), 2 * l + 1)
-        lm = np.concatenate([np.arange(n * n, (n + 1) ** 2) for n in l])
-        return (series[:, function] @ self.polynomials) * self.harmonics[lm] * self.phases_of(l[function])
+    ) -> Inexact[Array, "atom f wave"]:
+        """For each radial function, which is given by its series, all factors but the harmonic."""
+        phases = jnp.where((l % 2 == 1)[:, None], self.phases[:, 1:], self.phases[:, :1])
+        return (series @ self.polynomials) * phases
+
+    def rows(self, radial: Inexact[Array, "atom f wave"], atom: Any, function: Any, lm: Any) -> Inexact[Array, "row wave"]:
+        """The products of chosen radial parts and harmonics, in the precision of the former."""
+        flat, harmonics = radial.reshape(-1, radial.shape[-1]), self.harmonics.astype(radial.real.dtype)
+        return take(flat, atom * radial.shape[1] + function) * take(harmonics, lm)
+
+    def first(self, count: int) -> "PlaneWaves":
+        """The longest waves."""
+        return jax.tree.map(lambda x: x[..., :count], self)
 
 
 def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
@@ -50,7 +71,7 @@ def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
     powers = powers if basis.arithmetic == "complex" else powers.real + powers.imag
     signs = 1 - 2 * (degrees(basis.layout.lmax) // 2 % 2)
     return PlaneWaves(
-        vectors,
+        vectors.T,
         mask,
         chebyshev(scaled, basis.tables.matching.shape[-1], schedule.wide),
         solid_harmonics(basis.layout.lmax, scaled, schedule.wide) * signs[:, None],
@@ -74,43 +95,64 @@ def local_orbitals(basis: Basis, rows: Inexact[Array, "atom row n"]) -> Inexact[
 
 
 class Matching(NamedTuple):
-    """A vector holds the plane waves first, then the local orbitals, each of which is one row of one sphere."""
+    """A vector holds the plane waves first, then the local orbitals, each of which is one row of one sphere.
+
+    The matching coefficients are `waves`. With `phases` they are i^(l mod 2) times real `waves` times those phases:
+    the phases then go onto the vectors, and the large products take half the operations.
+    """
 
     geometry: Geometry
     plane_waves: PlaneWaves
     waves: Inexact[Array, "atom matched wave"]
+    phases: Complex[Array, "atom wave"] | None
+
+    @property
+    def _row_phases(self) -> Complex[np.ndarray, "matched 1"]:
+        layout = self.geometry.basis.layout
+        l = layout.functions[0, layout.rows[0, : layout.matched_rows], None]
+        return np.where(l % 2, 1j, 1).astype(np.result_type(self.waves.dtype, np.complex64))
 
     def to_spheres(self, vectors: Inexact[Array, "size n"]) -> Inexact[Array, "atom row n"]:
-        atoms, _, count = self.waves.shape
-        matched = times(self.waves.reshape(-1, count), self.geometry.schedule.split(vectors[:count]))
-        rows = [
-            matched.reshape(atoms, -1, vectors.shape[1]),
-            local_rows(self.geometry.basis, vectors[count:]),
-        ]
-        return self.geometry.schedule.split(jnp.concatenate(rows, axis=1))
+        (atoms, _, count), split = self.waves.shape, self.geometry.schedule.split
+        if self.phases is None:
+            matched = times(self.waves.reshape(-1, count), split(vectors[:count]))
+            matched = matched.reshape(atoms, -1, vectors.shape[1])
+        else:
+            matched = real_times(self.waves, self.phases[..., None] * vectors[:count]) * self._row_phases
+        return split(jnp.concatenate([matched, local_rows(self.geometry.basis, vectors[count:])], axis=1))
 
     def from_spheres(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "size n"]:
         """The adjoint of `to_spheres`."""
-        _, matched, count = self.waves.shape
-        waves = adjoint_times(self.waves.reshape(-1, count), rows[:, :matched].reshape(-1, rows.shape[-1]))
+        (_, matched, count), columns = self.waves.shape, rows.shape[-1]
+        if self.phases is None:
+            waves = adjoint_times(self.waves.reshape(-1, count), rows[:, :matched].reshape(-1, columns))
+        else:
+            turned = real_columns(rows[:, :matched] * self._row_phases.conj()).swapaxes(1, 2)
+            parts = matmul(jax.lax.optimization_barrier(turned), self.waves)
+            terms = jax.lax.complex(parts[:, :columns], parts[:, columns:]) * self.phases[:, None].conj()
+            waves = sum(terms[1:], terms[0]).T
         local = local_orbitals(self.geometry.basis, rows[:, matched:])
         return jnp.concatenate([self.geometry.schedule.split(waves), local])
 
     def matrix(self) -> Inexact[Array, "atom row size"]:
         """`to_spheres` of the identity."""
         basis = self.geometry.basis
-        local, count = len(basis.local_rows), self.waves.shape[-1]
-        identity = local_rows(basis, jnp.eye(local, count + local, count, dtype=self.waves.dtype))
-        return jnp.concatenate([jnp.pad(self.waves, ((0, 0), (0, 0), (0, local))), identity], axis=1)
+        waves = self.waves if self.phases is None else self.waves * self.phases[:, None] * self._row_phases
+        local, count = len(basis.local_rows), waves.shape[-1]
+        identity = local_rows(basis, jnp.eye(local, count + local, count, dtype=waves.dtype))
+        return jnp.concatenate([jnp.pad(waves, ((0, 0), (0, 0), (0, local))), identity], axis=1)
 
 
-def matching_at(geometry: Geometry, k: Int[Array, ""]) -> Matching:
+def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> Matching:
     """4 pi / sqrt(Omega) i^l e^{iG.tau} Y_lm(K) times j_l(KR) for the value and K j_l'(KR) for the slope."""
-    basis, waves = geometry.basis, plane_waves_at(geometry, k)
-    l = degrees(basis.layout.lmax)
-    species = (basis.tables.matching[:, :, l] @ waves.polynomials) * waves.harmonics
-    rows = species[0]
-    for kind in range(1, len(species)):  # a gather would not vectorise
-        rows = jnp.where((basis.kinds == kind)[:, None, None, None], species[kind], rows)
-    rows = (rows * waves.phases_of(l)[:, None]).reshape(len(basis.kinds), 2 * len(l), -1)
-    return Matching(geometry, waves, geometry.schedule.split(rows, axis=2))
+    basis, atoms, count = geometry.basis, len(geometry.fractional), geometry.basis.layout.matched_rows
+    l, (function, lm) = basis.layout.functions[0], np.tile(basis.layout.rows[:, :count], atoms)
+    series = basis.tables.matching[basis.kinds].reshape(atoms, 2 * (basis.layout.lmax + 1), -1)
+    # Each atom needs its own copy of the vectors, which for many atoms and bands would outgrow the coefficients.
+    if basis.arithmetic == "complex" and atoms <= _FEW_ATOMS and not geometry.schedule.spread:
+        parts = series @ waves.polynomials, waves.phases[:, 0]
+    else:
+        parts = waves.radial_parts(series, l[: series.shape[1]]), None
+    radial, phases = in_single(parts) if single else parts
+    rows = waves.rows(radial, np.repeat(np.arange(atoms), count), function, lm).reshape(atoms, count, -1)
+    return Matching(geometry, waves, geometry.schedule.split(rows, axis=2), phases)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jlapw.hamiltonian.interstitial import box_on_grid, to_box
-from jlapw.hamiltonian.matching import Matching, matching_at
+from jlapw.hamiltonian.interstitial import box_on_grid, to_box, wave_offsets
+from jlapw.hamiltonian.matching import Matching, PlaneWaves, matching_at, plane_waves_at
 from jlapw.hamiltonian.plane_wave_part import ByMatrices, ByTransforms, Square, matrices
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import SphereOverlap, potential_matrices, sphere_overlap, spherical_rows
@@ -20,7 +20,7 @@ from jlapw.hamiltonian.spinors import (
     free_potential_matrices,
     on_all_rows,
 )
-from jlapw.numerics.products import adjoint_times, real_times
+from jlapw.numerics.products import adjoint_times, in_single, is_single, real_times
 from jlapw.numerics.spin import spin_frame
 from jlapw.numerics.types import Matrix, Vectors
 from jlapw.potential.field import TAU, Field
@@ -79,22 +79,25 @@ class Operator(NamedTuple):
 
     def _interstitial_matrices(self) -> tuple[Square, Square]:
         if isinstance(self.interstitial, ByMatrices):
-            return self.interstitial
+            return self.interstitial.matrices()
         return self.hamiltonian.between_spheres(self.spin, self.k, self.matching, dense=True).matrices()
 
-    def _assemble(self, which: int, diagonal: Array) -> Matrix:
-        rows = self.matching.matrix()
-        matrix = self.matching.from_spheres(
-            self.sphere_s.times(rows) if which else self._sphere_h_times(rows)
+    def matrices(self) -> tuple[Matrix, Matrix]:
+        """H and S in full. A wave of the padding is a state of its own, far above the others."""
+        rows, padding = self.matching.matrix(), 1 - self.mask
+        inside = self._sphere_h_times(rows), self.sphere_s.times(rows)
+        diagonals = PENALTY + _PADDING_ENERGY * padding, padding
+        h, s = (
+            self.matching.from_spheres(part) + jnp.pad(matrix + jnp.diag(diagonal), (0, rows.shape[-1] - len(padding)))
+            for part, matrix, diagonal in zip(inside, self._interstitial_matrices(), diagonals)
         )
-        outside = self._interstitial_matrices()[which] + jnp.diag(diagonal)
-        return matrix + jnp.pad(outside, (0, len(matrix) - len(self.mask)))
+        return h, s
 
     def h_matrix(self) -> Matrix:
-        return self._assemble(0, PENALTY + _PADDING_ENERGY * (1 - self.mask))
+        return self.matrices()[0]
 
     def s_matrix(self) -> Matrix:
-        return self._assemble(1, 1 - self.mask)
+        return self.matrices()[1]
 
     def diagonals(self) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
         rows = self.matching.matrix()
@@ -122,32 +125,46 @@ class Hamiltonian(NamedTuple):
     coupled: Coupled | None  # what else H has in the spheres, for spinors
     boxes: Outside
     on_grid: Outside | None  # if FFTs apply them
+    offsets: Int[Array, "k wave"]  # as a table: else XLA would work them out again for each matrix element
+
+    def in_single(self) -> "Hamiltonian":
+        """Its operators are in single precision, and take vectors that are."""
+        rounded = {name: in_single(getattr(self, name)) for name in _OF_OPERATORS}
+        return self._replace(**rounded)
 
     def between_spheres(self, spin: Any, k: Int[Array, ""], matching: Any, dense: bool = False) -> Any:
-        kinetic = jnp.sum(matching.plane_waves.vectors**2, axis=1) / 4
         outside = self.boxes if dense or self.on_grid is None else self.on_grid
         step, potential, mass = outside
+        kinetic = (jnp.sum(matching.plane_waves.components**2, axis=0) / 4).astype(step.dtype)
 
         def part(spin: Any, kinetic: Array = kinetic) -> ByMatrices | ByTransforms:
-            arguments = self.geometry, k, kinetic, step, potential[spin], None if mass is None else mass[spin]
-            return ByMatrices(*matrices(*arguments)) if outside is self.boxes else ByTransforms(*arguments)
+            functions = kinetic, step, potential[spin], None if mass is None else mass[spin]
+            if outside is self.boxes:
+                return matrices(self.geometry, k, self.offsets[k, : len(kinetic)], *functions)
+            return ByTransforms(self.geometry, k, *functions)
 
         if self.geometry.basis.spinor == 1:
             return part(spin)
         return SpinorWaves(tuple(part(c, kinetic * (c < 2)) for c in range(len(potential))))
 
-    def at(self, spin: Int[Array, ""], k: Int[Array, ""]) -> Operator:
-        matching = matching_of(self.geometry, self.radial, k)
+    def at(self, spin: Int[Array, ""], k: Int[Array, ""], waves: PlaneWaves | None = None, dense: bool = False) -> Operator:
+        """`waves` are those of k if they are at hand, or with `dense` the first of them. `dense` uses no FFT."""
+        waves = plane_waves_at(self.geometry, k) if waves is None else waves
+        matching = matching_of(self.geometry, self.radial, waves, is_single(self.sphere_h))
         h, s = spheres_of(self.geometry, (self.sphere_h, self.sphere_s), spin)
-        return Operator(self, spin, k, matching, self.between_spheres(spin, k, matching), h, s)
+        return Operator(self, spin, k, matching, self.between_spheres(spin, k, matching, dense), h, s)
 
 
-def matching_of(geometry: Geometry, radial: RadialFunctions, k: Int[Array, ""]) -> Matching | SpinorMatching:
+_OF_OPERATORS = "sphere_h", "sphere_s", "coupled", "boxes", "on_grid"
+
+
+def matching_of(
+    geometry: Geometry, radial: RadialFunctions, waves: PlaneWaves, single: bool = False
+) -> Matching | SpinorMatching:
+    scalar = matching_at(geometry, waves, single)
     if geometry.basis.spinor == 1:
-        return matching_at(geometry, k)
-    return SpinorMatching(
-        matching_at(geometry, k), None if radial.directions is None else spin_frame(radial.directions)
-    )
+        return scalar
+    return SpinorMatching(scalar, None if radial.directions is None else spin_frame(radial.directions))
 
 
 def spheres_of(geometry: Geometry, tree: Any, spin: Any) -> Any:
@@ -198,4 +215,4 @@ def build_hamiltonian(
     """The kinetic energy is in its symmetric (gradient) form, so that the kinks of APW+lo stay variational."""
     h, coupled = _in_spheres(geometry, potential, radial, terms)
     h, s = geometry.schedule.split((h, sphere_overlap(geometry.basis.layout, radial.overlap)), 1)
-    return Hamiltonian(geometry, radial, h, s, coupled, *_outside(geometry, potential))
+    return Hamiltonian(geometry, radial, h, s, coupled, *_outside(geometry, potential), wave_offsets(geometry.basis))

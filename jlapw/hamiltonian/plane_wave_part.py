@@ -13,52 +13,55 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jlapw.hamiltonian.interstitial import pair_places, waves_from_grid, waves_on_grid
-from jlapw.numerics.products import times
+from jlapw.numerics.products import parts_times, take
 from jlapw.potential.geometry import Geometry
 
 Coefficients = Inexact[Array, "wave n"]
 Square = Inexact[Array, "wave wave"]
+Box = Float[Array, "part box"]
+Parts = Float[Array, "part wave wave"]  # the real part and, in complex arithmetic, the imaginary part
 
 
 def matrices(
     geometry: Geometry,
     k: Int[Array, ""],
+    offsets: Int[Array, " wave"],
     kinetic: Float[Array, " wave"],
-    step: Inexact[Array, " box"],
-    potential: Inexact[Array, " box"],
-    mass: Inexact[Array, " box"] | None = None,
-) -> tuple[Square, Square]:
-    """H and S, zero on the padding. For standing waves, cas(a) cas(b) = cos(a - b) + sin(a + b)."""
+    step: Box,
+    potential: Box,
+    mass: Box | None = None,
+) -> "ByMatrices":
+    """For standing waves, cas(a) cas(b) = cos(a - b) + sin(a + b)."""
     basis, split = geometry.basis, geometry.schedule.split
-    miller, mask = basis.kpoints.miller[k], basis.kpoints.mask[k]
-    difference, total = pair_places(basis, k, split(miller), miller)
+    difference, total = pair_places(basis, k, split(offsets), offsets)
 
-    def read(box: Array, places: Array) -> Array:
-        return box.at[places].get(mode="clip", wrap_negative_indices=False)
+    def parts(box: Box) -> Parts:
+        if basis.arithmetic == "standing":
+            return (take(box[0], difference) - take(box[1], total))[None]
+        return take(box.ravel(), difference + np.arange(0, box.size, box.shape[1], np.int32)[:, None, None])
 
-    def matrix(box: Array) -> Square:
-        standing = basis.arithmetic == "standing"
-        values = read(box.real, difference) - read(box.imag, total) if standing else read(box, difference)
-        return values * mask[:, None] * mask
-
-    s = matrix(step)
-    return split(
-        ((kinetic[:, None] + kinetic) * (s if mass is None else matrix(mass)) + matrix(potential), s)
-    )
+    s = parts(step)
+    h = (kinetic[:, None] + kinetic) * (s if mass is None else parts(mass)) + parts(potential)
+    return ByMatrices(*split((h, s), 1), basis.kpoints.mask[k, : len(offsets), None] > 0)
 
 
 class ByMatrices(NamedTuple):
-    h: Square
-    s: Square
+    h: Parts
+    s: Parts
+    mask: Bool[Array, "wave 1"]
 
     def apply(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
-        return times(self.h, waves), times(self.s, waves)
+        """The coefficients must vanish on the padding."""
+        return parts_times(self.h, waves) * self.mask, parts_times(self.s, waves) * self.mask
 
     def matrices(self) -> tuple[Square, Square]:
-        return self.h, self.s
+        """Zero on the padding."""
+        h, s = ((x[0] if len(x) == 1 else jax.lax.complex(*x)) * self.mask * self.mask.T for x in self[:2])
+        return h, s
 
 
 class ByTransforms(NamedTuple):

@@ -18,14 +18,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.basis.confined_modes import SHIFT
-from jlapw.basis.layout import Layout
+from jlapw.basis.layout import SURFACE_DEGREES, Layout
 from jlapw.hamiltonian.matching import local_orbitals, local_rows
 from jlapw.hamiltonian.operator import PENALTY, Hamiltonian, Operator
 from jlapw.numerics.factorisations import eigh, lu_solver
-from jlapw.numerics.products import adjoint_times, real_columns, real_times, times
+from jlapw.numerics.products import adjoint_times, gram, in_single, real_columns, real_times, times
 from jlapw.numerics.types import Vectors
 
-_CHANNELS = np.arange(4)  # the l whose radial functions differ much from a free electron's
 _BELOW = 0.3  # hartree, from the linearisation energy down to e
 _LOCAL_FLOOR = 0.4  # hartree
 
@@ -53,15 +52,17 @@ def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
     basis, radial = hamiltonian.geometry.basis, hamiltonian.radial
     layout, sites, local_l = basis.layout, basis.symmetry.sites, _local_degrees(basis.layout)
     # The functions (value, slope) of each channel, then the local orbitals; each by its first row.
-    matched = (_CHANNELS[:, None] + np.array([0, layout.lmax + 1])).ravel()
+    matched = (SURFACE_DEGREES[:, None] + np.array([0, layout.lmax + 1])).ravel()
     functions = np.append(matched, 2 * (layout.lmax + 1) + np.arange(len(local_l)))
     rows, l, count = np.searchsorted(layout.rows[0], functions), layout.functions[0, functions], len(matched)
+    has_rows = np.isin(functions, layout.rows[0])  # a slope that no element matches has none
     local_function, local_lm = layout.rows[:, layout.matched_rows :]
     local_function = local_function - 2 * (layout.lmax + 1)
     unit = jnp.array([1, 0]) + jnp.array([0, 0.5]) * basis.k_top  # a typical value and slope
 
     def one_sphere(h: Array, s: Array, energy: Array, kind: Array) -> SphereParts:
         species, m = basis.species(kind), (h - (energy - _BELOW) * s) * (l[:, None] == l)
+        m *= has_rows[:, None] & has_rows
         inverse = m[count:, count:]
         if len(local_l):
             levels, states = eigh(inverse - _BELOW * s[count:, count:])
@@ -69,11 +70,11 @@ def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
         coupling = inverse @ m[count:, :count]
         # With the local orbitals eliminated, M is a 2 x 2 block for each l.
         eliminated = m[:count, :count] - m[:count, count:] @ coupling
-        schur = eliminated.reshape(4, 2, 4, 2)[_CHANNELS, :, _CHANNELS]
+        schur = eliminated.reshape(4, 2, 4, 2)[SURFACE_DEGREES, :, SURFACE_DEGREES]
         # <D> of the free electron's (r / R)^l.
-        free = _CHANNELS * species.radius / 2 + SHIFT * species.radius**3 / (2 * _CHANNELS + 3)
+        free = SURFACE_DEGREES * species.radius / 2 + SHIFT * species.radius**3 / (2 * SURFACE_DEGREES + 3)
         surface = _surface_rows((schur - free[:, None, None] * np.diag([1, 0])) * unit * unit[:, None]) / unit
-        matching = species.matching[:, : len(_CHANNELS)].swapaxes(0, 1)
+        matching = species.matching[:, : len(SURFACE_DEGREES)].swapaxes(0, 1)
         series = [
             species.modes,
             jnp.sum(surface[..., None] * matching, axis=1),
@@ -95,7 +96,7 @@ def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
 
 
 def preconditioner(operator: Operator, parts: SphereParts, single: bool) -> Callable[[Vectors], Vectors]:
-    """P times residuals. With `single`, its large products are in single precision."""
+    """P times residuals, in their precision. With `single`, its large products are in single precision."""
     scalar, basis = _for_one_component(operator, parts, single), operator.matching.geometry.basis
 
     def of_spinors(residuals: Vectors) -> Vectors:
@@ -110,37 +111,36 @@ def preconditioner(operator: Operator, parts: SphereParts, single: bool) -> Call
 def _for_one_component(operator: Operator, parts: SphereParts, single: bool) -> Callable[[Vectors], Vectors]:
     geometry, waves = operator.matching.geometry, operator.matching.plane_waves
     basis, split, count = geometry.basis, geometry.schedule.split, len(waves.mask)
-    mode_l = np.repeat(np.arange(len(basis.layout.mode_counts)), basis.layout.mode_counts)
-    l, local_l = np.append(mode_l, _CHANNELS), _local_degrees(basis.layout)
-    is_mode = np.repeat(np.arange(len(l)) < len(mode_l), 2 * l + 1)
-    series = parts.series[operator.spin]
-    diagonal = jnp.sum(waves.vectors**2, axis=1) / 2 + SHIFT
+    layout, rounded = basis.layout, in_single if single else lambda x: x
+    l, local_l, modes = layout.preconditioner_degrees, _local_degrees(layout), sum(layout.mode_counts)
+    radial = waves.radial_parts(parts.series[operator.spin], np.append(l, local_l))
 
     # With D^1/2 in both factors, U D U^H is a product of one matrix with itself.
-    root = jnp.sqrt(diagonal)
-    rows = waves.rows(series[:, : len(l)], l) * jnp.where(is_mode[:, None], root, 1 / root)
-    rows = split(rows.reshape(-1, count), 1)
-    signs = np.tile(np.where(is_mode, -1 - PENALTY, 1), len(basis.kinds))
-    solve = lu_solver(times(rows, rows.conj().T) + jnp.diag(signs))
-    double, low = rows.dtype, np.complex64 if basis.arithmetic == "complex" else np.float32
-    dtype = low if single else double
-    rows = rows.astype(dtype)
+    root = jnp.sqrt(jnp.sum(waves.components**2, axis=0) / 2 + SHIFT)
+    scaled = radial[:, : len(l)] * jnp.where((np.arange(len(l)) < modes)[:, None], root, 1 / root)
+    *places, signs = basis.preconditioner_rows
+    rows = split(waves.rows(scaled, *places) * abs(signs)[:, None], 1)
+    solve = lu_solver(gram(rows) + jnp.diag(jnp.where(signs < 0, -1 - PENALTY, 1)))
+    double, rows, inverse_root = rows.dtype, rounded(rows), (waves.mask / root)[:, None]
 
     def of_waves(residuals: Array) -> Array:
-        scaled = residuals / root[:, None]
-        weights = solve(times(rows, scaled.astype(dtype)).astype(double))
-        return (scaled - adjoint_times(rows, weights.astype(dtype))) * (waves.mask / root)[:, None]
+        factor = inverse_root.astype(residuals.real.dtype)
+        scaled = residuals * factor
+        weights = solve(times(rows, rounded(scaled)).astype(double))
+        return (scaled - adjoint_times(rows, rounded(weights))) * factor
 
     if not len(local_l):
         return of_waves
-    coupling = split(local_orbitals(basis, waves.rows(series[:, len(l) :], local_l)).astype(dtype), 1)
+    function, lm = jnp.asarray(layout.rows[:, layout.matched_rows :])
+    atom, row = jnp.divmod(basis.local_rows, len(lm))
+    function = function[row] - 2 * (layout.lmax + 1) + len(l)
+    coupling = split(rounded(waves.rows(radial, atom, function, lm[row])), 1)
 
     def of_all(residuals: Vectors) -> Vectors:
         local = residuals[count:]
-        direction = of_waves(residuals[:count] - adjoint_times(coupling, local.astype(dtype)))
-        local = local_orbitals(
-            basis, real_times(parts.local_inverse[operator.spin], local_rows(basis, local))
-        )
-        return jnp.concatenate([direction, local - times(coupling, direction.astype(dtype))])
+        direction = of_waves(residuals[:count] - adjoint_times(coupling, rounded(local)))
+        inverse = parts.local_inverse[operator.spin].astype(local.real.dtype)
+        local = local_orbitals(basis, real_times(inverse, local_rows(basis, local)))
+        return jnp.concatenate([direction, local - times(coupling, rounded(direction))])
 
     return of_all

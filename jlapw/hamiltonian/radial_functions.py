@@ -99,9 +99,10 @@ def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Ar
     confined = solutions - value * unit_value[channels.l, None] - slope * unit_slope[channels.l, None]
     candidates = jnp.concatenate([confined.reshape(-1, len(mesh.r)), unit_slope])
     local = candidates[channels.sources] * (channels.sources >= 0)[..., None]
-    slots = jnp.concatenate(
-        [unit_value[:, None], ((1 - channels.kinked)[:, None] * unit_slope)[:, None], local], axis=1
-    )
+    plain = channels.value_only[:, None]
+    for_value = jnp.where(plain, u / jnp.where(plain, u_value, 1), unit_value)
+    for_slope = (1 - channels.kinked[:, None] - plain) * unit_slope
+    slots = jnp.concatenate([for_value[:, None], for_slope[:, None], local], axis=1)
 
     def orthogonalise(slots: Array, index: Array) -> tuple[Array, None]:
         """One step of modified Gram-Schmidt. Unused slots stay zero."""

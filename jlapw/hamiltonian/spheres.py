@@ -24,30 +24,16 @@ def spherical_rows(
 
 
 class SphereOverlap(NamedTuple):
-    """S within the spheres. It joins only rows of one lm, so it is applied without its zeros."""
+    """S within the spheres. Most of it is zero, yet one dense product is quicker than many small kernels."""
 
-    diagonal: Float[Array, "*spin atom 2 lm"]  # of the rows for value and slope
-    cross: Float[Array, "*spin atom 1 lm"]  # between those two
-    local: Float[Array, "*spin atom local row"]
+    matrices: Float[Array, "*spin atom row row"]
 
     def times(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row n"]:
-        atoms, _, harmonics = self.diagonal.shape
-        count = 2 * harmonics
-        pairs = rows[:, :count].reshape(atoms, 2, harmonics, -1)
-        matched = (self.diagonal[..., None] * pairs + self.cross[..., None] * pairs[:, ::-1]).reshape(
-            atoms, count, -1
-        )
-        if count == rows.shape[1]:
-            return matched
-        matched += real_times(self.local[..., :count].swapaxes(1, 2), rows[:, count:])
-        return jnp.concatenate([matched, real_times(self.local, rows)], axis=1)
+        return real_times(self.matrices, rows)
 
 
 def sphere_overlap(layout: Layout, overlap: Float[Array, "*spin atom function function"]) -> SphereOverlap:
-    (function, lm), count = layout.rows, layout.matched_rows
-    pairs = function[:count].reshape(2, -1)
-    local = overlap[..., function[count:], :][..., function] * (lm[count:, None] == lm)
-    return SphereOverlap(overlap[..., pairs, pairs], overlap[..., pairs[:1], pairs[1:]], local)
+    return SphereOverlap(spherical_rows(layout, overlap))
 
 
 def _products(

@@ -15,6 +15,7 @@ from jlapw.basis.layout import Layout
 from jlapw.hamiltonian.matching import Matching, PlaneWaves
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import potential_matrices, sphere_densities
+from jlapw.numerics.products import matmul
 from jlapw.numerics.spin import COMPONENT_MATRICES, PAULI, in_frame
 from jlapw.numerics.types import Matrix, Vectors
 from jlapw.potential.geometry import Geometry
@@ -24,7 +25,7 @@ Coupled = Complex[Array, "atom 2 some 2 some"]
 
 
 def _turned(matrices: Complex[Array, "atom 2 2"], rows: Complex[Array, "2 atom row n"]) -> Array:
-    columns = matrices.transpose(2, 1, 0)[..., None, None]
+    columns = matrices.transpose(2, 1, 0)[..., None, None].astype(rows.dtype)
     return columns[0] * rows[0] + columns[1] * rows[1]
 
 
@@ -70,13 +71,14 @@ class SpinorWaves(NamedTuple):
             results = (part.apply(half) for part, half in zip(self.parts, jnp.split(both, 2, axis=1)))
             h, s = (jnp.concatenate(halves, axis=1) for halves in zip(*results))
         for part, spin in zip(self.parts[2:], COMPONENT_MATRICES[2:]):
-            h += jnp.roll(part.apply(both)[0], count, axis=1) * np.repeat([spin[0, 1], spin[1, 0]], count)
+            flips = np.repeat([spin[0, 1], spin[1, 0]], count).astype(h.dtype)
+            h += jnp.roll(part.apply(both)[0], count, axis=1) * flips
         return h.reshape(-1, count), s.reshape(-1, count)
 
     def matrices(self) -> tuple[Matrix, Matrix]:
         spins = PAULI[:1] if len(self.parts) == 1 else COMPONENT_MATRICES
-        h: Any = sum(jnp.kron(part.h, spin) for part, spin in zip(self.parts, spins))
-        return h, jnp.kron(self.parts[0].s, np.eye(2))
+        h: Any = sum(jnp.kron(part.matrices()[0], spin) for part, spin in zip(self.parts, spins))
+        return h, jnp.kron(self.parts[0].matrices()[1], np.eye(2))
 
 
 def coupled_rows(layout: Layout, rows: Rows, count: int) -> Complex[Array, "atom 2*count n"]:
@@ -94,7 +96,7 @@ def _places_in_low(layout: Layout) -> np.ndarray:
 
 def coupled_times(layout: Layout, matrix: Coupled, rows: Rows) -> Rows:
     count = matrix.shape[-1]
-    product = matrix.reshape(-1, 2 * count, 2 * count) @ coupled_rows(layout, rows, count)
+    product = matmul(matrix.reshape(-1, 2 * count, 2 * count), coupled_rows(layout, rows, count))
     product = jnp.concatenate(jnp.split(product, 2, axis=1))
     if count == rows.shape[1]:
         return product

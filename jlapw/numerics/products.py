@@ -1,23 +1,62 @@
-"""Matrix products in the forms that XLA's fast CPU kernels take."""
+"""Matrix products in the forms that XLA's fast CPU kernels take, in double or in single precision."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Float, Inexact, PyTree
+
+_SMALL = 64  # with a side shorter than this, taking complex factors apart costs more than it saves
+
+
+def is_single(array: Any) -> bool:
+    return jnp.finfo(array.dtype).bits == 32
+
+
+def in_single(tree: PyTree) -> PyTree:
+    """Arrays of real or complex numbers, rounded to single precision."""
+    return jax.tree.map(lambda x: x.astype(np.complex64 if jnp.iscomplexobj(x) else np.float32), tree)
+
+
+def matmul(left: Inexact[Array, "*n m k"], right: Inexact[Array, "*n k j"]) -> Inexact[Array, "*n m j"]:
+    """left @ right. At the default precision, a GPU would round single precision to the 10 bits of TF32."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def real_columns(columns: Inexact[Array, "*n k"]) -> Float[Array, "*n _"]:
+    """Real and imaginary parts side by side, so that Re(A B^H) is one real product."""
+    return jnp.concatenate([columns.real, columns.imag], axis=-1) if jnp.iscomplexobj(columns) else columns
+
+
+def real_times(matrix: Float[Array, "*n i j"], columns: Inexact[Array, "*n j k"]) -> Inexact[Array, "*n i k"]:
+    """A real matrix times complex columns, in half the operations of a complex product."""
+    product, count = matmul(matrix, real_columns(columns)), columns.shape[-1]
+    return jax.lax.complex(product[..., :count], product[..., count:]) if jnp.iscomplexobj(columns) else product
+
+
+def parts_times(parts: Float[Array, "part m k"], right: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
+    """A matrix, given as its real part and perhaps its imaginary part, times columns: one real product."""
+    (count, m, k), n = parts.shape, right.shape[1]
+    if count == 1:
+        return real_times(parts[0], right)
+    product = matmul(parts.reshape(2 * m, k), real_columns(right))
+    if not jnp.iscomplexobj(right):
+        return jax.lax.complex(product[:m], product[m:])
+    return jax.lax.complex(product[:m, :n] - product[m:, n:], product[:m, n:] + product[m:, :n])
 
 
 def times(left: Inexact[Array, "m k"], right: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
-    """A complex product as one real product, which is twice as fast. The larger factor is only split in two."""
+    """A large complex product is one real product, which is faster by half. The larger factor is only split in two."""
     if not jnp.iscomplexobj(left):
         return real_times(left, right)
-    if not jnp.iscomplexobj(right):
-        return jax.lax.complex(*jnp.split(jnp.concatenate([left.real, left.imag]) @ right, 2))
-    (m, _), (_, n) = left.shape, right.shape
-    if m > n:
-        parts = jnp.concatenate([left.real, left.imag]) @ jnp.concatenate([right.real, right.imag], axis=1)
-        return jax.lax.complex(parts[:m, :n] - parts[m:, n:], parts[:m, n:] + parts[m:, :n])
-    parts = jnp.block([[left.real, -left.imag], [left.imag, left.real]]) @ jnp.concatenate(
-        [right.real, right.imag]
-    )
+    (m, k), n = left.shape, right.shape[1]
+    if jnp.iscomplexobj(right) and min(m, k, n) < _SMALL:
+        return matmul(left, right)
+    if m > n or not jnp.iscomplexobj(right):
+        return parts_times(jnp.stack([left.real, left.imag]), right)
+    blocks = jnp.block([[left.real, -left.imag], [left.imag, left.real]])
+    parts = matmul(blocks, jnp.concatenate([right.real, right.imag]))
     return jax.lax.complex(parts[:m], parts[m:])
 
 
@@ -28,13 +67,12 @@ def adjoint_times(left: Inexact[Array, "k m"], right: Inexact[Array, "k n"]) -> 
     return times(jax.lax.optimization_barrier(left.conj().T), right)
 
 
-def real_times(matrix: Float[Array, "*n i j"], columns: Inexact[Array, "*n j k"]) -> Inexact[Array, "*n i k"]:
-    """A real matrix times complex columns, in half the operations of a complex product."""
-    if not jnp.iscomplexobj(columns):
-        return matrix @ columns
-    return jax.lax.complex(
-        *jnp.split(matrix @ jnp.concatenate([columns.real, columns.imag], axis=-1), 2, axis=-1)
-    )
+def gram(rows: Inexact[Array, "m k"]) -> Inexact[Array, "m m"]:
+    """rows rows^H. Its real part is symmetric and its imaginary part is not, so one real product holds both."""
+    if not jnp.iscomplexobj(rows):
+        return matmul(rows, rows.T)
+    both = matmul(real_columns(rows), jnp.hstack([rows.real - rows.imag, rows.real + rows.imag]).T)
+    return jax.lax.complex(both + both.T, both - both.T) / 2
 
 
 def times_3x3(vectors: Float[Array, "*n 3"], matrix: Float[Array, "3 m"]) -> Float[Array, "*n m"]:
@@ -46,9 +84,9 @@ def weighted_sum(weights: Float[Array, " item"], items: Inexact[Array, "item *n"
     """As a product: on a CPU, XLA's sum over the first axis of a large array is seven times slower."""
     if len(items) == 1:
         return weights[0] * items[0]
-    return (weights.astype(items.dtype) @ items.reshape(len(items), -1)).reshape(items.shape[1:])
+    return matmul(weights.astype(items.dtype), items.reshape(len(items), -1)).reshape(items.shape[1:])
 
 
-def real_columns(columns: Inexact[Array, "*n k"]) -> Float[Array, "*n _"]:
-    """Real and imaginary parts side by side, so that Re(A B^H) is one real product."""
-    return jnp.concatenate([columns.real, columns.imag], axis=-1) if jnp.iscomplexobj(columns) else columns
+def take(array: Array, index: Any) -> Array:
+    """array[index], for places that are known to lie within it: there is less to trace, compile and run."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

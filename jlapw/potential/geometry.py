@@ -112,10 +112,16 @@ class Geometry(eqx.Module):
     ) -> Coefficients:
         """The sum of moments_LM f_L(r) Y_LM over the atoms, from each element's series int j_L(Gr) f_L r^2 dr."""
         l, species = degrees(self.basis.lmax_potential), len(series)
-        forms = ((series @ self.polynomials)[:, l] * self.harmonics).reshape(-1, len(self.g))
-        of_kind = self.basis.kinds[:, None] == jnp.arange(species)
-        amounts = of_kind[:, None, :, None] * (moments[:, None] * np.stack([1 - l % 2, l % 2]))[:, :, None]
-        parts = self.schedule.split(amounts.reshape(len(moments), 2, -1) @ forms)
+        radial, degree = series @ self.polynomials, np.arange(series.shape[1])
+        if len(moments) * len(degree) < species * len(l):  # the sum over M first makes the smaller array
+            angular = (moments[:, None] * (degree[:, None] == l)) @ self.harmonics
+            parts = np.stack([1.0 - degree % 2, degree % 2]) @ (angular * radial[self.basis.kinds])
+        else:
+            forms = (radial[:, l] * self.harmonics).reshape(-1, len(self.g))
+            of_kind = self.basis.kinds[:, None] == jnp.arange(species)
+            amounts = of_kind[:, None, :, None] * (moments[:, None] * np.stack([1 - l % 2, l % 2]))[:, :, None]
+            parts = amounts.reshape(len(moments), 2, -1) @ forms
+        parts = self.schedule.split(parts)
         return self.superpose(parts[:, 0], parts[:, 1])
 
     def spheres_from_waves(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
@@ -172,21 +178,21 @@ class Geometry(eqx.Module):
         return Field(add_spherical(density.spheres, constant), density.waves + constant * self.constant)
 
 
-def _with_basis(geometry: Geometry, basis: Basis | None) -> Geometry:
+def with_basis(geometry: Geometry, basis: Basis | None) -> Geometry:
     changed = copy.copy(geometry)  # far quicker than eqx.tree_at, and this runs at every step
     object.__setattr__(changed, "basis", basis)
     return changed
 
 
 def without_bands(geometry: Geometry) -> Geometry:
-    return _with_basis(geometry, geometry.basis._without_bands())
+    return with_basis(geometry, geometry.basis._without_bands())
 
 
 @Program
 def _tables(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
-    return _with_basis(Geometry(crystal, basis, schedule), None)
+    return with_basis(Geometry(crystal, basis, schedule), None)
 
 
 def geometry_of(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
     """The constructor as a compiled program, which does not copy the basis."""
-    return _with_basis(_tables(crystal, basis._without_bands(), schedule), basis)
+    return with_basis(_tables(crystal, basis._without_bands(), schedule), basis)

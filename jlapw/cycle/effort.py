@@ -1,0 +1,67 @@
+"""How exactly a step solves for its bands. A density that is still far off needs little.
+
+While the residual is large, a step takes a coarse mesh, single precision and loose tolerances. The last steps take
+none of these, so they change the path of a run and not its result.
+"""
+
+import os
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jlapw.basis.basis import Basis
+from jlapw.cycle.bands import Effort
+from jlapw.cycle.kohn_sham import Solution
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import Carry
+from jlapw.density.occupations import PerBand, diagonal
+
+_VECTOR_ERROR = float(os.environ.get("VE", 0.05))  # allowed in a vector, relative to the last residual
+_LOOSEST_ERROR = float(os.environ.get("LE", 3e-4))  # hartree
+_EMPTY_BAND_ERROR = 2e-7  # hartree
+_KRAMERS_ERROR = 1e-9  # hartree, for empty spinors where k equals -k
+_EMPTY_BAND_DELAY = float(os.environ.get("ED", 300.0))
+_COARSE_RESIDUAL = float(os.environ.get("CR", 0.02))  # one step on, the residual is about the coarse mesh's own error
+_COARSE_STEPS = 8  # at most: a metal may never settle on few points
+_SINGLE_RESIDUAL = 5e-4  # single precision leaves noise of up to 1e-5 in the residual
+_LAST_STEPS = 30.0  # the residual falls by about this in the two steps whose energies are compared
+
+
+def _band_tolerance(
+    basis: Basis, occupations: PerBand, residual: Float[Array, ""], delay: float = 1.0
+) -> PerBand:
+    """A vector's error enters the density in first order and by its occupation, its energy in second.
+
+    `delay` lets empty bands wait, since each later step improves them at no cost.
+    """
+    filled = jnp.clip((_VECTOR_ERROR * residual) ** 2, 1e-19, _LOOSEST_ERROR)
+    least: Any = _EMPTY_BAND_ERROR
+    # With inversion, the first guess holds the Kramers pairs.
+    if basis.spinors == "unpolarised" and basis.arithmetic == "complex":
+        twice = 2 * basis.kpoints.points
+        is_own_reverse = abs(twice - jnp.round(twice)).max(axis=1, keepdims=True) < 1e-9
+        least = jnp.where(is_own_reverse, _KRAMERS_ERROR, least)
+    empty = jnp.clip(100 * delay * filled * (least / _EMPTY_BAND_ERROR) ** 0.5, least, 100 * _LOOSEST_ERROR)
+    return jnp.minimum(filled / (occupations + 1e-30), empty)
+
+
+def bands_are_within(
+    basis: Basis, solution: Solution, errors: PerBand, residual: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether they are as exact as a density with that residual needs."""
+    return jnp.all(errors <= 10 * _band_tolerance(basis, diagonal(solution.bands.occupation), residual))
+
+
+def choose_effort(basis: Basis, solver: Solver, carry: Carry, may_be_coarse: Bool[Array, ""]) -> Effort:
+    occupations, residual, first = diagonal(carry.solution.bands.occupation), carry.residual, carry.iterations == 0
+    last = carry.iterations + 1 >= solver.max_iterations
+    near = residual < _LAST_STEPS * solver.density_tolerance
+    precise = near | last | (residual < _SINGLE_RESIDUAL) | (first & ~carry.cold)
+    cold, wanted = carry.cold, jnp.array(True)
+    if basis.coarse is not None:
+        far = (residual > _COARSE_RESIDUAL) & (carry.iterations < _COARSE_STEPS) & ~precise
+        left_out = basis.coarse.weights == 0
+        cold, wanted = carry.cold & (first | left_out), ~(may_be_coarse & carry.cold & far & left_out)
+    each = (jnp.broadcast_to(x, occupations.shape[:2]) for x in (cold, wanted, precise))
+    return Effort(_band_tolerance(basis, occupations, residual, _EMPTY_BAND_DELAY), *each)

@@ -1,0 +1,95 @@
+"""Shares the k-points of a stage out over the cores of one CPU device.
+
+One small k-point cannot keep two cores busy. So outside jit each core gets a *lane*: a thread that calls the stage's
+program on its own k-points. It needs no further JAX device, and changes nothing in the user's program.
+"""
+
+import copy
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int, PyTree
+
+from jlapw.basis.memory import shortage
+from jlapw.numerics.machine import default_device, usable_cores
+from jlapw.numerics.programs import can_prepare
+from jlapw.potential.geometry import Geometry, with_basis
+
+Stage = Callable[[Geometry, PyTree], PyTree]  # of data [spin, k, ...]
+_LARGE_BASIS = 4000  # plane waves: beyond it the products of one k-point use the cores well
+
+
+def lane_count(geometry: Geometry, spins: int) -> int:
+    """1 under jit, on a GPU, and where the user has chosen devices or batches."""
+    schedule, device, dimensions = geometry.schedule, default_device(), geometry.basis.dimensions(spins)
+    if schedule.devices or schedule.wide or device.platform != "cpu" or dimensions.waves > _LARGE_BASIS:
+        return 1
+    lanes = min(usable_cores(), dimensions.kpoints)
+    while lanes > 1 and shortage(dimensions, (device,), lanes):
+        lanes -= 1
+    return -(-dimensions.kpoints // -(-dimensions.kpoints // lanes))  # the fewest that are as quick
+
+
+def _points(geometry: Geometry, lanes: int) -> Int[np.ndarray, "lane k"]:
+    """Dealt out in turn, those of the coarse mesh first. -1 fills the last round."""
+    coarse, order = geometry.basis.coarse, np.arange(geometry.basis.kpoints.weights.shape[0])
+    if coarse is not None and not isinstance(coarse.weights, jax.ShapeDtypeStruct):
+        order = np.argsort(np.asarray(coarse.weights) == 0, kind="stable")
+    return np.pad(order, (0, -len(order) % lanes), constant_values=-1).reshape(-1, lanes).T
+
+
+def _taken(x: Any, points: Int[np.ndarray, " k"], axis: int) -> Any:
+    if isinstance(x, jax.ShapeDtypeStruct):
+        return jax.ShapeDtypeStruct((*x.shape[:axis], len(points), *x.shape[axis + 1 :]), x.dtype)
+    taken = np.take(np.asarray(x), points, axis)
+    if axis:  # data that are zero ask for no work
+        taken[:, points < 0] = 0
+    return taken
+
+
+def _in_lanes(stage: Stage, geometry: Geometry, data: PyTree) -> tuple[list[PyTree], Any]:
+    """The result of each lane, and their points; or one result and None."""
+    lanes = lane_count(geometry, jax.tree.leaves(data)[0].shape[0]) if can_prepare((geometry, data)) else 1
+    if lanes == 1:
+        return [stage(geometry, data)], None
+    points, device = _points(geometry, lanes), default_device()
+
+    def run(own: Int[np.ndarray, " k"]) -> PyTree:
+        basis = copy.copy(geometry.basis)
+        object.__setattr__(basis, "kpoints", jax.tree.map(lambda x: _taken(x, own, 0), basis.kpoints))
+        object.__setattr__(basis, "coarse", None)
+        with jax.default_device(device):
+            result = stage(with_basis(geometry, basis), jax.tree.map(lambda x: _taken(x, own, 1), data))
+        return jax.block_until_ready(result)
+
+    if any(isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(data)):
+        return [run(points[0])], points
+    with ThreadPoolExecutor(lanes - 1) as pool:
+        others = [pool.submit(run, own) for own in points[1:]]
+        return [run(points[0]), *(other.result() for other in others)], points
+
+
+def _joined(points: Int[np.ndarray, "lane k"], *parts: Any) -> Any:
+    shape = parts[0].shape[0], int(np.sum(points >= 0)), *parts[0].shape[2:]
+    if isinstance(parts[0], jax.ShapeDtypeStruct):
+        return jax.ShapeDtypeStruct(shape, parts[0].dtype)
+    whole = np.empty(shape, parts[0].dtype)
+    for own, part in zip(points, parts):
+        whole[:, own[own >= 0]] = np.asarray(part)[:, : np.sum(own >= 0)]
+    return jax.device_put(whole)
+
+
+def map_lanes(stage: Stage, geometry: Geometry, data: PyTree) -> PyTree:
+    """stage(geometry, data), whose results are [spin, k, ...] too."""
+    results, points = _in_lanes(stage, geometry, data)
+    return results[0] if points is None else jax.tree.map(partial(_joined, points), *results)
+
+
+def sum_lanes(stage: Stage, geometry: Geometry, data: PyTree) -> PyTree:
+    """stage(geometry, data), whose results are sums over k."""
+    results, _ = _in_lanes(stage, geometry, data)
+    return results[0] if len(results) == 1 else jax.tree.map(lambda *x: sum(map(np.asarray, x)), *results)
