@@ -7,7 +7,7 @@ when it is first used. Importing jlapw turns on JAX's double precision.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jlapw.jax_settings import apply_settings
+from jlapw.jax_settings import enable_double_precision, is_the_command
 from jlapw.version import VERSION
 
 if TYPE_CHECKING:
@@ -46,7 +46,8 @@ if TYPE_CHECKING:
     from jlapw.workflows.vibrations import elastic_constants, phonons
     from jlapw.xc.functionals import LDA, PBE
 
-apply_settings()
+if not is_the_command():
+    enable_double_precision()
 
 __version__ = VERSION
 
@@ -148,6 +149,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names.split():
+            enable_double_precision()
             globals()[name] = getattr(import_module(f"jlapw.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module 'jlapw' has no attribute {name!r}")

@@ -1,48 +1,20 @@
-"""What importing jlapw sets in JAX. It waits until JAX is imported, which takes a second."""
+"""The one setting that jlapw makes in JAX: double precision."""
 
-import os
 import sys
-from importlib.machinery import ModuleSpec
-from importlib.util import find_spec
-from types import ModuleType
-from typing import Any
+from functools import cache
+from pathlib import Path
 
 
-def _set(jax: ModuleType) -> None:
+@cache  # once, so that a later choice of the user's stands
+def enable_double_precision() -> None:
+    import jax
+
     jax.config.update("jax_enable_x64", True)
-    # The older emitters compile in half the time, and run as fast. No option reaches a user's own jit but this one.
-    # XLA aborts on a flag that it does not know, hence the version.
-    if jax.lib.__version__.startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
-class _AfterImport:
-    """A finder that leaves the search to the others, and acts once JAX has been run."""
-
-    searching = False
-
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        if name != "jax" or self.searching:
-            return None
-        self.searching = True
-        try:
-            spec: Any = find_spec(name)
-        finally:
-            self.searching = False
-        if spec is not None:
-            execute = spec.loader.exec_module
-
-            def execute_and_set(module: ModuleType) -> None:
-                execute(module)
-                if module.__name__ == "jax":  # one loader may serve many modules
-                    _set(module)
-
-            spec.loader.exec_module = execute_and_set
-        return spec
-
-
-def apply_settings() -> None:
-    if "jax" in sys.modules:
-        _set(sys.modules["jax"])
-    else:
-        sys.meta_path.insert(0, _AfterImport())
+def is_the_command() -> bool:
+    """Whether this process is `jlapw` or `python -m jlapw`, which answer --help before JAX is imported."""
+    program = sys.argv[0] if sys.argv else ""
+    if program == "-m":  # Python is still looking for the module
+        return sys.orig_argv[-len(sys.argv)] in ("jlapw", "-mjlapw")
+    return Path(program).name in ("jlapw", "jlapw.exe")

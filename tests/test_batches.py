@@ -131,7 +131,7 @@ def accelerator(gigabytes, used=0):
     )
 
 
-def test_auto_follows_the_platform_and_the_free_memory(monkeypatch):
+def test_auto_follows_the_platform_and_its_memory(monkeypatch):
     basis = jlapw.Basis.build(rattled_crystal(), kpts=(8, 8, 8))
 
     def schedule(device, batch="auto"):
@@ -140,7 +140,8 @@ def test_auto_follows_the_platform_and_the_free_memory(monkeypatch):
 
     assert schedule(jax.devices("cpu")[0]) == Schedule()
     assert schedule(accelerator(80)).tasks == len(basis.kpoints.weights)
-    assert 1 < schedule(accelerator(80, used=79)).tasks < len(basis.kpoints.weights)
+    assert schedule(accelerator(80, used=79)) == schedule(accelerator(80))
+    assert 1 < schedule(accelerator(1)).tasks < len(basis.kpoints.weights)
     with pytest.raises(ValueError, match=r"1.0 GB are on the A100. Lower Solver\(batch=\)"):
         schedule(accelerator(1), "all")
     with pytest.raises(ValueError, match='"auto", "all"'):

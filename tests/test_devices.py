@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import socket
 import subprocess
@@ -83,3 +84,16 @@ def test_one_kpoint_spread_over_two_devices_gives_the_result_of_one():
     pieces, (energy, force), (spread_energy, spread_force) = json.loads(output.splitlines()[-1])
     assert pieces == 2 and abs(spread_energy - energy) < 1e-9
     assert np.allclose(spread_force, force, rtol=0, atol=1e-7)
+
+
+def test_one_chosen_device_does_the_work():
+    code = """
+import jax, jlapw
+crystal = jlapw.Crystal([[3.8, 0, 0], [0, 3.8, 0], [0, 0, 3.8]], [[0, 0, 0]], ["H"])
+basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), precision="fast", lmax_apw=4, lmax_potential=3)
+state = jlapw.initial_state(crystal, jlapw.Model("lda"), basis, jlapw.Solver(devices=jax.devices()[1:]))
+assert all(leaf.devices() == {jax.devices()[1]} for leaf in jax.tree.leaves(state._carry))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+    with pytest.raises(ValueError, match="distinct devices"):
+        jlapw.Solver(devices=[0, 1])

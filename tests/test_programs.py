@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from collections import namedtuple
+from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
 import jax
@@ -12,8 +14,8 @@ from systems import FCC, MODEL, silicon_crystal
 
 import jlapw
 from jlapw.cycle import step
-from jlapw.numerics import disk_cache, programs
-from jlapw.numerics.programs import Program
+from jlapw.numerics import disk_cache, flat, jax_internals, keys, programs
+from jlapw.numerics.programs import Program, only
 
 traces = []
 
@@ -62,6 +64,7 @@ def test_a_program_stays_whole_when_jaxs_own_cache_has_it_too(folder):
         value, _ = as_a_new_process()
         next(folder.iterdir()).unlink()
         assert as_a_new_process() == (value, True) and as_a_new_process() == (value, False)
+        assert not list(folder.parent.glob("*exchange*"))
     finally:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", threshold)
 
@@ -74,16 +77,192 @@ def test_other_source_or_flags_are_never_served(folder, monkeypatch):
     assert as_a_new_process()[1]
 
 
-def test_a_users_functional_is_never_stored(folder):
-    def own(factor):
-        class Own(jlapw.LDA):
-            def __call__(self, density, sigma):
-                return factor * density.sum()
+def in_a_new_process(function, *arguments):
+    """The result, and whether a program had to be traced."""
+    for table in programs._programs, programs._traced:
+        for signature in [
+            each for each in table if "exchange" in repr(getattr(each[0], "__name__", each[0]))
+        ]:
+            del table[signature]
+    traces.clear()
+    return function(*arguments), bool(traces)
 
-        return jlapw.Model(Own())
 
-    assert [as_a_new_process(own(factor))[0] for factor in (1, 2)] == [2.75, 3.5]
-    assert not list(folder.iterdir())
+class Text(str):
+    pass
+
+
+def test_a_key_tells_every_static_value_apart():
+    values = [
+        0,
+        0.0,
+        -0.0,
+        False,
+        "0",
+        np.str_("Cu"),
+        np.str_("Zn"),
+        np.float64(1),
+        np.float64(2),
+        np.int64(1),
+    ]
+    values += [np.arange(2000), np.arange(2000) % 1500, (1,), [1], {np.str_("a"): 1}, {np.str_("b"): 1}]
+    static = [only(jlapw.Solver(), "batch") for _ in values]
+    for solver, value in zip(static, values):
+        object.__setattr__(solver, "batch", value)
+    assert len(set(map(keys.description, static))) == len(values)
+    assert keys.description({np.str_("Cu"): DENSITY}) != keys.description({np.str_("Zn"): DENSITY})
+    assert keys.description([np.str_("Cu")]) != keys.description([np.str_("Zn")])
+    assert keys.description({"Cu": DENSITY}) == keys.description({"Cu": 2 * DENSITY})
+
+    impostor = type("LDA", (eqx.Module,), {"__module__": jlapw.LDA.__module__})
+    for value in Text("Cu"), {Text("Cu"): 1}, namedtuple("Pair", "a b")(1, 2), impostor(), np.array([None]):
+        with pytest.raises(keys.Unkeyable):
+            keys.description([value])
+
+
+def test_host_results_are_kept_by_their_exact_arguments(folder):
+    def total(x):
+        traces.append(x)
+        return np.copysign(np.sum(x), x if np.isscalar(x) else 1) if not isinstance(x, str) else str(x)
+
+    first, second = disk_cache.kept_on_disk(total), disk_cache.kept_on_disk(total)
+    long = np.zeros(2000)
+    assert [first(long), first(long + (np.arange(2000) == 1000))] == [0, 1]  # these have one repr
+    assert not np.signbit(first(0.0)) and np.signbit(first(-0.0))
+    assert in_a_new_process(second, long) == (0, False)
+    assert first(Text("a")) == "a" and in_a_new_process(second, Text("a")) == ("a", True)
+
+
+def test_the_cores_and_jaxs_settings_are_part_of_the_key(folder, monkeypatch):
+    as_a_new_process()
+    traces.clear()
+    with jax.default_matmul_precision("bfloat16"):
+        exchange(MODEL, DENSITY)
+    assert traces and not as_a_new_process()[1]
+    monkeypatch.setattr(flat, "cores", lambda: 1000)
+    assert as_a_new_process()[1]
+
+
+FACTOR = 1.0
+
+
+def own_model(table=(1.0, 1.0), slope=1.0, curvature=0.0, weight=1.0, rule=jax.custom_jvp):
+    """A new class each time, whose code reads a global, a closure and custom rules of two orders."""
+
+    @jax.custom_jvp
+    def derivative(x):
+        return slope + 0 * x
+
+    derivative.defjvp(lambda x, dx: (derivative(*x), curvature * dx[0]))
+    same = rule(lambda x: x)
+    if rule is jax.custom_jvp:
+        same.defjvp(lambda x, dx: (x[0], derivative(*x) * dx[0]))
+    else:
+        same.defvjp(lambda x: (x, x), lambda x, y: (derivative(x) * y,))
+
+    class Own(eqx.Module):
+        weight: jax.Array
+
+        def __call__(self, density, sigma):
+            return FACTOR * self.weight * same(density @ np.array(table))
+
+    return jlapw.Model(Own(jax.numpy.array(weight)))
+
+
+def test_a_users_functional_is_stored_by_what_it_computes(folder, monkeypatch):
+    assert as_a_new_process(own_model()) == (2.75, True)
+    assert as_a_new_process(own_model(weight=2.0)) == (3.5, False)
+    assert as_a_new_process(own_model(table=(1.0, 2.0))) == (3.0, True)
+    model = own_model()
+    assert as_a_new_process(model) == (2.75, False)
+    monkeypatch.setitem(globals(), "FACTOR", 3.0)
+    keys.look_again()
+    assert exchange(model, DENSITY)[0] == 4.25  # in the same process too
+    assert as_a_new_process(own_model()) == (4.25, False)
+
+    changes = {}, {"slope": 2.0}, {"curvature": 1.0}
+    models = [own_model(rule=rule, **each) for rule in (jax.custom_jvp, jax.custom_vjp) for each in changes]
+    assert len({keys.description(each, []) for each in models}) == 6
+
+
+def test_a_network_has_a_key_and_a_callback_has_none(folder):
+    def network(activation):
+        layers = eqx.nn.MLP(2, "scalar", 3, 1, activation, key=jax.random.key(0))
+        return jlapw.Model(eqx.Partial(lambda layers, n, sigma: layers(n) * jlapw.PBE()(n, sigma), layers))
+
+    activations = jax.nn.relu, jax.nn.relu, jax.nn.softplus, jax.nn.silu, jax.nn.gelu
+    assert len({keys.description(network(each), []) for each in activations}) == 4
+
+    def on_the_host(density, sigma):
+        return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), float), density)
+
+    assert as_a_new_process(jlapw.Model(on_the_host)) == (2.75, True) and not list(folder.iterdir())
+
+
+def test_a_functional_may_close_over_a_tracer(folder):
+    def value(factor):
+        return exchange(jlapw.Model(lambda density, sigma: factor * density.sum()), DENSITY)[0][0, 0]
+
+    assert jax.jit(jax.value_and_grad(value))(2.0) == (3.5, 0.75) and not list(folder.iterdir())
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        jax.jit,
+        jax.grad,
+        jax.hessian,
+        lambda f: jax.jit(jax.grad(f)),
+        lambda f: jax.grad(jax.jit(f)),
+        lambda f: lambda x: jax.jit(jax.vmap(f, 1))(np.outer(x, [1, 2, 3])),
+    ],
+    ids=["jit", "grad", "hessian", "jit-grad", "grad-jit", "jit-vmap"],
+)
+def test_a_transformed_program_is_stored_too(folder, transform):
+    def through(function):
+        return transform(lambda x: function(jlapw.Model("lda"), x)[0][0, 0])(DENSITY)
+
+    expected = through(_exchange)
+    for is_first in True, False:
+        value, traced = in_a_new_process(through, exchange)
+        assert traced == is_first and np.allclose(value, expected, rtol=1e-12, atol=0)
+
+
+def test_a_users_jit_is_one_program_to_jaxs_cache_in_every_process(folder):
+    def text():
+        return jax.jit(lambda x: exchange(MODEL, x)[0]).lower(DENSITY).as_text()
+
+    first, _ = in_a_new_process(text)
+    assert in_a_new_process(text) == (first, False)
+
+
+def test_threads_share_one_program(folder):
+    def together():
+        with ThreadPoolExecutor(4) as pool:
+            return list(pool.map(lambda n: float(exchange(own, n * DENSITY)[0][0, 0]), [1, 2, 4, 8]))
+
+    own = own_model()
+    assert in_a_new_process(together)[0] == [2.75, 2.5, 3.5, 6.25] and len(traces) == 1
+
+
+@pytest.mark.parametrize("broken", ["executable_to_bytes", "executable_from_bytes", "lowered_from_bytes"])
+def test_a_change_in_jaxs_internals_costs_only_a_compile(folder, monkeypatch, broken):
+    monkeypatch.setattr(jax_internals, broken, lambda *_: 1 / 0)
+    for _ in range(2):
+        assert as_a_new_process(own_model())[0] == 2.75
+        assert in_a_new_process(jax.jit(lambda x: exchange(own_model(), x)[0]), DENSITY)[0] == 2.75
+
+
+def test_no_folder_is_trusted_that_others_could_replace(tmp_path):
+    (tmp_path / "shared" / "mine" / "programs").mkdir(parents=True)
+    (tmp_path / "link").symlink_to("shared/mine")
+    (tmp_path / "own" / "programs").mkdir(parents=True)
+    (tmp_path / "shared" / "link").symlink_to(tmp_path / "own")
+    folders = [tmp_path / name / "programs" for name in ("shared/mine", "link", "shared/link")]
+    for mode, is_safe in (0o755, True), (0o777, False), (0o1777, True):
+        (tmp_path / "shared").chmod(mode)
+        assert list(map(disk_cache._is_private, folders)) == [is_safe] * 3
+    assert not disk_cache._is_private(tmp_path / "shared" / "mine")  # its parent
 
 
 def test_a_folder_that_others_can_write_to_or_that_cannot_exist_costs_only_a_compile(folder):
@@ -158,6 +337,15 @@ def test_help_and_mistakes_need_no_jax(arguments):
 
 
 @pytest.mark.parametrize("imports", ["jlapw, jax", "jax, jlapw"])
-def test_importing_jlapw_turns_on_double_precision(imports):
-    code = f"import {imports}; assert jax.config.jax_enable_x64; [getattr(jlapw, n) for n in jlapw.__all__]"
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_importing_jlapw_turns_on_double_precision_and_changes_nothing_else(imports):
+    code = f"""
+import os
+before = dict(os.environ)
+import {imports}
+assert jax.config.jax_enable_x64
+[getattr(jlapw, name) for name in jlapw.__all__]
+assert not [name for name in set(os.environ) - set(before) if name.startswith(("XLA", "JAX"))]
+jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment)

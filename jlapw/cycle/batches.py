@@ -8,7 +8,7 @@ from jlapw.numerics.schedule import Schedule
 
 _SCRATCH = 2e9  # bytes, at most, for the batch of an inner loop
 _UNKNOWN_MEMORY = 16e9  # bytes assumed of a device that does not tell
-_USABLE = 0.7  # of the free memory
+_USABLE = 0.7  # of the device's memory
 _DERIVATIVE = 3  # a task's memory in a reverse pass, over that in a run
 
 
@@ -21,8 +21,10 @@ def schedule_for(
     spread = len(devices) > dimensions.tasks
     own_tasks = dimensions.tasks if spread else -(-dimensions.tasks // len(devices))
     limit = memory_limit(devices)
-    free = _UNKNOWN_MEMORY if limit is None else limit.bytes - limit.in_use
-    room = _USABLE * free - dimensions.peak_bytes(0, len(devices))
+    # Not the bytes that are free now: the schedule is part of a program, which each new value would compile again.
+    room = _USABLE * (_UNKNOWN_MEMORY if limit is None else limit.bytes) - dimensions.peak_bytes(
+        0, len(devices)
+    )
 
     on_cpu = devices[0].platform == "cpu"
     if solver.batch == "auto":
@@ -39,6 +41,5 @@ def schedule_for(
 
     one_by_one = on_cpu and solver.batch in ("auto", 1)
     scratch = min(_SCRATCH, max(0.2 * room, 1)) / (len(devices) if spread else 1)
-    return Schedule(
-        batch, 0 if one_by_one else 2 ** int(max(scratch, 1)).bit_length() // 2, solver.devices, spread
-    )
+    chosen = None if devices == (default_device(),) else devices
+    return Schedule(batch, 0 if one_by_one else 2 ** int(max(scratch, 1)).bit_length() // 2, chosen, spread)

@@ -25,7 +25,10 @@ class Anderson(eqx.Module):
 
 
 def _as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
-    return tuple(devices) if devices is not None and len(devices) > 1 else None
+    chosen = () if devices is None else tuple(np.ravel(np.array(devices, object)))
+    if not all(hasattr(device, "device_kind") for device in chosen) or len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices is {devices!r}: give distinct devices, such as jax.devices()[:2].")
+    return chosen or None
 
 
 class Solver(eqx.Module):
@@ -35,9 +38,9 @@ class Solver(eqx.Module):
     spherical_steps: leave the non-spherical potential out of H for this many steps.
     interstitial_density: "matrix" (in blocks of `block_size` plane waves), "fft", or "auto" by size.
     mixed_precision: apply the preconditioner in single precision.
-    devices: share the work out over these, for example `jax.devices()`: by spin and k, or, where there are
+    devices: run on these, for example `jax.devices()`. Several share the work by spin and k, or, where there are
         more devices than those, by the plane waves of each k.
-    batch: how many (spin, k) run at once on a device: a number, "all", or "auto" by platform and free memory.
+    batch: how many (spin, k) run at once on a device: a number, "all", or "auto" by platform and memory.
     response_tolerance: of the linear solves behind derivatives, relative.
     """
 

@@ -1,17 +1,18 @@
 """Results that a later process can reuse. Any trouble with the folder costs only the work of making them again.
 
-Entries are pickles and machine code, so a folder that another user could write to is never read.
+Entries are pickles and machine code, so a folder that another user could write to, or replace, is never read.
 """
 
 import hashlib
 import os
 import pickle
 import platform
+import stat
 import sys
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, lru_cache, wraps
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ import jax
 import jaxlib
 import numpy as np
 import scipy
+
+from jlapw.numerics.keys import Unkeyable, exact
 
 LARGEST = 1e9  # bytes in the folder; the entries used longest ago go first
 _DIGEST = 32  # bytes of SHA-256, ahead of each entry
@@ -40,6 +43,45 @@ def _processor() -> str:
     return platform.machine() + "".join(line for line in lines if not line.startswith(varying))
 
 
+@cache
+def _is_own_group(group: int) -> bool:
+    """Many systems give each user a group with no other member, and let it write to the user's files."""
+    import grp
+    import pwd
+
+    with suppress(KeyError):
+        user, entry = pwd.getpwuid(os.getuid()), grp.getgrgid(group)
+        return (user.pw_gid, user.pw_name) == (group, entry.gr_name) and set(entry.gr_mem) <= {user.pw_name}
+    return False
+
+
+def _others_can_write(status: os.stat_result) -> bool:
+    by_group = status.st_mode & stat.S_IWGRP and not _is_own_group(status.st_gid)
+    return bool(by_group or status.st_mode & stat.S_IWOTH)
+
+
+def _is_fixed(path: Path) -> bool:
+    """Whether no other user can make this path lead elsewhere. In a sticky folder they cannot rename our files."""
+    owners = os.getuid(), 0, Path(path.anchor).stat().st_uid  # in a container, root may have another number
+    for step in path, *path.parents:
+        status = step.lstat()
+        if status.st_uid not in owners:
+            return False
+        if stat.S_ISLNK(status.st_mode):
+            if not _is_fixed(step.parent / step.readlink()):
+                return False
+        elif _others_can_write(status) and not status.st_mode & stat.S_ISVTX:
+            return False
+    return True
+
+
+def _is_private(folder: Path) -> bool:
+    if not hasattr(os, "getuid"):
+        return True
+    own, parent = folder.stat(), folder.parent.stat()
+    return own.st_uid == os.getuid() and not any(map(_others_can_write, (own, parent))) and _is_fixed(folder)
+
+
 def _folder() -> Path | None:
     """None if the cache is turned off, or is not private."""
     if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
@@ -49,12 +91,17 @@ def _folder() -> Path | None:
         if not chosen or "://" in chosen:
             chosen = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jlapw"
         user = os.getuid() if hasattr(os, "getuid") else None
-        folder = Path(chosen) / f"programs-{user}"
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        if user is None or (status.st_uid == user and not status.st_mode & 0o022):
+        folder = Path(chosen).absolute() / f"programs-{user}"
+        for step in *reversed(folder.parents), folder:  # each private, whatever the umask
+            if not step.is_dir():
+                step.mkdir(0o700, exist_ok=True)
+        if _is_private(folder):
             return folder
     return None
+
+
+def is_on() -> bool:
+    return _folder() is not None
 
 
 def _path(key: str) -> Path | None:
@@ -66,6 +113,8 @@ def _path(key: str) -> Path | None:
 def read(key: str) -> bytes | None:
     if path := _path(key):
         with suppress(OSError):
+            if hasattr(os, "getuid") and path.lstat().st_uid != os.getuid():  # from when the folder was open
+                return None
             data = path.read_bytes()
             if hashlib.sha256(data[_DIGEST:]).digest() == data[:_DIGEST]:
                 with suppress(OSError):
@@ -100,16 +149,22 @@ def write(key: str, data: bytes) -> None:
 
 
 def kept_on_disk(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`functools.cache` across processes, for host code whose arguments are told apart by their repr."""
+    """`functools.cache` across processes, for host code. Arguments with no exact text stay in this process."""
+    results: dict[str, Any] = {}
+    in_memory = lru_cache(None, typed=True)(function)
 
-    @cache
     @wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
-        key = repr((function.__qualname__, arguments, sorted(keywords.items())))
-        if (data := read(key)) is not None:
-            return pickle.loads(data)
-        result = function(*arguments, **keywords)
-        write(key, pickle.dumps(result))
-        return result
+        try:
+            key = exact((function.__module__, function.__qualname__, arguments, sorted(keywords.items())))
+        except Unkeyable:
+            return in_memory(*arguments, **keywords)
+        if key not in results:
+            if (data := read(key)) is not None:
+                results[key] = pickle.loads(data)
+            else:
+                results[key] = function(*arguments, **keywords)
+                write(key, pickle.dumps(results[key]))
+        return results[key]
 
     return wrapped

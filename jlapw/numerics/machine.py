@@ -9,18 +9,26 @@ from typing import Any, NamedTuple
 import jax
 import psutil
 
+from jlapw.jax_settings import enable_double_precision
+
+enable_double_precision()  # for the command, which has waited until now
+
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class Limit(NamedTuple):
     bytes: float
     source: str  # completes "... GB are"
-    in_use: float = 0
 
 
 def default_device() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def cores() -> int:
+    """That this job may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _cgroup_limits() -> Iterator[Limit]:
@@ -76,6 +84,4 @@ def device_memory(device: Any) -> Limit | None:
         statistics = device.memory_stats()
     if not statistics or "bytes_limit" not in statistics:
         return _override()
-    return _override() or Limit(
-        statistics["bytes_limit"], f"on the {device.device_kind}", statistics.get("bytes_in_use", 0)
-    )
+    return _override() or Limit(statistics["bytes_limit"], f"on the {device.device_kind}")

@@ -1,29 +1,34 @@
-"""`jit` that keeps its executables on disk, so that a second process neither traces nor compiles.
+"""`jit` that keeps its work on disk, so that a second process neither traces nor compiles.
 
 JAX's own cache is keyed on the lowered text, and so saves neither the tracing nor the lowering.
+
+    called with            a program is
+    values                 an executable
+    tracers of grad, vmap  a primitive, whose derivatives and batches are programs in turn
+    tracers of a jit       StableHLO, which the caller compiles
+    another program's      merged into that
 """
 
 import copy
 import dataclasses
-import gc
-import os
-import pickle
+import itertools
 import threading
-import uuid
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache, update_wrapper
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import cache, lru_cache, update_wrapper
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jaxlib
+import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from jlapw.numerics import disk_cache
+from jlapw.numerics import jax_internals, keys
 from jlapw.numerics.arguments import inside_jit, is_concrete
+from jlapw.numerics.flat import Flat, shape_of, this_thread, tracing
+from jlapw.numerics.keys import is_array
 from jlapw.numerics.machine import default_device
 
 Module = TypeVar("Module", bound=eqx.Module)
@@ -31,20 +36,18 @@ Module = TypeVar("Module", bound=eqx.Module)
 _KEPT = 60  # programs in memory: each holds hundreds of memory maps, of which Linux allows a process 65530
 
 
-class _Entry(NamedTuple):
-    executable: bytes
-    outputs: Any  # their shapes
-    device_ids: list[int]
-
-
-class _Prepared(NamedTuple):
+@dataclasses.dataclass
+class _Prepared:
+    flat: Flat
+    structure: Any  # of its outputs
     executable: Future
-    outputs: Any  # their shapes, which are known before the compiler is done
+    used: int = 0
 
 
-_programs: dict[Any, _Prepared] = {}  # the latest used comes last
-_lock = threading.RLock()
-_workers = ThreadPoolExecutor(4)
+_programs: dict[Any, _Prepared] = {}  # by signature
+_traced: dict[Any, "_Call | None"] = {}  # by signature; None for what is left to plain jit
+_lock = threading.RLock()  # for changes to those two
+_clock = itertools.count()
 
 
 @dataclasses.dataclass
@@ -57,120 +60,47 @@ preferences = _Preferences()
 
 def clear() -> None:
     """Releases the programs in memory."""
-    _programs.clear()
+    with _lock:
+        _programs.clear()
+        _traced.clear()
 
 
 def _compiler_options(quick: bool) -> dict[str, Any]:
-    """They halve the time to compile, at the same speed. What the user has set in XLA_FLAGS stands."""
-    if default_device().platform != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if quick else 1}
-    if jaxlib.__version__.startswith("0.10."):  # XLA refuses an option that it does not know
-        options |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return jax_internals.compiler_options(default_device().platform, quick)
 
 
-def _description(value: Any) -> str:
-    """Text that determines the code behind `value`. Raises TypeError where a user's own code takes part."""
-    kind = type(value)
-    if _is_array(value):
-        return repr(_type_of(value))
-    if kind in (bool, int, float, str, type(None)):
-        return repr(value)
-    if kind is dict:
-        return _description(sorted(value.items()))
-    if isinstance(value, jax.Device):
-        return f"{value!r}{value.device_kind}"
-    if kind.__module__.split(".")[0] == "jlapw" or kind in (tuple, list):
-        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else None
-        members = value if fields is None else [getattr(value, field.name) for field in fields]
-        return f"{kind.__name__}({','.join(map(_description, members))})"
-    raise TypeError(kind)
-
-
-def _disk_key(name: str, arguments: Any, quick: bool) -> str | None:
-    device = default_device()
-    settings = {
-        key: value for key, value in jax.config.values.items() if "cache" not in key and "log" not in key
-    }
-    machine = (
-        device.id,
-        device.device_kind,
-        device.client.platform_version,
-        jax.device_count(),
-        os.cpu_count(),
-    )
-    context = (
-        eqx.__version__,
-        os.environ.get("XLA_FLAGS"),
-        _compiler_options(quick),
-        sorted(settings.items()),
-        machine,
-    )
-    try:
-        return repr((name, context, _description(arguments)))
-    except TypeError:
-        return None
+@lru_cache(256)
+def _place(sharding: Any, device: Any) -> Any:
+    """An array on the default device counts as one with no place of its own, which would go there too."""
+    return None if sharding is None or sharding.device_set == {device} else sharding
 
 
 @cache
-def _initialise_lapack() -> None:
-    """JAX binds LAPACK when it lowers a call to it, which a loaded program skips."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+def _has_place(kind: type) -> bool:
+    return issubclass(kind, jax.Array | jax.ShapeDtypeStruct) and not issubclass(kind, jax.core.Tracer)
 
 
-def _read(key: str | None) -> _Entry | None:
-    data = None if key is None else disk_cache.read(key)
-    with suppress(Exception):  # whatever is wrong with an entry, a compile cures it
-        return _Entry(*pickle.loads(data)) if data else None
-    return None
+def _type_of(leaf: Any, device: Any) -> tuple[Any, ...]:
+    """Of an array; or a static leaf, with what tells 1 from 1.0 and 0.0 from -0.0."""
+    if _has_place(type(leaf)):
+        return leaf.shape, leaf.dtype, leaf.weak_type, _place(leaf.sharding, device)
+    if is_array(leaf):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), None
+    return type(leaf), leaf, isinstance(leaf, float | complex) and repr(leaf)
 
 
-def _loaded(entry: _Entry, leaves: list[Any]) -> Any:
-    by_id = {device.id: device for device in jax.devices()}
-    return serialize_executable.deserialize_and_load(
-        entry.executable,
-        jax.tree.structure(((leaves,), {})),
-        jax.tree.structure(entry.outputs),
-        execution_devices=[by_id[index] for index in entry.device_ids],
-    )
-
-
-def _compiled(lowered: Any, options: dict[str, Any], key: str | None) -> Any:
-    compiled = lowered.compile(options)
-    if key is not None:
-        with suppress(Exception):  # not every backend can
-            device_ids = [device.id for device in compiled.runtime_executable().local_devices()]
-            entry = serialize_executable.serialize(compiled)[0], _outputs(lowered), device_ids
-            disk_cache.write(key, pickle.dumps(entry))
-    return compiled
-
-
-def _is_array(value: Any) -> bool:
-    return isinstance(value, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
-
-
-def _type_of(leaf: Any) -> tuple[Any, ...]:
-    """An array on the default device counts as one with no place of its own, which would go there too."""
-    sharding = getattr(leaf, "sharding", None)
-    placed = sharding is not None and sharding.device_set != {default_device()}
-    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), sharding if placed else None
+def _is_static(kind: Any) -> bool:
+    return type(kind) is tuple and len(kind) == 3
 
 
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    shape, dtype, weak_type, sharding = _type_of(leaf)
+    shape, dtype, weak_type, sharding = _type_of(leaf, default_device())
     return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type, sharding=sharding)
-
-
-def _outputs(lowered: Any) -> Any:
-    return jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), lowered.out_info
-    )
 
 
 def as_shapes(tree: Any) -> Any:
     """A program that is called with these only gets ready, in a thread, and returns the shapes of its results."""
-    return jax.tree.map(lambda leaf: _shape_of(leaf) if _is_array(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _shape_of(leaf) if is_array(leaf) else leaf, tree)
 
 
 def only(module: Module, *names: str) -> Module:
@@ -182,27 +112,50 @@ def only(module: Module, *names: str) -> Module:
     return trimmed
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage: looking for it takes a third of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+def _is_usual() -> bool:
+    is_off = jax.config.jax_disable_jit or this_thread.is_tracing  # type: ignore[attr-defined]
+    return not is_off and jax.process_count() == 1 and jax_internals.context() is not None
 
 
 def can_prepare(arguments: Any) -> bool:
-    usual = jax.process_count() == 1 and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    return usual and not inside_jit() and is_concrete(arguments)
+    return _is_usual() and not inside_jit() and is_concrete(arguments)
+
+
+def _is_current(flat: Flat, arguments: Any) -> bool:
+    return all(code.is_current(arguments) for code in flat.codes)
+
+
+def _run(signature: Any, arrays: list[Any], arguments: Any, flat: Callable[[], Flat], hot: bool) -> Any:
+    """`flat` is called only if no executable of that signature is in memory."""
+
+    def prepare(stale: _Prepared | None, use_stored: bool = True) -> _Prepared:
+        with _lock:
+            if (other := _programs.get(signature)) not in (None, stale):  # another thread was first
+                return other
+            new, quick = flat(), preferences.quick_compile and not hot
+            executable = new.executable(list(map(_shape_of, arrays)), quick, use_stored)
+            _programs[signature] = made = _Prepared(
+                new, jax.tree.structure(new.outputs), executable, next(_clock)
+            )
+            if len(_programs) > _KEPT:
+                del _programs[min(_programs.items(), key=lambda item: item[1].used)[0]]
+            return made
+
+    prepared = _programs.get(signature)
+    if prepared is None or (arguments is not None and not _is_current(prepared.flat, arguments)):
+        prepared = prepare(prepared)
+    prepared.used = next(_clock)
+    if jax.ShapeDtypeStruct in map(type, arrays):
+        return prepared.flat.outputs
+    if prepared.executable.exception():  # a stored program did not load, or a compile failed once
+        prepared = prepare(prepared, use_stored=False)
+    return prepared.structure.unflatten(prepared.executable.result()(arrays))
 
 
 class Program:
     """Like `eqx.filter_jit`, for a function that returns arrays alone and has no side effect when traced.
 
-    A `hot` one takes most of a run, and is always optimised.
+    A `hot` one takes most of a run, and is always optimised. Any thread may call it.
     """
 
     def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
@@ -211,45 +164,154 @@ class Program:
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        if not can_prepare(leaves):
-            with _without_collection():
-                return self._nested(*arguments)
-        signature = (
-            self,
-            structure,
-            default_device(),
-            *(_type_of(x) if _is_array(x) else (type(x), x) for x in leaves),
-        )
+        if _is_usual():
+            (leaves, structure), device = jax.tree.flatten(arguments), default_device()
+            types = [_type_of(leaf, device) for leaf in leaves]
+            signature = self, structure, device, jax_internals.context(), *types
+            arrays = [leaf for leaf, kind in zip(leaves, types) if not _is_static(kind)]
+            if not inside_jit() and is_concrete(arrays):
+                return _run(signature, arrays, arguments, lambda: self._flat(arguments), self._hot)
+            if call := self._call(signature, arguments, arrays):
+                return jax.tree.structure(call.flat.outputs).unflatten(_program.bind(*arrays, call=call))
+        with tracing():
+            return self._nested(*arguments)
+
+    def _flat(self, arguments: Any) -> Flat:
+        arguments = jax.tree.map(lambda x: shape_of(x) if is_array(x) else x, arguments)
+        (leaves, structure), function = jax.tree.flatten(arguments), self._function
+
+        def of_arrays(arrays: list[Any]) -> Any:
+            remaining = iter(arrays)
+            return function(*structure.unflatten(next(remaining) if is_array(x) else x for x in leaves))
+
+        codes: list[keys.Code] = []
+        key = None
+        if "<" not in function.__qualname__:  # a name does not determine a lambda or a closure
+            try:
+                key = repr((function.__module__, function.__qualname__, keys.description(arguments, codes)))
+            except keys.Unkeyable:
+                codes = []
+        return Flat(function.__name__, of_arrays, key, arguments, codes)
+
+    def _call(self, signature: Any, arguments: Any, arrays: list[Any]) -> "_Call | None":
+        """None for code that may hold tracers, for several devices, and for symbolic shapes."""
         with _lock:
-            prepared = _programs.pop(signature, None) or self._prepare(arguments)
-            _programs[signature] = prepared
-            if len(_programs) > _KEPT:
-                del _programs[next(iter(_programs))]
-        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
-            return prepared.outputs
-        if prepared.executable.exception():  # a stored program did not load, or a compile failed once
-            prepared = _programs[signature] = self._prepare(arguments, use_stored=False)
-        return prepared.executable.result()([leaf for leaf in leaves if _is_array(leaf)])
+            call = _traced.pop(signature, False)
+            if call is False or (call and not _is_current(call.flat, arguments)):
+                call, is_fixed = None, all(type(n) is int for x in arrays for n in x.shape)
+                if is_fixed and (flat := self._flat(arguments)).key and keys.DEVICE not in flat.key:
+                    flat.find_outputs(list(map(shape_of, arrays)))
+                    call = _Call(flat, signature, self._hot)
+            _traced[signature] = call
+            if len(_traced) > _KEPT:
+                del _traced[next(iter(_traced))]
+        return call
 
-    def _prepare(self, arguments: Any, use_stored: bool = True) -> _Prepared:
-        arrays, static = eqx.partition(as_shapes(arguments), _is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-        name = f"{self._function.__module__}.{self._function.__qualname__}"
-        quick = preferences.quick_compile and not self._hot
-        key = _disk_key(name, arguments, quick)
-        if use_stored and (entry := (quick and _read(_disk_key(name, arguments, False))) or _read(key)):
-            _initialise_lapack()
-            return _Prepared(_workers.submit(_loaded, entry, leaves), entry.outputs)
 
-        def flat(leaves: list[Any]) -> Any:
-            return self._function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+class _Call:
+    """The parameter of the primitive: a program for fixed types, or one that a transformation has made of it."""
 
-        # An executable that came out of JAX's own cache is stored without its kernels: a new name avoids a hit.
-        has_cache = key is not None and jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-        flat.__name__ = self._function.__name__ + (f"_{uuid.uuid4().hex}" if has_cache else "")
-        with _without_collection():
-            lowered = jax.jit(flat).lower(leaves)
-        return _Prepared(
-            _workers.submit(_compiled, lowered, _compiler_options(quick), key), _outputs(lowered)
-        )
+    def __init__(self, flat: Flat, signature: Any, hot: bool, order: int = 0) -> None:
+        self.flat, self.signature, self.hot, self.order = flat, signature, hot, order
+        self.outputs = jax.tree.leaves(flat.outputs)
+        self._derived: dict[str, _Call] = {}
+
+    def __repr__(self) -> str:
+        return self.flat.name
+
+    def __call__(self, arrays: list[Any]) -> list[Any]:
+        return self.flat.jitted(arrays)
+
+    def bind_derived(
+        self, kind: str, detail: Any, function: Callable[..., Any], arrays: list[Any], outputs: list[Any]
+    ) -> list[Any]:
+        """`kind` and `detail` determine `function`."""
+        label = repr((kind, detail, [keys.description(shape_of(jax.typeof(x))) for x in arrays]))
+        if label not in self._derived:
+            parent, order = self.flat, self.order + (kind == "jvp")
+            is_keyed = parent.key and not (parent.codes and order > 1)  # its digest holds few derivatives
+            key = f"{parent.key}{label}" if is_keyed else None
+            flat = Flat(f"{parent.name}_{kind}", function, key, parent.arguments, parent.codes)
+            flat.outputs = list(map(shape_of, outputs))
+            self._derived[label] = _Call(flat, None, self.hot, order)
+        return _program.bind(*arrays, call=self._derived[label])
+
+
+def _evaluate(*values: Any, call: _Call) -> list[Any]:
+    arrays = [x if is_array(x) else jnp.asarray(x) for x in values]
+    if not _is_usual():
+        return call.flat.jitted(arrays)
+    device = default_device()
+    signature = call, device, jax_internals.context(), *(_type_of(x, device) for x in arrays)
+    if call.signature and signature[1:] == tuple(x for x in call.signature[2:] if not _is_static(x)):
+        same = _programs.get(call.signature)  # a call with values shares the executable
+        signature = call.signature if same is None or same.flat.key == call.flat.key else signature
+    return jax.tree.leaves(_run(signature, arrays, None, lambda: call.flat, call.hot))
+
+
+def _lower(context: Any, *values: Any, call: _Call) -> Any:
+    function = call.flat.lowered(list(map(shape_of, context.avals_in)), context.module_context.platforms)
+    return mlir.lower_fun(lambda *arrays: function(list(arrays)), multiple_results=True)(context, *values)
+
+
+def _merged(mask: list[bool], chosen: Any, others: Any) -> list[Any]:
+    chosen, others = iter(chosen), iter(others)
+    return [next(chosen if is_chosen else others) for is_chosen in mask]
+
+
+def _kept(mask: list[bool], values: Any, wanted: bool = True) -> list[Any]:
+    return [value for flag, value in zip(mask, values) if flag == wanted]
+
+
+def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Any], list[Any]]:
+    """The tangents are a program of their own, so that reverse mode can run the values first."""
+    moving, count = [type(x) is not ad.Zero for x in tangents], len(primals)
+    inexact = [bool(jnp.issubdtype(y.dtype, np.inexact)) for y in call.outputs]
+
+    def derivative(arrays: list[Any]) -> list[Any]:
+        def of_moving(*values: Any) -> list[Any]:
+            return _kept(inexact, call(_merged(moving, values, _kept(moving, arrays, False))))
+
+        return jax.jvp(of_moving, _kept(moving, arrays), arrays[count:])[1]
+
+    results = _program.bind(*primals, call=call)
+    arrays = [*primals, *_kept(moving, tangents)]
+    changes = call.bind_derived("jvp", moving, derivative, arrays, _kept(inexact, call.outputs))
+    zeros = [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in _kept(inexact, results, False)]
+    return results, _merged(inexact, changes, zeros)
+
+
+def _transpose(cotangents: Any, *values: Any, call: _Call) -> list[Any]:
+    linear, present = list(map(ad.is_undefined_primal, values)), [type(y) is not ad.Zero for y in cotangents]
+    if not any(present):
+        return [None] * len(values)
+    inputs, count = [shape_of(x.aval) for x in _kept(linear, values)], linear.count(False)
+
+    def transposed(arrays: list[Any]) -> list[Any]:
+        def of_linear(*unknown: Any) -> list[Any]:
+            return _kept(present, call(_merged(linear, unknown, arrays[:count])))
+
+        return list(jax.linear_transpose(of_linear, *inputs)(arrays[count:]))
+
+    arrays = [*_kept(linear, values, False), *_kept(present, cotangents)]
+    results = call.bind_derived("transpose", (linear, present), transposed, arrays, inputs)
+    return _merged(linear, results, [None] * count)
+
+
+def _batch(values: Any, axes: Any, *, call: _Call) -> tuple[list[Any], list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(values, axes) if axis is not None)
+    outputs = [jax.ShapeDtypeStruct((size, *y.shape), y.dtype, weak_type=y.weak_type) for y in call.outputs]
+    batched = jax.vmap(call.__call__, (list(axes),))
+    return call.bind_derived("vmap", tuple(axes), batched, list(values), outputs), [0] * len(outputs)
+
+
+_program = Primitive("program")
+_program.multiple_results = True
+_program.def_impl(_evaluate)
+_program.def_abstract_eval(
+    lambda *_, call: [jax.core.ShapedArray(y.shape, y.dtype, weak_type=y.weak_type) for y in call.outputs]
+)
+mlir.register_lowering(_program, _lower)
+ad.primitive_jvps[_program] = _jvp
+ad.primitive_transposes[_program] = _transpose
+batching.primitive_batchers[_program] = _batch

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlapw.numerics import keys
 from jlapw.numerics.arguments import as_array
 
 Scalar = Float[Array, ""]
@@ -41,6 +42,18 @@ def uses_tau(xc: Any) -> bool:
 def has_energy(xc: Any) -> bool:
     """False where exchange is a bare potential."""
     return not hasattr(xc, "exchange_parts")
+
+
+def _every_call(xc: Any) -> tuple[tuple[bool, bool], Scalar]:
+    """All that compiled code sees of a user's functional. Its stored programs are keyed by the trace of this."""
+    if not has_energy(xc):
+        raise keys.Unkeyable(type(xc))
+    kinds = bool(uses_gradient(xc)), bool(uses_tau(xc))
+    point = jnp.ones(2), jnp.ones(3), jnp.ones(2)  # tracers, whose values take no part
+    return kinds, xc(*point[: 2 + uses_tau(xc)])
+
+
+keys.CALLS["xc"] = _every_call
 
 
 def cbrt(x: Array) -> Array:
