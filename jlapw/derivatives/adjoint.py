@@ -7,7 +7,8 @@ Second derivatives are symmetric, so that sum is also the linear change of the f
 radial functions and core held, gains w in its output density and u in its potential. This is the adjoint equation.
 It is solved as a difference: with the sources scaled by s, exact = base + (driven - base) / s.
 
-One loop runs the ordinary cycle, then a base step, then the driven cycle. Each stage is therefore compiled once.
+Under jit one loop runs the ordinary cycle, then a base step, then the driven cycle, so each stage is compiled once.
+Outside, the host drives the last two, with the programs that the ordinary cycle has used.
 """
 
 import dataclasses
@@ -31,9 +32,10 @@ from jlapw.derivatives.moves import no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
-from jlapw.numerics.programs import Program
+from jlapw.numerics.programs import Program, as_shapes, can_prepare, only
 from jlapw.potential.field import Field, symmetrise
-from jlapw.potential.geometry import Geometry
+from jlapw.potential.geometry import Geometry, without_bands
+from jlapw.system.model import Model
 from jlapw.system.status import Status
 
 _LINEAR = 2e-4  # the relative change of a sphere's density up to which a GGA responds linearly
@@ -46,7 +48,7 @@ _CYCLE, _BASE, _DRIVEN = range(3)
 class Slopes(NamedTuple):
     """Of the Lagrangian."""
 
-    frozen: Change
+    frozen: list[Array]  # the leaves of a `Change`
     by_potential: Field  # w, a density
     by_density: Field  # u, a potential
 
@@ -66,6 +68,7 @@ class Outcome(NamedTuple):
     energy: Float[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+    carry: Carry | None  # if it is wanted
 
 
 class _Loop(NamedTuple):
@@ -95,54 +98,84 @@ def _with_tolerances(solver: Solver, density: Any, energy: Any) -> Solver:
     return eqx.tree_at(lambda s: (s.density_tolerance, s.energy_tolerance), solver, (density, energy))
 
 
-def _outcome(carry: Carry) -> Outcome:
-    return Outcome(carry.solution.energies.total, carry.status, carry.iterations)
+def _outcome(carry: Carry, keep: bool) -> Outcome:
+    return Outcome(carry.solution.energies.total, carry.status, carry.iterations, carry if keep else None)
 
 
-def _slopes(inputs: Inputs, solution: Solution, pull_back: Any) -> Slopes:
+_problem = Program(pose_problem)
+
+
+def _radial(geometry: Geometry, model: Model, potential: Field, density: Field, energies: Array) -> Radial:
+    problem = _problem(without_bands(geometry), only(model, "relativity"), density, potential, energies)
+    return problem.radial, problem.core
+
+
+def _pulled_back(inputs: Inputs, solution: Solution, pull_back: Any) -> Slopes:
     basis, solution = inputs.basis, solution._replace(density=solution.input_density)
     frozen, by_radial = lagrangian_gradient(inputs.crystal, inputs.model, basis, solution, inputs.schedule)
     by_potential, by_density = pull_back(by_radial)
-    return Slopes(frozen, symmetrise(basis, by_potential), symmetrise(basis, by_density, potential=True))
+    fields = symmetrise(basis, by_potential), symmetrise(basis, by_density, potential=True)
+    return Slopes(jax.tree.leaves(frozen), *fields)
 
 
-def _step(inputs: Inputs, geometry: Geometry, loop: _Loop) -> _Loop:
-    model, solver, (carry, phase, outcome, base, latest) = inputs.model, inputs.solver, loop
-    density, driven = carry.next_density, phase == _DRIVEN
-    potential, energies = next_potential(geometry, model, solver, carry)
+@Program
+def _slopes(inputs: Inputs, geometry: Geometry, solution: Solution, held: tuple[Field, Field]) -> Slopes:
+    radial = partial(_radial, geometry, inputs.model, energies=jnp.zeros(2))
+    return _pulled_back(inputs, solution, jax.vjp(radial, *held)[1])
 
-    def radial(potential: Field, density: Field) -> Radial:
-        problem = pose_problem(geometry, model, density, potential, energies)
-        return problem.radial, problem.core
 
-    functions, pull_back = jax.vjp(
-        radial, *_where(driven, (base.potential, base.density), (potential, density))
-    )
+@Program
+def _driven_potential(loop: _Loop, potential: Field) -> tuple[Field, tuple[Field, Field]]:
+    """And the potential and density that the radial equations get."""
+    base, driven = loop.base, loop.phase == _DRIVEN
     # A source is s times its value at the base, plus all of its change since. u is that of the last step.
-    u = (latest.by_density - base.slopes.by_density * (1 - base.scale)) * driven
-    problem = Problem(density, potential + u, energies, *functions)
-    solution, errors = solve_problem(geometry, model, solver, problem, carry)
-    latest = jax.lax.cond(phase == _CYCLE, lambda: latest, lambda: _slopes(inputs, solution, pull_back))
+    u = (loop.latest.by_density - base.slopes.by_density * (1 - base.scale)) * driven
+    return potential + u, _where(driven, (base.potential, base.density), (potential, loop.carry.next_density))
 
+
+@Program
+def _driven_density(
+    inputs: Inputs, loop: _Loop, potential: Field, solution: Solution, errors: Array
+) -> tuple[Field, _Base, Solver, Bool[Array, ""]]:
+    """And the base, the solver that judges this step, and whether the base has just been found."""
+    solver, phase, latest, density = inputs.solver, loop.phase, loop.latest, loop.carry.next_density
     source = latest.by_potential + solution.density - density
     here = _Base(potential, density, latest._replace(by_potential=source), _scale(source, density))
-    base = _where(phase == _BASE, here, base)
+    base = _where(phase == _BASE, here, loop.base)
     w = latest.by_potential - base.slopes.by_potential * (1 - base.scale)
 
     tolerance = _tolerance(inputs, base.scale)
-    judge = _where(
-        phase == _CYCLE, solver, _with_tolerances(solver, tolerance, jnp.where(driven, jnp.inf, 0))
-    )
-    carry = next_carry(geometry, judge, carry, solution._replace(density=solution.density + w), errors)
+    tighter = _with_tolerances(solver, tolerance, jnp.where(phase == _DRIVEN, jnp.inf, 0))
     has_base = (phase == _BASE) & bands_are_within(inputs.basis, solution, errors, tolerance)
-    return _with_next_phase(_Loop(carry, phase, outcome, base, latest), has_base)
+    return solution.density + w, base, _where(phase == _CYCLE, solver, tighter), has_base
 
 
+def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False) -> _Loop:
+    model, solver, carry = inputs.model, inputs.solver, loop.carry
+    potential, energies = next_potential(geometry, model, solver, carry)
+    driven, held = _driven_potential(loop, potential)
+    radial = partial(_radial, geometry, model, energies=energies)
+    functions, pull_back = (radial(*held), None) if on_host else jax.vjp(radial, *held)
+    problem = Problem(carry.next_density, driven, energies, *functions)
+    solution, errors = solve_problem(geometry, model, solver, problem, carry)
+    if on_host:
+        latest = _slopes(inputs, geometry, solution, held)
+    else:
+        slopes = partial(_pulled_back, inputs, solution, pull_back)
+        latest = jax.lax.cond(loop.phase == _CYCLE, lambda: loop.latest, slopes)
+
+    loop = loop._replace(latest=latest)
+    density, base, judge, has_base = _driven_density(inputs, loop, potential, solution, errors)
+    carry = next_carry(geometry, judge, carry, solution._replace(density=density), errors)
+    return _with_next_phase(loop._replace(carry=carry, base=base), has_base)
+
+
+@Program
 def _with_next_phase(loop: _Loop, has_base: Any) -> _Loop:
     """The base step is repeated until its bands are exact. It has no u yet, so the mixer forgets it."""
     carry, in_cycle, at_base = loop.carry, loop.phase == _CYCLE, loop.phase == _BASE
     converged, again = in_cycle & (carry.status == 0), at_base & jnp.logical_not(has_base)
-    outcome = _where(in_cycle, _outcome(carry), loop.outcome)
+    outcome = _where(in_cycle, _outcome(carry, loop.outcome.carry is not None), loop.outcome)
     carry = carry._replace(
         next_density=_where(again, loop.base.density, carry.next_density),
         status=jnp.where(converged, jnp.int32(Status.NOT_CONVERGED), carry.status),
@@ -152,23 +185,58 @@ def _with_next_phase(loop: _Loop, has_base: Any) -> _Loop:
     return loop._replace(carry=carry, phase=loop.phase + (converged | has_base), outcome=outcome)
 
 
+def _no_change(inputs: Inputs) -> Change:
+    return zeros_like((no_move(inputs.crystal), eqx.filter(inputs.model, eqx.is_inexact_array)))
+
+
 @Program
-def exact_gradient(inputs: Inputs, carry: Carry | None) -> tuple[Outcome, Change]:
-    """From the start, or from a `carry` that has converged. The gradient is NaN if either cycle fails."""
+def _first(inputs: Inputs, carry: Carry, keep: bool) -> _Loop:
+    zero = zeros_like(carry.next_density)
+    slopes = Slopes(jax.tree.leaves(_no_change(inputs)), zero, zero)
+    base = _Base(zero, zero, slopes, jnp.ones(()))
+    return _with_next_phase(_Loop(carry, jnp.int32(_CYCLE), _outcome(carry, keep), base, slopes), False)
+
+
+@Program
+def _goes_on(limit: Int[Array, ""], loop: _Loop) -> Bool[Array, ""]:
+    earlier = jnp.where(loop.phase == _CYCLE, 0, loop.outcome.iterations)
+    return unfinished(loop.carry.status, loop.carry.iterations - earlier, limit)
+
+
+@Program
+def _gradient(inputs: Inputs, last: _Loop) -> Change:
+    base = last.base
+    leaves = [x + (y - x) / base.scale for x, y in zip(base.slopes.frozen, last.latest.frozen)]
+    gradient = jax.tree.structure(_no_change(inputs)).unflatten(leaves)
+    solved = (last.outcome.status == 0) & (last.carry.status == 0)
+    return nan_unless(solved, guard_gradient(inputs.basis, gradient))
+
+
+@Program
+def _gradient_in_one_program(inputs: Inputs, carry: Carry | None, keep: bool) -> tuple[Outcome, Change]:
+    geometry = inputs.geometry()
+    first = _first(inputs, start(inputs, geometry) if carry is None else carry, keep)
+    goes_on = partial(_goes_on, inputs.solver.max_iterations)
+    last = jax.lax.while_loop(goes_on, partial(_step, inputs, geometry), first)
+    return last.outcome, _gradient(inputs, last)
+
+
+def _step_by_step(inputs: Inputs, carry: Carry) -> tuple[Outcome, Change]:
+    shapes = as_shapes(inputs)  # each stage compiles while the next is traced
+    _gradient(shapes, _step(shapes, shapes.geometry(), _first(shapes, as_shapes(carry), False), on_host=True))
+    geometry, loop = inputs.geometry(), _first(inputs, carry, False)
+    while _goes_on(inputs.solver.max_iterations, loop):
+        loop = _step(inputs, geometry, loop, on_host=True)
+    return loop.outcome, _gradient(inputs, loop)
+
+
+def exact_gradient(inputs: Inputs, carry: Carry | None, keep: bool = False) -> tuple[Outcome, Change]:
+    """From the start, or from a `carry` that has converged. The gradient is NaN if either cycle fails.
+
+    With `keep`, the outcome of a run from the start holds the last carry of the ordinary cycle.
+    """
     if not isinstance(inputs.solver.eigensolver, Dense):  # the other schemes are too slow to give exact bands
         inputs = inputs._replace(solver=dataclasses.replace(inputs.solver, eigensolver=Davidson()))
-    geometry, limit = inputs.geometry(), inputs.solver.max_iterations
-    carry = start(inputs, geometry) if carry is None else carry
-    change = no_move(inputs.crystal), eqx.filter(inputs.model, eqx.is_inexact_array)
-    slopes = zeros_like(Slopes(change, carry.next_density, carry.next_density))
-    base = _Base(slopes.by_density, slopes.by_potential, slopes, jnp.ones(()))
-
-    def goes_on(loop: _Loop) -> Bool[Array, ""]:
-        earlier = jnp.where(loop.phase == _CYCLE, 0, loop.outcome.iterations)
-        return unfinished(loop.carry.status, loop.carry.iterations - earlier, limit)
-
-    first = _with_next_phase(_Loop(carry, jnp.int32(_CYCLE), _outcome(carry), base, slopes), False)
-    carry, _, outcome, base, latest = jax.lax.while_loop(goes_on, partial(_step, inputs, geometry), first)
-    gradient = jax.tree.map(lambda x, y: x + (y - x) / base.scale, base.slopes.frozen, latest.frozen)
-    solved = (outcome.status == 0) & (carry.status == 0)
-    return outcome, nan_unless(solved, guard_gradient(inputs.basis, gradient))
+    if carry is not None and can_prepare((inputs, carry)) and not inputs.schedule.devices:
+        return _step_by_step(inputs, carry)
+    return _gradient_in_one_program(inputs, carry, keep)

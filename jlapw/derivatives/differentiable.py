@@ -1,6 +1,6 @@
 """`scf`, `energy`, `forces`, `stress` and `torque`, with their derivative rules."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
 import equinox as eqx
 import jax
@@ -17,11 +17,15 @@ from jlapw.cycle.start import Inputs, run_inputs
 from jlapw.cycle.state import Carry, State
 from jlapw.derivatives.adjoint import exact_gradient
 from jlapw.derivatives.lagrangian import frozen_gradient
-from jlapw.derivatives.linear import NO_SOLUTION, nan_unless, require_solved, unsolved
+from jlapw.derivatives.linear import NO_SOLUTION, nan_unless, require_solved, unsolved, with_gaps
+from jlapw.derivatives.linear_call import linear_call
 from jlapw.derivatives.moves import Move, as_move, displaced, no_move
-from jlapw.derivatives.response import solution_tangent
 from jlapw.derivatives.symmetric import Change, guard_outputs
+from jlapw.derivatives.tangent import solution_tangent
 from jlapw.derivatives.watch import watch
+from jlapw.numerics.arguments import is_concrete
+from jlapw.numerics.keys import look_again
+from jlapw.numerics.programs import Program, can_prepare
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import raise_if_failed
@@ -29,6 +33,10 @@ from jlapw.system.status import raise_if_failed
 Physics = tuple[Crystal, Model]
 Numerics = tuple[Basis, Solver, State | None]
 _NO_GRADIENT = f"This gradient is not finite. Either the function of the state has none, or: {NO_SOLUTION}"
+_NO_STATE_DERIVATIVE = (
+    "The state that `energy` returns has no derivative: it is for reports, and for the start of the next run. "
+    "To differentiate its properties, call `scf`."
+)
 
 
 def _constant(tree: PyTree) -> PyTree:
@@ -39,6 +47,7 @@ def _arguments(
     crystal: Crystal, model: Model, basis: Basis, solver: Solver | None, initial: State | None
 ) -> tuple[Physics, Numerics]:
     require_matching(crystal, model, basis)
+    look_again()
     return (crystal, model), _constant((basis, Solver() if solver is None else solver, initial))
 
 
@@ -52,14 +61,17 @@ def _state(physics: Physics, numerics: Numerics) -> State:
     return State(*physics, *numerics[:2], _carry(physics, numerics))
 
 
-@eqx.filter_jit
-def _carry_tangent(state: State, tangents: Physics) -> tuple[Carry, Solution]:
+def _change(crystal: Crystal, tangents: Physics) -> Change:
+    """Equinox gives None for what is held."""
     d_crystal, d_model = tangents
-    bands, d_solution = solution_tangent(
-        state, (as_move(state.crystal, d_crystal), d_model), lambda solution: solution
-    )
-    solution = state._carry.solution
-    return state._carry._replace(solution=solution._replace(bands=bands)), d_solution
+    parts = d_crystal.cell, d_crystal.positions, d_crystal._charge
+    if d_crystal.cell is None:
+        return Move(d_crystal.positions, None, d_crystal._charge), d_model
+    return as_move(crystal.cell, crystal.positions, *parts), d_model
+
+
+def _only_solution(carry: Carry, d_solution: Solution) -> Carry:
+    return jax.tree.map(jax.custom_derivatives.zero_from_primal, carry)._replace(solution=d_solution)
 
 
 @_carry.def_jvp
@@ -67,12 +79,13 @@ def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any])
     state = _state(*primals)
     raise_if_failed(state.status)
     d_crystal, d_model = watch(tangents[0], unsolved, _NO_GRADIENT, reverse=True)
-    carry, d_solution = _carry_tangent(state, (d_crystal, d_model))
+    bands, d_solution = solution_tangent(state, _change(state.crystal, (d_crystal, d_model)))
+    carry = state._carry._replace(solution=state._carry.solution._replace(bands=bands))
     require_solved(d_solution.energies)
     watch(d_solution.fermi_energy, unsolved, NO_SOLUTION, reverse=False)  # for jacfwd and hessian
     if jax.tree.leaves(d_crystal):
         d_solution = guard_outputs(state.basis, d_solution)
-    return carry, jax.tree.map(jax.custom_derivatives.zero_from_primal, carry)._replace(solution=d_solution)
+    return carry, _only_solution(carry, d_solution)
 
 
 def scf(
@@ -117,7 +130,7 @@ def gradient_change(state: State, move: Move) -> tuple[Move, Move]:
     """The frozen gradient of a converged state, and its derivative along `move`, with no new cycle."""
     state.model._require_energy()
     fixed_model = eqx.filter(state.model, False)
-    bands, d_solution = solution_tangent(state, (move, fixed_model), lambda solution: solution)
+    bands, d_solution = solution_tangent(state, (move, fixed_model))
 
     def at(shift: Move, solution: Solution) -> Move:
         carry = state._carry._replace(solution=solution)
@@ -131,44 +144,92 @@ def gradient_change(state: State, move: Move) -> tuple[Move, Move]:
 
 
 @eqx.filter_custom_jvp
-def _energy(physics: Physics, numerics: Numerics, *, response: bool) -> Float[Array, ""]:
-    return _state(physics, numerics).check().free_energy
+def _energy(
+    physics: Physics, numerics: Numerics, *, response: bool, keep: bool
+) -> tuple[Array, Carry | None]:
+    state = _state(physics, numerics).check()
+    return state.free_energy, state._carry if keep else None
 
 
-def _from_a_state(physics: Physics, numerics: Numerics, response: bool) -> tuple[Array, Change]:
+def _from_a_state(physics: Physics, numerics: Numerics, response: bool, keep: bool) -> tuple[Any, Change]:
     state = _state(physics, numerics)
-    return state.free_energy, gradient(state, response)
+    return (state.free_energy, state._carry if keep else None), gradient(state, response)
 
 
 @eqx.filter_custom_jvp
-def _in_one_loop(physics: Physics, numerics: Numerics) -> tuple[Array, Change]:
+def _in_one_loop(physics: Physics, numerics: Numerics, *, keep: bool) -> tuple[Any, Change]:
     """`_from_a_state` with the response, in a program that holds the step once."""
     basis, solver, initial = numerics
-    outcome, exact = exact_gradient(run_inputs(*physics, basis, solver, initial, derivative=True), None)
+    outcome, exact = exact_gradient(run_inputs(*physics, basis, solver, initial, derivative=True), None, keep)
     raise_if_failed(outcome.status)
     require_solved(exact)
-    return nan_unless(outcome.status == 0, outcome.energy), exact
+    return (nan_unless(outcome.status == 0, outcome.energy), outcome.carry), exact
 
 
 @_in_one_loop.def_jvp
-def _in_one_loop_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any]) -> tuple[Any, Any]:
-    return eqx.filter_jvp(lambda physics: _from_a_state(physics, primals[1], True), primals[:1], tangents[:1])
+def _in_one_loop_jvp(
+    primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any], *, keep: bool
+) -> tuple[Any, Any]:
+    return eqx.filter_jvp(lambda x: _from_a_state(x, primals[1], True, keep), primals[:1], tangents[:1])
+
+
+@Program
+def _dot(steps: list[Array | None], slopes: list[Array | None]) -> Float[Array, ""]:
+    return sum((jnp.sum(x * y) for x, y in zip(steps, slopes) if x is not None), jnp.zeros(()))
+
+
+def _refused(d_energy: Float[Array, ""], solution: Solution) -> Solution:
+    """A tangent that costs nothing unless it is used. Zero would pass for a result."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), solution)
+
+    def forward(*_: Any) -> Solution:
+        return jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
+
+    def backward(_: Any, cotangent: Solution) -> Float[Array, ""]:
+        is_used = jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(cotangent)]).any()
+        if is_concrete(is_used) and is_used:
+            raise NotImplementedError(_NO_STATE_DERIVATIVE)
+        return jnp.where(is_used, jnp.nan, jnp.zeros(()))
+
+    return linear_call(forward, backward, (), d_energy, shapes)
 
 
 @_energy.def_jvp
 def _energy_jvp(
-    primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any], *, response: bool
-) -> tuple[Array, Array]:
-    value, slopes = _in_one_loop(*primals) if response else _from_a_state(*primals, False)
-    d_crystal, d_model = tangents[0]
-    change = as_move(primals[0][0], d_crystal), d_model  # Equinox gives None for what is held
-    terms = jax.tree.map(
-        lambda step, slope: 0.0 if step is None else jnp.sum(step * slope),
-        change,
-        slopes,
-        is_leaf=lambda step: step is None,
-    )
-    return value, sum(jax.tree.leaves(terms))  # type: ignore[return-value]
+    primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any], *, response: bool, keep: bool
+) -> tuple[Any, Any]:
+    if response and not can_prepare(primals):
+        (value, carry), slopes = _in_one_loop(*primals, keep=keep)
+    else:
+        (value, carry), slopes = _from_a_state(*primals, response, keep)
+    d_value = _dot(with_gaps(_change(primals[0][0], tangents[0]))[0], with_gaps(slopes)[0])
+    return (value, carry), (d_value, carry and _only_solution(carry, _refused(d_value, carry.solution)))
+
+
+@overload
+def energy(
+    crystal: Crystal,
+    model: Model,
+    basis: Basis,
+    solver: Solver | None = None,
+    initial: State | None = None,
+    *,
+    response: bool = True,
+    return_state: Literal[False] = False,
+) -> Float[Array, ""]: ...
+
+
+@overload
+def energy(
+    crystal: Crystal,
+    model: Model,
+    basis: Basis,
+    solver: Solver | None = None,
+    initial: State | None = None,
+    *,
+    response: bool = True,
+    return_state: Literal[True],
+) -> tuple[Float[Array, ""], State]: ...
 
 
 def energy(
@@ -179,16 +240,21 @@ def energy(
     initial: State | None = None,
     *,
     response: bool = True,
-) -> Float[Array, ""]:
+    return_state: bool = False,
+) -> Float[Array, ""] | tuple[Float[Array, ""], State]:
     """The self-consistent free energy, differentiable twice with respect to `crystal` and `model`.
 
     `response=False` selects the cheaper gradient that holds radial functions and core fixed; second
     derivatives are always those of that gradient. A failed run raises CalculationError;
     under jit or vmap it gives NaN, and so do its derivatives.
+
+    With `return_state=True` the result is (energy, state), for `jax.value_and_grad(energy, has_aux=True)`. Give that
+    state as the next call's `initial`. Its properties have no derivative here: `scf` gives those.
     """
-    arguments = _arguments(crystal, model, basis, solver, initial)
+    physics, numerics = _arguments(crystal, model, basis, solver, initial)
     model._require_energy()
-    return _energy(*arguments, response=response)
+    value, carry = _energy(physics, numerics, response=response, keep=bool(return_state))
+    return (value, State(*physics, *numerics[:2], carry)) if return_state else value
 
 
 def forces_and_stress(

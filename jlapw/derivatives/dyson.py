@@ -48,7 +48,7 @@ def _times(weight: Scalar, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: weight * x, tree)
 
 
-def _forward(linear: LinearisedMap, drive: Drive) -> PyTree:
+def solve_forward(linear: LinearisedMap, drive: Drive) -> PyTree:
     """The unknown is dn. Damping, metric and preconditioner are those of the cycle."""
     geometry, filling = linear.hamiltonian.geometry, diagonal(linear.bands.occupation)
 
@@ -75,8 +75,8 @@ def _forward(linear: LinearisedMap, drive: Drive) -> PyTree:
     return fixed_point(evaluate, assess, zero, linear.solver)
 
 
-def _backward(linear: LinearisedMap, cotangent: PyTree) -> Drive:
-    """The transpose of `_forward`. The unknown is a potential, which holds the weights of the quadrature."""
+def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Drive:
+    """The transpose of `solve_forward`. The unknown is a potential, which holds the weights of the quadrature."""
     geometry, spins = linear.hamiltonian.geometry, len(linear.no_drive.density.waves)
     first = jax.linear_transpose(linear.first, linear.no_drive.density, linear.no_drive.effective)
     second = jax.linear_transpose(linear.second, (linear.no_problem, linear.no_drive.coupling))
@@ -115,7 +115,7 @@ def induced_result(linear: LinearisedMap, drive: Drive) -> PyTree:
     """The change of the result once dn is self-consistent. Linear in `drive`, and JAX can transpose it."""
     # `linear_map` needs one space for both sides: (drive, result).
     return linear_map(
-        lambda x: (linear.no_drive, _forward(linear, x[0])),
-        lambda x: (_backward(linear, x[1]), linear.no_result),
+        lambda x: (linear.no_drive, solve_forward(linear, x[0])),
+        lambda x: (solve_backward(linear, x[1]), linear.no_result),
         (drive, linear.no_result),
     )[1]

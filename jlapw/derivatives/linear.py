@@ -31,6 +31,11 @@ def zeros_like(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def with_gaps(tree: PyTree) -> tuple[list[Any], Any]:
+    """Leaves and structure, with None as a leaf: a tangent in which a part is held has the structure of its value."""
+    return jax.tree.flatten(tree, is_leaf=lambda x: x is None)
+
+
 def tangent_only(tree: PyTree) -> PyTree:
     """Zero, with the derivative of `tree`."""
     return jax.tree.map(lambda x: x - jax.lax.stop_gradient(x), tree)
@@ -57,9 +62,11 @@ def last_derivative(tree: PyTree) -> PyTree:
     return tree
 
 
-@last_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+def refuse_derivative(*_: Any) -> Any:
     raise NotImplementedError(
         "jlapw gives first derivatives of scf, forces and stress, and second derivatives of energy. "
         "Take higher ones by finite differences of those."
     )
+
+
+last_derivative.defjvp(refuse_derivative)

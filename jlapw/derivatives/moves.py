@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jlapw.numerics.programs import Program
 from jlapw.potential.geometry import inverse_and_determinant
 from jlapw.system.crystal import Crystal
 
@@ -34,12 +35,9 @@ def displaced(crystal: Crystal, move: Move) -> Crystal:
     return eqx.tree_at(lambda c: c._charge, moved, crystal.charge + move.charge)
 
 
-def as_move(crystal: Crystal, tangent: Crystal) -> Move:
-    """The inverse of `displaced`. What is held is None, in the tangent and in the move."""
-    if tangent.cell is None:
-        return Move(tangent.positions, None, tangent._charge)
-    deformation = inverse_and_determinant(crystal.cell)[0] @ tangent.cell
-    carried = crystal.positions @ deformation
-    return Move(
-        -carried if tangent.positions is None else tangent.positions - carried, deformation, tangent._charge
-    )
+@Program
+def as_move(cell: Array, positions: Array, d_cell: Array, d_positions: Array | None, d_charge: Any) -> Move:
+    """The inverse of `displaced`. What is held is None."""
+    deformation = inverse_and_determinant(cell)[0] @ d_cell
+    carried = positions @ deformation
+    return Move(-carried if d_positions is None else d_positions - carried, deformation, d_charge)

@@ -19,11 +19,11 @@ from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_pro
 from jlapw.cycle.screening import build_screening
 from jlapw.cycle.state import State
 from jlapw.density.occupations import Bands
-from jlapw.derivatives.dyson import Cut, Drive, Effective, LinearisedMap, induced_result
-from jlapw.derivatives.linear import last_derivative, nan_unless, zeros_like
+from jlapw.derivatives.dyson import Cut, Drive, Effective, LinearisedMap
+from jlapw.derivatives.linear import nan_unless, zeros_like
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.sternheimer import Coupling, couple
-from jlapw.derivatives.symmetric import Change, guard_direction
+from jlapw.derivatives.symmetric import Change
 from jlapw.eigen.interface import Eigenpairs
 from jlapw.eigen.subspace import iterate, with_errors
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
@@ -77,11 +77,43 @@ class Linearisation(NamedTuple):
     state: State
     problem: Problem
     linear: LinearisedMap
-    second_half: Callable[[Geometry, Model, Cut], tuple[Field, PyTree]]
+    select: Callable[[Solution], PyTree]
 
 
 def _coupling(geometry: Geometry, model: Model, problem: Problem, bands: Bands) -> Coupling:
     return couple(build_hamiltonian(geometry, problem.potential, problem.radial, terms_of(model)), bands)
+
+
+def _second_half(
+    state: State,
+    bands: Bands,
+    select: Callable[[Solution], PyTree],
+    geometry: Geometry,
+    model: Model,
+    cut: Cut,
+) -> tuple[Field, PyTree]:
+    (problem, (change, matrix, _)), basis = cut, state.basis
+    vectors = bands.vectors + jnp.pad(change, ((0, 0), (0, 0), (0, 0), (0, basis.vectors - basis.bands)))
+    result = complete_solution(geometry, model, state.solver, problem, vectors, bands.hamiltonian + matrix)
+    return result.density, select(result)
+
+
+def potential_stage(state: State, geometry: Geometry, model: Model) -> Effective:
+    """K up to the potential, with the density held."""
+    return effective_potential(geometry, model, state._carry.solution.input_density, terms_of(model))
+
+
+def rest_stage(
+    state: State,
+    problem: Problem,
+    bands: Bands,
+    select: Callable[[Solution], PyTree],
+    geometry: Geometry,
+    model: Model,
+) -> tuple[Coupling, Field, PyTree]:
+    """K from there on, with the input of each half held."""
+    coupling = _coupling(geometry, model, problem, bands)
+    return coupling, *_second_half(state, bands, select, geometry, model, (problem, zeros_like(coupling)))
 
 
 def exact_hamiltonian(state: State) -> tuple[Hamiltonian, SphereParts, Bands]:
@@ -98,7 +130,7 @@ def linearise(
     select: Callable[[Solution], PyTree],
 ) -> Linearisation:
     """The wanted result is `select(solution)`."""
-    basis, model, solver, solution = state.basis, state.model, state.solver, state._carry.solution
+    model, solver, solution = state.model, state.solver, state._carry.solution
     geometry, density = hamiltonian.geometry, solution.input_density
 
     def first_half(density: Field, added: Effective) -> Cut:
@@ -108,52 +140,26 @@ def linearise(
         problem = pose_problem(geometry, model, density, *effective)
         return problem, _coupling(geometry, model, problem, bands)
 
-    def second_half(geometry: Geometry, model: Model, cut: Cut) -> tuple[Field, PyTree]:
-        problem, (change, matrix, _) = cut
-        vectors = bands.vectors + jnp.pad(change, ((0, 0), (0, 0), (0, 0), (0, basis.vectors - basis.bands)))
-        result = complete_solution(geometry, model, solver, problem, vectors, bands.hamiltonian + matrix)
-        return result.density, select(result)
-
     no_effective = zeros_like(density), jnp.zeros(2)
     (problem, coupling), first = jax.linearize(first_half, density, no_effective)
     cut = problem, zeros_like(coupling)
-    output, second = jax.linearize(partial(second_half, geometry, model), cut)
+    output, second = jax.linearize(partial(_second_half, state, bands, select, geometry, model), cut)
     no_problem, no_coupling, no_density, no_result = zeros_like((*cut, *output))
     screening = build_screening(geometry, solution.sphere_dos, solution.total_dos)
     no_drive = Drive(no_effective, no_coupling, no_density)
     linear = LinearisedMap(
         first, second, hamiltonian, bands, parts, screening, solver, no_problem, no_drive, no_result
     )
-    return Linearisation(state, problem, linear, second_half)
+    return Linearisation(state, problem, linear, select)
 
 
 def direct_drive(at: Linearisation, change: Change) -> tuple[Drive, PyTree]:
     """dK/dp dp, and the change of the result with the density held."""
-    state, problem, linear, second_half = at
+    state, problem, linear, select = at
     no_effective, no_coupling, no_density = linear.no_drive
-
-    def potential(geometry: Geometry, model: Model) -> Effective:
-        return effective_potential(geometry, model, state._carry.solution.input_density, terms_of(model))
-
-    def rest(geometry: Geometry, model: Model) -> PyTree:
-        coupling = _coupling(geometry, model, problem, linear.bands)
-        return coupling, *second_half(geometry, model, (problem, no_coupling))
-
-    d_effective = _direct(state, change, potential, no_effective)
+    d_effective = _direct(state, change, partial(potential_stage, state), no_effective)
+    rest = partial(rest_stage, state, problem, linear.bands, select)
     d_coupling, d_density, d_result = _direct(
         state, change, rest, (no_coupling, no_density, linear.no_result)
     )
     return Drive(d_effective, d_coupling, d_density), d_result
-
-
-def solution_tangent(
-    state: State, change: Change, select: Callable[[Solution], PyTree]
-) -> tuple[Bands, PyTree]:
-    """The tangent of `select(solution)`, linear in `change`. It refers to the returned bands, not the state's."""
-    arrays, static = eqx.partition(state, eqx.is_inexact_array)
-    state = eqx.combine(last_derivative(arrays), static)
-    at = linearise(state, *exact_hamiltonian(state), select)
-    # A failed state gives NaN at both ends, so that each mode meets it last.
-    drive, direct = direct_drive(at, nan_unless(state.converged, guard_direction(state.basis, change)))
-    total = jax.tree.map(jnp.add, direct, induced_result(at.linear, drive))
-    return at.linear.bands, nan_unless(state.converged, total)

@@ -18,6 +18,7 @@ from jlapw.derivatives.linear import linear_map, nan_unless
 from jlapw.derivatives.moves import Move
 from jlapw.derivatives.watch import watch
 from jlapw.numerics.arguments import inside_jit, is_concrete
+from jlapw.numerics.programs import Program
 from jlapw.potential.field import Field, symmetrise
 from jlapw.system.model import Model
 
@@ -64,7 +65,7 @@ def guard_gradient(basis: Basis, gradient: Change) -> Change:
     return _guarded(basis, gradient, _symmetric_part, _only_if_symmetric)
 
 
-@jax.jit
+@Program
 def _varies_between_images(basis: Basis, cotangents: tuple[Field, Float[Array, "spin atom"]]) -> Array:
     density, electrons = cotangents
     as_field = Field(
@@ -82,7 +83,7 @@ def guard_outputs(basis: Basis, tangent: Solution) -> Solution:
     """
     if basis.operations == 1:
         return tangent
-    outputs = tangent.density, tangent.sphere_electrons
+    basis, outputs = basis._anonymous(), (tangent.density, tangent.sphere_electrons)
     if inside_jit() or not is_concrete(basis):
         outputs = linear_map(lambda x: x, lambda x: nan_unless(~_varies_between_images(basis, x), x), outputs)
     else:

@@ -1,0 +1,155 @@
+"""The tangent of a converged state, and its transpose, as stages.
+
+    forward:  change -> drive of the potential, drive of the rest -> self-consistent response
+    reverse:  the same three, transposed, from right to left
+
+Outside jit each stage is a stored program, and they compile side by side. The response knows neither which inputs
+change nor which outputs are wanted, so one program serves every gradient of a crystal.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jlapw.cycle.kohn_sham import Problem, Solution
+from jlapw.cycle.state import State
+from jlapw.density.occupations import Bands
+from jlapw.derivatives.dyson import Drive, Effective, LinearisedMap, solve_backward, solve_forward
+from jlapw.derivatives.linear import last_derivative, nan_unless, with_gaps, zeros_like
+from jlapw.derivatives.linear_call import linear_call
+from jlapw.derivatives.moves import displaced, no_move
+from jlapw.derivatives.response import exact_hamiltonian, linearise, potential_stage, rest_stage
+from jlapw.derivatives.symmetric import Change, guard_direction
+from jlapw.hamiltonian.preconditioner import sphere_parts
+from jlapw.numerics.programs import Program, as_shapes, can_prepare
+from jlapw.numerics.schedule import Schedule
+from jlapw.potential.geometry import Geometry
+
+Leaves = list[
+    Array | None
+]  # of a `Change`, with None for what is held: a tangent is no functional to be keyed
+Moving = tuple[bool, ...]  # which of them are not None
+
+
+class _Point(NamedTuple):
+    """Where the derivative is taken."""
+
+    state: State  # anonymous, and with exact bands
+    schedule: Schedule
+
+    @property
+    def solution(self) -> Solution:
+        return self.state._carry.solution
+
+    def potential(self, geometry: Geometry, model: Any) -> Effective:
+        return potential_stage(self.state, geometry, model)
+
+    def rest(self, geometry: Geometry, model: Any) -> PyTree:
+        solution = self.solution
+        energies = jnp.stack([solution.energies.electrostatic, solution.energies.xc])
+        problem = Problem(
+            solution.input_density, solution.potential, energies, solution.radial, solution.core
+        )
+        return rest_stage(self.state, problem, solution.bands, lambda new: new, geometry, model)
+
+    def linear(self) -> LinearisedMap:
+        hamiltonian = self.state._hamiltonian(self.state.basis, self.schedule)
+        parts = sphere_parts(hamiltonian)
+        return linearise(self.state, hamiltonian, parts, self.solution.bands, lambda new: new).linear
+
+
+def _of_moving(point: _Point, stage: str, moving: Moving) -> tuple[Callable[[Leaves], PyTree], Leaves]:
+    """A stage as a function of the leaves that change, and their values."""
+    state = point.state
+    leaves, structure = with_gaps((no_move(state.crystal), state.model))
+
+    def moved(values: Leaves) -> PyTree:
+        move, model = structure.unflatten(old if new is None else new for old, new in zip(leaves, values))
+        return getattr(point, stage)(
+            Geometry(displaced(state.crystal, move), state.basis, point.schedule), model
+        )
+
+    return moved, [leaf if moves else None for leaf, moves in zip(leaves, moving)]
+
+
+@Program
+def _exact_bands(state: State, schedule: Schedule) -> Bands:
+    return exact_hamiltonian(state)[2]
+
+
+@Program
+def _guarded(point: _Point, change: Leaves) -> Leaves:
+    """A failed state gives NaN at both ends of the map, so that each mode meets it last."""
+    state = point.state
+    whole = with_gaps((no_move(state.crystal), state.model))[1].unflatten(change)
+    return with_gaps(nan_unless(state.converged, guard_direction(state.basis, whole)))[0]
+
+
+@Program
+def _drive(point: _Point, stage: str, change: Leaves) -> PyTree:
+    function, values = _of_moving(point, stage, tuple(leaf is not None for leaf in change))
+    return jax.jvp(function, (values,), (change,))[1]
+
+
+@Program
+def _response(point: _Point, effective: Effective, rest: PyTree) -> Solution:
+    coupling, density, direct = rest
+    induced = solve_forward(point.linear(), Drive(effective, coupling, density))
+    return nan_unless(point.state.converged, jax.tree.map(jnp.add, direct, induced))
+
+
+@Program
+def _response_transposed(point: _Point, cotangent: Solution) -> tuple[Effective, PyTree]:
+    cotangent = nan_unless(point.state.converged, cotangent)
+    effective, coupling, density = solve_backward(point.linear(), cotangent)
+    return effective, (coupling, density, cotangent)
+
+
+@Program
+def _drive_transposed(point: _Point, stage: str, moving: Moving, cotangent: PyTree) -> Leaves:
+    function, values = _of_moving(point, stage, moving)
+    # XLA gives a branch its memory only while it runs, which halves the peak under a caller's jit.
+    return jax.lax.cond(
+        point.state.converged, lambda: jax.vjp(function, values)[1](cotangent)[0], lambda: zeros_like(values)
+    )
+
+
+@Program
+def _sum(first: Leaves, second: Leaves) -> Leaves:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def _side_by_side(stages: Callable[[_Point, Any], Any]) -> Callable[[_Point, Any], Any]:
+    """Each stage compiles while the next is traced."""
+
+    def run(point: _Point, x: Any) -> Any:
+        if can_prepare((point, x)) and not point.schedule.devices:
+            stages(*as_shapes((point, x)))
+        return stages(point, x)
+
+    return run
+
+
+def solution_tangent(state: State, change: Change) -> tuple[Bands, Solution]:
+    """The tangent of the solution, linear in `change`. It refers to the returned bands, not the state's."""
+    arrays, static = eqx.partition(state._anonymous(), eqx.is_inexact_array)
+    state, schedule = eqx.combine(last_derivative(arrays), static), state._schedule(derivative=True)
+    bands = _exact_bands(state, schedule)
+    carry = state._carry._replace(solution=state._carry.solution._replace(bands=bands))
+    point = _Point(State(state.crystal, state.model, state.basis, state.solver, carry), schedule)
+    leaves = with_gaps(change)[0]
+    moving = tuple(leaf is not None for leaf in leaves)
+
+    def forward(point: _Point, change: Leaves) -> Solution:
+        return _response(point, _drive(point, "potential", change), _drive(point, "rest", change))
+
+    def backward(point: _Point, cotangent: Solution) -> Leaves:
+        drives = zip(("potential", "rest"), _response_transposed(point, cotangent))
+        return _sum(*(_drive_transposed(point, stage, moving, drive) for stage, drive in drives))
+
+    maps = _side_by_side(forward), _side_by_side(backward)
+    return bands, linear_call(*maps, point, _guarded(point, leaves), point.solution)
