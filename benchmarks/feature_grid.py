@@ -11,6 +11,7 @@ import itertools
 import sys
 import tempfile
 import time
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair != ("spin"
 REFUSALS = {("vectors", "meta-GGA"): "meta-GGA", ("charge", "field"): "charged"}  # a word of each message
 SOLVER = jlapw.Solver(energy_tolerance=1e-8, density_tolerance=1e-6)
 WIDTH = 0.01
+SAME = np.eye(3)
 
 # In hartree, Bohr magnetons and electrons. The quadratures of exchange and correlation do not turn with the crystal.
 EXACT = {"energy": 1e-7, "levels": 2e-5, "moments": 2e-4, "occupations": 1e-4}
@@ -42,7 +44,7 @@ class Problem(NamedTuple):
         return jlapw.scf(self.crystal, self.model, basis, SOLVER, initial).check()
 
 
-def problem(features, turn=np.eye(3), setting=np.eye(3), order=(0, 1)):
+def problem(features, turn=SAME, setting=SAME, order=(0, 1)):
     """`turn` acts on Cartesian vectors, `setting` on the cell's rows, and `order` on the atoms."""
     order, labelled = list(order), "labels" in features
     cell = setting @ np.diag([7.4, 7.8, 11.6]) @ turn.T
@@ -166,7 +168,7 @@ def outcome(features, change, seed=0):
     """The verdict, which is "agrees", "refused" or "WRONG", and the evidence."""
     compute, tolerances = CHANGES[change]
     try:
-        found, expected = compute(features, seed), observed(reference(features))
+        expected, found = observed(reference(features)), compute(features, seed)
     except (ValueError, jlapw.CalculationError) as error:
         named = features in REFUSALS and REFUSALS[features] in str(error)
         return "refused" if named else "WRONG", str(error)
@@ -185,6 +187,7 @@ def main():
     cases = [case for case in CASES if any(text in name_of(*case) for text in arguments.texts)]
     if not cases:
         parser.error(f"No case has such a name. They look like {name_of(*CASES[0])}.")
+    warnings.filterwarnings("ignore", "The smearing")  # it is wide, so that each problem has one solution
     wrong = 0
     for features, change in cases:
         start = time.process_time()

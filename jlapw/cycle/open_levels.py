@@ -16,7 +16,7 @@ from jlapw.terms.hubbard import HubbardTerm, reported
 
 WARNING = "Orbital degeneracy"  # how the warning begins
 _EMPTY = 0.08  # an orbital with fewer electrons or holes is empty or full
-_SPLIT = 0.15  # between the occupations of two levels
+_SPLIT = 0.1  # between the occupations of two levels
 _WINDOW = 1 / 3  # of U - J on each side of the Fermi level: it must hold the level's bands
 
 
@@ -48,7 +48,7 @@ def _partly_filled(values: Float[np.ndarray, " m"]) -> Int[np.ndarray, " orbital
     levels = np.split(fractional, np.flatnonzero(np.diff(values[fractional]) > _SPLIT) + 1)
     levels.sort(key=lambda level: -values[level] @ (1 - values[level]))
     levels.append(
-        np.flatnonzero(abs(values - 0.5) < 0.5 - _SPLIT)
+        np.flatnonzero(abs(values - 0.5) < 0.5 - 2 * _EMPTY)
     )  # one that a distortion has begun to split
     return next((level for level in levels if 0 < round(values[level].sum()) < len(level)), None)
 

@@ -118,7 +118,7 @@ def _polar(deformation: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Float
 def _shortest_turn(a: Float[Array, "3"], b: Float[Array, "3"]) -> Float[Array, "3 3"]:
     """Rodrigues's rotation of one unit vector onto another, which is not opposite."""
     generator = jnp.outer(b, a) - jnp.outer(a, b)
-    return np.eye(3) + generator + generator @ generator / (1 + a @ b)
+    return jnp.eye(3) + generator + generator @ generator / (1 + a @ b)
 
 
 def _followed_occupations(

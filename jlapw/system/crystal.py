@@ -117,7 +117,7 @@ class Crystal(eqx.Module):
         other constraint.
         """
         symbols, moments = atoms.get_chemical_symbols(), atoms.get_initial_magnetic_moments()
-        carried = {"labels": atoms.arrays.get(sites.LABELS_KEY), "masses": atoms.get_masses()}
+        carried: dict[str, Any] = {"labels": atoms.arrays.get(sites.LABELS_KEY), "masses": atoms.get_masses()}
         crystal = cls(atoms.cell.array / Bohr, atoms.positions / Bohr, symbols, moments, charge, **carried)
         if atoms.constraints:
             fixed, axes, dropped = sites.fixed_from_constraints(atoms)

@@ -62,7 +62,7 @@ def crystal_from(record: Record) -> Crystal:
     """Its geometry is unchecked, since a failed state may hold the very one that made it fail."""
     symbols, origins = record["symbols"].split(), np.zeros_like(record["positions"])
     sites = {name: record[name] for name in ("masses", "fixed", "fixed_axes") if name in record}
-    labels = record.get("labels", record["symbols"]).split()
+    labels = record.get("labels", "").split() or None
     blank = Crystal(
         np.eye(3), origins, symbols, record["moments"], record.get("charge"), labels=labels, **sites
     )
