@@ -1,0 +1,78 @@
+"""The warning of a level that can order, and the search for its order."""
+
+import warnings
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.units import Hartree
+from systems import converge
+from test_storage import again
+
+import jlapw
+from jlapw.cycle.open_levels import _partly_filled, open_levels
+
+
+def with_u(atoms, moment, u, xc="lda", **keywords):
+    atoms.set_initial_magnetic_moments([moment] + [0] * (len(atoms) - 1))
+    hubbard = {atoms[0].symbol: jlapw.Hubbard("d", u / Hartree, 0.9 / Hartree)}
+    return converge(
+        jlapw.Crystal.from_ase(atoms),
+        jlapw.Model(xc, spin=True, hubbard=hubbard),
+        precision="fast",
+        **keywords,
+    )
+
+
+@pytest.mark.parametrize(
+    "occupations, level",
+    [
+        ([0.09, 0.09, 0.28, 0.28, 0.28], [2, 3, 4]),  # FeO
+        ([0.10, 0.10, 0.63, 0.63, 0.63], [2, 3, 4]),  # CoO
+        ([0.01, 0.01, 0.01, 0.24, 0.24, 0.24, 0.98], [3, 4, 5]),  # PrN
+        ([0.05, 0.05, 0.2, 0.2, 0.6], [2, 3, 4]),  # half split by a distortion
+        ([0.14, 0.14, 0.94, 0.94, 0.94], None),  # NiO
+        ([0.02, 0.02, 0.02, 0.08, 0.08], None),  # MnO
+    ],
+)
+def test_which_orbitals_have_a_choice(occupations, level):
+    found = _partly_filled(np.array(occupations))
+    assert level == (None if found is None else found.tolist())
+
+
+def test_the_hole_of_a_fluorine_atom_orders(tmp_path):
+    crystal = jlapw.Crystal(6 * np.eye(3), [[0, 0, 0]], ["F"], [1])
+    model = jlapw.Model("lda", spin=True, hubbard={"F": jlapw.Hubbard("p", 0.2)})
+    keywords = {"precision": "fast", "kpts": (1, 1, 1), "rkmax": 4.5, "lmax_apw": 3, "lmax_potential": 2}
+    with pytest.warns(UserWarning, match="orbital order.*order_orbitals.*--order-orbitals"):
+        even = converge(crystal, model, rmt={"F": 2.0}, **keywords)
+    ordered = again(jlapw.order_orbitals(even, trials=1), tmp_path)
+    assert ordered.basis.operations == 16 and jlapw.order_orbitals(ordered) is ordered
+    # Dudarev's energy falls by U/2 times the gain in sum n^2.
+    squares = [np.sum(np.asarray(state.occupation_matrices["F"]) ** 2) for state in (even, ordered)]
+    assert squares[1] - squares[0] > 0.5
+    assert even.free_energy - ordered.free_energy == pytest.approx(0.1 * (squares[1] - squares[0]), rel=0.2)
+    # Its model and settings give it again, with no symmetry.
+    plain = converge(crystal, ordered.model, **ordered.basis.settings.keywords())
+    assert plain.basis.operations == 1
+    assert plain.free_energy == pytest.approx(float(ordered.free_energy), abs=2e-6)
+    with pytest.raises(ValueError, match="for DFT.U"):
+        jlapw.order_orbitals(jlapw.State(crystal, jlapw.Model(), even.basis, even.solver, even._carry))
+
+
+@pytest.mark.long
+def test_iron_oxide_opens_its_gap():
+    with pytest.warns(UserWarning, match="orbital order"):
+        metal = with_u(bulk("FeO", "rocksalt", a=4.33), 4, 6, "pbe", kpts=(3, 3, 3))
+    for trials, gain, gap in (1, 0.59, 1.12), (2, 0.68, 1.29):  # tetragonal, then trigonal
+        ordered = jlapw.order_orbitals(metal, trials=trials)
+        assert (metal.free_energy - ordered.free_energy) * Hartree == pytest.approx(gain, abs=0.03)
+        assert jlapw.band_gap(ordered) * Hartree == pytest.approx(gap, abs=0.1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("u", [2, 4])
+def test_iron_raises_no_alarm(u):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*orbital order")
+        assert open_levels(with_u(bulk("Fe"), 2.5, u, kpts=(6, 6, 6))) == []
