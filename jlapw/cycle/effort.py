@@ -19,6 +19,7 @@ from jlapw.density.occupations import PerBand, diagonal
 
 _VECTOR_ERROR = float(os.environ.get("VE", 0.05))  # allowed in a vector, relative to the last residual
 _LOOSEST_ERROR = float(os.environ.get("LE", 3e-4))  # hartree
+_VALENCE_WIDTH = 0.3  # hartree
 _EMPTY_BAND_ERROR = 2e-7  # hartree
 _KRAMERS_ERROR = 1e-9  # hartree, for empty spinors where k equals -k
 _EMPTY_BAND_DELAY = float(os.environ.get("ED", 300.0))
@@ -29,7 +30,7 @@ _LAST_STEPS = 30.0  # the residual falls by about this in the two steps whose en
 
 
 def _band_tolerance(
-    basis: Basis, occupations: PerBand, residual: Float[Array, ""], delay: float = 1.0
+    basis: Basis, solution: Solution, residual: Float[Array, ""], delay: float = 1.0
 ) -> PerBand:
     """A vector's error enters the density in first order and by its occupation, its energy in second.
 
@@ -43,18 +44,21 @@ def _band_tolerance(
         is_own_reverse = abs(twice - jnp.round(twice)).max(axis=1, keepdims=True) < 1e-9
         least = jnp.where(is_own_reverse, _KRAMERS_ERROR, least)
     empty = jnp.clip(100 * delay * filled * (least / _EMPTY_BAND_ERROR) ** 0.5, least, 100 * _LOOSEST_ERROR)
-    return jnp.minimum(filled / (occupations + 1e-30), empty)
+    # An error in the energy is the squared error of the vector times the distance to the empty states.
+    depth = jnp.maximum(1, (solution.fermi_energy - diagonal(solution.bands.hamiltonian)) / _VALENCE_WIDTH)
+    return jnp.minimum(filled * depth / (diagonal(solution.bands.occupation) + 1e-30), empty)
 
 
 def bands_are_within(
     basis: Basis, solution: Solution, errors: PerBand, residual: Float[Array, ""]
 ) -> Bool[Array, ""]:
     """Whether they are as exact as a density with that residual needs."""
-    return jnp.all(errors <= 10 * _band_tolerance(basis, diagonal(solution.bands.occupation), residual))
+    return jnp.all(errors <= 10 * _band_tolerance(basis, solution, residual))
 
 
 def choose_effort(basis: Basis, solver: Solver, carry: Carry, may_be_coarse: Bool[Array, ""]) -> Effort:
-    occupations, residual, first = diagonal(carry.solution.bands.occupation), carry.residual, carry.iterations == 0
+    residual, first = carry.residual, carry.iterations == 0
+    tolerance = _band_tolerance(basis, carry.solution, residual, _EMPTY_BAND_DELAY)
     last = carry.iterations + 1 >= solver.max_iterations
     near = residual < _LAST_STEPS * solver.density_tolerance
     precise = near | last | (residual < _SINGLE_RESIDUAL) | (first & ~carry.cold)
@@ -63,5 +67,5 @@ def choose_effort(basis: Basis, solver: Solver, carry: Carry, may_be_coarse: Boo
         far = (residual > _COARSE_RESIDUAL) & (carry.iterations < _COARSE_STEPS) & ~precise
         left_out = basis.coarse.weights == 0
         cold, wanted = carry.cold & (first | left_out), ~(may_be_coarse & carry.cold & far & left_out)
-    each = (jnp.broadcast_to(x, occupations.shape[:2]) for x in (cold, wanted, precise))
-    return Effort(_band_tolerance(basis, occupations, residual, _EMPTY_BAND_DELAY), *each)
+    each = (jnp.broadcast_to(x, tolerance.shape[:2]) for x in (cold, wanted, precise))
+    return Effort(tolerance, *each)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jlapw.basis.memory import shortage
-from jlapw.numerics.machine import default_device, usable_cores
+from jlapw.numerics.machine import default_device, cores
 from jlapw.numerics.programs import can_prepare
 from jlapw.potential.geometry import Geometry, with_basis
 
@@ -28,7 +28,7 @@ def lane_count(geometry: Geometry, spins: int) -> int:
     schedule, device, dimensions = geometry.schedule, default_device(), geometry.basis.dimensions(spins)
     if schedule.devices or schedule.wide or device.platform != "cpu" or dimensions.waves > _LARGE_BASIS:
         return 1
-    lanes = min(usable_cores(), dimensions.kpoints)
+    lanes = min(cores(), dimensions.kpoints)
     while lanes > 1 and shortage(dimensions, (device,), lanes):
         lanes -= 1
     return -(-dimensions.kpoints // -(-dimensions.kpoints // lanes))  # the fewest that are as quick
