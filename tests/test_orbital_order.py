@@ -48,10 +48,10 @@ def test_the_hole_of_a_fluorine_atom_orders(tmp_path):
         even = converge(crystal, model, rmt={"F": 2.0}, **keywords)
     ordered = again(jlapw.order_orbitals(even, trials=1), tmp_path)
     assert ordered.basis.operations == 16 and jlapw.order_orbitals(ordered) is ordered
-    # Dudarev's energy falls by U/2 times the gain in sum n^2.
+    # Dudarev's energy falls by U/2 times the gain in sum n^2. The LDA, which is convex in n, takes a part back.
     squares = [np.sum(np.asarray(state.occupation_matrices["F"]) ** 2) for state in (even, ordered)]
     assert squares[1] - squares[0] > 0.5
-    assert even.free_energy - ordered.free_energy == pytest.approx(0.1 * (squares[1] - squares[0]), rel=0.2)
+    assert 0.5 < (even.free_energy - ordered.free_energy) / (0.1 * (squares[1] - squares[0])) < 1
     # Its model and settings give it again, with no symmetry.
     plain = converge(crystal, ordered.model, **ordered.basis.settings.keywords())
     assert plain.basis.operations == 1
