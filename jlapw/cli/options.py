@@ -1,7 +1,6 @@
 """Options that the commands share, from flags or a TOML file."""
 
 import math
-import tomllib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -9,49 +8,18 @@ from typing import Any
 
 import click
 
-from jlapw.io.readers.text import decode, read_bytes
-from jlapw.numerics.advice import suggestion
+from jlapw.cli.config import read_config
 
 BAD_INPUT, FAILED = 2, 3  # exit codes
 Options = dict[str, Any]
 POSITIVE = click.FloatRange(0, min_open=True)
 
 
-def _read_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
-    """Makes the file's values the defaults. Its keys are the flags' names; a table stands for SYMBOL=VALUE."""
-    if path is None:
-        return
-    try:
-        table = {
-            key.replace("-", "_").lower(): value
-            for key, value in tomllib.loads(decode(read_bytes(path))).items()
-        }
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f'{path} is not valid TOML: {error}. Write lines such as kpts = [4, 4, 4] and xc = "pbe".'
-        ) from error
-    commands = context.find_root().command.commands.values()  # type: ignore[attr-defined]
-    known = sorted(
-        {p.name for command in commands for p in command.params if isinstance(p, click.Option)} - {"config"}
-    )  # type: ignore[type-var]
-    for key in table.keys() - set(known):
-        hint = suggestion(key, known, "See --help.")  # type: ignore[arg-type]
-        raise ValueError(f"{path} has the unknown option {key!r}. {hint}")
-    context.default_map = {key: _as_flag(value) for key, value in table.items()}
+def _species(word: str) -> str:
+    """An element in either case, or a label as it is typed."""
+    from ase.data import atomic_numbers  # with NumPy, too slow for --help
 
-
-def _as_words(item: Any) -> str:
-    parts = [f"{key}:{value}" for key, value in item.items()] if isinstance(item, dict) else item
-    return ",".join(map(str, parts)) if isinstance(parts, list) else str(parts)
-
-
-def _as_flag(value: Any) -> Any:
-    """As text, so that a file's values are checked as strictly as flags are."""
-    if isinstance(value, dict):
-        return [f"{key}={_as_words(item)}" for key, item in value.items()]
-    if isinstance(value, list) and any(isinstance(item, list) for item in value):
-        return "".join(f"{_as_words(item)}; " for item in value)
-    return [str(item) for item in value] if isinstance(value, list) else str(value)
+    return word.capitalize() if word.capitalize() in atomic_numbers else word
 
 
 def _pairs(
@@ -60,7 +28,7 @@ def _pairs(
     def parse(_: click.Context, parameter: click.Parameter, items: Any) -> dict[str, Any] | None:
         try:
             return {
-                symbol.strip().capitalize(): convert(value)
+                _species(symbol.strip()): convert(value)
                 for symbol, value in (item.split("=") for item in items)
             } or None
         except ValueError:
@@ -132,7 +100,13 @@ _PHYSICS = [
         multiple=True,
         metavar="Ni=d,6,1",
         callback=_pairs(_hubbard),
-        help="The shell, U and J of DFT+U; Ni=none removes a stored one. Repeatable.",
+        help="The shell, U and J of DFT+U; Ni=none removes a stored one. Repeatable. "
+        "Here and below, a label such as Ni2 may stand for the element.",
+    ),
+    click.option(
+        "--order-orbitals",
+        is_flag=True,
+        help="With U, start partly filled shells in an ordered state, lowering the symmetry as needed.",
     ),
     click.option(
         "--occupations",
@@ -215,7 +189,7 @@ _GENERAL = [
     click.option(
         "--config",
         type=click.Path(path_type=Path),
-        callback=_read_config,
+        callback=read_config,
         is_eager=True,
         expose_value=False,
         help="A TOML file of options. Flags override it.",
