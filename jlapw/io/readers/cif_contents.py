@@ -8,6 +8,8 @@ from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 from ase.units import _amu
 
+from jlapw.atom.elements import HEAVIEST
+
 from .cif_syntax import Block, column
 from .fields import ELEMENTS, is_number, parse_element, parse_number
 from .lattices import short_distances
@@ -15,7 +17,7 @@ from .lattices import short_distances
 Formula = dict[str, float]
 
 _TERM = r"([A-Z][a-z]?)(\d+\.?\d*|\.\d+)?"
-_WATER_OR_HYDROXYL = re.compile(r"(O-?H|O[Ww]|W[Aa][Tt]|NH[234])(?![A-Za-z])")
+_WATER_OR_HYDROXYL = re.compile(r"(O-?[HD]|O[Ww]|W[Aa][Tt]|N[HD][234])(?![A-Za-z])")
 _LIGHT_BONDS = 0.7, 1.7  # angstrom; the range of those of H, C, N and O
 _CURE = "correct the sites or the space group, or remove the line that is wrong"
 
@@ -35,17 +37,35 @@ def stated_formula(block: Block) -> Formula:
     return {symbol: amount for symbol, amount in formula.items() if amount}
 
 
+def only_deuterium(block: Block) -> bool:
+    """Whether the formula has D and no H. Refinements often give such sites the type symbol H."""
+    elements = re.findall(r"[A-Z][a-z]?", "".join(column(block, "_chemical_formula_sum")[:1]))
+    return "D" in elements and "H" not in elements
+
+
+def typed_elements(symbol: str, formula: Formula) -> list[str]:
+    """What a type symbol may mean. Only one such as CA or HO, which force fields use, is in doubt."""
+    letters = re.split(r"[^A-Za-z]", symbol)[0]
+    if letters.upper() == "T" or (
+        letters.capitalize() in ELEMENTS and not re.fullmatch("[CHNO][A-Z]", letters)
+    ):
+        return [parse_element(letters)]
+    return possible_elements(symbol, formula)
+
+
 def possible_elements(label: str, formula: Formula) -> list[str]:
     """The likelier first. HO1 may be holmium or the hydrogen of O1, unless the formula has only one."""
     if label.upper().startswith("WAT"):
         return ["O"]
+    if re.match(r"T(?![a-z])", label, re.I):
+        raise ValueError(f"the label {label[:40]} names no element; add the column _atom_site_type_symbol")
     letters = re.split(r"[^A-Za-z]", label)[0]
     both = [
         ELEMENTS[x] for x in dict.fromkeys([letters[:2].capitalize(), letters[:1].upper()]) if x in ELEMENTS
     ]
     if stated := [symbol for symbol in both if symbol in formula]:
         both = stated
-    elif not (both and re.fullmatch(r"[CHNO][A-Z]{1,2}|[HO]w", letters)):
+    elif not (both and re.fullmatch(r"[CDHNO][A-Z]{1,2}|[DHO]w", letters)):
         first = parse_element(letters or label)
         both = [first, *(symbol for symbol in both if symbol != first)]
     light = ("H", "C", "N", "O") if letters[:2].isupper() else ("H",)
@@ -66,6 +86,24 @@ def settle_elements(atoms: Atoms, labels: list[str], options: list[list[str]]) -
     return [
         f"site {label} is read as {symbol}, judged by its bond length" for label, symbol in changed.items()
     ]
+
+
+def check_overruled_labels(atoms: Atoms, names: list[str], formula: Formula) -> list[str]:
+    """The formula may make carbon of Ca1, if a bond is too short for calcium. Else it may lack a letter."""
+    spelled = [ELEMENTS.get(name[:2].capitalize(), symbol) for name, symbol in zip(names, atoms.symbols)]
+    numbers = np.array([atomic_numbers[symbol] for symbol in spelled])
+    # Groups such as NH4 look like the heaviest elements.
+    overruled = (numbers != atoms.numbers) & (numbers <= HEAVIEST)
+    if not formula or not overruled.any():
+        return []
+    shortest = 0.85 * (covalent_radii[numbers][:, None] + covalent_radii[atoms.numbers])
+    notes = {}
+    for atom in np.flatnonzero(overruled & (short_distances(atoms) > shortest).all(axis=1)):
+        name, symbol = names[atom][:40], atoms.symbols[atom]
+        if name.startswith(spelled[atom]):
+            raise ValueError(f"site {name} looks like {spelled[atom]}, but the formula has {symbol}; {_CURE}")
+        notes[name] = f"site {name} is read as {symbol}, not {spelled[atom]}, by the formula"
+    return list(notes.values())
 
 
 def check_hydrogen(atoms: Atoms, block: Block, formula: Formula) -> list[str]:

@@ -11,6 +11,7 @@ from .fields import parse_number
 from .rounding import parameter_errors
 from .space_groups import (
     Operations,
+    check_centrings,
     fits_cell,
     hall_operations,
     look_up_operations,
@@ -75,6 +76,7 @@ def _operations(block: Block, cell: Float[np.ndarray, "3 3"]) -> Operations:
         return look_up_operations(_group_name(block), cell)
     if not fits_cell(operations, cell):
         raise ValueError("the symmetry operations do not fit the cell; correct one of them")
+    check_centrings(operations)
     return operations
 
 

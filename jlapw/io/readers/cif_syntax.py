@@ -21,7 +21,10 @@ _STATEMENT = re.compile(r"^[ \t]*(loop_(?:\s+_\S+)+|_\S+|data_)", re.I | re.M)
 
 
 def parse_blocks(text: str) -> list[Block]:
-    """Tags are in lower case with underscores for dots. A single value is a column of length one."""
+    """Tags are in lower case with underscores for dots. A single value is a column of length one.
+
+    The block's name is under "data_".
+    """
     text = re.sub(r"(?<=[xyzXYZ\d],)[ \t]+", "", text)  # an unquoted x, y, z is one value
     try:
         document = cif.read_string(text, check_level=0)
@@ -37,7 +40,7 @@ def column(block: Block, *tags: str) -> list[str]:
 
 
 def _columns(block: cif.Block) -> Block:
-    columns: Block = {}
+    columns: Block = {"data_": [block.name.strip()]}
     for item in block:
         tags, values = (item.loop.tags, item.loop.values) if item.loop else ([], [])
         pair: Any = item.pair
@@ -66,7 +69,7 @@ def _read_repaired(text: str) -> cif.Document:
     for head, body in zip(parts[1::2], parts[2::2]):
         tags = re.findall(r"(?<!\S)_\S+", head.lower().replace(".", "_"))
         if not tags:
-            statements.append("data_")
+            statements.append("data_" + "".join(re.findall(r"\A[\w-]+", body)))
         elif tags[0].startswith(_USED):
             statements.append(f"{head} {_quoted(body) if head.startswith('_') else body}")
             try:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr
+from jaxtyping import Float
 
 from .checks import check_cell
 from .fields import (
@@ -16,8 +17,11 @@ from .fields import (
     parse_number,
     parse_vector,
 )
+from .fixed_moments import FixedSpin, start_from_fields
+from .labels import label_species
 from .limits import check_atom_count
-from .moments import moments_along
+from .masses import set_named_isotopes
+from .moments import unit_vectors
 from .reading import Reading
 from .rounding import Rounding, position_errors, vector_errors
 from .text import Lines, content_lines
@@ -34,6 +38,8 @@ def parse_elk(text: str) -> Reading:
     switches = dict.fromkeys(_SWITCHES, False)
     vectors, rows = [], []
     uniform_field, charge = [0.0] * 3, 0.0
+    scheme, total, total_size = 0, [0.0] * 3, 0.0
+    local: dict[str, list[list[str]]] = {"mommtfix": [], "mommtfixm": []}
     while lines:
         block = re.split(r"[\s,:]", lines.take("a block").lower())[0]
         if block in scales:
@@ -46,6 +52,16 @@ def parse_elk(text: str) -> Reading:
             uniform_field = parse_vector(_words(lines, "the value of bfieldc"))
         elif block == "chgexs":
             charge = parse_number(_words(lines, "the value of chgexs")[0])
+        elif block in ("fsmtype", "fixspin"):  # the oldest versions have a logical here
+            word = _words(lines, f"the value of {block}")[0]
+            scheme = int(parse_number(word) if is_number(word) else parse_logical(word))
+        elif block == "momfix":
+            total = parse_vector(_words(lines, "the value of momfix"))
+        elif block == "momfixm":
+            total_size = parse_number(_words(lines, "the value of momfixm")[0])
+        elif block in local:
+            while lines.peek()[:1].isdigit():
+                local[block].append(_words(lines, f"the values of {block}"))
         elif block == "atoms":
             rows = _atom_rows(lines)
     if not vectors:
@@ -58,21 +74,35 @@ def parse_elk(text: str) -> Reading:
     check_cell(cell)
     fractional = not switches["molecule"]
     axes = cell if fractional else Bohr * np.eye(3)  # Cartesian coordinates are not scaled
-    symbols, coordinates = zip(*rows)
+    species, names, coordinates = zip(*rows)
     positions = [
         parse_vector(words, parse_coordinate if fractional else parse_number) for words in coordinates
     ]
-    atoms = Atoms(symbols, positions @ axes, cell=cell, pbc=True)
-    if switches["spinpol"] or switches["spinorb"] or switches["spinsprl"]:
-        fields = np.array([_local_field(words[3:6]) for words in coordinates])
-        atoms.set_initial_magnetic_moments(moments_along(fields + uniform_field))
-    notes = []
+    atoms = Atoms([parse_element(name) for name in names], positions @ axes, cell=cell, pbc=True)
+    set_named_isotopes(atoms, names)
+    label_species(atoms, species, dict(zip(species, names)))
+    notes: list[str] = []
+    total_moment = None
+    if switches["spinpol"] or switches["spinorb"] or switches["spinsprl"] or scheme:
+        fields = np.array([_local_field(words[3:6]) for words in coordinates]) + uniform_field
+        if scheme > 3:  # 4 to 6 are 1 to 3 for sizes alone
+            directions = np.where(fields.any(axis=1, keepdims=True), -unit_vectors(fields), [0, 0, 1])
+            sizes = _local_moments(local["mommtfixm"], species, 1)
+            along = directions.sum(axis=0) if directions.sum(axis=0).any() else directions[0]
+            fixed = FixedSpin(
+                scheme - 3, total_size * unit_vectors(along), directions * np.where(sizes < 0, np.nan, sizes)
+            )
+        else:
+            fixed = FixedSpin(
+                scheme, np.array(total), _local_moments(local["mommtfix"] * (abs(scheme) > 1), species, 3)
+            )
+        total_moment = start_from_fields(atoms, fields, fixed, notes)
     if switches["spinsprl"]:
         notes.append("the spin spiral is ignored")
     if charge:
         notes.append("the charge chgexs is ignored; give it with --charge or charge=")
     rounding = Rounding(vector_errors(vectors, cell), position_errors(coordinates, axes, cell, fractional))
-    return Reading(atoms, rounding, notes)
+    return Reading(atoms, rounding, notes, total_moment=total_moment)
 
 
 def _words(lines: Lines, expected: str) -> list[str]:
@@ -84,18 +114,40 @@ def _words(lines: Lines, expected: str) -> list[str]:
     return line.replace(",", " ").split() or [""]
 
 
-def _atom_rows(lines: Lines) -> list[tuple[str, list[str]]]:
-    rows: list[tuple[str, list[str]]] = []
-    for _ in range(parse_count(_words(lines, "the number of species")[0])):
+def _atom_rows(lines: Lines) -> list[tuple[int, str, list[str]]]:
+    """For each atom: the index of its species, the name of that file, and the words of its line."""
+    rows: list[tuple[int, str, list[str]]] = []
+    for species in range(parse_count(_words(lines, "the number of species")[0])):
         species_file = _words(lines, "the name of a species file")[0].strip("'\"")
-        symbol = parse_element(species_file.rpartition("/")[2])
+        name = re.sub(r"(?i)\.in$", "", species_file.rpartition("/")[2])
+        symbol = parse_element(name)
         count = parse_count(_words(lines, f"the number of {symbol} atoms")[0])
         check_atom_count(len(rows) + count)
-        rows += [(symbol, _words(lines, f"{symbol} atom {atom + 1} of {count}")) for atom in range(count)]
-    following = "".join(lines.rest()[:1])
+        rows += [
+            (species, name, _words(lines, f"{symbol} atom {atom + 1} of {count}")) for atom in range(count)
+        ]
+    following = lines.peek()
     if following.startswith(("'", '"')) or is_number(re.split(r"[\s,]", following)[0]):
         raise ValueError("the atoms block has more lines than it counts; correct nspecies and natoms")
     return rows
+
+
+def _local_moments(
+    rows: list[list[str]], species: tuple[int, ...], width: int
+) -> Float[np.ndarray, "atom _"]:
+    """From lines of a species, an atom of it and its moment. NaN where none is fixed, which Elk marks by 1000."""
+    moments = np.full((len(species), width), np.nan)
+    for words in rows:
+        if len(words) < 2 + width:
+            raise ValueError("a line of mommtfix is short; give a species, an atom and its moment")
+        kind, atom = (parse_count(word) - 1 for word in words[:2])
+        if not 0 <= atom < species.count(kind):
+            raise ValueError(
+                f"mommtfix names atom {atom + 1} of species {kind + 1}, which is absent; correct it"
+            )
+        moment = [parse_number(word) for word in words[2 : 2 + width]]
+        moments[species.index(kind) + atom] = moment if max(map(abs, moment)) < 1000 else np.nan
+    return moments
 
 
 def _local_field(words: list[str]) -> list[float]:

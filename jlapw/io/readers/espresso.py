@@ -8,68 +8,90 @@ from ase import Atoms
 from ase.units import Bohr
 from jaxtyping import Float
 
+from jlapw.system.sites import constraints_from_fixed
+
 from .checks import check_cell
-from .constraints import fix_coordinates
 from .espresso_lattices import bravais_vectors
+from .espresso_species import Species, magnetons, parse_species
 from .espresso_syntax import Card, evaluate, parse_cards, parse_system
-from .fields import (
-    ELEMENTS,
-    check_real_hydrogen,
-    is_number,
-    parse_coordinate,
-    parse_element,
-    parse_logical,
-    parse_number,
-    parse_vector,
-)
-from .limits import check_atom_count
+from .fields import is_number, parse_coordinate, parse_logical, parse_number, parse_vector
+from .fixed_moments import with_total
+from .labels import label_species
+from .limits import MAX_ATOMS, check_atom_count
+from .masses import set_masses
 from .reading import Reading
 from .rounding import Rounding, position_errors, vector_errors
 
 _NUMERIC = re.compile(
-    r"ibrav|nat|ntyp|nspin|tot_charge|space_group|[abc]|cos(ab|ac|bc)"
-    r"|(celldm|starting_magnetization|angle[12])\(\d+\)"
+    r"ibrav|nat|ntyp|nspin|tot_charge|tot_magnetization|space_group|origin_choice|[abc]|cos(ab|ac|bc)"
+    r"|(celldm|(starting|fixed)_magnetization|angle[12])\(\d+\)"
 )
+_CONSTRAINED = re.compile(r"""^[^!#\n]*?\bconstrained_magnetization\s*=\s*['"]([a-z ]*)['"]""", re.I | re.M)
+_UNSET = -10000  # the default of tot_magnetization
 
 
 def parse_espresso(text: str) -> Reading:
     words, cards = parse_system(text), parse_cards(text)
     system = {name: _number(name, value) for name, value in words.items() if _NUMERIC.fullmatch(name)}
-    for name in ("ibrav", "nat", "atomic_species", "atomic_positions"):
-        if name not in system and name not in cards and not system.get("space_group"):
+    by_group = bool(system.get("space_group"))
+    for name in ("space_group" if by_group else "ibrav", "nat", "atomic_species", "atomic_positions"):
+        if name not in system and name not in cards:
             raise ValueError(f"{name} is missing; add it")
-    if system.get("space_group") or "crystal_sg" in cards["atomic_positions"].option:
-        raise ValueError("positions by space_group are not read; list every atom, or give a CIF")
-    cell, alat, cell_errors = _cell(system, cards.get("cell_parameters"))
-
     option, rows = cards["atomic_positions"]
+    if by_group != ("crystal_sg" in option):
+        raise ValueError("space_group and ATOMIC_POSITIONS crystal_sg need each other; give both, or neither")
     count = int(system["nat"])
     check_atom_count(count)
     if len(rows) < count:
         raise ValueError(f"nat is {count} but {len(rows)} positions are listed; make them agree")
-    notes = [f"positions after the first nat = {count} are ignored"] * any(len(r) > 3 for r in rows[count:])
+    extra = any(len(row) > (1 if by_group else 3) for row in rows[count:])
+    notes = [f"positions after the first nat = {count} are ignored"] * extra
     rows = rows[:count]
-    fractional = option.startswith("crystal")
-    axes = cell if fractional else _unit(option or "alat", alat) * np.eye(3)
-    parse = partial(evaluate, parse=parse_coordinate if fractional else parse_number)
-    positions = [parse_vector(row[1:], parse) for row in rows] @ axes
-    species = cards["atomic_species"].rows
-    kinds = [_kind(row[0], [entry[0] for entry in species]) for row in rows]
-    atoms = Atoms([_element(species[kind]) for kind in kinds], positions, cell=cell, pbc=True)
-    fix_coordinates(atoms, np.array([_fixed(row[4:7]) for row in rows]))
 
-    noncollinear = parse_logical("".join(words.get("noncolin", ["F"]))) or system.get("nspin") == 4
-    moments = np.array([_moment(system, kind + 1, noncollinear) for kind in kinds])
-    if noncollinear or system.get("nspin") == 2:
-        atoms.set_initial_magnetic_moments(moments)
-    elif moments.any():
-        notes.append("starting_magnetization gives no moments, because nspin is 1")
+    if by_group:
+        from .espresso_groups import fill_cell, find_group, lattice_parameters  # these import gemmi
+
+        group = find_group(system, _logical(words, "uniqueb"), _logical(words, "rhombohedral", "T"))
+        cell, _, cell_errors = _cell(lattice_parameters(group, system, notes), cards.get("cell_parameters"))
+        rows, positions, errors = fill_cell(group, rows, cell)
+    else:
+        cell, alat, cell_errors = _cell(system, cards.get("cell_parameters"))
+        fractional = option.startswith("crystal")
+        axes = cell if fractional else _unit(option or "alat", alat) * np.eye(3)
+        parse = partial(evaluate, parse=parse_coordinate if fractional else parse_number)
+        positions = [parse_vector(row[1:], parse) for row in rows] @ axes
+        errors = position_errors([row[1:] for row in rows], axes, cell, fractional)
+        rows = [[row[0], *row[4:7]] for row in rows]
+        if system["ibrav"] == -13 and fractional:
+            notes.append("ibrav = -13 is read with the axes of version 6.5 and later")
+
+    listed = cards["atomic_species"].rows[:MAX_ATOMS]
+    kinds = [_kind(row[0], [entry[0] for entry in listed]) for row in rows]
+    species = {kind: parse_species(listed[kind], notes) for kind in sorted(set(kinds))}
+    atoms = Atoms([species[kind].symbol for kind in kinds], positions, cell=cell, pbc=True)
+    set_masses(atoms, [species[kind].mass for kind in kinds])
+    label_species(atoms, kinds, {kind: each.name for kind, each in species.items()}, lone=True)
+
+    noncollinear = _logical(words, "noncolin") or system.get("nspin") == 4
+    constraint = "".join(_CONSTRAINED.findall(text)[-1:]).lower().strip()
+    moments = _moments(system, species, kinds, noncollinear)
+    total = _total_moment(system, constraint, noncollinear)
+    if noncollinear or system.get("nspin") == 2 or (total is not None and total.any()):
+        atoms.set_initial_magnetic_moments(moments if total is None else with_total(atoms, moments, total))
+        if constraint not in ("", "none", "total"):
+            notes.append("the run starts from starting_magnetization, and ignores constrained_magnetization")
+    else:
+        total = None
+        if moments.any():
+            notes.append("starting_magnetization gives no moments, because nspin is 1")
     if system.get("tot_charge"):
         notes.append("the charge tot_charge is ignored; give it with --charge or charge=")
-    if system["ibrav"] == -13 and fractional:
-        notes.append("ibrav = -13 is read with the axes of version 6.5 and later")
-    errors = position_errors([row[1:] for row in rows], axes, cell, fractional)
-    return Reading(atoms, Rounding(cell_errors, errors), notes)
+    atoms.set_constraint(constraints_from_fixed([_fixed(row[1:]) for row in rows], "cartesian"))
+    return Reading(atoms, Rounding(cell_errors, errors), notes, total_moment=total)
+
+
+def _logical(words: dict[str, list[str]], name: str, default: str = "F") -> bool:
+    return parse_logical("".join(words.get(name, [default])))
 
 
 def _number(name: str, words: list[str]) -> float:
@@ -121,24 +143,30 @@ def _kind(label: str, labels: list[str]) -> int:
     return labels.index(label) if label in labels else matches[0]
 
 
-def _element(species: list[str]) -> str:
-    """A label such as Feup or Cs (a surface carbon) is settled by the name of its pseudopotential."""
-    label, file = species[0], "".join(species[2:3]).rpartition("/")[2]
-    check_real_hydrogen(label)
-    check_real_hydrogen(file)
-    stem = re.split(r"[^A-Za-z]", file)[0].capitalize()
-    if stem in ELEMENTS and label.capitalize().startswith(stem):
-        return ELEMENTS[stem]
-    return parse_element(label[:2] if label[:2].capitalize() in ELEMENTS else label)
-
-
 def _fixed(flags: list[str]) -> list[bool]:
     if not flags or not is_number(flags[0]):
         return [False] * 3
     return [flag == 0 for flag in parse_vector(flags)]
 
 
-def _moment(system: dict[str, float], kind: int, noncollinear: bool) -> Float[np.ndarray, "3"]:
-    polar, azimuth = np.radians([system.get(f"angle{n}({kind})", 0) * noncollinear for n in (1, 2)])
-    direction = np.array([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
-    return system.get(f"starting_magnetization({kind})", 0) * direction
+def _moments(
+    system: dict[str, float], species: dict[int, Species], kinds: list[int], noncollinear: bool
+) -> Float[np.ndarray, "atom 3"]:
+    def values(name: str) -> list[float]:
+        return [system.get(f"{name}({kind + 1})", 0.0) for kind in species]
+
+    polar, azimuth = np.radians([values("angle1"), values("angle2")]) * noncollinear
+    directions = np.array([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
+    vectors = (magnetons(values("starting_magnetization"), list(species.values())) * directions).T
+    return vectors[np.searchsorted(list(species), kinds)]
+
+
+def _total_moment(
+    system: dict[str, float], constraint: str, noncollinear: bool
+) -> Float[np.ndarray, "3"] | None:
+    if system.get("tot_magnetization", _UNSET) > _UNSET + 1:
+        return np.array([0, 0, system["tot_magnetization"]])
+    if constraint != "total":
+        return None
+    total = np.array([system.get(f"fixed_magnetization({axis})", 0.0) for axis in "123"])
+    return total if noncollinear else total * [0, 0, 1]

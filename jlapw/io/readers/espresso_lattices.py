@@ -57,6 +57,11 @@ def bravais_vectors(ibrav: float, system: dict[str, float]) -> Float[np.ndarray,
     return np.array(_CENTRINGS[ibrav]) / 2 @ checked_cell(lengths, [90, 90, 120] if ibrav == 4 else angles)
 
 
+def conventional_vectors(ibrav: int, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "3 3"]:
+    """Those to which a space group refers. A rhombohedron is its own."""
+    return np.linalg.solve(np.array(_CENTRINGS.get(ibrav, _SIMPLE)) / 2, cell)
+
+
 def _rhombohedron(cosine: float, about_z: bool) -> Float[np.ndarray, "3 3"]:
     """Three unit vectors around z, or else around (1, 1, 1)."""
     if cosine <= -0.5:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from .fields import is_number, parse_number
-from .limits import check_structure_count
+from .limits import MAX_ATOMS, check_structure_count
 from .text import content_lines
 
 _CARD = re.compile(
@@ -17,6 +17,7 @@ _CARD = re.compile(
     r"|(?:additional_)?k_points|occupations|constraints|solvents|hubbard)(?![\w]|\s*=)(.*)",
     re.I,
 )
+_ARRAYS = "celldm", "starting_magnetization", "fixed_magnetization", "angle1", "angle2"
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -42,13 +43,39 @@ def parse_system(text: str) -> dict[str, list[str]]:
             "the namelist &system is missing or damaged; give it plain numbers and end it with /"
         )
     check_structure_count(len(namelists))
-    parts = re.split(r"(?<![\w.])([a-z]\w*\s*(?:\([\d\s,]*\))?)\s*=", namelists[0])
+    parts = re.split(r"(?<![\w.])([a-z]\w*\s*(?:[(\[][^()\[\]=]*[)\]]\s*)?)=", namelists[0])
     values = {}
-    for name, words in zip(parts[1::2], parts[2::2]):
-        values["".join(name.split())] = re.findall(r"[^\s,;]+", words)
-    for name in ("celldm", "starting_magnetization", "angle1", "angle2"):  # an array given as a whole
-        values |= {f"{name}({index})": [word] for index, word in enumerate(values.pop(name, []), 1)}
+    for target, words in zip(parts[1::2], parts[2::2]):
+        target = "".join(target.split())
+        name = re.split(r"[(\[]", target)[0]
+        if name in _ARRAYS:
+            values |= _elements(name, target.removeprefix(name), words)
+        else:
+            values[target] = re.findall(r"[^\s,;]+", words)
     return values
+
+
+def _elements(name: str, subscript: str, text: str) -> dict[str, list[str]]:
+    """Fortran's ways to fill an array: as a whole, from an index on, or over a range such as (1:5:2).
+
+    2*0.5 repeats a value, and nothing between two commas leaves an element as it is.
+    """
+    bounds = re.fullmatch(r"\(\+?(\d{0,4})(?:(:)(\d{0,4})(?::([+-]?[1-9]\d{0,3}))?)?\)", subscript or "(:)")
+    if not bounds or subscript == "()" or int(bounds[1] or 1) < 1:
+        raise ValueError(f"{name}{subscript[:40]} has a bad index; write {name}(1) or {name}(1:2)")
+    if not bounds[2] and re.match(r"\s*[+-]?\d+,\d", text):
+        raise ValueError(f"{name}{subscript} seems to have a decimal comma; write a decimal point")
+    step = int(bounds[4] or 1)
+    indices = range(int(bounds[1] or 1), int(bounds[3] or MAX_ATOMS) + (1 if step > 0 else -1), step)
+    words: list[str] = []
+    for word in re.split(r"\s*[,;]\s*|\s+", text.strip().rstrip(",; \t\n")):
+        repeat = re.fullmatch(r"(\d{1,4})\*(.*)", word)
+        words += [repeat[2]] * int(repeat[1]) if repeat else [word]
+        if len(words) > len(indices):
+            raise ValueError(f"{name}{subscript} has too many values; give one for each index")
+    if not any(words):
+        raise ValueError(f"{name}{subscript} has no value; give it a number")
+    return {f"{name}({index})": [word] for index, word in zip(indices, words) if word}
 
 
 def parse_cards(text: str) -> dict[str, Card]:

@@ -6,10 +6,14 @@ from io import StringIO
 import numpy as np
 from ase.io.extxyz import read_xyz
 
+from jlapw.system.sites import LABELS_KEY
+
 from .ase_formats import explained_failure
 from .checks import check_cell
 from .fields import parse_count, parse_element, parse_logical, parse_number
+from .labels import site_names
 from .limits import check_atom_count, check_structure_count
+from .masses import set_named_isotopes
 from .reading import Reading
 from .rounding import Rounding, position_errors, rounding_of_values, vector_errors
 from .text import Lines, content_lines
@@ -19,6 +23,7 @@ _LATTICE = re.compile(rf"(?<!\S)lattice{_ARRAY}", re.I)
 # Results that the structure does not need, and that ASE takes only as nine numbers.
 _TENSORS = re.compile(rf"(?<!\S)(?:stress|virial){_ARRAY}", re.I)
 _MOMENT_COLUMNS = ("magmom", "initial_magmom", "magnetic_moment", "magnetic_moments")
+_OTHER_NAMES = {("label", "s"): LABELS_KEY, ("mass", "r"): "masses"}
 _PROPERTIES = re.compile(r"""(?<!\S)properties\s*=\s*["']?([\w:-]+)["']?""", re.I)
 _COLUMN = re.compile(r"([\w-]+):([srli]):(\d{1,2})(?::|$)")
 
@@ -33,6 +38,9 @@ def parse_extxyz(text: str) -> Reading:
         raise ValueError("there is no column of positions; write Properties=species:S:1:pos:R:3")
     if not {"magmoms", "initial_magmoms"} & {name for name, _, _ in columns}:
         columns = [("initial_magmoms" if name in _MOMENT_COLUMNS else name, *rest) for name, *rest in columns]
+    for (other, kind), usual in _OTHER_NAMES.items():
+        if usual not in (name for name, _, _ in columns):
+            columns = [(usual, *column[1:]) if column[:2] == (other, kind) else column for column in columns]
     lattice = _LATTICE.search(comment)
     comment = _TENSORS.sub("", comment)
     properties = ":".join(f"{'Z' if name == 'z' else name}:{kind.upper()}:{n}" for name, kind, n in columns)
@@ -40,7 +48,13 @@ def parse_extxyz(text: str) -> Reading:
     comment = re.sub(r"(?<!\S)PBC(?==)", "pbc", comment)
 
     fields = [(name, kind) for name, kind, width in columns for _ in range(int(width))]
-    lines = Lines(content_lines(body))
+    order = [name for name, _ in fields]
+    if LABELS_KEY in order:  # a label may hold a #
+        lines = Lines(
+            [line.strip() for line in re.sub(r"(?<!\S)[#!].*", "", body).split("\n") if line.strip()]
+        )
+    else:
+        lines = Lines(content_lines(body))
     printed = [lines.take(f"atom {atom + 1} of {count}") for atom in range(count)]
     rows = [_plain_row(line, fields) for line in printed]
     rest = lines.rest()
@@ -51,11 +65,16 @@ def parse_extxyz(text: str) -> Reading:
         atoms = next(read_xyz(StringIO("\n".join([str(count), comment, *rows, *rest, ""]))))
     cell = atoms.cell.array
     check_cell(cell)
+    species = [line.split()[order.index("species")] for line in printed] if "species" in order else []
+    if not atoms.has("masses"):
+        set_named_isotopes(atoms, species)
+    names = None if LABELS_KEY in order else site_names(species, atoms)
     if lattice is None:
-        return Reading(atoms, rounding_of_values(atoms))
-    words, start = _lattice_words(lattice), [name for name, _ in fields].index("pos")
+        return Reading(atoms, rounding_of_values(atoms), site_names=names)
+    words, start = _lattice_words(lattice), order.index("pos")
     errors = position_errors([line.split()[start:] for line in printed], np.eye(3), cell, fractional=False)
-    return Reading(atoms, Rounding(vector_errors([words[:3], words[3:6], words[6:]], cell), errors))
+    rounding = Rounding(vector_errors([words[:3], words[3:6], words[6:]], cell), errors)
+    return Reading(atoms, rounding, site_names=names)
 
 
 def _lattice_words(match: re.Match[str]) -> list[str]:

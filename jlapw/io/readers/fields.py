@@ -76,6 +76,10 @@ def parse_element(label: str) -> str:
     check_real_hydrogen(label)
     if re.fullmatch(r"\d{1,3}", label) and 0 < int(label) < len(chemical_symbols):
         return chemical_symbols[int(label)]
+    if re.fullmatch(
+        r"[Tt]\d*[+-]?", label
+    ):  # not among ELEMENTS, since T is also a flag and a tetrahedral site
+        return "H"
     letters = re.match(r"[A-Z][a-z](?![a-z])|[A-Za-z]+", label)
     if letters is None or letters[0].capitalize() not in ELEMENTS:
         raise ValueError(f"unknown element {label[:40]!r}; use a chemical symbol such as Fe")

@@ -8,6 +8,8 @@ from ase import Atoms
 from ase.geometry import minkowski_reduce
 from jaxtyping import Float
 
+SAME_POSITION = 1e-5  # angstrom; for spglib, once the rounding is undone
+
 
 def call_spglib(function: str, *arguments: Any, **keywords: Any) -> Any:
     """None where spglib fails, in both of its styles of error handling."""

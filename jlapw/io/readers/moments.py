@@ -5,13 +5,28 @@ from ase import Atoms
 from jaxtyping import Float
 
 AXIS_KEY = "magnetic_axis"  # of atoms.info: the unit vector along which signed moments count
+TOTAL_KEY = "total_moment"  # of atoms.info: what the file fixes for the cell, in Bohr magnetons
 _COLLINEAR = 5e-3  # of the largest moment; what the rounding of components leaves across the axis
 
 
-def moments_along(fields: Float[np.ndarray, "atom 3"]) -> Float[np.ndarray, "atom 3"] | None:
-    """One Bohr magneton along each atom's magnetic field, which keeps the pattern of the magnetic order."""
-    sizes = np.linalg.norm(fields, axis=1, keepdims=True)
-    return fields / np.where(sizes > 0, sizes, 1) if fields.any() else None
+def unit_vectors(vectors: Float[np.ndarray, "*atom 3"]) -> Float[np.ndarray, "*atom 3"]:
+    """Zero stays zero. One Bohr magneton along each atom's field keeps the pattern of the magnetic order."""
+    sizes = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(sizes > 0, sizes, 1)
+
+
+def record_total_moment(atoms: Atoms, total: Float[np.ndarray, "3"] | None) -> list[str]:
+    """A signed number or a vector, as the atoms' moments are."""
+    if total is None:
+        return []
+    if atoms.get_initial_magnetic_moments().ndim == 1:
+        atoms.info[TOTAL_KEY] = round(float(total @ atoms.info.get(AXIS_KEY, [0, 0, 1])), 9) + 0.0
+    else:
+        atoms.info[TOTAL_KEY] = total
+    return [
+        f"the file fixes its cell's total moment at {np.linalg.norm(total):g} Bohr magnetons: the run starts from "
+        f'it, but does not hold it; it is in atoms.info["{TOTAL_KEY}"]'
+    ]
 
 
 def adopt_calculated_moments(atoms: Atoms) -> None:

@@ -6,14 +6,26 @@ from itertools import takewhile
 import numpy as np
 from ase import Atoms
 
+from jlapw.system.sites import constraints_from_fixed
+
 from .checks import check_cell
-from .constraints import fix_coordinates
-from .fields import is_number, parse_coordinate, parse_count, parse_logical, parse_number, parse_vector
-from .limits import check_atom_count, check_structure_count
-from .poscar_elements import find_elements
+from .fields import (
+    is_number,
+    parse_coordinate,
+    parse_count,
+    parse_element,
+    parse_logical,
+    parse_number,
+    parse_vector,
+)
+from .limits import MAX_ATOMS, check_atom_count, check_structure_count
+from .masses import set_named_isotopes
+from .poscar_elements import find_elements, is_name, name_atoms
 from .reading import Reading
 from .rounding import Rounding, position_errors, vector_errors
 from .text import Lines, content_lines
+
+_PER_LINE = 20  # VASP wraps its lines of elements and counts after so many
 
 
 def parse_poscar(text: str) -> Reading:
@@ -41,14 +53,16 @@ def parse_poscar(text: str) -> Reading:
     coordinates = [parse_vector(words, parse_coordinate if fractional else parse_number) for words in rows]
     _check_rest(body, lines.rest())
 
-    symbols, notes = find_elements(names, counts, commented[: len(rows)], title)
+    words, notes = find_elements(names, counts, commented[: len(rows)], title)
     axes = cell if fractional else np.eye(3) * scale
-    atoms = Atoms(symbols, coordinates @ axes, cell=cell, pbc=True)
+    atoms = Atoms([parse_element(word) for word in words], coordinates @ axes, cell=cell, pbc=True)
+    set_named_isotopes(atoms, words)
+    site_names = name_atoms(atoms, names, counts, commented[: len(rows)])
     if selective:
         fixed = [_fixed(words[3:6], atom) for atom, words in enumerate(rows, 1)]
-        fix_coordinates(atoms, np.array(fixed), fractional=True)
+        atoms.set_constraint(constraints_from_fixed(fixed, "cell"))
     rounding = Rounding(vector_errors(vectors, cell), position_errors(rows, axes, cell, fractional))
-    return Reading(atoms, rounding, notes)
+    return Reading(atoms, rounding, notes, site_names)
 
 
 def _scale(line: str) -> list[float]:
@@ -64,8 +78,16 @@ def _species(lines: Lines) -> tuple[list[str], list[int]]:
     words = lines.take("the elements").split()
     names = [] if is_number(words[0]) else words
     if names:
+        while lines and len(names) <= MAX_ATOMS and all(is_name(x) or x == "T" for x in lines.peek().split()):
+            names += lines.take("the elements").split()
         words = lines.take("the atom counts").split()
     counts = [parse_count(word) for word in takewhile(is_number, words)]
+    while len(counts) < len(names) or (not names and len(words) == _PER_LINE):
+        words = list(takewhile(is_number, lines.peek().split()))
+        if not words or not all(map(str.isdigit, words)):
+            break
+        lines.take("the atom counts")
+        counts += map(parse_count, words)
     if names and len(names) != len(counts):
         raise ValueError("the elements do not match the atom counts; put one symbol above each count")
     check_atom_count(sum(counts))

@@ -1,39 +1,58 @@
 """The smallest cell of a structure."""
 
+from numbers import Real
+
 import numpy as np
 from ase import Atoms
+from jaxtyping import Float
 
-from .lattices import call_spglib
+from jlapw.system.sites import constraints_from_fixed, fixed_from_constraints, free_projectors
 
-_TOLERANCE = 1e-5  # angstrom
+from .labels import kinds_of, labelled_kinds
+from .lattices import SAME_POSITION, call_spglib
+from .moments import TOTAL_KEY
 
 
 def primitive_cell(atoms: Atoms) -> Atoms:
-    """Keeps the orientation, the origin and the first of each set of atoms that translations relate."""
-    structure = atoms.cell.array, atoms.get_scaled_positions(), _kinds(atoms)
-    found = call_spglib("get_symmetry_dataset", structure, symprec=_TOLERANCE)
+    """Keeps the orientation, the origin and the first of each set of atoms that translations relate.
+
+    Atoms that differ in label, moment, charge, mass or fixed coordinates are not copies of each other.
+    """
+    fixed, axes, others = fixed_from_constraints(atoms)
+    columns = atoms.get_initial_magnetic_moments(), atoms.get_initial_charges(), atoms.get_masses(), fixed
+    structure = atoms.cell.array, atoms.get_scaled_positions(), kinds_of(labelled_kinds(atoms), *columns)
+    found = call_spglib("get_symmetry_dataset", structure, symprec=SAME_POSITION)
     standard = call_spglib(
-        "standardize_cell", structure, to_primitive=True, no_idealize=True, symprec=_TOLERANCE
+        "standardize_cell", structure, to_primitive=True, no_idealize=True, symprec=SAME_POSITION
     )
     if found is None or standard is None:
         raise ValueError("no primitive cell was found; read the cell as it is given")
     first = np.sort(np.unique(found.mapping_to_primitive, return_index=True)[1])
     if len(first) == len(atoms):
         return atoms
-    for constraint in atoms.constraints:
-        if (name := type(constraint).__name__) not in ("FixAtoms", "FixCartesian"):
-            raise ValueError(f"the constraint {name} depends on the cell; remove it, or keep the given cell")
-    primitive = atoms[first]
+    free = atoms.copy()
+    free.set_constraint()
+    primitive = free[first]
     primitive.cell = standard[0]
     primitive.wrap()
+    fixed = fixed[first]
+    if axes == "cell" and not others:
+        _allow_only(primitive, free_projectors(fixed, atoms.cell.array))
+        fixed, axes, lost = fixed_from_constraints(primitive)
+        others = ["FixScaled (partial selective dynamics)"] if lost else []
+    if others:
+        raise ValueError(f"the constraint {others[0]} depends on the cell; remove it, or keep the given cell")
+    primitive.set_constraint(constraints_from_fixed(fixed, axes))
+    if isinstance(total := atoms.info.get(TOTAL_KEY), Real | np.ndarray):
+        primitive.info[TOTAL_KEY] = total * len(first) / len(atoms)
     return primitive
 
 
-def _kinds(atoms: Atoms) -> list[int]:
-    """Atoms that differ in moment, charge, mass or constraint are not copies of each other."""
-    columns = [atoms.numbers, atoms.get_initial_magnetic_moments(), atoms.get_initial_charges()]
-    fixed = np.zeros((len(atoms), 3), bool)
-    for constraint in atoms.constraints:
-        fixed[getattr(constraint, "index", [])] |= getattr(constraint, "mask", True)
-    table = np.column_stack([*columns, atoms.get_masses(), fixed]).round(6) + 0.0
-    return np.unique(table, axis=0, return_inverse=True)[1].ravel().tolist()
+def _allow_only(atoms: Atoms, projectors: Float[np.ndarray, "atom 3 3"]) -> None:
+    """Constrains each atom to the range of its projector, in a way that does not refer to the cell."""
+    from ase.constraints import FixedPlane
+
+    held, directions = np.linalg.eigh(np.eye(3) - projectors)
+    atoms.set_constraint(
+        [FixedPlane(int(atom), directions[atom, :, n]) for atom, n in np.argwhere(held > 0.5)]
+    )

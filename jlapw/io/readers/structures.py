@@ -9,7 +9,9 @@ from ase import Atoms
 
 from .checks import check_structure, check_vacuum
 from .formats import PARSERS, detect_format, named_format
-from .moments import adopt_calculated_moments, project_collinear_moments
+from .labels import check_labels, label_sites
+from .masses import check_masses
+from .moments import adopt_calculated_moments, project_collinear_moments, record_total_moment
 from .primitive import primitive_cell
 from .reading import Reading
 from .symmetrise import symmetrise
@@ -24,7 +26,8 @@ def read_structure(
     """The one structure in a file, in angstrom and periodic in all three directions.
 
     `format` is "cif", "vasp", "xsf", "extxyz", "struct" (WIEN2k), "elk", "exciting", "espresso-in" or another
-    of ASE's names; by default the file's name or contents decide. Initial moments and constraints are kept.
+    of ASE's names; by default the file's name or contents decide. Initial moments, the masses of isotopes and
+    constraints are kept, labels in `atoms.arrays["labels"]`, and a fixed moment in `atoms.info["total_moment"]`.
 
     Symmetry that holds within `tolerance`, in angstrom, is made exact. The default undoes only what the
     rounding of the printed digits can explain, and 0 turns this off. `primitive` gives the smallest cell.
@@ -43,9 +46,12 @@ def read_structure(
         adopt_calculated_moments(atoms)
         check_structure(atoms)
         notes = reading.notes + check_vacuum(atoms) + project_collinear_moments(atoms)
+        notes += record_total_moment(atoms, reading.total_moment) + check_labels(atoms) + check_masses(atoms)
         atoms.calc = None
         atoms.pbc = True
         notes += symmetrise(atoms, reading.rounding, tolerance)
+        if reading.site_names:
+            label_sites(atoms, reading.site_names)
         if primitive:
             atoms = primitive_cell(atoms)
     except ValueError as error:

@@ -6,6 +6,7 @@ import numpy as np
 from ase import Atoms
 from jaxtyping import Float, Int
 
+from .labels import labelled_kinds
 from .lattices import call_spglib, wrapped
 from .rounding import Rounding
 
@@ -27,7 +28,10 @@ class _Sites(NamedTuple):
 
 
 def symmetrise(atoms: Atoms, rounding: Rounding | None, tolerance: float | None) -> list[str]:
-    """Changes `atoms` and says how. Without a `tolerance`, undoes only what `rounding` can explain."""
+    """Changes `atoms` and says how. Without a `tolerance`, undoes only what `rounding` can explain.
+
+    Rounding hides the symmetry of the elements alone. A tolerance moves atoms further, so it respects their labels.
+    """
     if tolerance is not None:
         reach, rounding = tolerance, None
     elif rounding is not None:
@@ -69,7 +73,8 @@ def _reach(rounding: Rounding, cell: Float[np.ndarray, "3 3"]) -> float:
 def _sites(atoms: Atoms, reach: float, rounding: Rounding | None) -> _Sites | None:
     """None if rounding cannot explain the translations that are found within `reach`."""
     cell, fractions = atoms.cell.array, atoms.get_scaled_positions(wrap=False)
-    found = call_spglib("get_symmetry_dataset", (cell, fractions, atoms.numbers), symprec=reach)
+    numbers = atoms.numbers if rounding else labelled_kinds(atoms)
+    found = call_spglib("get_symmetry_dataset", (cell, fractions, numbers), symprec=reach)
     if found is None:
         return None
     supercell = np.rint(cell @ np.linalg.inv(found.primitive_lattice))
@@ -82,7 +87,7 @@ def _sites(atoms: Atoms, reach: float, rounding: Rounding | None) -> _Sites | No
         return None
     middle = (low + high) / 2
     shifts = middle[of_atom] - offsets
-    return _Sites(fractions[first] + middle, high - middle, atoms.numbers[first], supercell, of_atom, shifts)
+    return _Sites(fractions[first] + middle, high - middle, numbers[first], supercell, of_atom, shifts)
 
 
 def _fit(
@@ -144,7 +149,9 @@ def _move(
         return []
     atoms.positions = (atoms.get_scaled_positions(wrap=False) + shifts) @ cell
     atoms.cell = cell
-    group = call_spglib("get_spacegroup", (cell, atoms.get_scaled_positions(), atoms.numbers), symprec=1e-6)
+    group = call_spglib(
+        "get_spacegroup", (cell, atoms.get_scaled_positions(), labelled_kinds(atoms)), symprec=1e-6
+    )
     return [f"symmetrised to {group}, which moved {' and '.join(changes)}; a tolerance of 0 turns this off"]
 
 

@@ -21,8 +21,9 @@ _MARKED_ENCODINGS = {
 }
 # Typographic spaces, minus signs and quotes, stray byte-order marks and the DOS end-of-file mark.
 _PLAIN_CHARACTERS = str.maketrans(
-    "\xa0\u2009\u202f\u2212\u2013\u2018\u2019\u201c\u201d", "   --''\"\"", "\ufeff\u200b\x1a"
+    "\v\f\xa0\u2009\u202f\u2212\u2013\u2018\u2019\u201c\u201d", "     --''\"\"", "\ufeff\u200b\x1a"
 )
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b\x7f]")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -44,7 +45,10 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError:
         # Only titles and comments hold other characters than ASCII, so the code page does not matter.
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    if re.search(r"[\x00-\x08]", text):
+    # A few control characters come with pasted text. They are marked, so that a number with one is refused.
+    damaged = "\0\0" in text
+    text, controls = _CONTROL.subn("\ufffd", text)
+    if damaged or controls > len(text) / 20:
         raise ValueError("the contents are binary or damaged; save the structure as plain text")
     text = text.translate(_PLAIN_CHARACTERS).replace("\r\n", "\n").replace("\r", "\n").rstrip()
     if not text:
@@ -78,6 +82,10 @@ class Lines:
         if not self._remaining:
             raise ValueError(f"the text ends before {expected}; check the counts and that it is complete")
         return self._remaining.pop()
+
+    def peek(self) -> str:
+        """The next line, or nothing at the end."""
+        return "".join(self._remaining[-1:])
 
     def rest(self) -> list[str]:
         return self._remaining[::-1]

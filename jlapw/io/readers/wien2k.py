@@ -7,8 +7,10 @@ from ase import Atoms
 from ase.units import Bohr
 
 from .checks import checked_cell
-from .fields import parse_coordinate, parse_count, parse_element, parse_number, parse_vector
+from .fields import ELEMENTS, parse_coordinate, parse_count, parse_element, parse_number, parse_vector
+from .labels import set_labels, spelt
 from .limits import check_atom_count, check_structure_count
+from .masses import set_named_isotopes
 from .reading import Reading
 from .rounding import Rounding, position_errors
 from .text import Lines
@@ -26,6 +28,7 @@ _PRIMITIVE_VECTORS = {
 }
 _LATTICE_TYPES = ", ".join(_PRIMITIVE_VECTORS)
 _POSITION = re.compile(r"X=\s*([^\s=]+)\s*Y=\s*([^\s=]+)\s*Z=\s*(\S+)")
+_NAME = re.compile(r"^(.*?)NPT=", re.I | re.M)
 _MULTIPLICITY = re.compile(r"MULT=\s*(\d+)")
 _NUCLEAR_CHARGE = re.compile(r"\bZ:\s*(\S+)")
 
@@ -54,6 +57,12 @@ def parse_wien2k(text: str) -> Reading:
     axes = primitive if lattice == "R" else conventional
     coordinates = [parse_vector(words, parse_coordinate) for words in rows]
     atoms = Atoms(symbols, coordinates @ axes, cell=primitive, pbc=True)
+    site_names = [name.strip() for name in _NAME.findall(text.partition("\n")[2])]
+    names = [name for name, (_, positions) in zip(site_names, sites) for _ in positions]
+    set_named_isotopes(atoms, names)
+    # A name that is just the symbol of another element was left behind when Z was changed.
+    names = ["" if name.capitalize() in ELEMENTS else name for name in names]
+    set_labels(atoms, [spelt(name, symbol) for name, symbol in zip(names, symbols)])
     errors = position_errors(rows, axes, primitive, fractional=True)
     return Reading(atoms, Rounding(np.zeros((0, 3, 3)), errors))
 

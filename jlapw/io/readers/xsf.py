@@ -5,7 +5,9 @@ from ase import Atoms
 
 from .checks import check_cell, missing_vacuum
 from .fields import is_number, parse_count, parse_element, parse_vector
+from .labels import site_names
 from .limits import check_atom_count, check_structure_count
+from .masses import set_named_isotopes
 from .reading import Reading
 from .rounding import Rounding, position_errors, vector_errors
 from .text import Lines, content_lines
@@ -32,7 +34,9 @@ def parse_xsf(text: str) -> Reading:
     if fault := missing_vacuum(atoms):
         raise ValueError(f"{fault}, or write CRYSTAL if it is one")
     errors = position_errors(coordinates, np.eye(3), cell, fractional=False)
-    return Reading(atoms, Rounding(vector_errors(vectors, cell), errors))
+    names = [row[0] for row in rows]
+    set_named_isotopes(atoms, names)
+    return Reading(atoms, Rounding(vector_errors(vectors, cell), errors), site_names=site_names(names, atoms))
 
 
 def _dimension(lines: list[str]) -> int:
