@@ -3,7 +3,6 @@
 import re
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import ase.io
@@ -14,45 +13,16 @@ from ase.build import bulk
 from ase.constraints import FixAtoms, FixScaled
 from ase.spacegroup import crystal
 from ase.units import Bohr
+from structure_samples import DATA, moments, read_fixture, sample  # noqa: F401
 
 from jlapw.io.readers.structures import read_structure
 
-DATA = Path(__file__).parent / "data" / "structures"
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(name, text=None, says="", **options):
-        """`says` is a pattern for the warnings, of which there may be none without it."""
-        path = tmp_path / name
-        if text is not None:
-            path.write_text(text)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            atoms = read_structure(path, **options)
-        notes = "\n".join(str(item.message) for item in caught if item.category is UserWarning)
-        assert re.search(says, notes) if says else not notes
-        return atoms
-
-    return write_and_read
-
-
-def sample(name, *changes):
-    text = (DATA / name).read_text()
-    for old, new in zip(changes[::2], changes[1::2]):
-        assert old in text
-        text = text.replace(old, new)
-    return text
 
 
 def operations(atoms):
     structure = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
     return len(spglib.get_symmetry(structure, symprec=1e-5 * Bohr)["rotations"])
-
-
-def moments(atoms):
-    return atoms.get_initial_magnetic_moments().round(6).tolist()
 
 
 @pytest.mark.parametrize(
@@ -265,7 +235,7 @@ def test_espresso_units_moments_and_constraints(read, parameter, cell_unit, edge
     atoms = read("fe.in", text)
     np.testing.assert_allclose(atoms.cell, 4 * np.eye(3))
     np.testing.assert_allclose(atoms.positions, [[0, 0, 0], [2, 2, 2]])
-    assert moments(atoms) == [-0.5, 0.5] and list(atoms.symbols) == ["Fe", "Fe"]
+    assert moments(atoms) == [-5, 5] and list(atoms.symbols) == ["Fe", "Fe"]
     partial, whole = atoms.constraints
     assert list(whole.index) == [0] and list(partial.index) == [1] and list(partial.mask) == [0, 0, 1]
 
@@ -362,6 +332,11 @@ def test_primitive_cell(read, tmp_path):
     assert len(atoms) == 2 and list(atoms.constraints[0].index) == [1]
     iron.set_constraint(FixScaled([1, 3], [True, False, False]))
     ase.io.write(tmp_path / "POSCAR", iron)
+    assert read("POSCAR", primitive=True).constraints[0].mask.tolist() == [True, False, False]
+    skewed = bulk("Cu") * (2, 1, 1)
+    skewed.cell[1] += 3 * skewed.cell[2] + skewed.cell[0]
+    skewed.set_constraint(FixScaled([0, 1], [True, False, True]))
+    ase.io.write(tmp_path / "POSCAR", skewed)
     with pytest.raises(ValueError, match="depends on the cell"):
         read("POSCAR", primitive=True)
 

@@ -18,7 +18,7 @@ from .cif_contents import (
     check_formula_units,
     check_hydrogen,
     check_overruled_labels,
-    only_deuterium,
+    isotope_names,
     possible_elements,
     settle_elements,
     stated_formula,
@@ -121,12 +121,14 @@ def _set_elements(atoms: Atoms, sites: Sequence[_Site], block: Block, formula: F
         else possible_elements(site.label, formula)
         for site, group in zip(sites, groups)
     ]
-    names = [site.symbol or site.label for site in sites]
+    names, labels = [site.symbol or site.label for site in sites], [site.label for site in sites]
     atoms.set_chemical_symbols([elements[0] for elements in options])
-    notes = settle_elements(atoms, [site.label for site in sites], options)
+    notes = settle_elements(atoms, labels, options)
     notes += check_overruled_labels(atoms, names, formula)
     check_groups(atoms, names, [group[1] if group else 0 for group in groups])
-    set_named_isotopes(atoms, ["D"] * len(atoms) if only_deuterium(block) else names)
+    set_named_isotopes(atoms, isotope_names(block, names, labels))
+    if any(re.match(r"T(?![A-Za-z])", name) for name in names):  # zeolites name their Si and Al sites so
+        notes.append("the type symbol T is read as tritium")
     return notes + check_hydrogen(atoms, block, formula)
 
 

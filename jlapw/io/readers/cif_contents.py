@@ -37,10 +37,14 @@ def stated_formula(block: Block) -> Formula:
     return {symbol: amount for symbol, amount in formula.items() if amount}
 
 
-def only_deuterium(block: Block) -> bool:
-    """Whether the formula has D and no H. Refinements often give such sites the type symbol H."""
+def isotope_names(block: Block, names: list[str], labels: list[str]) -> list[str]:
+    """Refinements often give deuterium the type symbol H. The formula then shows it, with the labels if it has both."""
     elements = re.findall(r"[A-Z][a-z]?", "".join(column(block, "_chemical_formula_sum")[:1]))
-    return "D" in elements and "H" not in elements
+    if "D" not in elements:
+        return names
+    return [
+        "D" if "H" not in elements or label.startswith("D") else name for name, label in zip(names, labels)
+    ]
 
 
 def typed_elements(symbol: str, formula: Formula) -> list[str]:

@@ -34,8 +34,8 @@ def group_centre(symbol: str, elements: Sequence[str]) -> tuple[str, int] | None
         return "O", 2
     if single := re.fullmatch(rf"([A-Za-z]{{1,2}})\d*{_CHARGE}", text):
         element = ELEMENTS.get(single[1].capitalize())
-        is_anion = re.match(r"(CO3|PO4)(?!\+)", text) and element not in elements
-        if element and atomic_numbers[element] <= HEAVIEST and not is_anion:
+        is_group = re.match(r"(CO3|PO4|[CN]D3)(?!\+)|ND4", text) and element not in elements
+        if element and atomic_numbers[element] <= HEAVIEST and not is_group:
             return None
     for pattern in _HYDRIDES:
         if match := pattern.fullmatch(text):
@@ -49,7 +49,7 @@ def group_centre(symbol: str, elements: Sequence[str]) -> tuple[str, int] | None
     return None
 
 
-def check_groups(atoms: Atoms, names: Sequence[str], hydrogens: Sequence[int]) -> None:
+def check_groups(atoms: Atoms, names: list[str], hydrogens: Sequence[int]) -> None:
     """A group's site may be just its central atom, if the hydrogens have sites of their own.
 
     The label H2O is water if it is bonded to nothing, and else the hydrogen of O2.

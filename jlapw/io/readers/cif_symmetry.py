@@ -8,6 +8,7 @@ from jaxtyping import Float
 from .checks import checked_cell
 from .cif_syntax import Block, column
 from .fields import parse_number
+from .limits import check_operation_count
 from .rounding import parameter_errors
 from .space_groups import (
     Operations,
@@ -65,6 +66,7 @@ def _operations(block: Block, cell: Float[np.ndarray, "3 3"]) -> Operations:
         raise ValueError("the magnetic structure is modulated; give a commensurate supercell")
     if formulas := magnetic_operations(block):
         centrings = magnetic_operations(block, "centering") or ["x,y,z"]
+        check_operation_count(len(formulas) * len(centrings))
         operations = with_centrings(parse_operations(formulas), parse_operations(centrings))
     elif formulas := column(block, "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"):
         operations = parse_operations(formulas)

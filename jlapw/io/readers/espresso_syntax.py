@@ -44,7 +44,7 @@ def parse_system(text: str) -> dict[str, list[str]]:
         )
     check_structure_count(len(namelists))
     parts = re.split(r"(?<![\w.])([a-z]\w*\s*(?:[(\[][^()\[\]=]*[)\]]\s*)?)=", namelists[0])
-    values = {}
+    values: dict[str, list[str]] = {}
     for target, words in zip(parts[1::2], parts[2::2]):
         target = "".join(target.split())
         name = re.split(r"[(\[]", target)[0]

@@ -1,5 +1,6 @@
 """Isotopes: hydrogen that is named D or T, and masses that a file states."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +20,8 @@ def set_masses(atoms: Atoms, masses: Sequence[float | None]) -> None:
 
 
 def named_mass(name: str, symbol: str) -> float | None:
-    return HYDROGEN_ISOTOPES.get(name[:1].upper()) if symbol == "H" else None
+    named = symbol == "H" and re.match(r"(?:d[a-z]?|t|deuterium|tritium)(?![a-z])", name, re.I)
+    return HYDROGEN_ISOTOPES[name[0].upper()] if named else None
 
 
 def set_named_isotopes(atoms: Atoms, names: Sequence[str]) -> None:

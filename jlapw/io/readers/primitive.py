@@ -1,7 +1,5 @@
 """The smallest cell of a structure."""
 
-from numbers import Real
-
 import numpy as np
 from ase import Atoms
 from jaxtyping import Float
@@ -43,7 +41,7 @@ def primitive_cell(atoms: Atoms) -> Atoms:
     if others:
         raise ValueError(f"the constraint {others[0]} depends on the cell; remove it, or keep the given cell")
     primitive.set_constraint(constraints_from_fixed(fixed, axes))
-    if isinstance(total := atoms.info.get(TOTAL_KEY), Real | np.ndarray):
+    if isinstance(total := atoms.info.get(TOTAL_KEY), float | int | np.number | np.ndarray):
         primitive.info[TOTAL_KEY] = total * len(first) / len(atoms)
     return primitive
 

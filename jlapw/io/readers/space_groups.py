@@ -48,7 +48,6 @@ def parse_operations(formulas: list[str]) -> Operations:
 
 
 def with_centrings(operations: Operations, centrings: Operations) -> Operations:
-    check_operation_count(len(operations.rotations) * len(centrings.rotations))
     translations = operations.translations @ centrings.rotations.mT + centrings.translations[:, None]
     return Operations(
         (centrings.rotations[:, None] @ operations.rotations).reshape(-1, 3, 3),
