@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jlapw.basis.symmetry import Group, space_group
 from jlapw.numerics.advice import warn
 from jlapw.system.crystal import Crystal
-from jlapw.system.vacuum import WIDE_GAP, widest_gaps
+from jlapw.system.vacuum import Frame, gaps_between, periodic_frame
 
 MAX_KPOINTS = 1_000_000  # in the whole mesh
 
@@ -36,18 +36,13 @@ def _hexagonal_corners(crystal: Crystal) -> Int[np.ndarray, "corner 3"]:
     return np.zeros((0, 3), int)
 
 
-def mesh_from_spacing(crystal: Crystal, spacing: float) -> tuple[int, ...]:
-    """`spacing` is in 1/bohr and includes 2 pi. A direction that crosses vacuum gets one point.
-
-    It is the smallest such mesh that has the crystal's symmetry and, in a hexagonal cell, holds K.
-    """
+def _symmetric_mesh(crystal: Crystal, spacing: float, periodic: Bool[np.ndarray, "3"]) -> tuple[int, ...]:
     counts = 2 * np.pi * np.linalg.norm(np.linalg.inv(np.asarray(crystal.cell)), axis=0) / spacing
-    vacuum = widest_gaps(crystal)[0] > WIDE_GAP
-    least = np.where(vacuum, 1, np.ceil(counts - 1e-9)).astype(int)
-    if least.prod(dtype=float) > MAX_KPOINTS:
+    least = np.where(periodic, np.ceil(counts - 1e-9), 1).astype(int)
+    if least.prod(dtype=float) > MAX_KPOINTS or periodic.sum() < 2:
         return tuple(least.tolist())
     rotations = space_group(crystal).point_group
-    thirds = (_hexagonal_corners(crystal) % 3).any(axis=0) & ~vacuum
+    thirds = (_hexagonal_corners(crystal) % 3).any(axis=0) & periodic
     # Equal counts keep any symmetry, so the search ends there.
     choices = [range(n + -n % step, least.max() + 3, step) for n, step in zip(least, np.where(thirds, 3, 1))]
     for mesh in sorted(itertools.product(*choices), key=math.prod):
@@ -56,9 +51,54 @@ def mesh_from_spacing(crystal: Crystal, spacing: float) -> tuple[int, ...]:
     raise AssertionError("unreachable")
 
 
+def _upright(crystal: Crystal, frame: Frame) -> Crystal:
+    """The same slab or wire, in one piece, with its images straight across the vacuum."""
+    cell, positions = frame.vectors @ np.asarray(crystal.cell), np.asarray(crystal.positions)
+    if frame.periodic.sum() == 2:
+        family = np.linalg.inv(frame.vectors).T[~frame.periodic].round()
+        heights = positions @ np.linalg.inv(cell)[:, ~frame.periodic] - gaps_between(crystal, family)[1]
+        positions = positions - np.floor(heights) @ cell[~frame.periodic]
+    return crystal._with(cell=frame.upright(crystal.cell), positions=positions)
+
+
+def mesh_from_spacing(crystal: Crystal, spacing: float) -> tuple[int, ...]:
+    """`spacing` is in 1/bohr and includes 2 pi. Each vacuum gets one point, however the cell's vectors lean.
+
+    It is the smallest such mesh that has the crystal's symmetry and, in a hexagonal cell, holds K.
+    """
+    frame = periodic_frame(crystal)
+    if frame.periodic.all():
+        return _symmetric_mesh(crystal, spacing, frame.periodic)
+    mesh = _symmetric_mesh(_upright(crystal, frame), spacing, frame.periodic)
+    # Bands depend on k only through k . t, for the periodic vectors t. As a rule each t is one vector of the cell,
+    # plus some that cross the vacuum, and its count goes to that axis.
+    vectors = frame.vectors[frame.periodic]
+    if (vectors[:, frame.periodic] == np.eye(len(vectors))).all():
+        return mesh
+    # If not, n points on some axes give all n-th parts of k . t, if n has no factor in common with their minor.
+    subsets = itertools.combinations(range(3), len(vectors))
+    minors = {axes: abs(round(np.linalg.det(vectors[:, axes]))) for axes in subsets}
+    minor, axes = min((minor, axes) for axes, minor in minors.items() if minor)
+    count = next(n for n in itertools.count(max(mesh)) if math.gcd(n, minor) == 1)
+    return tuple(count if axis in axes else 1 for axis in range(3))
+
+
+def _keeps_periodic_part(rotation: np.ndarray, points: np.ndarray, vectors: np.ndarray) -> bool:
+    """Whether k -> +-k W keeps the set of k . t. Bands are flat across a vacuum, so the rest of k does not matter."""
+
+    def distinct(k: np.ndarray) -> np.ndarray:
+        return np.unique(np.floor(k @ vectors.T * 1e6 + 0.314159).astype(int) % 1_000_000, axis=0)
+
+    return any(np.array_equal(distinct(points), distinct(sign * points @ rotation)) for sign in (1, -1))
+
+
 def warn_of_asymmetric_mesh(crystal: Crystal, mesh: tuple[int, ...], shift: tuple[float, ...]) -> None:
     rotations = space_group(crystal).point_group
-    if not (kept := _keeps_mesh(rotations, np.array(mesh), np.array(shift))).all():
+    kept = _keeps_mesh(rotations, np.array(mesh), np.array(shift))
+    if not kept.all() and not (frame := periodic_frame(crystal)).periodic.all():
+        points, vectors = _mesh_points(mesh, shift), frame.vectors * frame.periodic[:, None]
+        kept = np.array([_keeps_periodic_part(rotation, points, vectors) for rotation in rotations])
+    if not kept.all():
         warn(
             f"The k-mesh {mesh}{f' shifted by {shift}' * any(shift)} keeps {kept.sum()} of the {len(kept)} "
             f"rotations of {crystal.formula}, so forces and stress will break its symmetry. "

@@ -13,6 +13,7 @@ from jlapw.cycle.state import State
 from jlapw.io.band_characters import character_masks
 from jlapw.io.optics_plot import OpticalSpectrum
 from jlapw.properties.band_structure import band_path
+from jlapw.properties.metal import is_metal
 
 
 def _denser_mesh(state: State) -> list[int]:
@@ -32,8 +33,10 @@ def bands(options: Options) -> None:
     state = job.ground_state().check()
     with job.working("solving along the path"):
         result = jlapw.band_structure(state, options["path"], options["points"])
+        gap = float(jlapw.band_gap(state, result))
+        metal = not gap or is_metal(state)  # bands may cross away from the path too
     draw(job, result, picture, characters=characters, spin=spin)
-    summary = {"path": result.path.path, "gap_ev": float(jlapw.band_gap(state, result)) * Hartree}
+    summary = {"path": result.path.path, "gap_ev": 0.0 if metal else gap * Hartree, "metal": metal}
     tables = {"kpoints": result.path.kpts, "bands_ev": result.energies * Hartree}
     if characters:
         tables |= {"symbols": job.crystal.symbols, "characters": result.characters}
@@ -75,6 +78,7 @@ def optics(options: Options) -> None:
     draw(job, OpticalSpectrum(photons, tensor), picture)
     absorption = np.trace(tensor.imag, axis1=1, axis2=2) / 3
     summary = {
+        "metal": is_metal(state),
         "optics_kpts": tuple(mesh),
         "lowest_energy_ev": float(energies[0]),
         "epsilon_real_at_lowest_energy": tensor[0].real,

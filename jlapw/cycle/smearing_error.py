@@ -7,18 +7,20 @@ from ase.units import Hartree
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
-from jlapw.system.vacuum import widest_gaps
+from jlapw.system.vacuum import vacua
 
 # T S in hartree per atom. A transition metal has 2 to 5 mHa at the default width, and needs that width.
 _LARGE_FOR_LEVELS, _LARGE_FOR_BANDS = 5e-4, 6e-3
-_VACUUM = 7.0  # bohr between planes of nuclei along every axis: an atom or a molecule in a box
+_VACUUM = 7.0  # bohr between planes of nuclei in three directions: an atom or a molecule in a box
 
 
 def warn_of_large_entropy(state: State) -> State:
     if not is_concrete(state) or np.asarray(state.status).any():
         return state
     per_atom = -jax.device_get(state._carry.solution.energies.entropy) / len(state.crystal.symbols)
-    isolated = widest_gaps(state.crystal)[0].min() > _VACUUM
+    if np.max(per_atom) <= _LARGE_FOR_LEVELS:
+        return state
+    isolated = vacua(state.crystal).widths.min() > _VACUUM
     if np.max(per_atom) > (_LARGE_FOR_LEVELS if isolated else _LARGE_FOR_BANDS):
         cure = "half of it, on a finer mesh"
         if isolated:

@@ -23,6 +23,7 @@ from jlapw.numerics.spin import PAULI, in_frame
 from jlapw.numerics.types import Matrix, Vectors
 from jlapw.system.crystal import Crystal
 from jlapw.system.status import CalculationError, Status
+from jlapw.system.vacuum import periodic_frame
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
@@ -40,6 +41,7 @@ class BandStructure(_Lines):
     characters: Float[np.ndarray, "spin k band atom 4"] | None = None  # s, p, d and f in each sphere
     spins: Float[np.ndarray, "k band 3"] | None = None  # <sigma>, for spinors
     symbols: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
 
 
 class Levels(NamedTuple):
@@ -105,14 +107,23 @@ def bands_at(state: State, points: np.ndarray, bands: int | None) -> Levels:
 
 
 def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":
-    cell = ase.cell.Cell(np.asarray(crystal.cell) * Bohr)
+    """A slab or a wire has the special points of its upright cell, however the given vectors lean."""
+    from ase.dft.kpoints import BandPath  # slow to import
+
+    given, frame = np.asarray(crystal.cell) * Bohr, periodic_frame(crystal)
+    cell = ase.cell.Cell(frame.upright(given))
     try:
-        return cell.bandpath(path, npoints=number("points", points, 2, 10_000, whole=True))
+        route = cell.bandpath(path, npoints=number("points", points, 2, 10_000, whole=True))
     except KeyError as error:
         names = ", ".join(cell.bandpath(npoints=0).special_points)
         raise ValueError(
             f"The path {path!r} has the unknown point {error}: this lattice has {names}."
         ) from error
+    if np.allclose(cell, given, rtol=0, atol=1e-10):
+        return route
+    to_given = np.linalg.solve(cell.array.T, given.T)  # of a fractional k, at the same Cartesian one
+    special = {name: point @ to_given for name, point in route.special_points.items()}
+    return BandPath(given, route.kpts @ to_given, special, route.path)
 
 
 def band_structure(
@@ -123,12 +134,16 @@ def band_structure(
     levels = bands_at(state, route.kpts, bands)
     result = BandStructure(route, levels.energies, float(state.fermi_energy))
     result.characters, result.symbols = levels.characters, state.crystal.symbols
+    result.labels = state.crystal.labels
     result.spins = None if levels.spins is None else levels.spins[0]
     return result
 
 
 def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, ""]:
-    """The gap on the state's mesh, and on the points of `bands` too if given; 0 for a metal. Differentiable."""
+    """The gap on the state's mesh, and on the points of `bands` too if given; 0 if bands overlap there.
+
+    Differentiable. It sees no crossing between those points: `is_metal` looks for one.
+    """
     energies, basis = state.check().eigenvalues, state.basis
     if bands is not None:
         count = min(energies.shape[-1], bands.energies.shape[-1])

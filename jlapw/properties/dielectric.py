@@ -24,6 +24,7 @@ from jlapw.derivatives.polarisation import polarisation_slopes
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import as_array, is_concrete
 from jlapw.properties.band_structure import band_gap
+from jlapw.properties.metal import is_metal, smallest_gap
 from jlapw.system.model import FermiDirac, Model
 
 Report = Callable[[str], object] | None
@@ -114,12 +115,17 @@ def _tensors(state: State, progress: Report) -> Tensors:
             "Born charges and the dielectric tensor choose their own bases: call them outside jit and grad."
         )
     if id(state) not in _solved:
-        if (gap := float(band_gap(state))) < _SMALLEST_GAP:
+        if is_metal(state):
             raise ValueError(
-                f"{state.crystal.formula} is a metal on this mesh, so it screens a static field entirely and has no "
+                f"{state.crystal.formula} is a metal, so it screens a static field entirely and has no "
                 "Born charges or dielectric tensor. Use dielectric_function, which has a Drude term."
             )
-        _solved[id(state)] = _solve(state, gap, progress or (lambda _: None))
+        if (gap := smallest_gap(state)) < _SMALLEST_GAP:
+            raise ValueError(
+                f"{state.crystal.formula} is nearly a metal: its gap of {gap:.4f} Ha is below the {_SMALLEST_GAP:g} "
+                "that Born charges and the dielectric tensor need. Use dielectric_function, on a fine mesh."
+            )
+        _solved[id(state)] = _solve(state, float(band_gap(state)), progress or (lambda _: None))
         weakref.finalize(state, _solved.pop, id(state))
     return _solved[id(state)]
 

@@ -28,8 +28,9 @@ from jlapw.numerics.arguments import number
 from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
-from jlapw.properties.band_structure import band_count, band_gap, electron_count, require_finite
+from jlapw.properties.band_structure import band_count, electron_count, require_finite
 from jlapw.properties.meshes import mesh_of
+from jlapw.properties.metal import filled_bands, is_metal
 
 _DEGENERATE = 1e-5  # hartree
 _EMPTY_PER_ATOM = 12  # by default, beyond the state's bands
@@ -62,7 +63,13 @@ def _velocities(
 def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """f and -df/de on this mesh. An insulator has whole occupations, whatever the smearing."""
     electrons, smearing = electron_count(state), state.model.smearing
-    width = float(smearing.width)
+    width, count = float(smearing.width), electrons / state.basis.capacity(len(levels))
+    if not is_metal(state):
+        filled = filled_bands(levels, count)
+        if filled is not None and filled.max() >= levels.shape[-1]:
+            raise ValueError("These bands do not reach the Fermi level: raise bands.")
+        if filled is not None:
+            return np.ones_like(levels) * (np.arange(levels.shape[-1]) < filled[:, None, None]), 0 * levels
 
     def excess(level: float) -> float:
         return float(np.sum(weights * np.asarray(smearing.occupation((levels - level) / width)))) - electrons
@@ -70,8 +77,6 @@ def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.
     if excess(levels[..., -1].min()) < 0:
         raise ValueError("These bands do not reach the Fermi level: raise bands.")
     x = (levels - brentq(excess, levels.min() - 40 * width, levels.max())) / width
-    if float(band_gap(state)) > 0 and (np.ptp((x < 0).sum(axis=2), axis=1) == 0).all():
-        return 1.0 * (x < 0), 0 * x
     return np.asarray(smearing.occupation(x)), np.asarray(smearing.delta(x)) / width
 
 
@@ -95,7 +100,8 @@ def dielectric_function(
 ) -> Complex[np.ndarray, "energy 3 3"]:
     """At photon `energies`, on the state's mesh or on `kpts`, without local fields or excitons.
 
-    `width` is the half width of each Lorentzian, and the damping of a metal's Drude term.
+    `width` is the half width of each Lorentzian, and the damping of a metal's Drude term. Unless `is_metal`,
+    the bands are full or empty, whatever the smearing.
     """
     width = number("width", width, 1e-6, 1)
     mesh = mesh_of(state.check(), kpts)

@@ -1,55 +1,95 @@
-"""The dipole and the work functions of a slab. Its normal is the reciprocal vector that crosses the vacuum."""
+"""The dipole of a slab, a wire or a molecule, and the work functions of a slab."""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from ase.units import Bohr
 from jaxtyping import Array, Float
 
 from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
+from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
-from jlapw.numerics.spin import unit
 from jlapw.potential.electrostatics import pseudodensity
 from jlapw.properties.real_space import potential_of
 from jlapw.system.crystal import Crystal
-from jlapw.system.vacuum import OPEN_GAP, widest_vacuum
-from jlapw.terms.slab_field import dipole
+from jlapw.system.vacuum import OPEN_GAP, gaps_between, vacua
+from jlapw.terms.slab_field import corrected, dipole, vacua_of
 
 _LEAST_VACUUM = 12.0  # bohr between planes of nuclei
+_NO_BOND = 2.0  # bohr: nothing bonds across a gap that exceeds two covalent radii by this much
 
 
-def vacuum_plane(crystal: Crystal, least: float = _LEAST_VACUUM) -> tuple[int, float]:
-    """The axis that crosses the widest vacuum, and the fractional coordinate of its middle."""
-    axis, width, middle = widest_vacuum(crystal)
-    if width < least:
-        raise ValueError(
-            f"A work function or a dipole needs a slab with {least:g} bohr between its faces: add vacuum."
-        )
+def _require_neutral(crystal: Crystal) -> None:
     if is_concrete(crystal.charge) and float(crystal.charge):
-        raise ValueError("A charged cell has no vacuum level and no dipole: leave the charge out.")
-    return int(axis), middle
+        raise ValueError(
+            "A charged cell has no vacuum level, and its dipole depends on the origin: leave the charge out."
+        )
+
+
+def require_open_direction(crystal: Crystal) -> None:
+    """Raises ValueError unless the crystal has a dipole: it must be neutral, and a slab, a wire or a molecule."""
+    if (width := vacua(crystal).widths[0]) < OPEN_GAP:
+        raise ValueError(
+            f"A dipole needs a slab, a wire or a molecule with {OPEN_GAP:g} bohr between its images, and the widest "
+            f"gap here is {width:.1f}: add vacuum."
+        )
+    _require_neutral(crystal)
+
+
+def vacuum_plane(crystal: Crystal, least: float = _LEAST_VACUUM) -> tuple[Float[np.ndarray, "3"], float]:
+    """The Miller indices of the planes beside the widest vacuum, and the fractional height of its middle."""
+    families, widths = vacua(crystal)
+    if widths.max() < least:
+        raise ValueError(f"A work function needs a slab with {least:g} bohr between its faces: add vacuum.")
+    _require_neutral(crystal)
+    return families[0], gaps_between(crystal, families)[1][0]
+
+
+def _warn_of_narrow_gap(crystal: Crystal) -> None:
+    """A molecule in a tight box looks like a wire or a layer, and would lose a component with no word."""
+    families, widths = vacua(crystal)
+    unbonded = 2 * max(covalent_radii[atomic_numbers[s]] for s in crystal.symbols) / Bohr + _NO_BOND
+    for family, width in zip(families, widths):
+        if unbonded < width < OPEN_GAP:
+            normal = np.linalg.solve(np.asarray(crystal.cell), family)
+            warn(
+                f"The dipole along {((normal / np.linalg.norm(normal)).round(3) + 0.0).tolist()} is left out, since "
+                f"the images are only {width:.1f} bohr apart there. Unless that direction is periodic, add vacuum "
+                f"to reach {OPEN_GAP:g} bohr."
+            )
 
 
 @eqx.filter_jit
 def _dipole_moment(state: State) -> Float[Array, "3"]:
-    geometry, (axis, width, _) = state._geometry(), widest_vacuum(state.crystal, jnp)
-    moment = dipole(geometry, pseudodensity(geometry, state.density.total()).waves)
-    return nan_unless(state.converged & (width >= OPEN_GAP), moment * unit(geometry.reciprocal[axis]))
+    geometry, (families, widths) = state._geometry(), vacua_of(state.basis)
+    now = gaps_between(state.crystal, families, jnp)[0]
+    charge = pseudodensity(geometry, state.density.total()).waves
+    moment = dipole(geometry, charge, families, jnp.maximum(widths, now) >= OPEN_GAP)
+    symmetric = state.basis.symmetry.rotations.mean(axis=0) @ moment  # the cuts may have less symmetry
+    return nan_unless(state.converged & (now.max() >= OPEN_GAP), symmetric)
 
 
 def dipole_moment(state: State) -> Float[Array, "3"]:
-    """The cell's dipole along the slab's normal, in e bohr: minus the energy's slope in the field. Differentiable."""
-    if is_concrete(state.crystal):
-        vacuum_plane(state.crystal, OPEN_GAP)
+    """The dipole of electrons and nuclei, in e bohr: minus the energy's slope in a field. Differentiable.
+
+    It has a component across every vacuum of 9 bohr or more: along the normal of a slab, across a wire, and in all
+    directions for a molecule. Along a periodic direction it is zero. A charged cell is refused, since its dipole
+    depends on the origin.
+    """
+    if is_concrete((state.crystal, state.basis.reference)):
+        require_open_direction(state.crystal)
+        _warn_of_narrow_gap(state.basis.reference)
     return _dipole_moment(state.check())
 
 
 def work_function(state: State) -> float:
     """The electrostatic potential midway across the vacuum, minus the Fermi energy: the mean of the two faces."""
-    basis, (axis, middle) = state.check().basis, vacuum_plane(state.crystal)
+    basis, (family, middle) = state.check().basis, vacuum_plane(state.crystal)
     miller, waves = np.asarray(basis.waves.miller), np.asarray(potential_of(state, False).waves[0])
-    normal = ~np.delete(miller, axis, axis=1).any(axis=1)
-    phases = np.exp(2j * np.pi * miller[:, axis] * (middle - float(basis.origin[axis])))
+    normal, order = ~np.cross(miller, family).any(axis=1), miller @ family / (family @ family)
+    phases = np.exp(2j * np.pi * order * (middle - family @ np.asarray(basis.origin)))
     vacuum_level = 2 * ((waves[0] + 1j * waves[1]) * phases)[normal].sum().real  # V(G = 0) = 0
     return float(vacuum_level - state.fermi_energy)
 
@@ -57,9 +97,15 @@ def work_function(state: State) -> float:
 def work_functions(state: State) -> tuple[float, float]:
     """Of the lower face and of the upper, to which the normal points. They differ by 4 pi dipole / area."""
     mean, crystal = work_function(state), state.crystal
-    normal = np.cross(*np.roll(np.asarray(crystal.cell), -vacuum_plane(crystal)[0], axis=0)[1:])
-    normal *= np.sign(np.linalg.det(np.asarray(crystal.cell)))
-    half_step = 2 * np.pi * float(np.asarray(dipole_moment(state)) @ normal / (normal @ normal))
-    if abs(half_step) > 1e-4 and not state.model.dipole_correction:
-        raise ValueError("The two faces of this slab differ: run it with Model(dipole_correction=True).")
+    normal = np.linalg.solve(np.asarray(crystal.cell), vacuum_plane(crystal)[0])  # of length area / volume
+    along = float(np.asarray(_dipole_moment(state)) @ normal)
+    half_step = 2 * np.pi * along / (float(crystal.volume) * float(normal @ normal))
+    if abs(half_step) > 1e-4:
+        if corrected(vacua(state.basis.reference))[1]:
+            raise ValueError(
+                "A molecule or a wire has no two faces. For a layer of them, make the vacuum across it 1.5 times as "
+                "wide as the gaps within it, and use Model(dipole_correction=True)."
+            )
+        if not state.model.dipole_correction:
+            raise ValueError("The two faces of this slab differ: run it with Model(dipole_correction=True).")
     return mean + half_step, mean - half_step

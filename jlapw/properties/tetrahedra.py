@@ -27,6 +27,10 @@ def tetrahedra(
     Along an axis with one point the corners coincide, and what remains is the method of triangles or of lines.
     """
     steps = np.linalg.inv(cell).T / np.array(mesh)[:, None]
+    single = steps[
+        np.array(mesh) == 1
+    ]  # such a step leads nowhere, and must not decide which diagonal is short
+    steps = steps - steps @ np.linalg.pinv(single) @ single
     signs = _DIAGONALS[np.linalg.norm(_DIAGONALS @ steps, axis=1).round(12).argmin()]
     # Each order of the three steps leads along the diagonal by another way, and that way is a tetrahedron.
     ways = [np.diag(signs)[list(order)] for order in itertools.permutations(range(3))]
