@@ -68,7 +68,8 @@ def _fat_bands(axes: Any, bands: BandStructure, names: Sequence[str] | None) -> 
         raise ValueError("These bands hold no characters: plot the result of band_structure as it is.")
     _bands(axes, bands, faint=True)
     shown, x, y = _visible_states(axes, bands)
-    by_name = named_weights(bands.characters[shown], bands.symbols, names)
+    groups = bands.labels if names is None and bands.labels else bands.symbols
+    by_name = named_weights(bands.characters[shown], groups, names)
     for index, (name, weights) in enumerate(by_name.items()):
         area = _MARKER_AREA * weights.clip(0)
         axes.scatter(x, y, area, color=f"C{index}", alpha=0.5, lw=0, zorder=3)
@@ -107,11 +108,12 @@ def _dos(axes: Any, dos: DensityOfStates) -> None:
     shown &= np.cumsum(shown * dos.total.sum(axis=0)) > 1e-6 * dos.total[:, shown].sum()
     x, notable = energies[shown], 0.02 * dos.total[:, shown].sum()
     curves = {"total": dos.total}
-    for symbol in dict.fromkeys(dos.symbols):
-        summed = dos.projected[:, np.array(dos.symbols) == symbol].sum(axis=1)
+    labels = dos.labels or dos.symbols
+    for kind in dict.fromkeys(labels):
+        summed = dos.projected[:, np.array(labels) == kind].sum(axis=1)
         for l, letter in enumerate("spdf"):
             if summed[:, l, shown].sum() > notable:
-                curves[f"{symbol} {letter}"] = summed[:, l]
+                curves[f"{kind} {letter}"] = summed[:, l]
     for index, (name, values) in enumerate(curves.items()):
         colour = f"C{index - 1}" if index else "black"
         for spin, sign, label in zip(values, (1, -1), (name, None)):

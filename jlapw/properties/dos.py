@@ -25,6 +25,7 @@ class DensityOfStates(_Curves):
     """States per hartree and cell. Without spin, or with spinors, the one channel counts both spins."""
 
     spins: Float[np.ndarray, "3 energy"] | None = None  # weighted by <sigma>, for magnetic spinors
+    labels: tuple[str, ...] = ()  # of the atoms
 
 
 def _gaussian_density(
@@ -95,4 +96,5 @@ def density_of_states(
     projected = np.einsum("ab,sble->sale", equivalent / equivalent.sum(axis=1), projected)
     result = DensityOfStates(energies, curves[:, 0], projected, fermi_energy, state.crystal.symbols)
     result.spins = curves[0, -3:] if spins is not None and state.model.spin else None
+    result.labels = state.crystal.labels
     return result

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from ase.data import atomic_masses, atomic_numbers
 from ase.units import Bohr, _e, _hbar, _me, _mu0
 from jaxtyping import Array, Float
 
@@ -34,11 +33,14 @@ _NUCLEAR_RADIUS = 1.2e-5 / Bohr  # times the cube root of the mass number
 
 
 def contact_densities(state: State) -> Float[Array, " atom"]:
-    """Electrons per bohr^3, averaged over a uniform nucleus of radius 1.2 A^(1/3) fm. Differentiable."""
+    """Electrons per bohr^3, averaged over a uniform nucleus of radius 1.2 A^(1/3) fm. Differentiable.
+
+    A is the atom's mass in the crystal. Inside the first radial point the density is taken as constant.
+    """
     x, weights = np.polynomial.legendre.leggauss(24)
     x, weights = (x + 1) / 2, 3 / 8 * weights * (x + 1) ** 2
     meshes = np.asarray(state.check().basis.tables.mesh.r)[np.asarray(state.basis.kinds)]
-    radii = [_NUCLEAR_RADIUS * np.cbrt(atomic_masses[atomic_numbers[s]]) for s in state.crystal.symbols]
+    radii = [_NUCLEAR_RADIUS * np.cbrt(mass) for mass in state.crystal.masses]
     averages = np.array([weights @ interpolation_matrix(r, radius * x) for r, radius in zip(meshes, radii)])
     return nan_unless(state.converged, Y00 * jnp.sum(state.density.total().spheres[:, 0] * averages, axis=1))
 
@@ -91,7 +93,11 @@ def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
     if not inverse_c:
         return basis.symmetry.scalars((up - down)[:, 0])
     half = atoms.z[:, None] / (2 * SPEED_OF_LIGHT**2)  # of the Thomson radius: 1/M = r / (r + half)
-    return basis.symmetry.scalars(jnp.sum((up - down) * weights * half / (r * (r + half)) ** 2, axis=1))
+    # Each point's share of the rise of 1/M. The first also stands for the ball inside it, where the density is flat:
+    # that ball holds 27% of the rise in hydrogen. The others are scaled to their exact sum.
+    rise, shares = r / (r + half), weights * half / (r * (r + half)) ** 2
+    shares *= (rise[:, -1:] - rise[:, :1]) / shares.sum(axis=1, keepdims=True)
+    return basis.symmetry.scalars(jnp.sum((up - down) * shares.at[:, 0].add(rise[:, 0]), axis=1))
 
 
 def hyperfine_fields(state: State) -> Float[Array, " atom"]:

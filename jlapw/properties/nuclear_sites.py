@@ -15,12 +15,12 @@ from jlapw.terms.catalogue import terms_of
 
 def core_levels(state: State) -> list[dict[str, float]]:
     """For each atom, {"1s": energy, "2p1/2": ...}: eigenvalues, with the zero of the bands."""
-    elements = {element.symbol: element for element in state.check().basis.settings.elements}
+    elements, kinds = state.check().basis.settings.elements, np.asarray(state.basis.kinds)
     levels = []
-    for symbol, energies in zip(state.crystal.symbols, np.asarray(state._carry.solution.core.energies)):
+    for kind, energies in zip(kinds, np.asarray(state._carry.solution.core.energies)):
         names = [
             f"{shell}{twice_j}/2" if shell.l and state.model.inverse_c else str(shell)
-            for shell in elements[symbol].core
+            for shell in elements[kind].core
             for twice_j in (2 * shell.l - 1, 2 * shell.l + 1)
             if twice_j > 0
         ]
