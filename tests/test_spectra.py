@@ -43,6 +43,22 @@ def test_the_hyperfine_field_of_iron(iron):
     assert -35 < jlapw.hyperfine_fields(iron)[0] < -28  # measured: -33.9 T, with the orbital part
 
 
+@pytest.mark.parametrize("symbol, z", [("H", 1), pytest.param("Li", 3, marks=pytest.mark.long)])
+def test_the_hyperfine_field_of_a_light_atom(symbol, z):
+    crystal = jlapw.Crystal(9 * np.eye(3), [[0, 0, 0]], [symbol], [1.0])
+    model = jlapw.Model("lda", "scalar", jlapw.FermiDirac(0.001), spin=True)
+    state = converge(
+        crystal, model, kpts=(1, 1, 1), precision="fast", rkmax=3.5, lmax_apw=4, lmax_potential=2
+    )
+    if z == 1:  # with no core, the field is 52.43 T times the spin density near the nucleus
+        up, down = jlapw.density_at(state, [0, 0, 1e-4])
+        assert jlapw.hyperfine_fields(state)[0] == pytest.approx(52.43 * (up - down), rel=1e-3)
+    else:
+        plain = jlapw.run(crystal, model._with(relativity="none"), state.basis, progress=False)
+        ratio = jlapw.hyperfine_fields(state)[0] / jlapw.hyperfine_fields(plain)[0]
+        assert ratio - 1 == pytest.approx(1.5 * (z / 137.036) ** 2, rel=0.3)
+
+
 def test_the_contact_density_of_silicon_is_that_of_its_atom(silicon):
     from jlapw.atom.free_atom import free_atom
 

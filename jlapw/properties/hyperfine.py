@@ -93,11 +93,9 @@ def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
     if not inverse_c:
         return basis.symmetry.scalars((up - down)[:, 0])
     half = atoms.z[:, None] / (2 * SPEED_OF_LIGHT**2)  # of the Thomson radius: 1/M = r / (r + half)
-    # Each point's share of the rise of 1/M. The first also stands for the ball inside it, where the density is flat:
-    # that ball holds 27% of the rise in hydrogen. The others are scaled to their exact sum.
-    rise, shares = r / (r + half), weights * half / (r * (r + half)) ** 2
-    shares *= (rise[:, -1:] - rise[:, :1]) / shares.sum(axis=1, keepdims=True)
-    return basis.symmetry.scalars(jnp.sum((up - down) * shares.at[:, 0].add(rise[:, 0]), axis=1))
+    on_mesh = jnp.sum((up - down) * weights * half / (r * (r + half)) ** 2, axis=1)
+    # Inside the first point the density is flat, and 1/M makes part of its rise: 27% in hydrogen, 0.4 / Z^2 beyond.
+    return basis.symmetry.scalars(on_mesh + ((up - down) * r / (r + half))[:, 0])
 
 
 def hyperfine_fields(state: State) -> Float[Array, " atom"]:
