@@ -1,6 +1,7 @@
 """The commands that look for the geometry of least energy: `relax` and `eos`."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase.units import Bohr, Hartree
@@ -12,7 +13,19 @@ from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import FORCE, PRESSURE, finish, state_results
 from jlapw.io.atomic_write import replacing
 from jlapw.io.readers.moments import AXIS_KEY
+from jlapw.numerics.advice import warn
 from jlapw.properties.moment_vector import held_direction
+from jlapw.system.sites import FIXED_AXES, fixed_from_constraints
+from jlapw.workflows.constraints import fixed_atoms, free_moves, with_fixed_atoms
+
+# The formats whose ASE writer keeps fixed atoms, and the axes along which it keeps single coordinates.
+_CONSTRAINT_AXES = {
+    "vasp": ["cell"],
+    "extxyz": ["cartesian"],
+    "aims": ["cartesian"],
+    "traj": FIXED_AXES,
+    "json": FIXED_AXES,
+}
 
 
 def _structure_format(path: Path) -> str:
@@ -26,19 +39,62 @@ def _structure_format(path: Path) -> str:
     raise ValueError(f"ASE cannot write {path}: end the name in .cif, .vasp, .xsf or .extxyz.")
 
 
-def relax(options: Options) -> None:
-    from ase.constraints import FixAtoms
+def _fixed_by_command(job: Job, earlier: jlapw.Relaxation | None) -> list[int] | None:
+    """The atoms that --fix and FILE fix whole, or None to keep those of the relaxation that goes on."""
+    if dropped := fixed_from_constraints(job.atoms)[2]:
+        raise ValueError(
+            f"jlapw relax cannot honour {', '.join(dropped)} here: fix coordinates along x, y and z, or along the "
+            "cell's vectors. For other constraints, use one of ASE's optimisers with the JLAPW calculator."
+        )
+    fixed = [*job.options["fix"], *fixed_atoms(job.crystal)]
+    if job.stored and not fixed_atoms(job.crystal):  # the crystal of an older file does not carry them
+        stored = jlapw.load(job.options["file"])
+        fixed += stored.search.fixed_atoms if isinstance(stored, jlapw.Relaxation) else []
+    if earlier:
+        ours, theirs = (
+            with_fixed_atoms(c, earlier.search.fixed_atoms + fixed) for c in (job.crystal, earlier.crystal)
+        )
+        if ours.fixed != theirs.fixed:
+            raise ValueError(
+                "The relaxation in --save fixes other coordinates: use its FILE, or another --save."
+            )
+    return fixed or None
 
+
+def _for_format(crystal: jlapw.Crystal, name: str) -> jlapw.Crystal:
+    """With its fixed coordinates along the axes that the format knows, if they can be put so."""
+    axes = "cell" if name == "vasp" else "cartesian"
+    vectors = np.asarray(crystal.cell) if axes == "cell" else np.eye(3)
+    free = free_moves(crystal)
+    is_free = np.isclose(vectors @ free, vectors, rtol=0, atol=1e-6).all(axis=2)
+    other = crystal._with(fixed=~is_free, fixed_axes=axes)
+    return other if np.allclose(free_moves(other), free, atol=1e-6) else crystal
+
+
+def _write_structure(
+    path: Path, name: str, crystal: jlapw.Crystal, info: dict[str, Any], overwrite: bool
+) -> None:
+    crystal = _for_format(crystal, name)
+    atoms = crystal.to_ase()
+    atoms.info |= info
+    with replacing(path, overwrite) as temporary:
+        atoms.write(temporary, name)
+    flags = np.array(crystal.fixed)
+    axes = _CONSTRAINT_AXES.get(name, ())
+    whole = not np.any(flags.any(axis=1) & ~flags.all(axis=1))
+    if flags.any() and not (axes and (whole or crystal.fixed_axes in axes)):
+        warn(f"{path} may not hold the fixed coordinates: a name that ends in .traj keeps them all.")
+
+
+def relax(options: Options) -> None:
     job = Job(options)
     job.model._require_energy()
     output = job.output("output")
-    output_format = _structure_format(output) if output else None
+    output_format = _structure_format(output) if output else ""
     path, earlier = job.checkpoint()
     if isinstance(earlier, jlapw.State):
         raise ValueError(f"{path} holds a state, not a relaxation: choose another --save.")
-    if not all(isinstance(constraint, FixAtoms) for constraint in job.atoms.constraints):
-        raise ValueError("The file fixes single directions of some atoms: fix all three, or none.")
-    fixed = [*options["fix"], *(int(i) for constraint in job.atoms.constraints for i in constraint.index)]
+    fixed = _fixed_by_command(job, earlier)
 
     def progress(now: jlapw.Relaxation) -> None:
         if path:
@@ -63,9 +119,6 @@ def relax(options: Options) -> None:
             **job.keywords,
         )
     atoms = result.crystal.to_ase()
-    if job.model.axis is not None:
-        atoms.info[AXIS_KEY] = held_direction(result.state)
-    atoms.set_constraint([FixAtoms(sorted({index % len(atoms) for index in fixed}))] if fixed else [])
     results = state_results(result.state) | {
         "converged": result.converged,
         "force_calls": len(result.energies),
@@ -79,8 +132,8 @@ def relax(options: Options) -> None:
             "The relaxation has not converged: raise --max-steps; with --save, --resume goes on from here."
         )
     elif output:
-        with replacing(output, options["overwrite"]) as temporary:
-            atoms.write(temporary, output_format)
+        info = {} if job.model.axis is None else {AXIS_KEY: held_direction(result.state)}
+        _write_structure(output, output_format, result.crystal, info, options["overwrite"])
     finish(results, options)
 
 

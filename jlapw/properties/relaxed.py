@@ -1,5 +1,6 @@
 """Where a relaxation stands."""
 
+import json
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jlapw.cycle.state import State
 from jlapw.system.crystal import Crystal
 
 
-def longest(vectors: Float[Array, "n 3"]) -> float:
+def longest(vectors: Float[Array | np.ndarray, "n 3"]) -> float:
     return float(np.linalg.norm(np.asarray(vectors), axis=1).max())
 
 
@@ -21,14 +22,20 @@ class Search(NamedTuple):
     coordinates: Float[Array, "atom+3 3"]  # of the next geometry: displacements, then the scaled strain
     accepted: Float[Array, "atom+3 3"]  # of the geometry that the last step left from
     accepted_energy: float
-    memory: tuple[Array, ...]  # the leaves of the optimiser's state
+    memory: tuple[
+        Array, ...
+    ]  # the leaves of the optimiser's state; by default, past coordinates and gradients
+
+    @property
+    def fixed_atoms(self) -> list[int]:
+        return json.loads(self.problem)[0]
 
 
 class Relaxation(NamedTuple):
     """Where a relaxation stands. Pass it back to `relax` to go on."""
 
     state: State  # of the latest geometry
-    forces: Float[Array, "atom 3"]  # zero on fixed atoms
+    forces: Float[Array, "atom 3"]  # zero along what is fixed
     stress: Float[Array, "3 3"]
     converged: bool
     energies: tuple[float, ...]  # one for each force call

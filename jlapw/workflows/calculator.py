@@ -20,6 +20,7 @@ from jlapw.properties.moment_vector import held_direction, moment_vector
 from jlapw.properties.slab import dipole_moment, vacuum_plane
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
+from jlapw.system.sites import LABELS_KEY
 from jlapw.system.status import CalculationError
 from jlapw.system.vacuum import OPEN_GAP
 from jlapw.workflows import calculator_keywords, sequence
@@ -57,11 +58,12 @@ def _magnetic_results(state: State) -> dict[str, Any]:
 class JLAPW(Calculator):
     """JLAPW(xc="pbe", kpts=(4, 4, 4), ...). The last converged state is `calculator.state`.
 
-    `smearing` is kT in eV, or a FermiDirac or Gaussian. `spin` defaults to whether the atoms have initial
-    moments; vectors make them non-collinear. `hubbard` is {"Ni": {"shell": "d", "u": 6.0, "j": 1.0}} in eV, and
+    `smearing` is kT in eV, {"name": "fermi-dirac" or "gaussian", "width": eV}, or a FermiDirac or Gaussian.
+    `spin` defaults to whether the atoms have initial moments;
+    vectors make them non-collinear. `hubbard` is {"Ni": {"shell": "d", "u": 6.0, "j": 1.0}} in eV, and
     `electric_field` is in V/angstrom. `xc`, `relativity`, `axis` and `dipole_correction` are those of `Model`,
     and `model` replaces all these. `charge` counts the electrons that the cell lacks. `solver` is a Solver. Other
-    keywords go to `Basis.build`, in its units (bohr).
+    keywords go to `Basis.build`, in its units (bohr and hartree).
 
     "energy" is the estimate at zero smearing, E - TS/2; forces belong to "free_energy". xc="mbj" has neither:
     `calculate(atoms, [])` gives its eigenvalues. `kpts` may also take ASE's forms. A band path gives bands in
@@ -75,6 +77,7 @@ class JLAPW(Calculator):
     def __init__(self, **keywords: Any) -> None:
         self._sequence, self._path = sequence.Sequence(), None
         self._bands: tuple[np.ndarray, np.ndarray] | None = None  # on the path
+        self._as_set: dict[str, Any] = {}
         super().__init__(**keywords)
 
     @property
@@ -86,15 +89,30 @@ class JLAPW(Calculator):
         self._sequence = sequence.Sequence(state)
 
     def set(self, **keywords: Any) -> dict[str, Any]:
+        """Returns the keywords that changed. If none did, the results stay."""
         calculator_keywords.check(keywords)
-        others = dict(keywords)
-        if "kpts" in keywords:
-            self._path = others.pop("kpts") if calculator_keywords.is_path(keywords["kpts"]) else None
+        given, changed = calculator_keywords.unambiguous(keywords), {}
+        if "kpts" in given:
+            self._path = given.pop("kpts") if calculator_keywords.is_path(given["kpts"]) else None
             self._bands = None
-        if others:
-            self.parameters.update(others)
+        for name, value in given.items():
+            before = self._as_set.get(name, self.default_parameters.get(name))
+            self._as_set[name] = calculator_keywords.comparable(value)
+            if self._as_set[name] != before:
+                changed[name] = keywords[name]
+        self.parameters.update(given)
+        if changed:
             self.reset()
-        return keywords
+        return changed | {name: keywords[name] for name in keywords.keys() - given.keys()}
+
+    def check_state(self, atoms: ase.Atoms, tol: float = 1e-15) -> list[str]:
+        """ASE does not compare the labels."""
+        changes = list(super().check_state(atoms, tol))
+        if self.atoms is None or np.array_equal(
+            *(each.arrays.get(LABELS_KEY, ()) for each in (atoms, self.atoms))
+        ):
+            return changes
+        return [*changes, LABELS_KEY]
 
     def reset(self) -> None:
         super().reset()
@@ -108,7 +126,9 @@ class JLAPW(Calculator):
 
     def _converge(self, atoms: ase.Atoms, properties: Sequence[str]) -> None:
         self.results, self._bands = {}, None
-        crystal = Crystal.from_ase(atoms, self.parameters.get("charge"))
+        unconstrained = atoms.copy()
+        unconstrained.set_constraint()  # ASE applies the constraints
+        crystal = Crystal.from_ase(unconstrained, self.parameters.get("charge"))
         model = calculator_keywords.model_for(self.parameters, crystal)
         _require_properties(properties, crystal, model)
         solver = calculator_keywords.solver_for(self.parameters)

@@ -1,5 +1,6 @@
 """The keywords of the ASE calculator: their checks, ASE's forms of `kpts`, and plain data for trajectories."""
 
+import dataclasses
 import inspect
 from typing import Any
 
@@ -17,7 +18,7 @@ from jlapw.numerics.advice import suggestion
 from jlapw.numerics.arguments import number
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
-from jlapw.system.model import FermiDirac, Model, Smearing
+from jlapw.system.model import FermiDirac, Gaussian, Model, Smearing
 from jlapw.workflows.model_keywords import field_from, hubbard_from
 
 Keywords = dict[str, Any]
@@ -26,6 +27,8 @@ _OWN = "xc", "relativity", "spin", "smearing", *_TERMS, "model", "solver", "char
 _OF_BASIS = tuple(
     name for name in inspect.signature(resolve_settings).parameters if name not in ("crystal", "model")
 )
+_SMEARINGS = {"fermi-dirac": FermiDirac, "gaussian": Gaussian}
+_IN_EVERY_TRAJECTORY = {"xc", "relativity", "spin", "smearing"}
 
 
 def check(keywords: Keywords) -> None:
@@ -36,6 +39,58 @@ def check(keywords: Keywords) -> None:
     field_from(keywords.get("electric_field"), "electric_field")
     if keywords.get("charge") is not None:
         number("charge", keywords["charge"], -1e4, 1e4)
+    if isinstance(keywords.get("solver"), dict):
+        _require_solver_names(keywords["solver"])
+    if isinstance(model := keywords.get("model"), dict) and not model_record(Model()).keys() <= model.keys():
+        raise ValueError(f"model is {model!r}: give a Model, or give its parts as keywords, as in xc=.")
+
+
+def _require_solver_names(given: Keywords) -> None:
+    """The whole record of a solver, from a trajectory, may hold options of another release."""
+    names = [field.name for field in dataclasses.fields(Solver)]
+    if not {"eigensolver", "mixer", "batch"} <= given.keys():
+        for name in given.keys() - set(names):
+            hint = suggestion(name, names, f"It takes {', '.join(names)}.")
+            raise ValueError(f"solver has no option {name!r}. {hint}")
+
+
+def _smearing_from(keywords: Keywords) -> Smearing:
+    """{"name": ..., "width": ...} is in eV, but older trajectories hold the same two keys in hartree.
+
+    Those have the width first, and come with xc, relativity and spin. With one of these two marks alone, the unit
+    cannot be known.
+    """
+    given = keywords["smearing"]
+    widths = given.keys() - {"name"}
+    known = len(widths) == 1 and widths <= {"width", "width_ev", "width_hartree"}
+    if not known or str(given.get("name")) not in _SMEARINGS:
+        raise ValueError(
+            f'smearing is {given!r}: give {{"name": "fermi-dirac", "width": 0.1}} in eV, or the name "gaussian".'
+        )
+    key = widths.pop()
+    marks = [next(iter(given)) == "width", keywords.keys() >= _IN_EVERY_TRAJECTORY]
+    if key == "width" and any(marks) and not all(marks):
+        raise ValueError(
+            f"smearing is {given!r}, which may be in eV or, from an older trajectory, in hartree: "
+            'write "width_ev" or "width_hartree" for "width".'
+        )
+    unit = 1.0 if key == "width_hartree" or (key == "width" and all(marks)) else Hartree
+    return _SMEARINGS[given["name"]](number(f"the smearing's {key}", given[key], 1e-12, 1e3) / unit)
+
+
+def unambiguous(keywords: Keywords) -> Keywords:
+    """A smearing dictionary becomes an object, since its unit follows from the keywords that come with it."""
+    is_dictionary = isinstance(keywords.get("smearing"), dict)
+    return keywords | ({"smearing": _smearing_from(keywords)} if is_dictionary else {})
+
+
+def comparable(value: Any) -> Any:
+    """A copy that `==` can compare, and that stays as it is when the user's dictionary or array changes."""
+    if isinstance(value, dict):
+        return {name: comparable(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [comparable(item) for item in value]
+    return np.asarray(value).tolist() if hasattr(value, "shape") else value
 
 
 def _hubbard(given: Any) -> dict[str, Hubbard]:
@@ -77,11 +132,8 @@ def _model_from(record: Keywords) -> Model:
         ) from None
 
 
-def _part_of_model(given: Keywords, name: str) -> Any:
-    value = given[name]
-    if not isinstance(value, dict):
-        return value
-    return getattr(_model_from(model_record(Model()) | {name: value}), name)
+def _functional(xc: Any) -> Any:
+    return _model_from(model_record(Model()) | {"xc": xc}).xc if isinstance(xc, dict) else xc
 
 
 def model_for(given: Keywords, crystal: Crystal) -> Model:
@@ -89,7 +141,7 @@ def model_for(given: Keywords, crystal: Crystal) -> Model:
         if ignored := [name for name in _TERMS if np.any(given.get(name))]:
             raise ValueError(f"model replaces {ignored[0]}: give it to the Model, or leave model out.")
         return _model_from(model) if isinstance(model, dict) else model
-    smearing = _part_of_model(given, "smearing")
+    smearing = unambiguous(given)["smearing"]
     smearing = smearing if isinstance(smearing, Smearing) else FermiDirac(smearing / Hartree)
     spin = any(crystal.moments) if given["spin"] is None else given["spin"]
     if given.get("axis") is not None and not spin:
@@ -97,7 +149,7 @@ def model_for(given: Keywords, crystal: Crystal) -> Model:
             "axis is the direction of a magnetisation: set initial magnetic moments, or leave it out."
         )
     return Model(
-        _part_of_model(given, "xc"),
+        _functional(given["xc"]),
         given["relativity"],
         smearing,
         spin,
@@ -131,7 +183,10 @@ def as_plain_data(name: str, value: Any) -> Any:
             return _plain(model_record(value))
         if isinstance(value, Solver):
             return solver_record(value)
-        if isinstance(value, Smearing) or callable(value):
+        if isinstance(value, Smearing):
+            record = model_record(Model(smearing=value))["smearing"]
+            return {"name": record["name"], "width_hartree": record["width"]}
+        if callable(value):
             return _plain(model_record(Model(**{name: value}))[name])
     except TypeError:
         return repr(value)

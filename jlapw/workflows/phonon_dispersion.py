@@ -55,9 +55,8 @@ class PhononDispersion(PhononSpectrum):
 
     def __repr__(self) -> str:
         repeats = tuple(np.diag(self.phonopy.supercell_matrix).tolist())
-        return (
-            f"PhononDispersion({self.phonopy.unitcell.formula}, supercell={repeats}, path={self.path.path!r})"
-        )
+        formula = self.phonopy.unitcell.formula
+        return f"PhononDispersion({formula}, supercell={repeats}, path={self.path.path!r})"
 
 
 @dataclass

@@ -6,6 +6,7 @@ import numpy as np
 from ase.units import Bohr, Hartree
 from jaxtyping import Float
 
+from jlapw.basis.symmetry import cartesian
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.properties.band_structure import band_gap
@@ -45,12 +46,15 @@ def _checked(crystal: Crystal, charges: Any, dielectric: Any) -> Tensors:
 def _symmetrised(
     phonons: "Phonopy", tensors: Tensors
 ) -> tuple[Float[np.ndarray, "atom 3 3"], Float[np.ndarray, "3 3"]]:
-    """The charges are also made to sum to zero: else the acoustic modes would not vanish at Gamma."""
-    from phonopy.structure.symmetry import symmetrize_borns_and_epsilon
+    """The charges are also made to sum to zero: else the acoustic modes would not vanish at Gamma.
 
-    symmetric = len(phonons.primitive_symmetry.pointgroup_operations) > 1
-    neutral = tensors[1:] - tensors[1:].mean(axis=0)  # else phonopy reports their sum as a broken symmetry
-    return symmetrize_borns_and_epsilon(neutral, tensors[0], phonons.primitive, is_symmetry=symmetric)
+    phonopy's own function for this would join atoms of different labels.
+    """
+    symmetry = phonons.primitive_symmetry
+    turns = cartesian(np.asarray(symmetry.symmetry_operations["rotations"]), phonons.primitive.cell)[:, None]
+    at_images = (tensors[1:] - tensors[1:].mean(axis=0))[symmetry.atomic_permutations]
+    charges, dielectric = ((turns.mT @ each @ turns).mean(axis=0) for each in (at_images, tensors[0]))
+    return charges, dielectric[0]
 
 
 def may_be_polar(crystal: Crystal, phonons: "Phonopy") -> bool:

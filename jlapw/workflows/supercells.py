@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
-from ase.data import atomic_masses, atomic_numbers
 from ase.units import Bohr
 
 from jlapw.basis.basis import Basis
@@ -58,20 +57,40 @@ def _keeps_all_symmetry(crystal: Crystal, model: Model, basis: Basis) -> bool:
     return Basis.build(crystal, model=model, **any_rotation).operations >= len(space_group(crystal).rotations)
 
 
+def _species(crystal: Crystal) -> list[str]:
+    """phonopy's symbols. An element whose atoms differ in label or mass is numbered: Li1, Li2."""
+    atoms = list(zip(crystal.symbols, crystal.labels, crystal.masses))
+    names = {}
+    for symbol in set(crystal.symbols):
+        kinds = [kind for kind in dict.fromkeys(atoms) if kind[0] == symbol]
+        names |= {kind: f"{symbol}{n}" if len(kinds) > 1 else symbol for n, kind in enumerate(kinds, 1)}
+    return [names[atom] for atom in atoms]
+
+
+def _handedness(crystal: Crystal) -> float:
+    return float(np.sign(np.linalg.det(np.asarray(crystal.cell))))
+
+
 def as_phonopy(crystal: Crystal, model: Model, basis: Basis, repeats: tuple[int, ...]) -> "Phonopy":
-    """In eV and angstrom, with the masses of `jlapw.phonons`. The cell counts as primitive, as it does for bands."""
+    """In eV and angstrom. The cell counts as primitive, as it does for bands.
+
+    phonopy's volume has a sign, so it gets a left-handed cell with all three vectors reversed. A fractional wave
+    vector then stands for -q, which has the frequencies of q.
+    """
     from phonopy import Phonopy
     from phonopy.structure.atoms import PhonopyAtoms
 
     moments = np.array(crystal.moments)
     atoms = PhonopyAtoms(
-        symbols=crystal.symbols,
-        masses=[atomic_masses[atomic_numbers[symbol]] for symbol in crystal.symbols],
+        symbols=_species(crystal),
+        masses=crystal.masses,
         magnetic_moments=moments if model.spin and moments.any() else None,
         positions=np.asarray(crystal.positions) * Bohr,
-        cell=np.asarray(crystal.cell) * Bohr,
+        cell=np.asarray(crystal.cell) * Bohr * _handedness(crystal),
     )
-    return Phonopy(atoms, np.diag(repeats), "P", is_symmetry=_keeps_all_symmetry(crystal, model, basis))
+    symmetric = _keeps_all_symmetry(crystal, model, basis)
+    numbered = tuple(atoms.symbols) != crystal.symbols
+    return Phonopy(atoms, np.diag(repeats), "P", is_symmetry=symmetric, distinguish_symbol_index=numbered)
 
 
 def _sources(phonons: "Phonopy") -> list[int]:
@@ -83,17 +102,23 @@ def perfect_supercell(crystal: Crystal, phonons: "Phonopy") -> Crystal:
     """With the atoms in phonopy's order."""
     atoms, source = phonons.supercell, _sources(phonons)
     charge = float(crystal.charge) * (len(source) // len(crystal.symbols))
-    moments = np.array(crystal.moments)[source]
-    return Crystal(atoms.cell / Bohr, atoms.positions / Bohr, atoms.symbols, moments, charge or None)
+    per_atom = "symbols", "moments", "labels", "masses", "fixed"
+    return crystal._with(
+        cell=atoms.cell / Bohr * _handedness(crystal),
+        positions=atoms.positions / Bohr,
+        charge=charge or None,
+        **{name: [getattr(crystal, name)[atom] for atom in source] for name in per_atom},
+    )
 
 
 def supercell_model(crystal: Crystal, model: Model, phonons: "Phonopy") -> Model:
     """Starting occupation matrices are repeated with their atoms."""
-    symbols, source, repeated = np.array(crystal.symbols), np.array(_sources(phonons)), {}
-    for symbol, given in model.hubbard.items():
+    keys = np.where(np.isin(crystal.labels, list(model.hubbard)), crystal.labels, crystal.symbols)
+    source, repeated = np.array(_sources(phonons)), {}
+    for key, given in model.hubbard.items():
         if given.occupations is not None:
-            rows = (np.cumsum(symbols == symbol) - 1)[source[symbols[source] == symbol]]
-            repeated[symbol] = Hubbard(given.shell, given.u, given.j, np.asarray(given.occupations)[rows])
+            rows = (np.cumsum(keys == key) - 1)[source[keys[source] == key]]
+            repeated[key] = Hubbard(given.shell, given.u, given.j, np.asarray(given.occupations)[rows])
     return eqx.tree_at(lambda m: m.hubbard, model, model.hubbard | repeated) if repeated else model
 
 

@@ -1,24 +1,20 @@
-"""Follows atoms as they move: each run starts from the last, in a new basis only when the old one fails."""
+"""How far atoms have moved, and whether a basis still fits them. `sequence.py` decides what follows."""
 
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.outline import usable_group
 from jlapw.basis.radii import SMALLEST_RADIUS, closest_distances
 from jlapw.basis.settings import Settings, resolve_settings
-from jlapw.basis.variants import rebuilt
 from jlapw.cycle.checks import geometry_status
-from jlapw.cycle.driver import run
-from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.numerics.programs import Program
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
 from jlapw.system.status import Status
 
 MOVING_CLEARANCE = 0.1  # of each bond is left free, so that atoms have room to move
@@ -29,11 +25,31 @@ def _geometry_status(crystal: Crystal, basis: Basis) -> jax.Array:
     return geometry_status(crystal, Geometry(crystal, basis))
 
 
+def strain_between(crystal: Crystal, other: Crystal) -> float:
+    """The largest component. A rotation is no strain."""
+    deformation = np.linalg.solve(other.cell, crystal.cell)
+    return float(abs(deformation @ deformation.T - np.eye(3)).max() / 2)
+
+
+def displacements(crystal: Crystal, earlier: Crystal) -> Float[np.ndarray, "atom 3"]:
+    """Beyond those that come with a strain. An atom that is wrapped into the cell has not moved."""
+    now, before = (np.asarray(each.positions) @ np.linalg.inv(each.cell) for each in (crystal, earlier))
+    return (now - before - np.round(now - before)) @ np.asarray(crystal.cell)
+
+
+def bond_change(crystal: Crystal, earlier: Crystal) -> float:
+    """The largest relative change of the shortest bond of a kind of atom, which its chosen radius would follow."""
+    labels, bonds = np.array(crystal.labels), []
+    for each in crystal, earlier:
+        nearest = closest_distances(np.asarray(each.cell), np.asarray(each.positions)).min(axis=1)
+        bonds.append([nearest[labels == label].min() for label in np.unique(labels)])
+    return float(abs(np.divide(*bonds) - 1).max())
+
+
 def misfit(crystal: Crystal, basis: Basis) -> tuple[Status, float]:
     """What keeps the basis from serving the crystal, and the strain from the cell that it was built for."""
-    deformation = np.linalg.solve(basis.reference.cell, crystal.cell)
-    strain = abs(deformation @ deformation.T - np.eye(3)).max() / 2
-    return Status(int(_geometry_status(crystal._anonymous(), basis._anonymous()))), float(strain)
+    status = Status(int(_geometry_status(crystal._anonymous(), basis._anonymous())))
+    return status, strain_between(crystal, basis.reference)
 
 
 def keeps_symmetry(crystal: Crystal, basis: Basis, status: Status) -> bool:
@@ -44,21 +60,12 @@ def keeps_symmetry(crystal: Crystal, basis: Basis, status: Status) -> bool:
     return now >= before
 
 
-def restarted(
-    crystal: Crystal, model: Model, basis: Basis, solver: Solver | None, last: State | None
-) -> State:
-    """From the last density but the crystal's starting moments: a moment that has collapsed would never return."""
-    if last is not None:
-        last = State(last.crystal._with_moments(None), last.model, last.basis, last.solver, last._carry)
-    return run(crystal, model, basis, solver, last, progress=False).check()
-
-
 def given_spheres_overlap(crystal: Crystal, keywords: dict[str, Any]) -> bool:
     """Whether the user's radii overlap, or leave no room for the smallest sphere of another element."""
     if not (given := keywords.get("rmt")):
         return False
-    radii = np.array([given.get(symbol, SMALLEST_RADIUS) for symbol in crystal.symbols])
-    fixed = np.isin(crystal.symbols, list(given))
+    keys = [label if label in given else symbol for label, symbol in zip(crystal.labels, crystal.symbols)]
+    radii, fixed = np.array([given.get(key, SMALLEST_RADIUS) for key in keys]), np.isin(keys, list(given))
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
     room = distances * np.where(fixed[:, None] & fixed, 1, 1 - keywords["clearance"])
     return bool((radii[:, None] + radii > room + 1e-9)[fixed].any())
@@ -73,23 +80,3 @@ def with_chosen_radii(crystal: Crystal, old: Settings, keywords: dict[str, Any])
         "the energy may jump a little. Raise clearance to avoid it."
     )
     return new
-
-
-def basis_for(crystal: Crystal, basis: Basis, keywords: dict[str, Any]) -> Basis:
-    """For moved atoms in the same cell: `basis` if it still serves, or one that keeps what settings it can."""
-    status, settings = misfit(crystal, basis)[0], basis.settings
-    if not status:
-        return basis
-    symmetry = keeps_symmetry(crystal, basis, status)
-    if Status.SPHERES_OVERLAP in status:
-        settings = with_chosen_radii(crystal, settings, keywords)._replace(kpts=settings.kpts)
-    return rebuilt(crystal, settings._replace(symmetry=symmetry), basis)
-
-
-def follow(
-    crystal: Crystal, model: Model, solver: Solver | None, last: State | None, keywords: dict[str, Any]
-) -> State:
-    """The converged state of `crystal`, which has the cell of `last`; or CalculationError."""
-    keywords = {"clearance": MOVING_CLEARANCE} | keywords | {"model": model}
-    basis = Basis.build(crystal, **keywords) if last is None else basis_for(crystal, last.basis, keywords)
-    return restarted(crystal, model, basis, solver, last)

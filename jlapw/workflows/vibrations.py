@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from ase.data import atomic_masses, atomic_numbers
 from ase.units import _amu, _me
 from jaxtyping import Array, Float
 
@@ -71,7 +70,7 @@ def _force_constants(state: State) -> Float[np.ndarray, "3*atom 3*atom"]:
 def phonons(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None) -> Phonons:
     """At Gamma, by one response solve for each coordinate. No sum rule is imposed; there is no LO-TO splitting."""
     constants = _force_constants(_without_symmetry(crystal, model, basis, solver))
-    masses = np.repeat([atomic_masses[atomic_numbers[symbol]] * _amu / _me for symbol in crystal.symbols], 3)
+    masses = np.repeat(crystal.masses, 3) * _amu / _me
     squares, vectors = np.linalg.eigh(constants / np.sqrt(np.outer(masses, masses)))
     return Phonons(np.sign(squares) * np.sqrt(abs(squares)), vectors.T.reshape(len(masses), -1, 3), constants)
 
