@@ -12,7 +12,6 @@ from jlapw.cycle import step
 from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.loop import step_by_step
 from jlapw.cycle.start import run_inputs
-from jlapw.workflows.tracking import basis_for
 
 DIRECTION = np.array([[0.2, 0, 0], [-0.6, 0.5, 0.6]])
 STRAIN = np.array([[0.7, 0.2, -0.4], [0.2, -0.1, 0.3], [-0.4, 0.3, 0.5]])
@@ -106,6 +105,7 @@ def test_relaxation_with_a_fixed_atom_can_be_stored_and_resumed(rattled, tmp_pat
     )
     assert whole.converged and len(whole.energies) <= 20 and whole.energies[-1] < whole.energies[0]
     assert not whole.crystal.positions[0].any() and abs(jlapw.forces(whole.state)[1]).max() < 2e-4
+    assert whole.crystal.fixed == resumed.crystal.fixed == ((True,) * 3, (False,) * 3)
     assert np.allclose(resumed.crystal.positions, whole.crystal.positions, rtol=0, atol=1e-3)
 
     assert len(
@@ -118,21 +118,6 @@ def test_relaxation_with_a_fixed_atom_can_be_stored_and_resumed(rattled, tmp_pat
     assert descent.energies[2] < descent.energies[1] < descent.energies[0]
     with pytest.raises(ValueError, match="linesearch=None"):
         jlapw.relax(rattled.crystal, MODEL, optimiser=optax.lbfgs())
-
-
-def test_the_basis_is_rebuilt_only_when_it_no_longer_serves(silicon):
-    crystal, basis = silicon.crystal, silicon.basis
-    assert basis_for(crystal, basis, {}) is basis
-    with pytest.warns(UserWarning, match="radii went"):
-        squeezed = basis_for(
-            crystal.moved(0.92 * crystal.positions),
-            basis,
-            {"rmt": {"Si": 2.1}, "kpts": (4, 4, 4), "clearance": 0.1},
-        )
-    assert squeezed.settings.elements[0].radius < 2 and squeezed.settings.kpts == (4, 4, 4)
-    assert basis_for(crystal.moved(crystal.positions + 0.1), basis, {"kpts": (4, 4, 4)}).operations == 48
-    lowered = basis_for(crystal.moved(crystal.positions.at[1, 0].add(0.01)), basis, {"kpts": (4, 4, 4)})
-    assert lowered.operations == 1 and lowered.settings.elements == basis.settings.elements
 
 
 def test_ase_and_relax_find_the_same_cell():

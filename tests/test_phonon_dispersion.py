@@ -115,6 +115,83 @@ def test_a_polar_crystal_splits_and_phonopy_reads_its_files(springs, tmp_path, m
     assert not (tmp_path / "out" / "BORN").exists()
 
 
+@pytest.mark.parametrize("supercell", [(1, 1, 1), (2, 2, 2)])
+def test_a_left_handed_cell_has_the_same_phonons(springs, supercell, tmp_path):
+    order, points = [1, 0, 2], np.array([[0, 0, 0], [0.3, 0.1, 0.2]])
+    right = phonon_dispersion(CARBIDE, LDA, supercell, **POLAR, **QUICK)
+    swapped = CARBIDE._with(cell=np.asarray(CARBIDE.cell)[order])
+    left = phonon_dispersion(swapped, LDA, np.array(supercell)[order].tolist(), **POLAR, **QUICK)
+    expected = right.frequencies_at(points, [1, 0, 0])
+    assert expected[0, 5] > 1.1 * expected[0, 4]
+    assert np.allclose(left.frequencies_at(points[:, order], [0, 1, 0]), expected, rtol=1e-5, atol=1e-7)
+    assert np.allclose(left.thermal, right.thermal, rtol=1e-4, atol=0)
+    left.write(tmp_path)
+    loaded = phonopy.load(tmp_path / "phonopy_params.yaml").run_qpoints(points[1:, order]).frequencies
+    assert np.allclose(loaded * TERAHERTZ, expected[1], rtol=1e-4, atol=0)
+
+
+def test_isotopes_set_the_frequencies_here_and_in_the_files(springs, tmp_path):
+    heavy = CARBIDE._with(masses=[30, 13])
+    usual, result = (phonon_dispersion(c, LDA, (1, 1, 1), **POLAR, **QUICK) for c in (CARBIDE, heavy))
+    ratio = np.sqrt((1 / 30 + 1 / 13) / np.sum(1 / np.array(CARBIDE.masses)))
+    assert np.allclose(result.frequencies[0, 3:], ratio * usual.frequencies[0, 3:], rtol=1e-6, atol=0)
+    assert result.thermal.free_energy[0] < usual.thermal.free_energy[0]
+    result.write(tmp_path)
+    assert np.allclose(phonopy.load(tmp_path / "phonopy_params.yaml").masses, [30, 13])
+
+
+@pytest.mark.parametrize("difference", [{"labels": ["SiA", "SiB"]}, {"masses": [28, 30]}])
+def test_phonopy_keeps_labels_and_masses_apart(springs, difference, tmp_path):
+    crystal = jlapw.Crystal(CARBIDE.cell, CARBIDE.positions, ["Si", "Si"], **difference)
+    unsplit = phonon_dispersion(crystal, LDA, (1, 1, 1), splitting=False, **QUICK)
+    assert len(unsplit.phonopy.primitive_symmetry.pointgroup_operations) == 24 and "Si2" in repr(unsplit)
+    result = phonon_dispersion(crystal, LDA, (1, 1, 1), **POLAR, **QUICK)
+    transverse, longitudinal = result.frequencies[0, -2:]
+    shift = 4 * np.pi * 2.7**2 / (7 * float(crystal.volume)) * np.sum(_me / _amu / np.array(crystal.masses))
+    assert np.isclose(longitudinal**2 - transverse**2, shift, rtol=1e-4, atol=0)
+    with pytest.warns(UserWarning, match="BORN file cannot"):
+        result.write(tmp_path)
+    loaded = (
+        phonopy.load(tmp_path / "phonopy_params.yaml", is_symmetry=False)
+        .run_qpoints([[0.1, 0, 0.2]])
+        .frequencies
+    )
+    assert np.allclose(loaded * TERAHERTZ, result.frequencies_at([[0.1, 0, 0.2]]), rtol=1e-4, atol=0)
+
+
+def test_born_charges_are_symmetrised_as_phonopy_does():
+    from phonopy.structure.symmetry import symmetrize_borns_and_epsilon
+
+    cell = np.array([[8.4, 0, 0], [-4.2, 4.2 * np.sqrt(3), 0], [0, 0, 11.2]])
+    screw = jlapw.Crystal(cell, [[0.26, 0, 1 / 3], [0, 0.26, 2 / 3], [-0.26, -0.26, 0]] @ cell, ["Se"] * 3)
+    phonons = supercells.as_phonopy(screw, LDA, jlapw.Basis.build(screw, **TINY), (1, 1, 1))
+    tensors = np.random.default_rng(0).uniform(0, 0.01, (4, 3, 3))
+    expected = symmetrize_borns_and_epsilon(tensors[1:], tensors[0], phonons.primitive)
+    for ours, theirs in zip(polar_modes._symmetrised(phonons, tensors), expected):
+        assert abs(theirs).max() > 1e-4 and np.allclose(ours, theirs, rtol=0, atol=1e-12)
+
+
+def test_a_supercell_repeats_what_the_atoms_carry():
+    carried = {
+        "labels": ["Fe1", "Fe2"],
+        "masses": [56, 57],
+        "fixed": [[0, 0, 1], [0, 0, 0]],
+        "fixed_axes": "cell",
+    }
+    crystal = jlapw.Crystal(5.4 * np.eye(3), [[0, 0, 0], [2.7] * 3], ["Fe", "Fe"], **carried)
+    phonons = supercells.as_phonopy(crystal, LDA, jlapw.Basis.build(crystal, **TINY), (2, 1, 1))
+    perfect = supercells.perfect_supercell(crystal, phonons)
+    source = (np.asarray(perfect.positions)[:, 2] > 1).astype(int)
+    for name in "labels", "masses", "fixed":
+        assert getattr(perfect, name) == tuple(getattr(crystal, name)[atom] for atom in source)
+    starts = {"Fe": 0.3, "Fe2": 0.6}
+    hubbard = {key: jlapw.Hubbard("d", 0.1, 0, x * np.eye(5)[None, None]) for key, x in starts.items()}
+    repeated = supercells.supercell_model(crystal, jlapw.Model(hubbard=hubbard), phonons).hubbard
+    assert {key: each.occupations[:, 0, 0, 0].tolist() for key, each in repeated.items()} == {
+        key: [x, x] for key, x in starts.items()
+    }
+
+
 def test_given_born_charges_that_do_not_sum_to_zero_get_one_warning(springs):
     lopsided = POLAR | {"born_charges": np.multiply.outer([2.7, -2.1], np.eye(3))}
     with pytest.warns(UserWarning) as caught:
@@ -128,14 +205,14 @@ def test_born_charges_are_computed_for_polar_insulators_alone(springs, monkeypat
 
     for name, tensors in POLAR.items():
         monkeypatch.setattr(polar_modes, name, lambda state, tensors=tensors: tensors)
-    monkeypatch.setattr(polar_modes, "band_gap", lambda state: 0.1)
+    monkeypatch.setattr(polar_modes, "is_metal", lambda state: False)
     for _ in range(2):
         result = phonon_dispersion(CARBIDE, LDA, (1, 1, 1), checkpoint=tmp_path / "sic.json", **QUICK)
         assert np.allclose(result.phonopy.nac_params["born"][0], 2.7 * np.eye(3))
     assert sum(run.basis.operations == 24 for run in springs) == 1
 
     monkeypatch.setattr(polar_modes, "born_charges", refuse)
-    monkeypatch.setattr(polar_modes, "band_gap", lambda state: 0.0)
+    monkeypatch.setattr(polar_modes, "is_metal", lambda state: True)
     assert phonon_dispersion(CARBIDE, LDA, (1, 1, 1), **QUICK).phonopy.nac_params is None
     with pytest.raises(ValueError, match="metal"):
         phonon_dispersion(CARBIDE, LDA, (1, 1, 1), splitting=True, **QUICK)

@@ -18,7 +18,7 @@ import jlapw
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group
-from jlapw.workflows import eos
+from jlapw.workflows import calculator_keywords, eos
 
 COPPER = {"kpts": (8, 8, 8), "xc": "lda", "relativity": "none"}
 
@@ -121,6 +121,62 @@ def test_what_a_periodic_neutral_crystal_drops_is_named():
         jlapw.JLAPW(charge="one")
     with pytest.raises(TypeError, match="Did you mean 'kpts'"):
         jlapw.JLAPW(kpoints=(2, 2, 2))
+
+
+def smearing_of(calculator):
+    smearing = calculator_keywords.model_for(calculator.parameters, silicon_crystal()).smearing
+    return type(smearing), pytest.approx(float(smearing.width) * Hartree)
+
+
+def test_a_smearing_dictionary_is_in_ev_and_old_trajectories_keep_their_meaning():
+    calculator = jlapw.JLAPW(xc="lda", smearing={"name": "gaussian", "width": 0.1})
+    assert smearing_of(calculator) == (jlapw.Gaussian, 0.1)
+    stored = json.loads(json.dumps(calculator.todict(), sort_keys=True))
+    assert smearing_of(jlapw.JLAPW(**stored)) == (jlapw.Gaussian, 0.1)
+
+    old = {
+        "xc": "pbe",
+        "relativity": "scalar",
+        "spin": None,
+        "smearing": {"width": 0.01, "name": "fermi-dirac"},
+    }
+    assert smearing_of(jlapw.JLAPW(**old)) == (jlapw.FermiDirac, 0.01 * Hartree)
+    for doubtful in json.loads(json.dumps(old, sort_keys=True)), {"smearing": old["smearing"]}:
+        with pytest.raises(ValueError, match="width_ev"):
+            jlapw.JLAPW(**doubtful)
+    with pytest.raises(ValueError, match="gaussian"):
+        jlapw.JLAPW(smearing={"name": "marzari-vanderbilt", "width": 0.1})
+    with pytest.raises(ValueError, match="max_iterations"):
+        jlapw.JLAPW(solver={"max_iteration": 5})
+
+
+def test_results_stay_until_a_keyword_or_a_label_changes():
+    atoms, radii = bulk("Si"), {"Si": 2.1}
+    calculator = jlapw.JLAPW(kpts=(2, 2, 2), rmt=radii, smearing=jlapw.Gaussian(0.01))
+    calculator.atoms, calculator.results = atoms.copy(), {"energy": 1.0}
+    assert not calculator.set(kpts=np.array([2, 2, 2]), xc="pbe", rmt=radii, smearing=jlapw.Gaussian(0.01))
+    assert calculator.get_potential_energy(atoms) == 1
+    atoms.set_array("labels", np.array(["A", "B"]))
+    assert calculator.check_state(atoms) == ["labels"]
+    radii["Si"] = 2.0
+    assert calculator.set(rmt=radii) and not calculator.results
+    assert calculator.set(smearing=jlapw.FermiDirac(0.01)) and calculator.set(smearing=jlapw.FermiDirac(0.02))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error:.*cannot honour")
+def test_a_molecule_keeps_its_basis_and_has_an_infrared_spectrum(tmp_path):
+    from ase.constraints import FixCom
+    from ase.vibrations import Infrared
+
+    atoms = Atoms("LiH", [[0, 0, 0], [0, 0, 1.6]], cell=[6.5, 6.5, 7.5], pbc=True, constraint=FixCom())
+    atoms.calc = jlapw.JLAPW(xc="lda", precision="fast", rkmax=3.5)
+    dipole, basis = atoms.get_dipole_moment()[2], atoms.calc.state.basis
+    atoms.set_constraint()
+    infrared = Infrared(atoms, name=tmp_path / "ir")
+    infrared.run()
+    assert 1200 < infrared.get_frequencies()[-1].real < 1600 and infrared.intensities[-1] > 1 and dipole < -1
+    assert atoms.calc.state.basis.settings.elements == basis.settings.elements
 
 
 def test_ases_tools_work_and_a_trajectory_rebuilds_the_calculator(tmp_path):

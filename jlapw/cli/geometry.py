@@ -47,9 +47,6 @@ def _fixed_by_command(job: Job, earlier: jlapw.Relaxation | None) -> list[int] |
             "cell's vectors. For other constraints, use one of ASE's optimisers with the JLAPW calculator."
         )
     fixed = [*job.options["fix"], *fixed_atoms(job.crystal)]
-    if job.stored and not fixed_atoms(job.crystal):  # the crystal of an older file does not carry them
-        stored = jlapw.load(job.options["file"])
-        fixed += stored.search.fixed_atoms if isinstance(stored, jlapw.Relaxation) else []
     if earlier:
         ours, theirs = (
             with_fixed_atoms(c, earlier.search.fixed_atoms + fixed) for c in (job.crystal, earlier.crystal)

@@ -25,19 +25,16 @@ def require_phonopy_folder(folder: str | Path, overwrite: bool) -> Path:
     return folder
 
 
-def _fits_born_file(phonons: "Phonopy", charges: np.ndarray, dielectric: np.ndarray) -> bool:
-    """BORN lists one atom of each orbit, and phonopy reads it with a symmetry that joins Fe1 and Fe2."""
+def would_be_averaged(phonons: "Phonopy", charges: np.ndarray, dielectric: np.ndarray) -> bool:
+    """phonopy symmetrises these tensors, and lists them in BORN, with a symmetry that joins Fe1 and Fe2."""
     from phonopy.structure.symmetry import symmetrize_borns_and_epsilon
 
     if all(symbol.isalpha() for symbol in phonons.primitive.symbols):
-        return True
+        return False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that the symmetry is broken
         joined = symmetrize_borns_and_epsilon(charges, dielectric, phonons.primitive)
-    if all(np.allclose(*pair, rtol=0, atol=1e-3) for pair in zip(joined, (charges, dielectric))):
-        return True
-    warn(f"A BORN file cannot tell labelled atoms apart, so none is written: {_NAMES[0]} has their charges.")
-    return False
+    return not all(np.allclose(*pair, rtol=0, atol=1e-3) for pair in zip(joined, (charges, dielectric)))
 
 
 def write_phonopy_files(folder: str | Path, phonons: "Phonopy", overwrite: bool) -> None:
@@ -51,7 +48,13 @@ def write_phonopy_files(folder: str | Path, phonons: "Phonopy", overwrite: bool)
     with replacing(force_sets, overwrite) as temporary:
         write_FORCE_SETS(phonons.dataset, temporary)  # type: ignore[arg-type]
     polar = phonons.nac_params
-    if polar is None or not _fits_born_file(phonons, polar["born"], polar["dielectric"]):
+    if polar is not None and would_be_averaged(phonons, polar["born"], polar["dielectric"]):
+        polar = None
+        warn(
+            "A BORN file cannot tell the labelled atoms apart, so none is written. "
+            f'Use phonopy.load("{parameters}", is_symmetry=False).'
+        )
+    if polar is None:
         born.unlink(missing_ok=True)  # phonopy would apply that of an earlier run
     else:
         with replacing(born, overwrite) as temporary:

@@ -17,12 +17,11 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.properties.band_structure import bands_at, electron_count
 from jlapw.properties.moment_vector import held_direction, moment_vector
-from jlapw.properties.slab import dipole_moment, vacuum_plane
+from jlapw.properties.slab import dipole_moment, require_open_direction
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.sites import LABELS_KEY
 from jlapw.system.status import CalculationError
-from jlapw.system.vacuum import OPEN_GAP
 from jlapw.workflows import calculator_keywords, sequence
 from jlapw.workflows.basis_stress import corrected_stress
 from jlapw.xc.functionals import has_energy
@@ -42,7 +41,7 @@ def _require_properties(properties: Sequence[str], crystal: Crystal, model: Mode
         if {"energy", "free_energy", "forces", "stress"} & set(properties):
             model._require_energy()
         if "dipole" in properties:
-            vacuum_plane(crystal, OPEN_GAP)
+            require_open_direction(crystal)
     except ValueError as error:
         cure = "" if has_energy(model.xc) else " For eigenvalues alone, call calculator.calculate(atoms, [])."
         raise PropertyNotImplementedError(f"{error}{cure}") from None
@@ -58,12 +57,12 @@ def _magnetic_results(state: State) -> dict[str, Any]:
 class JLAPW(Calculator):
     """JLAPW(xc="pbe", kpts=(4, 4, 4), ...). The last converged state is `calculator.state`.
 
-    `smearing` is kT in eV, {"name": "fermi-dirac" or "gaussian", "width": eV}, or a FermiDirac or Gaussian.
-    `spin` defaults to whether the atoms have initial moments;
-    vectors make them non-collinear. `hubbard` is {"Ni": {"shell": "d", "u": 6.0, "j": 1.0}} in eV, and
-    `electric_field` is in V/angstrom. `xc`, `relativity`, `axis` and `dipole_correction` are those of `Model`,
-    and `model` replaces all these. `charge` counts the electrons that the cell lacks. `solver` is a Solver. Other
-    keywords go to `Basis.build`, in its units (bohr and hartree).
+    `smearing` is kT in eV, {"name": "fermi-dirac" or "gaussian", "width": eV}, or a FermiDirac or Gaussian. `spin`
+    defaults to whether the atoms have initial moments; vectors make them non-collinear. `hubbard` is
+    {"Ni": {"shell": "d", "u": 6.0, "j": 1.0}} in eV, by element or label, and `electric_field` is in V/angstrom.
+    `xc`, `relativity`, `axis` and `dipole_correction` are those of `Model`, and `model` replaces all these. `charge`
+    counts the electrons that the cell lacks. `solver` is a Solver. Other keywords go to `Basis.build`, in its
+    units (bohr and hartree).
 
     "energy" is the estimate at zero smearing, E - TS/2; forces belong to "free_energy". xc="mbj" has neither:
     `calculate(atoms, [])` gives its eigenvalues. `kpts` may also take ASE's forms. A band path gives bands in

@@ -191,7 +191,7 @@ def phonon_dispersion(
     acoustic_error = _acoustic_frequencies(phonons)
     phonons.symmetrize_force_constants(show_drift=False)
     if len(tensors) and splitting in (None, True):
-        polar_modes.add_splitting(phonons, tensors)
+        phonons = polar_modes.with_splitting(phonons, tensors)
     return PhononDispersion(
         phonons,
         route,

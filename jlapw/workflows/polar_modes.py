@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from jlapw.basis.symmetry import cartesian
 from jlapw.cycle.state import State
+from jlapw.io.phonopy_files import would_be_averaged
 from jlapw.numerics.advice import warn
-from jlapw.properties.band_structure import band_gap
 from jlapw.properties.dielectric import born_charges, dielectric_tensor
+from jlapw.properties.metal import is_metal
 from jlapw.system.crystal import Crystal
 from jlapw.system.vacuum import WIDE_GAP, widest_gaps
 
@@ -70,7 +71,7 @@ def may_be_polar(crystal: Crystal, phonons: "Phonopy") -> bool:
 
 def computed_tensors(state: State, required: bool) -> Tensors:
     """Unless they are `required`, a metal gets none in place of an error."""
-    if not required and not band_gap(state):
+    if not required and is_metal(state):
         return NO_TENSORS
     try:
         return _checked(state.crystal, born_charges(state), dielectric_tensor(state))
@@ -81,6 +82,15 @@ def computed_tensors(state: State, required: bool) -> Tensors:
         return NO_TENSORS
 
 
-def add_splitting(phonons: "Phonopy", tensors: Tensors) -> None:
+def with_splitting(phonons: "Phonopy", tensors: Tensors) -> "Phonopy":
+    """`phonons` itself, or a copy without symmetry where that alone keeps the charges of labelled atoms apart."""
+    from phonopy import Phonopy
+
     charges, dielectric = _symmetrised(phonons, tensors)
+    if would_be_averaged(phonons, charges, dielectric):
+        plain = Phonopy(phonons.unitcell, phonons.supercell_matrix, "P", is_symmetry=False)
+        plain.dataset = phonons.dataset
+        plain.force_constants = phonons.force_constants
+        phonons = plain
     phonons.nac_params = {"born": charges, "dielectric": dielectric, "factor": Hartree * Bohr}
+    return phonons

@@ -21,7 +21,7 @@ from jlapw.workflows.basis_stress import corrected_stress
 from jlapw.workflows.constraints import fixed_atoms, free_directions, free_moves, projected, with_fixed_atoms
 from jlapw.workflows.sequence import Sequence
 
-# Far from the minimum a run may stop early: the error of a force, in hartree/bohr, is about its residual.
+# Far from the minimum a run may stop early: the error of a force, in hartree/bohr, is about half its residual.
 _ROUGHEST = 2e-3
 _RESIDUAL_PER_FORCE = 0.1
 _FORCE_RATIO = 0.3  # expected, of one force call to the last

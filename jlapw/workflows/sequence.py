@@ -36,6 +36,7 @@ from jlapw.workflows.tracking import (
     strain_between,
     with_chosen_radii,
 )
+from jlapw.xc.functionals import has_energy
 
 _AGREEMENT = 2e-5  # hartree per atom (0.54 meV), between a kept basis and a new one
 _KEPT_STRAIN = 0.004  # at most, with the same G vectors
@@ -160,7 +161,8 @@ class Sequence:
                 self._slope = None
         if rival:
             fresh = in_new_basis(rival, state, solver)
-            if abs(float(fresh.free_energy - state.free_energy) - shift) > _AGREEMENT * len(crystal.symbols):
+            excess = float(fresh.free_energy - state.free_energy) - shift if has_energy(model.xc) else np.inf
+            if abs(excess) > _AGREEMENT * len(crystal.symbols):
                 return self._adopt(fresh, rival)
             self._agreeing.append(rival)
         self.state, self.energy_shift, self._tested = state, shift, crystal if wanted else self._tested

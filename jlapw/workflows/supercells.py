@@ -113,7 +113,7 @@ def perfect_supercell(crystal: Crystal, phonons: "Phonopy") -> Crystal:
 
 def supercell_model(crystal: Crystal, model: Model, phonons: "Phonopy") -> Model:
     """Starting occupation matrices are repeated with their atoms."""
-    keys = np.where(np.isin(crystal.labels, list(model.hubbard)), crystal.labels, crystal.symbols)
+    keys = np.array(crystal._keys(model.hubbard))
     source, repeated = np.array(_sources(phonons)), {}
     for key, given in model.hubbard.items():
         if given.occupations is not None:

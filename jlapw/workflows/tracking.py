@@ -64,7 +64,7 @@ def given_spheres_overlap(crystal: Crystal, keywords: dict[str, Any]) -> bool:
     """Whether the user's radii overlap, or leave no room for the smallest sphere of another element."""
     if not (given := keywords.get("rmt")):
         return False
-    keys = [label if label in given else symbol for label, symbol in zip(crystal.labels, crystal.symbols)]
+    keys = crystal._keys(given)
     radii, fixed = np.array([given.get(key, SMALLEST_RADIUS) for key in keys]), np.isin(keys, list(given))
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
     room = distances * np.where(fixed[:, None] & fixed, 1, 1 - keywords["clearance"])

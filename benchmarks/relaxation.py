@@ -1,0 +1,53 @@
+"""Counts the steps of the cycle in a relaxation and in dynamics, for four rattled atoms of ZnS."""
+
+import argparse
+
+import numpy as np
+from ase import Atoms, units
+from ase.build import bulk
+from ase.md import VelocityVerlet
+
+import jlapw
+
+
+def rattled(seed: int) -> Atoms:
+    atoms = bulk("ZnS", "zincblende", a=5.43, orthorhombic=True)
+    atoms.rattle(0.05, seed=seed)
+    return atoms
+
+
+def relaxation(atoms: Atoms, **keywords) -> None:
+    states = []
+    crystal, model = jlapw.Crystal.from_ase(atoms), jlapw.Model("pbe")
+    result = jlapw.relax(crystal, model, progress=lambda now: states.append(now.state), **keywords)
+    steps = [int(state.iterations) for state in states]
+    kept = all(state.basis is states[0].basis for state in states)
+    print(
+        f"{result}\nsteps {steps}, {sum(steps)} in all"
+        + ("" if kept else ", besides any that tested a basis")
+    )
+
+    state = result.state
+    exact = jlapw.run(
+        state.crystal, model, state.basis, jlapw.Solver(density_tolerance=1e-7), state, progress=False
+    )
+    force, energy = abs(jlapw.forces(exact) - result.forces).max(), abs(exact.free_energy - state.free_energy)
+    print(f"beside a residual of 1e-7: forces {force:.1e} Ha/bohr, energy {energy:.1e} Ha", flush=True)
+
+
+def dynamics(atoms: Atoms, **keywords) -> None:
+    atoms.calc = jlapw.JLAPW(xc="pbe", **keywords)
+    steps, energies = [], []
+    for _ in VelocityVerlet(atoms, 3 * units.fs).irun(8):
+        energies.append(atoms.get_total_energy())
+        steps.append(int(atoms.calc.state.iterations))
+    print(f"dynamics: steps {steps}; the total energy stays within {1e3 * np.ptp(energies):.1f} meV")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--precision", default="normal")
+    options = parser.parse_args()
+    for job in relaxation, dynamics:
+        job(rattled(options.seed), kpts=(2, 2, 2), precision=options.precision)
