@@ -110,7 +110,7 @@ def _mixed_again(carry: Carry, count: int, schedule: Schedule) -> Carry:
     weights = np.zeros(len(gram))
     weights[:count] = np.linalg.solve(gram[:count, :count], np.ones(count))
     weights = weights / weights.sum() - (np.arange(len(gram)) == count - 1)
-    history = carry.history._replace(gram=gram, steps=np.int32(count))
+    history = carry.history._replace(gram=jax.device_put(gram), steps=jax.device_put(np.int32(count)))
     return _combined(carry, history, rows, weights, schedule)
 
 

@@ -107,11 +107,10 @@ class JLAPW(Calculator):
     def check_state(self, atoms: ase.Atoms, tol: float = 1e-15) -> list[str]:
         """ASE does not compare the labels."""
         changes = list(super().check_state(atoms, tol))
-        if self.atoms is None or np.array_equal(
-            *(each.arrays.get(LABELS_KEY, ()) for each in (atoms, self.atoms))
-        ):
+        if self.atoms is None:
             return changes
-        return [*changes, LABELS_KEY]
+        now, before = (list(each.arrays.get(LABELS_KEY, ())) for each in (atoms, self.atoms))
+        return changes + [LABELS_KEY] * (now != before)
 
     def reset(self) -> None:
         super().reset()

@@ -1,5 +1,7 @@
 """The next geometry of a relaxation: by BFGS from a model of springs, or by an optimiser of optax."""
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jlapw.properties.relaxed import Search, longest
 from jlapw.system.crystal import Crystal
 from jlapw.workflows.model_hessian import spring_hessian, updated
 
-Optimiser = optax.GradientTransformation | None
+Optimiser: TypeAlias = optax.GradientTransformation | None
 Projector = Float[np.ndarray, "n n"]  # onto the free coordinates
 
 _LONGEST_STEP = 0.25  # bohr

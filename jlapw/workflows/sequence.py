@@ -201,11 +201,12 @@ class Sequence:
             latest = Change(move, bonding_change(last, density), error + float(last.residual))
             self._changes, self._carried = (latest, *self._changes)[:_KEPT_CHANGES], None
         # The changes lead up to `last`, so they outlast a run that fails.
-        if self._tested is None or _step(crystal, last) > _LONGEST_STEP or not _has_its_moments(last):
+        deformation = np.linalg.solve(last.crystal.cell, crystal.cell) - np.eye(3)
+        is_near = _step(crystal, last) < _LONGEST_STEP and abs(deformation).max() < 2 * _KEPT_STRAIN
+        if self._tested is None or not is_near or not _has_its_moments(last):
             self._changes = ()
             return _restarted(crystal, model, last.basis, solver, last)
-        strain = np.linalg.solve(last.crystal.cell, crystal.cell) - np.eye(3)
-        move = np.append(displacements(crystal, last.crystal), _STRAIN_LENGTH * strain)
+        move = np.append(displacements(crystal, last.crystal), _STRAIN_LENGTH * deformation)
         state, density = continued(crystal, model, solver, last, self._changes, move)
         warn_of_large_entropy(state.check())
         self._carried = move, density, float(last.residual)

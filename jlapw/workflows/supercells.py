@@ -60,7 +60,7 @@ def _keeps_all_symmetry(crystal: Crystal, model: Model, basis: Basis) -> bool:
 def _species(crystal: Crystal) -> list[str]:
     """phonopy's symbols. An element whose atoms differ in label or mass is numbered: Li1, Li2."""
     atoms = list(zip(crystal.symbols, crystal.labels, crystal.masses))
-    names = {}
+    names: dict[tuple[str, str, float], str] = {}
     for symbol in set(crystal.symbols):
         kinds = [kind for kind in dict.fromkeys(atoms) if kind[0] == symbol]
         names |= {kind: f"{symbol}{n}" if len(kinds) > 1 else symbol for n, kind in enumerate(kinds, 1)}

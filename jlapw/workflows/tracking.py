@@ -43,7 +43,7 @@ def bond_change(crystal: Crystal, earlier: Crystal) -> float:
     for each in crystal, earlier:
         nearest = closest_distances(np.asarray(each.cell), np.asarray(each.positions)).min(axis=1)
         bonds.append([nearest[labels == label].min() for label in np.unique(labels)])
-    return float(abs(np.divide(*bonds) - 1).max())
+    return float(abs(np.divide(bonds[0], bonds[1]) - 1).max())
 
 
 def misfit(crystal: Crystal, basis: Basis) -> tuple[Status, float]:
