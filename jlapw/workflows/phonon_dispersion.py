@@ -55,9 +55,8 @@ class PhononDispersion(PhononSpectrum):
 
     def __repr__(self) -> str:
         repeats = tuple(np.diag(self.phonopy.supercell_matrix).tolist())
-        return (
-            f"PhononDispersion({self.phonopy.unitcell.formula}, supercell={repeats}, path={self.path.path!r})"
-        )
+        formula = self.phonopy.unitcell.formula
+        return f"PhononDispersion({formula}, supercell={repeats}, path={self.path.path!r})"
 
 
 @dataclass
@@ -192,7 +191,7 @@ def phonon_dispersion(
     acoustic_error = _acoustic_frequencies(phonons)
     phonons.symmetrize_force_constants(show_drift=False)
     if len(tensors) and splitting in (None, True):
-        polar_modes.add_splitting(phonons, tensors)
+        phonons = polar_modes.with_splitting(phonons, tensors)
     return PhononDispersion(
         phonons,
         route,

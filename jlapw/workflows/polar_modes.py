@@ -6,10 +6,12 @@ import numpy as np
 from ase.units import Bohr, Hartree
 from jaxtyping import Float
 
+from jlapw.basis.symmetry import cartesian
 from jlapw.cycle.state import State
+from jlapw.io.phonopy_files import would_be_averaged
 from jlapw.numerics.advice import warn
-from jlapw.properties.band_structure import band_gap
 from jlapw.properties.dielectric import born_charges, dielectric_tensor
+from jlapw.properties.metal import is_metal
 from jlapw.system.crystal import Crystal
 from jlapw.system.vacuum import WIDE_GAP, widest_gaps
 
@@ -45,12 +47,15 @@ def _checked(crystal: Crystal, charges: Any, dielectric: Any) -> Tensors:
 def _symmetrised(
     phonons: "Phonopy", tensors: Tensors
 ) -> tuple[Float[np.ndarray, "atom 3 3"], Float[np.ndarray, "3 3"]]:
-    """The charges are also made to sum to zero: else the acoustic modes would not vanish at Gamma."""
-    from phonopy.structure.symmetry import symmetrize_borns_and_epsilon
+    """The charges are also made to sum to zero: else the acoustic modes would not vanish at Gamma.
 
-    symmetric = len(phonons.primitive_symmetry.pointgroup_operations) > 1
-    neutral = tensors[1:] - tensors[1:].mean(axis=0)  # else phonopy reports their sum as a broken symmetry
-    return symmetrize_borns_and_epsilon(neutral, tensors[0], phonons.primitive, is_symmetry=symmetric)
+    phonopy's own function for this would join atoms of different labels.
+    """
+    symmetry = phonons.primitive_symmetry
+    turns = cartesian(np.asarray(symmetry.symmetry_operations["rotations"]), phonons.primitive.cell)[:, None]
+    at_images = (tensors[1:] - tensors[1:].mean(axis=0))[symmetry.atomic_permutations]
+    charges, dielectric = ((turns.mT @ each @ turns).mean(axis=0) for each in (at_images, tensors[0]))
+    return charges, dielectric[0]
 
 
 def may_be_polar(crystal: Crystal, phonons: "Phonopy") -> bool:
@@ -66,7 +71,7 @@ def may_be_polar(crystal: Crystal, phonons: "Phonopy") -> bool:
 
 def computed_tensors(state: State, required: bool) -> Tensors:
     """Unless they are `required`, a metal gets none in place of an error."""
-    if not required and not band_gap(state):
+    if not required and is_metal(state):
         return NO_TENSORS
     try:
         return _checked(state.crystal, born_charges(state), dielectric_tensor(state))
@@ -77,6 +82,15 @@ def computed_tensors(state: State, required: bool) -> Tensors:
         return NO_TENSORS
 
 
-def add_splitting(phonons: "Phonopy", tensors: Tensors) -> None:
+def with_splitting(phonons: "Phonopy", tensors: Tensors) -> "Phonopy":
+    """`phonons` itself, or a copy without symmetry where that alone keeps the charges of labelled atoms apart."""
+    from phonopy import Phonopy
+
     charges, dielectric = _symmetrised(phonons, tensors)
+    if would_be_averaged(phonons, charges, dielectric):
+        plain = Phonopy(phonons.unitcell, phonons.supercell_matrix, "P", is_symmetry=False)
+        plain.dataset = phonons.dataset
+        plain.force_constants = phonons.force_constants
+        phonons = plain
     phonons.nac_params = {"born": charges, "dielectric": dielectric, "factor": Hartree * Bohr}
+    return phonons
