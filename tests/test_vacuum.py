@@ -13,7 +13,7 @@ import jlapw
 from jlapw.basis.kpoints import mesh_from_spacing, warn_of_asymmetric_mesh
 from jlapw.potential.geometry import Geometry
 from jlapw.properties.band_structure import band_path
-from jlapw.properties.slab import require_open_direction
+from jlapw.properties.slab import _warn_of_narrow_gap, require_open_direction
 from jlapw.properties.tetrahedra import tetrahedra
 from jlapw.system.vacuum import OPEN_GAP, periodic_frame, vacua
 from jlapw.terms.slab_field import depolarisation, require_vacuum
@@ -126,6 +126,12 @@ def test_cells_that_have_no_dipole():
         require_open_direction(lithium_hydride(7 * np.eye(3)))
     with pytest.raises(ValueError, match="origin"):
         require_open_direction(lithium_hydride(14 * np.eye(3))._with(charge=1))
+
+
+def test_a_tight_box_does_not_lose_a_component_in_silence():
+    basis = jlapw.Basis.build(lithium_hydride(11.3 * np.eye(3)), kpts=(1, 1, 1), **TINY)
+    with pytest.warns(UserWarning, match=r"along \[0.0, 0.0, 1.0\] is left out"):
+        _warn_of_narrow_gap(basis)
 
 
 def test_the_dipole_of_a_molecule():

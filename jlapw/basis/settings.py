@@ -17,7 +17,7 @@ from jlapw.numerics.arguments import is_concrete, number
 from jlapw.system.crystal import Crystal
 from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.model import Model
-from jlapw.system.vacuum import widest_vacuum
+from jlapw.system.vacuum import vacua
 
 MAX_RKMAX = 16.0
 _AUTOMATIC_RKMAX = 13.0  # at most, in the largest sphere
@@ -268,5 +268,5 @@ def resolve_settings(
         bands=number("bands", bands, int(electrons * per_orbital // 2) + 1, 100_000, whole=True),
         spinors=spinors,
         axis=tuple(np.asarray(model._axis).tolist()) if model and spinors == "axial" else (),
-        polar=tuple(np.eye(3)[widest_vacuum(crystal)[0]].tolist()) if has_field else (),
+        polar=tuple((vacua(crystal).families[0] + 0.0).tolist()) if has_field else (),
     )

@@ -12,9 +12,8 @@ from jlapw.numerics.arguments import inside_jit, is_concrete, require_double_pre
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model
-from jlapw.system.status import Status
-from jlapw.system.vacuum import OPEN_GAP, widest_vacuum
 from jlapw.terms.hubbard import Occupations
+from jlapw.terms.slab_field import require_vacuum
 from jlapw.xc.functionals import uses_tau
 
 _REBUILD = "build it with Basis.build(crystal, model=model)"
@@ -105,16 +104,8 @@ def _require_slab(crystal: Crystal, model: Model, basis: Basis) -> None:
         raise ValueError(
             "A charged cell has no dipole: leave out the charge, or the dipole correction and the field."
         )
-    if not is_concrete((crystal, basis.group)):
-        return
-    axis, width, _ = widest_vacuum(crystal)
-    if width < OPEN_GAP:
-        raise ValueError(f"The widest vacuum is {width:.1f} bohr. {Status.NO_VACUUM.explain()}")
-    keeps_normal = (np.asarray(basis.group.rotations)[:, axis] == np.eye(3)[axis]).all()
-    if model.electric_field is not None and not keeps_normal:
-        raise ValueError(
-            f"The electric field breaks the symmetry of the basis: {_REBUILD}, or with symmetry=False."
-        )
+    if is_concrete((crystal, basis.group)):
+        require_vacuum(crystal, basis, model.electric_field is not None)
 
 
 def _require_shell(key: str, hubbard: Hubbard, mine: Bool[np.ndarray, " atom"], basis: Basis) -> None:

@@ -29,7 +29,7 @@ from jlapw.potential.geometry import Geometry, geometry_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status
-from jlapw.system.vacuum import OPEN_GAP, widest_vacuum
+from jlapw.system.vacuum import OPEN_GAP, vacua
 from jlapw.terms.catalogue import terms_of
 from jlapw.xc.functionals import has_energy, uses_tau
 
@@ -93,7 +93,7 @@ def run_inputs(
     earlier = None if initial is None else earlier_from(initial, crystal, model, basis)
     if initial is None and model.spin and not any(crystal.moments):
         warn("spin=True with no starting moments stays unpolarised: set the atoms' initial magnetic moments.")
-    if not has_energy(model.xc) and is_concrete(crystal) and widest_vacuum(crystal)[1] > OPEN_GAP:
+    if not has_energy(model.xc) and is_concrete(crystal) and vacua(crystal).widths[0] > OPEN_GAP:
         warn(
             "mBJ's mixing is a mean over the cell, so with a vacuum its gap has no meaning: use r2scan here."
         )

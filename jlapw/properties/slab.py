@@ -7,6 +7,7 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.units import Bohr
 from jaxtyping import Array, Float
 
+from jlapw.basis.basis import Basis
 from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
 from jlapw.numerics.advice import warn
@@ -47,17 +48,18 @@ def vacuum_plane(crystal: Crystal, least: float = _LEAST_VACUUM) -> tuple[Float[
     return families[0], gaps_between(crystal, families)[1][0]
 
 
-def _warn_of_narrow_gap(crystal: Crystal) -> None:
+def _warn_of_narrow_gap(basis: Basis) -> None:
     """A molecule in a tight box looks like a wire or a layer, and would lose a component with no word."""
-    families, widths = vacua(crystal)
+    crystal, allowed = basis.reference, np.asarray(basis.symmetry.rotations).mean(axis=0)
     unbonded = 2 * max(covalent_radii[atomic_numbers[s]] for s in crystal.symbols) / Bohr + _NO_BOND
-    for family, width in zip(families, widths):
-        if unbonded < width < OPEN_GAP:
-            normal = np.linalg.solve(np.asarray(crystal.cell), family)
+    for family, width in zip(*vacua(crystal)):
+        normal = np.linalg.solve(np.asarray(crystal.cell), family)
+        normal /= np.linalg.norm(normal)
+        if unbonded < width < OPEN_GAP and abs(allowed @ normal).max() > 1e-3:
             warn(
-                f"The dipole along {((normal / np.linalg.norm(normal)).round(3) + 0.0).tolist()} is left out, since "
-                f"the images are only {width:.1f} bohr apart there. Unless that direction is periodic, add vacuum "
-                f"to reach {OPEN_GAP:g} bohr."
+                f"The dipole along {(normal.round(3) + 0.0).tolist()} is left out, since the images are only "
+                f"{width:.1f} bohr apart there. Unless that direction is periodic, add vacuum to reach "
+                f"{OPEN_GAP:g} bohr."
             )
 
 
@@ -78,9 +80,9 @@ def dipole_moment(state: State) -> Float[Array, "3"]:
     directions for a molecule. Along a periodic direction it is zero. A charged cell is refused, since its dipole
     depends on the origin.
     """
-    if is_concrete((state.crystal, state.basis.reference)):
+    if is_concrete((state.crystal, state.basis)):
         require_open_direction(state.crystal)
-        _warn_of_narrow_gap(state.basis.reference)
+        _warn_of_narrow_gap(state.basis)
     return _dipole_moment(state.check())
 
 

@@ -54,13 +54,6 @@ def widest_gaps(structure: Structure, xp: Any = np) -> tuple[Float[Any, "3"], Fl
     return gaps_between(structure, np.eye(3), xp)
 
 
-def widest_vacuum(structure: Structure, xp: Any = np) -> tuple[Any, Any, Any]:
-    """Among the cell's faces: the axis that crosses it, the last among equals; its width; its fractional middle."""
-    widths, middles = widest_gaps(structure, xp)
-    axis = (_equal_to_widest(widths) * np.arange(1, 4)).argmax()
-    return axis, widths[axis], middles[axis]
-
-
 def _equal_to_widest(widths: Float[Any, " family"]) -> Bool[Any, " family"]:
     widest = widths.max()
     return (widths > widest - EQUAL_GAPS) & ((widths >= OPEN_GAP) | (widest < OPEN_GAP))

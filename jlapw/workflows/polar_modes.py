@@ -13,7 +13,7 @@ from jlapw.numerics.advice import warn
 from jlapw.properties.dielectric import born_charges, dielectric_tensor
 from jlapw.properties.metal import is_metal
 from jlapw.system.crystal import Crystal
-from jlapw.system.vacuum import WIDE_GAP, widest_gaps
+from jlapw.system.vacuum import WIDE_GAP, vacua
 
 if TYPE_CHECKING:
     from phonopy import Phonopy
@@ -63,7 +63,7 @@ def may_be_polar(crystal: Crystal, phonons: "Phonopy") -> bool:
 
     The long-range field of a slab or a molecule has another form.
     """
-    if widest_gaps(crystal)[0].max() > WIDE_GAP or float(crystal.charge):
+    if vacua(crystal).widths.max() > WIDE_GAP or float(crystal.charge):
         return False
     trial = np.random.default_rng(0).uniform(0, 0.01, (1 + len(crystal.symbols), 3, 3))
     return bool(abs(_symmetrised(phonons, trial)[0]).max() > 1e-8)
