@@ -110,9 +110,7 @@ def _sizes(settings: Settings, radial_elements: int) -> Sizes:
     local_counts = tuple(max(e.local_orbitals(l) for e in elements) for l in range(4))
     largest = max(e.radius for e in elements)
     modes = mode_counts(largest * settings.k_max, settings.lmax_apw)
-    import os
-    top = min(settings.lmax_apw, int(os.environ.get("LS", 99)))
-    slopes = tuple(range(min(e.lmax_apw_lo for e in elements) + 1, top + 1))
+    slopes = tuple(range(min(e.lmax_apw_lo for e in elements) + 1, settings.lmax_lapw + 1))
     return Sizes(
         layout=Layout(settings.lmax_apw, local_counts, modes, slopes),
         lmax_potential=settings.lmax_potential,

@@ -63,6 +63,7 @@ class Basis(eqx.Module):
         rmt: {symbol: radius}. clearance: the part of each bond that chosen radii leave free.
         rkmax: smallest radius times K_max, or {symbol: radius times K_max that it needs}.
         lmax_apw, lmax_potential, gmax_potential: cutoffs. bands: states at each k and spin.
+        lmax_lapw: the highest l whose slope is matched too. If lmax_apw is given, it defaults to that.
         augmentation: "apw+lo" or "lapw". valence: {symbol: ["3d", "4s"]}.
         local_orbitals: {symbol: "spd"}, the channels with a second energy derivative.
         energy_shifts: {symbol: {"d": hartree}}, added to the linearisation energies.

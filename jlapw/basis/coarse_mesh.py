@@ -5,7 +5,6 @@ are added one by one, and their weights fitted so that they sum the shortest sta
 special points in the sense of Chadi and Cohen, Phys. Rev. B 8, 5747 (1973), chosen from among those of the mesh.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,8 @@ from jaxtyping import Float, Int
 from jlapw.basis.symmetry import Group
 from jlapw.numerics.types import Table
 
-_SHARE = int(os.environ.get("SH", 5))  # points of the mesh for each coarse one
-_FEWEST = int(os.environ.get("FW", 16))  # points of a mesh: with fewer, the stages that have no k take as long as those that do
+_SHARE = 5  # points of the mesh for each coarse one
+_FEWEST = 16  # points of a mesh: with fewer, the stages that have no k take as long as those that do
 _MOST = 64  # coarse points: more would not make the first densities better
 _CANDIDATES = 2000  # it bounds the cost of the search
 
@@ -31,7 +30,9 @@ def _stars(points: np.ndarray, cell: np.ndarray, group: Group, count: int) -> Fl
     reach = (6 * count * len(rotations) * abs(np.linalg.det(cell)) / (4 * np.pi)) ** (1 / 3)
     span = (reach * np.linalg.norm(np.linalg.inv(cell), axis=0)).astype(int) * points.any(axis=0)
     vectors = np.indices(2 * span + 1).reshape(3, -1).T - span
-    vectors = vectors[np.argsort(np.linalg.norm(vectors @ cell, axis=1), kind="stable")[1 : 2 * count * len(rotations)]]
+    vectors = vectors[
+        np.argsort(np.linalg.norm(vectors @ cell, axis=1), kind="stable")[1 : 2 * count * len(rotations)]
+    ]
     codes = abs(vectors @ rotations.swapaxes(1, 2) @ [1, 2**16, 2**32]).max(axis=0)
     _, first, members = np.unique(codes, return_index=True, return_counts=True)
     kept = np.argsort(first)[:count]

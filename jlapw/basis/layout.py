@@ -83,14 +83,15 @@ def preconditioner_rows(layout: Layout, atoms: Sequence[Element], k_max: float) 
     for element in set(atoms):
         counts = [*mode_counts(element.radius * k_max, layout.lmax), *layout.mode_counts]
         own = len(counts) - len(layout.mode_counts)
-        lmax = max(SURFACE_LMAX, *(shell.l for shell in element.valence))
-        kept = [f for f, l in enumerate(degrees[:modes]) if l < own and f - np.argmax(degrees == l) < counts[l]]
+        lmax = max(2, *(shell.l for shell in element.valence))
+        kept = [
+            f for f, l in enumerate(degrees[:modes]) if l < own and f - np.argmax(degrees == l) < counts[l]
+        ]
         kept += range(modes, modes + lmax + 1)
         rows[element] = [
-            (f, lm, 1 if f >= modes else -1) for f in kept for lm in range(degrees[f] ** 2, (degrees[f] + 1) ** 2)
+            (f, lm, 1 if f >= modes else -1)
+            for f in kept
+            for lm in range(degrees[f] ** 2, (degrees[f] + 1) ** 2)
         ]
     table = np.array([(atom, *row) for atom, element in enumerate(atoms) for row in rows[element]], np.int32)
     return np.pad(table, ((0, -len(table) % 8), (0, 0))).T
-import os
-
-SURFACE_LMAX = int(os.environ.get("SL", 2))

@@ -45,6 +45,7 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
         arithmetic = "standing"
     volume = abs(np.linalg.det(np.asarray(crystal.cell)))
     local = sum((2 * l + 1) * max(e.local_orbitals(l) for e in settings.elements) for l in range(4))
+    slopes = (settings.lmax_lapw + 1) ** 2 - (min(e.lmax_apw_lo for e in settings.elements) + 1) ** 2
     dimensions = Dimensions(
         atoms=len(crystal.symbols),
         species=len(settings.elements),
@@ -52,7 +53,7 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
         kpoints=len(points),
         waves=round(1.03 * volume * settings.k_max**3 / (6 * np.pi**2)),
         vectors=round(1.05 * settings.bands) + 1,
-        rows=2 * (settings.lmax_apw + 1) ** 2 + local,
+        rows=(settings.lmax_apw + 1) ** 2 + slopes + local,
         field_waves=round(1.06 * volume * settings.gmax_potential**3 / (12 * np.pi**2)),
         harmonics=(settings.lmax_potential + 1) ** 2,
         real=arithmetic != "complex",
@@ -73,7 +74,7 @@ def describe(crystal: Crystal, s: Settings, dimensions: Dimensions, order: str, 
         f"precision {s.precision}, {s.augmentation}, matrices of order {order} "
         f"({'real' if dimensions.real and dimensions.spinor == 1 else 'complex'})",
         f"rkmax {s.rkmax:g} (K_max {s.k_max:.2f}/bohr), lmax_apw {s.lmax_apw}, "
-        f"lmax_potential {s.lmax_potential}, gmax_potential {s.gmax_potential:g}/bohr",
+        f"lmax_lapw {s.lmax_lapw}, lmax_potential {s.lmax_potential}, gmax_potential {s.gmax_potential:g}/bohr",
         f"k-mesh {s.kpts} shifted by {s.kshift}: {dimensions.kpoints} irreducible points, "
         f"{operations} symmetry operations",
     ]

@@ -20,8 +20,10 @@ from jlapw.system.model import Model
 from jlapw.system.vacuum import vacua
 
 MAX_RKMAX = 16.0
+_MAX_L = 16
 _AUTOMATIC_RKMAX = 13.0  # at most, in the largest sphere
 _HEAVY_RKMAX = 10.5
+_LMAX_LAPW = 5  # above it the centrifugal barrier fixes a radial function's shape, whatever its energy
 
 
 class Settings(NamedTuple):
@@ -35,6 +37,7 @@ class Settings(NamedTuple):
     elements: tuple[Element, ...]
     rkmax: float
     lmax_apw: int
+    lmax_lapw: int  # above it only the value is matched, which halves the rows
     lmax_potential: int
     gmax_potential: float
     bands: int
@@ -183,6 +186,7 @@ def resolve_settings(
     rmt: Mapping[str, float] | None = None,
     rkmax: float | Mapping[str, float] | None = None,
     lmax_apw: int | None = None,
+    lmax_lapw: int | None = None,
     lmax_potential: int | None = None,
     gmax_potential: float | None = None,
     augmentation: str = "apw+lo",
@@ -234,8 +238,11 @@ def resolve_settings(
         )
     if gmax_potential is None:
         gmax_potential = round(max(rules.gmax_ratio * k_max, rules.gmax_floor), 1)
+    if lmax_lapw is None:
+        lmax_lapw = _LMAX_LAPW if lmax_apw is None and augmentation == "apw+lo" else _MAX_L
     if lmax_apw is None:
         lmax_apw = max(rules.lmax_apw, min(round(k_max * largest), 12))
+    lmax_apw = number("lmax_apw", lmax_apw, 3, _MAX_L, whole=True)
 
     elements = {}
     for name, (s, radius) in spheres.items():
@@ -262,7 +269,8 @@ def resolve_settings(
         kshift=_three("kshift", kshift, -1, 1),
         elements=tuple(elements.values()),
         rkmax=float(rkmax),
-        lmax_apw=number("lmax_apw", lmax_apw, 3, 16, whole=True),
+        lmax_apw=lmax_apw,
+        lmax_lapw=min(number("lmax_lapw", lmax_lapw, 3, _MAX_L, whole=True), lmax_apw),
         lmax_potential=number("lmax_potential", lmax_potential, 1, 12, whole=True),
         gmax_potential=number("gmax_potential (at least 2 K_max)", gmax_potential, 2 * k_max, 100),
         bands=number("bands", bands, int(electrons * per_orbital // 2) + 1, 100_000, whole=True),

@@ -151,6 +151,7 @@ def basis_keywords(options: Options, crystal: Crystal) -> Options:
         "local_orbitals",
         "rkmax",
         "lmax_apw",
+        "lmax_lapw",
         "lmax_potential",
         "augmentation",
         "bands",

@@ -47,10 +47,11 @@ def _same_crystal(a: Crystal, b: Crystal) -> bool:
 
 # Stored settings that are chosen again when a keyword changes.
 _DEPENDENT = {
-    "precision": "rkmax lmax_apw lmax_potential gmax_potential valence local_orbitals bands",
-    "rmt": "lmax_apw gmax_potential valence bands",
-    "rkmax": "lmax_apw gmax_potential",
-    "augmentation": "local_orbitals valence bands",
+    "precision": "rkmax lmax_apw lmax_lapw lmax_potential gmax_potential valence local_orbitals bands",
+    "rmt": "lmax_apw lmax_lapw gmax_potential valence bands",
+    "rkmax": "lmax_apw lmax_lapw gmax_potential",
+    "lmax_apw": "lmax_lapw",
+    "augmentation": "lmax_lapw local_orbitals valence bands",
     "local_orbitals": "valence bands",
     "energy_shifts": "valence bands",
     "valence": "bands local_orbitals",

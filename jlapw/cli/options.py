@@ -154,6 +154,7 @@ _PHYSICS = [
     ),
     click.option("--rkmax", type=float, help="Smallest radius times K_max."),
     click.option("--lmax-apw", type=int),
+    click.option("--lmax-lapw", type=int, help="The highest l whose slope is matched too."),
     click.option("--lmax-potential", type=int),
     click.option("--gmax-per-bohr", type=float, help="Cutoff of density and potential."),
     click.option("--augmentation", type=_choice("apw+lo", "lapw")),

@@ -1,6 +1,5 @@
 """Anderson's acceleration of a fixed-point iteration: J. ACM 12, 547 (1965)."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-_COARSE_ERROR = float(os.environ.get('CE',0.05))  # relative, of a difference of coarse residuals
+_COARSE_ERROR = 0.05  # relative, of a difference of coarse residuals
 
 
 class History(NamedTuple):
@@ -27,7 +26,12 @@ def empty_history(like: PyTree, length: int) -> History:
 
 
 def extrapolate(
-    history: History, proposal: PyTree, residual: PyTree, metric_residual: PyTree, nonlinearity: float = 0.0, coarse: Any = False
+    history: History,
+    proposal: PyTree,
+    residual: PyTree,
+    metric_residual: PyTree,
+    nonlinearity: float = 0.0,
+    coarse: Any = False,
 ) -> tuple[PyTree, History]:
     """The mix of the proposals whose residuals, mixed alike, are smallest in the metric.
 

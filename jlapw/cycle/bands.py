@@ -91,11 +91,14 @@ def uses_single_precision(basis: Basis, solver: Solver) -> bool:
 
 def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, effort: Effort) -> Eigenpairs:
     """Values and errors of the bands; vectors of the bands and of the spares."""
-    basis, schedule, eigensolver = hamiltonian.geometry.basis, hamiltonian.geometry.schedule, solver.eigensolver
+    basis, schedule, eigensolver = (
+        hamiltonian.geometry.basis,
+        hamiltonian.geometry.schedule,
+        solver.eigensolver,
+    )
     parts = sphere_parts(hamiltonian) if eigensolver.needs_preconditioner else None
     rounded = hamiltonian.in_single() if uses_single_precision(basis, solver) else None
-    import os
-    few_waves = int(float(os.environ.get("GW",2)) * basis.vectors) // basis.spinor
+    few_waves = 2 * basis.vectors // basis.spinor
 
     def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Effort]) -> Eigenpairs:
         (hamiltonian, rounded, parts, (cold, precise)), (guess, effort) = shared, data
@@ -112,7 +115,7 @@ def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, eff
             return eigensolver.solve(pencil, guess, tolerance, inverse, cold)
         pencil = _MixedPrecision(pencil, partial(hamiltonian.at, spin, k, waves), precise)
         pairs = eigensolver.solve(pencil, guess, tolerance, lambda r: inverse(in_single(r)), cold)
-        return pairs._replace(errors=pairs.errors + ~precise * _SINGLE_ERROR * (not os.environ.get('DBG')))
+        return pairs._replace(errors=pairs.errors + ~precise * _SINGLE_ERROR)
 
     def if_wanted(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Effort]) -> Eigenpairs:
         unsolved = Eigenpairs(jnp.zeros(basis.vectors), data[0], jnp.full(basis.vectors, jnp.inf))

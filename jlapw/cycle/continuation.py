@@ -79,10 +79,13 @@ def _combined(carry: Carry, history: History, rows: Array, weights: Array, sched
 def _with_old_steps(carry: Carry, old: History, schedule: Schedule) -> tuple[Carry, int]:
     """The latest steps of `old` from slot 1 on, and their number. The next step takes its overlaps with them."""
     length, steps = len(old.gram), int(old.steps)
-    count = min(steps, length - 1)
+    latest = np.arange(max(steps - length + 1, 0), steps) % length
+    latest = latest[~np.asarray(old.coarse)[latest]]
+    count = len(latest)
     rows = np.zeros((length, length))
-    rows[np.arange(1, count + 1), np.arange(steps - count, steps) % length] = 1
-    waiting = old._replace(gram=rows @ np.asarray(old.gram) @ rows.T, steps=carry.history.steps)
+    rows[np.arange(1, count + 1), latest] = 1
+    gram, coarse = rows @ np.asarray(old.gram) @ rows.T, np.zeros(length, bool)
+    waiting = old._replace(gram=gram, steps=carry.history.steps, coarse=coarse)
     return _combined(carry, waiting, rows, np.zeros(length), schedule), count
 
 

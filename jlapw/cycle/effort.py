@@ -4,7 +4,6 @@ While the residual is large, a step takes a coarse mesh, single precision and lo
 none of these, so they change the path of a run and not its result.
 """
 
-import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,13 +16,13 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry
 from jlapw.density.occupations import PerBand, diagonal
 
-_VECTOR_ERROR = float(os.environ.get("VE", 0.05))  # allowed in a vector, relative to the last residual
-_LOOSEST_ERROR = float(os.environ.get("LE", 3e-4))  # hartree
+_VECTOR_ERROR = 0.05  # allowed in a vector, relative to the last residual
+_LOOSEST_ERROR = 3e-4  # hartree
 _VALENCE_WIDTH = 0.3  # hartree
 _EMPTY_BAND_ERROR = 2e-7  # hartree
 _KRAMERS_ERROR = 1e-9  # hartree, for empty spinors where k equals -k
-_EMPTY_BAND_DELAY = float(os.environ.get("ED", 300.0))
-_COARSE_RESIDUAL = float(os.environ.get("CR", 0.02))  # one step on, the residual is about the coarse mesh's own error
+_EMPTY_BAND_DELAY = 300.0
+_COARSE_RESIDUAL = 0.02  # one step on, the residual is about the coarse mesh's own error
 _COARSE_STEPS = 8  # at most: a metal may never settle on few points
 _SINGLE_RESIDUAL = 5e-4  # single precision leaves noise of up to 1e-5 in the residual
 _LAST_STEPS = 30.0  # the residual falls by about this in the two steps whose energies are compared

@@ -118,8 +118,13 @@ class Filling(NamedTuple):
 
 def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix) -> Filling:
     eigenvalues, weights = diagonal(band_matrix), state_weights(geometry.basis, len(band_matrix))
-    level = fermi_level(geometry.basis, smearing, eigenvalues, geometry.schedule.wide, geometry.crystal._charge)
-    occupation, wide = occupation_matrix(smearing, band_matrix, level), jnp.maximum(smearing.width, _SCREENING_SMEARING)
+    level = fermi_level(
+        geometry.basis, smearing, eigenvalues, geometry.schedule.wide, geometry.crystal._charge
+    )
+    occupation, wide = (
+        occupation_matrix(smearing, band_matrix, level),
+        jnp.maximum(smearing.width, _SCREENING_SMEARING),
+    )
     dos = jax.lax.stop_gradient(weights * smearing.delta((eigenvalues - level) / wide) / wide)
     return Filling(band_matrix, occupation, level, weights, weights * diagonal(occupation), dos)
 
@@ -161,9 +166,7 @@ def solution_of(geometry: Geometry, model: Model, problem: Problem, filling: Fil
 
     x = (eigenvalues - level) / smearing.width
     kinetic = (
-        jnp.sum(filling.electrons * eigenvalues)
-        + core.kinetic.sum()
-        + potential.dot(from_core - density)
+        jnp.sum(filling.electrons * eigenvalues) + core.kinetic.sum() + potential.dot(from_core - density)
     )
     energies = Energies(kinetic, electrostatic, xc, -smearing.width * jnp.sum(weights * smearing.entropy(x)))
     diagnostics = (

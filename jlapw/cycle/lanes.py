@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jlapw.basis.memory import shortage
-from jlapw.numerics.machine import default_device, cores
+from jlapw.numerics.machine import cores, default_device
 from jlapw.numerics.programs import can_prepare
 from jlapw.potential.geometry import Geometry, with_basis
 

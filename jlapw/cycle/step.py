@@ -87,7 +87,9 @@ def _bands(
 
 
 @Program
-def _filling(geometry: Geometry, smearing: Smearing, values: PerBand, wanted: Bool[Array, "spin k"]) -> Filling:
+def _filling(
+    geometry: Geometry, smearing: Smearing, values: PerBand, wanted: Bool[Array, "spin k"]
+) -> Filling:
     """On the coarse mesh, each point that was left out shows the bands of its nearest, with no weight."""
     basis = geometry.basis
     if basis.coarse is not None:
@@ -138,16 +140,26 @@ def next_potential(geometry: Geometry, model: Model, solver: Solver, carry: Carr
 
 
 def solve_problem(
-    geometry: Geometry, model: Model, solver: Solver, problem: Problem, carry: Carry, may_be_coarse: bool = False
+    geometry: Geometry,
+    model: Model,
+    solver: Solver,
+    problem: Problem,
+    carry: Carry,
+    may_be_coarse: bool = False,
 ) -> tuple[Solution, PerBand]:
     """With the estimated errors of its bands, which are infinite at the points that a coarse mesh leaves out."""
-    limits, for_bands = only(solver, "max_iterations", "density_tolerance"), only(solver, "eigensolver", "mixed_precision")
+    limits, for_bands = (
+        only(solver, "max_iterations", "density_tolerance"),
+        only(solver, "eigensolver", "mixed_precision"),
+    )
     is_cheaper = may_be_coarse and not geometry.schedule.wide and solver.eigensolver.matrix_free
     effort = _effort(geometry.basis, limits, carry, np.bool_(is_cheaper))
     stage = partial(_bands, for_bands, problem, terms_of(model))
     values, vectors, errors = map_lanes(stage, geometry, (carry.solution.bands.vectors, effort))
     filling = _filling(geometry, model.smearing, values, effort.wanted)
-    stage = partial(_sums, (solver.interstitial_density, solver.block_size, uses_tau(model.xc)), problem.radial)
+    stage = partial(
+        _sums, (solver.interstitial_density, solver.block_size, uses_tau(model.xc)), problem.radial
+    )
     sums = sum_lanes(stage, geometry, (vectors, (filling.electrons, filling.dos)))
     return with_vectors(_solution(geometry, model, problem, filling, sums), vectors), errors
 
@@ -160,14 +172,18 @@ def next_carry(
     return _next(geometry, for_mixing, carry, solution, errors)
 
 
-def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry, may_be_coarse: bool = False) -> Carry:
+def advance(
+    geometry: Geometry, model: Model, solver: Solver, carry: Carry, may_be_coarse: bool = False
+) -> Carry:
     """Under jit its stages merge into one program.
 
     Outside, each is its own: they compile side by side, and only those whose arguments have changed.
     """
     effective = next_potential(geometry, model, solver, carry)
     problem = _problem(without_bands(geometry), only(model, "relativity"), carry.next_density, *effective)
-    return next_carry(geometry, solver, carry, *solve_problem(geometry, model, solver, problem, carry, may_be_coarse))
+    return next_carry(
+        geometry, solver, carry, *solve_problem(geometry, model, solver, problem, carry, may_be_coarse)
+    )
 
 
 def scf_step(state: State) -> State:

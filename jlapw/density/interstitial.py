@@ -41,7 +41,11 @@ def by_matrix_product(
     def blocks(rows: Array, mode: str = "constant") -> Array:
         return jnp.pad(rows, ((0, count * size - len(rows)), (0, 0)), mode).reshape(count, size, -1)
 
-    left, right, offsets = blocks(left), blocks(right), blocks(wave_offsets(basis)[k][:, None], "edge")[..., 0]
+    left, right, offsets = (
+        blocks(left),
+        blocks(right),
+        blocks(wave_offsets(basis)[k][:, None], "edge")[..., 0],
+    )
 
     def add_block(boxes: list[Array], pair: Any) -> tuple[list[Array], None]:
         i, j = pair

@@ -109,9 +109,7 @@ def _one_kpoint(
     if basis.spinor == 1:
         return Sums(plain, None, boxes(occupied(waves), waves), sphere_dos)
     left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (inside, filled))
-    stacked = geometry.schedule.each(
-        lambda pair: boxes(*pair), _pairs(basis, occupied(waves), waves)
-    )
+    stacked = geometry.schedule.each(lambda pair: boxes(*pair), _pairs(basis, occupied(waves), waves))
     return Sums(plain, left.conj() @ right.swapaxes(1, 2), stacked, sphere_dos)
 
 
@@ -162,7 +160,9 @@ def band_sums(
 
     may_skip = weights[0].ndim == 3 and not schedule.wide
     shared = geometry, radial, sphere_overlap(basis.layout, radial.overlap)
-    return schedule.sum_tasks(if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights), zero)
+    return schedule.sum_tasks(
+        if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights), zero
+    )
 
 
 def _components(basis: Basis, radial: RadialFunctions) -> int:

@@ -73,7 +73,9 @@ def descend(
 
         # D^H H X = D^H R + D^H S X E keeps the small residual R apart from the rounding of the rest.
         columns = jnp.hstack([residuals, s_vectors, added[1], added[2]]).astype(added.dtype)
-        slope, s_mixed, h_added, s_added = jnp.split(adjoint_times(directions, columns).astype(double), 4, axis=1)
+        slope, s_mixed, h_added, s_added = jnp.split(
+            adjoint_times(directions, columns).astype(double), 4, axis=1
+        )
         h_mixed = slope * lengths + s_mixed @ energies
         h = jnp.block([[h, h_mixed.conj().T], [h_mixed, h_added]])
         s = jnp.block([[s, s_mixed.conj().T], [s_mixed, s_added]])
@@ -89,13 +91,12 @@ def descend(
         return _Search(values, block, after, before, steps[0].astype(double), search.expansions + 1)
 
     def unfinished(search: _Search) -> Array:
-        return (search.expansions == 0) | (jnp.any(search.errors > tolerance) & (search.expansions < max_expansions))
+        return (search.expansions == 0) | (
+            jnp.any(search.errors > tolerance) & (search.expansions < max_expansions)
+        )
 
     unknown, block = jnp.full(count, jnp.inf), jnp.stack([guess, *pencil.apply(guess)])
     last = jax.lax.while_loop(
         unfinished, expand, _Search(unknown, block, unknown, unknown, jnp.zeros_like(guess), jnp.int32(0))
     )
-    import os
-    if os.environ.get("DBG"):
-        return Eigenpairs(last.values, last.block[0], last.errors.at[0].set(last.expansions * 1e-30))
     return Eigenpairs(last.values, last.block[0], last.errors)

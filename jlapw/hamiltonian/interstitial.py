@@ -27,7 +27,11 @@ def to_box(basis: Basis, waves: Float[Array, "2 g"]) -> Float[Array, "part box"]
     half = waves[: 1 if basis.arithmetic == "inversion" else 2, : len(mask)] * mask
     half /= 1 + (jnp.arange(len(mask)) == 0)  # G = 0 is its own mirror image
     values = jnp.concatenate([half, half * np.array([[1], [-1]])[: len(half)]], axis=1)
-    return jnp.zeros((len(half), length)).at[:, jnp.concatenate([places, 2 * _centre(basis) - places])].add(values)
+    return (
+        jnp.zeros((len(half), length))
+        .at[:, jnp.concatenate([places, 2 * _centre(basis) - places])]
+        .add(values)
+    )
 
 
 def from_box(basis: Basis, box: Complex[Array, " box"]) -> Float[Array, "2 coupled"]:
@@ -75,7 +79,11 @@ def waves_on_grid(
     """Over the number of points. The coefficients must vanish on the padding."""
     (places, factors), shape = _exponentials(basis, k), basis.waves.box
     dtype = np.result_type(waves.dtype, np.complex64)
-    box = jnp.zeros((len(waves), int(np.prod(shape))), dtype).at[:, places].add(factors.astype(dtype) * waves[:, None])
+    box = (
+        jnp.zeros((len(waves), int(np.prod(shape))), dtype)
+        .at[:, places]
+        .add(factors.astype(dtype) * waves[:, None])
+    )
     return jnp.fft.ifftn(box.reshape(-1, *shape), axes=(1, 2, 3))
 
 

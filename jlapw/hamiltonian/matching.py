@@ -45,7 +45,9 @@ class PlaneWaves(NamedTuple):
         phases = jnp.where((l % 2 == 1)[:, None], self.phases[:, 1:], self.phases[:, :1])
         return (series @ self.polynomials) * phases
 
-    def rows(self, radial: Inexact[Array, "atom f wave"], atom: Any, function: Any, lm: Any) -> Inexact[Array, "row wave"]:
+    def rows(
+        self, radial: Inexact[Array, "atom f wave"], atom: Any, function: Any, lm: Any
+    ) -> Inexact[Array, "row wave"]:
         """The products of chosen radial parts and harmonics, in the precision of the former."""
         flat, harmonics = radial.reshape(-1, radial.shape[-1]), self.harmonics.astype(radial.real.dtype)
         return take(flat, atom * radial.shape[1] + function) * take(harmonics, lm)

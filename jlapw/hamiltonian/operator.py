@@ -88,7 +88,8 @@ class Operator(NamedTuple):
         inside = self._sphere_h_times(rows), self.sphere_s.times(rows)
         diagonals = PENALTY + _PADDING_ENERGY * padding, padding
         h, s = (
-            self.matching.from_spheres(part) + jnp.pad(matrix + jnp.diag(diagonal), (0, rows.shape[-1] - len(padding)))
+            self.matching.from_spheres(part)
+            + jnp.pad(matrix + jnp.diag(diagonal), (0, rows.shape[-1] - len(padding)))
             for part, matrix, diagonal in zip(inside, self._interstitial_matrices(), diagonals)
         )
         return h, s
@@ -147,7 +148,9 @@ class Hamiltonian(NamedTuple):
             return part(spin)
         return SpinorWaves(tuple(part(c, kinetic * (c < 2)) for c in range(len(potential))))
 
-    def at(self, spin: Int[Array, ""], k: Int[Array, ""], waves: PlaneWaves | None = None, dense: bool = False) -> Operator:
+    def at(
+        self, spin: Int[Array, ""], k: Int[Array, ""], waves: PlaneWaves | None = None, dense: bool = False
+    ) -> Operator:
         """`waves` are those of k if they are at hand, or with `dense` the first of them. `dense` uses no FFT."""
         waves = plane_waves_at(self.geometry, k) if waves is None else waves
         matching = matching_of(self.geometry, self.radial, waves, is_single(self.sphere_h))
@@ -215,4 +218,6 @@ def build_hamiltonian(
     """The kinetic energy is in its symmetric (gradient) form, so that the kinks of APW+lo stay variational."""
     h, coupled = _in_spheres(geometry, potential, radial, terms)
     h, s = geometry.schedule.split((h, sphere_overlap(geometry.basis.layout, radial.overlap)), 1)
-    return Hamiltonian(geometry, radial, h, s, coupled, *_outside(geometry, potential), wave_offsets(geometry.basis))
+    return Hamiltonian(
+        geometry, radial, h, s, coupled, *_outside(geometry, potential), wave_offsets(geometry.basis)
+    )

@@ -32,7 +32,9 @@ def real_columns(columns: Inexact[Array, "*n k"]) -> Float[Array, "*n _"]:
 def real_times(matrix: Float[Array, "*n i j"], columns: Inexact[Array, "*n j k"]) -> Inexact[Array, "*n i k"]:
     """A real matrix times complex columns, in half the operations of a complex product."""
     product, count = matmul(matrix, real_columns(columns)), columns.shape[-1]
-    return jax.lax.complex(product[..., :count], product[..., count:]) if jnp.iscomplexobj(columns) else product
+    return (
+        jax.lax.complex(product[..., :count], product[..., count:]) if jnp.iscomplexobj(columns) else product
+    )
 
 
 def parts_times(parts: Float[Array, "part m k"], right: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:

@@ -119,7 +119,9 @@ class Geometry(eqx.Module):
         else:
             forms = (radial[:, l] * self.harmonics).reshape(-1, len(self.g))
             of_kind = self.basis.kinds[:, None] == jnp.arange(species)
-            amounts = of_kind[:, None, :, None] * (moments[:, None] * np.stack([1 - l % 2, l % 2]))[:, :, None]
+            amounts = (
+                of_kind[:, None, :, None] * (moments[:, None] * np.stack([1 - l % 2, l % 2]))[:, :, None]
+            )
             parts = amounts.reshape(len(moments), 2, -1) @ forms
         parts = self.schedule.split(parts)
         return self.superpose(parts[:, 0], parts[:, 1])

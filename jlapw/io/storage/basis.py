@@ -62,6 +62,8 @@ def _settings_record(settings: Settings) -> Record:
     record |= {
         name: np.array(vector, float) for name in ("axis", "polar") if (vector := getattr(settings, name))
     }
+    if settings.lmax_lapw < settings.lmax_apw:
+        record["lmax_lapw"] = settings.lmax_lapw
     if settings.spinors != "none":
         record["spinors"] = settings.spinors
     return record | {
@@ -77,6 +79,7 @@ def _settings_from(record: Record) -> Settings:
         kpts=tuple(record["kpts"].tolist()),
         kshift=tuple(record["kshift"].tolist()),
         elements=tuple(_element_from(*item) for item in elements),
+        lmax_lapw=record.get("lmax_lapw", record["lmax_apw"]),
         spinors=record.get("spinors", "none"),
         axis=tuple(record["axis"].tolist()) if "axis" in record else (),
         polar=tuple(record["polar"].tolist()) if "polar" in record else (),

@@ -20,6 +20,8 @@ def require_consistent(record: Record) -> None:
     for name, highest in _HIGHEST.items():
         if not 0 < basis[name] <= highest:
             raise ValueError(f"{name} is {basis[name]}")
+    if not 3 <= basis.get("lmax_lapw", 3) <= basis["lmax_apw"]:
+        raise ValueError(f"lmax_lapw is {basis['lmax_lapw']}")
     _require_one_spin(record)
     _require_symmetry(basis)
     _require_bands(record)
@@ -28,7 +30,7 @@ def require_consistent(record: Record) -> None:
 
 def require_marked(terms: Record, needed: Record) -> None:
     if wrong := (terms.keys() & MARKERS) ^ needed.keys():
-        raise ValueError(f"model/terms/{min(wrong)} does not fit the crystal and the functional")
+        raise ValueError(f"model/terms/{min(wrong)} does not fit the crystal, the functional and the basis")
 
 
 def _require_one_spin(record: Record) -> None:

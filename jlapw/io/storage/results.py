@@ -61,7 +61,7 @@ def to_record(result: State | Relaxation) -> Record:
         "solver": inputs.solver_record(solver),
         "basis": basis_record(basis),
     }
-    record["model"]["terms"] |= markers(model, crystal, basis.reference)
+    record["model"]["terms"] |= markers(model, crystal, basis)
     if basis.spinors != "none":
         record["model"]["spin"] = basis.spinors
     return record | {"relaxation": _relaxation_record(result)} if isinstance(result, Relaxation) else record
@@ -72,7 +72,7 @@ def from_record(record: Record, xc: Any = None) -> State | Relaxation:
     model, solver = inputs.model_from(record["model"], xc), inputs.solver_from(record["solver"])
     crystal = inputs.crystal_from(record["crystal"])
     basis = basis_from(record["basis"], record["wave_functions"])
-    require_marked(record["model"]["terms"], markers(model, crystal, basis.reference))
+    require_marked(record["model"]["terms"], markers(model, crystal, basis))
     basis, carry = jax.device_put((basis, arrays.carry_from(record, basis, model, solver)))
     state = State(crystal, model, basis, solver, carry)
     return _relaxation_from(record["relaxation"], state) if "relaxation" in record else state

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jlapw.basis.basis import Basis
 from jlapw.io.storage.record import Record, require_known
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
@@ -19,10 +20,11 @@ _PARAMETERS = {
     "dipole_correction": (),
     "background": (),
     "sites": (),
+    "plain_apw": (),
     "tau": (),
     "bare_exchange": (),
 }
-MARKERS = {"background", "sites", "tau", "bare_exchange"}
+MARKERS = {"background", "sites", "plain_apw", "tau", "bare_exchange"}
 
 
 def require_known_terms(record: Record) -> None:
@@ -38,11 +40,13 @@ def _carries_more(crystal: Crystal) -> bool:
     return (crystal.labels, crystal.masses, np.any(crystal.fixed)) != plain
 
 
-def markers(model: Model, *crystals: Crystal) -> Record:
+def markers(model: Model, crystal: Crystal, basis: Basis) -> Record:
     """Empty groups, in files alone, for physics that lies where an earlier release would overlook it."""
+    crystals = crystal, basis.reference
     used = {
         "background": any(crystal._charge is not None for crystal in crystals),
         "sites": any(map(_carries_more, crystals)),
+        "plain_apw": basis.choices.lmax_lapw < basis.choices.lmax_apw,
         "tau": uses_tau(model.xc),
         "bare_exchange": not has_energy(model.xc),
     }
