@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from jlapw.atom.elements import Shell, atomic_number, configuration
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT, RadialEquation
+from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.disk_cache import kept_on_disk
 from jlapw.numerics.radial_mesh import RadialMesh, element_edges, node_matrix, radial_mesh
 from jlapw.xc.functionals import VWN_UNPOLARISED, vwn_fit
@@ -98,7 +98,7 @@ def _xc(density: Radial, inverse_c: float) -> tuple[Radial, Radial]:
 
 
 @kept_on_disk
-@threadpool_limits.wrap(limits=1)
+@one_blas_thread()
 def free_atom(
     symbol: str,
     inverse_c: float = 1 / SPEED_OF_LIGHT,

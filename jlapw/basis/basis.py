@@ -25,6 +25,7 @@ from jlapw.basis.species import Species
 from jlapw.basis.spinors import Spinors
 from jlapw.basis.symmetry import Group
 from jlapw.numerics.arguments import is_concrete, require_double_precision
+from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.radial_mesh import POINTS
 from jlapw.numerics.types import Table
 from jlapw.system.crystal import Crystal
@@ -82,6 +83,7 @@ class Basis(eqx.Module):
         return cls._from_settings(crystal, resolve_settings(crystal, **keywords))
 
     @classmethod
+    @one_blas_thread()
     def _from_settings(cls, crystal: Crystal, settings: Settings) -> "Basis":
         warn_of_asymmetric_mesh(crystal, settings.kpts, settings.kshift)
         return jax.device_put(cls(**assemble(crystal, settings)))

@@ -4,18 +4,18 @@ from functools import cache
 
 import numpy as np
 import scipy.linalg
-from threadpoolctl import threadpool_limits
 
 from jlapw.atom.elements import Shell, atomic_number
 from jlapw.atom.free_atom import free_atom
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT, RadialEquation
+from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.radial_mesh import element_edges, interpolation_matrix, node_matrix, radial_mesh
 
 _ELEMENTS = 12  # of the radial mesh
 
 
 @cache
-@threadpool_limits.wrap(limits=1)
+@one_blas_thread()
 def ghost_energy(
     symbol: str, radius: float, shell: Shell, expansions: tuple[tuple[float, int], ...]
 ) -> float:

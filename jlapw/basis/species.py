@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
-from threadpoolctl import threadpool_limits
 
 from jlapw.atom.elements import Shell, atomic_number
 from jlapw.atom.free_atom import Orbital, angular_coefficients, dirichlet_green, free_atom, solve_orbitals
@@ -15,6 +14,7 @@ from jlapw.basis.confined_modes import mode_series
 from jlapw.basis.layout import Layout
 from jlapw.basis.plane_waves import STRAIN_MARGIN
 from jlapw.numerics.bessel import bessel_series, series_length
+from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.disk_cache import kept_on_disk
 from jlapw.numerics.radial_mesh import POINTS, RadialMesh, element_edges, interpolation_matrix, radial_mesh
 from jlapw.numerics.types import Table
@@ -211,7 +211,7 @@ def _confined(
 
 
 @lru_cache(maxsize=32)
-@threadpool_limits.wrap(limits=1)
+@one_blas_thread()
 def species_tables(element: Element, sizes: Sizes) -> Species:
     z, radius, atom = atomic_number(element.symbol), element.radius, free_atom(element.symbol)
     edges = element_edges(z, 1e-5 / z, radius, sizes.elements)

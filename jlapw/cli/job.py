@@ -20,7 +20,7 @@ from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.spinors import Spinors, spinors_for
 from jlapw.cli.inputs import basis_keywords, model_from, same_physics, solver_from, with_charge, with_moments
 from jlapw.cli.options import Options
-from jlapw.cli.runtime import devices_for, is_short
+from jlapw.cli.runtime import devices_for, is_short, keep_freed_memory
 from jlapw.cycle.driver import run, step_line
 from jlapw.cycle.open_levels import WARNING, warn_of_open_levels
 from jlapw.cycle.solver import Solver
@@ -156,9 +156,9 @@ class Job:
                 "--order-orbitals finds one ground state: run `jlapw scf --order-orbitals --save ordered.h5`, "
                 "and give that file to this command."
             )
-        dimensions, asked = self.dimensions, self.options["cpu_devices"]
-        preferences.quick_compile = one_run and not asked and is_short(dimensions)
-        devices = None if preferences.quick_compile else devices_for(dimensions, asked)
+        keep_freed_memory(self.dimensions)
+        devices = devices_for()
+        preferences.quick_compile = one_run and not devices and is_short(self.dimensions)
         return solver_from(self.options, devices)
 
     def say(self, line: str) -> None:

@@ -1,7 +1,5 @@
 """`jlapw phonons`: its solver, and its results in THz and eV."""
 
-import math
-
 import numpy as np
 from ase.units import Bohr, Hartree
 
@@ -20,12 +18,8 @@ _ROOM_TEMPERATURE = 300.0
 
 
 def supercell_solver(job: Job) -> Solver:
-    """With the devices that suit the supercell, which has more waves and fewer k-points than the cell."""
-    cell, copies = job.dimensions, math.prod(job.options["supercell"])
-    grown = {name: getattr(cell, name) * copies for name in ("atoms", "waves", "vectors", "field_waves")}
-    dimensions = cell._replace(kpoints=math.ceil(cell.kpoints / copies), **grown)
     options = job.options | {"density_tolerance": job.options["density_tolerance"] or DENSITY_TOLERANCE}
-    return solver_from(options, devices_for(dimensions, job.options["cpu_devices"]))
+    return solver_from(options, devices_for())
 
 
 def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:

@@ -1,32 +1,36 @@
 """Process-wide settings that a command may make, and a library must leave to its user."""
 
+import ctypes
 import os
+import platform
 from typing import Any
 
 import jax
 import threadpoolctl
 
-from jlapw.basis.memory import Dimensions, shortage
+from jlapw.basis.memory import Dimensions
 
-_MOST_DEVICES = 16
+_SMALL_JOB = 1e9  # bytes: fragments of the heap could cost a larger one too much
+_MALLOPT = (-1, 2**30), (-4, 0), (-8, 1)  # M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX of malloc.h
 _SHORT_STEP = 1e9  # in the units of `_work`; about 0.15 s on two cores
-_SMALL_BASIS = 2000  # plane waves: beyond it the products of one k-point use the cores well
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def configure(cpu_devices: int | None, cache: bool) -> None:
     """Call before JAX first computes. What the user has set in the environment stands."""
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
-    if cpu_devices or not chosen:
-        jax.config.update("jax_num_cpu_devices", cpu_devices or min(_cores(), _MOST_DEVICES))
+    if cpu_devices:
+        jax.config.update("jax_num_cpu_devices", cpu_devices)
     if not {"OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"} & set(os.environ):
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for a library that is not loaded yet
         threadpoolctl.threadpool_limits(1)  # idle LAPACK threads spin, and take the cores from XLA's
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
+
+
+def keep_freed_memory(dimensions: Dimensions) -> None:
+    """glibc hands each stage's work space back to the system, and faulting it in again takes 7% of a small job."""
+    if platform.libc_ver()[0] == "glibc" and dimensions.peak_bytes() < _SMALL_JOB:
+        for parameter, value in _MALLOPT:
+            ctypes.CDLL(None).mallopt(parameter, value)
 
 
 def _work(dimensions: Dimensions) -> float:
@@ -45,12 +49,7 @@ def is_short(dimensions: Dimensions) -> bool:
     return jax.default_backend() == "cpu" and _work(dimensions) < _SHORT_STEP
 
 
-def devices_for(dimensions: Dimensions, asked: int | None) -> tuple[Any, ...] | None:
-    """Every accelerator; the cores of a CPU where each can have several small k-points."""
+def devices_for() -> tuple[Any, ...] | None:
+    """Every accelerator, or every device that the user has split the CPU into."""
     devices = tuple(jax.devices())
-    if asked or devices[0].platform != "cpu":
-        return devices
-    devices = devices[: dimensions.tasks // 2]
-    return (
-        devices if devices and dimensions.waves < _SMALL_BASIS and not shortage(dimensions, devices) else None
-    )
+    return devices if len(devices) > 1 else None

@@ -22,6 +22,7 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import run_inputs, start
 from jlapw.cycle.state import Carry, State, laid_out
 from jlapw.cycle.step import advance
+from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
@@ -117,12 +118,14 @@ def _mixed_again(carry: Carry, count: int, schedule: Schedule) -> Carry:
     return _combined(carry, history, rows, weights, schedule)
 
 
+@one_blas_thread()
 def _finished(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
     while unfinished(*jax.device_get((carry.status, carry.iterations, solver.max_iterations))):
         carry = advance(geometry, model, solver, carry)
     return carry
 
 
+@one_blas_thread()
 def continued(
     crystal: Crystal,
     model: Model,

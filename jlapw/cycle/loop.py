@@ -10,6 +10,7 @@ from jlapw.cycle.checks import FATAL
 from jlapw.cycle.start import Inputs, start
 from jlapw.cycle.state import Carry
 from jlapw.cycle.step import advance
+from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.programs import Program, as_shapes, can_prepare
 from jlapw.system.status import Status
 
@@ -28,6 +29,7 @@ def _in_one_program(inputs: Inputs) -> Carry:
     )
 
 
+@one_blas_thread()
 def step_by_step(inputs: Inputs, report: Callable[[Carry], object] | None = None) -> Carry:
     model, solver = inputs.model, inputs.solver
     if can_prepare(inputs) and not inputs.schedule.devices:  # each stage compiles while the next is traced

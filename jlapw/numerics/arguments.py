@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jlapw.numerics.jax_internals import prefer_quick_emitters
+
 
 def is_concrete(tree: Any) -> bool:
     """False inside jit, grad or vmap, where values cannot be inspected."""
@@ -20,6 +22,7 @@ def inside_jit() -> bool:
 
 def as_array(value: Any, dtype: type = np.float64) -> Array:
     """Strongly typed, so that a new value does not recompile. Plain numbers are converted without compiling."""
+    prefer_quick_emitters()  # a Crystal or a Model is the first thing that a program makes
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, dtype)
     return jax.device_put(np.array(value, dtype))

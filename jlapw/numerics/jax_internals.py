@@ -9,6 +9,7 @@ import itertools
 import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any
 
@@ -16,6 +17,8 @@ import jax
 import jaxlib
 import numpy as np
 from jax.extend import core
+
+from jlapw.numerics.machine import cores
 
 _RULE_DEPTH = 3  # the response differentiates an energy density twice
 _MOST_PATTERNS = 4  # inputs of a rule that is traced once for each set of them that moves
@@ -33,7 +36,28 @@ def compiler_options(platform: str, quick: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if quick else 1}
     if jaxlib.__version__.startswith("0.10."):  # XLA refuses an option that it does not know
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+        # Stages compile side by side already, and splitting each into 32 modules adds a quarter to the work.
+        options["xla_cpu_parallel_codegen_split_count"] = max(1, cores() // 2)
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+@cache
+def prefer_quick_emitters() -> None:
+    """A caller's own jit takes no option of ours, and JAX 0.10 would compile it for twice as long.
+
+    XLA reads its flags once, when first asked for options. It is asked here, while the variable holds one flag: so
+    no child process inherits it. Once JAX has computed, or if the user has set XLA_FLAGS, nothing changes.
+    """
+    if "XLA_FLAGS" in os.environ or not jaxlib.__version__.startswith("0.10."):
+        return
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    try:
+        with suppress(Exception):
+            from jax.extend.backend import get_compile_options
+
+            get_compile_options(1, 1)
+    finally:
+        del os.environ["XLA_FLAGS"]
 
 
 @lru_cache(64)

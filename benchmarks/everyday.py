@@ -1,0 +1,56 @@
+"""The whole command `jlapw scf` beside FLEUR, each on its own defaults. Run it with nothing else on the machine.
+
+FLEUR needs the set-up of run_fleur.py. jlapw runs in a new process, with an empty cache and then again.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from ase.units import Hartree
+from cases import CASES, DATA, load_case
+
+EVERYDAY = DATA / "everyday_cases.json"
+
+
+def last_json(*command, **options):
+    output = subprocess.check_output([sys.executable, *map(str, command)], **options)
+    return json.loads(output.splitlines()[-1])
+
+
+def ours(name):
+    case, crystal = CASES[name], load_case(name)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        crystal.to_ase().write(path := Path(folder) / "POSCAR")
+        command = ["-m", "jlapw", "scf", path, "--json", "--kpts", *case["kpts"], "--xc", case["xc"]]
+        command += ["--smearing-ev", case["fermi_dirac_width"] * Hartree]
+        if case.get("spin"):
+            command += ["--moments", " ".join(map(str, crystal.moments))]
+        environment, result = os.environ | {"XDG_CACHE_HOME": folder}, {}
+        for key in "first_s", "again_s":
+            start = time.perf_counter()
+            result["steps"] = last_json(*command, env=environment, stderr=subprocess.DEVNULL)["iterations"]
+            result[key] = time.perf_counter() - start
+    return result
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(json.loads(EVERYDAY.read_text())))
+    parser.add_argument("--no-fleur", action="store_true")
+    args, results = parser.parse_args(), []
+    for name in args.names:
+        results.append(result := ours(name))
+        if not args.no_fleur:
+            fleur = last_json(Path(__file__).with_name("run_fleur.py"), EVERYDAY, name)
+            result |= {"fleur_s": fleur["seconds"], "fleur_steps": fleur["settled_at_step"] or 0}
+            result |= {f"{key}_ratio": fleur["seconds"] / result[f"{key}_s"] for key in ("first", "again")}
+        print(name, json.dumps({key: round(value, 2) for key, value in result.items()}), flush=True)
+    for key in () if args.no_fleur else ("first_ratio", "again_ratio"):
+        print(f"geometric mean of {key}: {statistics.geometric_mean(r[key] for r in results):.2f}")
