@@ -1,6 +1,8 @@
 """Equations of state against WIEN2k and FLEUR (Bosoni et al. 2024). Resumable."""
 
 import argparse
+import random
+import time
 
 import jax
 import journal
@@ -22,6 +24,7 @@ HARD_CURVES = """
     He-FCC Ar-FCC Xe-FCC Rn-FCC Ne-Diamond Pd-FCC Se-XO
 """.split()  # noqa: SIM905
 DEFAULT_CURVES = {"high": CURVES + HARD_CURVES, "normal": CURVES[:10], "fast": CURVES[:10]}
+SEED = 2024  # of --random
 # Each kind of mesh, and the curves furthest from the reference.
 MESH_CURVES = ["Hg-FCC", "Hf-XO", "Th-FCC", "Si-Diamond", "Al-FCC", "Mg-XO", "Ag-FCC", "Al-XO", "He-FCC"]
 GAPPED = {"Mg-XO", "Si-Diamond", "Ca-XO", "C-Diamond", "Ba-XO", "Ne-Diamond"}
@@ -46,6 +49,7 @@ def distance(a, b):
 def run(record, precision, spacing):
     model = jlapw.Model("pbe", smearing=jlapw.FermiDirac(0.00225))
     solver = jlapw.Solver(density_tolerance=1e-3)
+    start = time.perf_counter()
     try:
         curve = jlapw.equation_of_state(
             acwf_crystal(record), model, solver, precision=precision, kspacing=spacing
@@ -61,6 +65,7 @@ def run(record, precision, spacing):
         "nu": round(distance(fit, record["reference"]), 3),
         "fit": np.round(fit, 4).tolist(),
         "kpts": curve.kpts,
+        "seconds": round(time.perf_counter() - start),
     }
 
 
@@ -69,10 +74,14 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*")
     parser.add_argument("--precision", default="high", choices=DEFAULT_CURVES)
     parser.add_argument("--finer", action="store_true", help="check the meshes with finer ones")
+    parser.add_argument("--random", type=int, help="draw this many from all curves")
     parser.add_argument("--output")
     args = parser.parse_args()
     output = args.output or journal.RESULTS / f"eos_{args.precision}{'_finer' * args.finer}.jsonl"
     structures = acwf_structures()
+    if args.random:
+        args.names = random.Random(SEED).sample(sorted(structures), args.random)
+        output = args.output or journal.RESULTS / f"eos_{args.precision}_random.jsonl"
     for name in journal.pending(
         output, args.names or (MESH_CURVES if args.finer else DEFAULT_CURVES[args.precision])
     ):

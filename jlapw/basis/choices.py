@@ -31,11 +31,12 @@ class Precision(NamedTuple):
     core_leak: float  # and has fewer electrons than this outside the sphere
     elements: int  # of the radial mesh
     lmax_apw_lo: int  # APW+lo up to this l at least, LAPW above
+    k_max_late_d: float = 0.0  # what a d shell that is more than half full asks for
 
 
 PRECISIONS = {
     "fast": Precision(6.0, 7, 4, 2.8, 8.0, 0.20, 3.0, -2.0, 1e-2, 9, 1),
-    "normal": Precision(7.5, 8, 6, 3.3, 10.0, 0.13, 2.8, -3.0, 3e-3, 10, 2),
+    "normal": Precision(7.5, 8, 6, 3.3, 10.0, 0.13, 2.8, -3.0, 3e-3, 10, 2, 4.1),
     "high": Precision(9.0, 10, 8, 4.0, 14.0, 0.08, 2.5, -4.0, 1e-4, 12, 3),
 }
 

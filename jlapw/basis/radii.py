@@ -17,6 +17,12 @@ _BONDED_HYDROGEN = 0.9  # bohr: a smaller sphere is in a bond to C, N, O, F or H
 _NOBLE_GASES = 2, 10, 18, 36, 54, 86
 
 
+def shallow_d_electrons(symbol: str) -> int:
+    """Those of the d shell just below the outer s shell. From the third p electron on, it lies deep."""
+    shells, period = configuration(symbol), 1 + sum(atomic_number(symbol) > gas for gas in _NOBLE_GASES)
+    return shells.get(Shell(period - 1, 2), 0) * (shells.get(Shell(period, 1), 0) <= 2)
+
+
 def hardness(symbol: str) -> float:
     """R K_max that an element needs, relative to an sp element.
 
@@ -27,9 +33,7 @@ def hardness(symbol: str) -> float:
         return 0.6 if z == 1 else 1.1
     if 57 <= z <= 72 or z >= 89 or z in _NOBLE_GASES:
         return 1.22
-    shells, period = configuration(symbol), 1 + sum(z > gas for gas in _NOBLE_GASES)
-    shallow_d = Shell(period - 1, 2) in shells and shells.get(Shell(period, 1), 0) <= 2
-    return 1.14 if shallow_d else 1.0
+    return 1.14 if shallow_d_electrons(symbol) else 1.0
 
 
 def has_bonded_hydrogen(spheres: Iterable[tuple[str, float]]) -> bool:

@@ -11,7 +11,14 @@ from jaxtyping import Int
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element
 from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
-from jlapw.basis.radii import SMALLEST_RADIUS, choose_radii, closest_distances, hardness, has_bonded_hydrogen
+from jlapw.basis.radii import (
+    SMALLEST_RADIUS,
+    choose_radii,
+    closest_distances,
+    hardness,
+    has_bonded_hydrogen,
+    shallow_d_electrons,
+)
 from jlapw.basis.spinors import Spinors, spinors_for
 from jlapw.numerics.arguments import is_concrete, number
 from jlapw.system.crystal import Crystal
@@ -158,10 +165,24 @@ def _heavy_ratio(precision: str, rkmax: Any) -> float:
     return _HEAVY_RKMAX / max(0.9 * PRECISIONS[precision].rkmax, given)
 
 
-def _wanted_rkmax(symbol: str, relieved: bool, precision: str, augmentation: str) -> float:
-    """One tight bond should not set the cutoff of a cell of large spheres: H to F then get up to a fifth less."""
-    share = np.clip(0.8 + (atomic_number(symbol) - 7) / 15, 0.8, 1) if relieved else 1
-    return share * PRECISIONS[precision].rkmax * hardness(symbol) + (augmentation == "lapw")
+def _needed_lmax(rkmax: float) -> int:
+    """j_l(R K) dies away beyond l = R K. Cut off there, it leaves a step at the surface that costs 0.1% of a volume.
+
+    Past R K_max = 10 the shortest waves are hardly occupied, and need no such margin.
+    """
+    return max(min(round(rkmax + 1.25), 10), min(round(rkmax), 12))
+
+
+def _wanted_rkmax(symbol: str, radius: float, relieved: bool, precision: str, augmentation: str) -> float:
+    """One tight bond should not set the cutoff of a cell of large spheres: H to F then get up to a fifth less.
+
+    The tail of a compact d shell needs short waves even outside a large sphere, where they are few: up to a tenth more.
+    """
+    rules, share = PRECISIONS[precision], np.clip(0.8 + (atomic_number(symbol) - 7) / 15, 0.8, 1)
+    wanted = (share if relieved else 1) * rules.rkmax * hardness(symbol)
+    if shallow_d_electrons(symbol) > 5:
+        wanted = np.clip(rules.k_max_late_d * radius, wanted, 1.1 * wanted)
+    return wanted + (augmentation == "lapw")
 
 
 def _chosen_rkmax(
@@ -172,7 +193,7 @@ def _chosen_rkmax(
     relieved = has_bonded_hydrogen(spheres.values()) and max(map(atomic_number, symbols)) > 10
     k_max = 0.0
     for name, (symbol, radius) in spheres.items():
-        wanted = _entry(given, name, symbol, _wanted_rkmax(symbol, relieved, precision, augmentation))
+        wanted = _entry(given, name, symbol, _wanted_rkmax(symbol, radius, relieved, precision, augmentation))
         k_max = max(k_max, number(f"rkmax[{name!r}]", wanted, 1, MAX_RKMAX) / radius)
     if not given:
         k_max = min(k_max, _AUTOMATIC_RKMAX / max(radii))
@@ -244,7 +265,7 @@ def resolve_settings(
     if lmax_lapw is None:
         lmax_lapw = _LMAX_LAPW if lmax_apw is None and augmentation == "apw+lo" else _MAX_L
     if lmax_apw is None:
-        lmax_apw = max(rules.lmax_apw, min(round(k_max * largest), 12))
+        lmax_apw = max(rules.lmax_apw, _needed_lmax(k_max * largest))
     lmax_apw = number("lmax_apw", lmax_apw, 3, _MAX_L, whole=True)
 
     elements = {}
