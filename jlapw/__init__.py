@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from jlapw.system.hubbard import Hubbard
     from jlapw.system.model import FermiDirac, Gaussian, Model
     from jlapw.system.status import CalculationError, Status
+    from jlapw.system.term import Term
     from jlapw.workflows.anisotropy import magnetic_anisotropy
     from jlapw.workflows.calculator import JLAPW
     from jlapw.workflows.eos import equation_of_state
@@ -71,6 +72,7 @@ __all__ = [
     "Solver",
     "State",
     "Status",
+    "Term",
     "band_gap",
     "band_structure",
     "born_charges",
@@ -145,6 +147,7 @@ _HOMES = {
     "system.crystal": "Crystal",
     "system.model": "FermiDirac Gaussian Model",
     "system.status": "CalculationError Status",
+    "system.term": "Term",
     "xc.functionals": "LDA PBE",
 }
 

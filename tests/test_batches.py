@@ -84,7 +84,7 @@ def test_ffts_apply_the_matrices_between_the_spheres(keywords):
         geometry = state._geometry()
         potential = effective_potential(geometry, MODEL, state.density)[0]
         matrices = build_hamiltonian(
-            geometry, potential, radial_functions(geometry, MODEL, potential, state.density)
+            geometry, potential, radial_functions(geometry, MODEL.inverse_c, potential, state.density)
         )
         grids = [box_on_grid(basis, box) for box in (matrices.boxes.step, *matrices.boxes.potential)]
         vectors = state._carry.solution.bands.vectors[0, 1, :, :5]

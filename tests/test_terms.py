@@ -17,8 +17,9 @@ from systems import (
 )
 
 import jlapw
+from jlapw.density.shells import Occupations
 from jlapw.potential.field import Field
-from jlapw.terms.hubbard import HubbardTerm, Occupations
+from jlapw.terms.hubbard import HubbardTerm
 
 COLD = jlapw.FermiDirac(0.002)
 SHIFT = np.array([[0, 0, 0], [0.3, 0.5, 0.8]])

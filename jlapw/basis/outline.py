@@ -9,7 +9,7 @@ from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.memory import Dimensions
 from jlapw.basis.settings import Settings
 from jlapw.basis.spinors import DESCRIPTIONS
-from jlapw.basis.symmetry import Group, space_group
+from jlapw.basis.symmetry import Group, group_with_directions, space_group
 from jlapw.system.crystal import Crystal
 
 # "inversion": real coefficients about a centre of inversion. "standing": every k equals -k, and the
@@ -27,8 +27,11 @@ class Outline(NamedTuple):
 
 
 def usable_group(crystal: Crystal, settings: Settings) -> Group:
-    """What is left of the crystal's symmetry by the axis of its magnetisation and by an electric field."""
-    group = space_group(crystal, settings.symmetry)
+    """What is left of the crystal's symmetry by the directions of its moments and by an electric field."""
+    if settings.directions:
+        group = group_with_directions(crystal, np.reshape(settings.directions, (-1, 3)), settings.symmetry)
+    else:
+        group = space_group(crystal, settings.symmetry)
     if settings.axis:
         group = group.keeping_axis(settings.axis, np.asarray(crystal.cell))
     return group.keeping_field(settings.polar) if settings.polar else group

@@ -44,6 +44,9 @@ class Settings(NamedTuple):
     spinors: Spinors = "none"
     axis: tuple[float, ...] = ()  # of the magnetisation, which the symmetry must keep or reverse
     polar: tuple[float, ...] = ()  # of an electric field, which it must keep; in units of the reciprocal cell
+    directions: tuple[
+        float, ...
+    ] = ()  # of the moments that are held, which it must keep; [atom, 3] flattened
 
     @property
     def by_name(self) -> dict[str, Element]:
@@ -77,7 +80,15 @@ class Settings(NamedTuple):
     def numbers(self) -> list[float]:
         """The settings that fix no shape."""
         own = ([e.radius, e.leak, *(shift for _, shift in e.energy_shifts)] for e in self.elements)
-        return [self.rkmax, self.gmax_potential, *self.kshift, *chain(*own), *self.axis, *self.polar]
+        return [
+            self.rkmax,
+            self.gmax_potential,
+            *self.kshift,
+            *chain(*own),
+            *self.axis,
+            *self.polar,
+            *self.directions,
+        ]
 
     def with_numbers(self, numbers: Iterable[float]) -> "Settings":
         """The inverse of `numbers`."""
@@ -94,11 +105,12 @@ class Settings(NamedTuple):
             ),
             axis=tuple(take() for _ in self.axis),
             polar=tuple(take() for _ in self.polar),
+            directions=tuple(take() for _ in self.directions),
         )
 
     def keywords(self) -> dict[str, Any]:
         """Keywords of `Basis.build`, as plain data, that with the model give these settings whatever the defaults."""
-        derived = "elements", "spinors", "axis", "polar"
+        derived = "elements", "spinors", "axis", "polar", "directions"
         plain = {name: value for name, value in self._asdict().items() if name not in derived}
         if self.spinors != "none":
             plain["p_half"] = any(element.p_half for element in self.elements)
@@ -258,7 +270,10 @@ def resolve_settings(
         )
     if bands is None:
         moment = float(np.linalg.norm(np.sum(crystal.moments, axis=0)))
+        if model is not None and model.total_moment is not None:
+            moment = max(moment, min(float(np.linalg.norm(model.total_moment)), electrons))
         bands = per_orbital * (band_count(atoms, moment) + int(np.ceil(max(-charge, 0) / 2)))
+    held = None if model is None else model.directions
     has_field = model is not None and model.electric_field is not None
     lmax_potential = rules.lmax_potential if lmax_potential is None else lmax_potential
     return Settings(
@@ -277,4 +292,5 @@ def resolve_settings(
         spinors=spinors,
         axis=tuple(np.asarray(model._axis).tolist()) if model and spinors == "axial" else (),
         polar=tuple((vacua(crystal).families[0] + 0.0).tolist()) if has_field else (),
+        directions=() if held is None else tuple(np.ravel(np.asarray(held)).tolist()),
     )

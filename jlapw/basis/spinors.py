@@ -18,6 +18,17 @@ DESCRIPTIONS = {
 
 
 def spinors_for(crystal: Crystal, model: Model | None) -> Spinors:
+    if model is not None and model.directions is not None:
+        if len(model.directions) != len(crystal.symbols):
+            raise ValueError(
+                f"directions has {len(model.directions)} vectors for {len(crystal.symbols)} atoms: give one for "
+                "each atom, with [0, 0, 0] for an atom that is free."
+            )
+        if not any(crystal.moments):
+            raise ValueError(
+                "directions needs moments to start from: set the atoms' initial magnetic moments."
+            )
+        return "free"
     if crystal.noncollinear:
         if model is not None and not model.spin:
             raise ValueError("The crystal has vector moments: use Model(spin=True), or remove the moments.")

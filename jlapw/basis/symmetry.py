@@ -9,6 +9,7 @@ import numpy as np
 import spglib
 from jaxtyping import Bool, Float, Int
 
+from jlapw.system.constraints import along_directions, unit_or_zero
 from jlapw.system.crystal import Crystal
 
 TOLERANCE = 1e-5  # bohr
@@ -86,6 +87,25 @@ def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = 
         raise ValueError("spglib could not analyse this crystal: check it, or pass symmetry=False.")
     signs = np.where(found["time_reversals"], -1, 1) if crystal.noncollinear else None
     return Group(found["rotations"].astype(int), found["translations"], signs)
+
+
+def keeps_directions(
+    group: Group, crystal: Crystal, directions: Float[np.ndarray, "atom 3"]
+) -> Bool[np.ndarray, " op"]:
+    """Whether each operation takes the directions of the atoms' moments into themselves."""
+    cell, units = np.asarray(crystal.cell), unit_or_zero(directions, np)
+    sources = atom_sources(group, cell, np.asarray(crystal.positions) @ np.linalg.inv(cell))
+    turned = units[sources] @ group.spin_rotations(cell).swapaxes(1, 2)
+    return abs(turned - units).max(axis=(1, 2)) < TOLERANCE
+
+
+def group_with_directions(
+    crystal: Crystal, directions: Float[np.ndarray, "atom 3"], use_symmetry: bool
+) -> Group:
+    """The magnetic group of moments that are held. It joins no atom that is held with one that is free."""
+    turned = crystal._with_moments(along_directions(np.array(crystal.moments), directions, np))
+    group = space_group(turned, use_symmetry)
+    return group.subgroup(keeps_directions(group, crystal, directions))
 
 
 def atom_sources(

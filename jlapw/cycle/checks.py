@@ -15,6 +15,7 @@ from jlapw.density.occupations import diagonal
 from jlapw.numerics.products import times_3x3
 from jlapw.numerics.spin import unit
 from jlapw.potential.effective import spherical_potential
+from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -32,11 +33,12 @@ FATAL = int(
     | Status.BROKEN_SYMMETRY
     | Status.CELL_CHANGED
     | Status.NO_VACUUM
+    | Status.IMPOSSIBLE_MOMENT
 )
 
 
-def model_status(model: Model, geometry: Geometry) -> Any:
-    status = reduce(operator.or_, (term.status(geometry) for term in terms_of(model)), 0)
+def model_status(model: Model, geometry: Geometry, density: Field) -> Any:
+    status = reduce(operator.or_, (term.status(geometry, density) for term in terms_of(model)), 0)
     if geometry.basis.spinors != "axial":
         return status
     axis = unit(model._axis)

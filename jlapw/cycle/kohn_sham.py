@@ -30,9 +30,9 @@ from jlapw.density.valence import Sums, band_sums, orbital_moments, valence_dens
 from jlapw.hamiltonian.radial_functions import RadialFunctions, radial_functions
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import Terms, band_terms, joined, with_multipliers, without_multipliers
 from jlapw.system.model import Model, Smearing
 from jlapw.terms.catalogue import terms_of
-from jlapw.xc.functionals import uses_tau
 
 _SCREENING_SMEARING = 0.02  # hartree, at least: a smooth density of states for the preconditioner
 
@@ -98,11 +98,18 @@ def _core_in_bands(
 
 
 def pose_problem(
-    geometry: Geometry, model: Model, density: Field, potential: Field, density_energies: Float[Array, "2"]
+    geometry: Geometry,
+    inverse_c: float,
+    terms: Terms,
+    density: Field,
+    potential: Field,
+    density_energies: Float[Array, "2"],
 ) -> Problem:
     """Solves the radial equations. They know neither the cell nor the positions."""
-    radial = radial_functions(geometry, model, potential, density)
-    return Problem(density, potential, density_energies, radial, solve_core(geometry, model, potential))
+    radial = radial_functions(geometry, inverse_c, potential, density, terms)
+    return Problem(
+        density, potential, density_energies, radial, solve_core(geometry, inverse_c, potential, terms)
+    )
 
 
 class Filling(NamedTuple):
@@ -114,9 +121,15 @@ class Filling(NamedTuple):
     weights: Float[Array, "k 1"]  # electrons in a full band
     electrons: PerBand  # in each band
     dos: PerBand  # its states per hartree at the Fermi level, broadened
+    shifts: Float[Array, " spin"] | None  # what a term has added to `hamiltonian`
 
 
-def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix) -> Filling:
+def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix, terms: Terms = ()) -> Filling:
+    shifts = None
+    for term in terms:
+        if (added := term.level_shifts(geometry, smearing, diagonal(band_matrix))) is not None:
+            shifts = added
+            band_matrix += added[:, None, None, None] * jnp.eye(band_matrix.shape[-1])
     eigenvalues, weights = diagonal(band_matrix), state_weights(geometry.basis, len(band_matrix))
     level = fermi_level(
         geometry.basis, smearing, eigenvalues, geometry.schedule.wide, geometry.crystal._charge
@@ -126,7 +139,7 @@ def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix) 
         jnp.maximum(smearing.width, _SCREENING_SMEARING),
     )
     dos = jax.lax.stop_gradient(weights * smearing.delta((eigenvalues - level) / wide) / wide)
-    return Filling(band_matrix, occupation, level, weights, weights * diagonal(occupation), dos)
+    return Filling(band_matrix, occupation, level, weights, weights * diagonal(occupation), dos, shifts)
 
 
 def complete_solution(
@@ -138,8 +151,9 @@ def complete_solution(
     band_matrix: BandMatrix,
 ) -> Solution:
     """From the problem's eigenvectors, and H between them, which may have a derivative off its diagonal."""
-    filling = fill_bands(geometry, model.smearing, band_matrix)
-    method = solver.interstitial_density, solver.block_size, uses_tau(model.xc)
+    terms = terms_of(model)
+    filling = fill_bands(geometry, model.smearing, band_matrix, terms)
+    method = solver.interstitial_density, solver.block_size, band_terms(terms, problem.density)
     weights = filling.occupation * filling.weights[..., None], filling.dos
     sums = band_sums(geometry, problem.radial, vectors, weights, *method)
     return with_vectors(solution_of(geometry, model, problem, filling, sums), vectors)
@@ -149,25 +163,49 @@ def with_vectors(solution: Solution, vectors: Any) -> Solution:
     return solution._replace(bands=solution.bands._replace(vectors=vectors))
 
 
+def _with_shifts(
+    geometry: Geometry, terms: Terms, problem: Problem, shifts: Float[Array, " spin"]
+) -> Problem:
+    """The problem whose bands are the shifted ones. A constant in the potential changes no wave function."""
+    old = problem.density
+    density = old.with_terms(old.terms | joined(term.shifted(old, shifts) for term in terms))
+
+    def shift_energy(density: Field) -> Float[Array, ""]:
+        inside, between = geometry.charges(density)
+        return shifts @ (inside.sum(axis=1) + between)
+
+    moved = [term for term in terms if term.shifted(old, shifts)]
+    gain = sum(term.energy(geometry, density) - term.energy(geometry, old) for term in moved)
+    return problem._replace(
+        density=density,
+        potential=problem.potential + jax.grad(shift_energy)(old.with_terms({})),
+        density_energies=problem.density_energies.at[1].add(gain),
+        radial=problem.radial._replace(energies=problem.radial.energies + shifts[:, None, None]),
+    )
+
+
 def solution_of(geometry: Geometry, model: Model, problem: Problem, filling: Filling, sums: Sums) -> Solution:
     """All but the vectors."""
     basis, smearing, level, weights = geometry.basis, model.smearing, filling.level, filling.weights
+    terms = terms_of(model)
+    if filling.shifts is not None:
+        problem = _with_shifts(geometry, terms, problem, filling.shifts)
     density, potential, (electrostatic, xc), radial, core = problem
     bands, eigenvalues = Bands(None, filling.hamiltonian, filling.occupation), diagonal(filling.hamiltonian)  # type: ignore[arg-type]
     valence = valence_density(geometry, radial, sums)
     variables = {
         name: variable.symmetrised(basis)
-        for term in terms_of(model)
+        for term in band_terms(terms, density)
         for name, variable in term.variables(geometry, radial, valence, density).items()
     }
 
-    from_core = core_density(geometry, core, len(density.waves))
+    from_core = core_density(geometry, core, len(density.waves), terms)
     output = valence.density.with_terms(variables) + from_core
+    output = with_multipliers(geometry, terms, density, output, filling.dos.sum())
 
     x = (eigenvalues - level) / smearing.width
-    kinetic = (
-        jnp.sum(filling.electrons * eigenvalues) + core.kinetic.sum() + potential.dot(from_core - density)
-    )
+    potential_energy = potential.dot(from_core - without_multipliers(density))
+    kinetic = jnp.sum(filling.electrons * eigenvalues) + core.kinetic.sum() + potential_energy
     energies = Energies(kinetic, electrostatic, xc, -smearing.width * jnp.sum(weights * smearing.entropy(x)))
     diagnostics = (
         valence.sphere_dos,

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from jlapw.cycle.state import State
+from jlapw.density.shells import HUBBARD, reported
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
-from jlapw.terms.hubbard import HubbardTerm, reported
 
 WARNING = "Orbital degeneracy"  # how the warning begins
 _EMPTY = 0.08  # an orbital with fewer electrons or holes is empty or full
@@ -35,8 +35,8 @@ class Level(NamedTuple):
 def matrices_on_host(state: State) -> dict[str, Inexact[np.ndarray, "atom spin m m"]]:
     """`State.occupation_matrices`, where spinors count as one spin."""
     keys, found = np.array(state.crystal._keys(state.model.hubbard)), {}
-    for key, hubbard in state.model.hubbard.items():
-        packed = np.asarray(state.density.terms[HubbardTerm(key, hubbard, None).name].packed)
+    for key in state.model.hubbard:
+        packed = np.asarray(state.density.terms[HUBBARD + key].packed)
         matrices = reported(packed[keys == key])
         found[key] = matrices if matrices.ndim == 4 else matrices[:, None]
     return found

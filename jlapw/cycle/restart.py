@@ -19,13 +19,14 @@ from jlapw.cycle.checks import FATAL
 from jlapw.cycle.state import State
 from jlapw.density.atomic import Before, Moments, carried_moments
 from jlapw.density.occupations import Bands
+from jlapw.density.shells import Occupations
 from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
-from jlapw.terms.hubbard import Occupations
+from jlapw.terms.catalogue import terms_of
 
 _FARTHEST_MOVE = 1.0  # bohr
 _LARGEST_STRAIN = 0.2
@@ -91,8 +92,8 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
         parameters = numbers if form == new_form else None
     turns = (
         same_moments
-        and model.hubbard
-        and initial.model.hubbard
+        and (model.hubbard or model.terms)
+        and any(isinstance(x, Occupations) for x in carry.next_density.terms.values())
         and old.basis.spinors == basis.spinors == "axial"
     )
     return Earlier(
@@ -131,7 +132,7 @@ def _followed_occupations(
     """
     matrices = {name: x for name, x in density.terms.items() if isinstance(x, Occupations)}
     yes = jnp.array(True)
-    if not (matrices and model.hubbard and earlier.basis.spinors == basis.spinors):
+    if not (matrices and (model.hubbard or model.terms) and earlier.basis.spinors == basis.spinors):
         return {}, yes, yes
     orbital = rotation * jnp.sign(inverse_and_determinant(rotation)[1])
     spin, sign, sources, usable, stayed = orbital, jnp.array(1.0), jnp.arange(len(basis.kinds)), yes, yes
@@ -189,10 +190,12 @@ def followed(earlier: Earlier, model: Model, geometry: Geometry, moments: Moment
     if moments is not None and earlier.same_moments:
         collapsed = abs(carried).max() < _COLLAPSED * abs(moments).max()
         similar &= ~(collapsed & _is_other_problem(earlier, geometry.crystal, model, strain))
+        for term in terms_of(model):
+            similar &= term.can_follow(carried)
         carried = jnp.where(similar, carried, moments)
 
     matrices, usable, stayed = _followed_occupations(density, earlier, model, geometry.basis, rotation)
-    terms = {name: x for name, x in density.terms.items() if isinstance(x, Field)}
+    terms = {name: x for name, x in density.terms.items() if not isinstance(x, Occupations)}
     terms |= jax.tree.map(lambda x: jnp.where(similar & usable, x, 0), matrices)
     return Before(density.with_terms(terms), old, similar & in_place & stayed), carried
 

@@ -21,17 +21,15 @@ from jlapw.density.core import CoreStates
 from jlapw.density.occupations import Bands
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of
+from jlapw.potential.term import joined, kinetic_terms
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status
-from jlapw.system.vacuum import OPEN_GAP, vacua
 from jlapw.terms.catalogue import terms_of
-from jlapw.xc.functionals import has_energy, uses_tau
 
 
 def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> Solution:
@@ -43,7 +41,7 @@ def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> 
     states, extended = basis.tables.core.large.shape[2:]
     square = zeros(spins, atoms, functions, functions)
     directions = zeros(atoms, 3) if basis.spinors == "free" else None
-    tau = zeros(atoms, extended) if uses_tau(model.xc) else None
+    tau = zeros(atoms, extended) if kinetic_terms(terms_of(model), density) else None
     components = zeros(spins, atoms, 3 if model.inverse_c else 1, functions, points)
     return Solution(
         input_density=density,
@@ -91,12 +89,8 @@ def run_inputs(
     """All that is checked on the host is checked here, since a stored program is not traced again."""
     require_matching(crystal, model, basis)
     earlier = None if initial is None else earlier_from(initial, crystal, model, basis)
-    if initial is None and model.spin and not any(crystal.moments):
+    if initial is None and model.spin and not any(crystal.moments) and model.total_moment is None:
         warn("spin=True with no starting moments stays unpolarised: set the atoms' initial magnetic moments.")
-    if not has_energy(model.xc) and is_concrete(crystal) and vacua(crystal).widths[0] > OPEN_GAP:
-        warn(
-            "mBJ's mixing is a mean over the cell, so with a vacuum its gap has no meaning: use r2scan here."
-        )
     schedule = schedule_for(basis, solver, model.spins, derivative)
     moments = np.array(crystal.moments) if model.spin else None
     return Inputs(crystal._anonymous(), model, basis._anonymous(), solver, schedule, moments, earlier)
@@ -107,8 +101,7 @@ def _first_density(model: Model, geometry: Geometry, moments: Moments, before: B
         density = overlapping_atoms(geometry, moments)
     else:
         density = carry_density(before.density.with_terms({}), before, geometry, moments)
-    starts = (term.start(geometry, moments, before) for term in terms_of(model))
-    return density.with_terms({name: variable for each in starts for name, variable in each.items()})
+    return density.with_terms(joined(term.start(geometry, moments, before) for term in terms_of(model)))
 
 
 @Program
@@ -127,6 +120,8 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
         jnp.array(True),
         jnp.float64(0.3),
     )  # a guess, for the eigensolver's tolerance
+    for term in terms_of(model):
+        moments = term.starting_moments(moments)
     if earlier is not None:
         before, moments = followed(earlier, model, geometry, moments)
         bands, cold = carried_bands(earlier, before, basis, moments, bands)
@@ -140,7 +135,7 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
         iterations=jnp.int32(0),
         residual=residual,
         status=geometry_status(crystal, geometry)
-        | model_status(model, geometry)
+        | model_status(model, geometry, density)
         | jnp.int32(Status.NOT_CONVERGED),
     )
     return laid_out(carry, schedule)

@@ -14,6 +14,7 @@ from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import BandMatrix, PerBand, diagonal
+from jlapw.density.shells import HUBBARD
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.programs import Program
@@ -25,7 +26,6 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, raise_if_failed
 from jlapw.terms.catalogue import terms_of
-from jlapw.terms.hubbard import HubbardTerm
 from jlapw.xc.functionals import has_energy
 
 
@@ -178,11 +178,19 @@ class State(eqx.Module):
         For spinors: complex [its atoms, 2 m, 2 m], with spin up along z before spin down.
         """
         keys = np.array(self.crystal._keys(self.model.hubbard))
-        return {
-            term.key: self.density.terms[term.name].as_reported()[keys == term.key]
-            for term in terms_of(self.model)
-            if isinstance(term, HubbardTerm) and term.key in keys
-        }
+        used = [key for key in self.model.hubbard if key in keys]
+        return {key: self.density.terms[HUBBARD + key].as_reported()[keys == key] for key in used}
+
+    @property
+    def constraining_fields(self) -> Float[Array, "atom 3"]:
+        """The field B in each sphere that holds `total_moment` and `directions`, in hartree per Bohr magneton.
+
+        It is the slope of the free energy: dF = sum B . dm. So dF/d(total_moment) is its uniform part, and a moment
+        m that is held feels the torque -m x B. It is zero without a constraint.
+        """
+        electrons = self._carry.solution.cell_electrons
+        fields = (term.constraining_fields(self.density, electrons) for term in terms_of(self.model))
+        return sum(fields, jnp.zeros((*self.sphere_charges.shape, 3)))
 
     def _schedule(self, **keywords: bool) -> Schedule:
         return schedule_for(self.basis, self.solver, self.model.spins, **keywords)

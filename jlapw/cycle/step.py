@@ -34,11 +34,10 @@ from jlapw.numerics.programs import Program, only
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of, without_bands
-from jlapw.potential.term import Terms
+from jlapw.potential.term import Terms, band_terms, filling_terms, kinetic_terms
 from jlapw.system.model import Model, Smearing
 from jlapw.system.status import Status, flag
 from jlapw.terms.catalogue import terms_of
-from jlapw.xc.functionals import uses_tau
 
 _NONLINEARITY = 0.2  # atoms per hartree
 
@@ -88,7 +87,7 @@ def _bands(
 
 @Program
 def _filling(
-    geometry: Geometry, smearing: Smearing, values: PerBand, wanted: Bool[Array, "spin k"]
+    geometry: Geometry, smearing: Smearing, terms: Terms, values: PerBand, wanted: Bool[Array, "spin k"]
 ) -> Filling:
     """On the coarse mesh, each point that was left out shows the bands of its nearest, with no weight."""
     basis = geometry.basis
@@ -97,11 +96,11 @@ def _filling(
         weights = jnp.where(wanted.all(), basis.kpoints.weights, basis.coarse.weights)
         geometry = eqx.tree_at(lambda g: g.basis.kpoints.weights, geometry, weights)
     matrix = geometry.schedule.whole(values[..., None] * jnp.eye(basis.bands)).astype(basis.dtype)
-    return fill_bands(geometry, smearing, matrix)
+    return fill_bands(geometry, smearing, matrix, terms)
 
 
 @partial(Program, hot=True)
-def _sums(method: tuple[str, int, bool], radial: RadialFunctions, geometry: Geometry, data: Any) -> Sums:
+def _sums(method: tuple[str, int, Terms], radial: RadialFunctions, geometry: Geometry, data: Any) -> Sums:
     return band_sums(geometry, radial, *data, *method)
 
 
@@ -154,12 +153,11 @@ def solve_problem(
     )
     is_cheaper = may_be_coarse and not geometry.schedule.wide and solver.eigensolver.matrix_free
     effort = _effort(geometry.basis, limits, carry, np.bool_(is_cheaper))
-    stage = partial(_bands, for_bands, problem, terms_of(model))
+    terms = band_terms(terms_of(model), problem.density)
+    stage = partial(_bands, for_bands, problem, terms)
     values, vectors, errors = map_lanes(stage, geometry, (carry.solution.bands.vectors, effort))
-    filling = _filling(geometry, model.smearing, values, effort.wanted)
-    stage = partial(
-        _sums, (solver.interstitial_density, solver.block_size, uses_tau(model.xc)), problem.radial
-    )
+    filling = _filling(geometry, model.smearing, filling_terms(terms_of(model)), values, effort.wanted)
+    stage = partial(_sums, (solver.interstitial_density, solver.block_size, terms), problem.radial)
     sums = sum_lanes(stage, geometry, (vectors, (filling.electrons, filling.dos)))
     return with_vectors(_solution(geometry, model, problem, filling, sums), vectors), errors
 
@@ -180,7 +178,8 @@ def advance(
     Outside, each is its own: they compile side by side, and only those whose arguments have changed.
     """
     effective = next_potential(geometry, model, solver, carry)
-    problem = _problem(without_bands(geometry), only(model, "relativity"), carry.next_density, *effective)
+    terms = kinetic_terms(terms_of(model), carry.next_density)
+    problem = _problem(without_bands(geometry), model.inverse_c, terms, carry.next_density, *effective)
     return next_carry(
         geometry, solver, carry, *solve_problem(geometry, model, solver, problem, carry, may_be_coarse)
     )

@@ -1,12 +1,13 @@
 """The density of overlapping free atoms, and moving a converged density along with them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jlapw.basis.basis import Basis
 from jlapw.basis.species import FORM_FACTOR_Q
 from jlapw.numerics.spin import TO_COMPONENTS, magnetisation
 from jlapw.numerics.types import Table
@@ -104,3 +105,14 @@ def carry_density(
     electrons, diagonal = inside.sum(axis=1) + between, np.arange(components) < 2
     missing = new.basis.tables.z[new.basis.kinds].sum() - new.crystal.charge - electrons[:2].sum()
     return new.with_charge(carried, electrons + missing * diagonal / diagonal.sum())
+
+
+def carried_values(blank: dict[str, Any], before: Before | None, basis: Basis) -> dict[str, Any]:
+    """Variables that are one array, `values`: each from the earlier run if that has it and is usable, or else zero."""
+    variables = jax.tree.map(jnp.asarray, blank)
+    for name, zero in blank.items():
+        old = before.density.terms.get(name) if before else None
+        if before and old is not None and old.values.shape == zero.values.shape:
+            usable = before.usable & jnp.isfinite(old.values).all()
+            variables[name] = type(old)(jnp.where(usable, old.values, 0)).symmetrised(basis)
+    return variables

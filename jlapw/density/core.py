@@ -12,9 +12,9 @@ from jlapw.atom.resolvent import resolvent
 from jlapw.basis.species import TAIL_POINTS, Species
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import spherical_potential, spherical_stiffness
-from jlapw.potential.field import TAU, Field
+from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.system.model import Model
+from jlapw.potential.term import Terms, joined
 
 
 class CoreStates(NamedTuple):
@@ -22,7 +22,9 @@ class CoreStates(NamedTuple):
     large: Float[Array, "*atom core extended"]
     density: Float[Array, "*atom extended"]
     kinetic: Float[Array, "*atom"]
-    tau: Float[Array, "*atom extended"] | None = None  # for a meta-GGA
+    tau: Float[Array, "*atom extended"] | None = (
+        None  # the slope of the energies in the stiffness W, if there is one
+    )
 
 
 def core_of_atom(
@@ -62,28 +64,27 @@ def core_of_atom(
     return CoreStates(energies, large, density, core.occupation @ kinetic, tau)
 
 
-def solve_core(geometry: Geometry, model: Model, potential: Field) -> CoreStates:
+def solve_core(geometry: Geometry, inverse_c: float, potential: Field, terms: Terms = ()) -> CoreStates:
     basis, schedule, sites = geometry.basis, geometry.schedule, geometry.basis.symmetry.sites
-    both = spherical_potential(geometry, potential), spherical_stiffness(geometry, potential)
+    both = spherical_potential(geometry, potential), spherical_stiffness(geometry, potential, terms)
     spherical = jax.tree.map(lambda x: x[:2].mean(axis=0)[sites], both)
     states, points = basis.tables.core.large.shape[2:]
     core = schedule.map(
-        lambda atom: core_of_atom(basis.species(atom[0]), schedule, model.inverse_c, *atom[1]),
+        lambda atom: core_of_atom(basis.species(atom[0]), schedule, inverse_c, *atom[1]),
         (basis.kinds[sites], spherical),
         32 * states * points**2,
     )
     return jax.tree.map(lambda x: x[basis.symmetry.site_of], core)
 
 
-def core_density(geometry: Geometry, core: CoreStates, components: int) -> Field:
+def core_density(geometry: Geometry, core: CoreStates, components: int, terms: Terms = ()) -> Field:
+    """Both spins have the same core. What its tails lose beyond their mesh is made up by a constant."""
     electrons = geometry.basis.tables.core_electrons[geometry.basis.kinds].sum()
-    density = geometry.with_charge(_with_tails(geometry, core.density), electrons).shared(components)
-    if core.tau is None:
-        return density
-    return density.with_terms({TAU: _with_tails(geometry, core.tau).shared(components)})
+    density = geometry.with_charge(with_tails(geometry, core.density), electrons).shared(components)
+    return density.with_terms(joined(term.from_core(geometry, core, components) for term in terms))
 
 
-def _with_tails(geometry: Geometry, radial_density: Float[Array, "atom extended"]) -> Field:
+def with_tails(geometry: Geometry, radial_density: Float[Array, "atom extended"]) -> Field:
     """Each tail, continued smoothly into its own sphere, goes through plane waves into all of space."""
     basis = geometry.basis
     atoms = basis.species(basis.kinds)

@@ -34,16 +34,32 @@ def state_weights(basis: Basis, spins: int) -> Float[Array, "k 1"]:
     return basis.kpoints.weights[:, None] * basis.capacity(spins)
 
 
+def band_electrons(basis: Basis, charge: Any) -> Float[Array, ""]:
+    """Of a cell that lacks `charge` electrons, or None."""
+    return basis.electrons_in_bands if charge is None else basis.electrons_in_bands - charge
+
+
 def fermi_level(
     basis: Basis, smearing: Smearing, energies: PerBand, wide: bool = False, charge: Any = None
 ) -> Float[Array, ""]:
-    """In a gap this is the middle of the range that gives the right number of electrons.
+    weights, electrons = state_weights(basis, len(energies)), band_electrons(basis, charge)
+    return level_for(smearing, energies, weights, electrons, wide, counts_vary=charge is not None)
+
+
+def level_for(
+    smearing: Smearing,
+    energies: PerBand,
+    weights: Float[Array, "k 1"],
+    electrons: Float[Array, ""],
+    wide: bool,
+    counts_vary: bool = True,
+) -> Float[Array, ""]:
+    """The mu at which sum w f((e - mu) / width) = `electrons`. In a gap it is the middle of the range that does.
 
     Both ends of that range are narrowed by 2^56: by halves, or with `wide` in fewer and larger rounds.
     """
-    weights, bits = state_weights(basis, len(energies)), 7 if wide else 1
+    bits = 7 if wide else 1
     fixed_energies, fixed = jax.lax.stop_gradient((energies, smearing))
-    electrons = basis.electrons_in_bands if charge is None else basis.electrons_in_bands - charge
     targets = jax.lax.stop_gradient(electrons) * (1 + jnp.array([[-1e-13], [1e-13]]))
 
     def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -58,7 +74,7 @@ def fermi_level(
     x = (energies - level) / smearing.width
     fixed_x = jax.lax.stop_gradient(x)
     delta = weights * (fixed.delta(fixed_x) + 1e-200 / (1 + fixed_x**8))
-    if charge is not None:
+    if counts_vary:
         level += fixed.width * (electrons - jax.lax.stop_gradient(electrons)) / delta.sum()
     return level + fixed.width * jnp.sum(delta / delta.sum() * (x - fixed_x))
 

@@ -22,14 +22,14 @@ from jlapw.numerics.products import real_columns, times
 from jlapw.numerics.spin import COMPONENT_MATRICES, PAULI
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import SphereMatrices
+from jlapw.potential.term import BandsAtK, SphereMatrices, Terms, Variables, joined
 
 
 class Valence(NamedTuple):
     density: Field
     matrices: SphereMatrices  # the density matrix in each sphere, not symmetrised
     sphere_dos: Float[Array, " atom"]  # states per hartree at the Fermi level
-    tau: Float[Array, "spin 2 g"] | None  # between the spheres, not symmetrised
+    sums: Variables  # those that the terms have asked for
 
 
 def _pairs(basis: Basis, left: Array, right: Array) -> tuple[Array, Array]:
@@ -47,22 +47,38 @@ def _pairs(basis: Basis, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _boxes(
-    geometry: Geometry, k: Array, left: Array, right: Array, kinetic: Array | None, block_size: int | None
-) -> Array:
-    """The density and, given K^2 / 4, also Re conj(psi) K^2 psi / 2. Without `block_size`, by FFTs."""
+    geometry: Geometry,
+    k: Array,
+    block_size: int | None,
+    filled: Array,
+    waves: Array,
+    weights: Array | None = None,
+) -> Complex[Array, "*component box"]:
+    """sum f Re conj(psi) W psi between the spheres, where W(K) is 1 or `weights`. Without `block_size`, by FFTs."""
 
-    def box(left: Array, right: Array) -> Array:
+    def box(pair: tuple[Array, Array]) -> Array:
+        left, right = pair
         if block_size is None:
-            return by_fft(geometry, k, left, right)
+            return by_fft(geometry, k, left if weights is None else weights * left, right)
+        if weights is not None:  # the product must be Hermitian
+            left, right = jnp.hstack([weights / 2 * left, left]), jnp.hstack([right, weights / 2 * right])
         return by_matrix_product(geometry.basis, k, left, right, block_size)
 
-    if kinetic is None:
-        return box(left, right)[None]
-    if block_size is None:
-        return jnp.stack([box(left, right), box(2 * kinetic * left, right)])
-    return jnp.stack(
-        [box(left, right), box(jnp.hstack([kinetic * left, left]), jnp.hstack([right, kinetic * right]))]
-    )
+    if geometry.basis.spinor == 1:
+        return box((filled, waves))
+    return geometry.schedule.each(box, _pairs(geometry.basis, filled, waves))
+
+
+def no_boxes(basis: Basis, components: int) -> Complex[Array, "*component box"]:
+    size = int(np.prod(basis.waves.box))
+    return jnp.zeros(size if basis.spinor == 1 else (components, size), complex)
+
+
+def waves_from_boxes(
+    geometry: Geometry, boxes: Complex[Array, "spin *component box"]
+) -> Float[Array, "n 2 g"]:
+    waves = jax.vmap(from_box, (None, 0))(geometry.basis, boxes.reshape(-1, boxes.shape[-1]))
+    return geometry.all_waves(waves / geometry.volume)
 
 
 class Sums(NamedTuple):
@@ -70,8 +86,9 @@ class Sums(NamedTuple):
 
     plain: Float[Array, "sphere row row"]  # D_ij = sum f a_i conj(a_j); for spinors, each sphere counts twice
     between_spins: Complex[Array, "atom 2*some 2*some"] | None
-    boxes: Complex[Array, "*component 1+tau box"]
+    boxes: Complex[Array, "*component box"]
     dos: Float[Array, " sphere"]
+    of_terms: Variables
 
 
 def _coupled_count(basis: Basis) -> int:
@@ -80,15 +97,14 @@ def _coupled_count(basis: Basis) -> int:
 
 
 def _one_kpoint(
-    shared: tuple[Geometry, RadialFunctions, SphereOverlap],
+    shared: tuple[Geometry, RadialFunctions, SphereOverlap, Terms],
     spin: Array,
     k: Array,
     data: tuple[Array, Array, Array],
     *,
     block_size: int | None,
-    with_tau: bool,
 ) -> Sums:
-    geometry, radial, overlap = shared
+    geometry, radial, overlap, terms = shared
     basis, matching = geometry.basis, matching_of(geometry, radial, plane_waves_at(geometry, k))
     vectors, occupation, dos = data[0][:, : basis.bands], *data[1:]
 
@@ -104,23 +120,23 @@ def _one_kpoint(
     sphere_dos = charges.reshape(len(charges), -1) @ jnp.tile(dos, charges.shape[1])
 
     waves = vectors[: basis.spinor * basis.kpoints.mask.shape[1]]
-    kinetic = jnp.sum(matching.plane_waves.vectors**2, axis=1, keepdims=True) / 4 if with_tau else None
-    boxes = partial(_boxes, geometry, k, kinetic=kinetic, block_size=block_size)
+    boxes = partial(_boxes, geometry, k, block_size, occupied(waves), waves)
+    bands = BandsAtK(spin, k, inside, filled, matching.plane_waves.vectors, boxes)
+    of_terms = joined(term.band_sums(geometry, radial, bands) for term in terms)
     if basis.spinor == 1:
-        return Sums(plain, None, boxes(occupied(waves), waves), sphere_dos)
+        return Sums(plain, None, boxes(), sphere_dos, of_terms)
     left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (inside, filled))
-    stacked = geometry.schedule.each(lambda pair: boxes(*pair), _pairs(basis, occupied(waves), waves))
-    return Sums(plain, left.conj() @ right.swapaxes(1, 2), stacked, sphere_dos)
+    return Sums(plain, left.conj() @ right.swapaxes(1, 2), boxes(), sphere_dos, of_terms)
 
 
-def _no_sums(basis: Basis, components: int, with_tau: bool) -> Sums:
+def _no_sums(basis: Basis, components: int, terms: Terms) -> Sums:
     atoms, rows, coupled = len(basis.kinds), basis.layout.rows.shape[1], 2 * _coupled_count(basis)
-    box, scalar = (1 + with_tau, int(np.prod(basis.waves.box))), basis.spinor == 1
     return Sums(
         jnp.zeros((basis.spinor * atoms, rows, rows)),
-        None if scalar else jnp.zeros((atoms, coupled, coupled), complex),
-        jnp.zeros(box if scalar else (components, *box), complex),
+        None if basis.spinor == 1 else jnp.zeros((atoms, coupled, coupled), complex),
+        no_boxes(basis, components),
         jnp.zeros(basis.spinor * atoms),
+        joined(term.no_band_sums(basis, components) for term in terms),
     )
 
 
@@ -145,21 +161,21 @@ def band_sums(
     weights: tuple[PerBand | BandMatrix, PerBand],
     method: str,
     block_size: int,
-    with_tau: bool = False,
+    terms: Terms = (),
 ) -> Sums:
     """`weights` hold those of the k-points: electrons in each band or between bands, and states at the Fermi level."""
     basis, schedule = geometry.basis, geometry.schedule
     if method == "auto":
         method = cheaper_method(geometry)
         block_size = basis.size if schedule.wide else block_size
-    task = partial(_one_kpoint, block_size=None if method == "fft" else block_size, with_tau=with_tau)
-    zero = _no_sums(basis, _components(basis, radial), with_tau)
+    task = partial(_one_kpoint, block_size=None if method == "fft" else block_size)
+    zero = _no_sums(basis, _components(basis, radial), terms)
 
     def if_filled(shared: Any, spin: Array, k: Array, data: tuple[Array, Array, Array]) -> Sums:
         return jax.lax.cond(data[2].any() | data[1].any(), lambda: task(shared, spin, k, data), lambda: zero)
 
     may_skip = weights[0].ndim == 3 and not schedule.wide
-    shared = geometry, radial, sphere_overlap(basis.layout, radial.overlap)
+    shared = geometry, radial, sphere_overlap(basis.layout, radial.overlap), terms
     return schedule.sum_tasks(
         if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights), zero
     )
@@ -170,16 +186,10 @@ def _components(basis: Basis, radial: RadialFunctions) -> int:
 
 
 def valence_density(geometry: Geometry, radial: RadialFunctions, sums: Sums) -> Valence:
-    basis, with_tau = geometry.basis, sums.boxes.shape[-2] == 2
-    components = _components(basis, radial)
+    basis, waves = geometry.basis, waves_from_boxes(geometry, sums.boxes)
     spheres, matrices = _in_spheres(geometry, radial, sums)
-
-    waves = jax.vmap(from_box, (None, 0))(basis, sums.boxes.reshape(-1, sums.boxes.shape[-1]))
-    waves = geometry.all_waves(waves / geometry.volume).reshape(components, 1 + with_tau, 2, -1)
-    # tau = |grad psi|^2 / 2 = Re conj(psi) K^2 psi / 2 + laplacian(n) / 4
-    tau = waves[:, 1] - jnp.sum(geometry.g**2, axis=1) / 4 * waves[:, 0] if with_tau else None
     dos = basis.symmetry.scalars(sums.dos.reshape(-1, len(basis.kinds)).sum(axis=0))
-    return Valence(symmetrise(basis, Field(spheres, waves[:, 0])), matrices, dos, tau)
+    return Valence(symmetrise(basis, Field(spheres, waves)), matrices, dos, sums.of_terms)
 
 
 def orbital_moments(

@@ -32,11 +32,13 @@ from jlapw.derivatives.moves import no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
-from jlapw.numerics.programs import Program, as_shapes, can_prepare, only
+from jlapw.numerics.programs import Program, as_shapes, can_prepare
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry, without_bands
+from jlapw.potential.term import Multipliers, kinetic_terms, with_multipliers
 from jlapw.system.model import Model
 from jlapw.system.status import Status
+from jlapw.terms.catalogue import terms_of
 
 _LINEAR = 2e-4  # the relative change of a sphere's density up to which a GGA responds linearly
 _LEAST_SCALE = 5e-3
@@ -106,22 +108,30 @@ _problem = Program(pose_problem)
 
 
 def _radial(geometry: Geometry, model: Model, potential: Field, density: Field, energies: Array) -> Radial:
-    problem = _problem(without_bands(geometry), only(model, "relativity"), density, potential, energies)
+    terms = kinetic_terms(terms_of(model), density)
+    problem = _problem(without_bands(geometry), model.inverse_c, terms, density, potential, energies)
     return problem.radial, problem.core
 
 
-def _pulled_back(inputs: Inputs, solution: Solution, pull_back: Any) -> Slopes:
-    basis, solution = inputs.basis, solution._replace(density=solution.input_density)
-    frozen, by_radial = lagrangian_gradient(inputs.crystal, inputs.model, basis, solution, inputs.schedule)
+def _with_multipliers(geometry: Geometry, model: Model, solution: Solution, w: Field) -> Field:
+    """A constraint must hold for the output density with its source w, so w moves the multipliers too."""
+    given, output = solution.input_density, solution.density
+    moved = with_multipliers(geometry, terms_of(model), given, output + w, solution.total_dos) - output
+    return w.with_terms(w.terms | {name: x for name, x in moved.terms.items() if isinstance(x, Multipliers)})
+
+
+def _pulled_back(inputs: Inputs, geometry: Geometry, solution: Solution, pull_back: Any) -> Slopes:
+    basis, at_input = inputs.basis, solution._replace(density=solution.input_density)
+    frozen, by_radial = lagrangian_gradient(inputs.crystal, inputs.model, basis, at_input, inputs.schedule)
     by_potential, by_density = pull_back(by_radial)
-    fields = symmetrise(basis, by_potential), symmetrise(basis, by_density, potential=True)
-    return Slopes(jax.tree.leaves(frozen), *fields)
+    w = _with_multipliers(geometry, inputs.model, solution, symmetrise(basis, by_potential))
+    return Slopes(jax.tree.leaves(frozen), w, symmetrise(basis, by_density, potential=True))
 
 
 @Program
 def _slopes(inputs: Inputs, geometry: Geometry, solution: Solution, held: tuple[Field, Field]) -> Slopes:
     radial = partial(_radial, geometry, inputs.model, energies=jnp.zeros(2))
-    return _pulled_back(inputs, solution, jax.vjp(radial, *held)[1])
+    return _pulled_back(inputs, geometry, solution, jax.vjp(radial, *held)[1])
 
 
 @Program
@@ -161,7 +171,7 @@ def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False
     if on_host:
         latest = _slopes(inputs, geometry, solution, held)
     else:
-        slopes = partial(_pulled_back, inputs, solution, pull_back)
+        slopes = partial(_pulled_back, inputs, geometry, solution, pull_back)
         latest = jax.lax.cond(loop.phase == _CYCLE, lambda: loop.latest, slopes)
 
     loop = loop._replace(latest=latest)

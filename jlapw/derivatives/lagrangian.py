@@ -51,7 +51,9 @@ def lagrangian(
         return weight * jnp.sum((h * occupation.T - s * (energies @ occupation).T).real)
 
     from_bands = schedule.sum_tasks(band_term, hamiltonian, solution.bands, jnp.zeros(())).sum()
-    from_core = solution.potential.dot(core_density(geometry, solution.core, len(solution.density.waves)))
+    from_core = solution.potential.dot(
+        core_density(geometry, solution.core, len(solution.density.waves), terms)
+    )
     from_core += solution.core.kinetic.sum()
     entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
     from_density = density_energies(geometry, model, solution.density, terms).sum()

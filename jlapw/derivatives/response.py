@@ -137,7 +137,7 @@ def linearise(
         effective = jax.tree.map(
             jnp.add, effective_potential(geometry, model, density, terms_of(model)), added
         )
-        problem = pose_problem(geometry, model, density, *effective)
+        problem = pose_problem(geometry, model.inverse_c, terms_of(model), density, *effective)
         return problem, _coupling(geometry, model, problem, bands)
 
     no_effective = zeros_like(density), jnp.zeros(2)

@@ -23,7 +23,9 @@ from jlapw.potential.field import Field, symmetrise
 from jlapw.system.model import Model
 
 Change = tuple[Move, Model]  # a leaf that is None is held
-Directed = tuple[Any, ...]  # its parts that have a direction: displacements, deformation and axis
+Directed = tuple[
+    Any, ...
+]  # its parts that have a direction: displacements, deformation, and those of `_of_model`
 
 _NOT_INVARIANT = (
     "This output differs between atoms, points or axes that the basis treats as equivalent, so its gradient "
@@ -33,7 +35,13 @@ _NOT_INVARIANT = (
 
 def _symmetric_part(basis: Basis, directed: Directed) -> Directed:
     symmetry = basis.symmetry
-    return tuple(map(jax.tree.map, (symmetry.vectors, symmetry.tensor, symmetry.axis), directed))
+    return tuple(
+        map(
+            jax.tree.map,
+            (symmetry.vectors, symmetry.tensor, symmetry.axis, symmetry.axis, symmetry.moments),
+            directed,
+        )
+    )
 
 
 def _only_if_symmetric(basis: Basis, directed: Directed) -> Directed:
@@ -45,13 +53,27 @@ def _only_if_symmetric(basis: Basis, directed: Directed) -> Directed:
     return nan_unless(jnp.less_equal(broken, 1e-9 * size), projected)
 
 
+def _of_model(model: Model) -> Directed:
+    return model.axis, model.total_moment, model.directions
+
+
 def _guarded(basis: Basis, change: Change, forward: Any, backward: Any) -> Change:
     move, model = change
-    directed = move.displacements, move.deformation, model.axis if basis.spinors == "axial" else None
+    axis, total, directions = _of_model(model)
+    turning = (
+        axis if basis.spinors == "axial" else None,
+        None if total is None or not total.ndim else total,
+        directions,
+    )
+    directed = move.displacements, move.deformation, *turning
     if basis.operations == 1 or not jax.tree.leaves(directed):
         return change
-    displacements, deformation, axis = linear_map(partial(forward, basis), partial(backward, basis), directed)
-    model = model if axis is None else eqx.tree_at(lambda m: m.axis, model, axis)
+    displacements, deformation, *turned = linear_map(
+        partial(forward, basis), partial(backward, basis), directed
+    )
+    if jax.tree.leaves(turned):
+        parts = [old if new is None else new for old, new in zip(_of_model(model), turned)]
+        model = eqx.tree_at(_of_model, model, parts, is_leaf=lambda x: x is None)
     return Move(displacements, deformation, move.charge), model
 
 

@@ -23,9 +23,9 @@ from jlapw.hamiltonian.spinors import (
 from jlapw.numerics.products import adjoint_times, in_single, is_single, real_times
 from jlapw.numerics.spin import spin_frame
 from jlapw.numerics.types import Matrix, Vectors
-from jlapw.potential.field import TAU, Field
+from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms
+from jlapw.potential.term import BlochOperator, Terms, band_terms, kinetic_part
 
 # At large R K_max some sums of plane waves vanish between the spheres, and S is nearly singular. This
 # penalty on the squared coefficients lifts them out of the spectrum; it moves a band by about as much.
@@ -51,6 +51,8 @@ class Operator(NamedTuple):
 
     def _sphere_h_times(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row n"]:
         product, coupled = real_times(self.sphere_h, rows), self.hamiltonian.coupled
+        for operator in self.hamiltonian.of_terms:
+            product += operator.times(self.matching.geometry, self.spin, self.k, rows)
         if coupled is None:
             return product
         return product + coupled_times(self.matching.geometry.basis.layout, coupled, rows)
@@ -127,6 +129,7 @@ class Hamiltonian(NamedTuple):
     boxes: Outside
     on_grid: Outside | None  # if FFTs apply them
     offsets: Int[Array, "k wave"]  # as a table: else XLA would work them out again for each matrix element
+    of_terms: tuple[BlochOperator, ...] = ()
 
     def in_single(self) -> "Hamiltonian":
         """Its operators are in single precision, and take vectors that are."""
@@ -193,19 +196,20 @@ def _in_spheres(
     return sum((each.plain for each in added if each.plain is not None), h), coupled
 
 
-def _outside(geometry: Geometry, potential: Field) -> tuple[Outside, Outside | None]:
+def _outside(geometry: Geometry, potential: Field, stiffness: Field | None) -> tuple[Outside, Outside | None]:
     basis, count = geometry.basis, len(potential.waves)
-    tau = potential.terms.get(TAU)
-    mass = geometry.step if tau is None else geometry.step + geometry.unweighted(tau.waves) / geometry.volume
+    mass = geometry.step
+    if stiffness is not None:
+        mass += geometry.unweighted(stiffness.waves) / geometry.volume
     curvature = mass * jnp.sum(geometry.g**2, axis=1) / 4
     if count == 4:
         curvature *= np.array([1, 1, 0, 0])[:, None, None]
     functions = [geometry.step[None], geometry.unweighted(potential.waves) / geometry.volume - curvature]
-    if tau is not None:
+    if stiffness is not None:
         functions.append(mass)
 
     def parts(stack: Array) -> Outside:
-        return Outside(stack[0], stack[1 : 1 + count], None if tau is None else stack[1 + count :])
+        return Outside(stack[0], stack[1 : 1 + count], None if stiffness is None else stack[1 + count :])
 
     boxes = jax.vmap(to_box, (None, 0))(basis, jnp.concatenate(functions))
     by_matrices = basis.dimensions(1).uses_matrices
@@ -216,8 +220,10 @@ def build_hamiltonian(
     geometry: Geometry, potential: Field, radial: RadialFunctions, terms: Terms = ()
 ) -> Hamiltonian:
     """The kinetic energy is in its symmetric (gradient) form, so that the kinks of APW+lo stay variational."""
+    terms = band_terms(terms, potential)
     h, coupled = _in_spheres(geometry, potential, radial, terms)
     h, s = geometry.schedule.split((h, sphere_overlap(geometry.basis.layout, radial.overlap)), 1)
-    return Hamiltonian(
-        geometry, radial, h, s, coupled, *_outside(geometry, potential), wave_offsets(geometry.basis)
-    )
+    outside = _outside(geometry, potential, kinetic_part(terms, potential))
+    operators = (term.bloch_operator(geometry, radial, potential) for term in terms)
+    of_terms = tuple(operator for operator in operators if operator is not None)
+    return Hamiltonian(geometry, radial, h, s, coupled, *outside, wave_offsets(geometry.basis), of_terms)

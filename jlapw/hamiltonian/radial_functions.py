@@ -25,7 +25,7 @@ from jlapw.numerics.spin import Z_AXIS, magnetisation, unit
 from jlapw.potential.effective import spherical_potential, spherical_stiffness
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.system.model import Model
+from jlapw.potential.term import Terms
 
 _BELOW_FERMI = 0.1  # hartree
 
@@ -165,19 +165,19 @@ def spin_potentials(
     return spherical[:2].mean(axis=0) + jnp.stack([along, -along])
 
 
-def radial_functions(geometry: Geometry, model: Model, potential: Field, density: Field) -> RadialFunctions:
+def radial_functions(
+    geometry: Geometry, inverse_c: float, potential: Field, density: Field, terms: Terms = ()
+) -> RadialFunctions:
     """Equivalent atoms have the same spherical potential, so one of them is solved."""
     basis, schedule, sites = geometry.basis, geometry.schedule, geometry.basis.symmetry.sites
     directions = local_directions(geometry, density) if basis.spinors == "free" else None
     spherical = spin_potentials(geometry, potential, directions)
     spherical, stiffness = jax.tree.map(
-        lambda x: x[:, sites], (spherical, spherical_stiffness(geometry, potential))
+        lambda x: x[:, sites], (spherical, spherical_stiffness(geometry, potential, terms))
     )
     surface = Y00 * density.spheres[:2, sites, 0, -1].sum(axis=0)
     functions = schedule.map_spheres(
-        lambda v, n, kind, w: _one_sphere(
-            basis.species(kind), basis.layout, schedule, model.inverse_c, v, n, w
-        ),
+        lambda v, n, kind, w: _one_sphere(basis.species(kind), basis.layout, schedule, inverse_c, v, n, w),
         spherical,
         *(jnp.broadcast_to(x, spherical.shape[:2]) for x in (surface, basis.kinds[sites])),
         stiffness,

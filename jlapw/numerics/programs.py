@@ -65,6 +65,34 @@ def clear() -> None:
         _traced.clear()
 
 
+_computations: dict[Any, str] = {}  # of a user's code, by what every cache in memory takes for the same code
+
+
+def forget_changed_code(code: Any, calls: Callable[[Any], Any], shapes: Any) -> None:
+    """Releases all programs if `calls(code)` computes something else than it last did for such a pytree and `shapes`.
+
+    That happens when a user's code reads a global that has changed. Its programs are never kept on disk.
+    """
+    leaves, structure = jax.tree.flatten(code)
+
+    def of_arrays(arrays: list[Any]) -> Any:
+        remaining = iter(arrays)
+        return calls(structure.unflatten(next(remaining) if is_array(x) else x for x in leaves))
+
+    try:
+        text = jax_internals.computation(of_arrays, list(filter(is_array, leaves)), keys.exact)
+    except (
+        keys.Unkeyable,
+        jax.errors.TracerArrayConversionError,
+    ):  # it holds a callback, or a caller's tracer
+        return
+    alike = structure, shapes, *((x.shape, x.dtype) if is_array(x) else x for x in leaves)
+    if _computations.setdefault(alike, text) != text:
+        _computations[alike] = text
+        clear()
+        jax.clear_caches()
+
+
 def _compiler_options(quick: bool) -> dict[str, Any]:
     return jax_internals.compiler_options(default_device().platform, quick)
 

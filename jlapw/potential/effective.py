@@ -5,22 +5,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.numerics.harmonics import Y00
-from jlapw.potential.bare_exchange import bare_exchange
 from jlapw.potential.electrostatics import coulomb_energy
-from jlapw.potential.exchange_correlation import xc_energy
-from jlapw.potential.field import TAU, Field, symmetrise
+from jlapw.potential.exchange_correlation import weighted, xc_energy
+from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms
+from jlapw.potential.term import Terms, kinetic_part
 from jlapw.system.model import Model
-from jlapw.xc.functionals import has_energy
 
 
 def density_energies(
     geometry: Geometry, model: Model, density: Field, terms: Terms = ()
 ) -> Float[Array, "2"]:
     """The electrostatic and the exchange-correlation energy, each with its terms."""
-    xc = sum((term.energy(geometry, density) for term in terms), xc_energy(geometry, model.xc, density))
+    xc = xc_energy(geometry, model.xc, density, kinetic_part(terms, density))
+    xc = sum((term.energy(geometry, density) for term in terms), xc)
     return jnp.stack([coulomb_energy(geometry, density.total(), terms=terms), xc])
+
+
+def bare_potentials(geometry: Geometry, density: Field, terms: Terms) -> list[Float[Array, "spin point"]]:
+    return [values for term in terms if (values := term.bare_potential(geometry, density)) is not None]
 
 
 def effective_potential(
@@ -29,14 +32,17 @@ def effective_potential(
     """The potential, and `density_energies`. Symmetrising removes what the quadrature grids break."""
     energies, pull_back = jax.vjp(lambda n: density_energies(geometry, model, n, terms), density)
     potential = pull_back(jnp.ones(2))[0]
-    if not has_energy(model.xc):
-        potential += bare_exchange(geometry, model.xc, density)
+    for values in bare_potentials(geometry, density, terms):
+        potential += weighted(geometry, values, density)
     return symmetrise(geometry.basis, potential, potential=True), energies
 
 
-def spherical_stiffness(geometry: Geometry, potential: Field) -> Float[Array, "spin atom r"] | None:
-    """The spherical average of dE/d(tau), if there is one."""
-    return spherical_potential(geometry, potential.terms[TAU]) if TAU in potential.terms else None
+def spherical_stiffness(
+    geometry: Geometry, potential: Field, terms: Terms
+) -> Float[Array, "spin atom r"] | None:
+    """The spherical average of W, if a term adds -div(W grad) / 2 to H."""
+    stiffness = kinetic_part(terms, potential)
+    return None if stiffness is None else spherical_potential(geometry, stiffness)
 
 
 def spherical_potential(geometry: Geometry, potential: Field) -> Float[Array, "spin atom r"]:

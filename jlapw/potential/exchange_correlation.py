@@ -4,15 +4,16 @@ from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
-from jlapw.numerics.harmonics import angular_tables
+from jlapw.numerics.harmonics import angular_rule, angular_tables
 from jlapw.numerics.pointwise import pointwise
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
-from jlapw.potential.field import TAU, Field
+from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.xc import noncollinear
 from jlapw.xc.functionals import DENSITY_FLOOR, uses_gradient, uses_tau
@@ -63,8 +64,13 @@ def interstitial_values(
     return geometry.to_grid(components).reshape(*components.shape[:2], -1)
 
 
+def _angular_degree(basis: Basis) -> int:
+    """Exact for a product of two fields, with room for the functional's further powers."""
+    return 2 * basis.lmax_potential + 7
+
+
 def _angular_tables(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    return angular_tables(basis.lmax_potential, 2 * basis.lmax_potential + 7)
+    return angular_tables(basis.lmax_potential, _angular_degree(basis))
 
 
 def _sphere_values(
@@ -105,8 +111,34 @@ def point_weights(geometry: Geometry) -> Float[Array, " point"]:
     return jnp.concatenate([inside.ravel(), geometry.grid_weights.ravel()])
 
 
-def xc_energy(geometry: Geometry, xc: Any, density: Field) -> Float[Array, ""]:
+def weighted(geometry: Geometry, values: Float[Array, "spin point"], like: Field) -> Field:
+    """The field whose `dot` with a density is the integral of their product."""
+    return jax.grad(lambda n: jnp.vdot(values * point_weights(geometry), point_values(geometry, n)))(
+        like.with_terms({})
+    )
+
+
+def quadrature(
+    geometry: Geometry, density: Field
+) -> tuple[Float[Array, "spin point"], Float[Array, "point 3"], Float[Array, " point"]]:
+    """The density, the points and the weights in every sphere and on the grid, for an integrand of any symmetry."""
+    basis, (harmonics, angular) = geometry.basis, _angular_tables(geometry.basis)
+    inside = jnp.einsum("salr,ln->sarn", density.spheres, harmonics[0]).reshape(len(density.waves), -1)
+    offsets = basis.tables.mesh.r[basis.kinds][..., None, None] * angular_rule(_angular_degree(basis))[0]
+    axes = jnp.meshgrid(*(jnp.arange(n) / n for n in basis.waves.grid), indexing="ij")
+    grid = (jnp.stack(axes, axis=-1).reshape(-1, 3) + basis.origin) @ geometry.crystal.cell
+    return (
+        jnp.concatenate([inside, interstitial_values(geometry, False, density.waves)[:, 0]], axis=1),
+        jnp.concatenate([(geometry.crystal.positions[:, None, None] + offsets).reshape(-1, 3), grid]),
+        jnp.concatenate(
+            [(geometry.radial_weights[..., None] * angular).ravel(), geometry.grid_weights.ravel()]
+        ),
+    )
+
+
+def xc_energy(geometry: Geometry, xc: Any, density: Field, tau: Field | None = None) -> Float[Array, ""]:
+    """E_xc = int e(n, grad n, tau). Only a meta-GGA gets `tau`."""
     invariants = point_invariants(geometry, uses_gradient(xc), density)
-    if uses_tau(xc):
-        invariants = jnp.concatenate([invariants, point_values(geometry, density.terms[TAU])])
+    if tau is not None:
+        invariants = jnp.concatenate([invariants, point_values(geometry, tau)])
     return _energies(geometry.schedule, xc, invariants, len(density.waves)) @ point_weights(geometry)

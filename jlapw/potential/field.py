@@ -14,8 +14,6 @@ from jlapw.basis.orbits import Orbits
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.spin import TO_COMPONENTS
 
-TAU = "tau"  # the name of the kinetic-energy density among `Field.terms`
-
 
 class Field(eqx.Module):
     """A density holds values. A potential holds dE/d(those values), so that it includes the weights of

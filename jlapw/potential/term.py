@@ -1,12 +1,29 @@
-"""What a term of the model may add to each stage of a step. The terms themselves are in `terms/`."""
+"""How a term of the model takes part in a run. The terms themselves are in `terms/`.
 
-from typing import Any, NamedTuple
+The cycle calls these hooks and knows no term by name. In the order of a step:
+
+    density -> potential          energy, field_energy, bare_potential
+    radial functions, core        kinetic
+    H at each k                   sphere_matrices, bloch_operator, kinetic
+    occupations                   level_shifts, shifted
+    bands -> density              band_sums, variables, from_core, multipliers
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from jlapw.basis.basis import Basis
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model, Smearing
+
+Rows = Inexact[Array, "atom row n"]  # vectors, as coefficients of the radial functions times Y_lm
+Variables = dict[str, Any]  # by name, as in `Field.terms`
+REBUILD = "build it with Basis.build(crystal, model=model)"
 
 
 class SphereMatrices(NamedTuple):
@@ -16,10 +33,55 @@ class SphereMatrices(NamedTuple):
     coupled: Any = None  # complex [atom, 2, low, 2, low], between spinors, on the rows with l <= 3
 
 
-class Term(eqx.Module):
-    """A term overrides what it needs. If it has a variable, the cycle mixes it as `Field.terms[name]`, its potential
-    is the gradient of the energy, and its value is the adjoint of `sphere_matrices`.
+class BlochOperator(Protocol):
+    """A part of H that differs from k to k, and may join different spheres. It is a pytree."""
+
+    def times(self, geometry: Geometry, spin: Int[Array, ""], k: Int[Array, ""], rows: Rows) -> Rows: ...
+
+
+class BandsAtK(NamedTuple):
+    """The bands of one spin and k. `filled` holds their occupations and the weight of k."""
+
+    spin: Int[Array, ""]
+    k: Int[Array, ""]
+    rows: Rows
+    filled: Rows
+    wave_vectors: Float[Array, "wave 3"]  # K = k + G
+    # From W(K), the Fourier coefficients of sum f Re conj(psi) W psi between the spheres.
+    weighted_density: Callable[[Float[Array, "wave 1"]], Complex[Array, "*component box"]]
+
+
+class Multipliers(eqx.Module):
+    """Lagrange multipliers. They are mixed with the density, but are no property of the bands: no potential acts
+    on them, and so they take no part in the double counting.
     """
+
+    values: Float[Array, "*n"]
+
+
+class CycleTerm(eqx.Module):
+    """A term overrides the hooks that it needs.
+
+    It may have *variables*, such as an occupation matrix. They travel in `Field.terms`, so they are mixed and
+    respond with the density. Their potential is the energy's gradient by them, and their value in the bands is the
+    adjoint of the operator that this potential gives.
+    """
+
+    # Which terms a model has, and what they refuse.
+
+    @classmethod
+    def of(cls, model: Model) -> "Terms":
+        """The terms of this kind that the model has."""
+        return ()
+
+    def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
+        """On the host, before a run: raises ValueError, with cause and cure, for input that it cannot serve."""
+
+    def status(self, geometry: Geometry, density: Field) -> Any:
+        """The same for what needs values, as flags of `Status`. `density` is that of the first step."""
+        return 0
+
+    # The energy.
 
     def energy(self, geometry: Geometry, density: Field) -> Any:
         """Counted with exchange and correlation."""
@@ -29,20 +91,141 @@ class Term(eqx.Module):
         """Counted with electrostatics. `charge` is the smooth pseudodensity of electrons and nuclei."""
         return 0.0
 
+    def bare_potential(self, geometry: Geometry, density: Field) -> Float[Array, "spin point"] | None:
+        """A potential that is the gradient of no energy, at the points of the quadrature."""
+        return None
+
+    # The operator.
+
+    def band_parts(self, field: Field) -> "Terms":
+        """The terms that stand for this one wherever bands are handled, given the variables of a density or
+        a potential. A term with none leaves those stages, the costliest to compile, as they are without it.
+        """
+        return ()
+
+    def kinetic(self, field: Field) -> Field | None:
+        """Of a density, its variable tau = sum f |grad psi|^2 / 2. Of a potential, W = dE/d(tau), which enters
+        H, the radial equations and the core as -div(W grad) / 2.
+        """
+        return None
+
     def sphere_matrices(self, geometry: Geometry, radial: Any, potential: Field) -> SphereMatrices:
+        """The part of H that is the same at every k."""
         return SphereMatrices()
 
-    def variables(self, geometry: Geometry, radial: Any, valence: Any, like: Field) -> dict[str, Any]:
+    def bloch_operator(self, geometry: Geometry, radial: Any, potential: Field) -> BlochOperator | None:
+        return None
+
+    # The occupations.
+
+    def level_shifts(
+        self, geometry: Geometry, smearing: Smearing, energies: Float[Array, "spin k band"]
+    ) -> Float[Array, " spin"] | None:
+        """A constant for each spin, which is added to the potential once the bands are known."""
+        return None
+
+    def shifted(self, density: Field, shifts: Float[Array, " spin"]) -> Variables:
+        """The input variables that would have given those shifts."""
+        return {}
+
+    # The variables.
+
+    def no_band_sums(self, basis: Basis, components: int) -> Variables:
+        """Zeros in the shape of `band_sums`."""
+        return {}
+
+    def band_sums(self, geometry: Geometry, radial: Any, bands: BandsAtK) -> Variables:
+        """What one spin and k adds to sums of its own, which come back in `valence.sums`."""
+        return {}
+
+    def variables(self, geometry: Geometry, radial: Any, valence: Any, like: Field) -> Variables:
         """From the bands, not yet symmetrised. `like` gives the shapes."""
         return {}
 
-    def start(self, geometry: Geometry, moments: Any, earlier: Any) -> dict[str, Any]:
+    def from_core(self, geometry: Geometry, core: Any, components: int) -> Variables:
+        """What the core adds to them."""
+        return {}
+
+    def multipliers(
+        self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
+    ) -> Variables:
+        """The next `Multipliers`, from a step's input and output density. They stand still once the output meets
+        the constraint. `dos` is in states per hartree at the Fermi level.
+        """
+        return {}
+
+    def constraining_fields(self, density: Field, cell_electrons: Float[Array, "*n component"]) -> Any:
+        """Its part of `State.constraining_fields`."""
+        return 0.0
+
+    # The start of a run.
+
+    def starting_moments(self, moments: Any) -> Any:
+        """Those of the first density, from the crystal's."""
+        return moments
+
+    def can_follow(self, moments: Any) -> Any:
+        """Whether an earlier density, whose spheres have these moments, is a good start."""
+        return True
+
+    def start(self, geometry: Geometry, moments: Any, earlier: Any) -> Variables:
         """The variables of the first step. `earlier` is None, or the density and geometry of an earlier run."""
         return {}
 
-    def status(self, geometry: Geometry) -> Any:
-        """Flags of `Status` for a crystal that the term cannot serve."""
-        return 0
+    # Stored files.
+
+    groups: ClassVar[dict[str, tuple[str, ...]]] = {}  # its groups in /model/terms, and their members
+
+    @classmethod
+    def record(cls, model: Model) -> dict[str, Any]:
+        """Those groups, as dicts of arrays, numbers and text. A model without the term has none."""
+        return {}
+
+    @classmethod
+    def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:
+        """The keywords of `Model`, from /model/terms."""
+        return {}
+
+    def blank_variables(self, basis: Basis, components: int) -> Variables:
+        """NumPy zeros for each variable that is one array. A file holds those by name."""
+        return {}
 
 
-Terms = tuple[Term, ...]
+Terms = tuple[CycleTerm, ...]
+
+
+def joined(each: Iterable[Variables]) -> Variables:
+    return {name: variable for variables in each for name, variable in variables.items()}
+
+
+def band_terms(terms: Terms, field: Field) -> Terms:
+    return tuple(part for term in terms for part in term.band_parts(field))
+
+
+def filling_terms(terms: Terms) -> Terms:
+    """Those that may shift the bands."""
+    return tuple(term for term in terms if type(term).level_shifts is not CycleTerm.level_shifts)
+
+
+def kinetic_terms(terms: Terms, field: Field) -> Terms:
+    """Those that the radial equations feel."""
+    return tuple(term for term in band_terms(terms, field) if term.kinetic(field) is not None)
+
+
+def kinetic_part(terms: Terms, field: Field) -> Field | None:
+    """tau of a density, or W of a potential, if a term has them."""
+    return next((term.kinetic(field) for term in kinetic_terms(terms, field)), None)
+
+
+def with_multipliers(
+    geometry: Geometry, terms: Terms, given: Field, output: Field, dos: Float[Array, ""]
+) -> Field:
+    return output.with_terms(
+        output.terms | joined(t.multipliers(geometry, given, output, dos) for t in terms)
+    )
+
+
+def without_multipliers(density: Field) -> Field:
+    return density.with_terms(
+        {name: x for name, x in density.terms.items() if not isinstance(x, Multipliers)}
+    )

@@ -6,14 +6,14 @@ from jaxtyping import Array, Float
 
 from jlapw.numerics.harmonics import Y00, degrees
 from jlapw.numerics.radial_mesh import node_matrix
-from jlapw.potential.bare_exchange import bare_exchange, exchange_at_points
+from jlapw.potential.effective import bare_potentials
 from jlapw.potential.electrostatics import confined_potential, pseudodensity
-from jlapw.potential.exchange_correlation import energy_density, interstitial_values, xc_energy
-from jlapw.potential.field import TAU, Field, symmetrise
+from jlapw.potential.exchange_correlation import energy_density, interstitial_values, weighted, xc_energy
+from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms
+from jlapw.potential.term import Terms, kinetic_part
 from jlapw.system.model import Model
-from jlapw.xc.functionals import has_energy, uses_gradient, uses_tau
+from jlapw.xc.functionals import uses_gradient
 
 
 def surface_potential(
@@ -37,29 +37,31 @@ def _electrostatic(geometry: Geometry, density: Field, terms: Terms) -> Field:
     return Field(spheres.at[:, 0].add(-atoms.z[:, None] * (1 / r - 1 / radius) / Y00), waves)
 
 
-def _exchange_correlation(geometry: Geometry, model: Model, density: Field) -> Field:
+def _exchange_correlation(geometry: Geometry, model: Model, density: Field, terms: Terms) -> Field:
     """The gradient of E_xc with its weights taken out, and without a GGA's surface term.
 
     Of a meta-GGA this is the multiplicative part alone.
     """
     xc, points = model.xc, geometry.grid_weights.size
-    potential = jax.grad(lambda n: xc_energy(geometry, xc, n))(density)
-    if not has_energy(xc):
-        potential += bare_exchange(geometry, xc, density)
-    weighted = symmetrise(geometry.basis, potential, potential=True).spheres
-    nodes = node_matrix(weighted.shape[-1])
-    values = weighted @ nodes / (geometry.radial_weights @ nodes)[:, None]
+    potential = jax.grad(lambda n: xc_energy(geometry, xc, n, kinetic_part(terms, n)))(density)
+    bare = bare_potentials(geometry, density, terms)
+    potential = sum((weighted(geometry, each, density) for each in bare), potential)
+    spheres = symmetrise(geometry.basis, potential, potential=True).spheres
+    nodes = node_matrix(spheres.shape[-1])
+    values = spheres @ nodes / (geometry.radial_weights @ nodes)[:, None]
     # The end nodes hold those terms: copy the second, and extrapolate linearly to the last.
     values = jnp.concatenate(
         [values[..., 1:2], values[..., 1:-1], 1.43 * values[..., -2:-1] - 0.43 * values[..., -3:-2]], axis=-1
     )
-    tau = interstitial_values(geometry, False, density.terms[TAU].waves)[:, 0] if uses_tau(xc) else None
-    bare = 0.0 if has_energy(xc) else exchange_at_points(geometry, xc, density)[:, -points:]
+    kinetic = kinetic_part(terms, density)
+    tau = None if kinetic is None else interstitial_values(geometry, False, kinetic.waves)[:, 0]
+    bare_on_grid = sum(each[:, -points:] for each in bare)
 
     def whole_cell(waves: Array) -> Array:
         on_grid = interstitial_values(geometry, uses_gradient(xc), waves)
         return jnp.mean(
-            energy_density(xc, on_grid, geometry.schedule, tau) + jnp.sum(bare * on_grid[:, 0], axis=0)
+            energy_density(xc, on_grid, geometry.schedule, tau)
+            + jnp.sum(bare_on_grid * on_grid[:, 0], axis=0)
         )
 
     return Field(values @ nodes.T, geometry.unweighted(jax.grad(whole_cell)(density.waves)))
@@ -70,4 +72,4 @@ def potential_values(geometry: Geometry, model: Model | None, density: Field, te
     electrostatic = _electrostatic(geometry, density.total(), terms)
     if model is None:
         return electrostatic.repeated(1)
-    return electrostatic.repeated(len(density.waves)) + _exchange_correlation(geometry, model, density)
+    return electrostatic.repeated(len(density.waves)) + _exchange_correlation(geometry, model, density, terms)

@@ -23,8 +23,9 @@ from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.numerics.spin import TO_COMPONENTS
 from jlapw.potential.effective import effective_potential, spherical_stiffness
-from jlapw.potential.field import TAU, Field, add_spherical
+from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import kinetic_part
 from jlapw.terms.catalogue import terms_of
 
 _TESLA = 2 / 3 * _mu0 * _e * _hbar / (2 * _me) / (Bohr * 1e-10) ** 3  # of one Bohr magneton per bohr^3
@@ -62,10 +63,12 @@ def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
     def solve(_: int, core: CoreStates) -> CoreStates:
         density = polarised(solution.input_density, core.density)
         if core.tau is not None:
-            density = density.with_terms(density.terms | {TAU: polarised(density.terms[TAU], core.tau)})
+            tau = kinetic_part(terms_of(model), density)
+            variables = {name: polarised(x, core.tau) if x is tau else x for name, x in density.terms.items()}
+            density = density.with_terms(variables)
         potential = effective_potential(geometry, model, density, terms_of(model))[0]
         spherical = spin_potentials(geometry, potential, directions)
-        stiffness = spherical_stiffness(geometry, potential)
+        stiffness = spherical_stiffness(geometry, potential, terms_of(model))
         return geometry.schedule.map_spheres(one_sphere, spherical, kinds, stiffness, item_bytes=1e7)
 
     return jax.lax.fori_loop(0, _CORE_STEPS, solve, jax.tree.map(lambda x: jnp.stack([x, x]), solution.core))

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,8 +15,10 @@ from jaxtyping import Array, Float
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.numerics.arguments import as_array, is_concrete
 from jlapw.numerics.spin import Z_AXIS
+from jlapw.system.constraints import checked_directions, checked_total_moment
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.sites import is_label
+from jlapw.system.term import Term, checked_terms
 from jlapw.xc.catalogue import functional
 from jlapw.xc.functionals import Parameter, has_energy, uses_gradient, uses_tau
 
@@ -99,6 +101,11 @@ class Model(eqx.Module):
     axis: with spin, the magnetisation is held along it; z by default. Vector moments leave it free instead.
     hubbard: {symbol or label: Hubbard(shell, u, j)}. A label wins over its element.
     dipole_correction, electric_field: for a slab. The field, in hartree/bohr, lies along its normal.
+    total_moment: with spin, fixes the cell's spin moment, in Bohr magnetons. It is signed, along the axis. For
+        non-collinear moments it is a length, or a vector.
+    directions: with spin, fixes the direction of each sphere's moment, [atom, 3]; zero leaves an atom free. The
+        magnetism is then non-collinear. `State.constraining_fields` has the fields that hold either constraint.
+    terms: energies of your own, as instances of subclasses of `Term`.
     """
 
     xc: Any
@@ -109,6 +116,9 @@ class Model(eqx.Module):
     hubbard: dict[str, Hubbard]
     dipole_correction: bool = eqx.field(static=True)
     electric_field: Float[Array, ""] | None
+    total_moment: Float[Array, "*vector"] | None
+    directions: Float[Array, "atom 3"] | None
+    terms: tuple[Term, ...]
 
     def __init__(
         self,
@@ -121,6 +131,9 @@ class Model(eqx.Module):
         hubbard: Mapping[str, Hubbard] | None = None,
         dipole_correction: bool = False,
         electric_field: Any = None,
+        total_moment: Any = None,
+        directions: Any = None,
+        terms: Sequence[Term] = (),
     ) -> None:
         self.xc = functional(xc) if isinstance(xc, str) else with_static_code(xc)
         self.smearing = FermiDirac(0.005) if smearing is None else smearing
@@ -130,6 +143,13 @@ class Model(eqx.Module):
         self.hubbard = _checked_hubbard(hubbard or {})
         self.dipole_correction = bool(dipole_correction)
         self.electric_field = None if electric_field is None else _checked_field(electric_field)
+        self.total_moment = None if total_moment is None else checked_total_moment(total_moment, self.spin)
+        self.directions = None if directions is None else checked_directions(directions, self.spin)
+        self.terms = with_static_code(checked_terms(terms))
+        if axis is not None and directions is not None:
+            raise ValueError(
+                "axis holds all moments along one line, and directions each its own: give one of them."
+            )
         if not callable(self.xc):
             raise ValueError(f"xc={xc!r} is not a functional: give a name, or a module xc(density, sigma).")
         if relativity not in RELATIVITIES:
@@ -175,7 +195,9 @@ class Model(eqx.Module):
         parts += [f"{s} {h.shell}: u={text(h.u)} j={text(h.j)}" for s, h in self.hubbard.items()]
         parts += ["dipole_correction=True"] * self.dipole_correction
         optional = {"axis": self.axis, "electric_field": self.electric_field}
+        optional |= {"total_moment": self.total_moment, "directions": self.directions}
         parts += [f"{name}={text(value)}" for name, value in optional.items() if value is not None]
+        parts += [type(term).__name__ for term in self.terms]
         return f"Model({', '.join(parts)})"
 
 

@@ -19,6 +19,7 @@ class Status(enum.IntFlag):
     TOO_FEW_BANDS = 32
     CELL_CHANGED = 64
     NO_VACUUM = 128
+    IMPOSSIBLE_MOMENT = 256
 
     def explain(self) -> str:
         """The cause and the cure of each flag."""
@@ -30,14 +31,16 @@ _ADVICE = {
     "Anderson(damping=), or widen the smearing.",
     Status.NON_FINITE: "A NaN or an infinity appeared: check the positions, the cell and the functional.",
     Status.SPHERES_OVERLAP: "Atomic spheres overlap: build a new basis for this crystal, or lower rmt.",
-    Status.BROKEN_SYMMETRY: "The crystal, the axis or the field breaks the symmetry of the basis: build a new "
-    "basis for this crystal and model, or use Basis.build(..., symmetry=False).",
+    Status.BROKEN_SYMMETRY: "The crystal, the axis, the field or a term of the model breaks the symmetry of the "
+    "basis: build a new basis for this crystal and model, or use Basis.build(..., symmetry=False).",
     Status.GHOST_STATE: "A band repeats a core state or lies far below the valence shells (a ghost): add "
     "the highest core shell to valence=, or lower rmt or rkmax.",
     Status.TOO_FEW_BANDS: "The highest band is occupied: raise Basis.build(..., bands=) or narrow the smearing.",
     Status.CELL_CHANGED: "The cell has changed too much for this basis: build a new one.",
     Status.NO_VACUUM: "A dipole correction or an electric field needs a slab with 9 bohr or more between its faces: "
     "add vacuum.",
+    Status.IMPOSSIBLE_MOMENT: "No state has this total_moment: give one that the valence electrons can hold, and "
+    "for non-collinear moments a positive length or a vector.",
 }
 
 

@@ -1,21 +1,27 @@
-"""Which terms a model has."""
+"""The one list of terms."""
 
-from jlapw.potential.term import Term, Terms
+from jlapw.potential.term import CycleTerm, Terms
 from jlapw.system.model import Model
+from jlapw.terms.becke_johnson import BeckeJohnson
+from jlapw.terms.directions import FixedDirections
 from jlapw.terms.hubbard import HubbardTerm
 from jlapw.terms.kinetic_density import KineticDensity
 from jlapw.terms.slab_field import SlabField
 from jlapw.terms.spin_orbit import SpinOrbit
-from jlapw.xc.functionals import uses_tau
+from jlapw.terms.total_moment import FixedMoment
+from jlapw.terms.user import UserTerms
+
+KINDS: tuple[type[CycleTerm], ...] = (
+    HubbardTerm,
+    SpinOrbit,
+    KineticDensity,
+    BeckeJohnson,
+    SlabField,
+    FixedDirections,
+    FixedMoment,
+    UserTerms,
+)
 
 
 def terms_of(model: Model) -> Terms:
-    keys = tuple(model.hubbard)
-    terms: list[Term] = [HubbardTerm(key, each, model._axis, keys) for key, each in model.hubbard.items()]
-    if model.relativity == "spin-orbit":
-        terms.append(SpinOrbit(model._axis))
-    if uses_tau(model.xc):
-        terms.append(KineticDensity(model.inverse_c))
-    if model._needs_slab:
-        terms.append(SlabField(model.dipole_correction, model.electric_field))
-    return tuple(terms)
+    return tuple(term for kind in KINDS for term in kind.of(model))

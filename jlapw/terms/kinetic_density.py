@@ -4,24 +4,45 @@ Its potential W = dE/d(tau) enters H as -div(W grad) / 2M: the generalised Kohn-
 the core feel the spherical part of W, so the energy is stationary in them too.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
+from jlapw.basis.basis import Basis
 from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
-from jlapw.density.valence import Valence
+from jlapw.density.core import CoreStates, with_tails
+from jlapw.density.valence import Valence, no_boxes, waves_from_boxes
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import potential_matrices, sphere_densities
-from jlapw.potential.field import TAU, Field
+from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import SphereMatrices, Term
+from jlapw.potential.term import BandsAtK, CycleTerm, SphereMatrices, Terms, Variables
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+from jlapw.xc.functionals import uses_tau
+
+TAU = "tau"  # its name in `Field.terms`
 
 
-class KineticDensity(Term):
+class KineticDensity(CycleTerm):
     inverse_c: float = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model) -> Terms:
+        return (cls(model.inverse_c),) if uses_tau(model.xc) else ()
+
+    def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
+        if basis.spinors == "free":
+            raise ValueError(
+                "A meta-GGA or mBJ needs collinear spin: give one signed moment per atom, or use a GGA."
+            )
+
+    def band_parts(self, field: Field) -> Terms:
+        return (self,)
+
+    def kinetic(self, field: Field) -> Field:
+        return field.terms[TAU]
 
     def _gradients(
         self, geometry: Geometry, radial: RadialFunctions
@@ -40,14 +61,26 @@ class KineticDensity(Term):
         gradients = self._gradients(geometry, radial)
         return SphereMatrices(potential_matrices(geometry, gradients, potential.terms[TAU].spheres))
 
+    def no_band_sums(self, basis: Basis, components: int) -> Variables:
+        return {TAU: no_boxes(basis, components)}
+
+    def band_sums(self, geometry: Geometry, radial: RadialFunctions, bands: BandsAtK) -> Variables:
+        return {TAU: bands.weighted_density(jnp.sum(bands.wave_vectors**2, axis=1, keepdims=True) / 2)}
+
     def variables(
         self, geometry: Geometry, radial: RadialFunctions, valence: Valence, like: Field
-    ) -> dict[str, Any]:
-        assert valence.tau is not None
+    ) -> Variables:
+        """Between the spheres, |grad psi|^2 / 2 = Re conj(psi) K^2 psi / 2 + laplacian(n) / 4."""
+        waves = waves_from_boxes(geometry, valence.sums[TAU])
+        waves -= jnp.sum(geometry.g**2, axis=1) / 4 * valence.density.waves
         spheres = sphere_densities(geometry, self._gradients(geometry, radial), valence.matrices.plain)
-        return {TAU: Field(spheres, valence.tau)}
+        return {TAU: Field(spheres, waves)}
 
-    def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> dict[str, Any]:
+    def from_core(self, geometry: Geometry, core: CoreStates, components: int) -> Variables:
+        assert core.tau is not None
+        return {TAU: with_tails(geometry, core.tau).shared(components)}
+
+    def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
         if earlier is None or TAU not in earlier.density.terms:
             return {TAU: overlapping_atoms(geometry, moments, tau=True)}
         return {TAU: carry_density(earlier.density.terms[TAU], earlier, geometry, moments, tau=True)}

@@ -7,7 +7,7 @@ sphere, so the pseudodensity has the same dipole. For a slab L projects onto the
 12301 (1999). For a molecule in a cube L = 1/3: Makov and Payne, Phys. Rev. B 51, 4014 (1995).
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -18,10 +18,13 @@ from jaxtyping import Array, Bool, Float
 from jlapw.basis.basis import Basis
 from jlapw.basis.symmetry import TOLERANCE
 from jlapw.numerics.advice import warn
+from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import unit
+from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
-from jlapw.potential.term import Term
+from jlapw.potential.term import CycleTerm, Terms
 from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
 from jlapw.system.status import Status, flag
 from jlapw.system.vacuum import EQUAL_GAPS, OPEN_GAP, Vacua, gaps_between, vacua
 
@@ -112,9 +115,14 @@ def require_vacuum(crystal: Crystal, basis: Basis, has_field: bool) -> None:
         )
 
 
-class SlabField(Term):
+class SlabField(CycleTerm):
     correction: bool = eqx.field(static=True)
     field: Float[Array, ""] | None
+    groups: ClassVar = {"electric_field": ("strength",), "dipole_correction": ()}
+
+    @classmethod
+    def of(cls, model: Model) -> Terms:
+        return (cls(model.dipole_correction, model.electric_field),) if model._needs_slab else ()
 
     def field_energy(self, geometry: Geometry, charge: Float[Array, "2 g"]) -> Float[Array, ""]:
         found = vacua_of(geometry.basis)
@@ -128,7 +136,7 @@ class SlabField(Term):
             energy -= self.field * moment @ unit(families[0] @ geometry.reciprocal)
         return energy
 
-    def status(self, geometry: Geometry) -> Any:
+    def status(self, geometry: Geometry, density: Field) -> Any:
         families = vacua_of(geometry.basis).families
         width, normal = (
             gaps_between(geometry.crystal, families, jnp)[0][0],
@@ -137,3 +145,22 @@ class SlabField(Term):
         turned = abs(geometry.basis.symmetry.rotations @ normal - normal).max() > 5 * TOLERANCE
         no_vacuum = flag(Status.NO_VACUUM, width < OPEN_GAP)
         return no_vacuum | flag(Status.BROKEN_SYMMETRY, turned & (self.field is not None))
+
+    def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
+        if crystal._charge is not None and is_concrete(crystal.charge) and float(crystal.charge):
+            raise ValueError(
+                "A charged cell has no dipole: leave out the charge, or the dipole correction and the field."
+            )
+        if is_concrete((crystal, basis.group)):
+            require_vacuum(crystal, basis, model.electric_field is not None)
+
+    @classmethod
+    def record(cls, model: Model) -> dict[str, Any]:
+        field = model.electric_field
+        record: dict[str, Any] = {} if field is None else {"electric_field": {"strength": float(field)}}
+        return record | ({"dipole_correction": {}} if model.dipole_correction else {})
+
+    @classmethod
+    def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:
+        field = record["electric_field"]["strength"] if "electric_field" in record else None
+        return {"electric_field": field, "dipole_correction": "dipole_correction" in record}

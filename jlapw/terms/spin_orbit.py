@@ -15,11 +15,19 @@ from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
 from jlapw.numerics.harmonics import angular_momentum
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import SphereMatrices, Term
+from jlapw.potential.term import CycleTerm, SphereMatrices, Terms
+from jlapw.system.model import Model
 
 
-class SpinOrbit(Term):
+class SpinOrbit(CycleTerm):
     axis: Float[Any, "3"]
+
+    @classmethod
+    def of(cls, model: Model) -> Terms:
+        return (cls(model._axis),) if model.relativity == "spin-orbit" else ()
+
+    def band_parts(self, field: Field) -> Terms:
+        return (self,)
 
     def sphere_matrices(
         self, geometry: Geometry, radial: RadialFunctions, potential: Field

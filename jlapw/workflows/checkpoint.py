@@ -12,6 +12,7 @@ from jlapw.basis.basis import Basis
 from jlapw.cycle.solver import Solver
 from jlapw.io.atomic_write import replacing, require_writable
 from jlapw.io.storage.inputs import crystal_record, model_record
+from jlapw.io.storage.terms import with_probes
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 
@@ -23,7 +24,9 @@ def _as_json(data: Any) -> str:
 def fingerprint(crystal: Crystal, model: Model, solver: Solver, basis: Basis, *more: Any) -> str:
     """Of all that decides the results."""
     tolerances = solver.energy_tolerance, solver.density_tolerance
-    inputs = crystal_record(crystal), model_record(model), tolerances, basis.settings.keywords(), *more
+    physics = model_record(model)
+    physics["terms"] = with_probes(physics["terms"], model, basis)
+    inputs = crystal_record(crystal), physics, tolerances, basis.settings.keywords(), *more
     return hashlib.sha256(_as_json(inputs).encode()).hexdigest()
 
 

@@ -14,11 +14,11 @@ from jlapw.basis.variants import in_subgroup
 from jlapw.cycle.driver import Progress, run
 from jlapw.cycle.open_levels import WARNING, Level, matrices_on_host, open_levels
 from jlapw.cycle.state import State
+from jlapw.density.shells import from_reported, shell_rotations, transformed
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete, number
 from jlapw.numerics.harmonics import angular_momentum
 from jlapw.system.hubbard import Hubbard
-from jlapw.terms.hubbard import from_reported, shell_rotations, transformed
 
 Filling = dict[str, Inexact[np.ndarray, "atom spin m m"]]  # by key of the model's U
 _SAME = 5e-3  # between elements of two occupation matrices

@@ -14,38 +14,49 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import blank_solution
 from jlapw.cycle.state import Carry
 from jlapw.density.occupations import Bands
+from jlapw.density.shells import HUBBARD, Occupations
 from jlapw.io.storage.limits import require_room
-from jlapw.io.storage.record import Record
+from jlapw.io.storage.record import Record, require_shape
 from jlapw.io.storage.rows import Rows, field_wave_rows, local_orbital_rows, plane_wave_rows
 from jlapw.io.storage.spheres import spheres_from, spheres_record
-from jlapw.potential.field import TAU, Field
+from jlapw.potential.field import Field
+from jlapw.potential.term import Variables, joined
 from jlapw.system.model import Model
-from jlapw.terms.hubbard import Occupations
+from jlapw.terms.catalogue import terms_of
 
-_HUBBARD = "hubbard "  # and an element or a label: the name of a variable in `Field.terms`
+_TAU = "tau"  # the one variable that is a field
 
 
 def _field_record(field: Field, waves: Rows) -> Record:
     pairs = np.ascontiguousarray(field.waves[..., waves.places].swapaxes(1, 2))
     record: Record = {"spheres": field.spheres, "waves": pairs.view(complex)[..., 0]}
     for name, variable in field.terms.items():
-        if name == TAU:
+        if name == _TAU:
             record["tau"] = _field_record(variable, waves)
-        elif name.startswith(_HUBBARD):
-            record.setdefault("hubbard", {})[name.removeprefix(_HUBBARD)] = variable.packed
+        elif name.startswith(HUBBARD):
+            record.setdefault("hubbard", {})[name.removeprefix(HUBBARD)] = variable.packed
         else:
-            raise TypeError(f"The variable {name!r} cannot be stored: use the terms that jlapw provides.")
+            (record.setdefault("variables", {})[name],) = jax.tree.leaves(variable)
     return record
 
 
-def _field_from(record: Record, basis: Basis, places: Int[np.ndarray, " g"]) -> Field:
+def _variables_from(record: Record, blank: Variables) -> Variables:
+    if record.keys() != blank.keys():
+        raise ValueError(f"a field holds the variables {sorted(record)}, and the model needs {sorted(blank)}")
+    for name, variable in blank.items():
+        require_shape(name, record[name], jax.tree.leaves(variable)[0].shape)
+    return {name: type(variable)(_number(record[name])) for name, variable in blank.items()}
+
+
+def _field_from(record: Record, basis: Basis, places: Int[np.ndarray, " g"], blank: Variables) -> Field:
     waves = np.zeros((len(record["waves"]), 2, len(basis.waves.miller)))
     waves[..., places] = np.stack([record["waves"].real, record["waves"].imag], axis=1)
     terms: dict[str, Any] = {
-        _HUBBARD + symbol: Occupations(packed) for symbol, packed in record.get("hubbard", {}).items()
+        HUBBARD + symbol: Occupations(packed) for symbol, packed in record.get("hubbard", {}).items()
     }
     if "tau" in record:
-        terms[TAU] = _field_from(record["tau"], basis, places)
+        terms[_TAU] = _field_from(record["tau"], basis, places, {})
+    terms |= _variables_from(record.get("variables", {}), blank)
     return Field(record["spheres"], waves, terms)  # type: ignore[arg-type]
 
 
@@ -127,7 +138,11 @@ def _number(value: Any, dtype: type = np.float64) -> Any:
 def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Carry:
     results, cycle = record["results"], record["cycle"]
     places = field_wave_rows(basis).find(record["basis"]["field_waves"]["miller"])
-    density = {name: _field_from(field, basis, places) for name, field in record["density"].items()}
+    components = len(results["sphere_electrons"])
+    variables = joined(term.blank_variables(basis, components) for term in terms_of(model))
+    density = {
+        name: _field_from(field, basis, places, variables) for name, field in record["density"].items()
+    }
     matrices: list[Any] = [np.zeros((*results["eigenvalues"].shape, basis.bands), basis.dtype) for _ in "ho"]
     for matrix, name in zip(matrices, ("eigenvalues", "occupations")):
         np.einsum("skbb->skb", matrix)[...] = results[name]
@@ -141,7 +156,7 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
     require_room(sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(history))))
     solution = Solution(
         input_density=density["input"],
-        potential=_field_from(record["potential"], basis, places),
+        potential=_field_from(record["potential"], basis, places, variables),
         radial=radial,
         core=core,
         bands=bands,

@@ -60,7 +60,9 @@ def _element_from(name: str, record: Record) -> Element:
 def _settings_record(settings: Settings) -> Record:
     record = {name: getattr(settings, name) for name in _SETTINGS.split()}
     record |= {
-        name: np.array(vector, float) for name in ("axis", "polar") if (vector := getattr(settings, name))
+        name: np.array(vector, float)
+        for name in ("axis", "polar", "directions")
+        if (vector := getattr(settings, name))
     }
     if settings.lmax_lapw < settings.lmax_apw:
         record["lmax_lapw"] = settings.lmax_lapw
@@ -83,6 +85,7 @@ def _settings_from(record: Record) -> Settings:
         spinors=record.get("spinors", "none"),
         axis=tuple(record["axis"].tolist()) if "axis" in record else (),
         polar=tuple(record["polar"].tolist()) if "polar" in record else (),
+        directions=tuple(record["directions"].tolist()) if "directions" in record else (),
         **{name: record[name] for name in _SETTINGS.split()},
     )
 

@@ -36,14 +36,17 @@ def require_marked(terms: Record, needed: Record) -> None:
 def _require_one_spin(record: Record) -> None:
     model, basis = record["model"], record["basis"]
     spin, spinor = model["spin"], SPINS[model["spin"]].spinor
+    held = "directions" in model["terms"]  # its moments may start from signed numbers
     fits = {
+        "model/terms/directions": not held or spin == "free",
         "basis/spinors": basis.get("spinors", "none") == (spin if spinor == 2 else "none"),
         "model/relativity": spin == "free" or (model["relativity"] == "spin-orbit") == (spinor == 2),
         "model/terms/axis": "axis" not in model["terms"] or spin in ("collinear", "axial"),
         "basis/axis": ("axis" in basis) == (spin == "axial"),
         "basis/operations/signs": ("signs" in basis["operations"]) == (spin in ("axial", "free")),
-        "crystal/moments": (record["crystal"]["moments"].ndim == 2) == (spin == "free"),
-        "basis/reference/moments": (basis["reference"]["moments"].ndim == 2) == (spin == "free"),
+        "crystal/moments": held or (record["crystal"]["moments"].ndim == 2) == (spin == "free"),
+        "basis/reference/moments": "directions" in basis
+        or (basis["reference"]["moments"].ndim == 2) == (spin == "free"),
     }
     for name, fitting in fits.items():
         if not fitting:
@@ -102,12 +105,17 @@ def _require_fields(record: Record) -> None:
         given = (components, size, size) if spinor == 1 else (2 * size, 2 * size)
         for name in hubbard.keys() & {"occupations", "imaginary_occupations"}:
             require_shape(f"hubbard/{key}/{name}", hubbard[name], (keys.count(key), *given))
+    if (directions := basis.get("directions")) is not None:
+        require_shape("basis/directions", directions, (3 * len(symbols),))
+    if "directions" in terms:
+        require_shape("directions", terms["directions"]["vectors"], (len(symbols), 3))
     _require_shapes("potential", record["potential"], shapes)
     _require_shapes("density", record["density"], dict.fromkeys(("input", "output", "next"), shapes))
 
 
 def _require_shapes(place: str, group: Record, shapes: Record) -> None:
-    if group.keys() != shapes.keys():
+    """The group "variables" is checked when it is read, since the code of a user's term decides its members."""
+    if group.keys() - {"variables"} != shapes.keys():
         raise ValueError(f"{place} holds {sorted(group)}, and the model needs {sorted(shapes)}")
     for name, shape in shapes.items():
         require = _require_shapes if isinstance(shape, dict) else require_shape

@@ -74,13 +74,17 @@ def is_stored(path: str | Path) -> bool:
         return file.read(len(_SIGNATURE)) == _SIGNATURE
 
 
-def load(path: str | Path, *, xc: Any = None) -> State | Relaxation:
-    """Reads what `save` wrote. For a user's own functional, `xc` is an instance that receives its arrays."""
+def load(path: str | Path, *, xc: Any = None, terms: Any = None) -> State | Relaxation:
+    """Reads the state or the relaxation that `save` wrote. A file that cannot be used raises ValueError.
+
+    A file holds no code. For a functional or terms of your own, pass instances as `xc` and `terms`: they receive
+    the stored arrays, and are refused if they then compute something else than the saved ones did.
+    """
     require_double_precision()
     if not Path(path).is_file():
         raise FileNotFoundError(f"{path} does not exist: give a file that jlapw saved.")
     try:
-        return from_record(read_record(path), xc)
+        return from_record(read_record(path), xc, terms)
     except Refused as reason:
         raise ValueError(f"{path} {reason}") from None
     except PermissionError:

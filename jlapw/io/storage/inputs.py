@@ -159,10 +159,10 @@ def model_record(model: Model) -> Record:
     }
 
 
-def model_from(record: Record, xc: Any) -> Model:
+def model_from(record: Record, xc: Any, terms: Any = None) -> Model:
     require_known("relativity", record["relativity"], RELATIVITIES)
     require_known("kind of spin", record["spin"], SPINS)
     smearing, spin = _chosen("smearing", record["smearing"]), SPINS[record["spin"]].components > 1
-    model = Model("lda", record["relativity"], smearing, spin, **terms_from(record["terms"]))
+    model = Model("lda", record["relativity"], smearing, spin, **terms_from(record["terms"], terms))
     # Past the constructor, which would wrap a plain function a second time.
     return eqx.tree_at(lambda m: m.xc, model, _functional_from(record["xc"], xc))

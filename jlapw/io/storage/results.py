@@ -12,7 +12,7 @@ from jlapw.io.storage.basis import basis_from, basis_record
 from jlapw.io.storage.consistency import require_consistent, require_marked
 from jlapw.io.storage.hosts import on_host
 from jlapw.io.storage.record import Record, in_order, numbered
-from jlapw.io.storage.terms import markers
+from jlapw.io.storage.terms import markers, require_same_code, with_probes
 from jlapw.properties.relaxed import Relaxation, Search, state_of
 
 
@@ -61,18 +61,21 @@ def to_record(result: State | Relaxation) -> Record:
         "solver": inputs.solver_record(solver),
         "basis": basis_record(basis),
     }
-    record["model"]["terms"] |= markers(model, crystal, basis)
+    record["model"]["terms"] = with_probes(record["model"]["terms"], model, basis) | markers(
+        model, crystal, basis
+    )
     if basis.spinors != "none":
         record["model"]["spin"] = basis.spinors
     return record | {"relaxation": _relaxation_record(result)} if isinstance(result, Relaxation) else record
 
 
-def from_record(record: Record, xc: Any = None) -> State | Relaxation:
+def from_record(record: Record, xc: Any = None, terms: Any = None) -> State | Relaxation:
     require_consistent(record)
-    model, solver = inputs.model_from(record["model"], xc), inputs.solver_from(record["solver"])
+    model, solver = inputs.model_from(record["model"], xc, terms), inputs.solver_from(record["solver"])
     crystal = inputs.crystal_from(record["crystal"])
     basis = basis_from(record["basis"], record["wave_functions"])
     require_marked(record["model"]["terms"], markers(model, crystal, basis))
+    require_same_code(record["model"]["terms"], model, basis)
     basis, carry = jax.device_put((basis, arrays.carry_from(record, basis, model, solver)))
     state = State(crystal, model, basis, solver, carry)
     return _relaxation_from(record["relaxation"], state) if "relaxation" in record else state

@@ -2,35 +2,30 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from jlapw.basis.basis import Basis
-from jlapw.io.storage.record import Record, require_known
+from jlapw.io.storage.record import Record, Refused, in_order, require_known
+from jlapw.potential.term import joined
 from jlapw.system.crystal import Crystal
-from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model
 from jlapw.system.sites import standard_masses
+from jlapw.system.term import Term
+from jlapw.terms.catalogue import KINDS
+from jlapw.terms.user import sample_energies
 from jlapw.xc.functionals import has_energy, uses_tau
 
-# The parameters of each term. Hubbard's are in a group for each element or label.
-_PARAMETERS = {
-    "hubbard": ("shell", "u", "j", "occupations", "imaginary_occupations"),
-    "axis": ("direction",),
-    "electric_field": ("strength",),
-    "dipole_correction": (),
-    "background": (),
-    "sites": (),
-    "plain_apw": (),
-    "tau": (),
-    "bare_exchange": (),
-}
 MARKERS = {"background", "sites", "plain_apw", "tau", "bare_exchange"}
+_PARAMETERS = {"axis": ("direction",)} | dict.fromkeys(MARKERS, ()) | joined(kind.groups for kind in KINDS)
+_NESTED = "hubbard", "custom"  # these hold a group for each element or label, and for each of a user's terms
 
 
 def require_known_terms(record: Record) -> None:
     for term, group in record.items():
         require_known("term", term, _PARAMETERS)
-        for parameters in group.values() if term == "hubbard" else [group]:
+        for parameters in group.values() if term in _NESTED else [group]:
             for name in parameters:
                 require_known("parameter", name, _PARAMETERS[term])
 
@@ -53,43 +48,48 @@ def markers(model: Model, crystal: Crystal, basis: Basis) -> Record:
     return {name: {} for name in used if used[name]}
 
 
-def _hubbard_record(hubbard: Hubbard) -> Record:
-    record: Record = {"shell": hubbard.shell, "u": float(hubbard.u), "j": float(hubbard.j)}
-    if hubbard.occupations is not None:
-        matrices = np.asarray(hubbard.occupations)
-        record["occupations"] = matrices.real
-        if np.iscomplexobj(matrices):
-            record["imaginary_occupations"] = matrices.imag
-    return record
-
-
-def _hubbard_from(record: Record) -> Hubbard:
-    matrices = record.get("occupations")
-    if "imaginary_occupations" in record:
-        matrices = np.stack([record["occupations"], record["imaginary_occupations"]], axis=-1)
-        matrices = np.ascontiguousarray(matrices, float).view(complex)[..., 0]
-    return Hubbard(record["shell"], record["u"], record["j"], matrices)
-
-
 def terms_record(model: Model) -> Record:
-    record: Record = {}
-    if model.hubbard:
-        record["hubbard"] = {symbol: _hubbard_record(each) for symbol, each in model.hubbard.items()}
-    if model.axis is not None:
-        record["axis"] = {"direction": np.asarray(model.axis)}
-    if model.electric_field is not None:
-        record["electric_field"] = {"strength": float(model.electric_field)}
-    if model.dipole_correction:
-        record["dipole_correction"] = {}
+    axis = {} if model.axis is None else {"axis": {"direction": np.asarray(model.axis)}}
+    return joined(kind.record(model) for kind in KINDS) | axis
+
+
+def terms_from(record: Record, given: Any) -> dict[str, Any]:
+    """Keywords of `Model`. `given` are instances of a user's terms, which receive their stored arrays."""
+    require_known_terms(record)
+    axis = record["axis"]["direction"] if "axis" in record else None
+    own = _user_terms(in_order(record.get("custom", {})), given)
+    return joined(kind.keywords(record) for kind in KINDS) | {"axis": axis, "terms": own}
+
+
+def _refusal(stored: list[Record]) -> Refused:
+    labels = ", ".join(each["label"] for each in stored)
+    return Refused(
+        f"uses the terms {labels}: pass instances with the same code and shapes, as load(path, terms=(...))."
+    )
+
+
+def _user_terms(stored: list[Record], given: Any) -> tuple[Term, ...]:
+    if not stored:
+        return ()
+    terms = Model(terms=() if given is None else given).terms
+    arrays, rest = eqx.partition(terms, eqx.is_array)
+    values = [[np.asarray(x) for x in in_order(each.get("arrays", {}))] for each in stored]
+    if [[x.shape for x in jax.tree.leaves(term)] for term in arrays] != [
+        [x.shape for x in v] for v in values
+    ]:
+        raise _refusal(stored)
+    return eqx.combine(jax.tree.structure(arrays).unflatten(jax.device_put(sum(values, []))), rest)
+
+
+def with_probes(record: Record, model: Model, basis: Basis) -> Record:
+    """Each of a user's terms gains its energy on sample numbers, by which its code is recognised."""
+    for each, energy in zip(in_order(record.get("custom", {})), sample_energies(model, basis)):
+        each["probe"] = float(energy)
     return record
 
 
-def terms_from(record: Record) -> dict[str, Any]:
-    """Keywords of `Model`."""
-    require_known_terms(record)
-    return {
-        "hubbard": {symbol: _hubbard_from(each) for symbol, each in record.get("hubbard", {}).items()},
-        "axis": record["axis"]["direction"] if "axis" in record else None,
-        "electric_field": record["electric_field"]["strength"] if "electric_field" in record else None,
-        "dipole_correction": "dipole_correction" in record,
-    }
+def require_same_code(record: Record, model: Model, basis: Basis) -> None:
+    stored = in_order(record.get("custom", {}))
+    probes = [each["probe"] for each in stored]
+    if not np.allclose(sample_energies(model, basis), probes, rtol=1e-10, atol=0, equal_nan=True):
+        raise _refusal(stored)

@@ -2,14 +2,22 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jlapw.basis.basis import Basis
+from jlapw.numerics.advice import warn
+from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.harmonics import degrees
 from jlapw.potential.exchange_correlation import point_invariants, point_values, point_weights
-from jlapw.potential.field import TAU, Field
+from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import CycleTerm, Terms
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+from jlapw.system.vacuum import OPEN_GAP, vacua
+from jlapw.terms.kinetic_density import TAU
+from jlapw.xc.functionals import has_energy
 
 _THIN = 1e-7  # electrons per bohr^3: below this, ratios of Fourier sums are noise
 
@@ -26,7 +34,7 @@ def laplacian(geometry: Geometry, field: Field) -> Field:
     return Field(spheres, -jnp.sum(geometry.g**2, axis=1) * field.waves)
 
 
-def exchange_at_points(geometry: Geometry, xc: Any, density: Field) -> Float[Array, "spin point"]:
+def _exchange_at_points(geometry: Geometry, xc: Any, density: Field) -> Float[Array, "spin point"]:
     spins = len(density.waves)
     invariants, share = point_invariants(geometry, True, density), spins / 2
     n, sigma = jnp.hypot(share * invariants[:spins], _THIN), share**2 * invariants[spins::2]
@@ -39,10 +47,18 @@ def exchange_at_points(geometry: Geometry, xc: Any, density: Field) -> Float[Arr
     return c * hole + (3 * c - 2) * screening
 
 
-def weighted(geometry: Geometry, values: Float[Array, "spin point"], like: Field) -> Field:
-    """The field whose `dot` with a density is the quadrature of their product."""
-    return jax.grad(lambda n: jnp.vdot(values, point_values(geometry, n)))(like.with_terms({}))
+class BeckeJohnson(CycleTerm):
+    xc: Any
 
+    @classmethod
+    def of(cls, model: Model) -> Terms:
+        return () if has_energy(model.xc) else (cls(model.xc),)
 
-def bare_exchange(geometry: Geometry, xc: Any, density: Field) -> Field:
-    return weighted(geometry, exchange_at_points(geometry, xc, density) * point_weights(geometry), density)
+    def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
+        if is_concrete(crystal) and vacua(crystal).widths[0] > OPEN_GAP:
+            warn(
+                "mBJ's mixing is a mean over the cell, so with a vacuum its gap has no meaning: use r2scan here."
+            )
+
+    def bare_potential(self, geometry: Geometry, density: Field) -> Float[Array, "spin point"]:
+        return _exchange_at_points(geometry, self.xc, density)

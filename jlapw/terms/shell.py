@@ -1,0 +1,123 @@
+"""The occupation matrices of one l as a variable, and the operator of any energy of them.
+
+The matrix is the sphere's density matrix for that l, summed over all its radial functions.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ase.data import chemical_symbols
+from jaxtyping import Array, Float
+
+from jlapw.atom.elements import HEAVIEST, configuration
+from jlapw.basis.basis import Basis
+from jlapw.density.atomic import Before, Moments
+from jlapw.density.shells import UP_DOWN, Occupations
+from jlapw.density.valence import Valence
+from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
+from jlapw.numerics.spin import unit
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import CycleTerm, SphereMatrices, Terms, Variables
+
+PREFIX = "occupation matrices "
+
+
+def _shell_electrons(symbol: str, l: int) -> int:
+    """In the free atom's open or outermost shell of that l."""
+    shells = configuration(symbol)
+    outermost = max(shell.n for shell in shells)
+    return max(
+        (n for shell, n in shells.items() if shell.l == l and shell.n > outermost - max(l, 1)), default=0
+    )
+
+
+class Shell(CycleTerm):
+    """A subclass has `l`, the `axis` of the magnetisation, and the `name` of its variable."""
+
+    l: eqx.AbstractVar[int]
+    axis: eqx.AbstractVar[Float[Any, "3"]]
+    name: eqx.AbstractVar[str]
+
+    def _is_mine(self, basis: Basis) -> Float[Array, "atom 1 1 1"]:
+        """1 on the atoms that it acts on."""
+        return jnp.ones((len(basis.kinds), 1, 1, 1))
+
+    def band_parts(self, field: Field) -> Terms:
+        return (self,)
+
+    def sphere_matrices(
+        self, geometry: Geometry, radial: RadialFunctions, potential: Field
+    ) -> SphereMatrices:
+        return self._operator(geometry.basis, radial, potential.terms[self.name])
+
+    def _operator(self, basis: Basis, radial: RadialFunctions, potential: Occupations) -> SphereMatrices:
+        """sum_mu V^mu sigma^mu, times the overlap of the radial functions."""
+        l, layout, matrices = self.l, basis.layout, potential.matrices * self._is_mine(basis)
+        if basis.spinor == 1:
+            spins = len(radial.overlap)
+            function = np.eye(radial.overlap.shape[-1])[layout.rows[0]]
+            m = 1.0 * (layout.rows[1][:, None] == np.arange(l * l, (l + 1) ** 2))
+            angular = jnp.einsum("su,aumn->samn", UP_DOWN[:spins, :spins], matrices.real)
+            return SphereMatrices((function @ radial.overlap @ function.T) * (m @ angular @ m.T))
+        factors = np.array([1, 1, l * (l + 1)])[: radial.components.shape[2], None, None]
+        weighted = radial.components * factors * basis.tables.mesh.weights[basis.kinds, None, None]
+        overlap = jnp.einsum("sacfr,tacgr->stafg", weighted, radial.components)
+        angular = jnp.einsum("aust,aumn->astmn", sphere_pauli(radial, self.axis), matrices)
+        padding = [(0, 0)] * 3 + [(l * l, 16 - (l + 1) ** 2)] * 2
+        return SphereMatrices(coupled=low_operator(layout, overlap, jnp.pad(angular, padding)))
+
+    def variables(
+        self, geometry: Geometry, radial: RadialFunctions, valence: Valence, like: Field
+    ) -> Variables:
+        def band_energy(potential: Occupations) -> Array:
+            pairs = zip(self._operator(geometry.basis, radial, potential), valence.matrices)
+            return next(jnp.sum((h * density).real) for h, density in pairs if h is not None)
+
+        return {self.name: jax.grad(band_energy)(jax.lax.stop_gradient(like.terms[self.name]))}
+
+    def _of_free_atoms(self, basis: Basis, moments: Moments) -> Occupations:
+        """The shell's electrons, and as much of the moment as it can hold, spread evenly over m."""
+        l, atoms = self.l, len(basis.kinds)
+        by_z = np.array(
+            [0] + [_shell_electrons(symbol, l) for symbol in chemical_symbols[1 : HEAVIEST + 1]], float
+        )
+        traces = electrons = jnp.asarray(by_z)[basis.tables.z[basis.kinds, None].astype(int)]
+        if moments is not None:
+            spin = moments.reshape(atoms, -1) * (unit(self.axis) if basis.spinors == "axial" else 1)
+            room = jnp.minimum(electrons, 4 * l + 2 - electrons)
+            spin *= jnp.minimum(1, room / (jnp.linalg.norm(spin, axis=1, keepdims=True) + 1e-30))
+            traces = jnp.hstack([traces, spin])
+        elif basis.spinor == 2:
+            traces = jnp.pad(traces, ((0, 0), (0, 3)))
+        return Occupations(traces[..., None, None] * np.eye(2 * l + 1) / (2 * l + 1))
+
+    def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
+        """Each atom's matrices in the earlier run, under any key, or else the free atom's."""
+        basis, mine = geometry.basis, self._is_mine(geometry.basis)
+        packed = self._of_free_atoms(basis, moments).packed
+        for old in earlier.density.terms.values() if earlier else ():
+            if isinstance(old, Occupations) and old.packed.shape == packed.shape:
+                has_u = (old.packed != 0).any(axis=(1, 2, 3), keepdims=True)
+                packed = jnp.where(has_u & jnp.isfinite(old.packed).all(), old.packed, packed)
+        return {self.name: Occupations(packed * mine).symmetrised(basis)}
+
+
+class ShellOfAllAtoms(Shell):
+    """For a user's energy."""
+
+    l: int = eqx.field(static=True)
+    axis: Float[Any, "3"]
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return PREFIX + "spdf"[self.l]
+
+    def blank_variables(self, basis: Basis, components: int) -> Variables:
+        size = 2 * self.l + 1
+        zeros: Any = np.zeros((len(basis.kinds), 4 if basis.spinor == 2 else components, size, size))
+        return {self.name: Occupations(zeros)}
