@@ -13,7 +13,7 @@ from jlapw.numerics.advice import suggestion, warn
 _MAX_BYTES = 2**20
 # tomllib's time and memory grow as the square of a dotted key's length.
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*){32}""")
-_VECTORS = "moments", "axes"
+_VECTORS = "moments", "axes", "total_moment", "directions"
 _TABLES = {
     "hubbard_ev": '{Ni = {shell = "d", u = 6, j = 1}}',
     "rmt_bohr": "{Si = 2.1}",

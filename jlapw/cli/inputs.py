@@ -1,5 +1,6 @@
 """The objects that the options describe."""
 
+from contextlib import suppress
 from typing import Any
 
 import equinox as eqx
@@ -51,7 +52,7 @@ def with_moments(crystal: Crystal, options: Options) -> Crystal:
         crystal = crystal._with_moments(_starting_moments(options["moments"], len(crystal.symbols)))
     if options["spin"] is False and crystal.noncollinear:
         crystal = crystal._with_moments(None)
-    if options["spin"] and not any(crystal.moments):
+    if options["spin"] and not any(crystal.moments) and options["total_moment"] is None:
         raise ValueError(
             "--spin needs starting moments, or it stays unpolarised: add --moments, as in --moments 2."
         )
@@ -76,6 +77,34 @@ def _axis(options: Options, crystal: Crystal, spin: bool, default: Any) -> Any:
             "numbers with --moments."
         )
     return options["axis"]
+
+
+def _total_moment(text: str) -> Any:
+    if words(text) == ["none"]:
+        return None
+    with suppress(ValueError):
+        numbers = [float(word) for word in words(text.replace(";", " "))]
+        if len(numbers) in (1, 3):
+            return numbers if len(numbers) == 3 else numbers[0]
+    raise ValueError(
+        f"--total-moment is {text!r}: give a number of Bohr magnetons, a vector as in '0 0 2', or none."
+    )
+
+
+def _constraints(options: Options, base: Model, file_moment: Any) -> Options:
+    """Those of a file or a stored state lapse with --no-spin."""
+    kept = {
+        "total_moment": base.total_moment if file_moment is None else file_moment,
+        "directions": base.directions,
+    }
+    chosen = {} if options["spin"] is False else kept
+    if options["total_moment"] is not None:
+        chosen["total_moment"] = _total_moment(options["total_moment"])
+    if (text := options["directions"]) is not None:
+        chosen["directions"] = None if words(text) == ["none"] else vectors(text, "--directions")
+    if options["spin"] is False and _given(**chosen):
+        raise ValueError("--total-moment and --directions constrain a magnet: leave them out, or --no-spin.")
+    return _given(**chosen)
 
 
 def _spelt_as_in(crystal: Crystal, table: dict[str, Any]) -> dict[str, Any]:
@@ -117,18 +146,25 @@ def same_physics(a: Model, b: Model) -> bool:
     return bool(eqx.tree_equal(*(model._with(hubbard=_without_matrices(model.hubbard)) for model in (a, b))))
 
 
-def model_from(options: Options, crystal: Crystal, stored: Model | None, file_axis: Any = None) -> Model:
+def model_from(
+    options: Options, crystal: Crystal, stored: Model | None, file_axis: Any = None, file_moment: Any = None
+) -> Model:
     """Options that are not given come from the stored state, if there is one."""
     base = stored or Model(spin=any(crystal.moments))
     kind = _SMEARINGS.get(options["smearing"], type(base.smearing))
     smearing = kind(_scaled(options["smearing_ev"], 1 / Hartree) or base.smearing.width)
-    spin = options["spin"]
+    spin, constraints = (
+        options["spin"],
+        _constraints(options, base, file_moment if any(crystal.moments) else None),
+    )
     if spin is None:
-        spin = base.spin or (options["moments"] is not None and any(crystal.moments))
+        spin = base.spin or bool(constraints) or (options["moments"] is not None and any(crystal.moments))
     relativity = options["relativity"] or base.relativity
     if options["p_half"] and relativity != "spin-orbit":
         raise ValueError("--p-half is for spin-orbit coupling: add --relativity spin-orbit, or leave it out.")
     default_axis = file_axis if base.axis is None and relativity == "spin-orbit" else base.axis
+    if "directions" in constraints:
+        default_axis = None
     correction, field = options["dipole_correction"], options["electric_field_v_per_angstrom"]
     return Model(
         options["xc"] or base.xc,
@@ -139,6 +175,7 @@ def model_from(options: Options, crystal: Crystal, stored: Model | None, file_ax
         hubbard=_hubbard(options, crystal, base.hubbard),
         dipole_correction=base.dipole_correction if correction is None else correction,
         electric_field=base.electric_field if field is None else field_from(field, "the electric field"),
+        **constraints,
     )
 
 

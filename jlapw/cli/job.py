@@ -26,7 +26,7 @@ from jlapw.cycle.open_levels import WARNING, warn_of_open_levels
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import require_writable
-from jlapw.io.readers.moments import AXIS_KEY
+from jlapw.io.readers.moments import AXIS_KEY, fixed_total_moment
 from jlapw.io.readers.structures import read_structure
 from jlapw.io.storage import is_stored, load, save
 from jlapw.numerics.programs import preferences
@@ -94,7 +94,9 @@ class Job:
             self.atoms = read_structure(path, options["format"], tolerance=tolerance, primitive=primitive)
             crystal, stored_model = Crystal.from_ase(self.atoms, options["charge"]), None
         self.crystal = with_moments(with_charge(crystal, options["charge"]), options)
-        self.model = model_from(options, self.crystal, stored_model, self.atoms.info.get(AXIS_KEY))
+        self.model = model_from(
+            options, self.crystal, stored_model, self.atoms.info.get(AXIS_KEY), fixed_total_moment(self.atoms)
+        )
         self.keywords = basis_keywords(options, self.crystal)
         if self.stored:
             self.keywords = _on_top_of(self._inherited(self.stored), self.keywords, self.crystal)
@@ -127,7 +129,11 @@ class Job:
     def _inherited(self, stored: State) -> Options:
         """The stored settings, less those that a change of the physics chooses again."""
         keywords = stored.basis.settings.keywords()
-        if self.spinors != stored.basis.spinors or float(self.crystal.charge) != float(stored.crystal.charge):
+        if (
+            self.spinors != stored.basis.spinors
+            or float(self.crystal.charge) != float(stored.crystal.charge)
+            or not np.array_equal(self.model.total_moment, stored.model.total_moment)
+        ):
             del keywords["bands"]
         if self.model.relativity != stored.model.relativity:
             keywords.pop("p_half", None)

@@ -40,6 +40,8 @@ def anisotropy(options: Options) -> None:
         )
     if job.model.hubbard and not options["self_consistent"]:
         raise ValueError("With U the force theorem does not hold: add --self-consistent.")
+    if job.model._is_constrained and not options["self_consistent"]:
+        raise ValueError("With a fixed moment the force theorem does not hold: add --self-consistent.")
     job.model._require_energy()
     method = "self-consistent" if options["self_consistent"] else "force-theorem"
     with job.working("compiling, then turning the magnetisation"):

@@ -96,6 +96,16 @@ _PHYSICS = [
         help="Of the magnetisation, with spin-orbit coupling. [default: the file's, or z]",
     ),
     click.option(
+        "--total-moment",
+        metavar="M|'X Y Z'|none",
+        help="Fix the cell's spin moment, in Bohr magnetons. [default: the file's]",
+    ),
+    click.option(
+        "--directions",
+        metavar="'X Y Z; ...'|none",
+        help="Fix the direction of each sphere's moment, as in '0 0 1; 1 0 0'. Zeros leave an atom free.",
+    ),
+    click.option(
         "--hubbard-ev",
         multiple=True,
         metavar="Ni=d,6,1",

@@ -39,6 +39,8 @@ def _magnetic_results(state: State) -> Results:
         "moment_bohr_magneton": float(state.moment),
         "sphere_moments_bohr_magneton": np.asarray(state.moments),
     }
+    if state.model._is_constrained:
+        results["constraining_fields_ev_per_bohr_magneton"] = np.asarray(state.constraining_fields) * Hartree
     if state.basis.spinors == "none":
         return results
     return results | {

@@ -22,6 +22,7 @@ from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import has_bloch_operator
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, raise_if_failed
@@ -191,6 +192,13 @@ class State(eqx.Module):
         electrons = self._carry.solution.cell_electrons
         fields = (term.constraining_fields(self.density, electrons) for term in terms_of(self.model))
         return sum(fields, jnp.zeros((*self.sphere_charges.shape, 3)))
+
+    def _require_local_operator(self, what: str) -> None:
+        """An operator that joins different spheres does not commute with the position."""
+        if has_bloch_operator(terms_of(self.model), self.density):
+            raise ValueError(
+                f"A term reads density_matrix, whose part in the velocity jlapw lacks. For {what}, leave that term out."
+            )
 
     def _schedule(self, **keywords: bool) -> Schedule:
         return schedule_for(self.basis, self.solver, self.model.spins, **keywords)

@@ -207,6 +207,10 @@ def filling_terms(terms: Terms) -> Terms:
     return tuple(term for term in terms if type(term).level_shifts is not CycleTerm.level_shifts)
 
 
+def has_bloch_operator(terms: Terms, field: Field) -> bool:
+    return any(type(term).bloch_operator is not CycleTerm.bloch_operator for term in band_terms(terms, field))
+
+
 def kinetic_terms(terms: Terms, field: Field) -> Terms:
     """Those that the radial equations feel."""
     return tuple(term for term in band_terms(terms, field) if term.kinetic(field) is not None)

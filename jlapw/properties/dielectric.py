@@ -114,6 +114,7 @@ def _tensors(state: State, progress: Report) -> Tensors:
         raise ValueError(
             "Born charges and the dielectric tensor choose their own bases: call them outside jit and grad."
         )
+    state._require_local_operator("Born charges and the dielectric tensor")
     if id(state) not in _solved:
         if is_metal(state):
             raise ValueError(

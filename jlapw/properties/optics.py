@@ -103,6 +103,7 @@ def dielectric_function(
     `width` is the half width of each Lorentzian, and the damping of a metal's Drude term. Unless `is_metal`,
     the bands are full or empty, whatever the smearing.
     """
+    state._require_local_operator("the dielectric function")
     width = number("width", width, 1e-6, 1)
     mesh = mesh_of(state.check(), kpts)
     photons = np.asarray(energies, float)

@@ -175,6 +175,10 @@ class Model(eqx.Module):
     def _needs_slab(self) -> bool:
         return self.dipole_correction or self.electric_field is not None
 
+    @property
+    def _is_constrained(self) -> bool:
+        return self.total_moment is not None or self.directions is not None
+
     def _require_energy(self) -> None:
         if not has_energy(self.xc):
             raise ValueError(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.spinors import spinors_for
 from jlapw.cycle.checks import FATAL
 from jlapw.cycle.driver import Progress, run
 from jlapw.cycle.solver import Solver
@@ -60,7 +61,12 @@ def magnetic_anisotropy(
     """
     if method not in ("force-theorem", "self-consistent"):
         raise ValueError(f'Unknown method {method!r}: use "force-theorem" or "self-consistent".')
-    if model.relativity != "spin-orbit" or not model.spin or crystal.noncollinear or not any(crystal.moments):
+    if (
+        model.relativity != "spin-orbit"
+        or not model.spin
+        or spinors_for(crystal, model) == "free"
+        or not any(crystal.moments)
+    ):
         raise ValueError(
             'An anisotropy needs Model(relativity="spin-orbit", spin=True) and one signed moment per atom.'
         )
@@ -69,6 +75,10 @@ def magnetic_anisotropy(
     if model.hubbard and method == "force-theorem":
         raise ValueError(
             'With U the orbital moment acts back on the potential: use method="self-consistent".'
+        )
+    if (model.terms or model._is_constrained) and method == "force-theorem":
+        raise ValueError(
+            'The force theorem does not hold with total_moment or terms: use method="self-consistent".'
         )
     model._require_energy()
     solver = solver or Solver(energy_tolerance=1e-8)  # type: ignore[arg-type]
@@ -81,7 +91,7 @@ def magnetic_anisotropy(
             continue
         if scalar is None:
             plain = Basis.build(crystal, **basis.settings.keywords() | {"bands": -(-basis.bands // 2) + 1})
-            without = model._with(relativity="scalar", axis=None, hubbard={})
+            without = model._with(relativity="scalar", axis=None, hubbard={}, terms=())
             scalar = run(crystal, without, plain, solver, progress=progress).check()
         if method == "force-theorem":
             energy = _in_fixed_density(scalar, each, basis)

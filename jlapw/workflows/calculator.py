@@ -15,6 +15,7 @@ from ase.units import Bohr, Hartree
 from jlapw.basis.kpoints import first_images
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
+from jlapw.io.readers.moments import TOTAL_KEY
 from jlapw.properties.band_structure import bands_at, electron_count
 from jlapw.properties.moment_vector import held_direction, moment_vector
 from jlapw.properties.slab import dipole_moment, require_open_direction
@@ -60,9 +61,10 @@ class JLAPW(Calculator):
     `smearing` is kT in eV, {"name": "fermi-dirac" or "gaussian", "width": eV}, or a FermiDirac or Gaussian. `spin`
     defaults to whether the atoms have initial moments; vectors make them non-collinear. `hubbard` is
     {"Ni": {"shell": "d", "u": 6.0, "j": 1.0}} in eV, by element or label, and `electric_field` is in V/angstrom.
-    `xc`, `relativity`, `axis` and `dipole_correction` are those of `Model`, and `model` replaces all these. `charge`
-    counts the electrons that the cell lacks. `solver` is a Solver. Other keywords go to `Basis.build`, in its
-    units (bohr and hartree).
+    `xc`, `relativity`, `axis`, `dipole_correction`, `total_moment`, `directions` and `terms` are those of `Model`,
+    and `model` replaces all these. `total_moment` defaults to atoms.info["total_moment"], which "free" overrides.
+    `charge` counts the electrons that the cell lacks. `solver` is a Solver. Other keywords go to `Basis.build`, in
+    its units (bohr and hartree).
 
     "energy" is the estimate at zero smearing, E - TS/2; forces belong to "free_energy". xc="mbj" has neither:
     `calculate(atoms, [])` gives its eigenvalues. `kpts` may also take ASE's forms. A band path gives bands in
@@ -105,12 +107,13 @@ class JLAPW(Calculator):
         return changed | {name: keywords[name] for name in keywords.keys() - given.keys()}
 
     def check_state(self, atoms: ase.Atoms, tol: float = 1e-15) -> list[str]:
-        """ASE does not compare the labels."""
+        """ASE does not compare the labels, or a fixed moment."""
         changes = list(super().check_state(atoms, tol))
         if self.atoms is None:
             return changes
         now, before = (list(each.arrays.get(LABELS_KEY, ())) for each in (atoms, self.atoms))
-        return changes + [LABELS_KEY] * (now != before)
+        same_moment = np.array_equal(*(each.info.get(TOTAL_KEY, ()) for each in (atoms, self.atoms)))
+        return changes + [LABELS_KEY] * (now != before) + [TOTAL_KEY] * (not same_moment)
 
     def reset(self) -> None:
         super().reset()
@@ -127,7 +130,7 @@ class JLAPW(Calculator):
         unconstrained = atoms.copy()
         unconstrained.set_constraint()  # ASE applies the constraints
         crystal = Crystal.from_ase(unconstrained, self.parameters.get("charge"))
-        model = calculator_keywords.model_for(self.parameters, crystal)
+        model = calculator_keywords.model_for(self.parameters, crystal, atoms)
         _require_properties(properties, crystal, model)
         solver = calculator_keywords.solver_for(self.parameters)
         keywords = calculator_keywords.basis_keywords(self.parameters, atoms)

@@ -12,6 +12,7 @@ from ase.units import Hartree
 from jlapw.basis.settings import resolve_settings
 from jlapw.cycle.solver import Solver
 from jlapw.io.occupation_matrices import split_complex
+from jlapw.io.readers.moments import fixed_total_moment
 from jlapw.io.storage.inputs import model_from, model_record, solver_from, solver_record
 from jlapw.io.storage.record import Refused
 from jlapw.numerics.advice import suggestion
@@ -22,7 +23,7 @@ from jlapw.system.model import FermiDirac, Gaussian, Model, Smearing
 from jlapw.workflows.model_keywords import field_from, hubbard_from
 
 Keywords = dict[str, Any]
-_TERMS = "axis", "hubbard", "dipole_correction", "electric_field"
+_TERMS = "axis", "hubbard", "dipole_correction", "electric_field", "total_moment", "directions", "terms"
 _OWN = "xc", "relativity", "spin", "smearing", *_TERMS, "model", "solver", "charge"
 _OF_BASIS = tuple(
     name for name in inspect.signature(resolve_settings).parameters if name not in ("crystal", "model")
@@ -136,14 +137,37 @@ def _functional(xc: Any) -> Any:
     return _model_from(model_record(Model()) | {"xc": xc}).xc if isinstance(xc, dict) else xc
 
 
-def model_for(given: Keywords, crystal: Crystal) -> Model:
+def _total_moment(given: Keywords, atoms: ase.Atoms) -> Any:
+    """That of the atoms' file, unless a keyword gives one or turns the spin off."""
+    if (moment := given.get("total_moment")) is not None:
+        return None if isinstance(moment, str) and moment == "free" else moment
+    is_magnetic = atoms.get_initial_magnetic_moments().any() if given["spin"] is None else given["spin"]
+    return fixed_total_moment(atoms) if is_magnetic else None
+
+
+def _is_given(name: str, value: Any) -> bool:
+    if name == "total_moment":
+        return value is not None and not isinstance(value, str)
+    return bool(value if name == "terms" else np.any(value))
+
+
+def _terms(given: Any) -> Any:
+    if isinstance(given, list | tuple) and any(isinstance(term, str) for term in given):
+        raise ValueError(
+            f"These parameters hold no code, but name the terms {given}: give instances, as terms=."
+        )
+    return given or ()
+
+
+def model_for(given: Keywords, crystal: Crystal, atoms: ase.Atoms) -> Model:
     if (model := given.get("model")) is not None:
-        if ignored := [name for name in _TERMS if np.any(given.get(name))]:
+        if ignored := [name for name in _TERMS if _is_given(name, given.get(name))]:
             raise ValueError(f"model replaces {ignored[0]}: give it to the Model, or leave model out.")
         return _model_from(model) if isinstance(model, dict) else model
     smearing = unambiguous(given)["smearing"]
     smearing = smearing if isinstance(smearing, Smearing) else FermiDirac(smearing / Hartree)
-    spin = any(crystal.moments) if given["spin"] is None else given["spin"]
+    total_moment = _total_moment(given, atoms)
+    spin = any(crystal.moments) or total_moment is not None if given["spin"] is None else given["spin"]
     if given.get("axis") is not None and not spin:
         raise ValueError(
             "axis is the direction of a magnetisation: set initial magnetic moments, or leave it out."
@@ -157,6 +181,9 @@ def model_for(given: Keywords, crystal: Crystal) -> Model:
         hubbard=_hubbard(given.get("hubbard")),
         dipole_correction=given.get("dipole_correction", False),
         electric_field=field_from(given.get("electric_field"), "electric_field"),
+        total_moment=total_moment,
+        directions=given.get("directions"),
+        terms=_terms(given.get("terms")),
     )
 
 
@@ -178,6 +205,8 @@ def _plain(value: Any) -> Any:
 
 def as_plain_data(name: str, value: Any) -> Any:
     """What JSON can hold, and the calculator takes back. An object of the user's own becomes its text."""
+    if name == "terms":
+        return [term if isinstance(term, str) else type(term).__name__ for term in value or ()]
     try:
         if isinstance(value, Model):
             return _plain(model_record(value))

@@ -153,6 +153,11 @@ def phonon_dispersion(
     if not isinstance(crystal, Crystal) or not isinstance(model, Model):
         raise TypeError("Pass (crystal, model): Crystal.from_ase(atoms) and Model().")
     model._require_energy()
+    if model.terms:
+        raise ValueError(
+            "Model(terms=...) gives the energy of one cell, and says nothing of a supercell: call jlapw.phonons "
+            "on a supercell, with terms that are written for it."
+        )
     if splitting not in (None, True, False):
         raise ValueError(f"splitting is {splitting!r}: give True, False, or None to leave it to the crystal.")
     repeats = supercells.checked_supercell(crystal, supercell)

@@ -64,7 +64,8 @@ def _log_waves(basis: Basis) -> float:
 def _same_problem(crystal: Crystal, model: Model, last: State) -> bool:
     """Another charge needs other bands, and another kind of moments other wave functions."""
     ours, theirs = ((c.symbols, c.labels, c.moments, float(c.charge)) for c in (crystal, last.crystal))
-    return ours == theirs and spinors_for(crystal, model) == last.basis.spinors
+    same_hold = eqx.tree_equal(*((each.total_moment, each.directions) for each in (model, last.model)))
+    return bool(same_hold) and ours == theirs and spinors_for(crystal, model) == last.basis.spinors
 
 
 def _step(crystal: Crystal, last: State) -> float:
@@ -79,7 +80,7 @@ def _with_starting_moments(state: State) -> State:
 def _has_its_moments(state: State) -> bool:
     """Whether every atom has kept half of its starting moment, so that the next run may start from this spin."""
     start = np.array(state.crystal.moments).reshape(len(state.crystal.symbols), -1)
-    if not state.model.spin or not start.any():
+    if not state.model.spin or not start.any() or state.model._is_constrained:
         return True
     found = np.asarray(state.spin_moments if state.crystal.noncollinear else state.moments[:, None])
     return bool(np.all(np.sum(found * start, axis=1) >= np.sum(start**2, axis=1) / 2))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 from ase.units import Bohr
 
@@ -112,14 +111,19 @@ def perfect_supercell(crystal: Crystal, phonons: "Phonopy") -> Crystal:
 
 
 def supercell_model(crystal: Crystal, model: Model, phonons: "Phonopy") -> Model:
-    """Starting occupation matrices are repeated with their atoms."""
+    """Starting occupation matrices and directions are repeated with their atoms, and a fixed moment with the cell."""
     keys = np.array(crystal._keys(model.hubbard))
     source, repeated = np.array(_sources(phonons)), {}
     for key, given in model.hubbard.items():
         if given.occupations is not None:
             rows = (np.cumsum(keys == key) - 1)[source[keys[source] == key]]
             repeated[key] = Hubbard(given.shell, given.u, given.j, np.asarray(given.occupations)[rows])
-    return eqx.tree_at(lambda m: m.hubbard, model, model.hubbard | repeated) if repeated else model
+    cells, changes = len(source) // len(crystal.symbols), {}
+    if model.total_moment is not None:
+        changes["total_moment"] = np.asarray(model.total_moment) * cells
+    if model.directions is not None:
+        changes["directions"] = np.asarray(model.directions)[source]
+    return model._with(hubbard=model.hubbard | repeated, **changes) if repeated or changes else model
 
 
 def displaced_supercells(perfect: Crystal, phonons: "Phonopy") -> list[Crystal]:

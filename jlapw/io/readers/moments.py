@@ -1,11 +1,16 @@
 """Starting magnetic moments."""
 
+from typing import Any
+
 import numpy as np
 from ase import Atoms
 from jaxtyping import Float
 
 AXIS_KEY = "magnetic_axis"  # of atoms.info: the unit vector along which signed moments count
 TOTAL_KEY = "total_moment"  # of atoms.info: what the file fixes for the cell, in Bohr magnetons
+COUNT_KEY = (
+    "total_moment_atoms"  # of atoms.info: the atoms of that cell, since `repeat` copies the info unchanged
+)
 _COLLINEAR = 5e-3  # of the largest moment; what the rounding of components leaves across the axis
 
 
@@ -23,10 +28,24 @@ def record_total_moment(atoms: Atoms, total: Float[np.ndarray, "3"] | None) -> l
         atoms.info[TOTAL_KEY] = round(float(total @ atoms.info.get(AXIS_KEY, [0, 0, 1])), 9) + 0.0
     else:
         atoms.info[TOTAL_KEY] = total
+    atoms.info[COUNT_KEY] = len(atoms)
     return [
-        f"the file fixes its cell's total moment at {np.linalg.norm(total):g} Bohr magnetons: the run starts from "
-        f'it, but does not hold it; it is in atoms.info["{TOTAL_KEY}"]'
+        f"the file fixes its cell's total moment at {np.linalg.norm(total):g} Bohr magnetons: the commands and "
+        f'the calculator hold it, and a Model does with total_moment=atoms.info["{TOTAL_KEY}"]'
     ]
+
+
+def fixed_total_moment(atoms: Atoms) -> Any:
+    """What the file of these atoms fixes, or None. It grows with a cell that has been repeated."""
+    if (total := atoms.info.get(TOTAL_KEY)) is None:
+        return None
+    repeats, rest = divmod(len(atoms), atoms.info.get(COUNT_KEY, len(atoms)))
+    if rest:
+        raise ValueError(
+            f'atoms.info["{TOTAL_KEY}"] is for {atoms.info[COUNT_KEY]} atoms, and there are {len(atoms)}: '
+            "give total_moment yourself, or delete that entry."
+        )
+    return total if repeats == 1 else np.multiply(total, repeats)
 
 
 def adopt_calculated_moments(atoms: Atoms) -> None:

@@ -8,7 +8,7 @@ from jlapw.system.sites import constraints_from_fixed, fixed_from_constraints, f
 
 from .labels import kinds_of, labelled_kinds
 from .lattices import SAME_POSITION, call_spglib
-from .moments import TOTAL_KEY
+from .moments import COUNT_KEY, TOTAL_KEY
 
 
 def primitive_cell(atoms: Atoms) -> Atoms:
@@ -43,6 +43,7 @@ def primitive_cell(atoms: Atoms) -> Atoms:
     primitive.set_constraint(constraints_from_fixed(fixed, axes))
     if isinstance(total := atoms.info.get(TOTAL_KEY), float | int | np.number | np.ndarray):
         primitive.info[TOTAL_KEY] = total * len(first) / len(atoms)
+        primitive.info[COUNT_KEY] = len(first)
     return primitive
 
 
