@@ -13,7 +13,13 @@ import pytest
 from systems import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = "cu110_surface.py", "anisotropy.ipynb", "strain_for_gap.ipynb", "train_functional.ipynb"
+LONG = (
+    "cu110_surface.py",
+    "anisotropy.ipynb",
+    "exchange_constant.ipynb",
+    "strain_for_gap.ipynb",
+    "train_functional.ipynb",
+)
 
 
 def programs(pattern):

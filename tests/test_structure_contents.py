@@ -27,7 +27,7 @@ ELK, XML = "chromium-fixed-moments/elk.in", "copper-exciting/input.xml"
 UNTYPED = "_atom_site_type_symbol\n", "", "Fe1 Fe", "Fe1", "Al1 Al", "Al1"
 WITH_H = "0.22\n", "0.22\nH1 H 0.33333 0.66667 0.42\n"
 START = "starting_magnetization(1:2) = 0.4, -0.4"
-HELD = "starts from .*but does not hold"
+HELD = "starts from .*but does not hold|fixes its cell's total moment"
 
 
 @pytest.mark.parametrize(

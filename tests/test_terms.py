@@ -63,7 +63,7 @@ def test_given_occupations_start_the_cycle(nickel_oxide):
 @pytest.mark.parametrize("shell", "pdf")
 def test_hubbards_energy_vanishes_for_closed_spin_shells_and_is_dudarevs_without_j(shell):
     def energy(j, matrices):
-        term = HubbardTerm("Ni", jlapw.Hubbard(shell, 0.3, j), None)
+        term = HubbardTerm(None, "Ni", jlapw.Hubbard(shell, 0.3, j))
         return term.energy(None, Field(None, None, {term.name: Occupations.from_reported(matrices)}))
 
     size = 2 * "spdf".index(shell) + 1

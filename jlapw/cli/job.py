@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import equinox as eqx
 import numpy as np
 from ase.units import Hartree
 
@@ -132,7 +133,7 @@ class Job:
         if (
             self.spinors != stored.basis.spinors
             or float(self.crystal.charge) != float(stored.crystal.charge)
-            or not np.array_equal(self.model.total_moment, stored.model.total_moment)
+            or not eqx.tree_equal(self.model.total_moment, stored.model.total_moment)
         ):
             del keywords["bands"]
         if self.model.relativity != stored.model.relativity:

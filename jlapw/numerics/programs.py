@@ -77,7 +77,7 @@ def forget_changed_code(code: Any, calls: Callable[[Any], Any], shapes: Any) -> 
 
     def of_arrays(arrays: list[Any]) -> Any:
         remaining = iter(arrays)
-        return calls(structure.unflatten(next(remaining) if is_array(x) else x for x in leaves))
+        return calls(jax.tree.unflatten(structure, [next(remaining) if is_array(x) else x for x in leaves]))
 
     try:
         text = jax_internals.computation(of_arrays, list(filter(is_array, leaves)), keys.exact)

@@ -64,8 +64,8 @@ def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
         density = polarised(solution.input_density, core.density)
         if core.tau is not None:
             tau = kinetic_part(terms_of(model), density)
-            variables = {name: polarised(x, core.tau) if x is tau else x for name, x in density.terms.items()}
-            density = density.with_terms(variables)
+            variables = {name: polarised(x, core.tau) for name, x in density.terms.items() if x is tau}
+            density = density.with_terms(density.terms | variables)
         potential = effective_potential(geometry, model, density, terms_of(model))[0]
         spherical = spin_potentials(geometry, potential, directions)
         stiffness = spherical_stiffness(geometry, potential, terms_of(model))

@@ -95,7 +95,7 @@ class Electrons(abc.ABC):
 
     def occupation_matrices(self, shell: str) -> Inexact[Array, "atom *spin m m"]:
         """Of all of one l in each sphere, as `State.occupation_matrices`, but for every atom."""
-        return reported(self._variable(ShellOfAllAtoms("spdf".index(_shell(shell)), self._axis)).packed)
+        return reported(self._variable(ShellOfAllAtoms(self._axis, _shell(shell))).packed)
 
     def density_matrix(
         self, shell: str, other: str | None = None, cells: Any = ((0, 0, 0),)

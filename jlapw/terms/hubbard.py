@@ -53,13 +53,12 @@ def _interaction(
 class HubbardTerm(Shell):
     key: str = eqx.field(static=True)  # an element or a label
     parameters: Hubbard
-    axis: Float[Any, "3"]
     all_keys: tuple[str, ...] = eqx.field(static=True, default=())  # of the model
     groups: ClassVar = {"hubbard": ("shell", "u", "j", "occupations", "imaginary_occupations")}
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return tuple(cls(key, each, model._axis, tuple(model.hubbard)) for key, each in model.hubbard.items())
+        return tuple(cls(model._axis, key, each, tuple(model.hubbard)) for key, each in model.hubbard.items())
 
     @property
     def l(self) -> int:

@@ -3,6 +3,7 @@
 The matrix is the sphere's density matrix for that l, summed over all its radial functions.
 """
 
+import abc
 from typing import Any
 
 import equinox as eqx
@@ -37,11 +38,18 @@ def _shell_electrons(symbol: str, l: int) -> int:
 
 
 class Shell(CycleTerm):
-    """A subclass has `l`, the `axis` of the magnetisation, and the `name` of its variable."""
+    """A subclass says which shell it is, and on which atoms."""
 
-    l: eqx.AbstractVar[int]
-    axis: eqx.AbstractVar[Float[Any, "3"]]
-    name: eqx.AbstractVar[str]
+    axis: Float[Any, "3"]  # of the magnetisation
+
+    @property
+    @abc.abstractmethod
+    def l(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """Of its variable."""
 
     def _is_mine(self, basis: Basis) -> Float[Array, "atom 1 1 1"]:
         """1 on the atoms that it acts on."""
@@ -110,12 +118,15 @@ class Shell(CycleTerm):
 class ShellOfAllAtoms(Shell):
     """For a user's energy."""
 
-    l: int = eqx.field(static=True)
-    axis: Float[Any, "3"]
+    shell: str = eqx.field(static=True)
 
     @property
-    def name(self) -> str:  # type: ignore[override]
-        return PREFIX + "spdf"[self.l]
+    def l(self) -> int:
+        return "spdf".index(self.shell)
+
+    @property
+    def name(self) -> str:
+        return PREFIX + self.shell
 
     def blank_variables(self, basis: Basis, components: int) -> Variables:
         size = 2 * self.l + 1

@@ -61,7 +61,7 @@ class UserTerms(CycleTerm):
 
     def _part(self, name: str) -> Part | None:
         if name.startswith(shell.PREFIX):
-            return shell.ShellOfAllAtoms("spdf".index(name[-1]), self.axis)
+            return shell.ShellOfAllAtoms(self.axis, name[-1])
         return density_matrix.DensityMatrix.named(name) if name.startswith(density_matrix.PREFIX) else None
 
     def _parts(self, names: Any) -> Terms:

@@ -137,10 +137,12 @@ def _functional(xc: Any) -> Any:
     return _model_from(model_record(Model()) | {"xc": xc}).xc if isinstance(xc, dict) else xc
 
 
-def _total_moment(given: Keywords, atoms: ase.Atoms) -> Any:
+def _total_moment(given: Keywords, atoms: ase.Atoms | None) -> Any:
     """That of the atoms' file, unless a keyword gives one or turns the spin off."""
     if (moment := given.get("total_moment")) is not None:
         return None if isinstance(moment, str) and moment == "free" else moment
+    if atoms is None:
+        return None
     is_magnetic = atoms.get_initial_magnetic_moments().any() if given["spin"] is None else given["spin"]
     return fixed_total_moment(atoms) if is_magnetic else None
 
@@ -159,7 +161,7 @@ def _terms(given: Any) -> Any:
     return given or ()
 
 
-def model_for(given: Keywords, crystal: Crystal, atoms: ase.Atoms) -> Model:
+def model_for(given: Keywords, crystal: Crystal, atoms: ase.Atoms | None = None) -> Model:
     if (model := given.get("model")) is not None:
         if ignored := [name for name in _TERMS if _is_given(name, given.get(name))]:
             raise ValueError(f"model replaces {ignored[0]}: give it to the Model, or leave model out.")

@@ -78,7 +78,7 @@ def _user_terms(stored: list[Record], given: Any) -> tuple[Term, ...]:
         [x.shape for x in v] for v in values
     ]:
         raise _refusal(stored)
-    return eqx.combine(jax.tree.structure(arrays).unflatten(jax.device_put(sum(values, []))), rest)
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), jax.device_put(sum(values, []))), rest)
 
 
 def with_probes(record: Record, model: Model, basis: Basis) -> Record:
