@@ -12,7 +12,7 @@ from speed import timed
 
 import jlapw
 from jlapw.cycle.bands import solve_bands
-from jlapw.cycle.step import mix
+from jlapw.cycle.mixing import mix
 from jlapw.density.core import core_density, solve_core
 from jlapw.density.valence import valence_density
 from jlapw.hamiltonian.operator import build_hamiltonian
@@ -58,7 +58,7 @@ def stages(name):
         "valence density, matrix": (density("matrix"), hamiltonian, solution.bands),
         "valence density, fft": (density("fft"), hamiltonian, solution.bands),
         "core": (
-            lambda g, v: core_density(g, solve_core(g, model, v), model.spins),
+            lambda g, v: core_density(g, solve_core(g, model.inverse_c, v), model.spins),
             geometry,
             solution.potential,
         ),

@@ -1,6 +1,9 @@
+import ast
 import re
 
 from systems import ROOT
+
+from jlapw.terms.catalogue import KINDS
 
 LAYERS = [
     "numerics",
@@ -22,10 +25,41 @@ LAYERS = [
 ]
 
 
+SOURCES = {path: path.relative_to(ROOT).with_suffix("").parts for path in (ROOT / "jlapw").glob("*/**/*.py")}
+
+
+def imports(path):
+    """Every module that a file imports, also inside functions and by a relative name, as a tuple of words."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            package = SOURCES[path][: -node.level] if node.level else ()
+            module = (*package, *(node.module.split(".") if node.module else ()))
+            yield from ((*module, alias.name) for alias in node.names)
+
+
 def test_each_folder_imports_only_from_those_above_it():
     assert {path.parent.name for path in (ROOT / "jlapw").glob("*/__init__.py")} == set(LAYERS)
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "jlapw" / layer).rglob("*.py"):
-            assert set(re.findall(r"^from jlapw\.(\w+)\.", path.read_text(), re.MULTILINE)) <= set(
-                LAYERS[: rank + 1]
-            ), path
+    for path, (_, layer, *_) in SOURCES.items():
+        for package, *rest in imports(path):
+            if package == "jlapw" and rest[:1] not in (["version"], ["jax_settings"]):
+                # The package itself holds the public names, of every layer.
+                rank = LAYERS.index(rest[0] if rest and rest[0] in LAYERS else "cli")
+                assert rank <= LAYERS.index(layer), (path, rest)
+
+
+def test_no_term_is_named_outside_its_folder():
+    names = re.compile(rf"\b({'|'.join(kind.__name__ for kind in KINDS)}|TAU)\b")
+    for path, (_, layer, *_) in SOURCES.items():
+        if layer != "terms":
+            used = {module[2] for module in imports(path) if module[:2] == ("jlapw", "terms")}
+            assert used <= {"catalogue"} and not names.search(path.read_text()), path
+
+
+def test_few_files_open_the_carry_of_a_state():
+    files = {
+        "/".join(parts[1:]) for path, parts in SOURCES.items() if re.search(r"\._carry\b", path.read_text())
+    }
+    allowed = "cycle/state cycle/restart cycle/continuation derivatives/differentiable io/storage/results"
+    assert files <= set(allowed.split())

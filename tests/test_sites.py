@@ -11,7 +11,7 @@ from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group
 from jlapw.cli.inputs import with_charge
 from jlapw.cli.job import _on_top_of
-from jlapw.cycle.fitting import require_matching
+from jlapw.cycle.validation import require_matching
 from jlapw.io.band_characters import character_masks
 from jlapw.io.storage.inputs import crystal_record
 from jlapw.io.storage.results import to_record

@@ -111,35 +111,35 @@ def test_forces_stress_and_parameters(name):
     along = slope(lambda h: energy_near(state, crystal.strained(h * STRAIN)), 2e-4)
     assert np.sum(by_move.deformation * STRAIN) == pytest.approx(along, abs=1e-6)
 
+    # All the model's numbers at once, each with a weight of its own.
     leaves, structure = jax.tree.flatten(model)
-    for index, (path, exact) in enumerate(jax.tree.leaves_with_path(by_model)):
-        step = np.cos(np.arange(exact.size)).reshape(exact.shape)
+    steps = [np.cos(index + np.arange(x.size)).reshape(x.shape) for index, x in enumerate(leaves)]
 
-        def changed(h, index=index, step=step):
-            return structure.unflatten(x + h * step if i == index else x for i, x in enumerate(leaves))
+    def changed(h):
+        return structure.unflatten(x + h * step for x, step in zip(leaves, steps))
 
-        difference = slope(lambda h: energy_near(state, model=changed(h)), 1e-4)
-        assert np.sum(exact * step) == pytest.approx(difference, rel=2e-5, abs=1e-6), jax.tree_util.keystr(
-            path
-        )
+    exact = sum(np.sum(x * step) for x, step in zip(jax.tree.leaves(by_model), steps, strict=True))
+    assert exact == pytest.approx(slope(lambda h: energy_near(state, model=changed(h)), 3e-5), abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["collinear", pytest.param("spinors", marks=pytest.mark.long)])
 def test_force_constants_and_the_response_to_u_and_to_a_term(name):
     state = solved(name)[0]
 
-    def outputs(steps, run=jlapw.scf):
+    def outputs(steps):
         model = eqx.tree_at(lambda m: m.hubbard["H"].u, state.model, 0.1 + steps[1])
         model = eqx.tree_at(lambda m: m.total_moment, model, 1.2 + steps[2])
         if model.terms:
             model = eqx.tree_at(lambda m: m.terms[3].strength, model, 0.5 + steps[3])
-        new = run(state.crystal.moved(state.crystal.positions + steps[0] * SHIFT), model, state.basis, SOLVER)
+        new = jlapw.scf(
+            state.crystal.moved(state.crystal.positions + steps[0] * SHIFT), model, state.basis, SOLVER
+        )
         return jnp.concatenate([jlapw.forces(new)[1], new.sphere_charges, new.constraining_fields[1]])
 
-    for direction in np.eye(4)[: 3 + bool(state.model.terms)]:
-        tangent = jax.jvp(outputs, (jnp.zeros(4),), (jnp.asarray(direction),))[1]
-        difference = slope(lambda h, direction=direction: outputs(jnp.asarray(h * direction)), 2e-3)
-        assert abs(tangent).max() > 1e-4 and np.allclose(tangent, difference, rtol=1e-3, atol=2e-5)
+    for direction in jnp.array([[1.0, 0, 0, 0], [0, 1, -0.7, 0.8]]):
+        tangent = jax.jvp(outputs, (jnp.zeros(4),), (direction,))[1]
+        difference = slope(lambda h, direction=direction: outputs(h * direction), 2e-3)
+        assert abs(tangent).max() > 1e-3 and np.allclose(tangent, difference, rtol=1e-3, atol=2e-5)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -11,12 +11,13 @@ from systems import converge
 
 import jlapw
 from jlapw.basis.kpoints import mesh_from_spacing, warn_of_asymmetric_mesh
+from jlapw.potential.dipole import depolarisation
 from jlapw.potential.geometry import Geometry
 from jlapw.properties.band_structure import band_path
 from jlapw.properties.slab import _warn_of_narrow_gap, require_open_direction
 from jlapw.properties.tetrahedra import tetrahedra
 from jlapw.system.vacuum import OPEN_GAP, periodic_frame, vacua
-from jlapw.terms.slab_field import depolarisation, require_vacuum
+from jlapw.terms.slab_field import require_vacuum
 
 SETTINGS = {
     "upright": np.eye(3),

@@ -86,6 +86,7 @@ class Solution(NamedTuple):
 def _core_in_bands(
     geometry: Geometry, radial: RadialFunctions, core: CoreStates, matrices: Array
 ) -> Float[Array, ""]:
+    """max <core| rho |core> over the core states. A band that repeats one, a ghost, makes it large."""
     basis = geometry.basis
     (function, lm), l = basis.layout.rows, basis.layout.functions[0]
     table = basis.species(basis.kinds).core
@@ -123,8 +124,12 @@ class Filling(NamedTuple):
     dos: PerBand  # its states per hartree at the Fermi level, broadened
     shifts: Float[Array, " spin"] | None  # what a term has added to `hamiltonian`
 
+    def bands(self, vectors: Inexact[Array, "spin k size vector"]) -> Bands:
+        return Bands(vectors, self.hamiltonian, self.occupation)
+
 
 def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix, terms: Terms = ()) -> Filling:
+    """f = smearing((H - mu) / width), with the mu that gives the cell's electrons."""
     shifts = None
     for term in terms:
         if (added := term.level_shifts(geometry, smearing, diagonal(band_matrix))) is not None:
@@ -156,11 +161,7 @@ def complete_solution(
     method = solver.interstitial_density, solver.block_size, band_terms(terms, problem.density)
     weights = filling.occupation * filling.weights[..., None], filling.dos
     sums = band_sums(geometry, problem.radial, vectors, weights, *method)
-    return with_vectors(solution_of(geometry, model, problem, filling, sums), vectors)
-
-
-def with_vectors(solution: Solution, vectors: Any) -> Solution:
-    return solution._replace(bands=solution.bands._replace(vectors=vectors))
+    return Solution(bands=filling.bands(vectors), **solution_of(geometry, model, problem, filling, sums))
 
 
 def _with_shifts(
@@ -184,14 +185,16 @@ def _with_shifts(
     )
 
 
-def solution_of(geometry: Geometry, model: Model, problem: Problem, filling: Filling, sums: Sums) -> Solution:
-    """All but the vectors."""
+def solution_of(
+    geometry: Geometry, model: Model, problem: Problem, filling: Filling, sums: Sums
+) -> dict[str, Any]:
+    """The output density and the module's F: every field of `Solution` but the bands, by name."""
     basis, smearing, level, weights = geometry.basis, model.smearing, filling.level, filling.weights
     terms = terms_of(model)
     if filling.shifts is not None:
         problem = _with_shifts(geometry, terms, problem, filling.shifts)
     density, potential, (electrostatic, xc), radial, core = problem
-    bands, eigenvalues = Bands(None, filling.hamiltonian, filling.occupation), diagonal(filling.hamiltonian)  # type: ignore[arg-type]
+    eigenvalues = diagonal(filling.hamiltonian)
     valence = valence_density(geometry, radial, sums)
     variables = {
         name: variable.symmetrised(basis)
@@ -207,11 +210,21 @@ def solution_of(geometry: Geometry, model: Model, problem: Problem, filling: Fil
     potential_energy = potential.dot(from_core - without_multipliers(density))
     kinetic = jnp.sum(filling.electrons * eigenvalues) + core.kinetic.sum() + potential_energy
     energies = Energies(kinetic, electrostatic, xc, -smearing.width * jnp.sum(weights * smearing.entropy(x)))
-    diagnostics = (
-        valence.sphere_dos,
-        filling.dos.sum(),
-        _core_in_bands(geometry, radial, core, valence.matrices.plain),
-    )
-    results = density, potential, radial, core, bands, level, output, energies, *geometry.charges(output)
-    orbital = orbital_moments(geometry, radial, valence.matrices) if basis.spinor == 2 else None
-    return Solution(*results, *jax.lax.stop_gradient(diagnostics), orbital)
+    inside, between = geometry.charges(output)
+    diagnostics = {
+        "sphere_dos": valence.sphere_dos,
+        "total_dos": filling.dos.sum(),
+        "core_in_bands": _core_in_bands(geometry, radial, core, valence.matrices.plain),
+    }
+    return jax.lax.stop_gradient(diagnostics) | {
+        "input_density": density,
+        "potential": potential,
+        "radial": radial,
+        "core": core,
+        "fermi_energy": level,
+        "density": output,
+        "energies": energies,
+        "sphere_electrons": inside,
+        "interstitial_electrons": between,
+        "orbital_moments": orbital_moments(geometry, radial, valence.matrices) if basis.spinor == 2 else None,
+    }

@@ -56,7 +56,7 @@ def _partly_filled(values: Float[np.ndarray, " m"]) -> Int[np.ndarray, " orbital
 def open_levels(state: State) -> list[Level]:
     """Those of a converged state, at most one for each atom and spin."""
     solution, weights, width = (
-        state._carry.solution,
+        state._solution,
         np.asarray(state.kweights),
         float(state.model.smearing.width),
     )

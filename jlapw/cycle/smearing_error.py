@@ -17,7 +17,7 @@ _VACUUM = 7.0  # bohr between planes of nuclei in three directions: an atom or a
 def warn_of_large_entropy(state: State) -> State:
     if not is_concrete(state) or np.asarray(state.status).any():
         return state
-    per_atom = -jax.device_get(state._carry.solution.energies.entropy) / len(state.crystal.symbols)
+    per_atom = -jax.device_get(state._solution.energies.entropy) / len(state.crystal.symbols)
     if np.max(per_atom) <= _LARGE_FOR_LEVELS:
         return state
     isolated = vacua(state.crystal).widths.min() > _VACUUM

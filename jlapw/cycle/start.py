@@ -11,11 +11,11 @@ from jlapw.cycle.anderson import empty_history
 from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.checks import geometry_status, model_status
-from jlapw.cycle.fitting import require_matching
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.restart import Earlier, carried_bands, earlier_from, followed
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State, laid_out
+from jlapw.cycle.validation import require_matching
 from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
 from jlapw.density.core import CoreStates
 from jlapw.density.occupations import Bands
@@ -144,7 +144,11 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
 def initial_state(
     crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None, initial: State | None = None
 ) -> State:
-    """The state to give to `scf_step`: overlapping atoms, or the density of `initial` moved to this crystal."""
+    """The state before the first step, to give to `scf_step`. The arguments are those of `scf`.
+
+    Its density is that of overlapping free atoms, or that of `initial` moved to this crystal. It has no bands or
+    energies yet, and is not converged.
+    """
     solver = Solver() if solver is None else solver
     inputs = run_inputs(crystal, model, basis, solver, initial)
     return State(crystal, model, basis, solver, start(inputs, inputs.geometry()))

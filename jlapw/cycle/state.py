@@ -1,6 +1,8 @@
 """The state of a calculation: its inputs, its last step, and what the next step needs."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +15,7 @@ from jlapw.cycle.anderson import History
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.solver import Solver
-from jlapw.density.occupations import BandMatrix, PerBand, diagonal
+from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
 from jlapw.density.shells import HUBBARD
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.arguments import is_concrete
@@ -21,7 +23,7 @@ from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry
+from jlapw.potential.geometry import Geometry, geometry_of
 from jlapw.potential.term import has_bloch_operator
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -95,7 +97,7 @@ class State(eqx.Module):
     def energies(self) -> Energies:
         """The terms of the last step's free energy and their `total`, converged or not."""
         self.model._require_energy()
-        return self._carry.solution.energies
+        return self._solution.energies
 
     @property
     def free_energy(self) -> Float[Array, ""]:
@@ -104,17 +106,17 @@ class State(eqx.Module):
 
     @property
     def fermi_energy(self) -> Float[Array, ""]:
-        return self._carry.solution.fermi_energy
+        return self._solution.fermi_energy
 
     @property
     def eigenvalues(self) -> Float[Array, "spin k band"]:
         """Degenerate bands share the mean of their derivatives, which no choice of vectors can change."""
-        return _eigenvalues(self._carry.solution.bands.hamiltonian)
+        return _eigenvalues(self._solution.bands.hamiltonian)
 
     @property
     def occupations(self) -> Float[Array, "spin k band"]:
         """Electrons in each state: up to 2 without spin, up to 1 with it or with spinors."""
-        return diagonal(self._carry.solution.bands.occupation) * self.basis.capacity(self.model.spins)
+        return diagonal(self._solution.bands.occupation) * self.basis.capacity(self.model.spins)
 
     @property
     def kpoints(self) -> Float[Array, "k 3"]:
@@ -128,31 +130,29 @@ class State(eqx.Module):
     @property
     def density(self) -> Field:
         """A pytree of the coefficients of the electron density; `density_at` gives values."""
-        return self._carry.solution.density
+        return self._solution.density
 
     @property
     def sphere_charges(self) -> Float[Array, " atom"]:
         """Electrons in each sphere, core included."""
-        return self._carry.solution.sphere_electrons[..., :2, :].sum(axis=-2)
+        return self._solution.sphere_electrons[..., :2, :].sum(axis=-2)
 
     @property
     def electrons(self) -> Float[Array, ""]:
         """The integral of the density."""
-        return self._carry.solution.cell_electrons[..., :2].sum(axis=-1)
+        return self._solution.cell_electrons[..., :2].sum(axis=-1)
 
     @property
     def spin_moments(self) -> Float[Array, "atom 3"]:
         """The spin moment in each sphere, in Bohr magnetons. Collinear ones lie along the model's axis."""
         if self.basis.spinors == "free":
-            return jnp.moveaxis(
-                magnetisation(jnp.moveaxis(self._carry.solution.sphere_electrons, -2, 0)), 0, -1
-            )
+            return jnp.moveaxis(magnetisation(jnp.moveaxis(self._solution.sphere_electrons, -2, 0)), 0, -1)
         return self.moments[..., None] * unit(self.model._axis)[..., None, :]
 
     @property
     def orbital_moments(self) -> Float[Array, "atom 3"]:
         """In each sphere, in Bohr magnetons; parallel to the spin moment in a shell that is over half full."""
-        moments = self._carry.solution.orbital_moments
+        moments = self._solution.orbital_moments
         return jnp.zeros_like(self.spin_moments) if moments is None else moments
 
     @property
@@ -160,13 +160,13 @@ class State(eqx.Module):
         """The spin moment in each sphere, in Bohr magnetons: signed, or its length if non-collinear."""
         if self.basis.spinors == "free":
             return jnp.sqrt(jnp.sum(self.spin_moments**2, axis=-1) + 1e-300)
-        electrons = self._carry.solution.sphere_electrons
+        electrons = self._solution.sphere_electrons
         return electrons[..., 0, :] - electrons[..., -1, :]
 
     @property
     def moment(self) -> Float[Array, ""]:
         """The spin moment of the cell, in Bohr magnetons: signed, or for spinors its length."""
-        electrons = jnp.moveaxis(self._carry.solution.cell_electrons, -1, 0)
+        electrons = jnp.moveaxis(self._solution.cell_electrons, -1, 0)
         if self.basis.spinors == "free":
             return jnp.sqrt(jnp.sum(magnetisation(electrons) ** 2, axis=0) + 1e-300)
         return electrons[0] - electrons[-1] if self.basis.spinor == 1 else abs(electrons[0] - electrons[-1])
@@ -189,7 +189,7 @@ class State(eqx.Module):
         It is the slope of the free energy: dF = sum B . dm. So dF/d(total_moment) is its uniform part, and a moment
         m that is held feels the torque -m x B. It is zero without a constraint.
         """
-        electrons = self._carry.solution.cell_electrons
+        electrons = self._solution.cell_electrons
         fields = (term.constraining_fields(self.density, electrons) for term in terms_of(self.model))
         return sum(fields, jnp.zeros((*self.sphere_charges.shape, 3)))
 
@@ -199,6 +199,28 @@ class State(eqx.Module):
             raise ValueError(
                 f"A term reads density_matrix, whose part in the velocity jlapw lacks. For {what}, leave that term out."
             )
+
+    @property
+    def _solution(self) -> Solution:
+        """All that the last step found."""
+        return self._carry.solution
+
+    def _with(self, **inputs: Any) -> "State":
+        """The same arrays, with another crystal, model, basis or solver."""
+        return dataclasses.replace(self, **inputs)
+
+    def _after(self, change: Callable[[Carry], Carry]) -> "State":
+        return State(self.crystal, self.model, self.basis, self.solver, change(self._carry))
+
+    def _with_solution(self, solution: Solution) -> "State":
+        return self._after(lambda carry: carry._replace(solution=solution))
+
+    def _with_bands(self, bands: Bands) -> "State":
+        return self._with_solution(self._solution._replace(bands=bands))
+
+    def _step_geometry(self) -> Geometry:
+        """As the stages of a step take it."""
+        return geometry_of(self.crystal._anonymous(), self.basis._anonymous(), self._schedule())
 
     def _schedule(self, **keywords: bool) -> Schedule:
         return schedule_for(self.basis, self.solver, self.model.spins, **keywords)
@@ -211,7 +233,7 @@ class State(eqx.Module):
 
     def _hamiltonian(self, basis: Basis, schedule: Schedule) -> Hamiltonian:
         """Of the last step, at the k-points of `basis`."""
-        solution, geometry = self._carry.solution, Geometry(self.crystal, basis, schedule)
+        solution, geometry = self._solution, Geometry(self.crystal, basis, schedule)
         return build_hamiltonian(geometry, solution.potential, solution.radial, terms_of(self.model))
 
     def check(self) -> "State":

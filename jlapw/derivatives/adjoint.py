@@ -20,12 +20,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlapw.cycle.kohn_sham import Problem, Solution, pose_problem
+from jlapw.cycle.effort import bands_are_within
+from jlapw.cycle.kohn_sham import Problem, Solution
 from jlapw.cycle.loop import unfinished
 from jlapw.cycle.solver import Solver
+from jlapw.cycle.stages import next_carry
 from jlapw.cycle.start import Inputs, start
 from jlapw.cycle.state import Carry
-from jlapw.cycle.step import bands_are_within, next_carry, next_potential, solve_problem
+from jlapw.cycle.step import next_potential, radial_problem, solve_problem
 from jlapw.derivatives.lagrangian import Radial, lagrangian_gradient
 from jlapw.derivatives.linear import nan_unless, zeros_like
 from jlapw.derivatives.moves import no_move
@@ -34,8 +36,8 @@ from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
 from jlapw.numerics.programs import Program, as_shapes, can_prepare
 from jlapw.potential.field import Field, symmetrise
-from jlapw.potential.geometry import Geometry, without_bands
-from jlapw.potential.term import Multipliers, kinetic_terms, with_multipliers
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import Multipliers, with_multipliers
 from jlapw.system.model import Model
 from jlapw.system.status import Status
 from jlapw.terms.catalogue import terms_of
@@ -104,12 +106,8 @@ def _outcome(carry: Carry, keep: bool) -> Outcome:
     return Outcome(carry.solution.energies.total, carry.status, carry.iterations, carry if keep else None)
 
 
-_problem = Program(pose_problem)
-
-
 def _radial(geometry: Geometry, model: Model, potential: Field, density: Field, energies: Array) -> Radial:
-    terms = kinetic_terms(terms_of(model), density)
-    problem = _problem(without_bands(geometry), model.inverse_c, terms, density, potential, energies)
+    problem = radial_problem(geometry, model, density, potential, energies)
     return problem.radial, problem.core
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jlapw.basis.basis import Basis
-from jlapw.cycle.fitting import require_matching
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.loop import converge
 from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import Inputs, run_inputs
 from jlapw.cycle.state import Carry, State
+from jlapw.cycle.validation import require_matching
 from jlapw.derivatives.adjoint import exact_gradient
 from jlapw.derivatives.lagrangian import frozen_gradient
 from jlapw.derivatives.linear import NO_SOLUTION, nan_unless, require_solved, unsolved, with_gaps
@@ -80,7 +80,7 @@ def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any])
     raise_if_failed(state.status)
     d_crystal, d_model = watch(tangents[0], unsolved, _NO_GRADIENT, reverse=True)
     bands, d_solution = solution_tangent(state, _change(state.crystal, (d_crystal, d_model)))
-    carry = state._carry._replace(solution=state._carry.solution._replace(bands=bands))
+    carry = state._with_bands(bands)._carry
     require_solved(d_solution.energies)
     watch(d_solution.fermi_energy, unsolved, NO_SOLUTION, reverse=False)  # for jacfwd and hessian
     if jax.tree.leaves(d_crystal):
@@ -91,7 +91,11 @@ def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any])
 def scf(
     crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None, initial: State | None = None
 ) -> State:
-    """Runs the cycle to convergence: under jit, in one compiled loop. `initial` is an earlier state to start from.
+    """Runs the cycle to convergence: under jit, in one compiled loop.
+
+    crystal, model: what is solved, and with which physics. basis: from `Basis.build`, for this or a nearby crystal.
+    solver: the tolerances and methods; `Solver()` by default. initial: an earlier state of the same atoms to start
+    from. Inputs that do not belong together raise ValueError.
 
     Differentiable once, in both modes, with respect to `crystal` and `model`. A failure is reported in
     `state.status`, and makes `state.free_energy` NaN.
@@ -133,14 +137,11 @@ def gradient_change(state: State, move: Move) -> tuple[Move, Move]:
     bands, d_solution = solution_tangent(state, (move, fixed_model))
 
     def at(shift: Move, solution: Solution) -> Move:
-        carry = state._carry._replace(solution=solution)
-        return frozen_gradient(
-            State(displaced(state.crystal, shift), state.model, state.basis, state.solver, carry)
-        )[0]
+        return frozen_gradient(state._with_solution(solution)._with(crystal=displaced(state.crystal, shift)))[
+            0
+        ]
 
-    return jax.jvp(
-        at, (no_move(state.crystal), state._carry.solution._replace(bands=bands)), (move, d_solution)
-    )
+    return jax.jvp(at, (no_move(state.crystal), state._solution._replace(bands=bands)), (move, d_solution))
 
 
 @eqx.filter_custom_jvp
@@ -266,12 +267,21 @@ def forces_and_stress(
 
 
 def forces(state: State, *, response: bool = False) -> Float[Array, "atom 3"]:
-    """-dF/d(positions) in hartree/bohr. `response=True` gives exactly the default gradient of `energy`."""
+    """-dF/d(positions) of a converged state, in hartree/bohr, with the Pulay and core terms.
+
+    By default the radial functions and the core are held fixed, which is cheap and leaves a small remainder.
+    `response=True` adds their response, and gives exactly the default gradient of `energy`. A failed state raises
+    CalculationError; under jit or vmap it gives NaN.
+    """
     return forces_and_stress(state, response)[0]
 
 
 def stress(state: State, *, response: bool = False) -> Float[Array, "3 3"]:
-    """dF/d(strain) / volume in hartree/bohr^3, at fixed G vectors and radii. Positive is tension."""
+    """dF/d(strain) / volume of a converged state, in hartree/bohr^3. Positive is tension.
+
+    It is taken at fixed G vectors and radii, so it holds a basis-set part, which `relax` and the calculator remove.
+    `response` and failures are as for `forces`.
+    """
     return forces_and_stress(state, response)[1]
 
 
@@ -282,5 +292,5 @@ def torque(state: State, *, response: bool = False) -> Float[Array, "3"]:
             'A torque needs a magnetisation that is held: use Model(relativity="spin-orbit", spin=True).'
         )
     model = state.model._with(axis=state.model._axis)
-    by_model = gradient(State(state.crystal, model, state.basis, state.solver, state._carry), response)[1]
+    by_model = gradient(state._with(model=model), response)[1]
     return -jnp.cross(model._axis, by_model._axis)

@@ -1,4 +1,4 @@
-"""The self-consistent part of a response, (1 - dK/dn) dn = drive, and its transpose."""
+"""The self-consistent part of a response, (1 - dK/dn) dn = perturbation, and its transpose."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,10 +18,10 @@ from jlapw.hamiltonian.preconditioner import SphereParts
 from jlapw.potential.field import Field, symmetrise
 
 Effective = tuple[Field, Float[Array, "2"]]  # what `effective_potential` returns
-Cut = tuple[Problem, Coupling]  # what passes from the first half of K to the second
+Intermediate = tuple[Problem, Coupling]  # what passes from the first half of K to the second
 
 
-class Drive(NamedTuple):
+class Perturbation(NamedTuple):
     """What a change of crystal and model does to each stage of K, with the stage's input held."""
 
     effective: Effective
@@ -32,15 +32,15 @@ class Drive(NamedTuple):
 class LinearisedMap(NamedTuple):
     """dK/dn: the derivatives of the two halves of K, and what the Sternheimer equation between them needs."""
 
-    first: Callable[[Field, Effective], Cut]  # the second argument adds to the potential
-    second: Callable[[Cut], tuple[Field, PyTree]]  # gives the output density and the wanted result
+    first: Callable[[Field, Effective], Intermediate]  # the second argument adds to the potential
+    second: Callable[[Intermediate], tuple[Field, PyTree]]  # gives the output density and the wanted result
     hamiltonian: Hamiltonian
     bands: Bands
     parts: SphereParts
     screening: Screening
     solver: Solver
     no_problem: Problem
-    no_drive: Drive
+    no_perturbation: Perturbation
     no_result: PyTree
 
 
@@ -48,12 +48,12 @@ def _times(weight: Scalar, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: weight * x, tree)
 
 
-def solve_forward(linear: LinearisedMap, drive: Drive) -> PyTree:
+def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
     """The unknown is dn. Damping, metric and preconditioner are those of the cycle."""
     geometry, filling = linear.hamiltonian.geometry, diagonal(linear.bands.occupation)
 
     def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, Remainder]:
-        effective, driven, density = _times(weight, drive)
+        effective, driven, density = _times(weight, perturbation)
         problem, induced = linear.first(increment, effective)
         change, matrix, source = (a + b for a, b in zip(driven, induced))
         outside, remainder = solve_outside(
@@ -71,17 +71,21 @@ def solve_forward(linear: LinearisedMap, drive: Drive) -> PyTree:
         hartree = hartree_potential(geometry, residual)
         return metric_times(geometry, residual, hartree), linear.screening.precondition(residual, hartree)
 
-    zero = linear.no_drive.density, linear.no_result, linear.no_drive.coupling.source
+    zero = linear.no_perturbation.density, linear.no_result, linear.no_perturbation.coupling.source
     return fixed_point(evaluate, assess, zero, linear.solver)
 
 
-def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Drive:
+def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Perturbation:
     """The transpose of `solve_forward`. The unknown is a potential, which holds the weights of the quadrature."""
-    geometry, spins = linear.hamiltonian.geometry, len(linear.no_drive.density.waves)
-    first = jax.linear_transpose(linear.first, linear.no_drive.density, linear.no_drive.effective)
-    second = jax.linear_transpose(linear.second, (linear.no_problem, linear.no_drive.coupling))
+    geometry, spins = linear.hamiltonian.geometry, len(linear.no_perturbation.density.waves)
+    first = jax.linear_transpose(
+        linear.first, linear.no_perturbation.density, linear.no_perturbation.effective
+    )
+    second = jax.linear_transpose(linear.second, (linear.no_problem, linear.no_perturbation.coupling))
 
-    def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, Drive, Remainder]:
+    def evaluate(
+        increment: Field, weight: Scalar, undone: BandVectors
+    ) -> tuple[Field, Perturbation, Remainder]:
         ((problem, coupling),) = second((increment, _times(weight, cotangent)))
         source = coupling.change.conj() + undone  # it holds the occupations already
         outside, remainder = solve_outside(
@@ -91,7 +95,7 @@ def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Drive:
         image, effective = first((problem, coupling))
         return (
             symmetrise(geometry.basis, image, potential=True),
-            Drive(effective, coupling, increment),
+            Perturbation(effective, coupling, increment),
             remainder,
         )
 
@@ -107,15 +111,15 @@ def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Drive:
         charge = linear.screening.charge(residual.total() * (1 / min(spins, 2))).repeated(1)
         return weighted, residual + hartree_potential(geometry, charge).repeated(spins)
 
-    zero = linear.no_drive.density, linear.no_drive, linear.no_drive.coupling.source
+    zero = linear.no_perturbation.density, linear.no_perturbation, linear.no_perturbation.coupling.source
     return fixed_point(evaluate, assess, zero, linear.solver)
 
 
-def induced_result(linear: LinearisedMap, drive: Drive) -> PyTree:
-    """The change of the result once dn is self-consistent. Linear in `drive`, and JAX can transpose it."""
-    # `linear_map` needs one space for both sides: (drive, result).
+def induced_result(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
+    """The change of the result once dn is self-consistent. Linear in `perturbation`, and JAX can transpose it."""
+    # `linear_map` needs one space for both sides: (perturbation, result).
     return linear_map(
-        lambda x: (linear.no_drive, solve_forward(linear, x[0])),
+        lambda x: (linear.no_perturbation, solve_forward(linear, x[0])),
         lambda x: (solve_backward(linear, x[1]), linear.no_result),
-        (drive, linear.no_result),
+        (perturbation, linear.no_result),
     )[1]

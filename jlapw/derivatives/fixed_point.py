@@ -24,7 +24,7 @@ class Remainder(NamedTuple):
     after: Scalar
 
 
-# (change of the unknown, 1 to add the drive or 0, the last remainder's source)
+# (change of the unknown, 1 to add the perturbation or 0, the last remainder's source)
 # -> (change of the image, change of the result, remainder)
 Evaluate = Callable[[Field, Scalar, PyTree], tuple[Field, PyTree, Remainder]]
 # residual -> (the metric times it, the step that it suggests)

@@ -77,7 +77,7 @@ def lagrangian_gradient(
 def _frozen_gradient(state: State, schedule: Schedule) -> tuple[Move, Model]:
     def value(arguments: tuple[Move, Model]) -> Float[Array, ""]:
         move, model = arguments
-        return lagrangian(displaced(state.crystal, move), model, state.basis, state._carry.solution, schedule)
+        return lagrangian(displaced(state.crystal, move), model, state.basis, state._solution, schedule)
 
     gradient = eqx.filter_grad(value)((no_move(state.crystal), state.model))
     return nan_unless(state.converged, guard_gradient(state.basis, gradient))

@@ -23,7 +23,7 @@ from jlapw.density.occupations import Bands, diagonal, state_weights
 from jlapw.derivatives.dyson import induced_result
 from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import Move, displaced, no_move
-from jlapw.derivatives.response import direct_drive, exact_hamiltonian, linearise
+from jlapw.derivatives.response import bare_perturbation, exact_hamiltonian, linearise
 from jlapw.derivatives.sternheimer import BandVectors, Coupling, solve_outside
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.position import Direction, basis_position, k_slopes, position_matrices, shifted
@@ -120,7 +120,7 @@ def polarisation_slopes(
 
     `axes` are orthonormal, and span what the symmetry keeps. The basis is complex; the smearing is narrow.
     """
-    basis, solution, direction = state.basis, state._carry.solution, axes[0]
+    basis, solution, direction = state.basis, state._solution, axes[0]
     hamiltonian, parts, bands = exact_hamiltonian(state)
     filled, vectors = diagonal(bands.occupation) > 0.5, bands.vectors[..., : basis.bands]
     weights, across = state_weights(basis, len(filled)) * filled, filled[..., None, :] & ~filled[..., None]
@@ -149,16 +149,18 @@ def polarisation_slopes(
     at = linearise(state, hamiltonian, parts, bands, select)
 
     def electrons_moved(displacements: Array, field: Array) -> Float[Array, ""]:
-        drive, direct = direct_drive(at, (Move(displacements, None), eqx.filter(state.model, False)))
+        perturbation, direct = bare_perturbation(
+            at, (Move(displacements, None), eqx.filter(state.model, False))
+        )
         pushed = jnp.tensordot(field, all_moved, 1)
         mixing = _adjoint(vectors) @ pushed * across
         coupling = Coupling(
-            drive.coupling.change,
-            drive.coupling.matrix + mixing + _adjoint(mixing),
-            drive.coupling.source - pushed,
+            perturbation.coupling.change,
+            perturbation.coupling.matrix + mixing + _adjoint(mixing),
+            perturbation.coupling.source - pushed,
         )
         shift, d_radial = jax.tree.map(
-            jnp.add, direct, induced_result(at.linear, drive._replace(coupling=coupling))
+            jnp.add, direct, induced_result(at.linear, perturbation._replace(coupling=coupling))
         )
         return shift + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, by_radial, d_radial)))
 

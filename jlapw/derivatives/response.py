@@ -19,7 +19,7 @@ from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_pro
 from jlapw.cycle.screening import build_screening
 from jlapw.cycle.state import State
 from jlapw.density.occupations import Bands
-from jlapw.derivatives.dyson import Cut, Drive, Effective, LinearisedMap
+from jlapw.derivatives.dyson import Effective, Intermediate, LinearisedMap, Perturbation
 from jlapw.derivatives.linear import nan_unless, zeros_like
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.sternheimer import Coupling, couple
@@ -39,7 +39,7 @@ _MAX_EXPANSIONS = 100
 
 def _exact_bands(state: State, hamiltonian: Hamiltonian, parts: SphereParts) -> Bands:
     """The response needs the empty bands converged as well as the occupied ones."""
-    solver, bands, count = state.solver, state._carry.solution.bands, state.basis.bands
+    solver, bands, count = state.solver, state._solution.bands, state.basis.bands
     tolerance = jnp.where(
         jnp.arange(state.basis.vectors) < count, 0.01 * solver.response_tolerance**2, jnp.inf
     )
@@ -90,9 +90,9 @@ def _second_half(
     select: Callable[[Solution], PyTree],
     geometry: Geometry,
     model: Model,
-    cut: Cut,
+    middle: Intermediate,
 ) -> tuple[Field, PyTree]:
-    (problem, (change, matrix, _)), basis = cut, state.basis
+    (problem, (change, matrix, _)), basis = middle, state.basis
     vectors = bands.vectors + jnp.pad(change, ((0, 0), (0, 0), (0, 0), (0, basis.vectors - basis.bands)))
     result = complete_solution(geometry, model, state.solver, problem, vectors, bands.hamiltonian + matrix)
     return result.density, select(result)
@@ -100,7 +100,7 @@ def _second_half(
 
 def potential_stage(state: State, geometry: Geometry, model: Model) -> Effective:
     """K up to the potential, with the density held."""
-    return effective_potential(geometry, model, state._carry.solution.input_density, terms_of(model))
+    return effective_potential(geometry, model, state._solution.input_density, terms_of(model))
 
 
 def rest_stage(
@@ -130,10 +130,10 @@ def linearise(
     select: Callable[[Solution], PyTree],
 ) -> Linearisation:
     """The wanted result is `select(solution)`."""
-    model, solver, solution = state.model, state.solver, state._carry.solution
+    model, solver, solution = state.model, state.solver, state._solution
     geometry, density = hamiltonian.geometry, solution.input_density
 
-    def first_half(density: Field, added: Effective) -> Cut:
+    def first_half(density: Field, added: Effective) -> Intermediate:
         effective = jax.tree.map(
             jnp.add, effective_potential(geometry, model, density, terms_of(model)), added
         )
@@ -142,24 +142,24 @@ def linearise(
 
     no_effective = zeros_like(density), jnp.zeros(2)
     (problem, coupling), first = jax.linearize(first_half, density, no_effective)
-    cut = problem, zeros_like(coupling)
-    output, second = jax.linearize(partial(_second_half, state, bands, select, geometry, model), cut)
-    no_problem, no_coupling, no_density, no_result = zeros_like((*cut, *output))
+    middle = problem, zeros_like(coupling)
+    output, second = jax.linearize(partial(_second_half, state, bands, select, geometry, model), middle)
+    no_problem, no_coupling, no_density, no_result = zeros_like((*middle, *output))
     screening = build_screening(geometry, solution.sphere_dos, solution.total_dos)
-    no_drive = Drive(no_effective, no_coupling, no_density)
+    no_perturbation = Perturbation(no_effective, no_coupling, no_density)
     linear = LinearisedMap(
-        first, second, hamiltonian, bands, parts, screening, solver, no_problem, no_drive, no_result
+        first, second, hamiltonian, bands, parts, screening, solver, no_problem, no_perturbation, no_result
     )
     return Linearisation(state, problem, linear, select)
 
 
-def direct_drive(at: Linearisation, change: Change) -> tuple[Drive, PyTree]:
+def bare_perturbation(at: Linearisation, change: Change) -> tuple[Perturbation, PyTree]:
     """dK/dp dp, and the change of the result with the density held."""
     state, problem, linear, select = at
-    no_effective, no_coupling, no_density = linear.no_drive
+    no_effective, no_coupling, no_density = linear.no_perturbation
     d_effective = _direct(state, change, partial(potential_stage, state), no_effective)
     rest = partial(rest_stage, state, problem, linear.bands, select)
     d_coupling, d_density, d_result = _direct(
         state, change, rest, (no_coupling, no_density, linear.no_result)
     )
-    return Drive(d_effective, d_coupling, d_density), d_result
+    return Perturbation(d_effective, d_coupling, d_density), d_result

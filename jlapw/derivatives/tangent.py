@@ -1,6 +1,6 @@
 """The tangent of a converged state, and its transpose, as stages.
 
-    forward:  change -> drive of the potential, drive of the rest -> self-consistent response
+    forward:  change -> perturbation of the potential, perturbation of the rest -> self-consistent response
     reverse:  the same three, transposed, from right to left
 
 Outside jit each stage is a stored program, and they compile side by side. The response knows neither which inputs
@@ -18,7 +18,7 @@ from jaxtyping import Array, PyTree
 from jlapw.cycle.kohn_sham import Problem, Solution
 from jlapw.cycle.state import State
 from jlapw.density.occupations import Bands
-from jlapw.derivatives.dyson import Drive, Effective, LinearisedMap, solve_backward, solve_forward
+from jlapw.derivatives.dyson import Effective, LinearisedMap, Perturbation, solve_backward, solve_forward
 from jlapw.derivatives.linear import last_derivative, nan_unless, with_gaps, zeros_like
 from jlapw.derivatives.linear_call import linear_call
 from jlapw.derivatives.moves import displaced, no_move
@@ -43,7 +43,7 @@ class _Point(NamedTuple):
 
     @property
     def solution(self) -> Solution:
-        return self.state._carry.solution
+        return self.state._solution
 
     def potential(self, geometry: Geometry, model: Any) -> Effective:
         return potential_stage(self.state, geometry, model)
@@ -90,7 +90,7 @@ def _guarded(point: _Point, change: Leaves) -> Leaves:
 
 
 @Program
-def _drive(point: _Point, stage: str, change: Leaves) -> PyTree:
+def _perturbation(point: _Point, stage: str, change: Leaves) -> PyTree:
     function, values = _of_moving(point, stage, tuple(leaf is not None for leaf in change))
     return jax.jvp(function, (values,), (change,))[1]
 
@@ -98,7 +98,7 @@ def _drive(point: _Point, stage: str, change: Leaves) -> PyTree:
 @Program
 def _response(point: _Point, effective: Effective, rest: PyTree) -> Solution:
     coupling, density, direct = rest
-    induced = solve_forward(point.linear(), Drive(effective, coupling, density))
+    induced = solve_forward(point.linear(), Perturbation(effective, coupling, density))
     return nan_unless(point.state.converged, jax.tree.map(jnp.add, direct, induced))
 
 
@@ -110,7 +110,7 @@ def _response_transposed(point: _Point, cotangent: Solution) -> tuple[Effective,
 
 
 @Program
-def _drive_transposed(point: _Point, stage: str, moving: Moving, cotangent: PyTree) -> Leaves:
+def _perturbation_transposed(point: _Point, stage: str, moving: Moving, cotangent: PyTree) -> Leaves:
     function, values = _of_moving(point, stage, moving)
     # XLA gives a branch its memory only while it runs, which halves the peak under a caller's jit.
     return jax.lax.cond(
@@ -139,17 +139,23 @@ def solution_tangent(state: State, change: Change) -> tuple[Bands, Solution]:
     arrays, static = eqx.partition(state._anonymous(), eqx.is_inexact_array)
     state, schedule = eqx.combine(last_derivative(arrays), static), state._schedule(derivative=True)
     bands = _exact_bands(state, schedule)
-    carry = state._carry._replace(solution=state._carry.solution._replace(bands=bands))
-    point = _Point(State(state.crystal, state.model, state.basis, state.solver, carry), schedule)
+    point = _Point(state._with_bands(bands), schedule)
     leaves = with_gaps(change)[0]
     moving = tuple(leaf is not None for leaf in leaves)
 
     def forward(point: _Point, change: Leaves) -> Solution:
-        return _response(point, _drive(point, "potential", change), _drive(point, "rest", change))
+        return _response(
+            point, _perturbation(point, "potential", change), _perturbation(point, "rest", change)
+        )
 
     def backward(point: _Point, cotangent: Solution) -> Leaves:
-        drives = zip(("potential", "rest"), _response_transposed(point, cotangent))
-        return _sum(*(_drive_transposed(point, stage, moving, drive) for stage, drive in drives))
+        perturbations = zip(("potential", "rest"), _response_transposed(point, cotangent))
+        return _sum(
+            *(
+                _perturbation_transposed(point, stage, moving, perturbation)
+                for stage, perturbation in perturbations
+            )
+        )
 
     maps = _side_by_side(forward), _side_by_side(backward)
     return bands, linear_call(*maps, point, _guarded(point, leaves), point.solution)

@@ -11,11 +11,12 @@ JAX's own cache is keyed on the lowered text, and so saves neither the tracing n
 
 import copy
 import dataclasses
+import inspect
 import itertools
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import cache, lru_cache, update_wrapper
+from functools import cache, lru_cache, update_wrapper, wraps
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -32,6 +33,7 @@ from jlapw.numerics.keys import is_array
 from jlapw.numerics.machine import default_device
 
 Module = TypeVar("Module", bound=eqx.Module)
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KEPT = 60  # programs in memory: each holds hundreds of memory maps, of which Linux allows a process 65530
 
@@ -234,6 +236,29 @@ class Program:
             if len(_traced) > _KEPT:
                 del _traced[next(iter(_traced))]
         return call
+
+
+def stage(hot: bool = False, **reads: Any) -> Callable[[Function], Function]:
+    """The decorator of a stage of the cycle: outside jit it is a `Program` of its own.
+
+    A keyword names an argument, and gives the fields that the stage reads of it, or a function that trims it. Runs
+    that differ only in the rest then share the program.
+    """
+
+    def decorate(function: Any) -> Any:
+        program, names = Program(function, hot), list(inspect.signature(function).parameters)
+
+        def trimmed(name: str, value: Any) -> Any:
+            read = reads.get(name)
+            return value if read is None else read(value) if callable(read) else only(value, *read)
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            return program(*map(trimmed, names, arguments))
+
+        return call
+
+    return decorate
 
 
 class _Call:

@@ -186,6 +186,10 @@ class CycleTerm(eqx.Module):
         """The keywords of `Model`, from /model/terms."""
         return {}
 
+    def probes(self, model: Model, basis: Basis) -> list[float]:
+        """Numbers by which a file recognises code that it cannot hold."""
+        return []
+
     def blank_variables(self, basis: Basis, components: int) -> Variables:
         """NumPy zeros for each variable that is one array. A file holds those by name."""
         return {}

@@ -177,7 +177,7 @@ def parities(state: State) -> Float[np.ndarray, "spin band"]:
     if basis.arithmetic != "inversion" or not len(gamma):
         raise ValueError("Parities need a centre of inversion, symmetry=True and a k-mesh that holds Gamma.")
     miller = np.asarray(basis.kpoints.miller[gamma[0]])[np.asarray(basis.kpoints.mask[gamma[0]]) > 0]
-    vectors = np.asarray(state._carry.solution.bands.vectors[:, gamma[0]])
+    vectors = np.asarray(state._solution.bands.vectors[:, gamma[0]])
     vectors = vectors[:, : basis.spinor * len(miller), : basis.bands]
     waves = vectors.reshape(len(vectors), len(miller), basis.spinor, -1)
     plus, minus = waves[:, np.lexsort(miller.T)], waves[:, np.lexsort(-miller.T)]

@@ -48,7 +48,7 @@ def contact_densities(state: State) -> Float[Array, " atom"]:
 
 def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
     """[spin, atom, ...], each spin in its own potential, which holds the core's own polarisation too."""
-    basis, model, solution = state.basis, state.model, state._carry.solution
+    basis, model, solution = state.basis, state.model, state._solution
     directions, kinds = solution.radial.directions, jnp.stack([basis.kinds] * 2)
     # What one unit of (up - down) adds to each component of the density.
     shares = np.array([[0.5], [-0.5]]) if directions is None else TO_COMPONENTS[:, 1:] @ directions.T
@@ -76,7 +76,7 @@ def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
 
 @eqx.filter_jit
 def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
-    geometry, basis, solution = state._geometry(), state.basis, state._carry.solution
+    geometry, basis, solution = state._geometry(), state.basis, state._solution
     atoms, radial, inverse_c = basis.species(basis.kinds), solution.radial, state.model.inverse_c
     r, weights, _ = atoms.mesh
 

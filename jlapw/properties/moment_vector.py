@@ -15,7 +15,7 @@ def held_direction(state: State) -> Float[np.ndarray, "3"]:
 
 def moment_vector(state: State) -> Float[np.ndarray, "3"]:
     """In Bohr magnetons, from the spheres and the space between them."""
-    solution = state._carry.solution
+    solution = state._solution
     electrons = np.asarray(solution.cell_electrons)
     if state.basis.spinors == "free":
         return np.asarray(magnetisation(electrons))

@@ -17,7 +17,7 @@ def core_levels(state: State) -> list[dict[str, float]]:
     """For each atom, {"1s": energy, "2p1/2": ...}: eigenvalues, with the zero of the bands."""
     elements, kinds = state.check().basis.settings.elements, np.asarray(state.basis.kinds)
     levels = []
-    for kind, energies in zip(kinds, np.asarray(state._carry.solution.core.energies)):
+    for kind, energies in zip(kinds, np.asarray(state._solution.core.energies)):
         names = [
             f"{shell}{twice_j}/2" if shell.l and state.model.inverse_c else str(shell)
             for shell in elements[kind].core

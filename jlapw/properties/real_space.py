@@ -75,7 +75,7 @@ def density_at(state: State, points: Points) -> Float[np.ndarray, "spin *shape"]
 
 @eqx.filter_jit
 def potential_of(state: State, xc: bool) -> Field:
-    density = state._carry.solution.input_density
+    density = state._solution.input_density
     return potential_values(state._geometry(), state.model if xc else None, density, terms_of(state.model))
 
 

@@ -12,11 +12,11 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.linear import nan_unless
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
+from jlapw.potential.dipole import corrected, dipole, vacua_of
 from jlapw.potential.electrostatics import pseudodensity
 from jlapw.properties.real_space import potential_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.vacuum import OPEN_GAP, gaps_between, vacua
-from jlapw.terms.slab_field import corrected, dipole, vacua_of
 
 _LEAST_VACUUM = 12.0  # bohr between planes of nuclei
 _NO_BOND = 2.0  # bohr: nothing bonds across a gap that exceeds two covalent radii by this much

@@ -36,14 +36,9 @@ def _energy(term: Term, electrons: Electrons) -> Float[Array, ""]:
     return jnp.asarray(value, float)
 
 
-def components_of(model: Model, basis: Basis) -> int:
+def _components(model: Model, basis: Basis) -> int:
     """Of the density."""
     return 4 if basis.spinors == "free" else model.spins
-
-
-def sample_energies(model: Model, basis: Basis) -> Float[np.ndarray, " term"]:
-    """By these a stored file recognises the code of its terms."""
-    return np.array([_energy(term, Sample(basis, components_of(model, basis))) for term in model.terms])
 
 
 class UserTerms(CycleTerm):
@@ -91,7 +86,7 @@ class UserTerms(CycleTerm):
         return joined(part.start(geometry, moments, earlier) for part in parts)
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
-        components = components_of(model, basis)
+        components = _components(model, basis)
         shapes = len(basis.kinds), basis.spinor, components
         forget_changed_code(
             self.terms, lambda terms: [_energy(t, Sample(basis, components)) for t in terms], shapes
@@ -123,6 +118,9 @@ class UserTerms(CycleTerm):
         broken = rest.dot(rest) > _ASYMMETRY * potential.dot(potential) + 1e-20
         unlike = jnp.sum((slopes - basis.symmetry.vectors(slopes)) ** 2)
         return flag(Status.BROKEN_SYMMETRY, broken | (unlike > _ASYMMETRY * jnp.sum(slopes**2) + 1e-10))
+
+    def probes(self, model: Model, basis: Basis) -> list[float]:
+        return [float(_energy(term, Sample(basis, _components(model, basis)))) for term in self.terms]
 
     @classmethod
     def record(cls, model: Model) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -29,9 +28,12 @@ _MAX_STEPS = 8
 def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
     """The energy of Harris and Foulkes at the density without spin-orbit coupling: only the bands differ."""
     state, last = initial_state(scalar.crystal, model, basis, scalar.solver, scalar), np.inf
-    held = state._carry.next_density, jnp.float64(3e-4)  # the residual sets the eigensolver's tolerance
+    held: dict[str, Any] = {
+        "next_density": state.density,
+        "residual": jnp.float64(3e-4),
+    }  # which sets the eigensolver's tolerance
     for _ in range(_MAX_STEPS):
-        state = scf_step(eqx.tree_at(lambda s: (s._carry.next_density, s._carry.residual), state, held))
+        state = scf_step(state._after(lambda carry: carry._replace(**held)))
         energy, status = float(state.energies.total), Status(int(state.status)) & ~Status.NOT_CONVERGED
         if status & FATAL or abs(energy - last) < _ENERGY_TOLERANCE:
             break

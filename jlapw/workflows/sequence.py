@@ -74,7 +74,7 @@ def _step(crystal: Crystal, last: State) -> float:
 
 def _with_starting_moments(state: State) -> State:
     """A run from this takes its charge, but the crystal's moments: one that has collapsed would never return."""
-    return State(state.crystal._with_moments(None), state.model, state.basis, state.solver, state._carry)
+    return state._with(crystal=state.crystal._with_moments(None))
 
 
 def _has_its_moments(state: State) -> bool:

@@ -37,7 +37,7 @@ def _relaxation_from(record: Record, state: State) -> Relaxation:
     if fixed and "fixed" not in record["start"]:  # earlier releases listed the fixed atoms in `problem` alone
         flags = np.isin(np.arange(len(start.symbols)), fixed)
         start, crystal = (each._with(fixed=flags) for each in (start, state.crystal))
-        state = State(crystal, state.model, state.basis, state.solver, state._carry)
+        state = state._with(crystal=crystal)
     search = Search(
         start=start,
         problem=record["problem"],

@@ -13,8 +13,7 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.sites import standard_masses
 from jlapw.system.term import Term
-from jlapw.terms.catalogue import KINDS
-from jlapw.terms.user import sample_energies
+from jlapw.terms.catalogue import KINDS, terms_of
 from jlapw.xc.functionals import has_energy, uses_tau
 
 MARKERS = {"background", "sites", "plain_apw", "tau", "bare_exchange"}
@@ -81,9 +80,13 @@ def _user_terms(stored: list[Record], given: Any) -> tuple[Term, ...]:
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), jax.device_put(sum(values, []))), rest)
 
 
+def _probes(model: Model, basis: Basis) -> list[float]:
+    return [number for term in terms_of(model) for number in term.probes(model, basis)]
+
+
 def with_probes(record: Record, model: Model, basis: Basis) -> Record:
     """Each of a user's terms gains its energy on sample numbers, by which its code is recognised."""
-    for each, energy in zip(in_order(record.get("custom", {})), sample_energies(model, basis)):
+    for each, energy in zip(in_order(record.get("custom", {})), _probes(model, basis)):
         each["probe"] = float(energy)
     return record
 
@@ -91,5 +94,5 @@ def with_probes(record: Record, model: Model, basis: Basis) -> Record:
 def require_same_code(record: Record, model: Model, basis: Basis) -> None:
     stored = in_order(record.get("custom", {}))
     probes = [each["probe"] for each in stored]
-    if not np.allclose(sample_energies(model, basis), probes, rtol=1e-10, atol=0, equal_nan=True):
+    if not np.allclose(_probes(model, basis), probes, rtol=1e-10, atol=0, equal_nan=True):
         raise _refusal(stored)

@@ -1,0 +1,34 @@
+"""The next input density: n + damping P (n_out - n), with the screening P, extrapolated by Anderson's method."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jlapw.cycle.anderson import History, extrapolate
+from jlapw.cycle.kohn_sham import (
+    Solution,
+)
+from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
+from jlapw.cycle.solver import Solver
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+
+_NONLINEARITY = 0.2  # atoms per hartree: how soon early steps lose their say; see `extrapolate`
+
+
+def mix(
+    geometry: Geometry, solver: Solver, solution: Solution, history: History, coarse: Any = False
+) -> tuple[Field, History, Float[Array, ""]]:
+    """The next input density, the new history, and the size of the residual."""
+    residual = solution.density - solution.input_density
+    hartree = hartree_potential(geometry, residual)
+    weighted = metric_times(geometry, residual, hartree)
+    direction = residual
+    if solver.mixer.screening:
+        direction = build_screening(geometry, solution.sphere_dos, solution.total_dos).precondition(
+            residual, hartree
+        )
+    atoms, proposal = len(geometry.fractional), solution.input_density + direction * solver.mixer.damping
+    density, history = extrapolate(history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse)
+    return density, history, jnp.sqrt(abs(residual.dot(weighted)) / atoms)

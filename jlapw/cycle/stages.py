@@ -1,0 +1,116 @@
+"""The stages of a step, as they are compiled.
+
+Outside jit each is a program of its own. They compile side by side, and only those whose arguments have changed.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jlapw.cycle.bands import AllVectors, Effort, solve_bands
+from jlapw.cycle.checks import FATAL, solution_status
+from jlapw.cycle.effort import bands_are_within, choose_effort
+from jlapw.cycle.kohn_sham import (
+    Filling,
+    Problem,
+    Solution,
+    fill_bands,
+    pose_problem,
+    solution_of,
+)
+from jlapw.cycle.mixing import mix
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import Carry, laid_out
+from jlapw.density.occupations import PerBand
+from jlapw.density.valence import Sums, band_sums
+from jlapw.eigen.interface import Eigenpairs
+from jlapw.hamiltonian.operator import build_hamiltonian
+from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.numerics.programs import stage
+from jlapw.potential.effective import effective_potential
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry, without_bands
+from jlapw.potential.term import Terms
+from jlapw.system.model import Model, Smearing
+from jlapw.system.status import Status, flag
+from jlapw.terms.catalogue import terms_of
+
+
+@stage(geometry=without_bands)
+def _potential(
+    geometry: Geometry, model: Model, spherical_steps: int, density: Field, iterations: Array
+) -> tuple[Field, Array]:
+    potential, energies = geometry.schedule.whole(
+        effective_potential(geometry, model, density, terms_of(model))
+    )
+    if spherical_steps:
+        keep = (iterations >= spherical_steps) | (jnp.arange(potential.spheres.shape[2]) == 0)
+        potential = Field(potential.spheres * keep[:, None], potential.waves, potential.terms)
+    return potential, energies
+
+
+@stage(hot=True, solver=("eigensolver", "mixed_precision"))
+def _bands(
+    solver: Solver, problem: Problem, terms: Terms, geometry: Geometry, data: tuple[AllVectors, Effort]
+) -> Eigenpairs:
+    return solve_bands(build_hamiltonian(geometry, problem.potential, problem.radial, terms), solver, *data)
+
+
+@stage()
+def _filling(
+    geometry: Geometry, smearing: Smearing, terms: Terms, values: PerBand, wanted: Bool[Array, "spin k"]
+) -> Filling:
+    """On the coarse mesh, each point that was left out shows the bands of its nearest, with no weight."""
+    basis = geometry.basis
+    if basis.coarse is not None:
+        values = jnp.where(wanted[..., None], values, values[:, basis.coarse.nearest])
+        weights = jnp.where(wanted.all(), basis.kpoints.weights, basis.coarse.weights)
+        geometry = eqx.tree_at(lambda g: g.basis.kpoints.weights, geometry, weights)
+    matrix = geometry.schedule.whole(values[..., None] * jnp.eye(basis.bands)).astype(basis.dtype)
+    return fill_bands(geometry, smearing, matrix, terms)
+
+
+@stage(hot=True, solver=("interstitial_density", "block_size"))
+def _sums(solver: Solver, terms: Terms, radial: RadialFunctions, geometry: Geometry, data: Any) -> Sums:
+    vectors, weights = data
+    return band_sums(
+        geometry, radial, vectors, weights, solver.interstitial_density, solver.block_size, terms
+    )
+
+
+@stage(solver=("mixer", "spherical_steps", "energy_tolerance", "density_tolerance"))
+def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, errors: PerBand) -> Carry:
+    """Mixes, and judges the step."""
+    # The spherical steps solved another problem, so their history is dropped.
+    history = carry.history._replace(
+        steps=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.steps)
+    )
+    coarse = jnp.isinf(errors).any()
+    density, history, residual = mix(geometry, solver, solution, history, coarse)
+
+    converged = (
+        (abs(solution.energies.total - carry.solution.energies.total) < solver.energy_tolerance)
+        & (residual < solver.density_tolerance)
+        & bands_are_within(geometry.basis, solution, errors, 50 * solver.density_tolerance)
+        & (carry.iterations > solver.spherical_steps)
+    )
+    status = (
+        carry.status & FATAL
+        | solution_status(geometry, solution, residual)
+        | flag(Status.NOT_CONVERGED, ~converged)
+    )
+    new = Carry(solution, density, history, coarse, carry.iterations + 1, residual, status)
+    return laid_out(new, geometry.schedule)
+
+
+# In the order of a step.
+potential = _potential
+problem = stage(geometry=without_bands)(pose_problem)
+effort = stage(solver=("max_iterations", "density_tolerance"))(choose_effort)
+bands = _bands
+filling = _filling
+sums = _sums
+solution = stage()(solution_of)
+next_carry = _next
