@@ -55,7 +55,9 @@ def test_the_gradient_by_the_moment_under_jit(iron):
 @pytest.mark.long
 def test_the_slope_of_a_turn_is_the_torque():
     state = converge(pair(), turned(1.0), TIGHT, symmetry=False, **SMALL)
-    assert np.allclose(state.spin_moments / state.moments[:, None], state.model.directions, atol=1e-6)
+    assert np.allclose(
+        state.spin_moments / state.moments[:, None], state.model.directions, atol=5 * TIGHT.density_tolerance
+    )
     difference = slope(lambda h: energy_near(state, model=turned(1.0 + h)), 2e-3)
     torques = np.cross(state.spin_moments, state.constraining_fields)
     assert np.allclose(torques, [[0, -difference, 0], [0, difference, 0]], atol=1e-5)

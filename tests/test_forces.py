@@ -8,7 +8,7 @@ from ase.units import Bohr, Hartree
 from systems import ELK, FCC, MODEL, SMALL, TIGHT, slope
 
 import jlapw
-from jlapw.cycle import step
+from jlapw.cycle import stages
 from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.loop import step_by_step
 from jlapw.cycle.start import run_inputs
@@ -34,7 +34,7 @@ def test_forces_and_stress_are_the_slopes_of_the_energy(rattled):
 def test_forces_are_exact_when_radial_functions_and_core_are_held(rattled, monkeypatch):
     crystal, solution = rattled.crystal, rattled._carry.solution
     monkeypatch.setattr(
-        step, "_problem", lambda _, __, *fields: Problem(*fields, solution.radial, solution.core)
+        stages, "problem", lambda *arguments: Problem(*arguments[3:], solution.radial, solution.core)
     )
 
     def frozen(moved):

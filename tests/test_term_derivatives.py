@@ -161,6 +161,20 @@ def test_a_term_of_the_bands_acts_at_every_k():
         jlapw.dielectric_function(state, [0.1])
 
 
+def test_the_density_matrix_follows_an_atom_into_another_cell():
+    state = solved("collinear")[0]
+    model = eqx.tree_at(lambda m: m.terms[3].strength, state.model, jnp.zeros(()))
+
+    def bonds(cells):
+        crystal = state.crystal.moved(state.crystal.positions + np.outer([0, cells], CELL[0]))
+        density = jlapw.run(crystal, model, state.basis, SOLVER, progress=False).check().density
+        return density.terms["density matrix sp 0,0,0 -1,0,0"].values[0, :, 0, 0, 1]
+
+    here, moved = bonds(0), bonds(1)
+    assert np.allclose(moved[1], here[0], atol=1e-6) and not np.allclose(moved[0], here[1], atol=1e-4)
+    assert here[0, 2] * here[1, 2] < 0  # the p_x orbitals of the two neighbours face opposite ways
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_stored_state_comes_back(name, tmp_path):
     state, path = solved(name)[0], tmp_path / "state.h5"
