@@ -20,23 +20,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jlapw.cycle.kohn_sham import Problem, Solution, pose_problem
+from jlapw.cycle.effort import bands_are_within
+from jlapw.cycle.kohn_sham import Problem, Solution
 from jlapw.cycle.loop import unfinished
 from jlapw.cycle.solver import Solver
+from jlapw.cycle.stages import next_carry
 from jlapw.cycle.start import Inputs, start
 from jlapw.cycle.state import Carry
-from jlapw.cycle.step import bands_are_within, next_carry, next_potential, solve_problem
+from jlapw.cycle.step import next_potential, radial_problem, solve_problem
 from jlapw.derivatives.lagrangian import Radial, lagrangian_gradient
 from jlapw.derivatives.linear import nan_unless, zeros_like
 from jlapw.derivatives.moves import no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
-from jlapw.numerics.programs import Program, as_shapes, can_prepare, only
+from jlapw.numerics.programs import Program, as_shapes, can_prepare
 from jlapw.potential.field import Field, symmetrise
-from jlapw.potential.geometry import Geometry, without_bands
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import Multipliers, with_multipliers
 from jlapw.system.model import Model
 from jlapw.system.status import Status
+from jlapw.terms.catalogue import terms_of
 
 _LINEAR = 2e-4  # the relative change of a sphere's density up to which a GGA responds linearly
 _LEAST_SCALE = 5e-3
@@ -102,26 +106,30 @@ def _outcome(carry: Carry, keep: bool) -> Outcome:
     return Outcome(carry.solution.energies.total, carry.status, carry.iterations, carry if keep else None)
 
 
-_problem = Program(pose_problem)
-
-
 def _radial(geometry: Geometry, model: Model, potential: Field, density: Field, energies: Array) -> Radial:
-    problem = _problem(without_bands(geometry), only(model, "relativity"), density, potential, energies)
+    problem = radial_problem(geometry, model, density, potential, energies)
     return problem.radial, problem.core
 
 
-def _pulled_back(inputs: Inputs, solution: Solution, pull_back: Any) -> Slopes:
-    basis, solution = inputs.basis, solution._replace(density=solution.input_density)
-    frozen, by_radial = lagrangian_gradient(inputs.crystal, inputs.model, basis, solution, inputs.schedule)
+def _with_multipliers(geometry: Geometry, model: Model, solution: Solution, w: Field) -> Field:
+    """A constraint must hold for the output density with its source w, so w moves the multipliers too."""
+    given, output = solution.input_density, solution.density
+    moved = with_multipliers(geometry, terms_of(model), given, output + w, solution.total_dos) - output
+    return w.with_terms(w.terms | {name: x for name, x in moved.terms.items() if isinstance(x, Multipliers)})
+
+
+def _pulled_back(inputs: Inputs, geometry: Geometry, solution: Solution, pull_back: Any) -> Slopes:
+    basis, at_input = inputs.basis, solution._replace(density=solution.input_density)
+    frozen, by_radial = lagrangian_gradient(inputs.crystal, inputs.model, basis, at_input, inputs.schedule)
     by_potential, by_density = pull_back(by_radial)
-    fields = symmetrise(basis, by_potential), symmetrise(basis, by_density, potential=True)
-    return Slopes(jax.tree.leaves(frozen), *fields)
+    w = _with_multipliers(geometry, inputs.model, solution, symmetrise(basis, by_potential))
+    return Slopes(jax.tree.leaves(frozen), w, symmetrise(basis, by_density, potential=True))
 
 
 @Program
 def _slopes(inputs: Inputs, geometry: Geometry, solution: Solution, held: tuple[Field, Field]) -> Slopes:
     radial = partial(_radial, geometry, inputs.model, energies=jnp.zeros(2))
-    return _pulled_back(inputs, solution, jax.vjp(radial, *held)[1])
+    return _pulled_back(inputs, geometry, solution, jax.vjp(radial, *held)[1])
 
 
 @Program
@@ -161,7 +169,7 @@ def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False
     if on_host:
         latest = _slopes(inputs, geometry, solution, held)
     else:
-        slopes = partial(_pulled_back, inputs, solution, pull_back)
+        slopes = partial(_pulled_back, inputs, geometry, solution, pull_back)
         latest = jax.lax.cond(loop.phase == _CYCLE, lambda: loop.latest, slopes)
 
     loop = loop._replace(latest=latest)

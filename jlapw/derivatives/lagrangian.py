@@ -51,7 +51,9 @@ def lagrangian(
         return weight * jnp.sum((h * occupation.T - s * (energies @ occupation).T).real)
 
     from_bands = schedule.sum_tasks(band_term, hamiltonian, solution.bands, jnp.zeros(())).sum()
-    from_core = solution.potential.dot(core_density(geometry, solution.core, len(solution.density.waves)))
+    from_core = solution.potential.dot(
+        core_density(geometry, solution.core, len(solution.density.waves), terms)
+    )
     from_core += solution.core.kinetic.sum()
     entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
     from_density = density_energies(geometry, model, solution.density, terms).sum()
@@ -75,7 +77,7 @@ def lagrangian_gradient(
 def _frozen_gradient(state: State, schedule: Schedule) -> tuple[Move, Model]:
     def value(arguments: tuple[Move, Model]) -> Float[Array, ""]:
         move, model = arguments
-        return lagrangian(displaced(state.crystal, move), model, state.basis, state._carry.solution, schedule)
+        return lagrangian(displaced(state.crystal, move), model, state.basis, state._solution, schedule)
 
     gradient = eqx.filter_grad(value)((no_move(state.crystal), state.model))
     return nan_unless(state.converged, guard_gradient(state.basis, gradient))

@@ -23,8 +23,9 @@ from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.numerics.spin import TO_COMPONENTS
 from jlapw.potential.effective import effective_potential, spherical_stiffness
-from jlapw.potential.field import TAU, Field, add_spherical
+from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import kinetic_part
 from jlapw.terms.catalogue import terms_of
 
 _TESLA = 2 / 3 * _mu0 * _e * _hbar / (2 * _me) / (Bohr * 1e-10) ** 3  # of one Bohr magneton per bohr^3
@@ -47,7 +48,7 @@ def contact_densities(state: State) -> Float[Array, " atom"]:
 
 def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
     """[spin, atom, ...], each spin in its own potential, which holds the core's own polarisation too."""
-    basis, model, solution = state.basis, state.model, state._carry.solution
+    basis, model, solution = state.basis, state.model, state._solution
     directions, kinds = solution.radial.directions, jnp.stack([basis.kinds] * 2)
     # What one unit of (up - down) adds to each component of the density.
     shares = np.array([[0.5], [-0.5]]) if directions is None else TO_COMPONENTS[:, 1:] @ directions.T
@@ -62,10 +63,12 @@ def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
     def solve(_: int, core: CoreStates) -> CoreStates:
         density = polarised(solution.input_density, core.density)
         if core.tau is not None:
-            density = density.with_terms(density.terms | {TAU: polarised(density.terms[TAU], core.tau)})
+            tau = kinetic_part(terms_of(model), density)
+            variables = {name: polarised(x, core.tau) for name, x in density.terms.items() if x is tau}
+            density = density.with_terms(density.terms | variables)
         potential = effective_potential(geometry, model, density, terms_of(model))[0]
         spherical = spin_potentials(geometry, potential, directions)
-        stiffness = spherical_stiffness(geometry, potential)
+        stiffness = spherical_stiffness(geometry, potential, terms_of(model))
         return geometry.schedule.map_spheres(one_sphere, spherical, kinds, stiffness, item_bytes=1e7)
 
     return jax.lax.fori_loop(0, _CORE_STEPS, solve, jax.tree.map(lambda x: jnp.stack([x, x]), solution.core))
@@ -73,7 +76,7 @@ def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
 
 @eqx.filter_jit
 def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
-    geometry, basis, solution = state._geometry(), state.basis, state._carry.solution
+    geometry, basis, solution = state._geometry(), state.basis, state._solution
     atoms, radial, inverse_c = basis.species(basis.kinds), solution.radial, state.model.inverse_c
     r, weights, _ = atoms.mesh
 

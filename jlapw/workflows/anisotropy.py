@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.spinors import spinors_for
 from jlapw.cycle.checks import FATAL
 from jlapw.cycle.driver import Progress, run
 from jlapw.cycle.solver import Solver
@@ -28,9 +28,12 @@ _MAX_STEPS = 8
 def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
     """The energy of Harris and Foulkes at the density without spin-orbit coupling: only the bands differ."""
     state, last = initial_state(scalar.crystal, model, basis, scalar.solver, scalar), np.inf
-    held = state._carry.next_density, jnp.float64(3e-4)  # the residual sets the eigensolver's tolerance
+    held: dict[str, Any] = {
+        "next_density": state.density,
+        "residual": jnp.float64(3e-4),
+    }  # which sets the eigensolver's tolerance
     for _ in range(_MAX_STEPS):
-        state = scf_step(eqx.tree_at(lambda s: (s._carry.next_density, s._carry.residual), state, held))
+        state = scf_step(state._after(lambda carry: carry._replace(**held)))
         energy, status = float(state.energies.total), Status(int(state.status)) & ~Status.NOT_CONVERGED
         if status & FATAL or abs(energy - last) < _ENERGY_TOLERANCE:
             break
@@ -60,7 +63,12 @@ def magnetic_anisotropy(
     """
     if method not in ("force-theorem", "self-consistent"):
         raise ValueError(f'Unknown method {method!r}: use "force-theorem" or "self-consistent".')
-    if model.relativity != "spin-orbit" or not model.spin or crystal.noncollinear or not any(crystal.moments):
+    if (
+        model.relativity != "spin-orbit"
+        or not model.spin
+        or spinors_for(crystal, model) == "free"
+        or not any(crystal.moments)
+    ):
         raise ValueError(
             'An anisotropy needs Model(relativity="spin-orbit", spin=True) and one signed moment per atom.'
         )
@@ -69,6 +77,10 @@ def magnetic_anisotropy(
     if model.hubbard and method == "force-theorem":
         raise ValueError(
             'With U the orbital moment acts back on the potential: use method="self-consistent".'
+        )
+    if (model.terms or model._is_constrained) and method == "force-theorem":
+        raise ValueError(
+            'The force theorem does not hold with total_moment or terms: use method="self-consistent".'
         )
     model._require_energy()
     solver = solver or Solver(energy_tolerance=1e-8)  # type: ignore[arg-type]
@@ -81,7 +93,7 @@ def magnetic_anisotropy(
             continue
         if scalar is None:
             plain = Basis.build(crystal, **basis.settings.keywords() | {"bands": -(-basis.bands // 2) + 1})
-            without = model._with(relativity="scalar", axis=None, hubbard={})
+            without = model._with(relativity="scalar", axis=None, hubbard={}, terms=())
             scalar = run(crystal, without, plain, solver, progress=progress).check()
         if method == "force-theorem":
             energy = _in_fixed_density(scalar, each, basis)

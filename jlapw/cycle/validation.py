@@ -1,0 +1,86 @@
+"""Whether a crystal, a model and a basis belong together. Under jit, `checks.py` covers what needs values."""
+
+import jax
+import numpy as np
+
+from jlapw.basis.basis import Basis
+from jlapw.basis.spinors import DESCRIPTIONS, spinors_for
+from jlapw.basis.symmetry import MOMENT_TOLERANCE
+from jlapw.numerics.arguments import is_concrete, require_double_precision
+from jlapw.potential.term import REBUILD
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+from jlapw.terms.catalogue import terms_of
+
+
+def require_matching(crystal: Crystal, model: Model, basis: Basis) -> None:
+    if not (isinstance(crystal, Crystal) and isinstance(model, Model) and isinstance(basis, Basis)):
+        raise TypeError(
+            "Pass (crystal, model, basis): Crystal.from_ase(atoms), Model() and Basis.build(crystal)."
+        )
+    require_double_precision(crystal.cell, crystal.positions)
+    if crystal.symbols != basis.reference.symbols:
+        raise ValueError(
+            f"The basis is for {basis.reference.formula}, in its order of atoms: build one for {crystal.formula}."
+        )
+    if (needed := spinors_for(crystal, model)) != basis.spinors:
+        raise ValueError(
+            f"The basis is for {DESCRIPTIONS[basis.spinors]}, and this run needs {DESCRIPTIONS[needed]}: {REBUILD}."
+        )
+    if model.spin and basis.operations > 1 and not _same_order(crystal, basis.reference):
+        raise ValueError(
+            "The starting moments break the symmetry of the basis: build it from the crystal with these moments."
+        )
+    for key in model.hubbard:
+        if key not in crystal.symbols + crystal.labels:
+            raise crystal._unknown_key("hubbard", key)
+    _require_labels(crystal, model, basis)
+    for term in terms_of(model):
+        term.require(crystal, model, basis)
+    if needed == "axial":
+        _require_kept_axis(model, basis)
+
+
+def _same_order(crystal: Crystal, reference: Crystal) -> bool:
+    """Whether the moments have the symmetry of the reference's."""
+    if crystal.noncollinear != reference.noncollinear:  # a model's `directions` take either kind
+        return False
+    if crystal.noncollinear:
+        ours, theirs = (np.array(c.moments) / np.abs(c.moments).max() for c in (crystal, reference))
+        return min(abs(ours - theirs).max(), abs(ours + theirs).max()) < MOMENT_TOLERANCE
+    kinds = set(zip(reference.labels, reference.moments))
+    return len(set(zip(reference.labels, reference.moments, crystal.moments))) == len(kinds)
+
+
+def _splits_equivalent_atoms(labels: tuple[str, ...], basis: Basis) -> bool:
+    """Under jit the orbits are unknown, and atoms that the reference does not tell apart count as equivalent."""
+    if is_concrete(basis.symmetry.site_of):
+        orbits = np.asarray(basis.symmetry.site_of).tolist()
+    else:
+        orbits = list(zip(basis.reference.labels, basis.reference.moments))
+    return basis.operations > 1 and len(set(zip(orbits, labels))) > len(set(orbits))
+
+
+def _require_labels(crystal: Crystal, model: Model, basis: Basis) -> None:
+    """Other labels than the reference's are fine as long as nothing depends on the difference."""
+    if crystal.labels == basis.reference.labels:
+        return
+    cure = "build it from the crystal with these labels"
+    if _splits_equivalent_atoms(crystal.labels, basis):
+        raise ValueError(f"The labels break the symmetry of the basis: {cure}.")
+    for table, what in (basis.choices.by_name, "radius and shells"), (model.hubbard, "U"):
+        for atom, (ours, theirs) in enumerate(zip(crystal._keys(table), basis.reference._keys(table))):
+            if ours != theirs:
+                raise ValueError(
+                    f"Atom {atom} has the label {crystal.labels[atom]}, but {basis.reference.labels[atom]} in the "
+                    f"basis, which decides its {what}: {cure}."
+                )
+
+
+def _require_kept_axis(model: Model, basis: Basis) -> None:
+    if not is_concrete((model.axis, basis.group, basis.reference)):
+        return
+    group, cell = jax.device_get((basis.group, basis.reference.cell))
+    axis = np.asarray(model._axis) / np.linalg.norm(np.asarray(model._axis))
+    if abs(group.spin_rotations(cell) @ axis - axis).max() > 5e-5:
+        raise ValueError(f"The axis breaks the symmetry of the basis: {REBUILD}, or with symmetry=False.")
