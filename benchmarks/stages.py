@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from speed import timed
 
 import jlapw
-from jlapw.cycle.bands import solve_bands
+from jlapw.cycle.bands import Effort, solve_bands
 from jlapw.cycle.mixing import mix
 from jlapw.density.core import core_density, solve_core
-from jlapw.density.valence import valence_density
+from jlapw.density.valence import band_sums, valence_density
 from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.hamiltonian.radial_functions import radial_functions
 from jlapw.potential.effective import effective_potential
@@ -42,13 +42,18 @@ def stages(name):
     solution, tolerance = carry.solution, jnp.ones(state.eigenvalues.shape)
     hamiltonian = jax.jit(build_hamiltonian)(geometry, solution.potential, solution.radial)
 
+    yes = jnp.ones(tolerance.shape[:2], bool)
+    effort, weights = Effort(tolerance, ~yes, yes, yes), (state.occupations, 0 * tolerance)
+
     def bands(eigensolver):
-        return lambda h, c: solve_bands(
-            h, jlapw.Solver(eigensolver), c.solution.bands.vectors, tolerance, jnp.array(False)
-        )
+        return lambda h, c: solve_bands(h, jlapw.Solver(eigensolver), c.solution.bands.vectors, effort)
 
     def density(method):
-        return lambda h, b: valence_density(h.geometry, h.radial, b, tolerance, method, solver.block_size)
+        return lambda h, b: valence_density(
+            h.geometry,
+            h.radial,
+            band_sums(h.geometry, h.radial, b.vectors, weights, method, solver.block_size),
+        )
 
     table = {
         "potential": (effective_potential, geometry, model, solution.density),

@@ -10,14 +10,26 @@ from systems import SMALL, rattled_crystal, silicon_crystal, slope
 import jlapw
 from jlapw.density.interstitial import by_fft, by_matrix_product
 from jlapw.density.occupations import fermi_level
-from jlapw.density.valence import valence_density
+from jlapw.density.valence import band_sums, valence_density
 from jlapw.hamiltonian.interstitial import from_box
-from jlapw.hamiltonian.matching import matching_at
+from jlapw.hamiltonian.matching import matching_at, plane_waves_at
 from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.numerics.harmonics import Y00, angular_rule, solid_harmonics
 from jlapw.potential.effective import density_energies
 from jlapw.potential.electrostatics import coulomb_energy
 from jlapw.potential.geometry import Geometry
+
+
+def density_of_bands(state, geometry, radial, method):
+    electrons = state.kweights[:, None] * state.occupations
+    sums = band_sums(
+        geometry, radial, state._carry.solution.bands.vectors, (electrons, 0 * electrons), method, 64
+    )
+    return valence_density(geometry, radial, sums).density
+
+
+def matching_of_point(geometry, k):
+    return matching_at(geometry, plane_waves_at(geometry, k))
 
 
 def test_point_charges_in_a_uniform_gas_have_the_madelung_energy():
@@ -53,9 +65,7 @@ def test_the_density_is_the_adjoint_of_the_hamiltonian_and_its_matrices_are_its_
         hamiltonian, kinetic = (
             build_hamiltonian(geometry, v, solution.radial) for v in (potential, potential * 0)
         )
-        density = valence_density(
-            geometry, solution.radial, solution.bands, rattled.eigenvalues, "matrix", 64
-        ).density
+        density = density_of_bands(rattled, geometry, solution.radial, "matrix")
 
         def at(k):
             vectors, operator = solution.bands.vectors[0, k, :, : basis.bands], hamiltonian.at(0, k)
@@ -83,9 +93,9 @@ def test_the_sphere_density_is_the_sum_of_squared_orbitals(rattled):
         geometry = Geometry(rattled.crystal, basis)
         large = solution.radial._replace(components=solution.radial.components[:, :, :1])
         rows = jax.lax.map(
-            lambda k: matching_at(geometry, k).to_spheres(solution.bands.vectors[0, k]), jnp.arange(2)
+            lambda k: matching_of_point(geometry, k).to_spheres(solution.bands.vectors[0, k]), jnp.arange(2)
         )
-        return valence_density(geometry, large, solution.bands, rattled.eigenvalues, "fft", 64).density, rows
+        return density_of_bands(rattled, geometry, large, "fft"), rows
 
     density, rows = matrix_way()
     radial = np.asarray(solution.radial.components)[0, 1, :1][:, function, 70]
@@ -98,15 +108,16 @@ def test_the_sphere_density_is_the_sum_of_squared_orbitals(rattled):
 def test_matching_reproduces_a_plane_wave_on_the_surface():
     crystal = rattled_crystal()
     basis = jlapw.Basis.build(crystal, **SMALL)
-    matching = jax.jit(lambda: matching_at(Geometry(crystal, basis), 1))()
+    matching = jax.jit(lambda: matching_of_point(Geometry(crystal, basis), 1))()
     vector, radius = np.asarray(matching.plane_waves.vectors[2]), float(basis.tables.radius[0])
     direction = np.array([[0.6, 0.0, 0.8]])
-    series = matching.waves[0, :36, 2] @ solid_harmonics(5, direction)[:, 0] * np.sqrt(crystal.volume)
+    coefficients = np.asarray(matching.matrix())[0, :36, 2]
+    series = coefficients @ solid_harmonics(5, direction)[:, 0] * np.sqrt(crystal.volume)
     assert abs(series - np.exp(1j * radius * direction[0] @ vector)) < 15 * spherical_jn(
         6, radius * np.linalg.norm(vector)
     )
     assert np.isclose(
-        abs(matching.waves[0, 0, 2]),
+        abs(coefficients[0]),
         spherical_jn(0, radius * np.linalg.norm(vector)) / Y00 / np.sqrt(crystal.volume),
     )
 

@@ -56,7 +56,8 @@ def coarse_mesh(
     rows = stars[candidates]
     norms = np.sum(rows**2, axis=1)
     ridge = 0.01 * np.median(norms) + 1e-300
-    factor, left, norms, chosen = np.zeros((count, len(rows))), np.ones(len(rows)), norms + ridge, []
+    factor, left, norms = np.zeros((count, len(rows))), np.ones(len(rows)), norms + ridge
+    chosen: list[int] = []
     for step in range(count):
         gains = left / np.sqrt(np.maximum(norms, ridge))
         gains[chosen] = -np.inf

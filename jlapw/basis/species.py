@@ -156,7 +156,9 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
     padded = np.array([row + [-1] * (sizes.layout.slots - 2 - len(row)) for row in sources], dtype=int)
     kinked = (np.arange(angular) <= element.lmax_apw_lo) * 1.0
     value_only = (1 - kinked) * ~np.isin(np.arange(angular), sizes.layout.slope_degrees)
-    return Channels(l, a if sizes.p_half else None, level, *probes, above, kinked, value_only, padded)
+    return Channels(
+        l, a if sizes.p_half else None, level, probes[0], probes[1], above, kinked, value_only, padded
+    )
 
 
 def _continuation(extended: RadialMesh, r: np.ndarray) -> np.ndarray:

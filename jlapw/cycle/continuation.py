@@ -85,7 +85,7 @@ def _with_old_steps(carry: Carry, old: History, schedule: Schedule) -> tuple[Car
     count = len(latest)
     rows = np.zeros((length, length))
     rows[np.arange(1, count + 1), latest] = 1
-    gram, coarse = rows @ np.asarray(old.gram) @ rows.T, np.zeros(length, bool)
+    gram, coarse = rows @ np.asarray(old.gram) @ rows.T, jax.device_put(np.zeros(length, bool))
     waiting = old._replace(gram=gram, steps=carry.history.steps, coarse=coarse)
     return _combined(carry, waiting, rows, np.zeros(length), schedule), count
 

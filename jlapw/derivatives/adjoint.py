@@ -215,7 +215,7 @@ def _goes_on(limit: Int[Array, ""], loop: _Loop) -> Bool[Array, ""]:
 def _gradient(inputs: Inputs, last: _Loop) -> Change:
     base = last.base
     leaves = [x + (y - x) / base.scale for x, y in zip(base.slopes.frozen, last.latest.frozen)]
-    gradient = jax.tree.structure(_no_change(inputs)).unflatten(leaves)
+    gradient = jax.tree.unflatten(jax.tree.structure(_no_change(inputs)), leaves)
     solved = (last.outcome.status == 0) & (last.carry.status == 0)
     return nan_unless(solved, guard_gradient(inputs.basis, gradient))
 

@@ -175,7 +175,7 @@ def _in_one_loop_jvp(
 
 
 @Program
-def _dot(steps: list[Array | None], slopes: list[Array | None]) -> Float[Array, ""]:
+def _dot(steps: list[Array | None], slopes: list[Any]) -> Float[Array, ""]:
     return sum((jnp.sum(x * y) for x, y in zip(steps, slopes) if x is not None), jnp.zeros(()))
 
 

@@ -51,11 +51,14 @@ def linear_call(forward: Map, backward: Map, constants: PyTree, x: PyTree, like:
 
     def on_lists(function: Map, structure: Any) -> Map:
         return lambda fixed, values: jax.tree.leaves(
-            function(eqx.combine(of_constants.unflatten(fixed), static), structure.unflatten(values))
+            function(
+                eqx.combine(jax.tree.unflatten(of_constants, fixed), static),
+                jax.tree.unflatten(structure, values),
+            )
         )
 
     pair = _Pair(on_lists(forward, of_x), on_lists(backward, of_y), len(fixed), _types(x), _types(like))
-    return of_y.unflatten(_linear.bind(*fixed, *jax.tree.leaves(x), pair=pair))
+    return jax.tree.unflatten(of_y, _linear.bind(*fixed, *jax.tree.leaves(x), pair=pair))
 
 
 def _evaluate(*values: Any, pair: _Pair) -> list[Any]:

@@ -152,7 +152,7 @@ def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> 
     series = basis.tables.matching[basis.kinds].reshape(atoms, 2 * (basis.layout.lmax + 1), -1)
     # Each atom needs its own copy of the vectors, which for many atoms and bands would outgrow the coefficients.
     if basis.arithmetic == "complex" and atoms <= _FEW_ATOMS and not geometry.schedule.spread:
-        parts = series @ waves.polynomials, waves.phases[:, 0]
+        parts: Any = series @ waves.polynomials, waves.phases[:, 0]
     else:
         parts = waves.radial_parts(series, l[: series.shape[1]]), None
     radial, phases = in_single(parts) if single else parts

@@ -42,11 +42,13 @@ def matrices(
     def parts(box: Box) -> Parts:
         if basis.arithmetic == "standing":
             return (take(box[0], difference) - take(box[1], total))[None]
-        return take(box.ravel(), difference + np.arange(0, box.size, box.shape[1], np.int32)[:, None, None])
+        return take(
+            box.ravel(), difference + np.arange(0, box.size, box.shape[1], dtype=np.int32)[:, None, None]
+        )
 
     s = parts(step)
     h = (kinetic[:, None] + kinetic) * (s if mass is None else parts(mass)) + parts(potential)
-    return ByMatrices(*split((h, s), 1), basis.kpoints.mask[k, : len(offsets), None] > 0)
+    return ByMatrices(split(h, 1), split(s, 1), basis.kpoints.mask[k, : len(offsets), None] > 0)
 
 
 class ByMatrices(NamedTuple):

@@ -29,6 +29,10 @@ class Unkeyable(TypeError):
     """No text determines this value."""
 
 
+def _is_inexact(variable: Any) -> bool:
+    return jax.dtypes.issubdtype(variable.aval.dtype, np.inexact)
+
+
 def compiler_options(platform: str, quick: bool) -> dict[str, Any]:
     """They halve the time to compile, at the same speed. What the user has set in XLA_FLAGS stands."""
     if platform != "cpu":
@@ -198,7 +202,7 @@ def computation(function: Callable[[Any], Any], inputs: Any, exact: Callable[[An
         jaxpr = body.replace(constvars=[], invars=variables, outvars=outputs, eqns=[alone])
         call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
         free = range(equation.params["num_consts"], len(variables))
-        patterns = [tuple(i for i in free if jax.dtypes.issubdtype(variables[i].aval.dtype, np.inexact))]
+        patterns = [tuple(i for i in free if _is_inexact(variables[i]))]
         if equation.params["symbolic_zeros"]:  # the rule may branch on which inputs move
             if len(every := patterns[0]) > _MOST_PATTERNS:
                 raise Unkeyable(equation.primitive)
@@ -222,7 +226,7 @@ def computation(function: Callable[[Any], Any], inputs: Any, exact: Callable[[An
             is_forward = equation.primitive.name == "custom_jvp_call"
             seeds = [variables[i] for i in moving] if is_forward else outputs
             avals = [x.aval for x in variables]
-            avals += [x.aval for x in seeds if jax.dtypes.issubdtype(x.aval.dtype, np.inexact)]
+            avals += [x.aval for x in seeds if _is_inexact(x)]
             yield traced(derivative, avals, depth - 1)
 
     return traced(function, inputs, _RULE_DEPTH)

@@ -62,7 +62,7 @@ def _is_ours(kind: type) -> bool:
 
 def exact(value: Any) -> str:
     """Of a value that is fixed in a program. A subclass may behave otherwise, so types must match exactly."""
-    kind = type(value)
+    kind: type = type(value)
     if kind in _PLAIN:
         return repr(value)
     if kind is np.ndarray or (isinstance(value, np.generic) and kind is value.dtype.type):
@@ -82,7 +82,7 @@ def exact(value: Any) -> str:
 
 def _members(value: Any) -> list[tuple[Any, Any, bool]]:
     """The step to each member of a container, the member, and whether JAX holds it static."""
-    kind = type(value)
+    kind: type = type(value)
     if kind is dict:
         return [([key], member, False) for key, member in value.items()]
     if kind in (tuple, list):
@@ -96,7 +96,7 @@ def _members(value: Any) -> list[tuple[Any, Any, bool]]:
 
 
 def _joined(value: Any, members: list[tuple[Any, str]]) -> str:
-    kind = type(value)
+    kind: type = type(value)
     texts = (f"{exact(step[0])}:{text}" if kind is dict else text for step, text in members)
     return f"{kind.__module__}.{kind.__name__}({','.join(texts)})"
 
@@ -135,7 +135,7 @@ def _traced_digest(field: str, code: Any) -> str:
     def calls(arrays: list[Any]) -> Any:
         remaining = iter(arrays)
         read, results = CALLS[field](
-            structure.unflatten(next(remaining) if is_array(x) else x for x in leaves)
+            jax.tree.unflatten(structure, [next(remaining) if is_array(x) else x for x in leaves])
         )
         attributes.append(read)
         return results

@@ -112,11 +112,12 @@ def _has_place(kind: type) -> bool:
 
 def _type_of(leaf: Any, device: Any) -> tuple[Any, ...]:
     """Of an array; or a static leaf, with what tells 1 from 1.0 and 0.0 from -0.0."""
-    if _has_place(type(leaf)):
+    kind: type = type(leaf)
+    if _has_place(kind):
         return leaf.shape, leaf.dtype, leaf.weak_type, _place(leaf.sharding, device)
     if is_array(leaf):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), None
-    return type(leaf), leaf, isinstance(leaf, float | complex) and repr(leaf)
+    return kind, leaf, isinstance(leaf, float | complex) and repr(leaf)
 
 
 def _is_static(kind: Any) -> bool:
@@ -202,7 +203,9 @@ class Program:
             if not inside_jit() and is_concrete(arrays):
                 return _run(signature, arrays, arguments, lambda: self._flat(arguments), self._hot)
             if call := self._call(signature, arguments, arrays):
-                return jax.tree.structure(call.flat.outputs).unflatten(_program.bind(*arrays, call=call))
+                return jax.tree.unflatten(
+                    jax.tree.structure(call.flat.outputs), _program.bind(*arrays, call=call)
+                )
         with tracing():
             return self._nested(*arguments)
 
@@ -212,7 +215,9 @@ class Program:
 
         def of_arrays(arrays: list[Any]) -> Any:
             remaining = iter(arrays)
-            return function(*structure.unflatten(next(remaining) if is_array(x) else x for x in leaves))
+            return function(
+                *jax.tree.unflatten(structure, [next(remaining) if is_array(x) else x for x in leaves])
+            )
 
         codes: list[keys.Code] = []
         key = None
@@ -226,7 +231,7 @@ class Program:
     def _call(self, signature: Any, arguments: Any, arrays: list[Any]) -> "_Call | None":
         """None for code that may hold tracers, for several devices, and for symbolic shapes."""
         with _lock:
-            call = _traced.pop(signature, False)
+            call: Any = _traced.pop(signature, False)
             if call is False or (call and not _is_current(call.flat, arguments)):
                 call, is_fixed = None, all(type(n) is int for x in arrays for n in x.shape)
                 if is_fixed and (flat := self._flat(arguments)).key and keys.DEVICE not in flat.key:

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.cycle.state import State
 from jlapw.density.core import CoreStates, core_of_atom
-from jlapw.density.valence import valence_density
+from jlapw.density.occupations import diagonal, state_weights
+from jlapw.density.valence import band_sums, valence_density
 from jlapw.derivatives.linear import nan_unless
 from jlapw.hamiltonian.radial_functions import spin_potentials
 from jlapw.hamiltonian.spheres import sphere_densities
@@ -81,7 +82,9 @@ def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
     r, weights, _ = atoms.mesh
 
     # The spherical density of each spin, from the large components alone.
-    plain = valence_density(geometry, radial, solution.bands, 0 * state.eigenvalues, "fft", 1).matrices.plain
+    electrons = diagonal(solution.bands.occupation) * state_weights(basis, len(state.eigenvalues))
+    sums = band_sums(geometry, radial, solution.bands.vectors, (electrons, 0 * electrons), "fft", 1)
+    plain = valence_density(geometry, radial, sums).matrices.plain
     valence = Y00 * sphere_densities(geometry, radial.components[:, :, :1], plain)[:, :, 0]
 
     # Of the core only s states count. They are normalised with their small components, g' / 2Mc.

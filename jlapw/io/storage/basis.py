@@ -81,7 +81,7 @@ def _settings_from(record: Record) -> Settings:
         kpts=tuple(record["kpts"].tolist()),
         kshift=tuple(record["kshift"].tolist()),
         elements=tuple(_element_from(*item) for item in elements),
-        lmax_lapw=record.get("lmax_lapw", record["lmax_apw"]),
+        lmax_lapw=record["lmax_lapw" if "lmax_lapw" in record else "lmax_apw"],
         spinors=record.get("spinors", "none"),
         axis=tuple(record["axis"].tolist()) if "axis" in record else (),
         polar=tuple(record["polar"].tolist()) if "polar" in record else (),
