@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 import jlapw
+from jlapw.numerics import products
 from jlapw.numerics.arguments import as_array
 from jlapw.numerics.machine import default_device
 
 _ENERGY_TOLERANCE = 1e-7  # hartree
 _GRADIENT_TOLERANCE = 1e-6  # hartree/bohr, and hartree per unit of strain
+_PRODUCT_TOLERANCE = 1e-5
 _FCC, _BCC = 1 - np.eye(3), 1 - 2 * np.eye(3)
 
 
@@ -23,6 +25,9 @@ class Case(NamedTuple):
     energy: float
     force: float  # on the first atom, along x
     virial: float  # volume times the stress along x
+    xc: str = "pbe"
+    rkmax: float = 7
+    lmax: tuple[int, int] = 8, 8  # lmax_apw and lmax_lapw
 
 
 CASES = {
@@ -33,18 +38,38 @@ CASES = {
         (5.15 * _FCC, [[0, 0, 0], [2.68, 2.52, 2.6]], ["Al", "P"]), 3, -584.952190625, 0.01164028, -0.03666189
     ),
     "Fe, magnetic": Case((2.71 * _BCC, [[0, 0, 0]], ["Fe"], [2.5]), 8, -1272.796110415, 0.0, 0.05743387),
+    # S is nearly singular, so the preconditioner needs all the bits of single precision.
+    "ZnS, high cutoff": Case(
+        (5.11 * _FCC, [[0, 0, 0], [2.555] * 3], ["Zn", "S"]),
+        2,
+        -2191.460691686,
+        0.0,
+        -0.0096302,
+        "lda",
+        12,
+        (12, 5),
+    ),
 }
 
 
 def figures(case: Case) -> list[float]:
     crystal = jlapw.Crystal(*case.crystal)
+    cutoffs = {"rkmax": case.rkmax, "lmax_apw": case.lmax[0], "lmax_lapw": case.lmax[1]}
     basis = jlapw.Basis.build(
-        crystal, kpts=(case.kpts,) * 3, rmt=dict.fromkeys(crystal.symbols, 2.1), rkmax=7
+        crystal, kpts=(case.kpts,) * 3, rmt=dict.fromkeys(crystal.symbols, 2.1), **cutoffs
     )
-    model, solver = jlapw.Model(spin=any(crystal.moments)), jlapw.Solver(density_tolerance=as_array(1e-7))
+    model = jlapw.Model(case.xc, spin=any(crystal.moments))
+    solver = jlapw.Solver(density_tolerance=as_array(1e-7))
     state = jlapw.scf(crystal, model, basis, solver).check()
     virial = np.asarray(jlapw.stress(state))[0, 0] * abs(np.linalg.det(case.crystal[0]))
     return [float(state.free_energy), float(np.asarray(jlapw.forces(state))[0, 0]), float(virial)]
+
+
+def single_precision_error() -> float:
+    """Of the solver's own product, relative: about 3e-7 with 24 bits, and 3e-4 with the 11 of TF32."""
+    left, right = np.random.default_rng(0).normal(size=(2, 256, 256))
+    product = jax.jit(lambda *factors: products.matmul(*products.in_single(factors)))(left, right)
+    return float(np.linalg.norm(np.asarray(product) - left @ right) / np.linalg.norm(left @ right))
 
 
 def _peak_gb(device: Any) -> float:
@@ -77,6 +102,9 @@ def check_installation(say: Callable[[str], None]) -> dict[str, Any]:
             "warm_s": time.perf_counter() - compiled,
         }
     wrong = [name for name, result in results["cases"].items() if not result["right"]]
+    results["single_precision_error_ppm"] = 1e6 * (error := single_precision_error())
+    if not error < _PRODUCT_TOLERANCE:
+        wrong.append("products in single precision, which seem to run as TF32")
     results |= {"peak_memory_gb": _peak_gb(device), "passed": not wrong}
     if wrong:
         advice = "Do not trust this device: try JAX_PLATFORMS=cpu, and report this output."

@@ -71,11 +71,13 @@ class _MixedPrecision(NamedTuple):
 
     rounded: Operator
     exact: Callable[[], Operator]
-    precise: Bool[Array, ""]
+    precise: Bool[Array, ""] | None  # None: always
 
     def apply(self, vectors: Vectors) -> tuple[Vectors, Vectors]:
         if is_single(vectors):
             return self.rounded.apply(vectors)
+        if self.precise is None:
+            return self.exact().apply(vectors)
         return jax.lax.cond(
             self.precise,
             lambda: self.exact().apply(vectors),
@@ -90,38 +92,38 @@ def uses_single_precision(basis: Basis, solver: Solver) -> bool:
 
 
 def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, effort: Effort) -> Eigenpairs:
-    """Values and errors of the bands; vectors of the bands and of the spares."""
-    basis, schedule, eigensolver = (
-        hamiltonian.geometry.basis,
-        hamiltonian.geometry.schedule,
-        solver.eigensolver,
-    )
+    """Values and errors of the bands; vectors of the bands and of the spares.
+
+    A batch of k-points takes no branch, since a GPU would wait for the host at each: it solves every point, from
+    random vectors at first, and only its corrections are in single precision.
+    """
+    geometry, eigensolver = hamiltonian.geometry, solver.eigensolver
+    basis, schedule = geometry.basis, geometry.schedule
     parts = sphere_parts(hamiltonian) if eigensolver.needs_preconditioner else None
     rounded = hamiltonian.in_single() if uses_single_precision(basis, solver) else None
-    few_waves = 2 * basis.vectors // basis.spinor
 
     def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Effort]) -> Eigenpairs:
-        (hamiltonian, rounded, parts, (cold, precise)), (guess, effort) = shared, data
-        if not schedule.wide:  # a batch would take both branches
-            cold, precise = effort.cold, effort.precise
+        (hamiltonian, rounded, parts, any_cold), (guess, effort) = shared, data
+        cold, precise = (any_cold, None) if schedule.wide else (effort.cold, effort.precise)
         tolerance = jnp.pad(effort.tolerance, (0, basis.vectors - basis.bands), constant_values=jnp.inf)
         waves = plane_waves_at(hamiltonian.geometry, k)
         pencil: Any = (hamiltonian if rounded is None else rounded).at(spin, k, waves)
         inverse = (lambda r: r) if parts is None else preconditioner(pencil, parts, solver.mixed_precision)
-        if eigensolver.matrix_free and not schedule.spread:
-            small = partial(hamiltonian.at, spin, k, waves.first(few_waves), dense=True)
+        if eigensolver.matrix_free and not schedule.wide and not schedule.spread:
+            longest = waves.first(2 * basis.vectors // basis.spinor)
+            small = partial(hamiltonian.at, spin, k, longest, dense=True)
             guess = jax.lax.cond(cold, lambda noise: _first_guess(small(), noise), lambda x: x, guess)
         if rounded is None:
             return eigensolver.solve(pencil, guess, tolerance, inverse, cold)
         pencil = _MixedPrecision(pencil, partial(hamiltonian.at, spin, k, waves), precise)
         pairs = eigensolver.solve(pencil, guess, tolerance, lambda r: inverse(in_single(r)), cold)
-        return pairs._replace(errors=pairs.errors + ~precise * _SINGLE_ERROR)
+        return pairs if precise is None else pairs._replace(errors=pairs.errors + ~precise * _SINGLE_ERROR)
 
     def if_wanted(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Effort]) -> Eigenpairs:
         unsolved = Eigenpairs(jnp.zeros(basis.vectors), data[0], jnp.full(basis.vectors, jnp.inf))
         return jax.lax.cond(data[1].wanted, lambda: one_kpoint(shared, spin, k, data), lambda: unsolved)
 
-    shared = hamiltonian, rounded, parts, (effort.cold.any(), effort.precise.any())
+    shared = hamiltonian, rounded, parts, effort.cold.any()
     task = one_kpoint if schedule.wide else if_wanted
     values, vectors, errors = schedule.map_tasks(task, shared, (schedule.split(guess, 2), effort))
     return Eigenpairs(values[..., : basis.bands], schedule.split(vectors, 2), errors[..., : basis.bands])

@@ -55,7 +55,7 @@ def bands_are_within(
     return jnp.all(errors <= 10 * _band_tolerance(basis, solution, residual))
 
 
-def choose_effort(basis: Basis, solver: Solver, carry: Carry, may_be_coarse: Bool[Array, ""]) -> Effort:
+def choose_effort(basis: Basis, solver: Solver, carry: Carry, may_be_coarse: Bool[Any, ""]) -> Effort:
     residual, first = carry.residual, carry.iterations == 0
     tolerance = _band_tolerance(basis, carry.solution, residual, _EMPTY_BAND_DELAY)
     last = carry.iterations + 1 >= solver.max_iterations

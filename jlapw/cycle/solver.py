@@ -37,7 +37,7 @@ class Solver(eqx.Module):
 
     spherical_steps: leave the non-spherical potential out of H for this many steps.
     interstitial_density: "matrix" (in blocks of `block_size` plane waves), "fft", or "auto" by size.
-    mixed_precision: apply the preconditioner in single precision.
+    mixed_precision: use single precision wherever a later step or a residual in double precision corrects it.
     devices: run on these, for example `jax.devices()`. Several share the work by spin and k, or, where there are
         more devices than those, by the plane waves of each k.
     batch: how many (spin, k) run at once on a device: a number, "all", or "auto" by platform and memory.

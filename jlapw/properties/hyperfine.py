@@ -65,6 +65,7 @@ def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
         density = polarised(solution.input_density, core.density)
         if core.tau is not None:
             tau = kinetic_part(terms_of(model), density)
+            assert tau is not None
             variables = {name: polarised(x, core.tau) for name, x in density.terms.items() if x is tau}
             density = density.with_terms(density.terms | variables)
         potential = effective_potential(geometry, model, density, terms_of(model))[0]
