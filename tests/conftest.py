@@ -53,10 +53,36 @@ def release_programs():
         programs.clear()
 
 
+# `-m quick`: the beginnings of test ids. Those that run a cycle share the crystal `rattled`.
+QUICK = (
+    "test_architecture.py",
+    "test_numerics.py::test_gaunt_numbers",
+    "test_numerics.py::test_radial_mesh",
+    "test_xc.py::test_energy_and_potential_agree_with_libxc",
+    "test_atoms.py::test_hydrogen_like",
+    "test_basis.py::test_silicon_has_the_known",
+    "test_operators.py::test_the_potential_is_the_derivative",
+    "test_terms.py::test_hubbards_energy_vanishes",
+    "test_own_terms.py",
+    "test_forces.py::test_forces_and_stress_are_the_slopes",
+    "test_forces.py::test_an_unconverged_run",
+    "test_properties.py::test_core_levels",
+    "test_storage.py::test_a_state_comes_back_whole",
+    "test_constraints.py::test_the_calculator_takes",
+    "test_constraints.py::test_flags",
+    "test_cli_config.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The slowest files start first, so that the workers finish together."""
+    for item in items:
+        if f"{item.path.name}::{item.name}".startswith(QUICK) and not item.get_closest_marker("long"):
+            item.add_marker(pytest.mark.quick)
     slow = ["test_manual.py", "test_response.py", "test_devices.py", "test_ground_state.py", "test_forces.py"]
     slow += [
+        "test_term_derivatives.py",
         "test_spinors.py",
         "test_terms.py",
         "test_spectra.py",
