@@ -13,15 +13,15 @@ basis = jlapw.Basis.build(crystal, kpts=(2, 2, 2), precision="fast")
 WANTED = 0.5  # eV
 
 
-def loss(strain):
-    state = jlapw.scf(crystal.strained(strain * jnp.eye(3)), model, basis)
+def loss(strain, last):
+    state = jlapw.scf(crystal.strained(strain * jnp.eye(3)), model, basis, initial=last)
     gap = jlapw.band_gap(state) * Hartree
-    return (gap - WANTED) ** 2, gap
+    return (gap - WANTED) ** 2, (gap, state)
 
 
-strain = jnp.zeros(())
+strain, state = jnp.zeros(()), None
 for _ in range(5):
-    gradient, gap = jax.grad(loss, has_aux=True)(strain)
+    gradient, (gap, state) = jax.grad(loss, has_aux=True)(strain, state)
     print(f"strain {strain:+.5f}  gap {gap:.4f} eV")
     strain -= 0.015 * gradient
 assert abs(gap - WANTED) < 0.005

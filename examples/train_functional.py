@@ -26,15 +26,16 @@ basis = jlapw.Basis.build(crystal, kpts=(2, 2, 2), precision="fast")
 WANTED = 0.8  # eV
 
 
-def loss(xc):
-    gap = jlapw.band_gap(jlapw.scf(crystal, jlapw.Model(xc), basis)) * Hartree
-    return (gap - WANTED) ** 2, gap
+def loss(xc, last):
+    state = jlapw.scf(crystal, jlapw.Model(xc), basis, initial=last)
+    gap = jlapw.band_gap(state) * Hartree
+    return (gap - WANTED) ** 2, (gap, state)
 
 
 xc, optimiser = ScaledLDA(jnp.zeros(2)), optax.sgd(learning_rate=0.05)
-memory = optimiser.init(xc)
+memory, state = optimiser.init(xc), None
 for _ in range(6):
-    gradient, gap = jax.grad(loss, has_aux=True)(xc)
+    gradient, (gap, state) = jax.grad(loss, has_aux=True)(xc, state)
     print(f"weights {xc.weights}  gap {gap:.4f} eV")
     updates, memory = optimiser.update(gradient, memory)
     xc = optax.apply_updates(xc, updates)

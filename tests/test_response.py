@@ -30,6 +30,21 @@ def test_the_default_gradient_of_the_energy_is_exact(rattled):
     assert np.allclose(-gradient.positions, jlapw.forces(rattled, response=True), rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("response", [False, True])
+def test_a_loop_can_start_each_run_from_the_last(rattled, response):
+    crystal = rattled.crystal.moved(rattled.crystal.positions + 1e-3 * DIRECTION)
+    arguments = crystal, MODEL, rattled.basis, TIGHT
+    (value, state), gradient = jax.value_and_grad(jlapw.energy, has_aux=True)(
+        *arguments, initial=rattled, response=response, return_state=True
+    )
+    afresh, expected = jax.value_and_grad(jlapw.energy)(*arguments, response=response)
+    assert state.converged and state.iterations < rattled.iterations and state.free_energy == value
+    assert abs(value - afresh) < 1e-9 and np.allclose(
+        gradient.positions, expected.positions, rtol=0, atol=1e-6
+    )
+    assert jlapw.energy(*arguments, state, return_state=True)[1].iterations <= 3
+
+
 def test_the_gradient_of_the_energy_is_refused_if_its_response_is_cut_short(rattled):
     short = jlapw.Solver(density_tolerance=1e-6, max_iterations=2)
     state = jlapw.State(rattled.crystal, MODEL, rattled.basis, short, rattled._carry)
