@@ -67,7 +67,11 @@ def laid_out(carry: Carry, schedule: Schedule) -> Carry:
 
 
 class State(eqx.Module):
-    """Hartree and bohr. Check `converged`, or call `check()`, before using anything but `free_energy`."""
+    """The inputs of a run, and the results of its last step.
+
+    It is a pytree, in hartree and bohr. Check `converged`, or call `check()`, before using anything but `free_energy`.
+    Pass it to `forces`, `band_structure` and the like, to `save`, or as `initial` to another run.
+    """
 
     crystal: Crystal
     model: Model

@@ -53,9 +53,9 @@ def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
     geometry, filling = linear.hamiltonian.geometry, diagonal(linear.bands.occupation)
 
     def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, Remainder]:
-        effective, driven, density = _times(weight, perturbation)
+        effective, bare, density = _times(weight, perturbation)
         problem, induced = linear.first(increment, effective)
-        change, matrix, source = (a + b for a, b in zip(driven, induced))
+        change, matrix, source = (a + b for a, b in zip(bare, induced))
         outside, remainder = solve_outside(
             linear.hamiltonian,
             linear.bands,

@@ -129,7 +129,12 @@ def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":
 def band_structure(
     state: State, path: str | None = None, points: int = 120, bands: int | None = None
 ) -> BandStructure:
-    """On the standard path of the lattice, or on one such as "GXWL"."""
+    """The bands along a path, in the potential of a converged state.
+
+    path: special points such as "GXWL"; by default the lattice's standard path. points: k-points along it.
+    bands: states at each of them. The result has `path`, `energies` [spin, k, band] in hartree, `fermi_energy`, and
+    the `characters` of s, p, d and f in each sphere. `plot` draws it.
+    """
     route = band_path(state.check().crystal, path, points)
     levels = bands_at(state, route.kpts, bands)
     result = BandStructure(route, levels.energies, float(state.fermi_energy))
@@ -171,7 +176,10 @@ def _gap(
 
 
 def parities(state: State) -> Float[np.ndarray, "spin band"]:
-    """<inversion> of the bands at Gamma, about the basis's centre of inversion: +1 or -1."""
+    """<inversion> of the bands at Gamma, about the basis's centre of inversion: +1 or -1.
+
+    It needs a basis with symmetry whose mesh holds Gamma. Degenerate bands of unlike parity may give values between.
+    """
     basis = state.check().basis
     gamma = np.flatnonzero(~np.asarray(state.kpoints).any(axis=1))
     if basis.arithmetic != "inversion" or not len(gamma):

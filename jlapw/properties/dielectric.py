@@ -132,7 +132,11 @@ def _tensors(state: State, progress: Report) -> Tensors:
 
 
 def born_charges(state: State, *, progress: Report = None) -> Float[Array, "atom 3 3"]:
-    """Z[a, i, j] = volume dP_i / du_aj. No sum rule is imposed: what they miss of it is the error of the mesh."""
+    """An insulator's Born charges, Z[a, i, j] = volume dP_i / du_aj, in units of the proton's charge.
+
+    No sum rule is imposed: what they miss of it is the error of the mesh. A metal is refused. `progress` gets a line of
+    text for each field. `dielectric_tensor` of the same state then costs nothing more.
+    """
     charges = _tensors(state, progress)[0]
     missed = abs(charges.sum(axis=0) - float(state.crystal.charge) * np.eye(3)).max()
     if missed > 0.05 * len(charges):
@@ -141,5 +145,9 @@ def born_charges(state: State, *, progress: Report = None) -> Float[Array, "atom
 
 
 def dielectric_tensor(state: State, *, progress: Report = None) -> Float[Array, "3 3"]:
-    """With the ions held, and with the local fields of Hartree, exchange and correlation."""
+    """An insulator's static dielectric tensor with the ions held, by linear response.
+
+    It holds the local fields of Hartree, exchange and correlation. A metal is refused. `progress` gets a line of text
+    for each field.
+    """
     return jnp.asarray(_tensors(state, progress)[1])

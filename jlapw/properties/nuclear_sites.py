@@ -14,7 +14,10 @@ from jlapw.terms.catalogue import terms_of
 
 
 def core_levels(state: State) -> list[dict[str, float]]:
-    """For each atom, {"1s": energy, "2p1/2": ...}: eigenvalues, with the zero of the bands."""
+    """For each atom, {"1s": energy, "2p1/2": ...}: eigenvalues, with the zero of the bands.
+
+    They are in hartree. They are no binding energies, since the other electrons do not relax about a hole.
+    """
     elements, kinds = state.check().basis.settings.elements, np.asarray(state.basis.kinds)
     levels = []
     for kind, energies in zip(kinds, np.asarray(state._solution.core.energies)):

@@ -80,7 +80,11 @@ def potential_of(state: State, xc: bool) -> Field:
 
 
 def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.ndarray, "spin *shape"]:
-    """An electron's potential energy, "total" or "electrostatic", with the zero of the eigenvalues."""
+    """An electron's potential energy in hartree, with the zero of the eigenvalues.
+
+    points: Cartesian, [..., 3], in bohr. kind: "total" adds exchange and correlation to "electrostatic", for each spin.
+    U, constraining fields and a user's terms are left out. It cannot be jitted or differentiated.
+    """
     if kind not in ("total", "electrostatic"):
         raise ValueError(f'Unknown kind {kind!r}: use "total" or "electrostatic".')
     return _values(state.check(), potential_of(state, kind == "total"), points)

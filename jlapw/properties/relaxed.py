@@ -32,7 +32,11 @@ class Search(NamedTuple):
 
 
 class Relaxation(NamedTuple):
-    """Where a relaxation stands. Pass it back to `relax` to go on."""
+    """Where a relaxation stands. Pass it back to `relax` to go on.
+
+    Check `converged`. `crystal`, `state`, `forces` and `stress` are those of the latest geometry, in hartree and bohr,
+    and `energies` has one entry for each force call.
+    """
 
     state: State  # of the latest geometry
     forces: Float[Array, "atom 3"]  # zero along what is fixed

@@ -87,7 +87,10 @@ def dipole_moment(state: State) -> Float[Array, "3"]:
 
 
 def work_function(state: State) -> float:
-    """The electrostatic potential midway across the vacuum, minus the Fermi energy: the mean of the two faces."""
+    """The electrostatic potential midway across the vacuum, minus the Fermi energy: the mean of the two faces.
+
+    It is in hartree, for a converged slab. `work_functions` tells the faces apart.
+    """
     basis, (family, middle) = state.check().basis, vacuum_plane(state.crystal)
     miller, waves = np.asarray(basis.waves.miller), np.asarray(potential_of(state, False).waves[0])
     normal, order = ~np.cross(miller, family).any(axis=1), miller @ family / (family @ family)
@@ -97,7 +100,10 @@ def work_function(state: State) -> float:
 
 
 def work_functions(state: State) -> tuple[float, float]:
-    """Of the lower face and of the upper, to which the normal points. They differ by 4 pi dipole / area."""
+    """The work functions in hartree of a slab's lower face and of the upper, to which the normal points.
+
+    They differ by 4 pi dipole / area. Faces that differ need Model(dipole_correction=True).
+    """
     mean, crystal = work_function(state), state.crystal
     normal = np.linalg.solve(np.asarray(crystal.cell), vacuum_plane(crystal)[0])  # of length area / volume
     along = float(np.asarray(_dipole_moment(state)) @ normal)

@@ -46,7 +46,10 @@ class Smearing(eqx.Module):
 
 
 class FermiDirac(Smearing):
-    """`width` is kT in hartree."""
+    """Occupation 1 / (1 + e^x), with x = (energy - Fermi energy) / width. `width` is kT in hartree.
+
+    The free energy is then that of electrons at this temperature.
+    """
 
     def occupation(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
         return jax.nn.sigmoid(-x)

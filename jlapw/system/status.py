@@ -10,6 +10,8 @@ from jlapw.numerics.arguments import is_concrete
 
 
 class Status(enum.IntFlag):
+    """The flags in `State.status`. `Status(int(state.status)).explain()` gives the cause and the cure of each."""
+
     OK = 0
     NOT_CONVERGED = 1
     NON_FINITE = 2

@@ -68,7 +68,12 @@ def _force_constants(state: State) -> Float[np.ndarray, "3*atom 3*atom"]:
 
 
 def phonons(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None) -> Phonons:
-    """At Gamma, by one response solve for each coordinate. No sum rule is imposed; there is no LO-TO splitting."""
+    """The phonons at Gamma, by one linear response for each coordinate.
+
+    The basis is built again without symmetry. The result has `frequencies` (hartree; negative for imaginary ones),
+    `modes` [mode, atom, 3] and `force_constants` (hartree/bohr^2). No sum rule is imposed, and there is no LO-TO
+    splitting: `phonon_dispersion` has both.
+    """
     constants = _force_constants(_without_symmetry(crystal, model, basis, solver))
     masses = np.repeat(crystal.masses, 3) * _amu / _me
     squares, vectors = np.linalg.eigh(constants / np.sqrt(np.outer(masses, masses)))
@@ -78,7 +83,11 @@ def phonons(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None 
 def elastic_constants(
     crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None
 ) -> ElasticConstants:
-    """For a crystal whose forces vanish. Relaxed ions lower C by L^T Phi^-1 L / V, with L = d2F/du d(strain)."""
+    """C = d(stress)/d(strain) by linear response, for a crystal whose forces vanish.
+
+    The basis is built again without symmetry. The result has `clamped` and `relaxed`, 6 x 6 in Voigt's notation and in
+    hartree/bohr^3. Relaxed ions lower C by L^T Phi^-1 L / V, with L = d2F/du d(strain) and the force constants Phi.
+    """
     state, atoms = _without_symmetry(crystal, model, basis, solver), len(crystal.symbols)
     strains = np.zeros((6, 3, 3))
     for strain, (i, j) in zip(strains, _VOIGT):
