@@ -147,7 +147,7 @@ def _driven_density(
 ) -> tuple[Field, _Base, Solver, Bool[Array, ""]]:
     """And the base, the solver that judges this step, and whether the base has just been found."""
     solver, phase, latest, density = inputs.solver, loop.phase, loop.latest, loop.carry.next_density
-    source = latest.by_potential + solution.density - density
+    source = latest.by_potential + solution.density - solution.input_density
     here = _Base(potential, density, latest._replace(by_potential=source), _scale(source, density))
     base = _where(phase == _BASE, here, loop.base)
     w = latest.by_potential - base.slopes.by_potential * (1 - base.scale)

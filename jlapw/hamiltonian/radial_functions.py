@@ -25,9 +25,10 @@ from jlapw.numerics.spin import Z_AXIS, magnetisation, unit
 from jlapw.potential.effective import spherical_potential, spherical_stiffness
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms
+from jlapw.potential.term import Multipliers, Terms
 
 _BELOW_FERMI = 0.1  # hartree
+_SMALL_MOMENT = 0.01  # Bohr magnetons: the direction of a smaller one is too sensitive to differentiate
 
 
 class RadialFunctions(NamedTuple):
@@ -148,8 +149,14 @@ def _one_sphere(
 
 
 def local_directions(geometry: Geometry, density: Field) -> Float[Array, "atom 3"]:
-    """Of each sphere's moment. They only choose the basis, so they have no derivative."""
-    moments = jax.lax.stop_gradient(magnetisation(geometry.charges(density)[0]).T)
+    """Of each sphere's moment. They only choose the basis, so as a rule they have no derivative.
+
+    A constraint can turn a moment against a torque. The basis turns with it, and that is part of the exact slope.
+    """
+    moving = magnetisation(geometry.charges(density)[0]).T
+    moments = jax.lax.stop_gradient(moving)
+    if any(isinstance(variable, Multipliers) for variable in density.terms.values()):
+        moments = jnp.where(jnp.sum(moments**2, axis=1, keepdims=True) > _SMALL_MOMENT**2, moving, moments)
     return unit(jnp.where(jnp.sum(moments**2, axis=1, keepdims=True) > 1e-12, moments, Z_AXIS))
 
 
