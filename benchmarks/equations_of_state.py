@@ -75,6 +75,7 @@ if __name__ == "__main__":
     parser.add_argument("--precision", default="high", choices=DEFAULT_CURVES)
     parser.add_argument("--finer", action="store_true", help="check the meshes with finer ones")
     parser.add_argument("--random", type=int, help="draw this many from all curves")
+    parser.add_argument("--spacing", type=float, help="of the mesh, in 1/bohr")
     parser.add_argument("--output")
     args = parser.parse_args()
     output = args.output or journal.RESULTS / f"eos_{args.precision}{'_finer' * args.finer}.jsonl"
@@ -85,7 +86,7 @@ if __name__ == "__main__":
     for name in journal.pending(
         output, args.names or (MESH_CURVES if args.finer else DEFAULT_CURVES[args.precision])
     ):
-        spacing = default_spacing(name, args.finer)
+        spacing = args.spacing or default_spacing(name, args.finer)
         journal.append(output, {"name": name} | run(structures[name], args.precision, spacing))
         jax.clear_caches()
     records = journal.read(output).values()

@@ -185,7 +185,7 @@ _NUMERICS = [
     click.option(
         "--cpu-devices",
         type=click.IntRange(1, 1024),
-        help="Split the CPU, and share the work out. [default: over its cores, where that pays]",
+        help="Split the CPU into JAX devices. Without it, the k-points are shared over the cores.",
     ),
     click.option(
         "--batch", type=_batch, default="auto", metavar="auto|all|N", help="Spins and k-points at once."
