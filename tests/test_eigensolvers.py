@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 
 import jlapw
+from jlapw.eigen.descent import descend
 
 
 class Matrices(NamedTuple):
@@ -53,3 +54,23 @@ def test_lowest_pairs_of_a_degenerate_pencil(solver, size, imaginary):
     assert np.allclose(pairs.values, levels[:6], rtol=0, atol=1e-10)
     assert np.allclose(pairs.vectors.conj().T @ s @ pairs.vectors, np.eye(6), atol=1e-9)
     assert np.allclose(h @ pairs.vectors, s @ pairs.vectors * pairs.values, atol=1e-5)
+
+
+def test_rounding_beyond_the_ridge_costs_only_expansions():
+    """The corrections are nearly dependent, and their products are a hundred times as rough as usual."""
+    rng = np.random.default_rng(0)
+    levels, rough = np.linspace(-1, 12, 60), 3e-5 * rng.normal(size=(60, 60))
+    guess = np.eye(60, 8) + 0.1 * rng.normal(size=(60, 1)) * rng.normal(size=8)
+
+    class Rough(Matrices):
+        def apply(self, vectors):
+            error = rough @ vectors * (vectors.dtype == np.float32)
+            return tuple((x + error).astype(vectors.dtype) for x in Matrices.apply(self, vectors))
+
+    def precondition(residuals):
+        return (residuals / (levels[:, None] + 2)).astype(np.float32)
+
+    solve = jax.jit(
+        lambda x: descend(Rough(np.diag(levels), np.eye(60)), precondition, x, np.full(8, 1e-14), 100)
+    )
+    assert np.allclose(solve(solve(guess).vectors).values, levels[:8], rtol=0, atol=1e-8)

@@ -80,12 +80,9 @@ class Settings(NamedTuple):
 
     @property
     def vectors(self) -> int:
-        """Bands and a few more, which speed up the highest and are never converged. No Kramers pair is cut.
-
-        A CPU's products take their columns four at a time, so the rest of such a group costs little.
-        """
-        count = self.bands + max(2, self.bands // 20) + 2 * (self.spinors != "none")
-        return count + -count % 4
+        """Bands and a few more, which speed up the highest and are never converged. No Kramers pair is cut."""
+        count = self.bands + max(2, self.bands // 20)
+        return count if self.spinors == "none" else count + 2 + count % 2
 
     def numbers(self) -> list[float]:
         """The settings that fix no shape."""

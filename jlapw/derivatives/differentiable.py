@@ -288,8 +288,8 @@ def stress(state: State, *, response: bool = False) -> Float[Array, "3 3"]:
 def torque(state: State, *, response: bool = False) -> Float[Array, "3"]:
     """-axis x dF/d(axis), in hartree per radian: the torque of spin-orbit coupling on the magnetisation.
 
-    It needs a magnetisation that is held along an axis. `response` is as for `forces`. For the torque on single moments,
-    see `State.constraining_fields`.
+    It needs a magnetisation that is held along an axis. `response` is as for `forces`. For the torque on single
+    moments, see `State.constraining_fields`.
     """
     if state.basis.spinors != "axial":
         raise ValueError(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jlapw.eigen.interface import Eigenpairs, Pencil, PerVector, Precondition
 from jlapw.eigen.subspace import Block, rayleigh_ritz, squared, squared_lengths
@@ -17,6 +17,8 @@ from jlapw.numerics.products import adjoint_times, is_single, times
 from jlapw.numerics.types import Vectors
 
 _RATE = 0.025  # hartree: an expansion leaves about this over the distance to the top of the block of an error
+_MOST_ON_RIDGE = 0.2  # of a norm: a true vector has about its gain in energy over 30 hartree
+_MORE_CAUTION, _MOST_CAUTION = 30.0, 1e4  # three more tries
 
 
 class _Search(NamedTuple):
@@ -26,6 +28,7 @@ class _Search(NamedTuple):
     errors_before: PerVector  # of the last expansion
     steps: Vectors  # by which it moved the vectors
     expansions: Int[Array, ""]
+    caution: Float[Array, ""]  # the factor on the ridge
 
 
 def _soft_locking(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"]]:
@@ -80,7 +83,12 @@ def descend(
         h = jnp.block([[h, h_mixed.conj().T], [h_mixed, h_added]])
         s = jnp.block([[s, s_mixed.conj().T], [s_mixed, s_added]])
         sizes = jnp.pad(squared_lengths(directions), (count, 0))
-        values, rotation, moved = rayleigh_ritz(h, s, sizes, count, is_single(directions))
+        ritz = rayleigh_ritz(h, s, sizes, count, is_single(directions), search.caution)
+
+        # Where rounding has outgrown the ridge, the result is NaN or spurious. The expansion is then made again.
+        again = ~jnp.all(ritz.on_ridge < _MOST_ON_RIDGE) & (search.caution < _MOST_CAUTION)
+        values, moved = ritz.values, ritz.moved
+        rotation = jnp.where(again, jnp.eye(2 * count, count), ritz.rotation)
         steps = _rotated(added, rotation[count:])
 
         # The errors, carried over to the new vectors. A state that has only just come in has moved far.
@@ -88,7 +96,12 @@ def descend(
         measured = jnp.minimum(before / (search.errors_before + 1e-300), 1)
         left = jnp.where(locked, 1, jnp.maximum(measured, _RATE / (values[-1] - values + _RATE)))
         block, after = _rotated(search.block, rotation[:count]) + steps, jnp.maximum(left, _RATE) * before
-        return _Search(values, block, after, before, steps[0].astype(double), search.expansions + 1)
+        estimates = search.values, search.errors, search.errors_before
+        values, after, before = (jnp.where(again, *each) for each in zip(estimates, (values, after, before)))
+        caution = search.caution * jnp.where(again, _MORE_CAUTION, 1)
+        return _Search(
+            values, block, after, before, steps[0].astype(double), search.expansions + ~again, caution
+        )
 
     def unfinished(search: _Search) -> Array:
         return (search.expansions == 0) | (
@@ -96,7 +109,6 @@ def descend(
         )
 
     unknown, block = jnp.full(count, jnp.inf), jnp.stack([guess, *pencil.apply(guess)])
-    last = jax.lax.while_loop(
-        unfinished, expand, _Search(unknown, block, unknown, unknown, jnp.zeros_like(guess), jnp.int32(0))
-    )
+    first = _Search(unknown, block, unknown, unknown, jnp.zeros_like(guess), jnp.int32(0), jnp.ones(()))
+    last = jax.lax.while_loop(unfinished, expand, first)
     return Eigenpairs(last.values, last.block[0], last.errors)

@@ -4,7 +4,7 @@ A restart keeps the Ritz vectors and the last step's directions, which gives the
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ Correct = Callable[[Vectors, PerVector], tuple[Vectors, PerVector]]
 
 # The ridge on S, for each norm of a column in S and for each squared length, and the energy of what it lifts in
 # hartree. It must exceed the rounding of the products.
-_RIDGE, _SINGLE_RIDGE = (1e-11, 1e-13, 1e3), (3e-6, 1e-8, 30.0)
+_RIDGE, _SINGLE_RIDGE = (1e-11, 1e-13, 1e3), (3e-6, 3e-8, 30.0)
 
 
 class _Search(NamedTuple):
@@ -43,28 +43,37 @@ def squared_lengths(vectors: Vectors) -> PerVector:
     return jnp.sum(squared(vectors), axis=0)
 
 
-def rayleigh_ritz(
-    h: Matrix, s: Matrix, lengths: PerVector, count: int, single: bool = False
-) -> tuple[PerVector, Vectors, PerVector]:
-    """The lowest values, their vectors, and the share of each that lies outside the first `count` columns.
+class Ritz(NamedTuple):
+    values: PerVector
+    rotation: Vectors
+    moved: PerVector  # the share of each vector that lies outside the first columns
+    on_ridge: PerVector  # the share of its norm that the ridge supplies: rounding may have made such a vector
 
-    The later columns may be zero or linearly dependent: a ridge sends those to a high energy. `single` says
-    that their products were taken in single precision.
+
+def rayleigh_ritz(
+    h: Matrix, s: Matrix, lengths: PerVector, count: int, single: bool = False, caution: Any = 1.0
+) -> Ritz:
+    """The lowest `count` pairs.
+
+    The later columns may be zero or linearly dependent: a ridge, times `caution`, sends those to a high energy.
+    `single` says that their products were taken in single precision.
     """
     norms = jnp.diag(s).real
     scale = jnp.where(norms > 0, jax.lax.rsqrt(jnp.where(norms > 0, norms, 1)), 0)
     by_norm, by_length, energy = _SINGLE_RIDGE if single else _RIDGE
-    ridge = jnp.diag((by_norm + by_length * lengths * scale**2) * (jnp.arange(len(s)) >= count))
+    ridge = caution * (by_norm + by_length * lengths * scale**2) * (jnp.arange(len(s)) >= count)
     both = scale[:, None] * scale
-    standard, lower = reduce_to_standard(h * both + energy * ridge, s * both + ridge)
+    standard, lower = reduce_to_standard(h * both + jnp.diag(energy * ridge), s * both + jnp.diag(ridge))
     values, vectors = eigh(standard)
-    vectors = vectors[:, :count]
-    return values[:count], scale[:, None] * from_standard(lower, vectors), squared_lengths(vectors[count:])
+    moved, scaled = squared_lengths(vectors[count:, :count]), from_standard(lower, vectors[:, :count])
+    return Ritz(
+        values[:count], scale[:, None] * scaled, moved, jnp.sum(ridge[:, None] * squared(scaled), axis=0)
+    )
 
 
 def _rotation(block: Block, count: int) -> Vectors:
     h, s = adjoint_times(block[0], block[1]), adjoint_times(block[0], block[2])
-    return rayleigh_ritz(h, s, squared_lengths(block[0]), count)[1]
+    return rayleigh_ritz(h, s, squared_lengths(block[0]), count).rotation
 
 
 def with_errors(precondition: Precondition) -> Correct:
