@@ -1,7 +1,7 @@
-"""Elk and jlapw on the speed cases, one after the other. Run it with nothing else on the machine.
+"""jlapw beside Elk and FLEUR at fixed cutoffs, one after the other. Run it with nothing else on the machine.
 
 Warm time is Basis.build + scf (+ forces where the case has them) from the atomic start, already compiled.
-Each jlapw run has its own process, for its peak memory, and uses every device that JAX finds.
+Each jlapw run has its own process, for its peak memory, and sets no environment variable.
 """
 
 import argparse
@@ -16,16 +16,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import psutil
-from ase.units import Hartree
 from cases import CASES, DATA, load_case
 
 import jlapw
 
 DEFAULT = ["si", "cu", "fe", "rutile", "si16", "cu110-9", "cu110-18", "cu110-36", "cu110-72"]
-PER_STEP = {"cu110-72"}  # Elk runs one step, and jlapw one cycle
+PER_STEP = {"cu110-72"}  # a peer runs one step, and jlapw one cycle
 SCALING_ONLY = {"cu110-18", "cu110-36"}
-MANY_KPOINTS = {"si", "cu", "fe", "rutile", "gaas-soc", "au-soc", "fe-soc"}  # also run on a split CPU
 BOTH_LAYOUTS = {"si", "cu", "cu110-9"}  # elsewhere ranks are better with many k-points, threads with one
 
 
@@ -37,10 +34,6 @@ def timed(function, *arguments, **keywords):
 
 def peak_gb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def resident_gb():
-    return psutil.Process().memory_info().rss / 1e9
 
 
 def product_gflops():
@@ -63,23 +56,28 @@ def useful_gflop(basis):
     )
 
 
-def ours(name):
+def warm_run(scf, name):
+    """The state, and the seconds of the first call, of a warm one and of its cycle."""
     crystal, model, keywords = load_case(name)
-    solver = jlapw.Solver(devices=jax.devices())
-    basis, first_build = timed(jlapw.Basis.build, crystal, **keywords)
-    program, compilation = timed(lambda: jax.jit(jlapw.scf).lower(crystal, model, basis, solver).compile())
-    floor = resident_gb()  # JAX, its compiler and the program
-    basis, build = timed(jlapw.Basis.build, crystal, **keywords)
-    state, cycle = timed(program, crystal, model, basis, solver)
-    if cycle < 5:  # the first call also maps the program's memory
-        cycle = timed(program, crystal, model, basis, solver)[1]
-    result = {"size": basis.size, "steps": int(state.check().iterations), "energy": float(state.free_energy)}
-    result |= {
-        "first_call_s": first_build + compilation + cycle,
-        "compile_s": compilation,
-        "warm_s": build + cycle,
-    }
-    result |= {"step_s": cycle / result["steps"], "memory_gb": peak_gb(), "jax_share_gb": floor}
+    times = []
+    while len(times) < 2 or (len(times) < 4 and sum(times[-1]) < 3):
+        basis, build = timed(jlapw.Basis.build, crystal, **keywords)
+        state, cycle = timed(scf, crystal, model, basis)
+        times.append((build, cycle))
+    best = min(times[1:], key=sum)
+    return state.check(), sum(times[0]), sum(best), best[1]
+
+
+def under_jit(name):
+    _, first, warm, _ = warm_run(jax.jit(jlapw.scf), name)
+    return {"jit_first_s": first, "jit_warm_s": warm}
+
+
+def ours(name):
+    state, first, warm, cycle = warm_run(jlapw.scf, name)
+    basis, model = state.basis, state.model
+    result = {"size": basis.size, "steps": int(state.iterations), "energy": float(state.free_energy)}
+    result |= {"first_s": first, "warm_s": warm, "step_s": cycle / result["steps"], "memory_gb": peak_gb()}
     result["estimate_gb"] = basis.dimensions(model.spins).peak_bytes() / 1e9
     if CASES[name].get("forces"):
         timed(jlapw.forces, state)
@@ -104,10 +102,9 @@ def gradient(name):
     }
 
 
-def in_new_process(worker, name, cpu_devices=1):
-    one_blas_thread = {"OPENBLAS_NUM_THREADS": "1"}  # as the command line sets it
-    options = "--worker", worker, "--cpu-devices", cpu_devices
-    return run_json(__file__, name, *options, env=os.environ | one_blas_thread)
+def in_new_process(worker, name):
+    with tempfile.TemporaryDirectory() as cache:
+        return run_json(__file__, name, "--worker", worker, env=os.environ | {"XDG_CACHE_HOME": cache})
 
 
 def run_json(*command, **options):
@@ -131,55 +128,36 @@ def elk(name):
     return {"elk_s": best["wall_seconds"], "elk_steps": best["iterations"], "elk_energy": best["free_energy"]}
 
 
-def whole_command(name):
-    """`jlapw scf` with an empty cache, a second time, and on a copy strained by 0.5%."""
-    case, (crystal, _, keywords) = CASES[name], load_case(name)
-    renamed = {"rmt": "rmt_bohr", "gmax_potential": "gmax_per_bohr"}
-    options = {renamed.get(key, key): value for key, value in keywords.items()}
-    options |= {
-        "xc": case["xc"],
-        "smearing_ev": case["fermi_dirac_width"] * Hartree,
-        "forces": "forces" in case,
-    }
-    options["moments"] = " ".join(map(str, crystal.moments))
-    with tempfile.TemporaryDirectory() as folder:
-        (config := Path(folder) / "run.toml").write_text(
-            "".join(f"{key} = {json.dumps(value).replace(':', ' =')}\n" for key, value in options.items())
-        )
-
-        def seconds(strain):
-            crystal.strained(strain * np.eye(3)).to_ase().write(path := Path(folder) / "POSCAR")
-            arguments = "-m", "jlapw", "scf", path, "--config", config, "--json"
-            quiet = {"env": os.environ | {"XDG_CACHE_HOME": folder}, "stderr": subprocess.DEVNULL}
-            return timed(lambda: run_json(*arguments, **quiet)["iterations"])[1]
-
-        times = {"command_s": seconds(0), "second_command_s": seconds(0)}
-        return times | ({"strained_command_s": seconds(0.005)} if name in ("si", "cu") else {})
+def fleur(name):
+    steps = 1 if name in PER_STEP else 40
+    run = run_json(
+        Path(__file__).with_name("run_fleur.py"), DATA / "speed_cases.json", name, "--iterations", steps
+    )
+    return {"fleur_s": run["seconds"]}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=DEFAULT)
     parser.add_argument("--no-elk", action="store_true")
-    parser.add_argument("--cpu-devices", type=int, default=1)
-    parser.add_argument("--worker", choices=["ours", "gradient"], help=argparse.SUPPRESS)
+    parser.add_argument("--no-fleur", action="store_true")
+    parser.add_argument("--jit", action="store_true", help="also time jit(scf)")
+    parser.add_argument("--gradient", action="store_true", help="also time jit(grad(energy))")
+    parser.add_argument("--worker", choices=["ours", "under_jit", "gradient"], help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.worker:
-        jax.config.update("jax_num_cpu_devices", args.cpu_devices)
         print(json.dumps(globals()[args.worker](*args.names)))
         raise SystemExit
     slabs = []
     for name in args.names:
-        result = in_new_process("ours", name, args.cpu_devices)
-        if name in MANY_KPOINTS and args.cpu_devices == 1:
-            result["split_warm_s"] = in_new_process("ours", name, os.cpu_count())["warm_s"]
-        if name == "si":
-            result |= in_new_process("gradient", name)
-        if not args.no_elk and name not in SCALING_ONLY:
-            result |= elk(name)
-            result["ratio"] = result["elk_s"] / result["step_s" if name in PER_STEP else "warm_s"]
-        if name not in SCALING_ONLY | PER_STEP and not name.endswith("-soc"):
-            result |= whole_command(name)
+        result, peers = in_new_process("ours", name), {}
+        for worker in ["under_jit"] * args.jit + ["gradient"] * args.gradient:
+            result |= in_new_process(worker, name)
+        if name not in SCALING_ONLY:
+            peers |= {} if args.no_elk else elk(name)
+            peers |= {} if args.no_fleur or name.endswith("-soc") else fleur(name)
+        if seconds := [value for key, value in peers.items() if key.endswith("_s")]:
+            result |= peers | {"ratio": min(seconds) / result["step_s" if name in PER_STEP else "warm_s"]}
         if name.startswith("cu110"):
             slabs.append((len(CASES[name]["symbols"]), result["step_s"], result["memory_gb"]))
         print(
