@@ -304,8 +304,11 @@ LINES = {
     "_tables": 700,
     "_potential": 2800,
     "pose_problem": 2200,
-    "_bands": 2500,
-    "_solution": 2400,
+    "choose_effort": 150,
+    "_bands": 2800,
+    "_filling": 400,
+    "_sums": 950,
+    "solution_of": 950,
     "_next": 2700,
 }
 
