@@ -40,7 +40,7 @@ HELD = "starts from .*but does not hold|fixes its cell's total moment"
         (CITATION, [], "Cr2", 23.888, ""),
         (CITATION, ["\x01R\x02", "\n_citation_title\n;\na\x00b\x1b\x7f\x0cc\n;"], "Cr2", 23.888, ""),
         (WRAPPED, [], "Al11Ni11", 264.687, ""),
-        (WRAPPED, ["   Ni   Al   Ni", "Ni\nAl\nNi", "    1    1    1", " 1\n1\n1"], "Al11Ni11", 264.687, ""),
+        (WRAPPED, ["   Ni   Al   Ni", " Ni\nAl\nNi", "    1    1    1", " 1\n1\n1"], "Al11Ni11", 264.687, ""),
         (ORTHO, [], "Mg4", 92.944, ""),
         (ORTHO, ["1/2x", "x/2", "3/2y", "3*y/2", "1/2y", "0.5*y"], "Mg4", 92.944, ""),
         (POINTS, [], "O3SrTi", 59.547, "read as 0 in the sites Ti1 O1"),
