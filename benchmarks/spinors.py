@@ -107,7 +107,7 @@ def bi2se3():
             kpts=(3, 3, 3),
             precision="fast",
         )
-        filled = state.basis.valence_electrons * state.basis.spinor // 2
+        filled = state.basis.valence_electrons * state.basis.nspinor // 2
         parities = jlapw.parities(state)[0, filled - 1 : filled + 1]
         gap = float(np.diff(state.eigenvalues[0, 0, filled - 1 : filled + 1])[0]) * EV
         print(

@@ -76,7 +76,7 @@ def tabulate(
     atoms = [settings.elements[kind] for kind in kinds]
     local_rows = local_orbital_rows(sizes.layout, atoms)
     fewest_waves = int(kpoints.mask.sum(axis=1).min())
-    if not fewest_waves or settings.spinor * (fewest_waves + len(local_rows)) < settings.vectors:
+    if not fewest_waves or settings.nspinor * (fewest_waves + len(local_rows)) < settings.vectors:
         raise ValueError(
             f"{fewest_waves} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands."
         )

@@ -111,9 +111,14 @@ class Basis(eqx.Module):
         return self.choices.spinors
 
     @property
-    def spinor(self) -> int:
+    def nspinor(self) -> int:
         """Components of a wave function. In a vector, those of one basis function lie side by side."""
-        return self.choices.spinor
+        return self.choices.nspinor
+
+    @property
+    def spinor(self) -> int:
+        """The released name of `nspinor`."""
+        return self.nspinor
 
     def band_spins(self, spin: bool) -> int:
         """The length of the first axis of the bands."""
@@ -121,12 +126,12 @@ class Basis(eqx.Module):
 
     def capacity(self, spins: int) -> float:
         """Electrons that one state holds, in a model with that many spins."""
-        return 2 / max(spins, self.spinor)
+        return 2 / max(spins, self.nspinor)
 
     @property
     def size(self) -> int:
         """The order of H and S."""
-        return self.spinor * (self.kpoints.mask.shape[-1] + self.local_rows.shape[-1])
+        return self.nspinor * (self.kpoints.mask.shape[-1] + self.local_rows.shape[-1])
 
     @property
     def radial_elements(self) -> int:
@@ -136,7 +141,7 @@ class Basis(eqx.Module):
     @property
     def dtype(self) -> type:
         """Of the vectors."""
-        return np.complex128 if self.arithmetic == "complex" or self.spinor == 2 else np.float64
+        return np.complex128 if self.arithmetic == "complex" or self.nspinor == 2 else np.float64
 
     @property
     def valence_electrons(self) -> int:
@@ -180,7 +185,7 @@ class Basis(eqx.Module):
             field_waves=self.waves.mask.shape[-1],
             harmonics=(self.lmax_potential + 1) ** 2,
             real=self.arithmetic != "complex",
-            spinor=self.spinor,
+            nspinor=self.nspinor,
         )
 
     def describe(self) -> str:

@@ -20,11 +20,16 @@ class Dimensions(NamedTuple):
     field_waves: int
     harmonics: int  # of the density
     real: bool
-    spinor: int = 1  # components of a wave function
+    nspinor: int = 1  # components of a wave function
+
+    @property
+    def spinor(self) -> int:
+        """The released name of `nspinor`."""
+        return self.nspinor
 
     @property
     def tasks(self) -> int:
-        return self.kpoints * (self.spins if self.spinor == 1 else 1)
+        return self.kpoints * (self.spins if self.nspinor == 1 else 1)
 
     @property
     def uses_matrices(self) -> bool:
@@ -33,21 +38,21 @@ class Dimensions(NamedTuple):
 
     @property
     def _number(self) -> int:
-        return 8 if self.real and self.spinor == 1 else 16
+        return 8 if self.real and self.nspinor == 1 else 16
 
     def task_bytes(self, dense: bool = False) -> float:
         """While one (spin, k) is solved. `dense` builds H and S in full."""
         rows, waves, vectors = self.atoms * self.rows, self.waves, self.vectors
         matching, preconditioner = rows * waves, 50 * self.atoms * (1.5 * waves + 100 * self.atoms)
-        blocks = vectors * (self.spinor * (12 * waves + 5 * rows) + 24 * vectors)
-        full = self.spinor**2 * (6 * waves**2 + 2 * matching)
+        blocks = vectors * (self.nspinor * (12 * waves + 5 * rows) + 24 * vectors)
+        full = self.nspinor**2 * (6 * waves**2 + 2 * matching)
         squares = full if dense else 2.5 * waves**2 * self.uses_matrices
         return self._number * (matching + preconditioner + blocks + squares)
 
     @property
     def _kept_bytes(self) -> float:
         """The vectors and band matrices of all k, going in and coming out."""
-        size = self.spinor * (self.waves + 20 * self.atoms)
+        size = self.nspinor * (self.waves + 20 * self.atoms)
         return self._number * self.tasks * self.vectors * 3 * (size + self.vectors)
 
     @property
@@ -55,7 +60,7 @@ class Dimensions(NamedTuple):
         field = self.atoms * self.harmonics * _RADIAL_POINTS + 2 * self.field_waves
         tables = self.field_waves * (40 + self.harmonics * (2 + self.species) + 3 * self.atoms)
         per_component = _MIXER_FIELDS * field + 3 * self.atoms * self.rows**2
-        return 8 * (tables + self.spins * self.spinor * per_component)
+        return 8 * (tables + self.spins * self.nspinor * per_component)
 
     def peak_bytes(self, batch: int = 1, devices: int = 1, dense: bool = False) -> float:
         """With `batch` tasks at once on each of `devices`, or with each task spread over them if they are more."""

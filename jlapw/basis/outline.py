@@ -60,7 +60,7 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
         field_waves=round(1.06 * volume * settings.gmax_potential**3 / (12 * np.pi**2)),
         harmonics=(settings.lmax_potential + 1) ** 2,
         real=arithmetic != "complex",
-        spinor=settings.spinor,
+        nspinor=settings.nspinor,
     )
     return Outline(points, weights, group.about(origin), origin, arithmetic, dimensions)
 
@@ -75,7 +75,7 @@ def describe(crystal: Crystal, s: Settings, dimensions: Dimensions, order: str, 
     lines = [
         f"{crystal.formula}: {total} valence electrons, {s.bands} bands{spinors}",
         f"precision {s.precision}, {s.augmentation}, matrices of order {order} "
-        f"({'real' if dimensions.real and dimensions.spinor == 1 else 'complex'})",
+        f"({'real' if dimensions.real and dimensions.nspinor == 1 else 'complex'})",
         f"rkmax {s.rkmax:g} (K_max {s.k_max:.2f}/bohr), lmax_apw {s.lmax_apw}, "
         f"lmax_lapw {s.lmax_lapw}, lmax_potential {s.lmax_potential}, gmax_potential {s.gmax_potential:g}/bohr",
         f"k-mesh {s.kpts} shifted by {s.kshift}: {dimensions.kpoints} irreducible points, "

@@ -74,9 +74,14 @@ class Settings(NamedTuple):
         return self.rkmax / min(element.radius for element in self.elements)
 
     @property
-    def spinor(self) -> int:
+    def nspinor(self) -> int:
         """Components of a wave function."""
         return 1 if self.spinors == "none" else 2
+
+    @property
+    def spinor(self) -> int:
+        """The released name of `nspinor`."""
+        return self.nspinor
 
     @property
     def vectors(self) -> int:

@@ -37,7 +37,7 @@ def random_vectors(basis: Basis, spins: int) -> AllVectors:
     noise = (index * index * np.sqrt(2) * 1e-3 + 1e4 * jnp.sin(index)) % 1 - 0.5
     envelope = basis.kpoints.mask / (1 + (jnp.arange(waves) / basis.vectors) ** 2)
     vectors = jnp.pad(envelope, ((0, 0), (0, local)), constant_values=1)[..., None] * noise
-    if basis.spinor == 2:
+    if basis.nspinor == 2:
         up, down = jnp.split(vectors, 2, axis=2)
         pairs = [jnp.stack([up, -down], axis=-1), jnp.stack([down, up], axis=-1)]
         vectors = jnp.stack(pairs, axis=2).reshape(len(vectors), basis.size, basis.vectors)
@@ -110,7 +110,7 @@ def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, eff
         pencil: Any = (hamiltonian if rounded is None else rounded).at(spin, k, waves)
         inverse = (lambda r: r) if parts is None else preconditioner(pencil, parts, solver.mixed_precision)
         if eigensolver.matrix_free and not schedule.wide and not schedule.spread:
-            longest = waves.first(2 * basis.vectors // basis.spinor)
+            longest = waves.first(2 * basis.vectors // basis.nspinor)
             small = partial(hamiltonian.at, spin, k, longest, dense=True)
             guess = jax.lax.cond(cold, lambda noise: _first_guess(small(), noise), lambda x: x, guess)
         if rounded is None:

@@ -226,5 +226,7 @@ def solution_of(
         "energies": energies,
         "sphere_electrons": inside,
         "interstitial_electrons": between,
-        "orbital_moments": orbital_moments(geometry, radial, valence.matrices) if basis.spinor == 2 else None,
+        "orbital_moments": orbital_moments(geometry, radial, valence.matrices)
+        if basis.nspinor == 2
+        else None,
     }

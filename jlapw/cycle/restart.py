@@ -214,7 +214,7 @@ def carried_bands(
         return fresh, jnp.array(True)
     shape, count = tuple(np.maximum(earlier.basis.waves.box, basis.waves.box)), old.mask.shape[1]
 
-    vectors = vectors.reshape(*vectors.shape[:2], -1, basis.spinor * basis.vectors)
+    vectors = vectors.reshape(*vectors.shape[:2], -1, basis.nspinor * basis.vectors)
 
     def sources(old: KPoints, new: KPoints) -> Int[Array, " wave"]:
         """The old place of each new wave, or -1."""
@@ -235,7 +235,7 @@ def carried_bands(
     usable = jnp.all(old.points == new.points) & (earlier.status & FATAL == 0) & before.usable
     usable &= jnp.all(earlier.basis.local_rows == basis.local_rows)
     usable &= abs(earlier.basis.origin - basis.origin).max() < 0.02
-    if basis.spinor == 2 and moments is not None and not earlier.same_moments:
+    if basis.nspinor == 2 and moments is not None and not earlier.same_moments:
         # The bands need not span both spins of a shell, and the eigensolver may never find the other one.
         found = carried_moments(earlier.density, before.geometry, moments)
         usable &= jnp.vdot(found, moments) >= 0.8 * jnp.linalg.norm(found) * jnp.linalg.norm(moments)

@@ -59,7 +59,7 @@ def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> 
         sphere_dos=zeros(atoms),
         total_dos=zeros(),
         core_in_bands=zeros(),
-        orbital_moments=zeros(atoms, 3) if basis.spinor == 2 else None,
+        orbital_moments=zeros(atoms, 3) if basis.nspinor == 2 else None,
     )
 
 
@@ -109,7 +109,7 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
     crystal, model, basis, solver, schedule, moments, earlier = inputs
     spins, orbitals = basis.band_spins(model.spin), basis.electrons_in_bands / 2 + len(basis.kinds) / 4
     shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
-    filled = jnp.diag(jnp.arange(basis.bands) < basis.spinor * orbitals)
+    filled = jnp.diag(jnp.arange(basis.bands) < basis.nspinor * orbitals)
     bands = Bands(
         random_vectors(basis, spins),
         jnp.zeros(shape, basis.dtype),

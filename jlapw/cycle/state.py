@@ -173,7 +173,7 @@ class State(eqx.Module):
         electrons = jnp.moveaxis(self._solution.cell_electrons, -1, 0)
         if self.basis.spinors == "free":
             return jnp.sqrt(jnp.sum(magnetisation(electrons) ** 2, axis=0) + 1e-300)
-        return electrons[0] - electrons[-1] if self.basis.spinor == 1 else abs(electrons[0] - electrons[-1])
+        return electrons[0] - electrons[-1] if self.basis.nspinor == 1 else abs(electrons[0] - electrons[-1])
 
     @property
     def occupation_matrices(self) -> dict[str, Array]:

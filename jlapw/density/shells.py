@@ -43,7 +43,7 @@ class Occupations(eqx.Module):
     def symmetrised(self, basis: Basis) -> "Occupations":
         packed, symmetry, l = self.packed, basis.symmetry, self.packed.shape[-1] // 2
         if basis.spinors in ("none", "unpolarised"):
-            signs = np.array([1, -1, -1, -1])[:, None, None] if basis.spinor == 2 else 1
+            signs = np.array([1, -1, -1, -1])[:, None, None] if basis.nspinor == 2 else 1
             packed = (packed + signs * packed.swapaxes(2, 3)) / 2
         if basis.operations == 1:
             return Occupations(packed)

@@ -64,14 +64,14 @@ def _boxes(
             left, right = jnp.hstack([weights / 2 * left, left]), jnp.hstack([right, weights / 2 * right])
         return by_matrix_product(geometry.basis, k, left, right, block_size)
 
-    if geometry.basis.spinor == 1:
+    if geometry.basis.nspinor == 1:
         return box((filled, waves))
     return geometry.schedule.each(box, _pairs(geometry.basis, filled, waves))
 
 
 def no_boxes(basis: Basis, components: int) -> Complex[Array, "*component box"]:
     size = int(np.prod(basis.waves.box))
-    return jnp.zeros(size if basis.spinor == 1 else (components, size), complex)
+    return jnp.zeros(size if basis.nspinor == 1 else (components, size), complex)
 
 
 def waves_from_boxes(
@@ -119,11 +119,11 @@ def _one_kpoint(
     charges = (inside.conj() * spheres_of(geometry, overlap, spin).times(inside)).real
     sphere_dos = charges.reshape(len(charges), -1) @ jnp.tile(dos, charges.shape[1])
 
-    waves = vectors[: basis.spinor * basis.kpoints.mask.shape[1]]
+    waves = vectors[: basis.nspinor * basis.kpoints.mask.shape[1]]
     boxes = partial(_boxes, geometry, k, block_size, occupied(waves), waves)
     bands = BandsAtK(spin, k, inside, filled, matching.plane_waves.vectors, boxes)
     of_terms = joined(term.band_sums(geometry, radial, bands) for term in terms)
-    if basis.spinor == 1:
+    if basis.nspinor == 1:
         return Sums(plain, None, boxes(), sphere_dos, of_terms)
     left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (inside, filled))
     return Sums(plain, left.conj() @ right.swapaxes(1, 2), boxes(), sphere_dos, of_terms)
@@ -132,10 +132,10 @@ def _one_kpoint(
 def _no_sums(basis: Basis, components: int, terms: Terms) -> Sums:
     atoms, rows, coupled = len(basis.kinds), basis.layout.rows.shape[1], 2 * _coupled_count(basis)
     return Sums(
-        jnp.zeros((basis.spinor * atoms, rows, rows)),
-        None if basis.spinor == 1 else jnp.zeros((atoms, coupled, coupled), complex),
+        jnp.zeros((basis.nspinor * atoms, rows, rows)),
+        None if basis.nspinor == 1 else jnp.zeros((atoms, coupled, coupled), complex),
         no_boxes(basis, components),
-        jnp.zeros(basis.spinor * atoms),
+        jnp.zeros(basis.nspinor * atoms),
         joined(term.no_band_sums(basis, components) for term in terms),
     )
 

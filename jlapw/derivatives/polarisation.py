@@ -95,7 +95,7 @@ def _carried_by_spheres(
                 geometry.basis.kpoints.points[k] @ geometry.reciprocal, (len(geometry.basis.local_rows), 1)
             )
             big_k = jnp.repeat(
-                jnp.concatenate([operator.matching.plane_waves.vectors, at_k]), geometry.basis.spinor, 0
+                jnp.concatenate([operator.matching.plane_waves.vectors, at_k]), geometry.basis.nspinor, 0
             )
             columns = jnp.concatenate([c, *(component[:, None] * c for component in big_k.T)], axis=1)
             rows, *moving = jnp.split(operator.matching.to_spheres(columns), 4, axis=2)
@@ -105,7 +105,7 @@ def _carried_by_spheres(
         return jax.jvp(momenta, (0 * shared[1], data[0]), (shared[1], data[1]))[1]
 
     basis = hamiltonian.geometry.basis
-    zero = jnp.zeros((basis.spinor * len(basis.kinds), 3))
+    zero = jnp.zeros((basis.nspinor * len(basis.kinds), 3))
     total = hamiltonian.geometry.schedule.sum_tasks(
         one_kpoint, (hamiltonian, direction), (vectors, slopes, weights), zero
     )

@@ -24,24 +24,25 @@ def _diagonal_correction(pencil: Pencil) -> Correct:
 
 
 class Davidson(Eigensolver):
-    """`preconditioner` is "cholesky", a factorised low-rank stand-in for H - e S, or "diagonal", diag(H - e S).
+    """`preconditioner` is "woodbury", a diagonal plus a low-rank stand-in for H - e S, or "diagonal", diag(H - e S).
+    "cholesky" is an older name of the first.
 
     `exact_start` solves the first step densely. The scheme of Petersen et al. is
     Davidson(max_expansions=1, preconditioner="diagonal", exact_start=True).
     """
 
     max_expansions: int = eqx.field(static=True, default=40)
-    preconditioner: str = eqx.field(static=True, default="cholesky")
+    preconditioner: str = eqx.field(static=True, default="woodbury")
     exact_start: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         require_count("max_expansions", self.max_expansions)
-        if self.preconditioner not in ("cholesky", "diagonal"):
-            raise ValueError(f'Unknown preconditioner {self.preconditioner!r}: use "cholesky" or "diagonal".')
+        if self.preconditioner not in ("woodbury", "cholesky", "diagonal"):
+            raise ValueError(f'Unknown preconditioner {self.preconditioner!r}: use "woodbury" or "diagonal".')
 
     @property
     def needs_preconditioner(self) -> bool:
-        return self.preconditioner == "cholesky"
+        return self.preconditioner != "diagonal"
 
     @property
     def matrix_free(self) -> bool:

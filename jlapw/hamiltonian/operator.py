@@ -147,7 +147,7 @@ class Hamiltonian(NamedTuple):
                 return matrices(self.geometry, k, self.offsets[k, : len(kinetic)], *functions)
             return ByTransforms(self.geometry, k, *functions)
 
-        if self.geometry.basis.spinor == 1:
+        if self.geometry.basis.nspinor == 1:
             return part(spin)
         return SpinorWaves(tuple(part(c, kinetic * (c < 2)) for c in range(len(potential))))
 
@@ -168,14 +168,14 @@ def matching_of(
     geometry: Geometry, radial: RadialFunctions, waves: PlaneWaves, single: bool = False
 ) -> Matching | SpinorMatching:
     scalar = matching_at(geometry, waves, single)
-    if geometry.basis.spinor == 1:
+    if geometry.basis.nspinor == 1:
         return scalar
     return SpinorMatching(scalar, None if radial.directions is None else spin_frame(radial.directions))
 
 
 def spheres_of(geometry: Geometry, tree: Any, spin: Any) -> Any:
     """From arrays [spin, atom, ...], those of the spheres that one task sees."""
-    if geometry.basis.spinor == 1:
+    if geometry.basis.nspinor == 1:
         return jax.tree.map(lambda x: x[spin], tree)
     return jax.tree.map(lambda x: jnp.concatenate([x[0], x[-1]]), tree)
 

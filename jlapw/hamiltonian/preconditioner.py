@@ -88,7 +88,7 @@ def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
         radial.overlap[:, :, functions[:, None], functions][:, sites],
         radial.energies[:, sites, layout.lmax],
     ]
-    if basis.spinor == 2:  # both components get the mean of the two spins
+    if basis.nspinor == 2:  # both components get the mean of the two spins
         spheres = [x.mean(axis=0, keepdims=True) for x in spheres]
     kinds = jnp.broadcast_to(basis.kinds[sites], spheres[2].shape)
     parts = hamiltonian.geometry.schedule.map_spheres(one_sphere, *spheres, kinds, item_bytes=1e5)
@@ -105,7 +105,7 @@ def preconditioner(operator: Operator, parts: SphereParts, single: bool) -> Call
             return scalar(columns).reshape(residuals.shape)
         return jax.lax.complex(*jnp.split(scalar(real_columns(columns)), 2, axis=1)).reshape(residuals.shape)
 
-    return scalar if basis.spinor == 1 else of_spinors
+    return scalar if basis.nspinor == 1 else of_spinors
 
 
 def _for_one_component(operator: Operator, parts: SphereParts, single: bool) -> Callable[[Vectors], Vectors]:

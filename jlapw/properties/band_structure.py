@@ -54,7 +54,7 @@ def _characters(operator: Operator, vectors: Vectors) -> Float[Array, "band atom
     basis, rows = operator.matching.geometry.basis, operator.matching.to_spheres(vectors)
     channel = basis.layout.functions[0, basis.layout.rows[0]][:, None] == np.arange(4)
     weights = jnp.einsum("arb,rl->bal", (rows.conj() * operator.sphere_s.times(rows)).real, channel * 1.0)
-    return weights.reshape(len(weights), basis.spinor, -1, 4).sum(axis=1)
+    return weights.reshape(len(weights), basis.nspinor, -1, 4).sum(axis=1)
 
 
 def _spins(s_matrix: Matrix, vectors: Vectors, pauli: Array) -> Float[Array, "band 3"]:
@@ -71,7 +71,7 @@ def _solve(state: State, basis: Basis, schedule: Schedule, bands: int) -> Levels
         operator = shared[0].at(spin, k)
         overlap = operator.s_matrix()
         energies, vectors = lowest_eigenpairs(operator.h_matrix(), overlap, bands)
-        spins = _spins(overlap, vectors, shared[1]) if basis.spinor == 2 else None
+        spins = _spins(overlap, vectors, shared[1]) if basis.nspinor == 2 else None
         return Levels(energies, _characters(operator, vectors), spins)
 
     shared = state._hamiltonian(basis, schedule), in_frame(PAULI, state.model._axis)
@@ -152,7 +152,7 @@ def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, "
     energies, basis = state.check().eigenvalues, state.basis
     if bands is not None:
         count = min(energies.shape[-1], bands.energies.shape[-1])
-        if count <= electron_count(state) * basis.spinor // 2:
+        if count <= electron_count(state) * basis.nspinor // 2:
             raise ValueError("The band structure has no empty band: compute it with more bands.")
         energies = jnp.concatenate([energies[..., :count], bands.energies[..., :count]], axis=1)
     capacity = basis.capacity(len(energies))
@@ -186,7 +186,7 @@ def parities(state: State) -> Float[np.ndarray, "spin band"]:
         raise ValueError("Parities need a centre of inversion, symmetry=True and a k-mesh that holds Gamma.")
     miller = np.asarray(basis.kpoints.miller[gamma[0]])[np.asarray(basis.kpoints.mask[gamma[0]]) > 0]
     vectors = np.asarray(state._solution.bands.vectors[:, gamma[0]])
-    vectors = vectors[:, : basis.spinor * len(miller), : basis.bands]
-    waves = vectors.reshape(len(vectors), len(miller), basis.spinor, -1)
+    vectors = vectors[:, : basis.nspinor * len(miller), : basis.bands]
+    waves = vectors.reshape(len(vectors), len(miller), basis.nspinor, -1)
     plus, minus = waves[:, np.lexsort(miller.T)], waves[:, np.lexsort(-miller.T)]
     return np.sum((plus.conj() * minus).real, axis=(1, 2)) / np.sum(abs(plus) ** 2, axis=(1, 2))

@@ -110,7 +110,7 @@ def dielectric_function(
     if photons.ndim != 1 or not photons.size or not (np.isfinite(photons) & (photons >= 0)).all():
         raise ValueError("energies must be a list of photon energies in hartree, none of them negative.")
     if bands is None:
-        more = _EMPTY_PER_ATOM * len(state.crystal.symbols) * state.basis.spinor
+        more = _EMPTY_PER_ATOM * len(state.crystal.symbols) * state.basis.nspinor
         bands = min(state.basis.bands + more, state.basis.size // 2)
     count = band_count(state, bands)
     basis = dataclasses.replace(basis_at(state.basis, mesh.points), arithmetic="complex")

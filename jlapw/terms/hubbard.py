@@ -136,7 +136,7 @@ def _require_occupations(
     given, size = hubbard.occupations, 2 * hubbard.l + 1
     if not mine.any():
         raise ValueError(f"Every atom of {key} has a U under its label: give the occupations there.")
-    shape = (int(mine.sum()), *((model.spins, size, size) if basis.spinor == 1 else (2 * size, 2 * size)))
+    shape = (int(mine.sum()), *((model.spins, size, size) if basis.nspinor == 1 else (2 * size, 2 * size)))
     if given.shape != shape:
         raise ValueError(f"The occupations of {key} have the shape {given.shape}: give {shape}.")
     if inside_jit() or not is_concrete((given, basis)):

@@ -66,7 +66,7 @@ class Shell(CycleTerm):
     def _operator(self, basis: Basis, radial: RadialFunctions, potential: Occupations) -> SphereMatrices:
         """sum_mu V^mu sigma^mu, times the overlap of the radial functions."""
         l, layout, matrices = self.l, basis.layout, potential.matrices * self._is_mine(basis)
-        if basis.spinor == 1:
+        if basis.nspinor == 1:
             spins = len(radial.overlap)
             function = np.eye(radial.overlap.shape[-1])[layout.rows[0]]
             m = 1.0 * (layout.rows[1][:, None] == np.arange(l * l, (l + 1) ** 2))
@@ -100,7 +100,7 @@ class Shell(CycleTerm):
             room = jnp.minimum(electrons, 4 * l + 2 - electrons)
             spin *= jnp.minimum(1, room / (jnp.linalg.norm(spin, axis=1, keepdims=True) + 1e-30))
             traces = jnp.hstack([traces, spin])
-        elif basis.spinor == 2:
+        elif basis.nspinor == 2:
             traces = jnp.pad(traces, ((0, 0), (0, 3)))
         return Occupations(traces[..., None, None] * np.eye(2 * l + 1) / (2 * l + 1))
 
@@ -130,5 +130,5 @@ class ShellOfAllAtoms(Shell):
 
     def blank_variables(self, basis: Basis, components: int) -> Variables:
         size = 2 * self.l + 1
-        zeros: Any = np.zeros((len(basis.kinds), 4 if basis.spinor == 2 else components, size, size))
+        zeros: Any = np.zeros((len(basis.kinds), 4 if basis.nspinor == 2 else components, size, size))
         return {self.name: Occupations(zeros)}

@@ -71,7 +71,7 @@ class FixedMoment(CycleTerm):
         self, geometry: Geometry, smearing: Smearing, energies: Float[Array, "spin k band"]
     ) -> Float[Array, " spin"] | None:
         """Each spin has the Fermi level of its own (N +- M0) / 2 electrons. The shifts bring the two together."""
-        if geometry.basis.spinor == 2:
+        if geometry.basis.nspinor == 2:
             return None
         basis, signs = geometry.basis, np.array([1.0, -1.0])
         electrons = (band_electrons(basis, geometry.crystal._charge) + signs * self.moment) / 2
@@ -90,7 +90,7 @@ class FixedMoment(CycleTerm):
         self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
     ) -> Variables:
         """Newton's step, with an estimate of the bands' dM/dB."""
-        if geometry.basis.spinor == 1:
+        if geometry.basis.nspinor == 1:
             return {_NAME: given.terms[_NAME]}
         slope = dos + _LEAST_SUSCEPTIBILITY
         if self.moment.ndim:

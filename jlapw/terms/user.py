@@ -87,13 +87,13 @@ class UserTerms(CycleTerm):
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
         components = _components(model, basis)
-        shapes = len(basis.kinds), basis.spinor, components
+        shapes = len(basis.kinds), basis.nspinor, components
         forget_changed_code(
             self.terms, lambda terms: [_energy(t, Sample(basis, components)) for t in terms], shapes
         )
         if not any(isinstance(part, density_matrix.DensityMatrix) for part in self._read(basis, components)):
             return
-        if basis.spinor == 2:
+        if basis.nspinor == 2:
             raise ValueError(
                 "A term reads density_matrix, which spin-orbit coupling and non-collinear moments do not have: "
                 "use occupation_matrices, or collinear spin."

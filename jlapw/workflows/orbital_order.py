@@ -59,7 +59,7 @@ def _filled(state: State, matrices: Filling, levels: list[Level], terms: list[An
         l = state.model.hubbard[level.key].l
         momentum = angular_momentum(3)[:, l * l : (l + 1) ** 2, l * l : (l + 1) ** 2]
         operator: Any = sum(c * np.linalg.matrix_power(np.tensordot(n, momentum, 1), p) for n, c, p in terms)
-        operator = np.kron(np.eye(2), operator) if state.basis.spinor == 2 else operator.real
+        operator = np.kron(np.eye(2), operator) if state.basis.nspinor == 2 else operator.real
         old = level.orbitals
         values, vectors = np.linalg.eigh(old.conj().T @ operator @ old)
         if values[level.electrons] - values[level.electrons - 1] < _SPLITTING:
@@ -72,7 +72,7 @@ def _filled(state: State, matrices: Filling, levels: list[Level], terms: list[An
 
 
 def _reported(state: State, matrices: Inexact[np.ndarray, "atom spin m m"]) -> np.ndarray:
-    return matrices[:, 0] if state.basis.spinor == 2 else matrices
+    return matrices[:, 0] if state.basis.nspinor == 2 else matrices
 
 
 class _Action:

@@ -64,7 +64,7 @@ def _by_spinor(
     vectors: Inexact[Any, "spin k size vector"], basis: Basis
 ) -> Inexact[Any, "spin spinor k function vector"]:
     """A view, if `vectors` is contiguous."""
-    return np.moveaxis(vectors.reshape(*vectors.shape[:2], -1, basis.spinor, vectors.shape[-1]), 3, 1)
+    return np.moveaxis(vectors.reshape(*vectors.shape[:2], -1, basis.nspinor, vectors.shape[-1]), 3, 1)
 
 
 def _vectors_record(vectors: Inexact[Any, "spin k size vector"], basis: Basis) -> Record:
@@ -168,7 +168,7 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
         sphere_dos=cycle["sphere_dos"],
         total_dos=_number(cycle["total_dos"]),
         core_in_bands=_number(cycle["core_in_bands"]),
-        orbital_moments=results["orbital_moments"] if basis.spinor == 2 else None,
+        orbital_moments=results["orbital_moments"] if basis.nspinor == 2 else None,
     )
     return Carry(
         solution=solution,

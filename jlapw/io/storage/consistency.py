@@ -35,12 +35,12 @@ def require_marked(terms: Record, needed: Record) -> None:
 
 def _require_one_spin(record: Record) -> None:
     model, basis = record["model"], record["basis"]
-    spin, spinor = model["spin"], SPINS[model["spin"]].spinor
+    spin, nspinor = model["spin"], SPINS[model["spin"]].nspinor
     held = "directions" in model["terms"]  # its moments may start from signed numbers
     fits = {
         "model/terms/directions": not held or spin == "free",
-        "basis/spinors": basis.get("spinors", "none") == (spin if spinor == 2 else "none"),
-        "model/relativity": spin == "free" or (model["relativity"] == "spin-orbit") == (spinor == 2),
+        "basis/spinors": basis.get("spinors", "none") == (spin if nspinor == 2 else "none"),
+        "model/relativity": spin == "free" or (model["relativity"] == "spin-orbit") == (nspinor == 2),
         "model/terms/axis": "axis" not in model["terms"] or spin in ("collinear", "axial"),
         "basis/axis": ("axis" in basis) == (spin == "axial"),
         "basis/operations/signs": ("signs" in basis["operations"]) == (spin in ("axial", "free")),
@@ -64,7 +64,7 @@ def _require_symmetry(basis: Record) -> None:
 
 def _require_bands(record: Record) -> None:
     basis, states, results = record["basis"], record["wave_functions"], record["results"]
-    spins, spinor, components = SPINS[record["model"]["spin"]]
+    spins, nspinor, components = SPINS[record["model"]["spin"]]
     atoms, kpoints = len(record["crystal"]["symbols"].split()), len(basis["kpoints"]["points"])
     total, vectors = int(states["counts"].sum()), max(basis["bands"], states["plane_waves"].shape[-1])
     shapes = {
@@ -74,20 +74,20 @@ def _require_bands(record: Record) -> None:
         "interstitial_electrons": (components,),
         "counts": (kpoints,),
         "miller": (total, 3),
-        "plane_waves": (spins, spinor, total, vectors),
-        "local_orbitals": (spins, spinor, kpoints, len(states["labels"]), vectors),
+        "plane_waves": (spins, nspinor, total, vectors),
+        "local_orbitals": (spins, nspinor, kpoints, len(states["labels"]), vectors),
     }
-    for name, shape in (shapes | ({"orbital_moments": (atoms, 3)} if spinor == 2 else {})).items():
+    for name, shape in (shapes | ({"orbital_moments": (atoms, 3)} if nspinor == 2 else {})).items():
         require_shape(name, (results | states)[name], shape)
     for name in "plane_waves", "local_orbitals":
-        if np.iscomplexobj(states[name]) != (spinor == 2 or basis["arithmetic"] == "complex"):
+        if np.iscomplexobj(states[name]) != (nspinor == 2 or basis["arithmetic"] == "complex"):
             raise ValueError(f"{name} has the type {states[name].dtype}, which does not fit the basis")
 
 
 def _require_fields(record: Record) -> None:
     """Each has the variables of the model's terms, and no others."""
     basis, terms, symbols = record["basis"], record["model"]["terms"], record["crystal"]["symbols"].split()
-    _, spinor, components = SPINS[record["model"]["spin"]]
+    _, nspinor, components = SPINS[record["model"]["spin"]]
     points = basis["radial_elements"] * basis["points_per_element"]
     plain = {
         "spheres": (components, len(symbols), (basis["lmax_potential"] + 1) ** 2, points),
@@ -101,8 +101,8 @@ def _require_fields(record: Record) -> None:
         if key not in symbols + labels:
             raise ValueError(f"hubbard names {key}, which the crystal lacks")
         size = 2 * "spdf".index(hubbard["shell"]) + 1
-        shapes.setdefault("hubbard", {})[key] = len(symbols), 4 if spinor == 2 else components, size, size
-        given = (components, size, size) if spinor == 1 else (2 * size, 2 * size)
+        shapes.setdefault("hubbard", {})[key] = len(symbols), 4 if nspinor == 2 else components, size, size
+        given = (components, size, size) if nspinor == 1 else (2 * size, 2 * size)
         for name in hubbard.keys() & {"occupations", "imaginary_occupations"}:
             require_shape(f"hubbard/{key}/{name}", hubbard[name], (keys.count(key), *given))
     if (directions := basis.get("directions")) is not None:

@@ -13,7 +13,7 @@ class Spin(NamedTuple):
     """The lengths of the axes that depend on the kind of spin."""
 
     spins: int  # of the bands
-    spinor: int
+    nspinor: int
     components: int  # of a field
 
 
@@ -40,12 +40,12 @@ def in_order(group: Record) -> list[Any]:
     return [group[str(index)] for index in range(len(group))]
 
 
-def _moment(results: Record, spinor: int) -> Any:
+def _moment(results: Record, nspinor: int) -> Any:
     inside, between = results["sphere_electrons"], results["interstitial_electrons"]
     down = min(len(between), 2) - 1
     along = (inside[0] - inside[down]).sum() + between[0] - between[down]
     across = 2 * (inside[2:].sum(axis=1) + between[2:])
-    return along if spinor == 1 else np.linalg.norm([along, *across])
+    return along if nspinor == 1 else np.linalg.norm([along, *across])
 
 
 def summary(record: Record) -> Record:
@@ -54,14 +54,14 @@ def summary(record: Record) -> Record:
     energies, converged = results["energies"], record["cycle"]["status"] == 0
     total = energies["kinetic"] + energies["electrostatic"] + energies["xc"] + energies["entropy"]
     has_energy = "bare_exchange" not in record["model"]["terms"]
-    spins, spinor = record["wave_functions"]["plane_waves"].shape[:2]
+    spins, nspinor = record["wave_functions"]["plane_waves"].shape[:2]
     values = {
         "converged": converged,
         "free_energy": total if converged and has_energy else np.nan,
         "fermi_energy": results["fermi_energy"],
-        "moment": _moment(results, spinor),
+        "moment": _moment(results, nspinor),
         "eigenvalues": results["eigenvalues"],
-        "occupations": results["occupations"] * (2 / spins / spinor),
+        "occupations": results["occupations"] * (2 / spins / nspinor),
         "kpoints": kpoints["points"],
         "kweights": kpoints["weights"],
     }
