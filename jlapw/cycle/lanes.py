@@ -20,13 +20,15 @@ from jlapw.numerics.programs import can_prepare
 from jlapw.potential.geometry import Geometry, with_basis
 
 Stage = Callable[[Geometry, PyTree], PyTree]  # of data [spin, k, ...]
-_LARGE_BASIS = 4000  # plane waves: beyond it the products of one k-point use the cores well
+_LARGE_TASK = (
+    5e8  # bytes for one k-point: its products then use the cores well, and each lane would need as much
+)
 
 
 def lane_count(geometry: Geometry, spins: int) -> int:
     """1 under jit, on a GPU, and where the user has chosen devices or batches."""
     schedule, device, dimensions = geometry.schedule, default_device(), geometry.basis.dimensions(spins)
-    if schedule.devices or schedule.wide or device.platform != "cpu" or dimensions.waves > _LARGE_BASIS:
+    if schedule.devices or schedule.wide or device.platform != "cpu" or dimensions.task_bytes() > _LARGE_TASK:
         return 1
     lanes = min(cores(), dimensions.kpoints)
     while lanes > 1 and shortage(dimensions, (device,), lanes):
