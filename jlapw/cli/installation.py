@@ -93,7 +93,7 @@ def check_installation(say: Callable[[str], None]) -> dict[str, Any]:
         started = time.perf_counter()
         figures(case)
         compiled = time.perf_counter()
-        errors = abs(np.array(figures(case)) - case[2:])
+        errors = abs(np.array(figures(case)) - (case.energy, case.force, case.virial))
         results["cases"][name] = {
             "right": bool(errors[0] < _ENERGY_TOLERANCE and errors[1:].max() < _GRADIENT_TOLERANCE),
             "energy_error_microhartree": 1e6 * float(errors[0]),
