@@ -8,20 +8,15 @@ import json
 import os
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 from ase.units import Hartree
 from cases import CASES, DATA, load_case
+from speed import run_json
 
 EVERYDAY = DATA / "everyday_cases.json"
-
-
-def last_json(*command, **options):
-    output = subprocess.check_output([sys.executable, *map(str, command)], **options)
-    return json.loads(output.splitlines()[-1])
 
 
 def ours(name):
@@ -35,7 +30,7 @@ def ours(name):
         environment, result = os.environ | {"XDG_CACHE_HOME": folder}, {}
         for key in "first_s", "again_s":
             start = time.perf_counter()
-            result["steps"] = last_json(*command, env=environment, stderr=subprocess.DEVNULL)["iterations"]
+            result["steps"] = run_json(*command, env=environment, stderr=subprocess.DEVNULL)["iterations"]
             result[key] = time.perf_counter() - start
     return result
 
@@ -48,7 +43,7 @@ if __name__ == "__main__":
     for name in args.names:
         results.append(result := ours(name))
         if not args.no_fleur:
-            fleur = last_json(Path(__file__).with_name("run_fleur.py"), EVERYDAY, name)
+            fleur = run_json(Path(__file__).with_name("run_fleur.py"), EVERYDAY, name)
             result |= {"fleur_s": fleur["seconds"], "fleur_steps": fleur["settled_at_step"] or 0}
             result |= {f"{key}_ratio": fleur["seconds"] / result[f"{key}_s"] for key in ("first", "again")}
         print(name, json.dumps({key: round(value, 2) for key, value in result.items()}), flush=True)

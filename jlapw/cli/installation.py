@@ -38,7 +38,7 @@ CASES = {
         (5.15 * _FCC, [[0, 0, 0], [2.68, 2.52, 2.6]], ["Al", "P"]), 3, -584.952190625, 0.01164028, -0.03666189
     ),
     "Fe, magnetic": Case((2.71 * _BCC, [[0, 0, 0]], ["Fe"], [2.5]), 8, -1272.796110415, 0.0, 0.05743387),
-    # S is nearly singular, so the preconditioner needs all the bits of single precision.
+    # S is nearly singular, which makes this case the most sensitive to rounding.
     "ZnS, high cutoff": Case(
         (5.11 * _FCC, [[0, 0, 0], [2.555] * 3], ["Zn", "S"]),
         2,

@@ -26,7 +26,7 @@ from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry, geometry_of
+from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status
@@ -161,7 +161,7 @@ def bonding_change(state: State, carried: Field) -> Field:
 
 def tightened(state: State, solver: Solver) -> State:
     """The same run, taken on to the tolerances of `solver`."""
-    geometry = geometry_of(state.crystal._anonymous(), state.basis._anonymous(), state._schedule())
+    geometry = state._step_geometry()
     carry = state._carry._replace(status=state.status | np.int32(Status.NOT_CONVERGED))
     return State(
         state.crystal, state.model, state.basis, solver, _finished(geometry, state.model, solver, carry)
