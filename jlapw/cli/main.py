@@ -3,46 +3,19 @@
 JAX is imported only once the options have been read, so that help and mistakes are answered at once.
 """
 
-import gc
-import json
 import os
 import sys
 import warnings
 from contextlib import suppress
-from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import click
 
-from jlapw.cli.options import BAD_INPUT, FAILED, POSITIVE, Options, json_option, shared_options
-from jlapw.version import VERSION
+from jlapw.cli import core_commands  # noqa: F401  (its commands join the group)
+from jlapw.cli.group import PATH, act, commands, fail, path_option, plot_option, resume_option, save_option
+from jlapw.cli.options import BAD_INPUT, POSITIVE, json_option, shared_options
 
 QUANTITIES = "density", "magnetisation", *(f"magnetisation-{x}" for x in "xyz"), "potential", "electrostatic"
-PATH = click.Path(path_type=Path)
-save_option = click.option("--save", type=PATH, help="Store the result in this HDF5 file, along the way too.")
-resume_option = click.option("--resume", is_flag=True, help="Continue the file of --save, if it exists.")
-plot_option = click.option("--plot", type=PATH, help="Draw the result in this .png, .pdf or .svg file.")
-path_option = click.option(
-    "--path", help="Special points, such as GXWLGK. [default: the lattice's standard path]"
-)
-
-
-@click.group()
-@click.version_option(VERSION)
-def commands() -> None:
-    """All-electron, full-potential LAPW. FILE is a structure, or a state stored with --save."""
-
-
-def _act(module: str, command: str, options: Options) -> None:
-    click.get_current_context().ensure_object(dict)["json"] = options["json"]
-    gc.set_threshold(100_000)  # importing and tracing make many small objects, and few of them are garbage
-    import_module("jlapw.cli.runtime").configure(options.get("cpu_devices"), options.get("cache", True))
-    failure = import_module("jlapw.system.status").CalculationError
-    try:
-        getattr(import_module(f"jlapw.cli.{module}"), command)(options)
-    except failure as error:
-        _fail(str(error), FAILED, options["json"])
 
 
 @commands.command()
@@ -61,7 +34,7 @@ def _act(module: str, command: str, options: Options) -> None:
 @click.option("--grid-spacing-angstrom", type=POSITIVE, default=0.1)
 def scf(**options: Any) -> None:
     """Find the ground state."""
-    _act("actions", "scf", options)
+    act("actions", "scf", options)
 
 
 @commands.command()
@@ -76,7 +49,7 @@ def scf(**options: Any) -> None:
 @click.option("--max-steps", type=click.IntRange(1), default=100, show_default=True, help="Force calls.")
 def relax(**options: Any) -> None:
     """Relax the positions, and with --cell the cell."""
-    _act("geometry", "relax", options)
+    act("geometry", "relax", options)
 
 
 @commands.command()
@@ -89,7 +62,7 @@ def relax(**options: Any) -> None:
 @click.option("--spin-component", type=click.Choice(("x", "y", "z")), help="Colour spinor bands by it.")
 def bands(**options: Any) -> None:
     """Compute the band structure."""
-    _act("spectra", "bands", options)
+    act("spectra", "bands", options)
 
 
 @commands.command()
@@ -113,7 +86,7 @@ def bands(**options: Any) -> None:
 )
 def dos(**options: Any) -> None:
     """Compute the total and the projected density of states."""
-    _act("spectra", "dos", options)
+    act("spectra", "dos", options)
 
 
 @commands.command()
@@ -132,7 +105,7 @@ def dos(**options: Any) -> None:
 @click.option("--volumes", type=click.IntRange(4, 100), default=7, show_default=True)
 def eos(**options: Any) -> None:
     """Fit an equation of state."""
-    _act("geometry", "eos", options)
+    act("geometry", "eos", options)
 
 
 @commands.command()
@@ -154,7 +127,7 @@ def phonons(**options: Any) -> None:
 
     --kpts and --bands are those of the file's cell. --density-tolerance defaults to 1e-6 here.
     """
-    _act("phonons", "phonons", options)
+    act("phonons", "phonons", options)
 
 
 @commands.command()
@@ -163,7 +136,7 @@ def phonons(**options: Any) -> None:
 @resume_option
 def dielectric(**options: Any) -> None:
     """Compute an insulator's Born charges and dielectric tensor."""
-    _act("dielectric", "dielectric", options)
+    act("dielectric", "dielectric", options)
 
 
 @commands.command()
@@ -185,16 +158,7 @@ def dielectric(**options: Any) -> None:
 @click.option("--optics-bands", type=click.IntRange(1), help="States at each of its points.")
 def optics(**options: Any) -> None:
     """Compute the dielectric function of independent particles."""
-    _act("spectra", "optics", options)
-
-
-@commands.command()
-@shared_options
-@save_option
-@resume_option
-def hyperfine(**options: Any) -> None:
-    """Compute contact densities and hyperfine fields."""
-    _act("magnetism", "hyperfine", options)
+    act("spectra", "optics", options)
 
 
 @commands.command()
@@ -207,28 +171,21 @@ def hyperfine(**options: Any) -> None:
 @resume_option
 def anisotropy(**options: Any) -> None:
     """Compute the magnetic anisotropy energy. --energy-tolerance-ev defaults to 2.7e-7 here."""
-    _act("magnetism", "anisotropy", options)
+    act("magnetism", "anisotropy", options)
 
 
 @commands.command()
 @shared_options
 def info(**options: Any) -> None:
     """Show what a run would choose, or what a stored state holds."""
-    _act("actions", "info", options)
+    act("actions", "info", options)
 
 
 @commands.command()
 @json_option
 def check(**options: Any) -> None:
     """Check the installation: run small crystals on the default device, against stored CPU figures."""
-    _act("actions", "check", options | {"cpu_devices": 1})
-
-
-def _fail(message: str, code: int, wants_json: bool) -> None:
-    if wants_json:
-        click.echo(json.dumps({"converged": False, "free_energy_ev": None, "error": message}))
-    click.echo(f"Error: {message}", err=True)
-    sys.exit(code)
+    act("actions", "check", options | {"cpu_devices": 1})
 
 
 def run_command() -> None:
@@ -237,7 +194,7 @@ def run_command() -> None:
     try:
         commands(prog_name="jlapw", obj=seen)
     except (ValueError, OSError) as error:
-        _fail(str(error), BAD_INPUT, seen["json"])
+        fail(str(error), BAD_INPUT, seen["json"])
 
 
 def main() -> None:

@@ -1,0 +1,49 @@
+"""The group that every command joins, and what their declarations share. It imports no JAX."""
+
+import gc
+import json
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+from jlapw.cli.options import FAILED, Options
+from jlapw.version import VERSION
+
+PATH = click.Path(path_type=Path)
+save_option = click.option("--save", type=PATH, help="Store the result in this HDF5 file, along the way too.")
+resume_option = click.option("--resume", is_flag=True, help="Continue the file of --save, if it exists.")
+plot_option = click.option("--plot", type=PATH, help="Draw the result in this .png, .pdf or .svg file.")
+path_option = click.option(
+    "--path", help="Special points, such as GXWLGK. [default: the lattice's standard path]"
+)
+
+
+@click.group()
+@click.version_option(VERSION)
+def commands() -> None:
+    """All-electron, full-potential LAPW. FILE is a structure, or a state stored with --save."""
+
+
+def act(module: str, command: str, options: Options) -> None:
+    """Runs the function `command` of `jlapw.cli.<module>`."""
+    click.get_current_context().ensure_object(dict)["json"] = options["json"]
+    _run(module, command, options)
+
+
+def _run(module: str, command: str, options: Options) -> None:
+    gc.set_threshold(100_000)  # importing and tracing make many small objects, and few of them are garbage
+    import_module("jlapw.cli.runtime").configure(options.get("cpu_devices"), options.get("cache", True))
+    failure = import_module("jlapw.system.status").CalculationError
+    try:
+        getattr(import_module(f"jlapw.cli.{module}"), command)(options)
+    except failure as error:
+        fail(str(error), FAILED, options["json"])
+
+
+def fail(message: str, code: int, wants_json: bool) -> None:
+    if wants_json:
+        click.echo(json.dumps({"converged": False, "free_energy_ev": None, "error": message}))
+    click.echo(f"Error: {message}", err=True)
+    sys.exit(code)
