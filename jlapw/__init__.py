@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from jlapw.workflows.relaxation import relax
     from jlapw.workflows.vibrations import elastic_constants, phonons
     from jlapw.xc.functionals import LDA, PBE
+    from jlapw.xc.hybrid import Hybrid
 
 if not is_the_command():
     enable_double_precision()
@@ -63,6 +64,7 @@ __all__ = [
     "FermiDirac",
     "Gaussian",
     "Hubbard",
+    "Hybrid",
     "JLAPW",
     "LDA",
     "Lanczos",
@@ -149,6 +151,7 @@ _HOMES = {
     "system.status": "CalculationError Status",
     "system.term": "Term",
     "xc.functionals": "LDA PBE",
+    "xc.hybrid": "Hybrid",
 }
 
 

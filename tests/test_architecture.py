@@ -15,6 +15,7 @@ LAYERS = [
     "hamiltonian",
     "eigen",
     "density",
+    "exchange",
     "terms",
     "cycle",
     "derivatives",

@@ -15,6 +15,7 @@ from systems import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = (
     "cu110_surface.py",
+    "tune_hybrid.py",
     "anisotropy.ipynb",
     "exchange_constant.ipynb",
     "strain_for_gap.ipynb",

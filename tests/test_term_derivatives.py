@@ -70,6 +70,7 @@ ALONE = {
     "hubbard": U,
     "spin-orbit": {"relativity": "spin-orbit"},
     "tau": {"xc": "r2scan"},
+    "exact exchange": U | {"xc": jlapw.Hybrid(0.5, 0.2), "terms": OWN},
     "slab": {"dipole_correction": True, "electric_field": 0.002},
     "total moment": {"total_moment": 1.2},
     "total moment along an axis": {"relativity": "spin-orbit", "total_moment": 1.2},

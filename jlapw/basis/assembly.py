@@ -13,6 +13,7 @@ from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS
 from jlapw.basis.coarse_mesh import coarse_mesh
 from jlapw.basis.confined_modes import mode_counts
+from jlapw.basis.exchange import exchange_tables
 from jlapw.basis.layout import Layout, local_orbital_rows, preconditioner_rows
 from jlapw.basis.memory import require_memory
 from jlapw.basis.orbits import Symmetry, atom_carriers, atom_orbits
@@ -80,15 +81,19 @@ def tabulate(
         raise ValueError(
             f"{fewest_waves} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands."
         )
+    species = [species_tables(e, sizes) for e in settings.elements]
     return dict(
         reference=crystal,
         origin=origin,
         reduction=np.asarray(minkowski_reduce(cell)[1], dtype=float),
-        tables=jax.tree.map(lambda *x: np.stack(x), *(species_tables(e, sizes) for e in settings.elements)),
+        tables=jax.tree.map(lambda *x: np.stack(x), *species),
         kinds=kinds,
         labels=label_codes(crystal.labels),
         kpoints=kpoints,
         coarse=coarse_mesh(kpoints.points, kpoints.weights, cell, group),
+        exchange=exchange_tables(settings, species, group, kpoints.points, cell, fractional)
+        if settings.qpts
+        else None,
         k_top=np.array(STRAIN_MARGIN * settings.k_max),
         waves=waves,
         group=group,

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, UInt8
 
 from jlapw.basis.assembly import assemble
 from jlapw.basis.coarse_mesh import CoarseMesh
+from jlapw.basis.exchange import ExchangeTables
 from jlapw.basis.kpoints import warn_of_asymmetric_mesh
 from jlapw.basis.layout import Layout
 from jlapw.basis.memory import Dimensions
@@ -42,6 +43,7 @@ class Basis(eqx.Module):
     labels: UInt8[Table, "atom character"]  # the reference's, for terms that act on the atoms of one label
     kpoints: KPoints
     coarse: CoarseMesh | None
+    exchange: ExchangeTables | None
     k_top: Float[Table, ""]  # q_max of the matching series
     waves: Waves
     group: Group  # the operations in use, about the origin
@@ -69,7 +71,8 @@ class Basis(eqx.Module):
         local_orbitals: {symbol: "spd"}, the channels with a second energy derivative.
         energy_shifts: {symbol: {"d": hartree}}, added to the linearisation energies.
         symmetry: False keeps time reversal alone, where it holds, so that atoms may move freely.
-        model: needed if it has spin-orbit coupling, or an electric field that lowers the symmetry.
+        model: needed if it has a hybrid functional, spin-orbit coupling, or a field that lowers the symmetry.
+        qpts: for a hybrid, a coarser mesh for exact exchange, which divides kpts. It is kpts by default.
         p_half: False leaves out the p1/2 local orbitals that heavy elements get with spin-orbit coupling.
 
         A label of the crystal may stand wherever a symbol does, and wins over its element.
@@ -168,7 +171,7 @@ class Basis(eqx.Module):
 
     def _without_bands(self) -> "Basis":
         """For the programs that handle fields alone, which then serve every mesh and number of bands."""
-        unread: dict[str, Any] = {"kpoints": None, "coarse": None, "arithmetic": None}
+        unread: dict[str, Any] = {"kpoints": None, "coarse": None, "exchange": None, "arithmetic": None}
         return dataclasses.replace(self, choices=self.choices._replace(bands=0), **unread)
 
     def dimensions(self, spins: int) -> Dimensions:
@@ -186,6 +189,7 @@ class Basis(eqx.Module):
             harmonics=(self.lmax_potential + 1) ** 2,
             real=self.arithmetic != "complex",
             nspinor=self.nspinor,
+            qpoints=0 if self.exchange is None else self.exchange.qpoints,
         )
 
     def describe(self) -> str:

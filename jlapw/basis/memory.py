@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from jlapw.numerics.machine import Limit, device_memory
 
 _RADIAL_POINTS = 110
+_EXCHANGE_ROWS = 300  # of a sphere, true and smooth
 _MIXER_FIELDS = 60  # the history, twice, and the fields of a step
 
 
@@ -21,6 +22,7 @@ class Dimensions(NamedTuple):
     harmonics: int  # of the density
     real: bool
     nspinor: int = 1  # components of a wave function
+    qpoints: int = 0  # of exact exchange
 
     @property
     def spinor(self) -> int:
@@ -47,7 +49,25 @@ class Dimensions(NamedTuple):
         blocks = vectors * (self.nspinor * (12 * waves + 5 * rows) + 24 * vectors)
         full = self.nspinor**2 * (6 * waves**2 + 2 * matching)
         squares = full if dense else 2.5 * waves**2 * self.uses_matrices
-        return self._number * (matching + preconditioner + blocks + squares)
+        return self._number * max(matching + preconditioner + blocks + squares, self._exchange_numbers)
+
+    def pair_solves(self, occupied: float) -> int:
+        """In one update of exact exchange, with that many bands filled."""
+        return round(self.tasks * self.qpoints * occupied * self.vectors)
+
+    @property
+    def _exchange_numbers(self) -> float:
+        """For one source: the grids of its pairs, the compensation charges, and the moments of the targets."""
+        grids, charges = 9 * 22 * self.waves * self.vectors, 3 * 26 * self.atoms * 8 * self.waves
+        moments = 26 * self.atoms * self.vectors * (4 * _EXCHANGE_ROWS + 4 * self.vectors)
+        return (grids + charges + moments + self.atoms * _EXCHANGE_ROWS * self.waves) * bool(self.qpoints)
+
+    @property
+    def _exchange_bytes(self) -> float:
+        """The sources in the spheres, the operator, and the Slater integrals of one sphere."""
+        sources = max(self.qpoints, self.kpoints) * self.vectors + 4 * _EXCHANGE_ROWS
+        kept = 3 * 16 * self.spins * self.atoms * _EXCHANGE_ROWS * sources + 2 * self._kept_bytes
+        return (kept + 3e8) * bool(self.qpoints)
 
     @property
     def _kept_bytes(self) -> float:
@@ -65,7 +85,7 @@ class Dimensions(NamedTuple):
     def peak_bytes(self, batch: int = 1, devices: int = 1, dense: bool = False) -> float:
         """With `batch` tasks at once on each of `devices`, or with each task spread over them if they are more."""
         working = self.task_bytes(dense) * (batch if devices <= self.tasks else batch / devices)
-        return working + self._kept_bytes / devices + self._field_bytes
+        return working + self._kept_bytes / devices + self._field_bytes + self._exchange_bytes
 
 
 def memory_limit(devices: Sequence[Any]) -> Limit | None:

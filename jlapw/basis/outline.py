@@ -10,6 +10,7 @@ from jlapw.basis.memory import Dimensions
 from jlapw.basis.settings import Settings
 from jlapw.basis.spinors import DESCRIPTIONS
 from jlapw.basis.symmetry import Group, group_with_directions, space_group
+from jlapw.basis.unfolding import require_symmetric_q_mesh
 from jlapw.system.crystal import Crystal
 
 # "inversion": real coefficients about a centre of inversion. "standing": every k equals -k, and the
@@ -42,7 +43,9 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
     points, weights, group = irreducible_kpoints(group, settings.kpts, settings.kshift)
     arithmetic: Arithmetic = "complex"
     origin = np.zeros(3)
-    if (centre := group.inversion_centre()) is not None:
+    if settings.qpts:  # the pair densities of exact exchange are complex
+        require_symmetric_q_mesh(group, settings.qpts)
+    elif (centre := group.inversion_centre()) is not None:
         arithmetic, origin = "inversion", centre
     elif np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10):
         arithmetic = "standing"
@@ -61,6 +64,7 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
         harmonics=(settings.lmax_potential + 1) ** 2,
         real=arithmetic != "complex",
         nspinor=settings.nspinor,
+        qpoints=int(np.prod(settings.qpts or 0)),
     )
     return Outline(points, weights, group.about(origin), origin, arithmetic, dimensions)
 
@@ -81,6 +85,9 @@ def describe(crystal: Crystal, s: Settings, dimensions: Dimensions, order: str, 
         f"k-mesh {s.kpts} shifted by {s.kshift}: {dimensions.kpoints} irreducible points, "
         f"{operations} symmetry operations",
     ]
+    if s.qpts:
+        pairs = dimensions.pair_solves(total / 2)
+        lines.append(f"exact exchange on the mesh {s.qpts}: about {pairs:,} pair solves in each update")
     for name, e in s.by_name.items():
         p_half = f", p1/2 {_names(e.p_half)}" if e.p_half else ""
         lines += [

@@ -25,6 +25,7 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.model import Model
 from jlapw.system.vacuum import vacua
+from jlapw.xc.hybrid import is_hybrid
 
 MAX_RKMAX = 16.0
 _MAX_L = 16
@@ -54,6 +55,7 @@ class Settings(NamedTuple):
     directions: tuple[
         float, ...
     ] = ()  # of the moments that are held, which it must keep; [atom, 3] flattened
+    qpts: tuple[int, ...] = ()  # the mesh of exact exchange, if the basis serves it
 
     @property
     def by_name(self) -> dict[str, Element]:
@@ -124,6 +126,8 @@ class Settings(NamedTuple):
         """Keywords of `Basis.build`, as plain data, that with the model give these settings whatever the defaults."""
         derived = "elements", "spinors", "axis", "polar", "directions"
         plain = {name: value for name, value in self._asdict().items() if name not in derived}
+        if self.qpts in ((), self.kpts):
+            del plain["qpts"]
         if self.spinors != "none":
             plain["p_half"] = any(element.p_half for element in self.elements)
         named = self.by_name.items()
@@ -168,6 +172,23 @@ def checked_mesh(kpts: Any) -> tuple[int, ...]:
     mesh = _three("kpts", kpts, 1, MAX_KPOINTS, whole=True)
     if np.prod(mesh, dtype=float) > MAX_KPOINTS:
         raise ValueError(f"The mesh {mesh} has more than {MAX_KPOINTS} k-points: use a coarser one.")
+    return mesh
+
+
+def _exchange_mesh(
+    model: Model | None, spinors: Spinors, kpts: tuple[int, ...], qpts: Any
+) -> tuple[int, ...]:
+    """Empty if the basis needs no exact exchange."""
+    if not (qpts is not None if model is None else is_hybrid(model.xc)):
+        return ()
+    if spinors != "none":
+        raise ValueError(
+            "A hybrid functional cannot yet have spinors, which spin-orbit coupling and non-collinear moments need: "
+            'use relativity="scalar" and signed moments, or a semilocal functional.'
+        )
+    mesh = kpts if qpts is None else _three("qpts", qpts, 1, MAX_KPOINTS, whole=True)
+    if np.mod(kpts, mesh).any():
+        raise ValueError(f"qpts {mesh} does not divide the k-mesh {kpts}: give a divisor along each axis.")
     return mesh
 
 
@@ -219,6 +240,7 @@ def resolve_settings(
     *,
     kpts: Sequence[int] | None = None,
     kshift: Sequence[float] = (0, 0, 0),
+    qpts: Sequence[int] | None = None,
     kspacing: float | None = None,
     precision: str = "normal",
     rmt: Mapping[str, float] | None = None,
@@ -306,7 +328,8 @@ def resolve_settings(
         precision=precision,
         augmentation=augmentation,
         symmetry=bool(symmetry),
-        kpts=choose_mesh(crystal, kpts, kspacing, precision),
+        kpts=(mesh := choose_mesh(crystal, kpts, kspacing, precision)),
+        qpts=_exchange_mesh(model, spinors, mesh, qpts),
         kshift=_three("kshift", kshift, -1, 1),
         elements=tuple(elements.values()),
         rkmax=float(rkmax),

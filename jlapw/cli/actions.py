@@ -56,6 +56,10 @@ def scf(options: Options) -> None:
         vacuum_plane(job.crystal)
     if options["forces"]:
         job.model._require_energy()
+    if options["core_levels"]:
+        job.model._require_semilocal("core levels")
+    if grid and options["grid_quantity"] == "potential":
+        job.model._require_semilocal("the total potential at points")
     state = job.saved_ground_state()
     results = state_results(state)
     if results["converged"]:
@@ -90,6 +94,9 @@ def info(options: Options) -> None:
         "spinors": settings.spinors,
         "memory_gb": dimensions.peak_bytes() / 1e9,
     }
+    if settings.qpts:
+        filled = settings.valence_electrons(job.crystal) / 2
+        results["pair_solves_per_update"] = dimensions.pair_solves(filled)
     if refusal := shortage(dimensions, jax.devices()):
         results["refusal"] = refusal
     if not options["json"]:

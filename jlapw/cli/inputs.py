@@ -1,5 +1,6 @@
 """The objects that the options describe."""
 
+import dataclasses
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +17,8 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import FermiDirac, Gaussian, Model
 from jlapw.workflows.model_keywords import field_from, hubbard_from
+from jlapw.xc.catalogue import functional
+from jlapw.xc.hybrid import is_hybrid
 
 _EIGENSOLVERS = {"davidson": Davidson, "lanczos": Lanczos, "dense": Dense}
 _SMEARINGS: dict[str, Any] = {"fermi-dirac": FermiDirac, "gaussian": Gaussian}
@@ -146,6 +149,16 @@ def same_physics(a: Model, b: Model) -> bool:
     return bool(eqx.tree_equal(*(model._with(hubbard=_without_matrices(model.hubbard)) for model in (a, b))))
 
 
+def _functional(options: Options, stored: Any) -> Any:
+    xc = functional(options["xc"]) if options["xc"] else stored
+    changes = _given(fraction=options["exchange_fraction"], screening=options["screening_per_bohr"])
+    if not is_hybrid(xc) and (changes or options.get("qpts")):
+        raise ValueError(
+            "--exchange-fraction, --screening-per-bohr and --qpts are for a hybrid: add --xc hse06, pbe0 or hf."
+        )
+    return dataclasses.replace(xc, **changes) if changes else xc
+
+
 def model_from(
     options: Options, crystal: Crystal, stored: Model | None, file_axis: Any = None, file_moment: Any = None
 ) -> Model:
@@ -167,7 +180,7 @@ def model_from(
         default_axis = None
     correction, field = options["dipole_correction"], options["electric_field_v_per_angstrom"]
     return Model(
-        options["xc"] or base.xc,
+        _functional(options, base.xc),
         relativity,
         smearing,
         spin,
@@ -198,6 +211,7 @@ def basis_keywords(options: Options, crystal: Crystal) -> Options:
     shifts = options["energy_shifts_ev"]
     keywords = _given(
         **{name: options[name] for name in same},
+        qpts=options.get("qpts"),
         kspacing=_scaled(options["kspacing_per_angstrom"], Bohr),
         rmt=options["rmt_bohr"],
         energy_shifts=shifts and {s: {l: x / Hartree for l, x in each.items()} for s, each in shifts.items()},

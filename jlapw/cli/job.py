@@ -56,7 +56,8 @@ _DEPENDENT = {
     "local_orbitals": "valence bands",
     "energy_shifts": "valence bands",
     "valence": "bands local_orbitals",
-    "kspacing": "kpts",
+    "kspacing": "kpts qpts",
+    "kpts": "qpts",
 }
 
 

@@ -76,9 +76,11 @@ def _choice(*names: str) -> click.Choice:
 _PHYSICS = [
     click.option(
         "--xc",
-        type=_choice("lda", "vwn", "pbe", "pbesol", "scan", "r2scan", "mbj"),
+        type=_choice("lda", "vwn", "pbe", "pbesol", "scan", "r2scan", "mbj", "hse06", "pbe0", "hf"),
         help="Functional. [default: pbe]",
     ),
+    click.option("--exchange-fraction", type=float, help="Of exact exchange, in place of the hybrid's own."),
+    click.option("--screening-per-bohr", type=float, help="Of exact exchange, in place of the hybrid's own."),
     click.option("--relativity", type=_choice("scalar", "spin-orbit", "none"), help="[default: scalar]"),
     click.option("--spin/--no-spin", default=None, help="Magnetism. [default: if there are moments]"),
     click.option(
@@ -132,6 +134,7 @@ _PHYSICS = [
     click.option("--smearing-ev", type=POSITIVE, help="Width (kT). [default: 0.136]"),
     click.option("--precision", type=_choice("fast", "normal", "high"), help="[default: normal]"),
     click.option("--kpts", type=int, nargs=3, help="The k-mesh. [default: by precision]"),
+    click.option("--qpts", type=int, nargs=3, help="A coarser mesh for exact exchange. [default: --kpts]"),
     click.option("--kshift", type=float, nargs=3, help="Its shift, in mesh steps."),
     click.option("--kspacing-per-angstrom", type=POSITIVE, help="Instead of --kpts; includes 2 pi."),
     click.option(

@@ -68,6 +68,7 @@ def dos(options: Options) -> None:
 def optics(options: Options) -> None:
     job = Job(options)
     picture, mesh = plot_path(job), options["optics_kpts"] and checked_mesh(options["optics_kpts"])
+    job.model._require_semilocal("the dielectric function")
     # Zero is left out: a metal's response diverges there.
     energies = np.linspace(0, options["max_energy_ev"], options["points"] + 1)[1:]
     state = job.saved_ground_state().check()

@@ -58,3 +58,18 @@ def extrapolate(
     weights = scale * (solved[:, 0] - solved[:, 1] * mutual[0] / (mutual[1] + 1e-200))
     mixed = unflatten(weights / weights.sum() @ proposals)
     return mixed, History(proposals, residuals, gram, history.steps + 1, kinds)
+
+
+def for_shifted_map(history: History) -> History:
+    """For a map that differs from the last by about a constant: its steps become the coarse ones.
+
+    The steps that were coarse already are first shifted onto the last map, so that their mean is that of its steps.
+    """
+    length = len(history.gram)
+    used = jnp.arange(length) < history.steps
+    older, latest = used & history.coarse, used & ~history.coarse
+    shift = latest / jnp.maximum(latest.sum(), 1) - older / jnp.maximum(older.sum(), 1)
+    rows = jnp.eye(length) + jnp.outer(older & latest.any(), shift)
+    return History(
+        rows @ history.proposals, rows @ history.residuals, rows @ history.gram @ rows.T, history.steps, used
+    )

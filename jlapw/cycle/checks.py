@@ -75,12 +75,15 @@ def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
     )
 
 
-def solution_status(geometry: Geometry, solution: Solution, residual: Array) -> Int[Array, ""]:
+def solution_status(
+    geometry: Geometry, solution: Solution, residual: Array, lowering: Any = 0
+) -> Int[Array, ""]:
+    """`lowering` is the least expectation value of what H has and the radial equations lack."""
     # In a dense metal the band of free electrons begins far below the atom's levels, near the potential outside.
     floor = jnp.minimum(
         solution.radial.energies.min(), spherical_potential(geometry, solution.potential)[:2, :, -1].min()
     )
-    too_deep = diagonal(solution.bands.hamiltonian).min() < floor - _GHOST_DEPTH
+    too_deep = diagonal(solution.bands.hamiltonian).min() < floor + lowering - _GHOST_DEPTH
     return (
         flag(Status.NON_FINITE, ~jnp.isfinite(solution.energies.total + residual))
         | flag(Status.GHOST_STATE, too_deep | (solution.core_in_bands > _GHOST_ELECTRONS))

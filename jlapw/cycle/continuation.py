@@ -148,7 +148,8 @@ def continued(
     carry = carry._replace(next_density=density, residual=np.float64(guess))
 
     old = last._carry.history
-    if not solver.spherical_steps and int(old.steps) > 1 and 2 < len(old.gram) == solver.mixer.history:
+    is_same_map = not solver.spherical_steps and carry.outer is None  # as that of the first step
+    if is_same_map and int(old.steps) > 1 and 2 < len(old.gram) == solver.mixer.history:
         carry, count = _with_old_steps(carry, old, inputs.schedule)
         carry = _mixed_again(advance(geometry, model, solver, carry), count, inputs.schedule)
     return State(crystal, model, last.basis, solver, _finished(geometry, model, solver, carry)), carried

@@ -24,7 +24,7 @@ def step_line(state: State, unit: str = "Ha", hartree: float = 1.0) -> str:
     energy = ""
     if has_energy(state.model.xc):
         energy = f"  free energy {float(jax.device_get(state.energies).total) * hartree:.8f} {unit}"
-    return f"step {int(state.iterations):3d}{energy}  residual {float(state.residual):.1e}{moment}"
+    return f"step {int(state.iterations):3d}{energy}  residual {float(state.residual):.1e}{moment}{state._phase()}"
 
 
 def run(

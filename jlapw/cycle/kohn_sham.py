@@ -30,7 +30,14 @@ from jlapw.density.valence import Sums, band_sums, orbital_moments, valence_dens
 from jlapw.hamiltonian.radial_functions import RadialFunctions, radial_functions
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms, band_terms, joined, with_multipliers, without_multipliers
+from jlapw.potential.term import (
+    Terms,
+    band_terms,
+    felt_in_radial_equations,
+    joined,
+    with_multipliers,
+    without_multipliers,
+)
 from jlapw.system.model import Model, Smearing
 from jlapw.terms.catalogue import terms_of
 
@@ -58,6 +65,7 @@ class Problem(NamedTuple):
     density_energies: Float[Array, "2"]  # electrostatic, exchange-correlation
     radial: RadialFunctions
     core: CoreStates
+    in_eigenvalues: Float[Array, ""] | None = None  # sum f <V> of an operator that is no part of `potential`
 
 
 class Solution(NamedTuple):
@@ -77,6 +85,11 @@ class Solution(NamedTuple):
     total_dos: Float[Array, ""]
     core_in_bands: Float[Array, ""]  # the most electrons that the bands put into one core state
     orbital_moments: Float[Array, "atom 3"] | None = None  # for spinors
+
+    @property
+    def problem(self) -> Problem:
+        energies = jnp.stack([self.energies.electrostatic, self.energies.xc])
+        return Problem(self.input_density, self.potential, energies, self.radial, self.core)
 
     @property
     def cell_electrons(self) -> Float[Array, " spin"]:
@@ -107,10 +120,9 @@ def pose_problem(
     density_energies: Float[Array, "2"],
 ) -> Problem:
     """Solves the radial equations. They know neither the cell nor the positions."""
-    radial = radial_functions(geometry, inverse_c, potential, density, terms)
-    return Problem(
-        density, potential, density_energies, radial, solve_core(geometry, inverse_c, potential, terms)
-    )
+    felt = felt_in_radial_equations(potential)
+    radial = radial_functions(geometry, inverse_c, felt, density, terms)
+    return Problem(density, potential, density_energies, radial, solve_core(geometry, inverse_c, felt, terms))
 
 
 class Filling(NamedTuple):
@@ -193,7 +205,7 @@ def solution_of(
     terms = terms_of(model)
     if filling.shifts is not None:
         problem = _with_shifts(geometry, terms, problem, filling.shifts)
-    density, potential, (electrostatic, xc), radial, core = problem
+    density, potential, (electrostatic, xc), radial, core, in_eigenvalues = problem
     eigenvalues = diagonal(filling.hamiltonian)
     valence = valence_density(geometry, radial, sums)
     variables = {
@@ -209,6 +221,8 @@ def solution_of(
     x = (eigenvalues - level) / smearing.width
     potential_energy = potential.dot(from_core - without_multipliers(density))
     kinetic = jnp.sum(filling.electrons * eigenvalues) + core.kinetic.sum() + potential_energy
+    if in_eigenvalues is not None:
+        kinetic -= in_eigenvalues
     energies = Energies(kinetic, electrostatic, xc, -smearing.width * jnp.sum(weights * smearing.entropy(x)))
     inside, between = geometry.charges(output)
     diagnostics = {

@@ -24,6 +24,7 @@ from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
+from jlapw.potential.term import orbital_term
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
@@ -57,6 +58,7 @@ class Earlier(NamedTuple):
     parameters: list[Array] | None  # with spin, the numbers of its model, if the new model has the same form
     axis: Float[Any, "3"] | None  # of its magnetisation, where occupation matrices depend on that
     operations: Operations | None  # those that may take it to the new axis
+    had_orbital_operator: bool
 
 
 def _parameters(model: Model) -> tuple[list[Array], Any]:
@@ -107,6 +109,7 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
         parameters,
         initial.model._axis if turns else None,
         _operations(crystal) if turns else None,
+        carry.outer is not None and orbital_term(terms_of(model)) is not None,
     )
 
 

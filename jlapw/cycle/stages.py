@@ -3,9 +3,11 @@
 Outside jit each is a program of its own. They compile side by side, and only those whose arguments have changed.
 """
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -21,18 +23,20 @@ from jlapw.cycle.kohn_sham import (
     solution_of,
 )
 from jlapw.cycle.mixing import mix
+from jlapw.cycle.outer_loop import OuterLoop
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, laid_out
 from jlapw.density.occupations import PerBand
 from jlapw.density.valence import Sums, band_sums
 from jlapw.eigen.interface import Eigenpairs
+from jlapw.hamiltonian.compressed import Compressed
 from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.numerics.programs import stage
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, without_bands
-from jlapw.potential.term import Terms
+from jlapw.potential.term import Terms, orbital_term
 from jlapw.system.model import Model, Smearing
 from jlapw.system.status import Status, flag
 from jlapw.terms.catalogue import terms_of
@@ -53,9 +57,14 @@ def _potential(
 
 @stage(hot=True, solver=("eigensolver", "mixed_precision"))
 def _bands(
-    solver: Solver, problem: Problem, terms: Terms, geometry: Geometry, data: tuple[AllVectors, Effort]
+    solver: Solver,
+    problem: Problem,
+    terms: Terms,
+    geometry: Geometry,
+    data: tuple[AllVectors, Effort, Compressed | None],
 ) -> Eigenpairs:
-    return solve_bands(build_hamiltonian(geometry, problem.potential, problem.radial, terms), solver, *data)
+    hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial, terms)
+    return solve_bands(hamiltonian._replace(compressed=data[2]), solver, *data[:2])
 
 
 @stage()
@@ -90,22 +99,42 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
     coarse = jnp.isinf(errors).any()
     density, history, residual = mix(geometry, solver, solution, history, coarse)
 
+    outer, lowering, energy = carry.outer, 0.0, solution.energies.total
     converged = (
-        (abs(solution.energies.total - carry.solution.energies.total) < solver.energy_tolerance)
+        (
+            abs(energy - (carry.solution.energies.total if outer is None else outer.energy))
+            < solver.energy_tolerance
+        )
         & (residual < solver.density_tolerance)
         & bands_are_within(geometry.basis, solution, errors, 50 * solver.density_tolerance)
         & (carry.iterations > solver.spherical_steps)
     )
+    if outer is not None:
+        density = jax.tree.map(partial(jnp.where, outer.keeps_density), solution.input_density, density)
+        converged, lowering = converged & outer.is_fresh & outer.precise, outer.operator.lowest
+        outer = outer.after_step(residual, energy)
     status = (
         carry.status & FATAL
-        | solution_status(geometry, solution, residual)
+        | solution_status(geometry, solution, residual, lowering)
         | flag(Status.NOT_CONVERGED, ~converged)
     )
-    new = Carry(solution, density, history, coarse, carry.iterations + 1, residual, status)
+    new = Carry(solution, density, history, coarse, carry.iterations + 1, residual, status, outer)
     return laid_out(new, geometry.schedule)
 
 
+@stage(solver=("density_tolerance",))
+def _outer_plan(
+    model: Model, solver: Solver, outer: OuterLoop, progress: tuple[Array, ...]
+) -> tuple[Model, Bool[Array, ""], Bool[Array, ""]]:
+    """The model of this step, whether the operator is updated in it, and whether in double precision."""
+    is_due, term = outer.is_due(solver, *progress), orbital_term(terms_of(model))
+    assert term is not None
+    return term.switched(model, is_due | (outer.updates > 0)), is_due, outer.is_near(solver)
+
+
 # In the order of a step.
+outer_plan = _outer_plan
+outer_update = stage()(OuterLoop.updated)
 potential = _potential
 problem = stage(geometry=without_bands)(pose_problem)
 effort = stage(solver=("max_iterations", "density_tolerance"))(choose_effort)

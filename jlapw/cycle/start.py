@@ -1,6 +1,6 @@
 """The state before the first step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.checks import geometry_status, model_status
 from jlapw.cycle.kohn_sham import Energies, Solution
+from jlapw.cycle.outer_loop import DENSITY, ORBITALS, SEMILOCAL, first_outer_loop
 from jlapw.cycle.restart import Earlier, carried_bands, earlier_from, followed
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State, laid_out
@@ -25,11 +26,13 @@ from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of
-from jlapw.potential.term import joined, kinetic_terms
+from jlapw.potential.term import joined, kinetic_terms, orbital_term
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status
 from jlapw.terms.catalogue import terms_of
+
+_SMALL_MOVE = 3e-3  # bohr
 
 
 def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> Solution:
@@ -104,6 +107,16 @@ def _first_density(model: Model, geometry: Geometry, moments: Moments, before: B
     return density.with_terms(joined(term.start(geometry, moments, before) for term in terms_of(model)))
 
 
+def _outer_start(inputs: Inputs, before: Before | None, cold: Array) -> Any:
+    """Coefficients do not follow their atoms, so after a move the old orbitals are no better than semilocal ones."""
+    earlier, crystal = inputs.earlier, inputs.crystal
+    if earlier is None or before is None or not earlier.had_orbital_operator:
+        return SEMILOCAL
+    moves = jnp.vstack([earlier.crystal.positions - crystal.positions, earlier.crystal.cell - crystal.cell])
+    in_place = ~cold & (abs(moves).max() < _SMALL_MOVE) & (earlier.basis.size == inputs.basis.size)
+    return jnp.where(in_place, ORBITALS, jnp.where(before.usable, DENSITY, SEMILOCAL))
+
+
 @Program
 def start(inputs: Inputs, geometry: Geometry) -> Carry:
     crystal, model, basis, solver, schedule, moments, earlier = inputs
@@ -137,6 +150,9 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
         status=geometry_status(crystal, geometry)
         | model_status(model, geometry, density)
         | jnp.int32(Status.NOT_CONVERGED),
+        outer=first_outer_loop(basis, spins, _outer_start(inputs, before, cold))
+        if orbital_term(terms_of(model))
+        else None,
     )
     return laid_out(carry, schedule)
 

@@ -14,6 +14,8 @@ from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import History
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.kohn_sham import Energies, Solution
+from jlapw.cycle.orbital_operator import held_operator, operator_elsewhere
+from jlapw.cycle.outer_loop import OuterLoop
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
 from jlapw.density.shells import HUBBARD
@@ -24,7 +26,7 @@ from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of
-from jlapw.potential.term import has_bloch_operator
+from jlapw.potential.term import has_bloch_operator, orbital_term
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, raise_if_failed
@@ -50,6 +52,7 @@ class Carry(NamedTuple):
     iterations: Int[Array, ""]
     residual: Float[Array, ""]
     status: Int[Array, ""]
+    outer: OuterLoop | None = None  # for an `OrbitalTerm`
 
 
 def laid_out(carry: Carry, schedule: Schedule) -> Carry:
@@ -199,6 +202,7 @@ class State(eqx.Module):
 
     def _require_local_operator(self, what: str) -> None:
         """An operator that joins different spheres does not commute with the position."""
+        self.model._require_semilocal(what)
         if has_bloch_operator(terms_of(self.model), self.density):
             raise ValueError(
                 f"A term reads density_matrix, whose part in the velocity jlapw lacks. For {what}, leave that term out."
@@ -208,6 +212,13 @@ class State(eqx.Module):
     def _solution(self) -> Solution:
         """All that the last step found."""
         return self._carry.solution
+
+    def _phase(self) -> str:
+        """For a line of progress: where the last step stands in the outer loop, if there is one."""
+        outer = self._carry.outer
+        if outer is None or (outer.updates and outer.age > 1):
+            return ""
+        return f"  exchange update {int(outer.updates)}" if outer.updates else "  semilocal start"
 
     def _with(self, **inputs: Any) -> "State":
         """The same arrays, with another crystal, model, basis or solver."""
@@ -235,10 +246,23 @@ class State(eqx.Module):
     def _geometry(self) -> Geometry:
         return Geometry(self.crystal, self.basis, self._schedule())
 
-    def _hamiltonian(self, basis: Basis, schedule: Schedule) -> Hamiltonian:
-        """Of the last step, at the k-points of `basis`."""
-        solution, geometry = self._solution, Geometry(self.crystal, basis, schedule)
-        return build_hamiltonian(geometry, solution.potential, solution.radial, terms_of(self.model))
+    def _hamiltonian(self, basis: Basis, schedule: Schedule, bands: int | None = None) -> Hamiltonian:
+        """Of the last step, at the k-points of `basis`. With exact exchange it holds for the lowest `bands` alone."""
+        solution, geometry, terms = (
+            self._solution,
+            Geometry(self.crystal, basis, schedule),
+            terms_of(self.model),
+        )
+        hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial, terms)
+        if (term := orbital_term(terms)) is None:
+            return hamiltonian
+        if basis is self.basis and bands is None:
+            vectors, _, occupation = solution.bands
+            compressed = held_operator(geometry, term, solution.problem, vectors, occupation).compressed
+        else:
+            count = bands or basis.bands
+            compressed = operator_elsewhere(self._geometry(), self.model, term, solution, hamiltonian, count)
+        return hamiltonian._replace(compressed=compressed)
 
     def check(self) -> "State":
         """Raises CalculationError, with the cause and the cure, unless converged. Outside jit only."""

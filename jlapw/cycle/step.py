@@ -6,22 +6,26 @@ Under jit the stages merge into one program. Outside, each is its own: see `stag
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
 from jlapw.cycle import stages
+from jlapw.cycle.bands import uses_single_precision
 from jlapw.cycle.kohn_sham import (
     Problem,
     Solution,
 )
 from jlapw.cycle.lanes import map_lanes, sum_lanes
+from jlapw.cycle.orbital_operator import held_operator, with_energy
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.density.occupations import PerBand
+from jlapw.numerics.programs import either
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import band_terms, filling_terms, kinetic_terms
+from jlapw.potential.term import band_terms, filling_terms, kinetic_terms, orbital_term
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
@@ -30,8 +34,16 @@ def advance(
     geometry: Geometry, model: Model, solver: Solver, carry: Carry, may_be_coarse: bool = False
 ) -> Carry:
     """From one input density to the next. With `may_be_coarse`, an early step may take fewer k-points."""
+    if carry.outer is not None:
+        model, is_due, precise = stages.outer_plan(
+            model, solver, carry.outer, (carry.iterations, carry.residual, carry.cold)
+        )
     potential, energies = next_potential(geometry, model, solver, carry)
     problem = radial_problem(geometry, model, carry.next_density, potential, energies)
+    if carry.outer is not None:
+        carry = either(
+            is_due, partial(with_new_operator, geometry, model, solver, problem, precise), lambda x: x, carry
+        )
     solution, errors = solve_problem(geometry, model, solver, problem, carry, may_be_coarse)
     return stages.next_carry(geometry, solver, carry, solution, errors)
 
@@ -47,6 +59,18 @@ def radial_problem(
     """The radial functions and the core, in the spherical part of V."""
     terms = kinetic_terms(terms_of(model), density)
     return stages.problem(geometry, model.inverse_c, terms, density, potential, energies)
+
+
+def with_new_operator(
+    geometry: Geometry, model: Model, solver: Solver, problem: Problem, precise: Any, carry: Carry
+) -> Carry:
+    """That of an `OrbitalTerm`, from the last step's bands."""
+    term, bands = orbital_term(terms_of(model)), carry.solution.bands
+    assert term is not None and carry.outer is not None
+    precise = precise if uses_single_precision(geometry.basis, solver) else True
+    operator = held_operator(geometry, term, problem, bands.vectors, bands.occupation, precise)
+    outer, history = stages.outer_update(carry.outer, operator, precise, carry.history)
+    return carry._replace(outer=outer, history=history)
 
 
 def solve_problem(
@@ -67,11 +91,16 @@ def solve_problem(
     effort = stages.effort(geometry.basis, solver, carry, np.bool_(is_cheaper))
 
     eigenpairs = partial(stages.bands, solver, problem, on_bands)
-    values, vectors, errors = map_lanes(eigenpairs, geometry, (carry.solution.bands.vectors, effort))
+    compressed = carry.outer and carry.outer.operator.compressed
+    values, vectors, errors = map_lanes(
+        eigenpairs, geometry, (carry.solution.bands.vectors, effort, compressed)
+    )
     filling = stages.filling(geometry, model.smearing, filling_terms(terms), values, effort.wanted)
 
     density_sums = partial(stages.sums, solver, on_bands, problem.radial)
     sums = sum_lanes(density_sums, geometry, (vectors, (filling.electrons, filling.dos)))
+    if carry.outer is not None:
+        problem = with_energy(problem, carry.outer.operator)
     results = stages.solution(geometry, model, problem, filling, sums)
     return Solution(bands=filling.bands(vectors), **results), errors
 

@@ -26,12 +26,16 @@ from jlapw.derivatives.watch import watch
 from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.keys import look_again
 from jlapw.numerics.programs import Program, can_prepare
+from jlapw.potential.term import orbital_term
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import raise_if_failed
+from jlapw.terms.catalogue import terms_of
 
 Physics = tuple[Crystal, Model]
 Numerics = tuple[Basis, Solver, State | None]
+# Times the response's tolerance, for the energy: only a remainder of a thousandth of its gradient responds.
+_REMAINDER_TOLERANCE = 300
 _NO_GRADIENT = f"This gradient is not finite. Either the function of the state has none, or: {NO_SOLUTION}"
 _NO_STATE_DERIVATIVE = (
     "The state that `energy` returns has no derivative: it is for reports, and for the start of the next run. "
@@ -103,8 +107,24 @@ def scf(
     return warn_of_large_entropy(_state(*_arguments(crystal, model, basis, solver, initial)))
 
 
+def _by_linear_response(state: State) -> tuple[Move, Model]:
+    """The exact gradient where the driven cycle of `adjoint.py` would update a costly operator at every step."""
+    solver = state.solver
+    looser = eqx.tree_at(
+        lambda s: s.response_tolerance, solver, _REMAINDER_TOLERANCE * solver.response_tolerance
+    )
+
+    def slope(change: Change) -> Float[Array, ""]:
+        return solution_tangent(state._with(solver=looser), change)[1].energies.total
+
+    change = no_move(state.crystal), eqx.filter(state.model, eqx.is_inexact_array)
+    return jax.linear_transpose(slope, change)(jnp.ones(()))[0]
+
+
 @eqx.filter_custom_jvp
 def _gradient_with_response(state: State) -> tuple[Move, Model]:
+    if orbital_term(terms_of(state.model)):
+        return _by_linear_response(state)
     anonymous = state._anonymous()
     inputs = Inputs(
         anonymous.crystal, state.model, anonymous.basis, state.solver, state._schedule(derivative=True)
@@ -199,7 +219,7 @@ def _refused(d_energy: Float[Array, ""], solution: Solution) -> Solution:
 def _energy_jvp(
     primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any], *, response: bool, keep: bool
 ) -> tuple[Any, Any]:
-    if response and not can_prepare(primals):
+    if response and not can_prepare(primals) and not orbital_term(terms_of(primals[0][1])):
         (value, carry), slopes = _in_one_loop(*primals, keep=keep)
     else:
         (value, carry), slopes = _from_a_state(*primals, response, keep)

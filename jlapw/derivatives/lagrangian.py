@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.cycle.kohn_sham import Solution
+from jlapw.cycle.orbital_operator import orbital_energy
 from jlapw.cycle.state import State
 from jlapw.density.core import CoreStates, core_density
 from jlapw.density.occupations import state_weights
@@ -26,6 +27,7 @@ from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import density_energies
 from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import orbital_term
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
@@ -57,6 +59,8 @@ def lagrangian(
     from_core += solution.core.kinetic.sum()
     entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
     from_density = density_energies(geometry, model, solution.density, terms).sum()
+    if (term := orbital_term(terms)) is not None:
+        from_bands += orbital_energy(geometry, term, solution)
     return from_bands + from_core + from_density + entropy - solution.fermi_energy * crystal.charge
 
 

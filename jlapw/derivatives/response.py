@@ -22,11 +22,12 @@ from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, Intermediate, LinearisedMap, Perturbation
 from jlapw.derivatives.linear import nan_unless, zeros_like
 from jlapw.derivatives.moves import Move, displaced, no_move
+from jlapw.derivatives.orbitals import hamiltonian_of, with_orbitals, without_orbitals
 from jlapw.derivatives.sternheimer import Coupling, couple
 from jlapw.derivatives.symmetric import Change
 from jlapw.eigen.interface import Eigenpairs
 from jlapw.eigen.subspace import iterate, with_errors
-from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
+from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.hamiltonian.preconditioner import SphereParts, preconditioner, sphere_parts
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
@@ -80,10 +81,6 @@ class Linearisation(NamedTuple):
     select: Callable[[Solution], PyTree]
 
 
-def _coupling(geometry: Geometry, model: Model, problem: Problem, bands: Bands) -> Coupling:
-    return couple(build_hamiltonian(geometry, problem.potential, problem.radial, terms_of(model)), bands)
-
-
 def _second_half(
     state: State,
     bands: Bands,
@@ -95,7 +92,7 @@ def _second_half(
     (problem, (change, matrix, _)), basis = middle, state.basis
     vectors = bands.vectors + jnp.pad(change, ((0, 0), (0, 0), (0, 0), (0, basis.vectors - basis.bands)))
     result = complete_solution(geometry, model, state.solver, problem, vectors, bands.hamiltonian + matrix)
-    return result.density, select(result)
+    return with_orbitals(model, result.density, result.bands), select(result)
 
 
 def potential_stage(state: State, geometry: Geometry, model: Model) -> Effective:
@@ -112,7 +109,10 @@ def rest_stage(
     model: Model,
 ) -> tuple[Coupling, Field, PyTree]:
     """K from there on, with the input of each half held."""
-    coupling = _coupling(geometry, model, problem, bands)
+    problem, hamiltonian = hamiltonian_of(
+        geometry, model, problem, with_orbitals(model, problem.density, bands)
+    )
+    coupling = couple(hamiltonian, bands)
     return coupling, *_second_half(state, bands, select, geometry, model, (problem, zeros_like(coupling)))
 
 
@@ -133,15 +133,17 @@ def linearise(
     model, solver, solution = state.model, state.solver, state._solution
     geometry, density = hamiltonian.geometry, solution.input_density
 
-    def first_half(density: Field, added: Effective) -> Intermediate:
+    def first_half(unknown: Field, added: Effective) -> Intermediate:
+        density = without_orbitals(unknown)
         effective = jax.tree.map(
             jnp.add, effective_potential(geometry, model, density, terms_of(model)), added
         )
         problem = pose_problem(geometry, model.inverse_c, terms_of(model), density, *effective)
-        return problem, _coupling(geometry, model, problem, bands)
+        problem, changed = hamiltonian_of(geometry, model, problem, unknown)
+        return problem, couple(changed, bands)
 
     no_effective = zeros_like(density), jnp.zeros(2)
-    (problem, coupling), first = jax.linearize(first_half, density, no_effective)
+    (problem, coupling), first = jax.linearize(first_half, with_orbitals(model, density, bands), no_effective)
     middle = problem, zeros_like(coupling)
     output, second = jax.linearize(partial(_second_half, state, bands, select, geometry, model), middle)
     no_problem, no_coupling, no_density, no_result = zeros_like((*middle, *output))

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jlapw.cycle.kohn_sham import Problem, Solution
+from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import State
 from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, LinearisedMap, Perturbation, solve_backward, solve_forward
@@ -50,11 +50,7 @@ class _Point(NamedTuple):
 
     def rest(self, geometry: Geometry, model: Any) -> PyTree:
         solution = self.solution
-        energies = jnp.stack([solution.energies.electrostatic, solution.energies.xc])
-        problem = Problem(
-            solution.input_density, solution.potential, energies, solution.radial, solution.core
-        )
-        return rest_stage(self.state, problem, solution.bands, lambda new: new, geometry, model)
+        return rest_stage(self.state, solution.problem, solution.bands, lambda new: new, geometry, model)
 
     def linear(self) -> LinearisedMap:
         hamiltonian = self.state._hamiltonian(self.state.basis, self.schedule)

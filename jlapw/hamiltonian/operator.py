@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from jlapw.hamiltonian.compressed import Compressed
 from jlapw.hamiltonian.interstitial import box_on_grid, to_box, wave_offsets
 from jlapw.hamiltonian.matching import Matching, PlaneWaves, matching_at, plane_waves_at
 from jlapw.hamiltonian.plane_wave_part import ByMatrices, ByTransforms, Square, matrices
@@ -43,6 +44,7 @@ class Operator(NamedTuple):
     interstitial: ByMatrices | ByTransforms | SpinorWaves
     sphere_h: Float[Array, "atom row row"]
     sphere_s: SphereOverlap
+    compressed: Compressed | None = None
 
     @property
     def mask(self) -> Float[Array, " wave"]:
@@ -70,10 +72,10 @@ class Operator(NamedTuple):
         both = self.matching.from_spheres(self._inside(self.matching.to_spheres(vectors)))
         both += jnp.pad(self._outside(vectors), ((0, len(vectors) - len(self.mask)), (0, 0)))
         h, s = jnp.split(self.matching.geometry.schedule.split(both), 2, axis=1)
-        return h, s
+        return h if self.compressed is None else h + self.compressed.times(vectors, s), s
 
     def between(self, vectors: Vectors) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
-        """C^H H C and C^H S C, at half the cost of `apply`."""
+        """C^H H C and C^H S C, at half the cost of `apply`. H is without its compressed part."""
         rows, count = self.matching.to_spheres(vectors), vectors.shape[1]
         inside = adjoint_times(rows.reshape(-1, count), self._inside(rows).reshape(-1, 2 * count))
         h, s = jnp.split(inside + adjoint_times(vectors[: len(self.mask)], self._outside(vectors)), 2, axis=1)
@@ -94,7 +96,9 @@ class Operator(NamedTuple):
             + jnp.pad(matrix + jnp.diag(diagonal), (0, rows.shape[-1] - len(padding)))
             for part, matrix, diagonal in zip(inside, self._interstitial_matrices(), diagonals)
         )
-        return h, s
+        return h if self.compressed is None else h + self.compressed.times(
+            jnp.eye(len(s), dtype=s.dtype), s
+        ), s
 
     def h_matrix(self) -> Matrix:
         return self.matrices()[0]
@@ -130,6 +134,7 @@ class Hamiltonian(NamedTuple):
     on_grid: Outside | None  # if FFTs apply them
     offsets: Int[Array, "k wave"]  # as a table: else XLA would work them out again for each matrix element
     of_terms: tuple[BlochOperator, ...] = ()
+    compressed: Compressed | None = None  # of an `OrbitalTerm`
 
     def in_single(self) -> "Hamiltonian":
         """Its operators are in single precision, and take vectors that are."""
@@ -158,10 +163,13 @@ class Hamiltonian(NamedTuple):
         waves = plane_waves_at(self.geometry, k) if waves is None else waves
         matching = matching_of(self.geometry, self.radial, waves, is_single(self.sphere_h))
         h, s = spheres_of(self.geometry, (self.sphere_h, self.sphere_s), spin)
-        return Operator(self, spin, k, matching, self.between_spheres(spin, k, matching, dense), h, s)
+        compressed = self.compressed and self.compressed.at(spin, k, len(waves.mask), self.offsets.shape[1])
+        return Operator(
+            self, spin, k, matching, self.between_spheres(spin, k, matching, dense), h, s, compressed
+        )
 
 
-_OF_OPERATORS = "sphere_h", "sphere_s", "coupled", "boxes", "on_grid"
+_OF_OPERATORS = "sphere_h", "sphere_s", "coupled", "boxes", "on_grid", "compressed"
 
 
 def matching_of(

@@ -91,3 +91,14 @@ def lu_solver(matrix: Inexact[Array, "n n"]) -> Callable[[Inexact[Array, "n k"]]
 @safe_to_batch
 def solve_definite(matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), b)
+
+
+@jax.custom_jvp
+def inverse_definite(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    return solve_definite(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+@inverse_definite.defjvp
+def _inverse_definite_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = inverse_definite(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse

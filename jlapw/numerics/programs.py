@@ -152,6 +152,18 @@ def can_prepare(arguments: Any) -> bool:
     return _is_usual() and not inside_jit() and is_concrete(arguments)
 
 
+def either(condition: Any, if_true: Callable[[Any], Any], if_false: Callable[[Any], Any], value: Any) -> Any:
+    """`lax.cond` between stages. Outside jit the host decides; given shapes, both get ready."""
+    if isinstance(condition, bool):
+        return (if_true if condition else if_false)(value)
+    if not can_prepare((condition, value)):
+        return jax.lax.cond(condition, if_true, if_false, value)
+    if isinstance(condition, jax.ShapeDtypeStruct):
+        if_false(value)
+        return if_true(value)
+    return (if_true if condition else if_false)(value)
+
+
 def _is_current(flat: Flat, arguments: Any) -> bool:
     return all(code.is_current(arguments) for code in flat.codes)
 

@@ -4,15 +4,17 @@ The cycle calls these hooks and knows no term by name. In the order of a step:
 
     density -> potential          energy, field_energy, bare_potential
     radial functions, core        kinetic
-    H at each k                   sphere_matrices, bloch_operator, kinetic
+    H at each k                   sphere_matrices, bloch_operator, kinetic; the methods of `OrbitalTerm`
     occupations                   level_shifts, shifted
     bands -> density              band_sums, variables, from_core, multipliers
 """
 
+import abc
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis
@@ -57,6 +59,22 @@ class Multipliers(eqx.Module):
     """
 
     values: Float[Array, "*n"]
+
+
+class RadialOnly(eqx.Module):
+    """A spherical density that is always zero. The radial functions and the core feel its potential; H does not."""
+
+    values: Float[Array, "spin atom r"]  # as the part L = 0 of a field
+
+    def as_spheres(self, harmonics: int) -> Float[Array, "spin atom LM r"]:
+        return self.values[:, :, None] * (jnp.arange(harmonics) == 0)[:, None]
+
+    def symmetrised(self, basis: Basis) -> "RadialOnly":
+        same = basis.symmetry.site_of[:, None] == basis.symmetry.site_of
+        return RadialOnly(same / same.sum(axis=1, keepdims=True, dtype=float) @ self.values)
+
+    def metric(self, geometry: Geometry) -> "RadialOnly":
+        return RadialOnly(jnp.ones_like(self.values) * geometry.radial_weights)
 
 
 class CycleTerm(eqx.Module):
@@ -195,7 +213,59 @@ class CycleTerm(eqx.Module):
         return {}
 
 
+class OrbitalTerm(CycleTerm):
+    """A term that joins the orbitals of different k, as exact exchange does. A model has at most one.
+
+    Its energy is weight (sum f <psi|V|psi> / 2 + rest), and H gains weight V. V is negative semidefinite, and is made
+    of the occupied orbitals, its *sources*. `cycle/outer_loop.py` decides when it is updated.
+    """
+
+    @property
+    @abc.abstractmethod
+    def weight(self) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def switched(self, model: Model, is_on: Any) -> Model:
+        """The model, or with `is_on` false the semilocal one from which a run starts."""
+
+    @abc.abstractmethod
+    def sources(self, geometry: Geometry, radial: Any, core: Any, orbitals: Array, filling: Array) -> Any:
+        """From orbitals [spin, k, size, band] and their occupations."""
+
+    @abc.abstractmethod
+    def groups_of_points(self, basis: Basis) -> Int[Array, " k"]:
+        """Which group of the sources each k feels. A point off the mesh takes group 0."""
+
+    @abc.abstractmethod
+    def times(
+        self, geometry: Geometry, sources: Any, spin: Any, k: Any, group: Any, vectors: Array, single: bool
+    ) -> Array:
+        """V times vectors. `single` allows single precision."""
+
+    @abc.abstractmethod
+    def expectations(
+        self, geometry: Geometry, sources: Any, spin: Any, k: Any, group: Any, vectors: Array
+    ) -> Array:
+        """<psi|V|psi> of each vector."""
+
+    @abc.abstractmethod
+    def rest_of_energy(self, sources: Any) -> Float[Array, ""]: ...
+
+
 Terms = tuple[CycleTerm, ...]
+
+
+def orbital_term(terms: Terms) -> OrbitalTerm | None:
+    return next((term for term in terms if isinstance(term, OrbitalTerm)), None)
+
+
+def felt_in_radial_equations(potential: Field) -> Field:
+    added = (
+        x.as_spheres(potential.spheres.shape[2])
+        for x in potential.terms.values()
+        if isinstance(x, RadialOnly)
+    )
+    return Field(sum(added, potential.spheres), potential.waves, potential.terms)
 
 
 def joined(each: Iterable[Variables]) -> Variables:

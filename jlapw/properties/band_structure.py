@@ -74,7 +74,7 @@ def _solve(state: State, basis: Basis, schedule: Schedule, bands: int) -> Levels
         spins = _spins(overlap, vectors, shared[1]) if basis.nspinor == 2 else None
         return Levels(energies, _characters(operator, vectors), spins)
 
-    shared = state._hamiltonian(basis, schedule), in_frame(PAULI, state.model._axis)
+    shared = state._hamiltonian(basis, schedule, bands), in_frame(PAULI, state.model._axis)
     tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
     return schedule.map_tasks(one_kpoint, shared, tasks)
 

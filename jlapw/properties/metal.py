@@ -148,7 +148,7 @@ def _levels(state: State, basis: Basis, schedule: Schedule, bands: int) -> Float
         return lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)[0]
 
     tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
-    return schedule.map_tasks(one_kpoint, state._hamiltonian(basis, schedule), tasks)
+    return schedule.map_tasks(one_kpoint, state._hamiltonian(basis, schedule, bands), tasks)
 
 
 def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np.ndarray], np.ndarray]:

@@ -21,6 +21,7 @@ from jlapw.system.sites import is_label
 from jlapw.system.term import Term, checked_terms
 from jlapw.xc.catalogue import functional
 from jlapw.xc.functionals import Parameter, has_energy, uses_gradient, uses_tau
+from jlapw.xc.hybrid import is_hybrid
 
 RELATIVITIES = "scalar", "spin-orbit", "none"
 
@@ -99,7 +100,8 @@ def with_static_code(xc: Any) -> Any:
 class Model(eqx.Module):
     """The physics. Its numbers are leaves, so they change without recompiling and can be differentiated.
 
-    xc: "lda", "vwn", "pbe", "pbesol", "scan", "r2scan", "mbj", or an Equinox module.
+    xc: "lda", "vwn", "pbe", "pbesol", "scan", "r2scan", "mbj", "hse06", "pbe0", "hf", a `Hybrid`, or an
+        Equinox module.
     relativity: "scalar", "spin-orbit" or "none".
     axis: with spin, the magnetisation is held along it; z by default. Vector moments leave it free instead.
     hubbard: {symbol or label: Hubbard(shell, u, j)}. A label wins over its element.
@@ -189,6 +191,13 @@ class Model(eqx.Module):
                 'and gaps, and another functional, such as xc="pbe" or "r2scan", for energies.'
             )
 
+    def _require_semilocal(self, what: str) -> None:
+        if is_hybrid(self.xc):
+            raise ValueError(
+                f"jlapw cannot yet give {what} with a hybrid functional, since exact exchange has a part of its own "
+                'there. Use a semilocal one, such as xc="pbe" or "r2scan".'
+            )
+
     def _with(self, **changes: Any) -> "Model":
         keywords = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return Model(**keywords | changes)
@@ -199,6 +208,10 @@ class Model(eqx.Module):
 
         smearing = f"{type(self.smearing).__name__}({text(self.smearing.width)})"
         parts = [type(self.xc).__name__, f"relativity={self.relativity!r}", smearing, f"spin={self.spin}"]
+        if is_hybrid(self.xc):
+            parts[0] += (
+                f"({text(self.xc.fraction)}, {text(self.xc.screening)}{', False' * (not self.xc.correlation)})"
+            )
         parts += [f"{s} {h.shell}: u={text(h.u)} j={text(h.j)}" for s, h in self.hubbard.items()]
         parts += ["dipole_correction=True"] * self.dipole_correction
         optional = {"axis": self.axis, "electric_field": self.electric_field}

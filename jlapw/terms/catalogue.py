@@ -4,6 +4,7 @@ from jlapw.potential.term import CycleTerm, Terms
 from jlapw.system.model import Model
 from jlapw.terms.becke_johnson import BeckeJohnson
 from jlapw.terms.directions import FixedDirections
+from jlapw.terms.exact_exchange import ExactExchange
 from jlapw.terms.hubbard import HubbardTerm
 from jlapw.terms.kinetic_density import KineticDensity
 from jlapw.terms.slab_field import SlabField
@@ -19,6 +20,7 @@ KINDS: tuple[type[CycleTerm], ...] = (
     SlabField,
     FixedDirections,
     FixedMoment,
+    ExactExchange,
     UserTerms,
 )
 

@@ -194,7 +194,8 @@ class Sequence:
         else:
             wanted = resolve_settings(crystal, **keywords)
         # The default mesh follows the symmetry, which a move may have lowered.
-        return wanted._replace(kpts=kept.kpts) if on_path and self._tested is not None else wanted
+        meshes: Any = {"kpts": kept.kpts, "qpts": wanted.qpts and (kept.qpts or kept.kpts)}
+        return wanted._replace(**meshes) if on_path and self._tested is not None else wanted
 
     def _in_same_basis(self, crystal: Crystal, model: Model, solver: Solver, last: State) -> State:
         if self._carried is not None:

@@ -65,6 +65,11 @@ def slater(density: Density) -> Density:
     return -0.75 * (6 / np.pi) ** (1 / 3) * density * cbrt(density)
 
 
+def reduced_gradients(density: Density, sigma: Sigma) -> Density:
+    """s^2 of each spin, with s = |grad n| / (2 k_F n)."""
+    return sigma[::2] / (2 * (6 * np.pi**2) ** (1 / 3) * density * cbrt(density)) ** 2
+
+
 def seitz_radius(density: Density) -> Scalar:
     return (3 / (4 * np.pi)) ** (1 / 3) / cbrt(density[0] + density[1])
 
@@ -133,10 +138,13 @@ class PBE(eqx.Module):
     mu: Parameter = eqx.field(default=BETA * np.pi**2 / 3, converter=as_array)
     beta: Parameter = eqx.field(default=BETA, converter=as_array)
 
+    def _exchange(self, density: Density, sigma: Sigma) -> Density:
+        """Of each spin, with F_x = 1 + kappa - kappa / (1 + mu s^2 / kappa)."""
+        s2 = reduced_gradients(density, sigma)
+        return slater(density) * (1 + self.kappa - self.kappa**2 / (self.kappa + self.mu * s2))
+
     def __call__(self, density: Density, sigma: Sigma) -> Scalar:
-        # F_x = 1 + kappa - kappa / (1 + mu s^2 / kappa) for each spin, with s = |grad n| / (2 k_F n).
-        s2 = sigma[::2] / (2 * (6 * np.pi**2) ** (1 / 3) * density * cbrt(density)) ** 2
-        exchange = slater(density) * (1 + self.kappa - self.kappa**2 / (self.kappa + self.mu * s2))
+        exchange = self._exchange(density, sigma)
 
         # H = gamma phi^3 ln[1 + (beta / gamma) t^2 (1 + A t^2) / (1 + A t^2 + A^2 t^4)],
         # with t = |grad n| / (2 phi k_s n) and A = (beta / gamma) / (exp(-e_c / (gamma phi^3)) - 1).

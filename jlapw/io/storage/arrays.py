@@ -10,6 +10,7 @@ from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import History, empty_history
 from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.kohn_sham import Energies, Solution
+from jlapw.cycle.outer_loop import first_outer_loop
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import blank_solution
 from jlapw.cycle.state import Carry
@@ -20,7 +21,7 @@ from jlapw.io.storage.record import Record, require_shape
 from jlapw.io.storage.rows import Rows, field_wave_rows, local_orbital_rows, plane_wave_rows
 from jlapw.io.storage.spheres import spheres_from, spheres_record
 from jlapw.potential.field import Field
-from jlapw.potential.term import Variables, joined
+from jlapw.potential.term import Variables, joined, orbital_term
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
@@ -95,7 +96,7 @@ def _vectors_from(record: Record, basis: Basis, spins: int) -> Inexact[Any, "spi
 
 def without_scratch(carry: Carry) -> Carry:
     """Drops what the next step builds again, so that it is never fetched from the devices."""
-    return carry._replace(history=None)  # type: ignore[arg-type]
+    return carry._replace(history=None, outer=None)  # type: ignore[arg-type]
 
 
 def carry_record(carry: Carry, basis: Basis) -> Record:
@@ -178,4 +179,5 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
         iterations=_number(cycle["iterations"], np.int32),
         residual=_number(cycle["residual"]),
         status=_number(cycle["status"], np.int32),
+        outer=first_outer_loop(basis, model.spins) if orbital_term(terms_of(model)) else None,
     )

@@ -66,6 +66,8 @@ def _settings_record(settings: Settings) -> Record:
     }
     if settings.lmax_lapw < settings.lmax_apw:
         record["lmax_lapw"] = settings.lmax_lapw
+    if settings.qpts:
+        record["qpts"] = np.array(settings.qpts, int)
     if settings.spinors != "none":
         record["spinors"] = settings.spinors
     return record | {
@@ -82,6 +84,7 @@ def _settings_from(record: Record) -> Settings:
         kshift=tuple(record["kshift"].tolist()),
         elements=tuple(_element_from(*item) for item in elements),
         lmax_lapw=record["lmax_lapw" if "lmax_lapw" in record else "lmax_apw"],
+        qpts=tuple(record["qpts"].tolist()) if "qpts" in record else (),
         spinors=record.get("spinors", "none"),
         axis=tuple(record["axis"].tolist()) if "axis" in record else (),
         polar=tuple(record["polar"].tolist()) if "polar" in record else (),

@@ -22,6 +22,16 @@ def require_consistent(record: Record) -> None:
             raise ValueError(f"{name} is {basis[name]}")
     if not 3 <= basis.get("lmax_lapw", 3) <= basis["lmax_apw"]:
         raise ValueError(f"lmax_lapw is {basis['lmax_lapw']}")
+    if "qpts" in basis:
+        require_shape("qpts", basis["qpts"], (3,))
+        if (
+            basis["qpts"].min() < 1
+            or (basis["kpts"] % basis["qpts"]).any()
+            or basis["arithmetic"] != "complex"
+        ):
+            raise ValueError(f"qpts is {basis['qpts']}")
+    elif model["xc"]["name"] == "hybrid":
+        raise ValueError("the functional is a hybrid, and the basis has no qpts")
     _require_one_spin(record)
     _require_symmetry(basis)
     _require_bands(record)

@@ -1,0 +1,180 @@
+"""The operator of an `OrbitalTerm`, such as exact exchange, in compressed form: on the mesh, and at other points."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jlapw.cycle.kohn_sham import Problem, Solution
+from jlapw.cycle.lanes import map_lanes
+from jlapw.density.occupations import BandMatrix, PerBand, diagonal, state_weights
+from jlapw.eigen.dense import lowest_eigenpairs
+from jlapw.hamiltonian.compressed import Compressed, compress
+from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
+from jlapw.numerics.factorisations import eigh
+from jlapw.numerics.products import adjoint_times
+from jlapw.numerics.programs import either, stage
+from jlapw.numerics.types import Vectors
+from jlapw.potential.effective import effective_potential
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import OrbitalTerm
+from jlapw.system.model import Model
+from jlapw.terms.catalogue import terms_of
+
+Orbitals = Complex[Array, "spin k size band"]
+_BAND_CHANGE = 2e-4  # hartree, in the last pass at a point off the mesh: the next would be a tenth of it
+_MOST_PASSES = 30
+
+
+class HeldOperator(NamedTuple):
+    """V of given orbitals, with their energy."""
+
+    compressed: Compressed
+    energy: Float[Array, ""]
+    trace: Float[Array, ""]  # sum f <V>, which the sum of the eigenvalues counts
+    lowest: Float[Array, ""]  # the least <V>
+
+
+@stage()
+def with_energy(problem: Problem, operator: HeldOperator) -> Problem:
+    energies = problem.density_energies.at[1].add(operator.energy)
+    return problem._replace(density_energies=energies, in_eigenvalues=operator.trace)
+
+
+def _natural_orbitals(vectors: Orbitals, occupation: BandMatrix) -> Orbitals:
+    """X' with X' diag(F) X'^H = X F X^H, to first order in what F has off its diagonal."""
+    filling, identity = jax.lax.stop_gradient(diagonal(occupation)), jnp.eye(occupation.shape[-1])
+    return vectors + vectors @ (
+        occupation * (1 - identity) / (filling[..., None] + filling[..., None, :] + 1e-12)
+    )
+
+
+def _orthonormal(
+    hamiltonian: Hamiltonian, spin: Array, k: Array, vectors: Vectors
+) -> tuple[Vectors, Vectors]:
+    """X (X^H S X)^-1/2, and S times that. A last step of Newton's method carries the derivative."""
+    s_vectors = hamiltonian.at(spin, k).apply(vectors)[1]
+    overlap = adjoint_times(vectors, s_vectors)
+    values, states = eigh(jax.lax.stop_gradient(overlap))
+    root = (states * jax.lax.rsqrt(values)) @ states.conj().T
+    root = 1.5 * root - 0.5 * root @ root @ overlap @ root
+    return vectors @ root, s_vectors @ root
+
+
+@stage()
+def _sources(
+    geometry: Geometry, term: OrbitalTerm, problem: Problem, vectors: Orbitals, occupation: BandMatrix
+) -> tuple[Any, tuple[Orbitals, Array], Orbitals]:
+    """The vectors may come from the last step, whose radial functions differ a little."""
+    hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial)
+    both = geometry.schedule.map_tasks(
+        jax.checkpoint(_orthonormal), hamiltonian, vectors[..., : occupation.shape[-1]]
+    )
+    orbitals, s_orbitals = (_natural_orbitals(x, occupation) for x in both)
+    groups = jnp.broadcast_to(term.groups_of_points(geometry.basis), orbitals.shape[:2])
+    sources = term.sources(geometry, problem.radial, problem.core, orbitals, diagonal(occupation))
+    return sources, (orbitals, groups), s_orbitals
+
+
+@stage(hot=True)
+def _products(
+    term: OrbitalTerm, sources: Any, single: bool, geometry: Geometry, data: tuple[Orbitals, Array]
+) -> Orbitals:
+    @jax.checkpoint
+    def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Array]) -> Vectors:
+        return term.times(*shared, spin, k, data[1], data[0], single)
+
+    return geometry.schedule.map_tasks(one_kpoint, (geometry, sources), data)
+
+
+@stage()
+def _held(
+    geometry: Geometry, term: OrbitalTerm, sources: Any, occupation: BandMatrix, vectors: tuple[Orbitals, ...]
+) -> HeldOperator:
+    compressed = geometry.schedule.map_tasks(
+        lambda weight, _, __, x: compress(weight, *x), term.weight, vectors
+    )
+    expectations = term.weight * jnp.sum((vectors[0].conj() * vectors[2]).real, axis=2)
+    trace = jnp.sum(expectations * diagonal(occupation) * state_weights(geometry.basis, len(occupation)))
+    energy = trace / 2 + term.weight * term.rest_of_energy(sources)
+    return geometry.schedule.whole(HeldOperator(compressed, energy, trace, expectations.min()))
+
+
+def held_operator(
+    geometry: Geometry,
+    term: OrbitalTerm,
+    problem: Problem,
+    vectors: Orbitals,
+    occupation: BandMatrix,
+    precise: Any = True,
+) -> HeldOperator:
+    """Compressed onto the bands whose orbitals make it. Unless it must be `precise`, it takes single precision."""
+    sources, data, s_orbitals = _sources(geometry, term, problem, vectors, occupation)
+    double, single = (
+        partial(map_lanes, partial(_products, term, sources, x), geometry) for x in (False, True)
+    )
+    products = either(precise, double, single, data)
+    return _held(geometry, term, sources, occupation, (data[0], s_orbitals, products))
+
+
+def orbital_energy(geometry: Geometry, term: OrbitalTerm, solution: Solution) -> Float[Array, ""]:
+    """Of the solution's bands, with their coefficients as they are."""
+    basis, occupation = geometry.basis, solution.bands.occupation
+    orbitals = _natural_orbitals(solution.bands.vectors[..., : basis.bands], occupation)
+    sources = term.sources(geometry, solution.radial, solution.core, orbitals, diagonal(occupation))
+
+    @jax.checkpoint
+    def one_kpoint(
+        shared: Any, spin: Array, k: Array, data: tuple[Vectors, Array, Array]
+    ) -> Float[Array, ""]:
+        return term.expectations(*shared, spin, k, data[1], data[0]) @ data[2]
+
+    electrons: PerBand = diagonal(occupation) * state_weights(basis, len(occupation))
+    data = orbitals, jnp.broadcast_to(term.groups_of_points(basis), orbitals.shape[:2]), electrons
+    trace = geometry.schedule.sum_tasks(one_kpoint, (geometry, sources), data, jnp.zeros(())).sum()
+    return term.weight * (trace / 2 + term.rest_of_energy(sources))
+
+
+def operator_elsewhere(
+    geometry: Geometry, model: Model, term: OrbitalTerm, solution: Solution, there: Hamiltonian, bands: int
+) -> Compressed:
+    """At the k-points of `there`, compressed onto the lowest eigenstates of it plus V. It is NaN if they do not settle.
+
+    They start as those of the semilocal functional. Each pass applies V to them, and solves again.
+    """
+    orbitals, filling = (
+        solution.bands.vectors[..., : geometry.basis.bands],
+        diagonal(solution.bands.occupation),
+    )
+    sources = term.sources(geometry, solution.radial, solution.core, orbitals, filling)
+    plain = term.switched(model, False)
+    potential = effective_potential(geometry, plain, solution.input_density, terms_of(plain))[0]
+    semilocal = build_hamiltonian(there.geometry, potential, solution.radial, terms_of(plain))
+    count = bands + max(2, bands // 10)  # V may bring a band down from above
+    single = not geometry.basis.layout.nearly_dependent  # its error is a thousandth of `_BAND_CHANGE`
+
+    def one_kpoint(shared: Any, spin: Array, k: Array, _: Array) -> Compressed:
+        there, semilocal, sources, weight = shared
+        h, s = there.at(spin, k).matrices()
+
+        def one_pass(last: Any) -> Any:
+            values, vectors, _, _, passes = last
+            products = term.times(there.geometry, sources, spin, k, 0, vectors, single)
+            compressed = compress(weight, vectors, s @ vectors, products)
+            new_values, vectors = lowest_eigenpairs(
+                h + compressed.times(jnp.eye(len(s), dtype=s.dtype), s), s, count
+            )
+            return new_values, vectors, compressed, abs(new_values - values)[:bands].max(), passes + 1
+
+        values, vectors = lowest_eigenpairs(semilocal.at(spin, k).h_matrix(), s, count)
+        blank = Compressed(vectors, vectors[:count], weight)
+        first = values, vectors, blank, jnp.float64(jnp.inf), 0
+        *_, compressed, change, _ = jax.lax.while_loop(
+            lambda last: (last[3] > _BAND_CHANGE) & (last[4] < _MOST_PASSES), one_pass, first
+        )
+        return compressed._replace(shift=jnp.where(change <= _BAND_CHANGE, compressed.shift, jnp.nan))
+
+    tasks = jnp.zeros((len(filling), len(there.geometry.basis.kpoints.weights)))
+    return there.geometry.schedule.map_tasks(one_kpoint, (there, semilocal, sources, term.weight), tasks)

@@ -1,0 +1,88 @@
+"""When the operator of an `OrbitalTerm` is made anew. It costs far more than a step, so most steps hold it.
+
+A run begins with the semilocal functional. Then the operator is updated each time the density has nearly settled under
+the old one. Only the step that follows an update tells the true residual, so only that step can end the run.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jlapw.basis.basis import Basis
+from jlapw.cycle.anderson import History, for_shifted_map
+from jlapw.cycle.orbital_operator import HeldOperator
+from jlapw.cycle.solver import Solver
+from jlapw.hamiltonian.compressed import Compressed
+
+# What a run starts from: no orbitals of this functional; its density, at another geometry or basis; its orbitals.
+SEMILOCAL, DENSITY, ORBITALS = range(3)
+_SEMILOCAL_RESIDUAL = 2e-3  # a tenth of what the first update brings
+_SEMILOCAL_STEPS = 30  # at most: the semilocal functional may make a metal that settles slowly
+_SETTLED = 0.05  # of the residual after an update; the next update leaves about 0.2
+_LAST_UPDATE = 8.0  # the most by which one lowers the residual
+_SINGLE_RESIDUAL = 2e-5  # ten times the noise of single precision
+_MOST_HELD = 8  # steps
+
+
+class OuterLoop(NamedTuple):
+    operator: HeldOperator
+    precise: Bool[Array, ""]  # if not, it was made in single precision, and cannot end the run
+    start: Int[Array, ""]
+    updates: Int[Array, ""]
+    age: Int[Array, ""]  # steps since the last
+    residual: Float[Array, ""]  # of the first of those
+    energy: Float[Array, ""]  # of that step too: later ones have an error of first order
+
+    def is_due(self, solver: Solver, steps: Array, residual: Array, cold: Array) -> Bool[Array, ""]:
+        """From the run's steps so far, and the last one's residual."""
+        first = (residual < jnp.maximum(_SEMILOCAL_RESIDUAL, solver.density_tolerance)) | (
+            self.start == DENSITY
+        )
+        first = (self.start == ORBITALS) | (first & (steps > 0)) | (steps >= _SEMILOCAL_STEPS)
+        settled = residual < jnp.maximum(_SETTLED * self.residual, 0.2 * solver.density_tolerance)
+        return ~cold & jnp.where(self.updates > 0, settled | (self.age >= _MOST_HELD), first)
+
+    def is_near(self, solver: Solver) -> Bool[Array, ""]:
+        """Whether the next update may be the last."""
+        near = self.residual < jnp.maximum(_LAST_UPDATE * solver.density_tolerance, _SINGLE_RESIDUAL)
+        return jnp.where(self.updates > 0, near, self.start == ORBITALS)
+
+    def updated(self, operator: HeldOperator, precise: Any, history: History) -> tuple["OuterLoop", History]:
+        """The mixer keeps what it knows of the density's response, unless that was of the semilocal functional."""
+        history = for_shifted_map(history._replace(steps=history.steps * (self.updates > 0)))
+        return self._replace(
+            operator=operator, precise=jnp.asarray(precise, bool), updates=self.updates + 1, age=0 * self.age
+        ), history
+
+    @property
+    def is_fresh(self) -> Bool[Array, ""]:
+        return (self.updates > 0) & (self.age == 0)
+
+    @property
+    def keeps_density(self) -> Bool[Array, ""]:
+        """A step of the semilocal functional then only finds the orbitals, and must not draw the density away."""
+        return (self.updates == 0) & (self.start == DENSITY)
+
+    def after_step(self, residual: Float[Array, ""], energy: Float[Array, ""]) -> "OuterLoop":
+        residual, energy = (
+            jnp.where(self.is_fresh, *x) for x in ((residual, self.residual), (energy, self.energy))
+        )
+        return self._replace(age=self.age + 1, residual=residual, energy=energy)
+
+
+def first_outer_loop(basis: Basis, spins: int, start: Any = SEMILOCAL) -> OuterLoop:
+    """Its operator is zero."""
+    tasks, bands, zero = (spins, len(basis.kpoints.weights)), basis.bands, jnp.zeros(())
+    matrices = (jnp.zeros((*tasks, rows, bands), complex) for rows in (basis.size, bands))
+    operator = HeldOperator(Compressed(*matrices, jnp.zeros(tasks)), zero, zero, zero)  # type: ignore[call-arg]
+    return OuterLoop(
+        operator,
+        jnp.array(False),
+        jax.lax.convert_element_type(start, jnp.int32),
+        jnp.int32(0),
+        jnp.int32(0),
+        zero,
+        zero,
+    )

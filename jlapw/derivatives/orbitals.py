@@ -1,0 +1,59 @@
+"""The orbitals as an unknown of the response, for a model whose H depends on them as it does on the density."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jlapw.basis.basis import Basis
+from jlapw.cycle.kohn_sham import Problem
+from jlapw.cycle.orbital_operator import held_operator, with_energy
+from jlapw.density.occupations import Bands
+from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import orbital_term
+from jlapw.system.model import Model
+from jlapw.terms.catalogue import terms_of
+
+_NAME = "orbitals"  # in `Field.terms`
+_METRIC = 0.1  # hartree: about the exchange energy of a unit change
+
+
+class Orbitals(eqx.Module):
+    """Real and imaginary parts. The response keeps their gauge, so they mix like any other variable."""
+
+    vectors: Float[Array, "2 spin k size band"]
+    occupation: Float[Array, "2 spin k band band"]
+
+    def symmetrised(self, basis: Basis) -> "Orbitals":
+        return self
+
+    def metric(self, geometry: Geometry) -> "Orbitals":
+        weights = _METRIC * geometry.basis.kpoints.weights[:, None, None]
+        return jax.tree.map(lambda x: jnp.broadcast_to(weights, x.shape), self)
+
+
+def with_orbitals(model: Model, density: Field, bands: Bands) -> Field:
+    if orbital_term(terms_of(model)) is None:
+        return density
+    parts = bands.vectors[..., : bands.occupation.shape[-1]], bands.occupation
+    return density.with_terms(
+        density.terms | {_NAME: Orbitals(*(jnp.stack([x.real, x.imag]) for x in parts))}
+    )
+
+
+def without_orbitals(density: Field) -> Field:
+    return density.with_terms({name: x for name, x in density.terms.items() if name != _NAME})
+
+
+def hamiltonian_of(
+    geometry: Geometry, model: Model, problem: Problem, density: Field
+) -> tuple[Problem, Hamiltonian]:
+    """With the energy and the operator of the orbitals, if `density` has them."""
+    hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial, terms_of(model))
+    if (term := orbital_term(terms_of(model))) is None:
+        return problem, hamiltonian
+    vectors, occupation = (jax.lax.complex(*parts) for parts in jax.tree.leaves(density.terms[_NAME]))
+    operator = held_operator(geometry, term, problem, vectors, occupation)
+    return with_energy(problem, operator), hamiltonian._replace(compressed=operator.compressed)

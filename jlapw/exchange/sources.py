@@ -1,0 +1,91 @@
+"""The occupied orbitals of the whole mesh, in the form in which others exchange with them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jlapw.basis.plane_waves import KPoints
+from jlapw.basis.unfolding import Images
+from jlapw.density.core import CoreStates
+from jlapw.density.occupations import PerBand, state_weights
+from jlapw.exchange.interaction import Interaction, interaction
+from jlapw.exchange.on_site import on_site
+from jlapw.exchange.rows import row_layout, tables_of, to_rows
+from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.numerics.products import real_times
+from jlapw.potential.geometry import Geometry
+
+
+class Sources(NamedTuple):
+    kpoints: KPoints  # the irreducible ones
+    waves: Complex[Array, "spin k band wave"]
+    filling: PerBand  # from 0 to 1
+    rows: Complex[Array, "spin coset q atom row band"]
+    interaction: Interaction
+    moments: Float[Array, "spin atom shape function function"]
+    on_site: Complex[Array, "spin coset atom row row"]
+    core_energy: Float[Array, ""]  # within the core, plus half of that between core and bands
+
+
+def _image_rows(geometry: Geometry, rows: Complex[Array, "spin k atom row band"], image: Images) -> Array:
+    """The phase e^{ik.t} of the whole orbital is left out, and then none is left in any sphere."""
+    unfolding, layout = tables_of(geometry.basis).unfolding, row_layout(geometry.basis)
+    turn = unfolding.harmonics[image.operation][layout.lm][:, layout.lm]
+    turn *= layout.function[:, None] == layout.function
+    turned = real_times(turn, rows[:, image.point, unfolding.atoms[image.operation]])
+    return jax.lax.complex(turned.real, image.sign * turned.imag)
+
+
+def image_waves(
+    geometry: Geometry, sources: Sources, spin: Array, image: Images
+) -> tuple[Float[Array, "3"], Array, Complex[Array, "band wave"]]:
+    """Its k, its Miller indices and its coefficients."""
+    unfolding, kpoints = tables_of(geometry.basis).unfolding, sources.kpoints
+    rotation, miller = image.sign * unfolding.rotations[image.operation], kpoints.miller[image.point]
+    phases = jnp.exp(2j * np.pi * (miller @ unfolding.translations[image.operation]))
+    waves = sources.waves[spin, image.point] * phases * kpoints.mask[image.point]
+    turned = jnp.sum(miller[:, :, None] * rotation, axis=1)
+    return (
+        kpoints.points[image.point] @ rotation,
+        turned,
+        jax.lax.complex(waves.real, image.sign * waves.imag),
+    )
+
+
+def gather_sources(
+    geometry: Geometry,
+    screening: Float[Array, ""],
+    radial: RadialFunctions,
+    core: CoreStates,
+    orbitals: Complex[Array, "spin k size band"],
+    filling: PerBand,
+) -> Sources:
+    basis, schedule, tables = geometry.basis, geometry.schedule, tables_of(geometry.basis)
+    images = tables.unfolding.images
+    rows = schedule.map_tasks(lambda shared, _, k, x: to_rows(shared, k, x), geometry, orbitals)
+    unfolded = schedule.map(
+        jax.checkpoint(lambda image: _image_rows(geometry, rows, image)),
+        jax.tree.map(jnp.ravel, images),
+        64 * rows[:, 0].size + 16 * rows.shape[3] ** 2,
+    )
+    unfolded = unfolded.swapaxes(0, 1).reshape(len(rows), *images.point.shape, *rows.shape[2:])
+    filled = unfolded * filling[:, images.point, None, None] / tables.qpoints
+    spheres = on_site(
+        geometry, screening, radial, core, jnp.einsum("scqaib,scqajb->scaij", filled, unfolded.conj())
+    )
+
+    electrons = (filling * state_weights(basis, len(filling)))[:, :, None, None]
+    with_core = jnp.sum(electrons * (rows.conj() * real_times(spheres.from_core[:, None], rows)).real)
+    return Sources(
+        basis.kpoints,
+        orbitals[:, :, : basis.kpoints.mask.shape[1]].swapaxes(2, 3),
+        filling,
+        unfolded,
+        interaction(screening, geometry.volume * tables.qpoints),
+        spheres.moments,
+        spheres.operator,
+        spheres.core_energy + with_core / 2,
+    )

@@ -1,0 +1,101 @@
+"""Exact exchange, in place of a fraction of the semilocal one. The sums are in `exchange/`.
+
+A nonlocal operator has no radial equation. So the radial functions and the core keep the whole semilocal potential, and
+the core's exchange, with itself and with the bands, is exact for those orbitals.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jlapw.basis.basis import Basis
+from jlapw.density.core import CoreStates
+from jlapw.density.occupations import PerBand
+from jlapw.exchange.pairs import Vectors, exchange_times, expectation_values
+from jlapw.exchange.rows import tables_of
+from jlapw.exchange.sources import Sources, gather_sources
+from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.potential.exchange_correlation import xc_energy
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import REBUILD, OrbitalTerm, RadialOnly, Terms, Variables
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+from jlapw.xc.hybrid import Hybrid, ShortRangeExchange, is_hybrid
+
+_REPLACED = "replaced exchange"  # its name in `Field.terms`
+
+
+class ExactExchange(OrbitalTerm):
+    xc: Hybrid
+
+    @classmethod
+    def of(cls, model: Model) -> Terms:
+        return (cls(model.xc),) if is_hybrid(model.xc) else ()
+
+    def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
+        if basis.exchange is None:
+            raise ValueError(f"The basis lacks the tables of exact exchange: {REBUILD}.")
+
+    def energy(self, geometry: Geometry, density: Field) -> Any:
+        """Takes the semilocal exchange away. Its gradient by the variable gives it back to the radial equations."""
+        spheres = density.spheres - density.terms[_REPLACED].as_spheres(density.spheres.shape[2])
+        return -self.weight * xc_energy(
+            geometry, ShortRangeExchange(self.xc.screening), Field(spheres, density.waves)
+        )
+
+    def band_parts(self, field: Field) -> Terms:
+        return (self,)
+
+    def blank_variables(self, basis: Basis, components: int) -> Variables:
+        zeros: Any = np.zeros((components, len(basis.kinds), basis.tables.mesh.r.shape[-1]))
+        return {_REPLACED: RadialOnly(zeros)}
+
+    def start(self, geometry: Geometry, moments: Any, earlier: Any) -> Variables:
+        return self.blank_variables(geometry.basis, 1 if moments is None else 2)
+
+    def variables(self, geometry: Geometry, radial: Any, valence: Any, like: Field) -> Variables:
+        return {_REPLACED: RadialOnly(jnp.zeros_like(like.terms[_REPLACED].values))}
+
+    @property
+    def weight(self) -> Float[Array, ""]:
+        return self.xc.fraction
+
+    def switched(self, model: Model, is_on: Bool[Any, ""]) -> Model:
+        return eqx.tree_at(lambda m: m.xc.fraction, model, jnp.where(is_on, self.weight, 0))
+
+    def sources(
+        self,
+        geometry: Geometry,
+        radial: RadialFunctions,
+        core: CoreStates,
+        orbitals: Complex[Array, "spin k size band"],
+        filling: PerBand,
+    ) -> Sources:
+        return gather_sources(geometry, self.xc.screening, radial, core, orbitals, filling)
+
+    def groups_of_points(self, basis: Basis) -> Int[Array, " k"]:
+        return jnp.asarray(tables_of(basis).unfolding.cosets)
+
+    def times(
+        self,
+        geometry: Geometry,
+        sources: Sources,
+        spin: Any,
+        k: Any,
+        group: Any,
+        vectors: Vectors,
+        single: bool,
+    ) -> Vectors:
+        return exchange_times(geometry, sources, spin, k, group, vectors, single)
+
+    def expectations(
+        self, geometry: Geometry, sources: Sources, spin: Any, k: Any, group: Any, vectors: Vectors
+    ) -> Array:
+        return expectation_values(geometry, sources, spin, k, group, vectors)
+
+    def rest_of_energy(self, sources: Sources) -> Float[Array, ""]:
+        return sources.core_energy
