@@ -60,7 +60,9 @@ def transitions_of(points, levels, filled):
 
 def transitions(state):
     """Of the spin with fewer electrons."""
-    filled = round(float(state.kweights @ state.occupations[-1].sum(axis=1)) / state.basis.capacity(state.model.spins))
+    filled = round(
+        float(state.kweights @ state.occupations[-1].sum(axis=1)) / state.basis.capacity(state.model.spins)
+    )
     return transitions_of(np.asarray(state.kpoints), np.asarray(state.eigenvalues[-1]), filled)
 
 
@@ -68,12 +70,21 @@ def limits(names, _):
     for name in names or LIMITS:
         exact, half, radius, rkmax = LIMITS[name]
         symbol, positions = name.rstrip("2"), np.outer([-0.7, 0.7], np.ones(3) / 3**0.5)
-        crystal = jlapw.Crystal(half * FCC, *((positions, ["H"] * 2) if name == "H2" else ([[0, 0, 0]], [name])))
+        crystal = jlapw.Crystal(
+            half * FCC, *((positions, ["H"] * 2) if name == "H2" else ([[0, 0, 0]], [name]))
+        )
         shells = {"Be": ["1s", "2s"], "Ne": ["1s", "2s", "2p"]}.get(name, ["1s"])
         for valence in [shells, shells[1:]][: len(shells)]:
-            sizes = {"rmt": {symbol: radius}, "rkmax": rkmax, "valence": {symbol: valence}, "precision": "high"}
+            sizes = {
+                "rmt": {symbol: radius},
+                "rkmax": rkmax,
+                "valence": {symbol: valence},
+                "precision": "high",
+            }
             solver = jlapw.Solver(density_tolerance=2e-4)
-            state = converge(crystal, jlapw.Model("hf", "none", NARROW), None, solver, kpts=(1, 1, 1), **sizes)
+            state = converge(
+                crystal, jlapw.Model("hf", "none", NARROW), None, solver, kpts=(1, 1, 1), **sizes
+            )
             print(f"{name}, valence {valence}: {1e3 * (state.free_energy - exact):+.3f} mHa", flush=True)
 
 
@@ -87,7 +98,7 @@ def published(names, mesh):
 
 def derivatives(names, mesh):
     """Along a move and a strain that keep one threefold axis."""
-    shift, strain = np.outer([0, 1], np.ones(3) / 3**0.5), 0.4 * np.eye(3) + 0.25
+    shift, strain = np.outer([-0.5, 0.5], np.ones(3) / 3**0.5), 0.4 * np.eye(3) + 0.25
     for name in names or ("Si", "MgO"):
         crystal = solid(name)
         crystal = crystal.moved(crystal.positions + 0.1 * shift).strained(0.005 * strain)
@@ -95,7 +106,9 @@ def derivatives(names, mesh):
         state = converge(crystal, jlapw.Model("hse06"), None, solver, kpts=(mesh,) * 3)
 
         def difference(change, step, state=state):
-            ends = (jlapw.scf(change(h), state.model, state.basis, state.solver, state) for h in (step, -step))
+            ends = (
+                jlapw.scf(change(h), state.model, state.basis, state.solver, state) for h in (step, -step)
+            )
             return float(np.subtract(*(end.free_energy for end in ends))) / (2 * step)
 
         force = -difference(lambda h, c=crystal: c.moved(c.positions + h * shift), 2e-3)
@@ -103,7 +116,10 @@ def derivatives(names, mesh):
         forces, stresses = forces_and_stress(state)
         errors = np.sum(forces * shift) - force, (np.sum(stresses * strain) - stress) / np.linalg.norm(strain)
         in_gpa = errors[1] * Hartree / 0.529177**3 / GPa
-        print(f"{name}: force {force:.6f}, off by {errors[0]:.1e} Ha/bohr; stress off by {in_gpa:.3f} GPa", flush=True)
+        print(
+            f"{name}: force {force:.6f}, off by {errors[0]:.1e} Ha/bohr; stress off by {in_gpa:.3f} GPa",
+            flush=True,
+        )
 
 
 def warm_seconds(crystal, model, **keywords):
@@ -119,11 +135,20 @@ def fleur(names, mesh):
     for name in names or ("Si", "MgO"):
         crystal = solid(name)
         atoms, spin = crystal.to_ase(), any(crystal.moments)
-        seconds, state = warm_seconds(crystal, jlapw.Model("hse06", smearing=NARROW, spin=spin), kpts=(mesh,) * 3)
+        seconds, state = warm_seconds(
+            crystal, jlapw.Model("hse06", smearing=NARROW, spin=spin), kpts=(mesh,) * 3
+        )
         print(f"{name}: jlapw {seconds:.1f} s, transitions {transitions(state).round(3)}", flush=True)
         case = {"cell": np.asarray(crystal.cell).tolist(), "symbols": crystal.symbols, "kpts": [mesh] * 3}
-        centred = atoms.get_scaled_positions() - 0.125 * (SOLIDS[name][0] == "diamond")  # real arithmetic in FLEUR
-        case |= {"scaled_positions": centred.tolist(), "xc": "hse06", "fermi_dirac_width": 0.001, "spin": spin}
+        centred = atoms.get_scaled_positions() - 0.125 * (
+            SOLIDS[name][0] == "diamond"
+        )  # real arithmetic in FLEUR
+        case |= {
+            "scaled_positions": centred.tolist(),
+            "xc": "hse06",
+            "fermi_dirac_width": 0.001,
+            "spin": spin,
+        }
         with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
             print(json.dumps({name: case}), file=file, flush=True)
             command = [sys.executable, Path(__file__).with_name("run_fleur.py"), file.name, name]
@@ -139,13 +164,26 @@ def cost(names, _):
     for name in names or ("1,1,1:2", "1,1,1:4", "1,1,1:6", "cubic:2", "2,2,2:1"):
         repeats, mesh = name.split(":")
         atoms = bulk("Si", a=5.421, cubic=repeats == "cubic")
-        crystal = jlapw.Crystal.from_ase(atoms if repeats == "cubic" else atoms.repeat(json.loads(f"[{repeats}]")))
-        plain, hybrid = (warm_seconds(crystal, jlapw.Model(xc), kpts=(int(mesh),) * 3)[0] for xc in ("pbe", "hse06"))
-        print(f"{len(crystal.symbols)} atoms, mesh {mesh}: {hybrid:.1f} s, {hybrid / plain:.0f} PBE runs", flush=True)
+        crystal = jlapw.Crystal.from_ase(
+            atoms if repeats == "cubic" else atoms.repeat(json.loads(f"[{repeats}]"))
+        )
+        plain, hybrid = (
+            warm_seconds(crystal, jlapw.Model(xc), kpts=(int(mesh),) * 3)[0] for xc in ("pbe", "hse06")
+        )
+        print(
+            f"{len(crystal.symbols)} atoms, mesh {mesh}: {hybrid:.1f} s, {hybrid / plain:.0f} PBE runs",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
-    parts = {"limits": limits, "transitions": published, "derivatives": derivatives, "fleur": fleur, "cost": cost}
+    parts = {
+        "limits": limits,
+        "transitions": published,
+        "derivatives": derivatives,
+        "fleur": fleur,
+        "cost": cost,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("names", nargs="*")

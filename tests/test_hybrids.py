@@ -72,7 +72,9 @@ def test_short_range_exchange_is_that_of_libxc(density, s, libxc):
     hole = slater(spins) @ hole_enhancement(reduced_gradients(spins, sigma), 0.11 / wave_number)
     assert hole / density == pytest.approx(libxc, rel=3e-5)
     assert ShortRangeExchange(0.11)(spins, sigma) / density == pytest.approx(libxc, rel=1e-3)
-    assert ShortRangeExchange(0.0)(spins, sigma) == pytest.approx(jlapw.Hybrid(correlation=False)(spins, sigma))
+    assert ShortRangeExchange(0.0)(spins, sigma) == pytest.approx(
+        jlapw.Hybrid(correlation=False)(spins, sigma)
+    )
 
 
 @pytest.mark.parametrize("screening", [0.0, 0.11, 1.0])
@@ -101,23 +103,35 @@ def test_recoupling_gives_the_plain_sum_over_gaunt_numbers():
     l, random = np.array([0, 1, 1, 2, 4, 3]), np.random.default_rng(0)
     (function, lm), radial = rows_of(l), random.normal(size=(len(l), 3))
     charges = np.broadcast_to(radial[:, None] * radial, (LMAX_PAIRS + 1, len(l), len(l), 3))
-    kernel, vectors = random.normal(size=(LMAX_PAIRS + 1, 3, 3)), random.normal(size=(len(lm), 2, 2)) @ [1, 1j]
+    kernel, vectors = (
+        random.normal(size=(LMAX_PAIRS + 1, 3, 3)),
+        random.normal(size=(len(lm), 2, 2)) @ [1, 1j],
+    )
     kernel, matrix = kernel + kernel.swapaxes(1, 2), vectors @ vectors.conj().T
     pairs = gaunt(4, LMAX_PAIRS)[lm][:, lm][..., None] * charges[0][function][:, function][:, :, None]
-    plain = np.einsum("ikMr,kl,Mrs,ljMs->ij", pairs, matrix, kernel[degrees(LMAX_PAIRS)], pairs, optimize=True)
+    plain = np.einsum(
+        "ikMr,kl,Mrs,ljMs->ij", pairs, matrix, kernel[degrees(LMAX_PAIRS)], pairs, optimize=True
+    )
     found = jax.jit(lambda: exchange_matrices(basis, ONE_BY_ONE, l, charges, kernel, matrix[None]))()
     assert np.allclose(found[0], plain, atol=1e-10)
 
 
-def test_the_mixer_keeps_its_differences_when_the_map_shifts():
+def test_the_mixer_shifts_its_old_steps_onto_the_last_map():
     random = np.random.default_rng(1)
     matrix, x, history = 0.3 * random.normal(size=(3, 3)), jnp.zeros(3), empty_history(jnp.zeros(3), 12)
-    for steps, constant in zip((4, 1, 1), random.normal(size=(3, 3))):
+    for steps, constant in zip((2, 1, 2), random.normal(size=(3, 3))):
         for _ in range(steps):
             residual = matrix @ x + constant - x
             x, history = extrapolate(history, x + residual, residual, residual)
-        assert np.linalg.norm(matrix @ x + constant - x) < 0.15 * np.linalg.norm(constant)
-        history = for_shifted_map(history)
+        history, count = for_shifted_map(history), int(history.steps)
+        proposals, residuals = history.proposals[:count], history.residuals[:count]
+        assert np.allclose(
+            (proposals - residuals) @ matrix.T + constant, proposals
+        )  # all are steps of this map
+        assert (
+            np.allclose(history.gram[:count, :count], residuals @ residuals.T)
+            and history.coarse[:count].all()
+        )
 
 
 def test_bad_input_is_refused_with_its_cure():
@@ -159,7 +173,9 @@ def test_forces_stress_and_parameters_are_slopes_of_the_energy(magnet):
 
 
 def test_bands_elsewhere_meet_those_of_the_mesh_and_have_its_symmetry(magnet):
-    points = np.array([[1 / 3, 0, 0], [-1 / 3, 1, 1], [0.1, 0.2, 0.3], [-0.1, -0.2, 0.3], [1 / 3 + 1e-3, 0, 0]])
+    points = np.array(
+        [[1 / 3, 0, 0], [-1 / 3, 1, 1], [0.1, 0.2, 0.3], [-0.1, -0.2, 0.3], [1 / 3 + 1e-3, 0, 0]]
+    )
     levels = bands_at(magnet, points, 3).energies
     own = magnet.eigenvalues[:, np.argmin(abs(magnet.kpoints - points[0]).sum(axis=1)), :3]
     assert np.allclose(levels[:, :2], own[:, None], atol=1e-4)
@@ -187,7 +203,9 @@ def test_the_exact_gradient_and_the_response(magnet):
     by_move, by_model = gradient(magnet, response=True)
     exact = np.sum(by_move.displacements * SHIFT), by_model.xc.fraction, by_model.xc.screening
     assert np.allclose(exact, differences[:, 0], atol=5e-6, rtol=0)
-    assert np.allclose(jax.jvp(outputs, (jnp.zeros(3),), (jnp.ones(3),))[1], differences.sum(axis=0), atol=5e-5)
+    assert np.allclose(
+        jax.jvp(outputs, (jnp.zeros(3),), (jnp.ones(3),))[1], differences.sum(axis=0), atol=5e-5
+    )
 
 
 @pytest.mark.long
@@ -226,7 +244,9 @@ def test_one_loop_and_batches_give_the_same(magnet):
 @pytest.mark.long
 def test_the_commands_and_the_calculator(tmp_path):
     def command(*words):
-        outcome = subprocess.run([sys.executable, "-m", "jlapw", *words, "--json"], capture_output=True, text=True)
+        outcome = subprocess.run(
+            [sys.executable, "-m", "jlapw", *words, "--json"], capture_output=True, text=True
+        )
         return json.loads(outcome.stdout)
 
     atoms, files = bulk("LiH", "rocksalt", a=4.08), [str(tmp_path / name) for name in ("POSCAR", "state.h5")]
@@ -237,6 +257,8 @@ def test_the_commands_and_the_calculator(tmp_path):
     assert not command("scf", files[0], *flags, "--save", files[1], "--max-iterations", "7")["converged"]
     resumed = command("scf", files[0], *flags, "--save", files[1], "--resume")
     atoms.calc = jlapw.JLAPW(xc=jlapw.Hybrid(0.3, 0), precision="fast", kpts=(2, 2, 2), qpts=(1, 1, 1))
-    assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(resumed["free_energy_ev"], abs=1e-4)
+    assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(
+        resumed["free_energy_ev"], abs=1e-4
+    )
     again = jlapw.JLAPW(**json.loads(json.dumps(atoms.calc.todict())))
     assert again.get_potential_energy(atoms) == pytest.approx(atoms.get_potential_energy(), abs=1e-5)

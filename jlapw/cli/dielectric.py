@@ -11,6 +11,7 @@ from jlapw.cli.results import finish, state_results
 def dielectric(options: Options) -> None:
     job = Job(options)
     job.model._require_energy()  # Born charges are changes of forces
+    job.model._require_semilocal("Born charges and the dielectric tensor")
     state = job.saved_ground_state().check()
     with job.working("solving for the response to a field"):
         charges = np.asarray(jlapw.born_charges(state, progress=job.say))

@@ -26,6 +26,11 @@ _SINGLE_RESIDUAL = 2e-5  # ten times the noise of single precision
 _MOST_HELD = 8  # steps
 
 
+class Plan(NamedTuple):
+    is_due: Bool[Array, ""]  # an update, in this step
+    precise: Bool[Array, ""]  # it takes double precision
+
+
 class OuterLoop(NamedTuple):
     operator: HeldOperator
     precise: Bool[Array, ""]  # if not, it was made in single precision, and cannot end the run

@@ -23,7 +23,7 @@ from jlapw.cycle.kohn_sham import (
     solution_of,
 )
 from jlapw.cycle.mixing import mix
-from jlapw.cycle.outer_loop import OuterLoop
+from jlapw.cycle.outer_loop import OuterLoop, Plan
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, laid_out
 from jlapw.density.occupations import PerBand
@@ -125,11 +125,10 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
 @stage(solver=("density_tolerance",))
 def _outer_plan(
     model: Model, solver: Solver, outer: OuterLoop, progress: tuple[Array, ...]
-) -> tuple[Model, Bool[Array, ""], Bool[Array, ""]]:
-    """The model of this step, whether the operator is updated in it, and whether in double precision."""
+) -> tuple[Model, Plan]:
     is_due, term = outer.is_due(solver, *progress), orbital_term(terms_of(model))
     assert term is not None
-    return term.switched(model, is_due | (outer.updates > 0)), is_due, outer.is_near(solver)
+    return term.switched(model, is_due | (outer.updates > 0)), Plan(is_due, outer.is_near(solver))
 
 
 # In the order of a step.

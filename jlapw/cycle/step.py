@@ -6,7 +6,6 @@ Under jit the stages merge into one program. Outside, each is its own: see `stag
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -19,6 +18,7 @@ from jlapw.cycle.kohn_sham import (
 )
 from jlapw.cycle.lanes import map_lanes, sum_lanes
 from jlapw.cycle.orbital_operator import held_operator, with_energy
+from jlapw.cycle.outer_loop import Plan
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.density.occupations import PerBand
@@ -34,16 +34,10 @@ def advance(
     geometry: Geometry, model: Model, solver: Solver, carry: Carry, may_be_coarse: bool = False
 ) -> Carry:
     """From one input density to the next. With `may_be_coarse`, an early step may take fewer k-points."""
-    if carry.outer is not None:
-        model, is_due, precise = stages.outer_plan(
-            model, solver, carry.outer, (carry.iterations, carry.residual, carry.cold)
-        )
+    model, plan = outer_plan(model, solver, carry)
     potential, energies = next_potential(geometry, model, solver, carry)
     problem = radial_problem(geometry, model, carry.next_density, potential, energies)
-    if carry.outer is not None:
-        carry = either(
-            is_due, partial(with_new_operator, geometry, model, solver, problem, precise), lambda x: x, carry
-        )
+    carry = with_operator(geometry, model, solver, problem, plan, carry)
     solution, errors = solve_problem(geometry, model, solver, problem, carry, may_be_coarse)
     return stages.next_carry(geometry, solver, carry, solution, errors)
 
@@ -61,16 +55,29 @@ def radial_problem(
     return stages.problem(geometry, model.inverse_c, terms, density, potential, energies)
 
 
-def with_new_operator(
-    geometry: Geometry, model: Model, solver: Solver, problem: Problem, precise: Any, carry: Carry
+def outer_plan(model: Model, solver: Solver, carry: Carry) -> tuple[Model, Plan | None]:
+    """For an `OrbitalTerm`: the model of this step, which at first is the semilocal one, and what is due in it."""
+    if carry.outer is None:
+        return model, None
+    return stages.outer_plan(model, solver, carry.outer, (carry.iterations, carry.residual, carry.cold))
+
+
+def with_operator(
+    geometry: Geometry, model: Model, solver: Solver, problem: Problem, plan: Plan | None, carry: Carry
 ) -> Carry:
-    """That of an `OrbitalTerm`, from the last step's bands."""
-    term, bands = orbital_term(terms_of(model)), carry.solution.bands
-    assert term is not None and carry.outer is not None
-    precise = precise if uses_single_precision(geometry.basis, solver) else True
-    operator = held_operator(geometry, term, problem, bands.vectors, bands.occupation, precise)
-    outer, history = stages.outer_update(carry.outer, operator, precise, carry.history)
-    return carry._replace(outer=outer, history=history)
+    """Updates that term's operator from the last step's bands, if that is due."""
+    if plan is None:
+        return carry
+    precise = plan.precise if uses_single_precision(geometry.basis, solver) else True
+
+    def updated(carry: Carry) -> Carry:
+        term, bands = orbital_term(terms_of(model)), carry.solution.bands
+        assert term is not None and carry.outer is not None
+        operator = held_operator(geometry, term, problem, bands.vectors, bands.occupation, precise)
+        outer, history = stages.outer_update(carry.outer, operator, precise, carry.history)
+        return carry._replace(outer=outer, history=history)
+
+    return either(plan.is_due, updated, lambda same: same, carry)
 
 
 def solve_problem(

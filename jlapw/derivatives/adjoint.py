@@ -127,7 +127,9 @@ def _pulled_back(inputs: Inputs, geometry: Geometry, solution: Solution, pull_ba
 
 
 @Program
-def _slopes(inputs: Inputs, geometry: Geometry, solution: Solution, held: tuple[Field, Field]) -> Slopes:
+def lagrangian_slopes(
+    inputs: Inputs, geometry: Geometry, solution: Solution, held: tuple[Field, Field]
+) -> Slopes:
     radial = partial(_radial, geometry, inputs.model, energies=jnp.zeros(2))
     return _pulled_back(inputs, geometry, solution, jax.vjp(radial, *held)[1])
 
@@ -167,7 +169,7 @@ def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False
     problem = Problem(carry.next_density, driven, energies, *functions)
     solution, errors = solve_problem(geometry, model, solver, problem, carry)
     if on_host:
-        latest = _slopes(inputs, geometry, solution, held)
+        latest = lagrangian_slopes(inputs, geometry, solution, held)
     else:
         slopes = partial(_pulled_back, inputs, geometry, solution, pull_back)
         latest = jax.lax.cond(loop.phase == _CYCLE, lambda: loop.latest, slopes)
@@ -193,14 +195,14 @@ def _with_next_phase(loop: _Loop, has_base: Any) -> _Loop:
     return loop._replace(carry=carry, phase=loop.phase + (converged | has_base), outcome=outcome)
 
 
-def _no_change(inputs: Inputs) -> Change:
+def no_change(inputs: Inputs) -> Change:
     return zeros_like((no_move(inputs.crystal), eqx.filter(inputs.model, eqx.is_inexact_array)))
 
 
 @Program
 def _first(inputs: Inputs, carry: Carry, keep: bool) -> _Loop:
     zero = zeros_like(carry.next_density)
-    slopes = Slopes(jax.tree.leaves(_no_change(inputs)), zero, zero)
+    slopes = Slopes(jax.tree.leaves(no_change(inputs)), zero, zero)
     base = _Base(zero, zero, slopes, jnp.ones(()))
     return _with_next_phase(_Loop(carry, jnp.int32(_CYCLE), _outcome(carry, keep), base, slopes), False)
 
@@ -215,7 +217,7 @@ def _goes_on(limit: Int[Array, ""], loop: _Loop) -> Bool[Array, ""]:
 def _gradient(inputs: Inputs, last: _Loop) -> Change:
     base = last.base
     leaves = [x + (y - x) / base.scale for x, y in zip(base.slopes.frozen, last.latest.frozen)]
-    gradient = jax.tree.unflatten(jax.tree.structure(_no_change(inputs)), leaves)
+    gradient = jax.tree.unflatten(jax.tree.structure(no_change(inputs)), leaves)
     solved = (last.outcome.status == 0) & (last.carry.status == 0)
     return nan_unless(solved, guard_gradient(inputs.basis, gradient))
 

@@ -20,6 +20,7 @@ from jlapw.derivatives.lagrangian import frozen_gradient
 from jlapw.derivatives.linear import NO_SOLUTION, nan_unless, require_solved, unsolved, with_gaps
 from jlapw.derivatives.linear_call import linear_call
 from jlapw.derivatives.moves import Move, as_move, displaced, no_move
+from jlapw.derivatives.relaxed_density import relaxed_gradient
 from jlapw.derivatives.symmetric import Change, guard_outputs
 from jlapw.derivatives.tangent import solution_tangent
 from jlapw.derivatives.watch import watch
@@ -34,8 +35,6 @@ from jlapw.terms.catalogue import terms_of
 
 Physics = tuple[Crystal, Model]
 Numerics = tuple[Basis, Solver, State | None]
-# Times the response's tolerance, for the energy: only a remainder of a thousandth of its gradient responds.
-_REMAINDER_TOLERANCE = 300
 _NO_GRADIENT = f"This gradient is not finite. Either the function of the state has none, or: {NO_SOLUTION}"
 _NO_STATE_DERIVATIVE = (
     "The state that `energy` returns has no derivative: it is for reports, and for the start of the next run. "
@@ -107,45 +106,35 @@ def scf(
     return warn_of_large_entropy(_state(*_arguments(crystal, model, basis, solver, initial)))
 
 
-def _by_linear_response(state: State) -> tuple[Move, Model]:
-    """The exact gradient where the driven cycle of `adjoint.py` would update a costly operator at every step."""
-    solver = state.solver
-    looser = eqx.tree_at(
-        lambda s: s.response_tolerance, solver, _REMAINDER_TOLERANCE * solver.response_tolerance
-    )
-
-    def slope(change: Change) -> Float[Array, ""]:
-        return solution_tangent(state._with(solver=looser), change)[1].energies.total
-
-    change = no_move(state.crystal), eqx.filter(state.model, eqx.is_inexact_array)
-    return jax.linear_transpose(slope, change)(jnp.ones(()))[0]
-
-
 @eqx.filter_custom_jvp
-def _gradient_with_response(state: State) -> tuple[Move, Model]:
-    if orbital_term(terms_of(state.model)):
-        return _by_linear_response(state)
+def _gradient_with_response(state: State, *, exact: bool) -> tuple[Move, Model]:
     anonymous = state._anonymous()
     inputs = Inputs(
         anonymous.crystal, state.model, anonymous.basis, state.solver, state._schedule(derivative=True)
     )
+    if orbital_term(terms_of(state.model)):
+        return relaxed_gradient(inputs, state._carry, exact)
     return exact_gradient(inputs, state._carry)[1]
 
 
 @_gradient_with_response.def_jvp
-def _gradient_with_response_jvp(primals: tuple[State], tangents: tuple[State]) -> tuple[PyTree, PyTree]:
-    return _gradient_with_response(*primals), eqx.filter_jvp(frozen_gradient, primals, tangents)[1]
+def _gradient_with_response_jvp(
+    primals: tuple[State], tangents: tuple[State], *, exact: bool
+) -> tuple[PyTree, PyTree]:
+    value = _gradient_with_response(*primals, exact=exact)
+    return value, eqx.filter_jvp(frozen_gradient, primals, tangents)[1]
 
 
 def gradient(state: State, response: bool) -> tuple[Move, Model]:
     """dF/d(displacements, deformation) and dF/d(model).
 
-    With `response` the value is exact. Its derivative is always that of the frozen gradient.
+    With `response` the value is exact, and for a hybrid it nearly is without. Its derivative is always that of the
+    frozen gradient.
     """
     state.model._require_energy()
-    if not response:
+    if not response and not orbital_term(terms_of(state.model)):
         return frozen_gradient(state.check())
-    exact = _gradient_with_response(state.check())
+    exact = _gradient_with_response(state.check(), exact=bool(response))
     require_solved(exact)
     return exact
 
@@ -290,8 +279,8 @@ def forces(state: State, *, response: bool = False) -> Float[Array, "atom 3"]:
     """-dF/d(positions) of a converged state, in hartree/bohr, with the Pulay and core terms.
 
     By default the radial functions and the core are held fixed, which is cheap and leaves a small remainder.
-    `response=True` adds their response, and gives exactly the default gradient of `energy`. A failed state raises
-    CalculationError; under jit or vmap it gives NaN.
+    `response=True` adds their response, and gives exactly the default gradient of `energy`. A hybrid functional
+    always gets most of that response. A failed state raises CalculationError; under jit or vmap it gives NaN.
     """
     return forces_and_stress(state, response)[0]
 

@@ -110,6 +110,7 @@ def hyperfine_fields(state: State) -> Float[Array, " atom"]:
 
     It is positive along spin up, or, if non-collinear, along the atom's own spin moment. Iron's is negative.
     """
+    state.model._require_semilocal("hyperfine fields")
     if not state.model.spin:
         raise ValueError(
             "A hyperfine field needs a magnetic state: use Model(spin=True), with starting moments."

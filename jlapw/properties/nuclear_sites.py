@@ -18,6 +18,7 @@ def core_levels(state: State) -> list[dict[str, float]]:
 
     They are in hartree. They are no binding energies, since the other electrons do not relax about a hole.
     """
+    state.model._require_semilocal("core levels")
     elements, kinds = state.check().basis.settings.elements, np.asarray(state.basis.kinds)
     levels = []
     for kind, energies in zip(kinds, np.asarray(state._solution.core.energies)):
