@@ -1,6 +1,6 @@
 """What XLA's GPU compiler makes of a step and of the forces, for an A100. Nothing is run, and no GPU is needed.
 
-It needs pip install "jax[cuda12]". "cu110-288" is cu110-72 repeated 2 x 2.
+It needs pip install "jax[cuda12]". "cu110-288" is cu110-72 repeated 2 x 2, and "si-hse06" is si with that functional.
 """
 
 import argparse
@@ -19,7 +19,10 @@ import jlapw
 
 
 def abstract_state(name, devices):
-    crystal, model, keywords = load_case(name.replace("288", "72"))
+    crystal, model, keywords = load_case(name.replace("288", "72").removesuffix("-hse06"))
+    if name.endswith("-hse06"):
+        model = model._with(xc="hse06")
+        keywords |= {"model": model, "kpts": (4, 4, 4)}
     if name == "cu110-288":
         crystal = jlapw.Crystal.from_ase(crystal.to_ase().repeat((2, 2, 1)))
     basis = jlapw.Basis.build(crystal, **keywords)
