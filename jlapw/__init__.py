@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jlapw.io.storage import load, save
     from jlapw.io.volumetric import write_grid
     from jlapw.properties.band_structure import band_gap, band_structure, parities
+    from jlapw.properties.core_spectrum import core_spectrum
     from jlapw.properties.dielectric import born_charges, dielectric_tensor
     from jlapw.properties.dos import density_of_states
     from jlapw.properties.hyperfine import contact_densities, hyperfine_fields
@@ -34,12 +35,14 @@ if TYPE_CHECKING:
     from jlapw.properties.real_space import density_at, grid_points, potential_at
     from jlapw.properties.relaxed import Relaxation
     from jlapw.properties.slab import dipole_moment, work_function, work_functions
+    from jlapw.system.core_hole import CoreHole
     from jlapw.system.crystal import Crystal
     from jlapw.system.hubbard import Hubbard
     from jlapw.system.model import FermiDirac, Gaussian, Model
     from jlapw.system.status import CalculationError, Status
     from jlapw.system.term import Term
     from jlapw.workflows.anisotropy import magnetic_anisotropy
+    from jlapw.workflows.binding_energy import binding_energy
     from jlapw.workflows.calculator import JLAPW
     from jlapw.workflows.eos import equation_of_state
     from jlapw.workflows.orbital_order import order_orbitals
@@ -57,6 +60,7 @@ __all__ = [
     "Anderson",
     "Basis",
     "CalculationError",
+    "CoreHole",
     "Crystal",
     "Davidson",
     "Dense",
@@ -75,9 +79,11 @@ __all__ = [
     "Term",
     "band_gap",
     "band_structure",
+    "binding_energy",
     "born_charges",
     "contact_densities",
     "core_levels",
+    "core_spectrum",
     "density_at",
     "density_of_states",
     "dielectric_function",
@@ -144,6 +150,9 @@ _HOMES = {
     "properties.relaxed": "Relaxation",
     "workflows.relaxation": "relax",
     "workflows.vibrations": "elastic_constants phonons",
+    "system.core_hole": "CoreHole",
+    "properties.core_spectrum": "core_spectrum",
+    "workflows.binding_energy": "binding_energy",
     "system.crystal": "Crystal",
     "system.model": "FermiDirac Gaussian Model",
     "system.status": "CalculationError Status",
