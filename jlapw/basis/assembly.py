@@ -116,7 +116,7 @@ def _sizes(settings: Settings, radial_elements: int) -> Sizes:
         lmax_potential=settings.lmax_potential,
         elements=radial_elements,
         core_states=max(1, *(sum(1 + (shell.l > 0) for shell in e.core) for e in elements)),
-        extra_channels=max(len(e.semicore + e.p_half) for e in elements),
+        extra_channels=max(len(e.semicore + e.p_half) + len(e.high) for e in elements),
         p_half=any(e.p_half for e in elements),
         k_max=settings.k_max,
         g_max=settings.gmax_potential,

@@ -69,7 +69,7 @@ class Basis(eqx.Module):
         local_orbitals: {symbol: "spd"}, the channels with a second energy derivative.
         energy_shifts: {symbol: {"d": hartree}}, added to the linearisation energies.
         symmetry: False keeps time reversal alone, where it holds, so that atoms may move freely.
-        model: needed if it has spin-orbit coupling, or an electric field that lowers the symmetry.
+        model: needed if it has spin-orbit coupling, a core hole, or an electric field that lowers the symmetry.
         p_half: False leaves out the p1/2 local orbitals that heavy elements get with spin-orbit coupling.
 
         A label of the crystal may stand wherever a symbol does, and wins over its element.

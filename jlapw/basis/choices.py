@@ -15,6 +15,7 @@ from jlapw.numerics.radial_mesh import interpolation_matrix
 ABOVE_SEMICORE = 0.4  # hartree, at least, from a semicore level to the linearisation energy of its channel
 _SEMICORE_DEPTH = 0.35  # hartree below the highest level, from which a shell has its own local orbital
 _GHOST_MARGIN = 3.0  # hartree above the highest level: a ghost lies lower in a crystal than in the free atom
+_LARGE_LEAK = 0.1  # core electrons outside a sphere
 _LIGHTEST_P_HALF = 31  # gallium
 _LOW_EMPTY_D = {"K", "Ca", "Rb", "Sr", "Cs", "Ba", "Fr", "Ra"}  # flat d bands lie just above the Fermi level
 
@@ -56,6 +57,8 @@ class Element(NamedTuple):
     leak: float  # core electrons outside the sphere
     p_half: tuple[Shell, ...] = ()  # the p shells that have a local orbital of Dirac's p1/2 function
     label: str = ""  # if these choices are for the atoms of one label alone
+    # (l, hartree above an empty channel's energy) of local orbitals for empty states. Only a spectrum's basis has them.
+    high: tuple[tuple[int, float], ...] = ()
 
     @property
     def valence_electrons(self) -> int:
@@ -64,7 +67,8 @@ class Element(NamedTuple):
     def local_orbitals(self, l: int) -> int:
         semicore = self.semicore_functions * sum(shell.l == l for shell in self.semicore)
         relativistic = len(self.p_half) * (l == 1)
-        return semicore + relativistic + (l <= self.lmax_apw_lo) + (l in self.second_derivatives)
+        high = sum(k == l for k, _ in self.high)
+        return semicore + relativistic + high + (l <= self.lmax_apw_lo) + (l in self.second_derivatives)
 
 
 @cache
@@ -118,7 +122,7 @@ def _foreseen_ghosts(element: Element) -> set[Shell]:
 
 
 def _require_confined_core(element: Element) -> None:
-    if element.leak > 0.1:
+    if element.leak > _LARGE_LEAK:
         data = _shell_data(element.symbol, element.radius)
         leakiest = max(element.core, key=lambda shell: data[shell][1])
         message = (
@@ -182,6 +186,48 @@ def choose_element(
     while ghosts := _foreseen_ghosts(element):
         element = with_valence(set(element.valence) | ghosts)
     return element
+
+
+def with_core_shell(
+    element: Element,
+    shell: Shell,
+    precision: str,
+    augmentation: str,
+    local_orbitals: Sequence[str] | None,
+    p_half: bool,
+) -> Element:
+    """The default choices, but with `shell` and all below it in the core, as a hole in it needs.
+
+    Unless the user gave `local_orbitals`, a second energy derivative that could mimic a core shell is left out.
+    """
+    symbol, data = element.symbol, _shell_data(element.symbol, element.radius)
+    if shell not in data:
+        raise ValueError(
+            f"{symbol} has no {shell} electrons: put the hole in one of {', '.join(map(str, data))}."
+        )
+    if shell in element.core:
+        return element
+    deeper = [each for each in data if data[each][0] <= data[shell][0] or each in element.core]
+    if shell not in element.semicore and shell.n >= max(each.n for each in data) - (shell.l > 1) - (
+        shell.l > 2
+    ):
+        raise ValueError(
+            f"{shell} of {symbol} is a valence shell, which forms bands and cannot hold a core hole: choose a "
+            "deeper level, or take the electron from the bands with the crystal's charge."
+        )
+    if (leak := sum(data[each][1] for each in deeper)) > _LARGE_LEAK:
+        raise ValueError(
+            f"A hole in {shell} of {symbol} needs that shell in the core, but {leak:.2f} core electrons would lie "
+            f"outside its sphere of {element.radius} bohr: raise rmt, choose a deeper level, or accept the error "
+            f"by giving valence= without {shell}."
+        )
+    valence = [str(each) for each in data if each not in deeper]
+    shifts = {"spdf"[l]: shift for l, shift in element.energy_shifts}
+    new = choose_element(
+        symbol, element.radius, precision, augmentation, valence, local_orbitals, shifts, p_half
+    )
+    mimicked = {each.l for each in _foreseen_ghosts(new)} if local_orbitals is None else set()
+    return new._replace(second_derivatives=tuple(l for l in new.second_derivatives if l not in mimicked))
 
 
 def band_count(atoms: Sequence[Element], moment: float) -> int:

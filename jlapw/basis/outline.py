@@ -27,13 +27,15 @@ class Outline(NamedTuple):
 
 
 def usable_group(crystal: Crystal, settings: Settings) -> Group:
-    """What is left of the crystal's symmetry by the directions of its moments and by an electric field."""
+    """What is left of the crystal's symmetry by the directions of its moments, a core hole and an electric field."""
     if settings.directions:
         group = group_with_directions(crystal, np.reshape(settings.directions, (-1, 3)), settings.symmetry)
     else:
         group = space_group(crystal, settings.symmetry)
     if settings.axis:
         group = group.keeping_axis(settings.axis, np.asarray(crystal.cell))
+    if settings.hole_atom is not None:
+        group = group.keeping_atom(crystal, settings.hole_atom)
     return group.keeping_field(settings.polar) if settings.polar else group
 
 

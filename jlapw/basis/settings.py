@@ -9,7 +9,7 @@ from ase.data import atomic_numbers
 from jaxtyping import Int
 
 from jlapw.atom.elements import atomic_number
-from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element
+from jlapw.basis.choices import PRECISIONS, Element, band_count, choose_element, with_core_shell
 from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
 from jlapw.basis.radii import (
     SMALLEST_RADIUS,
@@ -21,6 +21,7 @@ from jlapw.basis.radii import (
 )
 from jlapw.basis.spinors import Spinors, spinors_for
 from jlapw.numerics.arguments import is_concrete, number
+from jlapw.system.core_hole import checked_atom
 from jlapw.system.crystal import Crystal
 from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.model import Model
@@ -54,6 +55,7 @@ class Settings(NamedTuple):
     directions: tuple[
         float, ...
     ] = ()  # of the moments that are held, which it must keep; [atom, 3] flattened
+    hole_atom: int | None = None  # the atom with a core hole, which it must keep in place
 
     @property
     def by_name(self) -> dict[str, Element]:
@@ -122,7 +124,7 @@ class Settings(NamedTuple):
 
     def keywords(self) -> dict[str, Any]:
         """Keywords of `Basis.build`, as plain data, that with the model give these settings whatever the defaults."""
-        derived = "elements", "spinors", "axis", "polar", "directions"
+        derived = "elements", "spinors", "axis", "polar", "directions", "hole_atom"
         plain = {name: value for name, value in self._asdict().items() if name not in derived}
         if self.spinors != "none":
             plain["p_half"] = any(element.p_half for element in self.elements)
@@ -169,6 +171,10 @@ def checked_mesh(kpts: Any) -> tuple[int, ...]:
     if np.prod(mesh, dtype=float) > MAX_KPOINTS:
         raise ValueError(f"The mesh {mesh} has more than {MAX_KPOINTS} k-points: use a coarser one.")
     return mesh
+
+
+def checked_shift(kshift: Any) -> tuple[float, ...]:
+    return _three("kshift", kshift, -1, 1)
 
 
 def _heavy_ratio(precision: str, rkmax: Any) -> float:
@@ -282,10 +288,12 @@ def resolve_settings(
         lmax_apw = max(rules.lmax_apw, _needed_lmax(k_max * largest))
     lmax_apw = number("lmax_apw", lmax_apw, 3, _MAX_L, whole=True)
 
-    elements = {}
+    elements, hole = {}, None if model is None else model.core_hole
     for name, (s, radius) in spheres.items():
         asked = _entry(valence, name, s), _entry(extra, name, s), _entry(shifts, name, s, {})
         element = choose_element(s, radius, precision, augmentation, *asked, p_half)
+        if hole is not None and names[checked_atom(hole.atom, crystal)] == name and asked[0] is None:
+            element = with_core_shell(element, hole._level.shell, precision, augmentation, asked[1], p_half)
         elements[name] = element._replace(label="" if name == s else name)
     atoms = [elements[name] for name in names]
     per_orbital, charge = 1 + (spinors != "none"), float(crystal.charge)
@@ -307,7 +315,7 @@ def resolve_settings(
         augmentation=augmentation,
         symmetry=bool(symmetry),
         kpts=choose_mesh(crystal, kpts, kspacing, precision),
-        kshift=_three("kshift", kshift, -1, 1),
+        kshift=checked_shift(kshift),
         elements=tuple(elements.values()),
         rkmax=float(rkmax),
         lmax_apw=lmax_apw,
@@ -319,4 +327,5 @@ def resolve_settings(
         axis=tuple(np.asarray(model._axis).tolist()) if model and spinors == "axial" else (),
         polar=tuple((vacua(crystal).families[0] + 0.0).tolist()) if has_field else (),
         directions=() if held is None else tuple(np.ravel(np.asarray(held)).tolist()),
+        hole_atom=None if hole is None else hole.atom,
     )

@@ -30,7 +30,7 @@ class Sizes(NamedTuple):
     lmax_potential: int
     elements: int
     core_states: int
-    extra_channels: int  # semicore and p1/2
+    extra_channels: int  # semicore, p1/2 and high
     p_half: bool
     k_max: float
     g_max: float
@@ -46,10 +46,12 @@ class Core(NamedTuple):
     b: Float[Table, "relativity core"]
     energy: Float[Table, "relativity core"]
     large: Float[Table, "relativity core extended"]
+    n: Int[Table, " core"]
+    kappa: Int[Table, " core"]
 
 
 class Channels(NamedTuple):
-    """The radial equations of the valence basis: one for each l, then for each semicore and p1/2 shell."""
+    """The radial equations of the valence basis: one for each l, each semicore and p1/2 shell, and each high orbital."""
 
     l: Int[Table, " channel"]
     a: Float[Table, " channel"] | None  # of the radial equation: 2 for p1/2, else 0; None if all are 0
@@ -105,7 +107,7 @@ def _tau(symbol: str, orbital: Orbital) -> np.ndarray:
     return equation.tau(orbital.large)
 
 
-def _core(element: Element, count: int, resample: np.ndarray) -> Core:
+def core_table(element: Element, count: int, resample: np.ndarray) -> Core:
     dirac = free_atom(element.symbol).orbitals
     states = [orbital for orbital in dirac if orbital.shell in element.core]
     states += [dirac[0]._replace(occupation=0.0)] * (count - len(states))
@@ -118,6 +120,8 @@ def _core(element: Element, count: int, resample: np.ndarray) -> Core:
         b.T,
         np.array([[o.energy for o in row] for row in both]),
         np.array([[resample @ o.large for o in row] for row in both]),
+        np.array([state.shell.n for state in states]),
+        np.array([state.kappa for state in states]),
     )
 
 
@@ -146,6 +150,9 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
         l[channel], a[channel] = 1, 2
         level[:, channel] = orbital.energy
         probes[:, channel] = probes_of(orbital)
+    for channel, (k, height) in enumerate(element.high, angular + len(element.semicore + element.p_half)):
+        l[channel], level[:, channel] = k, height
+        sources[k].append(3 * channel)
     for k, shift in element.energy_shifts:
         level[:, k] += shift
     for k in range(element.lmax_apw_lo + 1):
@@ -238,7 +245,7 @@ def species_tables(element: Element, sizes: Sizes) -> Species:
         core_electrons=np.array(float(z - element.valence_electrons)),
         extended_mesh=extended,
         atom_potential=resample @ (atom.potential * atom.mesh.r) / extended.r,
-        core=_core(element, sizes.core_states, resample),
+        core=core_table(element, sizes.core_states, resample),
         channels=_channels(element, sizes, mesh, inside),
         matching=np.array(matching),
         modes=mode_series(sizes.layout.mode_counts, radius, sizes.k_max, k_top, k_terms),

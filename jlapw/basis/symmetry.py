@@ -62,6 +62,19 @@ class Group(NamedTuple):
         kept = abs(turned * signs[:, None] - direction).max(axis=1) < TOLERANCE
         return self._replace(signs=signs).subgroup(kept)
 
+    def images(
+        self, crystal: Crystal, atom: int, origin: Float[np.ndarray, "3"] | float = 0.0
+    ) -> Int[np.ndarray, " op"]:
+        """The atom to whose place each operation takes one atom. The operations are about `origin`."""
+        cell = np.asarray(crystal.cell)
+        fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell) - origin
+        offsets = (self.rotations @ fractional[atom] + self.translations)[:, None] - fractional
+        return np.linalg.norm((offsets - np.round(offsets)) @ cell, axis=-1).argmin(axis=1)
+
+    def keeping_atom(self, crystal: Crystal, atom: int) -> "Group":
+        """The group of one site."""
+        return self.subgroup(self.images(crystal, atom) == atom)
+
     def keeping_field(self, direction: Float[Any, "3"]) -> "Group":
         """The subgroup that keeps a polar vector, given in units of the reciprocal cell."""
         return self.subgroup(abs(np.array(direction) @ self.rotations - direction).max(axis=1) < 1e-8)

@@ -33,6 +33,21 @@ def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
     return dataclasses.replace(basis, kpoints=jax.device_put(kpoints), coarse=None, arithmetic=arithmetic)
 
 
+def on_mesh(basis: Basis, settings: Settings) -> Basis:
+    """A basis for the same fields, with the mesh, the bands and the local orbitals of `settings`."""
+    crystal = basis.reference
+    group, origin, waves = jax.device_get((basis.group, basis.origin, basis.waves))
+    points, weights, subgroup = irreducible_kpoints(group, settings.kpts, settings.kshift)
+    kpoints = kpoint_waves(symmetric_metric(np.asarray(crystal.cell), group), points, weights, settings.k_max)
+    arithmetic: Arithmetic = "complex"
+    if basis.arithmetic == "inversion" and subgroup.inversion_centre() is not None:
+        arithmetic = "inversion"
+    elif np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10):
+        arithmetic = "standing"
+    fields = tabulate(crystal, settings, subgroup, origin, arithmetic, waves, kpoints, basis.radial_elements)
+    return jax.device_put(Basis(**fields))
+
+
 def in_electric_field(basis: Basis, direction: tuple[float, ...]) -> Basis:
     """The same basis in complex arithmetic, with the symmetry that keeps a reciprocal direction."""
     crystal, settings = basis.reference, basis.settings

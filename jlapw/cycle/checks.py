@@ -34,6 +34,7 @@ FATAL = int(
     | Status.CELL_CHANGED
     | Status.NO_VACUUM
     | Status.IMPOSSIBLE_MOMENT
+    | Status.IMPOSSIBLE_HOLE
 )
 
 

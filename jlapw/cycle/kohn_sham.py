@@ -16,11 +16,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jlapw.cycle.solver import Solver
-from jlapw.density.core import CoreStates, core_density, solve_core
+from jlapw.density.core import CoreStates, core_density, solve_core, with_vacancies
 from jlapw.density.occupations import (
     BandMatrix,
     Bands,
     PerBand,
+    band_charge,
     diagonal,
     fermi_level,
     occupation_matrix,
@@ -30,7 +31,14 @@ from jlapw.density.valence import Sums, band_sums, orbital_moments, valence_dens
 from jlapw.hamiltonian.radial_functions import RadialFunctions, radial_functions
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms, band_terms, joined, with_multipliers, without_multipliers
+from jlapw.potential.term import (
+    Terms,
+    band_terms,
+    core_vacancies,
+    joined,
+    with_multipliers,
+    without_multipliers,
+)
 from jlapw.system.model import Model, Smearing
 from jlapw.terms.catalogue import terms_of
 
@@ -136,9 +144,9 @@ def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix, 
             shifts = added
             band_matrix += added[:, None, None, None] * jnp.eye(band_matrix.shape[-1])
     eigenvalues, weights = diagonal(band_matrix), state_weights(geometry.basis, len(band_matrix))
-    level = fermi_level(
-        geometry.basis, smearing, eigenvalues, geometry.schedule.wide, geometry.crystal._charge
-    )
+    vacancies = core_vacancies(terms, geometry.basis)
+    charge = band_charge(geometry.crystal._charge, vacancies and vacancies.electrons.sum())
+    level = fermi_level(geometry.basis, smearing, eigenvalues, geometry.schedule.wide, charge)
     occupation, wide = (
         occupation_matrix(smearing, band_matrix, level),
         jnp.maximum(smearing.width, _SCREENING_SMEARING),
@@ -202,13 +210,14 @@ def solution_of(
         for name, variable in term.variables(geometry, radial, valence, density).items()
     }
 
-    from_core = core_density(geometry, core, len(density.waves), terms)
+    occupied = with_vacancies(basis, core, terms)
+    from_core = core_density(geometry, occupied, len(density.waves), terms)
     output = valence.density.with_terms(variables) + from_core
     output = with_multipliers(geometry, terms, density, output, filling.dos.sum())
 
     x = (eigenvalues - level) / smearing.width
     potential_energy = potential.dot(from_core - without_multipliers(density))
-    kinetic = jnp.sum(filling.electrons * eigenvalues) + core.kinetic.sum() + potential_energy
+    kinetic = jnp.sum(filling.electrons * eigenvalues) + occupied.kinetic.sum() + potential_energy
     energies = Energies(kinetic, electrostatic, xc, -smearing.width * jnp.sum(weights * smearing.entropy(x)))
     inside, between = geometry.charges(output)
     diagnostics = {

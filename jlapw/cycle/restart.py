@@ -24,6 +24,7 @@ from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
+from jlapw.potential.term import Terms, core_terms
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
@@ -57,6 +58,7 @@ class Earlier(NamedTuple):
     parameters: list[Array] | None  # with spin, the numbers of its model, if the new model has the same form
     axis: Float[Any, "3"] | None  # of its magnetisation, where occupation matrices depend on that
     operations: Operations | None  # those that may take it to the new axis
+    holes: Terms = ()  # its terms that emptied core states
 
 
 def _parameters(model: Model) -> tuple[list[Array], Any]:
@@ -107,6 +109,7 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
         parameters,
         initial.model._axis if turns else None,
         _operations(crystal) if turns else None,
+        core_terms(terms_of(initial.model)),
     )
 
 
@@ -185,7 +188,10 @@ def followed(earlier: Earlier, model: Model, geometry: Geometry, moments: Moment
     similar = (strain < _LARGEST_STRAIN) & are_short(moves - moves[0])
     in_place = are_short(moves) & (jnp.trace(rotation) > 1 + 2 * _COS_SMALL_TURN)
 
-    density = earlier.density if earlier.same_moments else _without_spin(earlier.density)
+    density = earlier.density
+    for term in earlier.holes:  # the new run adds its own
+        density -= term.starting_change(old, density)
+    density = density if earlier.same_moments else _without_spin(density)
     carried = carried_moments(density, old, moments)
     if moments is not None and earlier.same_moments:
         collapsed = abs(carried).max() < _COLLAPSED * abs(moments).max()

@@ -17,7 +17,7 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State, laid_out
 from jlapw.cycle.validation import require_matching
 from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
-from jlapw.density.core import CoreStates
+from jlapw.density.core import CoreOrbitals, CoreStates
 from jlapw.density.occupations import Bands
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.numerics.advice import warn
@@ -25,7 +25,7 @@ from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of
-from jlapw.potential.term import joined, kinetic_terms
+from jlapw.potential.term import core_terms, joined, kinetic_terms
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status
@@ -43,12 +43,22 @@ def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> 
     directions = zeros(atoms, 3) if basis.spinors == "free" else None
     tau = zeros(atoms, extended) if kinetic_terms(terms_of(model), density) else None
     components = zeros(spins, atoms, 3 if model.inverse_c else 1, functions, points)
+    hole = None
+    if core_terms(terms_of(model)):
+        shape = (2 if parts == 2 else 1, states)
+        values, curves = zeros(*shape), zeros(*shape, extended)
+        hole = CoreOrbitals(values, curves, curves, values, None if tau is None else curves)
     return Solution(
         input_density=density,
         potential=density * 0,
         radial=RadialFunctions(components, square, square, zeros(spins, atoms, channels), directions),
         core=CoreStates(
-            zeros(atoms, states), zeros(atoms, states, extended), zeros(atoms, extended), zeros(atoms), tau
+            zeros(atoms, states),
+            zeros(atoms, states, extended),
+            zeros(atoms, extended),
+            zeros(atoms),
+            tau,
+            hole,
         ),
         bands=bands,
         fermi_energy=zeros(),
@@ -89,7 +99,8 @@ def run_inputs(
     """All that is checked on the host is checked here, since a stored program is not traced again."""
     require_matching(crystal, model, basis)
     earlier = None if initial is None else earlier_from(initial, crystal, model, basis)
-    if initial is None and model.spin and not any(crystal.moments) and model.total_moment is None:
+    is_polarised = model.total_moment is not None or (model.core_hole and model.core_hole.spin != "both")
+    if initial is None and model.spin and not any(crystal.moments) and not is_polarised:
         warn("spin=True with no starting moments stays unpolarised: set the atoms' initial magnetic moments.")
     schedule = schedule_for(basis, solver, model.spins, derivative)
     moments = np.array(crystal.moments) if model.spin else None
@@ -101,7 +112,8 @@ def _first_density(model: Model, geometry: Geometry, moments: Moments, before: B
         density = overlapping_atoms(geometry, moments)
     else:
         density = carry_density(before.density.with_terms({}), before, geometry, moments)
-    return density.with_terms(joined(term.start(geometry, moments, before) for term in terms_of(model)))
+    density = density.with_terms(joined(term.start(geometry, moments, before) for term in terms_of(model)))
+    return sum((term.starting_change(geometry, density) for term in core_terms(terms_of(model))), density)
 
 
 @Program

@@ -21,7 +21,7 @@ from jlapw.cycle.state import Carry, State
 from jlapw.density.occupations import PerBand
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import band_terms, filling_terms, kinetic_terms
+from jlapw.potential.term import band_terms, core_terms, filling_terms, kinetic_terms
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
@@ -45,7 +45,7 @@ def radial_problem(
     geometry: Geometry, model: Model, density: Field, potential: Field, energies: Array
 ) -> Problem:
     """The radial functions and the core, in the spherical part of V."""
-    terms = kinetic_terms(terms_of(model), density)
+    terms = kinetic_terms(terms_of(model), density) + core_terms(terms_of(model))
     return stages.problem(geometry, model.inverse_c, terms, density, potential, energies)
 
 

@@ -1,4 +1,8 @@
-"""Core states in the spherical, spin-averaged potential, and their density with its tails."""
+"""Core states in the spherical, spin-averaged potential, and their density with its tails.
+
+An atom with vacancies is solved for each spin, and keeps its states apart: its occupations are applied last, so that
+the energy's slope in them needs no response.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,12 +13,23 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.atom.resolvent import resolvent
+from jlapw.basis.basis import Basis
 from jlapw.basis.species import TAIL_POINTS, Species
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import spherical_potential, spherical_stiffness
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms, joined
+from jlapw.potential.term import Terms, core_vacancies, joined
+
+
+class CoreOrbitals(NamedTuple):
+    """Each state of one atom, with one electron in it. Densities are times 4 pi."""
+
+    energies: Float[Array, "*spin core"]
+    large: Float[Array, "*spin core extended"]
+    density: Float[Array, "*spin core extended"]
+    kinetic: Float[Array, "*spin core"]
+    tau: Float[Array, "*spin core extended"] | None
 
 
 class CoreStates(NamedTuple):
@@ -25,11 +40,12 @@ class CoreStates(NamedTuple):
     tau: Float[Array, "*atom extended"] | None = (
         None  # the slope of the energies in the stiffness W, if there is one
     )
+    hole: CoreOrbitals | None = None  # of the atom with vacancies; `with_vacancies` puts them in its place
 
 
-def core_of_atom(
+def core_orbitals(
     species: Species, schedule: Schedule, inverse_c: float, inside: Float[Array, " r"], stiffness: Any
-) -> CoreStates:
+) -> CoreOrbitals:
     """Inverse iteration from the free atom's states, which are close enough that it cannot stray."""
     mesh, core, free = species.extended_mesh, species.core, species.atom_potential
     # Beyond the sphere a crystal's potential lies between a constant and the free atom's.
@@ -59,7 +75,15 @@ def core_of_atom(
         return energy, large, density, kinetic, None if stiffness is None else equation.tau(large)
 
     states = tuple(table[int(inverse_c > 0)] for table in (core.a, core.b, core.energy, core.large))
-    energies, large, density, kinetic, tau = schedule.each(one_state, states)
+    return CoreOrbitals(*schedule.each(one_state, states))
+
+
+def core_of_atom(
+    species: Species, schedule: Schedule, inverse_c: float, inside: Float[Array, " r"], stiffness: Any
+) -> CoreStates:
+    """With full shells."""
+    core = species.core
+    energies, large, density, kinetic, tau = core_orbitals(species, schedule, inverse_c, inside, stiffness)
     density, tau = jax.tree.map(lambda x: core.occupation @ x / (4 * np.pi), (density, tau))
     return CoreStates(energies, large, density, core.occupation @ kinetic, tau)
 
@@ -74,18 +98,53 @@ def solve_core(geometry: Geometry, inverse_c: float, potential: Field, terms: Te
         (basis.kinds[sites], spherical),
         32 * states * points**2,
     )
-    return jax.tree.map(lambda x: x[basis.symmetry.site_of], core)
+    core = jax.tree.map(lambda x: x[basis.symmetry.site_of], core)
+    if (vacancies := core_vacancies(terms, basis)) is None:
+        return core
+    atom, spins = vacancies.atom, len(vacancies.electrons)
+    own = jax.tree.map(lambda x: x[:2, atom].reshape(spins, -1, x.shape[-1]).mean(axis=1), both)
+    species = basis.species(basis.kinds[atom])
+    return core._replace(hole=schedule.each(lambda x: core_orbitals(species, schedule, inverse_c, *x), own))
+
+
+def with_vacancies(basis: Basis, core: CoreStates, terms: Terms) -> CoreStates:
+    """The core as it is occupied. Vacancies give its density and tau a first axis, of spin."""
+    if (vacancies := core_vacancies(terms, basis)) is None:
+        return core
+    assert core.hole is not None
+    atom, missing = vacancies
+    spins = len(missing)
+    occupation = basis.tables.core.occupation[basis.kinds[atom]] / spins - missing
+
+    def occupied(full: Array, orbitals: Array) -> Float[Array, "spin atom extended"]:
+        own = jnp.sum(occupation[..., None] * orbitals, axis=1) / (4 * np.pi)
+        return jnp.where((jnp.arange(len(full)) == atom)[:, None], own[:, None], full / spins)
+
+    density, tau = jax.tree.map(occupied, (core.density, core.tau), (core.hole.density, core.hole.tau))
+    kinetic = core.kinetic.at[atom].set(jnp.sum(occupation * core.hole.kinetic))
+    return core._replace(density=density, kinetic=kinetic, tau=tau)
 
 
 def core_density(geometry: Geometry, core: CoreStates, components: int, terms: Terms = ()) -> Field:
-    """Both spins have the same core. What its tails lose beyond their mesh is made up by a constant."""
+    """`core` is from `with_vacancies`. What its tails lose beyond their mesh is made up by a constant."""
     electrons = geometry.basis.tables.core_electrons[geometry.basis.kinds].sum()
-    density = geometry.with_charge(with_tails(geometry, core.density), electrons).shared(components)
+    if (vacancies := core_vacancies(terms, geometry.basis)) is not None:
+        electrons = electrons / len(vacancies.electrons) - vacancies.electrons.sum(axis=1)
+    density = in_components(geometry.with_charge(with_tails(geometry, core.density), electrons), components)
     return density.with_terms(joined(term.from_core(geometry, core, components) for term in terms))
 
 
-def with_tails(geometry: Geometry, radial_density: Float[Array, "atom extended"]) -> Field:
+def in_components(field: Field, components: int) -> Field:
+    """From a field with no axis of spin, or with one or two spins."""
+    if field.waves.ndim == 2:
+        return field.shared(components)
+    return field if len(field.waves) == components else field.total().shared(components)
+
+
+def with_tails(geometry: Geometry, radial_density: Float[Array, "*spin atom extended"]) -> Field:
     """Each tail, continued smoothly into its own sphere, goes through plane waves into all of space."""
+    if radial_density.ndim == 3:
+        return geometry.schedule.each(lambda one: with_tails(geometry, one), radial_density)
     basis = geometry.basis
     atoms = basis.species(basis.kinds)
     inside, tail = radial_density[:, :-TAIL_POINTS], radial_density[:, -TAIL_POINTS:]

@@ -39,6 +39,11 @@ def band_electrons(basis: Basis, charge: Any) -> Float[Array, ""]:
     return basis.electrons_in_bands if charge is None else basis.electrons_in_bands - charge
 
 
+def band_charge(charge: Any, promoted: Any) -> Any:
+    """The electrons that the bands lack: the cell's `charge`, less those `promoted` from the core. Each may be None."""
+    return charge if promoted is None else (0.0 if charge is None else charge) - promoted
+
+
 def fermi_level(
     basis: Basis, smearing: Smearing, energies: PerBand, wide: bool = False, charge: Any = None
 ) -> Float[Array, ""]:

@@ -1,6 +1,6 @@
 """Forces and stress as the gradient of the energy's Lagrangian at a converged state.
 
-    L = sum_k Tr F C^H (H - e S) C + T_core + <V, n_core> + E_es[n] + E_xc[n] - mu charge
+    L = sum_k Tr F C^H (H - e S) C + T_core + <V, n_core> + E_es[n] + E_xc[n] - mu (charge - core holes)
 
 Coefficients C, occupations F, radial functions, core orbitals, and the coefficients of n and V are held;
 matching, step function, core tails and electrostatics follow the geometry. V is the multiplier that ties n
@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import State
-from jlapw.density.core import CoreStates, core_density
-from jlapw.density.occupations import state_weights
+from jlapw.density.core import CoreStates, core_density, with_vacancies
+from jlapw.density.occupations import band_charge, state_weights
 from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
@@ -51,13 +51,13 @@ def lagrangian(
         return weight * jnp.sum((h * occupation.T - s * (energies @ occupation).T).real)
 
     from_bands = schedule.sum_tasks(band_term, hamiltonian, solution.bands, jnp.zeros(())).sum()
-    from_core = solution.potential.dot(
-        core_density(geometry, solution.core, len(solution.density.waves), terms)
-    )
-    from_core += solution.core.kinetic.sum()
+    core = with_vacancies(basis, solution.core, terms)
+    from_core = solution.potential.dot(core_density(geometry, core, len(solution.density.waves), terms))
+    from_core += core.kinetic.sum()
     entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
     from_density = density_energies(geometry, model, solution.density, terms).sum()
-    return from_bands + from_core + from_density + entropy - solution.fermi_energy * crystal.charge
+    lacking = band_charge(crystal.charge, model._promoted)
+    return from_bands + from_core + from_density + entropy - solution.fermi_energy * lacking
 
 
 def lagrangian_gradient(

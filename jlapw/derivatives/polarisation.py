@@ -173,4 +173,6 @@ def polarisation_slopes(
         + _carried_by_spheres(hamiltonian, direction, vectors, slopes, weights)
     )
     ions = (basis.tables.z - basis.tables.core_electrons)[basis.kinds, None] * direction
+    if (hole := state.model.core_hole) is not None:
+        ions = ions.at[hole.atom].add(hole.electrons * direction)
     return nan_unless(state.converged, (basis.symmetry.vectors(ions - electrons), -by_field @ axes))

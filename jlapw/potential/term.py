@@ -3,7 +3,7 @@
 The cycle calls these hooks and knows no term by name. In the order of a step:
 
     density -> potential          energy, field_energy, bare_potential
-    radial functions, core        kinetic
+    radial functions, core        kinetic, vacancies
     H at each k                   sphere_matrices, bloch_operator, kinetic
     occupations                   level_shifts, shifted
     bands -> density              band_sums, variables, from_core, multipliers
@@ -49,6 +49,13 @@ class BandsAtK(NamedTuple):
     wave_vectors: Float[Array, "wave 3"]  # K = k + G
     # From W(K), the Fourier coefficients of sum f Re conj(psi) W psi between the spheres.
     weighted_density: Callable[[Float[Array, "wave 1"]], Complex[Array, "*component box"]]
+
+
+class Vacancies(NamedTuple):
+    """Electrons that the core states of one atom lack. With two spins, each has core states of its own there."""
+
+    atom: int
+    electrons: Float[Array, "spin core"]
 
 
 class Multipliers(eqx.Module):
@@ -118,6 +125,10 @@ class CycleTerm(eqx.Module):
 
     # The occupations.
 
+    def vacancies(self, basis: Basis) -> Vacancies | None:
+        """What it takes out of the core, and so gives to the bands. At most one term of a model has any."""
+        return None
+
     def level_shifts(
         self, geometry: Geometry, smearing: Smearing, energies: Float[Array, "spin k band"]
     ) -> Float[Array, " spin"] | None:
@@ -164,6 +175,10 @@ class CycleTerm(eqx.Module):
         """Those of the first density, from the crystal's."""
         return moments
 
+    def starting_change(self, geometry: Geometry, like: Field) -> Field:
+        """For a term with `vacancies`: about what they add to a density, with no net charge."""
+        raise NotImplementedError
+
     def can_follow(self, moments: Any) -> Any:
         """Whether an earlier density, whose spheres have these moments, is a good start."""
         return True
@@ -206,9 +221,19 @@ def band_terms(terms: Terms, field: Field) -> Terms:
     return tuple(part for term in terms for part in term.band_parts(field))
 
 
+def core_terms(terms: Terms) -> Terms:
+    """Those that take electrons out of the core."""
+    return tuple(term for term in terms if type(term).vacancies is not CycleTerm.vacancies)
+
+
+def core_vacancies(terms: Terms, basis: Basis) -> Vacancies | None:
+    return next((term.vacancies(basis) for term in core_terms(terms)), None)
+
+
 def filling_terms(terms: Terms) -> Terms:
-    """Those that may shift the bands."""
-    return tuple(term for term in terms if type(term).level_shifts is not CycleTerm.level_shifts)
+    """Those that may shift the bands, or give them electrons."""
+    shifting = tuple(term for term in terms if type(term).level_shifts is not CycleTerm.level_shifts)
+    return shifting + core_terms(terms)
 
 
 def has_bloch_operator(terms: Terms, field: Field) -> bool:

@@ -13,6 +13,7 @@ from jlapw.basis.basis import Basis
 from jlapw.basis.variants import basis_at
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.state import State
+from jlapw.density.occupations import band_charge
 from jlapw.derivatives.linear import nan_unless
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.operator import Hamiltonian, Operator
@@ -80,8 +81,8 @@ def _solve(state: State, basis: Basis, schedule: Schedule, bands: int) -> Levels
 
 
 def electron_count(state: State) -> float:
-    """In the bands: those of the valence, less the charge."""
-    return state.basis.valence_electrons - float(state.crystal.charge)
+    """In the bands: those of the valence, less the charge, and those from a core hole."""
+    return state.basis.valence_electrons - float(band_charge(state.crystal.charge, state.model._promoted))
 
 
 def band_count(state: State, bands: int | None) -> int:
@@ -156,7 +157,8 @@ def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, "
             raise ValueError("The band structure has no empty band: compute it with more bands.")
         energies = jnp.concatenate([energies[..., :count], bands.energies[..., :count]], axis=1)
     capacity = basis.capacity(len(energies))
-    return _gap(energies, basis.valence_electrons, state.crystal._charge, capacity, state.status)
+    charge = band_charge(state.crystal._charge, state.model._promoted)
+    return _gap(energies, basis.valence_electrons, charge, capacity, state.status)
 
 
 @Program

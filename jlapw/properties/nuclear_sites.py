@@ -17,10 +17,14 @@ def core_levels(state: State) -> list[dict[str, float]]:
     """For each atom, {"1s": energy, "2p1/2": ...}: eigenvalues, with the zero of the bands.
 
     They are in hartree. They are no binding energies, since the other electrons do not relax about a hole.
+    For the atom with a core hole they are those of the hole's spin.
     """
     elements, kinds = state.check().basis.settings.elements, np.asarray(state.basis.kinds)
-    levels = []
-    for kind, energies in zip(kinds, np.asarray(state._solution.core.energies)):
+    levels, core = [], state._solution.core
+    table = np.array(core.energies)
+    if core.hole is not None and (hole := state.model.core_hole) is not None:
+        table[hole.atom] = hole._shares(len(core.hole.energies) == 2) @ np.asarray(core.hole.energies)
+    for kind, energies in zip(kinds, table):
         names = [
             f"{shell}{twice_j}/2" if shell.l and state.model.inverse_c else str(shell)
             for shell in elements[kind].core

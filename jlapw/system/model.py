@@ -16,6 +16,7 @@ from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.numerics.arguments import as_array, is_concrete
 from jlapw.numerics.spin import Z_AXIS
 from jlapw.system.constraints import checked_directions, checked_total_moment
+from jlapw.system.core_hole import CoreHole, checked_core_hole
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.sites import is_label
 from jlapw.system.term import Term, checked_terms
@@ -108,6 +109,7 @@ class Model(eqx.Module):
         non-collinear moments it is a length, or a vector.
     directions: with spin, fixes the direction of each sphere's moment, [atom, 3]; zero leaves an atom free. The
         magnetism is then non-collinear. `State.constraining_fields` has the fields that hold either constraint.
+    core_hole: a `CoreHole`, which takes electrons out of a core level of one atom.
     terms: energies of your own, as instances of subclasses of `Term`.
     """
 
@@ -122,6 +124,7 @@ class Model(eqx.Module):
     total_moment: Float[Array, "*vector"] | None
     directions: Float[Array, "atom 3"] | None
     terms: tuple[Term, ...]
+    core_hole: CoreHole | None
 
     def __init__(
         self,
@@ -137,6 +140,7 @@ class Model(eqx.Module):
         total_moment: Any = None,
         directions: Any = None,
         terms: Sequence[Term] = (),
+        core_hole: CoreHole | None = None,
     ) -> None:
         self.xc = functional(xc) if isinstance(xc, str) else with_static_code(xc)
         self.smearing = FermiDirac(0.005) if smearing is None else smearing
@@ -149,6 +153,7 @@ class Model(eqx.Module):
         self.total_moment = None if total_moment is None else checked_total_moment(total_moment, self.spin)
         self.directions = None if directions is None else checked_directions(directions, self.spin)
         self.terms = with_static_code(checked_terms(terms))
+        self.core_hole = None if core_hole is None else checked_core_hole(core_hole, self.spin)
         if axis is not None and directions is not None:
             raise ValueError(
                 "axis holds all moments along one line, and directions each its own: give one of them."
@@ -182,6 +187,11 @@ class Model(eqx.Module):
     def _is_constrained(self) -> bool:
         return self.total_moment is not None or self.directions is not None
 
+    @property
+    def _promoted(self) -> Any:
+        """Electrons that the bands have from the core, or None."""
+        return None if self.core_hole is None else self.core_hole.electrons
+
     def _require_energy(self) -> None:
         if not has_energy(self.xc):
             raise ValueError(
@@ -205,6 +215,7 @@ class Model(eqx.Module):
         optional |= {"total_moment": self.total_moment, "directions": self.directions}
         parts += [f"{name}={text(value)}" for name, value in optional.items() if value is not None]
         parts += [type(term).__name__ for term in self.terms]
+        parts += [repr(self.core_hole)] * (self.core_hole is not None)
         return f"Model({', '.join(parts)})"
 
 

@@ -22,6 +22,7 @@ class Status(enum.IntFlag):
     CELL_CHANGED = 64
     NO_VACUUM = 128
     IMPOSSIBLE_MOMENT = 256
+    IMPOSSIBLE_HOLE = 512
 
     def explain(self) -> str:
         """The cause and the cure of each flag."""
@@ -43,6 +44,8 @@ _ADVICE = {
     "add vacuum.",
     Status.IMPOSSIBLE_MOMENT: "No state has this total_moment: give one that the valence electrons can hold, and "
     "for non-collinear moments a positive length or a vector.",
+    Status.IMPOSSIBLE_HOLE: "The core hole's electrons are negative, or more than its level and spin hold: give a "
+    "number between the two.",
 }
 
 

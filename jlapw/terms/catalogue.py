@@ -3,6 +3,7 @@
 from jlapw.potential.term import CycleTerm, Terms
 from jlapw.system.model import Model
 from jlapw.terms.becke_johnson import BeckeJohnson
+from jlapw.terms.core_hole import CoreHoleTerm
 from jlapw.terms.directions import FixedDirections
 from jlapw.terms.hubbard import HubbardTerm
 from jlapw.terms.kinetic_density import KineticDensity
@@ -17,6 +18,7 @@ KINDS: tuple[type[CycleTerm], ...] = (
     KineticDensity,
     BeckeJohnson,
     SlabField,
+    CoreHoleTerm,
     FixedDirections,
     FixedMoment,
     UserTerms,

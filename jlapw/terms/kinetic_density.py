@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.basis.basis import Basis
 from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
-from jlapw.density.core import CoreStates, with_tails
+from jlapw.density.core import CoreStates, in_components, with_tails
 from jlapw.density.valence import Valence, no_boxes, waves_from_boxes
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import potential_matrices, sphere_densities
@@ -78,7 +78,7 @@ class KineticDensity(CycleTerm):
 
     def from_core(self, geometry: Geometry, core: CoreStates, components: int) -> Variables:
         assert core.tau is not None
-        return {TAU: with_tails(geometry, core.tau).shared(components)}
+        return {TAU: in_components(with_tails(geometry, core.tau), components)}
 
     def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
         if earlier is None or TAU not in earlier.density.terms:

@@ -19,13 +19,14 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.basis.symmetry import TOLERANCE
 from jlapw.density.atomic import Before, Moments, carried_values
-from jlapw.density.occupations import band_electrons, level_for, state_weights
+from jlapw.density.occupations import band_charge, band_electrons, level_for, state_weights
 from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CycleTerm, Multipliers, Terms, Variables
 from jlapw.system.constraints import unit_or_zero
+from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model, Smearing
 from jlapw.system.status import Status, flag
@@ -49,11 +50,19 @@ class UniformField(Multipliers):
 class FixedMoment(CycleTerm):
     moment: Float[Array, "*vector"]
     axis: Float[Any, "3"]
+    hole: CoreHole | None  # its moment is part of M
     groups: ClassVar = {_NAME: ("moment",)}
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return () if model.total_moment is None else (cls(model.total_moment, model._axis),)
+        return () if model.total_moment is None else (cls(model.total_moment, model._axis, model.core_hole),)
+
+    def _in_bands(self, basis: Basis, charge: Any) -> tuple[Float[Array, ""], Float[Array, "*vector"]]:
+        """The electrons of the bands, and the moment that they have to hold."""
+        if self.hole is None:
+            return band_electrons(basis, charge), self.moment
+        electrons = band_electrons(basis, band_charge(charge, self.hole.electrons))
+        return electrons, self.moment - self.hole._moment
 
     def _excess(self, geometry: Geometry, density: Field) -> Float[Array, "*vector"]:
         """M[n] - M0."""
@@ -74,7 +83,8 @@ class FixedMoment(CycleTerm):
         if geometry.basis.nspinor == 2:
             return None
         basis, signs = geometry.basis, np.array([1.0, -1.0])
-        electrons = (band_electrons(basis, geometry.crystal._charge) + signs * self.moment) / 2
+        count, moment = self._in_bands(basis, geometry.crystal._charge)
+        electrons = (count + signs * moment) / 2
 
         def level(energies: Array, electrons: Array) -> Array:
             weights = state_weights(basis, 2)
@@ -115,8 +125,9 @@ class FixedMoment(CycleTerm):
         """
         if moments.ndim - 1 > self.moment.ndim:
             return moments * jnp.clip(self.moment / (jnp.linalg.norm(moments.sum(axis=0)) + 1e-12), 0.5, 1.5)
+        total = self.moment - (0 if self.hole is None else self.hole._moment)
         sizes = jnp.linalg.norm(moments.reshape(len(moments), -1), axis=1) + 1e-12
-        return moments + jnp.tensordot(sizes / sizes.sum(), self.moment - moments.sum(axis=0), 0)
+        return moments + jnp.tensordot(sizes / sizes.sum(), total - moments.sum(axis=0), 0)
 
     def blank_variables(self, basis: Basis, components: int) -> Variables:
         return {_NAME: UniformField(np.zeros(self.moment.shape))}  # type: ignore[arg-type]
@@ -125,8 +136,8 @@ class FixedMoment(CycleTerm):
         return carried_values(self.blank_variables(geometry.basis, 2), earlier, geometry.basis)
 
     def status(self, geometry: Geometry, density: Field) -> Any:
-        electrons = band_electrons(geometry.basis, geometry.crystal._charge)
-        size = jnp.linalg.norm(jnp.ravel(self.moment))
+        electrons, moment = self._in_bands(geometry.basis, geometry.crystal._charge)
+        size = jnp.linalg.norm(jnp.ravel(moment))
         impossible = size > electrons + 1e-9
         if not self.moment.ndim:
             impossible |= (self.moment <= 0) & (geometry.basis.spinors == "free")
@@ -140,10 +151,14 @@ class FixedMoment(CycleTerm):
                 "A vector for total_moment needs vector moments on the atoms, and no `directions`: "
                 "give one number instead."
             )
-        if not is_concrete((self.moment, crystal._charge, basis.group, basis.reference)):
+        if not is_concrete((self.moment, self.hole, crystal._charge, basis.group, basis.reference)):
             return
         moment, electrons = np.asarray(self.moment), basis.valence_electrons - float(crystal.charge)
-        if (size := np.linalg.norm(moment)) > electrons + 1e-9:
+        of_core = 0.0
+        if self.hole is not None:
+            electrons, of_core = electrons + float(self.hole.electrons), float(self.hole._moment)
+        size = np.linalg.norm(moment)
+        if np.linalg.norm(moment - of_core) > electrons + 1e-9:
             raise ValueError(
                 f"total_moment is {size:g}, and the cell has only {electrons:g} valence electrons: lower it."
             )

@@ -82,6 +82,8 @@ def magnetic_anisotropy(
         raise ValueError(
             'The force theorem does not hold with total_moment or terms: use method="self-consistent".'
         )
+    if model.core_hole is not None and method == "force-theorem":
+        raise ValueError('With a core hole the force theorem is not available: use method="self-consistent".')
     model._require_energy()
     solver = solver or Solver(energy_tolerance=1e-8)  # type: ignore[arg-type]
     models = [model._with(axis=axis) for axis in axes]
@@ -92,8 +94,9 @@ def magnetic_anisotropy(
         if name in store.done:
             continue
         if scalar is None:
-            plain = Basis.build(crystal, **basis.settings.keywords() | {"bands": -(-basis.bands // 2) + 1})
             without = model._with(relativity="scalar", axis=None, hubbard={}, terms=())
+            sizes = basis.settings.keywords() | {"bands": -(-basis.bands // 2) + 1}
+            plain = Basis.build(crystal, model=None if model.core_hole is None else without, **sizes)
             scalar = run(crystal, without, plain, solver, progress=progress).check()
         if method == "force-theorem":
             energy = _in_fixed_density(scalar, each, basis)

@@ -64,7 +64,9 @@ def _log_waves(basis: Basis) -> float:
 def _same_problem(crystal: Crystal, model: Model, last: State) -> bool:
     """Another charge needs other bands, and another kind of moments other wave functions."""
     ours, theirs = ((c.symbols, c.labels, c.moments, float(c.charge)) for c in (crystal, last.crystal))
-    same_hold = eqx.tree_equal(*((each.total_moment, each.directions) for each in (model, last.model)))
+    same_hold = eqx.tree_equal(
+        *((each.total_moment, each.directions, each.core_hole) for each in (model, last.model))
+    )
     return bool(same_hold) and ours == theirs and spinors_for(crystal, model) == last.basis.spinors
 
 

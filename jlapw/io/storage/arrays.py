@@ -98,10 +98,14 @@ def without_scratch(carry: Carry) -> Carry:
     return carry._replace(history=None)  # type: ignore[arg-type]
 
 
-def carry_record(carry: Carry, basis: Basis) -> Record:
+def _hole_atom(model: Model | None) -> int | None:
+    return None if model is None or model.core_hole is None else model.core_hole.atom
+
+
+def carry_record(carry: Carry, basis: Basis, model: Model | None = None) -> Record:
     solution, waves = carry.solution, field_wave_rows(basis)
     orbital = {} if solution.orbital_moments is None else {"orbital_moments": solution.orbital_moments}
-    return spheres_record(solution, basis) | {
+    return spheres_record(solution, basis, _hole_atom(model)) | {
         "density": {
             "input": _field_record(solution.input_density, waves),
             "output": _field_record(solution.density, waves),
@@ -148,7 +152,7 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
         np.einsum("skbb->skb", matrix)[...] = results[name]
     bands = Bands(_vectors_from(record["wave_functions"], basis, basis.band_spins(model.spin)), *matrices)
     blank = jax.eval_shape(lambda *arrays: blank_solution(basis, model, *arrays), density["input"], bands)
-    radial, core = spheres_from(record, basis, blank)
+    radial, core = spheres_from(record, basis, blank, _hole_atom(model))
 
     def history() -> History:
         return empty_history(density["next"], solver.mixer.history)

@@ -66,6 +66,8 @@ def _settings_record(settings: Settings) -> Record:
     }
     if settings.lmax_lapw < settings.lmax_apw:
         record["lmax_lapw"] = settings.lmax_lapw
+    if settings.hole_atom is not None:
+        record["hole_atom"] = settings.hole_atom
     if settings.spinors != "none":
         record["spinors"] = settings.spinors
     return record | {
@@ -86,6 +88,7 @@ def _settings_from(record: Record) -> Settings:
         axis=tuple(record["axis"].tolist()) if "axis" in record else (),
         polar=tuple(record["polar"].tolist()) if "polar" in record else (),
         directions=tuple(record["directions"].tolist()) if "directions" in record else (),
+        hole_atom=record.get("hole_atom"),
         **{name: record[name] for name in _SETTINGS.split()},
     )
 

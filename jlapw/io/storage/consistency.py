@@ -107,6 +107,9 @@ def _require_fields(record: Record) -> None:
             require_shape(f"hubbard/{key}/{name}", hubbard[name], (keys.count(key), *given))
     if (directions := basis.get("directions")) is not None:
         require_shape("basis/directions", directions, (3 * len(symbols),))
+    for atom in basis.get("hole_atom", 0), terms.get("core_hole", {}).get("atom", 0):
+        if not 0 <= atom < len(symbols):
+            raise ValueError(f"the core hole is on atom {atom}, which the crystal lacks")
     if "directions" in terms:
         require_shape("directions", terms["directions"]["vectors"], (len(symbols), 3))
     _require_shapes("potential", record["potential"], shapes)

@@ -55,7 +55,7 @@ def to_record(result: State | Relaxation) -> Record:
     crystal, model, basis, solver, carry = on_host(
         (state.crystal, state.model, state.basis, state.solver, arrays.without_scratch(state._carry))
     )
-    record = arrays.carry_record(carry, basis) | {
+    record = arrays.carry_record(carry, basis, model) | {
         "crystal": inputs.crystal_record(crystal),
         "model": inputs.model_record(model),
         "solver": inputs.solver_record(solver),

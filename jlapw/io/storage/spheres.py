@@ -19,7 +19,7 @@ def _outer(*axes: Any) -> Any:
 
 
 def _sphere_parts(
-    solution: Solution, atoms: Any, functions: Any, channels: Any, states: Any
+    solution: Solution, hole_atom: int | None, atoms: Any, functions: Any, channels: Any, states: Any
 ) -> list[tuple[str, str, Any, Any]]:
     """(group, name, array, index) of what one element stores."""
     radial, core = solution.radial, solution.core
@@ -36,22 +36,29 @@ def _sphere_parts(
         ("core_states", "kinetic", core.kinetic, atoms),
         ("core_states", "tau", core.tau, atoms),
     ]
+    if core.hole is not None and hole_atom in atoms:
+        index = _outer(len(core.hole.energies), states)
+        parts += [
+            ("core_states", f"hole_{name}", array, index) for name, array in core.hole._asdict().items()
+        ]
     return [part for part in parts if part[2] is not None]
 
 
-def spheres_record(solution: Solution, basis: Basis) -> Record:
+def spheres_record(solution: Solution, basis: Basis, hole_atom: int | None) -> Record:
     record: Record = {"radial_functions": {}, "core_states": {}}
     for kind, key in enumerate(basis.choices.by_name):
         functions, channels, states = sphere_rows(basis, kind)
         record["radial_functions"][key] = {"labels": functions.labels, "channels": channels.labels}
         record["core_states"][key] = {"labels": states.labels}
         places = np.flatnonzero(basis.kinds == kind), functions.places, channels.places, states.places
-        for group, name, array, index in _sphere_parts(solution, *places):
+        for group, name, array, index in _sphere_parts(solution, hole_atom, *places):
             record[group][key][name] = array[index]
     return record
 
 
-def spheres_from(record: Record, basis: Basis, blank: Solution) -> tuple[RadialFunctions, CoreStates]:
+def spheres_from(
+    record: Record, basis: Basis, blank: Solution, hole_atom: int | None
+) -> tuple[RadialFunctions, CoreStates]:
     """`blank` gives the shapes."""
     radial, core = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (blank.radial, blank.core))
     for kind, key in enumerate(basis.choices.by_name):
@@ -59,6 +66,7 @@ def spheres_from(record: Record, basis: Basis, blank: Solution) -> tuple[RadialF
         stored = {group: record[group][key] for group in ("radial_functions", "core_states")}
         for group, name, array, index in _sphere_parts(
             blank._replace(radial=radial, core=core),
+            hole_atom,
             np.flatnonzero(basis.kinds == kind),
             functions.find(stored["radial_functions"]["labels"]),
             channels.find(stored["radial_functions"]["channels"]),
