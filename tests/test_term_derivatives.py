@@ -75,6 +75,13 @@ ALONE = {
     "total moment along an axis": {"relativity": "spin-orbit", "total_moment": 1.2},
     "total moment as a vector": {"total_moment": [0.3, 0.2, 1.1]},
     "directions": {"directions": TURNED},
+    "core hole": {"core_hole": jlapw.CoreHole(0, "1s", 0.6)},
+    "core hole with tau and a total moment": {
+        "core_hole": jlapw.CoreHole(0, "1s", 0.6),
+        "xc": "r2scan",
+        "relativity": "scalar",
+        "total_moment": 1.2,
+    },
     "occupations of spinors": {"relativity": "spin-orbit", "terms": OWN[:3]},
 } | {type(term).__name__: {"terms": (term,)} for term in OWN}
 EVERY = [*CASES, *(pytest.param(name, marks=pytest.mark.long) for name in ALONE)]
@@ -90,8 +97,10 @@ def solved(name):
     """A pair of hydrogen atoms that is far enough apart to be magnetic, with its exact gradient."""
     cell = CELL + np.diag([0, 0, 8]) * (name == "slab")
     moments = [[0, 0, 0.8]] * 2 if "vector" in name else [0.8, 0.8]
-    crystal, model = jlapw.Crystal(cell, [[0, 0, 0], [3.0, 1.9, 1.6]], ["H", "H"], moments), model_of(name)
+    symbols = ["Be" if "core hole" in name else "H", "H"]
+    crystal, model = jlapw.Crystal(cell, [[0, 0, 0], [3.0, 1.9, 1.6]], symbols, moments), model_of(name)
     sizes = {"rkmax": 4.0, "lmax_apw": 4, "lmax_potential": 3, "gmax_potential": 8.0, "rmt": {"H": 1.6}}
+    sizes["rmt"]["Be"] = 1.8
     basis = jlapw.Basis.build(crystal, model=model, kpts=(3, 1, 1), precision="fast", symmetry=False, **sizes)
     state = jlapw.run(crystal, model, basis, SOLVER, progress=False).check()
     return state, gradient(state, response=True)

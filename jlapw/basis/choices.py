@@ -188,6 +188,13 @@ def choose_element(
     return element
 
 
+def is_inner_shell(symbol: str, shell: Shell) -> bool:
+    """Whether it belongs to an earlier row of the periodic table, or is a d or f shell that lies deep."""
+    shells = configuration(symbol)
+    row = max(each.n + max(each.l - 1, 0) for each in shells)
+    return shell.n + max(shell.l - 1, 0) < row or (shell.l > 1 and Shell(row, 1) in shells)
+
+
 def with_core_shell(
     element: Element,
     shell: Shell,
@@ -208,9 +215,7 @@ def with_core_shell(
     if shell in element.core:
         return element
     deeper = [each for each in data if data[each][0] <= data[shell][0] or each in element.core]
-    if shell not in element.semicore and shell.n >= max(each.n for each in data) - (shell.l > 1) - (
-        shell.l > 2
-    ):
+    if not is_inner_shell(symbol, shell):
         raise ValueError(
             f"{shell} of {symbol} is a valence shell, which forms bands and cannot hold a core hole: choose a "
             "deeper level, or take the electron from the bands with the crystal's charge."

@@ -51,7 +51,7 @@ class Core(NamedTuple):
 
 
 class Channels(NamedTuple):
-    """The radial equations of the valence basis: one for each l, each semicore and p1/2 shell, and each high orbital."""
+    """The radial equations of the valence basis: one for each l, then each semicore, p1/2 and high orbital."""
 
     l: Int[Table, " channel"]
     a: Float[Table, " channel"] | None  # of the radial equation: 2 for p1/2, else 0; None if all are 0

@@ -79,6 +79,8 @@ def _parse(path: Path) -> dict[str, Any]:
 def _as_flag(option: click.Option, value: Any) -> str | list[str]:
     if option.name in _TABLES and isinstance(value, dict):
         return [f"{key}={_words(item)}" for key, item in value.items()]
+    if option.name == "core_hole" and isinstance(value, dict | list):
+        return _words(value)
     if option.name in _VECTORS and isinstance(value, list):
         if any(isinstance(row, list) for row in value):
             return "".join(f"{_words(row)}; " for row in value)
@@ -112,6 +114,8 @@ def _wanted(option: click.Option) -> str:
         return "true or false"
     if isinstance(option.type, click.Choice):
         return "one of " + ", ".join(f'"{choice}"' for choice in option.type.choices)
+    if option.name == "core_hole":
+        return 'a table, as in core_hole = {atom = 0, level = "1s", electrons = 1.0}'
     if option.name == "batch":
         return '"auto", "all" or a whole number'
     kinds = {"integer": "whole number", "float": "number"}

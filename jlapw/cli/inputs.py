@@ -15,7 +15,7 @@ from jlapw.io.occupation_matrices import read_occupations
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import FermiDirac, Gaussian, Model
-from jlapw.workflows.model_keywords import field_from, hubbard_from
+from jlapw.workflows.model_keywords import core_hole_from, field_from, hubbard_from
 
 _EIGENSOLVERS = {"davidson": Davidson, "lanczos": Lanczos, "dense": Dense}
 _SMEARINGS: dict[str, Any] = {"fermi-dirac": FermiDirac, "gaussian": Gaussian}
@@ -52,7 +52,8 @@ def with_moments(crystal: Crystal, options: Options) -> Crystal:
         crystal = crystal._with_moments(_starting_moments(options["moments"], len(crystal.symbols)))
     if options["spin"] is False and crystal.noncollinear:
         crystal = crystal._with_moments(None)
-    if options["spin"] and not any(crystal.moments) and options["total_moment"] is None:
+    has_source = options["total_moment"] is not None or options["core_hole"]
+    if options["spin"] and not any(crystal.moments) and not has_source:
         raise ValueError(
             "--spin needs starting moments, or it stays unpolarised: add --moments, as in --moments 2."
         )
@@ -157,8 +158,11 @@ def model_from(
         options["spin"],
         _constraints(options, base, file_moment if any(crystal.moments) else None),
     )
+    hole = base.core_hole if options["core_hole"] is None else core_hole_from(options["core_hole"])
     if spin is None:
         spin = base.spin or bool(constraints) or (options["moments"] is not None and any(crystal.moments))
+        if options["core_hole"] is not None and not any(crystal.moments) and not constraints:
+            spin = hole is not None and hole.spin != "both"
     relativity = options["relativity"] or base.relativity
     if options["p_half"] and relativity != "spin-orbit":
         raise ValueError("--p-half is for spin-orbit coupling: add --relativity spin-orbit, or leave it out.")
@@ -175,6 +179,7 @@ def model_from(
         hubbard=_hubbard(options, crystal, base.hubbard),
         dipole_correction=base.dipole_correction if correction is None else correction,
         electric_field=base.electric_field if field is None else field_from(field, "the electric field"),
+        core_hole=hole,
         **constraints,
     )
 

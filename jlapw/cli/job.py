@@ -32,6 +32,7 @@ from jlapw.io.readers.structures import read_structure
 from jlapw.io.storage import is_stored, load, save
 from jlapw.numerics.programs import preferences
 from jlapw.properties.relaxed import Relaxation, state_of
+from jlapw.system.core_hole import checked_atom
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model
@@ -136,6 +137,13 @@ class Job:
             or not eqx.tree_equal(self.model.total_moment, stored.model.total_moment)
         ):
             del keywords["bands"]
+        hole, elements, kinds = (
+            self.model.core_hole,
+            stored.basis.settings.elements,
+            stored.basis.kinds.tolist(),
+        )
+        if hole and hole._level.shell not in elements[kinds[checked_atom(hole.atom, self.crystal)]].core:
+            keywords = {k: v for k, v in keywords.items() if k not in ("valence", "local_orbitals", "bands")}
         if self.model.relativity != stored.model.relativity:
             keywords.pop("p_half", None)
         return keywords

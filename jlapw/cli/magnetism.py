@@ -1,4 +1,4 @@
-"""The commands for magnets: `hyperfine` and `anisotropy`."""
+"""The command `anisotropy`."""
 
 import numpy as np
 from ase.units import Hartree
@@ -6,22 +6,9 @@ from ase.units import Hartree
 import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options, vectors
-from jlapw.cli.results import Results, finish, state_results
+from jlapw.cli.results import finish
 
 _ANISOTROPY_TOLERANCE = 1e-8  # hartree: cubic metals differ by less than 1e-6
-
-
-def hyperfine(options: Options) -> None:
-    job = Job(options)
-    state = job.saved_ground_state().check()
-    with job.working("averaging near the nuclei"):
-        results: Results = {
-            "symbols": job.crystal.symbols,
-            "contact_densities_per_bohr3": np.asarray(jlapw.contact_densities(state)),
-        }
-        if job.model.spin:
-            results["hyperfine_fields_tesla"] = np.asarray(jlapw.hyperfine_fields(state))
-    finish(state_results(state) | results, options)
 
 
 def anisotropy(options: Options) -> None:

@@ -65,6 +65,19 @@ def _hubbard(text: str) -> dict[str, Any] | None:
     return {name: value if name == "shell" else float(value) for name, value in given.items()}
 
 
+def _core_hole(_: click.Context, parameter: click.Parameter, text: str | None) -> dict[str, Any] | None:
+    """From "0,1s,0.5,up" or its beginning, or from a table, which arrives as "atom:0,level:1s". "none" is {}."""
+    if text is None or words(text) == ["none"]:
+        return None if text is None else {}
+    kinds: dict[str, Any] = {"atom": int, "level": str, "electrons": float, "spin": str}
+    with suppress(ValueError, KeyError):
+        parts = words(text)
+        given = dict(part.split(":") for part in parts) if ":" in text else dict(zip(kinds, parts))
+        if len(given) == len(parts) and {"atom", "level"} <= given.keys():
+            return {name: kinds[name](value) for name, value in given.items()}
+    raise click.BadParameter(f"write it as {parameter.metavar}, as in 0,1s or 3,2p3/2,0.5.")
+
+
 def _batch(text: str) -> str | int:
     return text if text in ("auto", "all") else int(text)
 
@@ -122,6 +135,12 @@ _PHYSICS = [
         "--occupations",
         type=click.Path(path_type=Path),
         help="A JSON file of starting matrices for DFT+U, as --json reports them.",
+    ),
+    click.option(
+        "--core-hole",
+        metavar="ATOM,LEVEL[,ELECTRONS[,SPIN]]|none",
+        callback=_core_hole,
+        help="As in 0,1s. Its electrons go into the bands, unless --charge removes them. It turns spin on.",
     ),
     click.option("--charge", type=float, help="Electrons that the cell lacks. [default: 0]"),
     click.option(

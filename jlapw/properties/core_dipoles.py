@@ -21,7 +21,7 @@ from jlapw.atom.free_atom import free_atom
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.basis.basis import Basis
 from jlapw.basis.species import TAIL_POINTS, Core, core_table
-from jlapw.basis.symmetry import cartesian
+from jlapw.basis.symmetry import Group, cartesian
 from jlapw.density.core import core_orbitals
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spinors import sphere_pauli
@@ -70,16 +70,20 @@ def edge_states(basis: Basis, atom: int, level: Level) -> Core:
     return jax.tree.map(lambda x: np.take(x, kept, axis=min(x.ndim, 2) - 1), table)
 
 
+def tensor_maps(group: Group, cell: np.ndarray) -> Float[np.ndarray, "op 9 9"]:
+    """For each operation R, the map from a flattened tensor T to R^T T R. Time reversal transposes it."""
+    rotations = cartesian(group.rotations, cell)
+    maps = np.einsum("oki,olj->oijkl", rotations, rotations)
+    transposed = np.full(len(maps), 0.5) if group.signs is None else 1.0 * (group.signs < 0)
+    return (maps + transposed[:, None, None, None, None] * (maps.swapaxes(1, 2) - maps)).reshape(-1, 9, 9)
+
+
 def absorber(basis: Basis, atom: int, core: Core) -> Absorber:
-    """What a k-point gives at the image of an atom, its own image gives at the atom. Time reversal transposes."""
+    """What a k-point gives at an image of the atom, an image of that k-point gives at the atom."""
     group, origin = jax.device_get((basis.group, basis.origin))
     images, which = np.unique(group.images(basis.reference, atom, origin), return_inverse=True)
-    rotations = cartesian(group.rotations, np.asarray(basis.reference.cell))
-    maps = np.einsum("oki,olj->oijkl", rotations, rotations)
-    reversed = np.full(len(maps), 0.5) if group.signs is None else 1.0 * (group.signs < 0)
-    maps += reversed[:, None, None, None, None] * (maps.swapaxes(1, 2) - maps)
     turns = np.zeros((len(images), 9, 9))
-    np.add.at(turns, which, maps.reshape(-1, 9, 9) / len(maps))
+    np.add.at(turns, which, tensor_maps(group, np.asarray(basis.reference.cell)) / len(which))
     return Absorber(np.array(atom), core, images, turns)
 
 

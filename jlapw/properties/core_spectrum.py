@@ -149,18 +149,23 @@ def checked_span(span: Any) -> float:
     return number("span (hartree)", span, 0.01, 10)
 
 
-def summed(lines: Sequence[Lines], broadening: Broadening, name: str, emission: bool) -> CoreSpectrum:
-    """The spectrum of all these lines, with a warning if it goes beyond what their bases describe."""
-    photons = broadening.grid(lines, emission)
-    tensor = np.sum([broadening.spread(each, photons, emission) for each in lines], axis=0)
-    onset = (max if emission else min)(each.onset for each in lines)
-    reliable_to = min(float(photons[-1]), *(each.reliable_to for each in lines))
+def summed(
+    lines: Sequence[Lines], broadening: Broadening, name: str, emission: bool
+) -> tuple[CoreSpectrum, list[CoreSpectrum]]:
+    """The spectrum of all sites, and that of each. It warns if they go beyond what their bases describe."""
+    photons, parts = broadening.grid(lines, emission), []
+    for each in lines:
+        tensor, limit = broadening.spread(each, photons, emission), float(min(each.reliable_to, photons[-1]))
+        parts.append(CoreSpectrum(photons, tensor, float(each.onset), limit, name, emission))
+    onset = (max if emission else min)(part.onset for part in parts)
+    reliable_to = min(part.reliable_to for part in parts)
     if reliable_to < photons[-1]:
         warn(
             f"The {name} spectrum is reliable only up to {(reliable_to - onset) * Hartree:.0f} eV above its edge: "
             "raise rkmax, lower rmt, or narrow the range."
         )
-    return CoreSpectrum(photons, tensor, float(onset), float(reliable_to), name, emission)
+    total = np.sum([part.tensor for part in parts], axis=0)
+    return CoreSpectrum(photons, total, onset, reliable_to, name, emission), parts
 
 
 def core_spectrum(
@@ -215,4 +220,4 @@ def core_spectrum(
     ):
         warn(f"The core hole is in {hole.level} of atom {hole.atom}, not at the {edge} edge of atom {atom}.")
     lines = core_transitions(state, atom, EDGES[edge], mesh, span, broadening.margin(span), bool(emission))
-    return summed([lines], broadening, f"{state.crystal.symbols[atom]} {edge}", bool(emission))
+    return summed([lines], broadening, f"{state.crystal.symbols[atom]} {edge}", bool(emission))[0]

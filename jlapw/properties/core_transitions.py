@@ -59,7 +59,7 @@ class Lines(NamedTuple):
     onset: float  # to the lowest empty state or the Fermi level; in emission, from the highest full one
     end: float  # of the range that was asked for
     reliable_to: float
-    core_level: float  # the eigenvalue that `onset` counts from
+    core_level: float  # the mean eigenvalue of the edge's states
 
     def shifted(self, shift: float) -> "Lines":
         moved = {name: getattr(self, name) + shift for name in ("energies", "onset", "end", "reliable_to")}
@@ -171,6 +171,16 @@ def _on_all_points(state: State, basis: Basis, atom: int, core: Core) -> tuple[n
     return *(np.concatenate(parts, axis=1)[:, :count] for parts in per_point), core_levels[0]
 
 
+def edge_splitting(core: Core, level: Level, model: Model) -> float:
+    """Between the two j of a shell, in the free atom."""
+    splitting = float(np.ptp(core.energy[int(model.inverse_c > 0)]))
+    if splitting > _WIDEST_PAIR:
+        raise ValueError(
+            f"The two edges of {level} lie {splitting * Hartree:.0f} eV apart: ask for one at a time."
+        )
+    return splitting
+
+
 def core_transitions(
     state: State,
     atom: int,
@@ -185,11 +195,7 @@ def core_transitions(
     `mesh` is the number of k-points along each axis, and their shift.
     """
     core = edge_states(state.basis, atom, level)
-    splitting = float(np.ptp(core.energy[int(state.model.inverse_c > 0)]))
-    if splitting > _WIDEST_PAIR:
-        raise ValueError(
-            f"The two edges of {level} lie {splitting * Hartree:.0f} eV apart: ask for one of them at a time."
-        )
+    splitting = edge_splitting(core, level, state.model)
     own = _filling(state, np.asarray(state.eigenvalues), np.asarray(state.kweights))
     settings = state.basis.settings._replace(kpts=tuple(mesh[0]), kshift=tuple(mesh[1]))
     top, reach, most = own.lowest_empty, np.inf, state.basis.bands
@@ -231,4 +237,5 @@ def core_transitions(
         end = onset + span + splitting
         reliable_to = min(reach, complete, top) - shallowest
     is_magnetic = basis.spinors in ("axial", "free")
-    return Lines(energies, tensors if is_magnetic else tensors.real, onset, end, reliable_to, shallowest)
+    mean = float(np.average(core_levels, weights=core.occupation))
+    return Lines(energies, tensors if is_magnetic else tensors.real, onset, end, reliable_to, mean)

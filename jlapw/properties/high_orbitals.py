@@ -2,8 +2,8 @@
 
 A state of energy E is, inside a sphere, a sum of the solutions u_l(E). The *misfit* is the part of the norm of u_l(E)
 that the radial functions cannot represent; the error of a band is of that order in hartree, times about ten. While the
-misfit is too large somewhere in the range, u_l at the worst energy becomes a local orbital. So each new function differs
-from the others by a set amount, and the basis never becomes linearly dependent.
+misfit is too large somewhere in the range, u_l at the worst energy becomes a local orbital. So each new function
+differs from the others by a set amount, and the basis never becomes linearly dependent.
 """
 
 from typing import NamedTuple
@@ -65,7 +65,8 @@ def _completed(
     channel: _Channel, functions: np.ndarray, energies: np.ndarray, most: int
 ) -> tuple[list[float], float]:
     """The energies of at most `most` new orbitals, and the first of `energies` that is then poorly described."""
-    space, solutions, added = np.linalg.qr(functions)[0], channel.solutions(energies), []
+    space, solutions = np.linalg.qr(functions)[0], channel.solutions(energies)
+    added: list[float] = []
     while len(added) < most and (misfits := _misfits(space, solutions)).max() > _MISFIT:
         larger = np.linalg.qr(np.column_stack([space, solutions[:, misfits.argmax()]]))[0]
         if channel.has_ghost(larger, energies[-1] + _GHOST_MARGIN):

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from ase.units import Bohr, _e, _hbar, _me, _mu0
+from ase.units import Bohr
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
@@ -22,15 +22,18 @@ from jlapw.hamiltonian.radial_functions import spin_potentials
 from jlapw.hamiltonian.spheres import sphere_densities
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.radial_mesh import interpolation_matrix
-from jlapw.numerics.spin import TO_COMPONENTS
+from jlapw.numerics.spin import TO_COMPONENTS, unit
 from jlapw.potential.effective import effective_potential, spherical_stiffness
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import kinetic_part
+from jlapw.properties.orbital_fields import TESLA, orbital_and_dipolar_fields
+from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
-_TESLA = 2 / 3 * _mu0 * _e * _hbar / (2 * _me) / (Bohr * 1e-10) ** 3  # of one Bohr magneton per bohr^3
+_TESLA = 8 * np.pi / 3 * TESLA  # of one Bohr magneton per bohr^3
 _CORE_STEPS = 8
+_PARTS = "contact", "orbital", "dipolar", "total"
 _NUCLEAR_RADIUS = 1.2e-5 / Bohr  # times the cube root of the mass number
 
 
@@ -105,13 +108,48 @@ def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
     return basis.symmetry.scalars(on_mesh + ((up - down) * r / (r + half))[:, 0])
 
 
-def hyperfine_fields(state: State) -> Float[Array, " atom"]:
-    """The Fermi contact field in tesla, with a spin-polarised core. Differentiable.
+def require_full_core(model: Model) -> None:
+    if model.core_hole is not None:
+        raise ValueError("The contact field is that of a full core: leave the core hole out.")
 
-    It is positive along spin up, or, if non-collinear, along the atom's own spin moment. Iron's is negative.
+
+def moment_directions(state: State) -> Float[Array, "atom 3"]:
+    """Spin up, or, if non-collinear, each atom's own spin moment."""
+    own = state._solution.radial.directions
+    return jnp.broadcast_to(unit(state.model._axis), (len(state.crystal.symbols), 3)) if own is None else own
+
+
+def hyperfine_fields(
+    state: State, part: str = "contact", *, vector: bool = False
+) -> Float[Array, "atom *vector"]:
+    """The magnetic field at each nucleus in tesla: by default the Fermi contact field. Differentiable.
+
+    Args:
+        state: converged, with spin.
+        part: "contact", with a spin-polarised core; "orbital", which needs spinors to differ from zero; "dipolar", of
+            the spins inside and outside the sphere; or "total", their sum.
+        vector: gives Cartesian vectors, [atom, 3]. The orbital and dipolar fields need not lie along the moment.
+
+    Returns:
+        For each atom the component along spin up, or, if non-collinear, along its own spin moment. Iron's contact
+        field is negative.
     """
     if not state.model.spin:
         raise ValueError(
             "A hyperfine field needs a magnetic state: use Model(spin=True), with starting moments."
         )
-    return nan_unless(state.check().converged, _TESLA * _contact_spin_densities(state))
+    if part not in _PARTS:
+        raise ValueError(f'Unknown part {part!r}: use "contact", "orbital", "dipolar" or "total".')
+    if part in ("contact", "total"):
+        require_full_core(state.model)
+        contact = nan_unless(state.check().converged, _TESLA * _contact_spin_densities(state))
+        if part == "contact":
+            return contact[:, None] * moment_directions(state) if vector else contact
+    if state.basis.lmax_potential < 2:
+        raise ValueError("The dipolar field needs lmax_potential of 2 or more.")
+    directions = moment_directions(state)
+    orbital, dipolar = nan_unless(state.check().converged, orbital_and_dipolar_fields(state))
+    fields = orbital if part == "orbital" else dipolar
+    if part == "total":
+        fields = contact[:, None] * directions + orbital + dipolar
+    return fields if vector else jnp.sum(fields * directions, axis=1)

@@ -17,14 +17,16 @@ from jlapw.io.storage.inputs import model_from, model_record, solver_from, solve
 from jlapw.io.storage.record import Refused
 from jlapw.numerics.advice import suggestion
 from jlapw.numerics.arguments import number
+from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import FermiDirac, Gaussian, Model, Smearing
-from jlapw.workflows.model_keywords import field_from, hubbard_from
+from jlapw.workflows.model_keywords import core_hole_from, field_from, hubbard_from
 
 Keywords = dict[str, Any]
 _TERMS = "axis", "hubbard", "dipole_correction", "electric_field", "total_moment", "directions", "terms"
-_OWN = "xc", "relativity", "spin", "smearing", *_TERMS, "model", "solver", "charge"
+_TERMS_AND_HOLE = *_TERMS, "core_hole"
+_OWN = "xc", "relativity", "spin", "smearing", *_TERMS_AND_HOLE, "model", "solver", "charge"
 _OF_BASIS = tuple(
     name for name in inspect.signature(resolve_settings).parameters if name not in ("crystal", "model")
 )
@@ -37,6 +39,7 @@ def check(keywords: Keywords) -> None:
         hint = suggestion(name, _OWN + _OF_BASIS, f"It takes {', '.join(_OWN + _OF_BASIS)}.")
         raise TypeError(f"JLAPW has no keyword {name!r}. {hint}")
     _hubbard(keywords.get("hubbard"))
+    core_hole_from(keywords.get("core_hole"))
     field_from(keywords.get("electric_field"), "electric_field")
     if keywords.get("charge") is not None:
         number("charge", keywords["charge"], -1e4, 1e4)
@@ -150,7 +153,7 @@ def _total_moment(given: Keywords, atoms: ase.Atoms | None) -> Any:
 def _is_given(name: str, value: Any) -> bool:
     if name == "total_moment":
         return value is not None and not isinstance(value, str)
-    return bool(value if name == "terms" else np.any(value))
+    return bool(value if name in ("terms", "core_hole") else np.any(value))
 
 
 def _terms(given: Any) -> Any:
@@ -163,13 +166,16 @@ def _terms(given: Any) -> Any:
 
 def model_for(given: Keywords, crystal: Crystal, atoms: ase.Atoms | None = None) -> Model:
     if (model := given.get("model")) is not None:
-        if ignored := [name for name in _TERMS if _is_given(name, given.get(name))]:
+        if ignored := [name for name in _TERMS_AND_HOLE if _is_given(name, given.get(name))]:
             raise ValueError(f"model replaces {ignored[0]}: give it to the Model, or leave model out.")
         return _model_from(model) if isinstance(model, dict) else model
     smearing = unambiguous(given)["smearing"]
     smearing = smearing if isinstance(smearing, Smearing) else FermiDirac(smearing / Hartree)
     total_moment = _total_moment(given, atoms)
     spin = any(crystal.moments) or total_moment is not None if given["spin"] is None else given["spin"]
+    hole = core_hole_from(given.get("core_hole"))
+    if given["spin"] is None and hole is not None and hole.spin != "both":
+        spin = True
     if given.get("axis") is not None and not spin:
         raise ValueError(
             "axis is the direction of a magnetisation: set initial magnetic moments, or leave it out."
@@ -186,6 +192,7 @@ def model_for(given: Keywords, crystal: Crystal, atoms: ase.Atoms | None = None)
         total_moment=total_moment,
         directions=given.get("directions"),
         terms=_terms(given.get("terms")),
+        core_hole=hole,
     )
 
 
@@ -195,6 +202,8 @@ def solver_for(given: Keywords) -> Solver | None:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, CoreHole):
+        return dataclasses.asdict(value) | {"electrons": float(value.electrons)}
     if isinstance(value, Hubbard):
         start = {} if value.occupations is None else {"occupations": value.occupations}
         value = {"shell": value.shell, "u": float(value.u) * Hartree, "j": float(value.j) * Hartree} | start

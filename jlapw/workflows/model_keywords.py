@@ -6,6 +6,7 @@ from ase.units import Bohr, Hartree
 
 from jlapw.io.occupation_matrices import matrices_from
 from jlapw.numerics.arguments import number
+from jlapw.system.core_hole import CoreHole
 from jlapw.system.hubbard import Hubbard
 
 _VOLT_PER_ANGSTROM = Bohr / Hartree
@@ -18,6 +19,17 @@ def field_from(volts_per_angstrom: Any, name: str) -> float | None:
         return None
     given = number(f"{name} (V/angstrom)", volts_per_angstrom, -_LARGEST_FIELD, _LARGEST_FIELD)
     return given * _VOLT_PER_ANGSTROM or None
+
+
+def core_hole_from(given: Any) -> CoreHole | None:
+    """From a dict of the keywords of `CoreHole`. An empty one is no hole."""
+    if isinstance(given, CoreHole | None):
+        return given
+    if not isinstance(given, dict) or not given.keys() <= {"atom", "level", "electrons", "spin"}:
+        raise ValueError(
+            f'core_hole is {given!r}: give {{"atom": 0, "level": "1s", "electrons": 1.0}}, or a CoreHole.'
+        )
+    return CoreHole(**given) if given else None
 
 
 def hubbard_from(symbol: str, given: Any) -> Hubbard:

@@ -1,0 +1,198 @@
+"""The X-ray spectrum of an element in a crystal: a core hole on each inequivalent site in turn, aligned and summed."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlapw.basis.basis import Basis
+from jlapw.basis.symmetry import Group
+from jlapw.cycle.driver import run
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import State
+from jlapw.io.storage import load, save
+from jlapw.properties.core_dipoles import edge_states, tensor_maps
+from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, binned, summed
+from jlapw.properties.core_transitions import Lines, core_transitions, edge_splitting
+from jlapw.properties.hole_energies import photon_offset
+from jlapw.properties.relaxed import state_of
+from jlapw.system.core_hole import CoreHole
+from jlapw.system.crystal import Crystal
+from jlapw.system.edges import EDGES
+from jlapw.system.model import Model
+from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+from jlapw.workflows.hole_cells import HoleCell, from_small_cell, hole_cell, inequivalent_sites, site_group
+from jlapw.xc.functionals import has_energy
+
+_STORED_STEP = 2e-4  # hartree, between the lines that are kept
+_MARGIN_STEP = 0.15  # hartree: the margin is a multiple, so that a checkpoint serves other broadenings
+
+
+class Request(NamedTuple):
+    """What decides the lines of each site."""
+
+    edge: str
+    span: float
+    electrons: float = 1.0  # in the hole; 0 for none
+    removed: bool = False  # if not, they go into the bands
+    emission: bool = False
+    supercell: Sequence[int] | None = None
+    kpts: Sequence[int] | None = None  # of the spectrum, for the given cell
+    kshift: Sequence[float] | None = None
+
+
+class Reports(NamedTuple):
+    step: Callable[[State], object] = lambda state: None
+    announce: Callable[[str], object] = lambda line: None
+
+
+class EdgeSpectrum(NamedTuple):
+    """Cross sections are for one atom: the sites' parts add up to the mean over all absorbing atoms."""
+
+    total: CoreSpectrum
+    parts: list[CoreSpectrum]
+    sites: list[list[int]]
+    supercell: tuple[int, ...]
+    kpts: tuple[int, ...]  # of the spectrum, for the supercell
+    alignment: str
+
+
+def _stored(lines: Lines) -> np.ndarray:
+    """One table: a row of the numbers, then a row for each line."""
+    lines = binned(lines, _STORED_STEP)
+    tensors = lines.tensors.reshape(-1, 9)
+    table = np.column_stack([lines.energies, tensors.real, *[tensors.imag] * np.iscomplexobj(tensors)])
+    numbers = np.minimum(lines[2:], np.finfo(float).max)
+    return np.vstack([np.resize(numbers, table.shape[1]), table])
+
+
+def _restored(table: np.ndarray) -> Lines:
+    tensors = table[1:, 1:10] + (1j * table[1:, 10:] if table.shape[1] > 10 else 0)
+    return Lines(table[1:, 0], tensors.reshape(-1, 3, 3), *table[0, :4].tolist())
+
+
+def _over_equivalent(lines: Lines, group: Group, crystal: Crystal, members: list[int], atoms: int) -> Lines:
+    """The sum over `members`, each turned from the first, over the number of absorbing `atoms`."""
+    images, maps = group.images(crystal, members[0]), tensor_maps(group, np.asarray(crystal.cell))
+    turn = np.sum([maps[images == atom].mean(axis=0) for atom in members], axis=0) / atoms
+    return lines._replace(tensors=(lines.tensors.reshape(-1, 9) @ turn).reshape(-1, 3, 3))
+
+
+class _Sites:
+    """Computes the lines of one site after another. The ground state is run when it is first needed."""
+
+    def __init__(
+        self, cell: HoleCell, request: Request, solver: Solver, reports: Reports, initial: State | None
+    ) -> None:
+        self.cell, self.request, self.solver, self.reports = cell, request, solver, reports
+        self.basis, self._initial = cell.small_basis(), initial
+        self._ground: State | None = None
+        self.by_energies = request.electrons == 1 and has_energy(cell.model.xc)
+
+    def ground(self) -> State:
+        if self._ground is None:
+            crystal, model = self.cell.small, self.cell.small_model
+            self.reports.announce(f"{crystal.formula}: the ground state")
+            self._ground = run(
+                crystal, model, self.basis, self.solver, self._initial, progress=self.reports.step
+            )
+        return self._ground.check()
+
+    def with_hole(self, hole: CoreHole, path: Path | None, resume: bool) -> State:
+        """With `path` it is saved along the way, in at most a tenth of the time."""
+        cell, next_save = self.cell, 0.0
+        model, crystal = cell.model._with(core_hole=hole), cell.crystal
+        if self.request.removed:
+            crystal = crystal._with(charge=float(crystal.charge) + self.request.electrons)
+        basis = Basis.build(crystal, model=model, **cell.keywords)
+        if path and resume and path.exists():
+            start = state_of(load(path, xc=model.xc, terms=model.terms))
+            if start.converged:
+                return start
+        else:
+            empty = model._with(core_hole=CoreHole(hole.atom, hole.level, 0.0, hole.spin))
+            start = from_small_cell(self.ground(), cell.crystal, empty, basis, cell.repeats)
+
+        def progress(state: State) -> None:
+            nonlocal next_save
+            self.reports.step(state)
+            if path and np.isfinite(state.residual) and (state.converged or time.monotonic() > next_save):
+                before = time.monotonic()
+                save(path, state, overwrite=True)
+                next_save = time.monotonic() + 10 * (time.monotonic() - before)
+
+        self.reports.announce(f"{crystal.formula}: a {hole.level} hole on atom {hole.atom}")
+        return run(crystal, model, basis, self.solver, start, progress=progress).check()
+
+    def add_lines(
+        self, atom: int, mesh: Any, margin: float, store: Checkpoint, checkpoint: Path | None
+    ) -> None:
+        request, level = self.request, EDGES[self.request.edge]
+        path = checkpoint and checkpoint.with_name(f"{checkpoint.name}.atom{atom}.h5")
+        if request.electrons:
+            if self.by_energies and "ground" not in store.done:
+                store.add("ground", np.array(float(self.ground().free_energy) * math.prod(self.cell.repeats)))
+            # A state file counts only if this checkpoint has begun it.
+            resume = f"begun {atom}" in store.done
+            if path and not resume:
+                path.unlink(missing_ok=True)
+            store.add(f"begun {atom}", np.array(1.0))
+            state = self.with_hole(CoreHole(atom, str(level), request.electrons, "both"), path, resume)
+        else:
+            state = self.ground()
+        self.reports.announce(f"{state.crystal.formula}: the {request.edge} transitions of atom {atom}")
+        lines = core_transitions(state, atom, level, mesh, request.span, margin, request.emission)
+        if self.by_energies:
+            offset = photon_offset(state, float(store.done["ground"]), request.removed)
+            lines = lines.shifted(offset + lines.core_level)
+        store.add(f"atom {atom}", _stored(lines))
+        if path and request.electrons:
+            path.unlink(missing_ok=True)
+
+
+def edge_spectrum(
+    crystal: Crystal,
+    model: Model,
+    atoms: Sequence[int],
+    request: Request,
+    broadening: Broadening,
+    solver: Solver,
+    reports: Reports = Reports(),  # noqa: B008
+    initial: State | None = None,
+    checkpoint: Path | None = None,
+    **keywords: Any,
+) -> EdgeSpectrum:
+    """The mean spectrum of `atoms`, which are of one element. `keywords` are those of `Basis.build`, for `crystal`.
+
+    A hole is shared by both spins. With a whole one, total energies place each site's edge; else eigenvalues do.
+    """
+    level = EDGES[request.edge]
+    holes = [CoreHole(atom, str(level), request.electrons, "both") for atom in atoms if request.electrons]
+    cell = hole_cell(crystal, model, holes, request.supercell if holes else (1, 1, 1), keywords)
+    sites = _Sites(cell, request, solver, reports, initial)
+    settings = sites.basis.settings
+    for atom in {sites.basis.kinds.tolist()[atom]: atom for atom in atoms}.values():  # before any run
+        edge_splitting(edge_states(sites.basis, atom, level), level, model)
+
+    kpts = request.kpts or [n if holes or n == 1 else 2 * n for n in settings.kpts]
+    kpts = tuple(math.ceil(k / n) for k, n in zip(kpts, cell.repeats))
+    mesh = kpts, settings.kshift if request.kshift is None else tuple(request.kshift)
+    margin = _MARGIN_STEP * math.ceil(broadening.margin(request.span) / _MARGIN_STEP)
+    options = "xas", request._replace(supercell=cell.repeats), margin
+    problem = fingerprint(cell.small, cell.small_model, solver, sites.basis, *options) if checkpoint else ""
+    store, group = Checkpoint(checkpoint, problem), site_group(cell.small, settings)
+
+    members, parts = inequivalent_sites(cell.small, group, atoms), []
+    for each in members:
+        if f"atom {each[0]}" not in store.done:
+            sites.add_lines(each[0], mesh, margin, store, checkpoint)
+        lines = _restored(store.done[f"atom {each[0]}"])
+        parts.append(_over_equivalent(lines, group, cell.small, each, len(atoms)))
+    total, spectra = summed(
+        parts, broadening, f"{crystal.symbols[atoms[0]]} {request.edge}", request.emission
+    )
+    alignment = "total energies" if sites.by_energies else "eigenvalues"
+    return EdgeSpectrum(total, spectra, members, cell.repeats, kpts, alignment)
