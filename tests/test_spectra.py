@@ -41,6 +41,8 @@ def test_aluminium_has_nearly_the_plasma_frequency_of_free_electrons():
 
 def test_the_hyperfine_field_of_iron(iron):
     assert -35 < jlapw.hyperfine_fields(iron)[0] < -28  # measured: -33.9 T, with the orbital part
+    for part in "orbital", "dipolar":  # at a cubic site, and without spin-orbit coupling
+        assert abs(jlapw.hyperfine_fields(iron, part, vector=True)).max() < 1e-8
 
 
 @pytest.mark.parametrize("symbol, z", [("H", 1), pytest.param("Li", 3, marks=pytest.mark.long)])
