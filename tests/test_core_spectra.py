@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.units import Hartree, _e, _hplanck
-from systems import FCC, converge
+from systems import converge
 
 import jlapw
 from jlapw.basis.species import Core
@@ -18,6 +18,7 @@ from jlapw.properties import core_dipoles, quadrupoles
 from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, summed
 from jlapw.properties.core_transitions import Lines
 
+pytestmark = pytest.mark.filterwarnings("ignore:The smearing")
 ONE_MAGNETON = 6.25840  # tesla: mu_0 mu_B / 4 pi bohr^3
 PLUS, ZERO = np.array([1j, 0, 1]) / -np.sqrt(2), np.array([0, 1, 0])  # Y_11 and Y_10, in (y, z, x)
 
@@ -177,21 +178,30 @@ def test_irons_dichroism_gives_its_orbital_moment_and_turns_with_it():
         curves.append(spectrum.circular_dichroism(np.abs(axis)))
         assert jlapw.hyperfine_fields(state, "orbital")[0] > 1
     assert abs(curves[0] + curves[1]).max() < 1e-3 * abs(curves[0]).max()
-    first = spectrum.energies < spectrum.onset + 0.3
-    assert curves[0][first].sum() < -1.2 * curves[0][~first].sum() < 0  # L3 outweighs L2
+
+    # The sum rule, over the empty d states, which end 0.2 Ha above the Fermi level.
+    edges = [
+        jlapw.core_spectrum(state, edge=edge, width=0, resolution=0.01, span=0.2) for edge in ("L2", "L3")
+    ]
+    dichroism = sum(np.trapezoid(s.circular_dichroism(axis) / s.energies, s.energies) for s in edges)
+    total = sum(np.trapezoid(3 * s.isotropic / s.energies, s.energies) for s in edges)
+    dos = jlapw.density_of_states(state, width=0.004)
+    x = (dos.energies - float(state.fermi_energy)) / 0.01
+    holes = np.trapezoid(dos.projected[:, 0, 2].sum(axis=0) * (x < 20) / (1 + np.exp(-x)), dos.energies)
+    assert -2 * holes * dichroism / total == pytest.approx(state.orbital_moments[0] @ np.array(axis), rel=0.1)
 
 
 @pytest.mark.long
 def test_a_turned_magnet_without_spin_orbit_coupling_has_the_turned_spectrum():
     def spectrum(moment):
-        crystal = jlapw.Crystal(3.33 * FCC, [[0, 0, 0]], ["Ni"], [moment])
+        crystal = jlapw.Crystal(2.71 * (1 - 2 * np.eye(3)), [[0, 0, 0]], ["Fe"], [moment])
         model = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.01), spin=True)
         state = converge(crystal, model, kpts=(4, 4, 4), precision="fast")
         assert abs(jlapw.hyperfine_fields(state, "dipolar", vector=True)).max() < 1e-3
         return jlapw.core_spectrum(state, edge="L3", span=0.2)
 
     direction, across = np.array([1, 1, 1]) / np.sqrt(3), np.array([1, -1, 0])
-    collinear, turned = spectrum(0.7), spectrum(0.7 * direction)
+    collinear, turned = spectrum(2.5), spectrum(2.5 * direction)
     assert np.allclose(turned.isotropic, collinear.isotropic, atol=2e-3 * collinear.isotropic.max())
     dichroism = turned.circular_dichroism(direction)
     assert (

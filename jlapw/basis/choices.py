@@ -189,10 +189,11 @@ def choose_element(
 
 
 def is_inner_shell(symbol: str, shell: Shell) -> bool:
-    """Whether it belongs to an earlier row of the periodic table, or is a d or f shell that lies deep."""
+    """Whether it belongs to an earlier row of the periodic table, or is a full d or f shell under the next to fill."""
     shells = configuration(symbol)
     row = max(each.n + max(each.l - 1, 0) for each in shells)
-    return shell.n + max(shell.l - 1, 0) < row or (shell.l > 1 and Shell(row, 1) in shells)
+    is_buried = shell.l > 1 and shells[shell] == shell.capacity and Shell(shell.n + 1, shell.l - 1) in shells
+    return shell.n + max(shell.l - 1, 0) < row or is_buried
 
 
 def with_core_shell(
@@ -203,7 +204,7 @@ def with_core_shell(
     local_orbitals: Sequence[str] | None,
     p_half: bool,
 ) -> Element:
-    """The default choices, but with `shell` and all below it in the core, as a hole in it needs.
+    """The default choices, but with `shell` and the lower ones of its l in the core, as a hole in it needs.
 
     Unless the user gave `local_orbitals`, a second energy derivative that could mimic a core shell is left out.
     """
@@ -214,7 +215,7 @@ def with_core_shell(
         )
     if shell in element.core:
         return element
-    deeper = [each for each in data if data[each][0] <= data[shell][0] or each in element.core]
+    deeper = [each for each in data if each in element.core or (each.l == shell.l and each.n <= shell.n)]
     if not is_inner_shell(symbol, shell):
         raise ValueError(
             f"{shell} of {symbol} is a valence shell, which forms bands and cannot hold a core hole: choose a "

@@ -66,6 +66,8 @@ def state_results(state: State) -> Results:
     }
     if charge := float(state.crystal.charge):
         results["charge"] = charge
+    if (hole := state.model.core_hole) is not None:
+        results["core_hole"] = {"atom": hole.atom, "level": hole.level, "electrons": float(hole.electrons)}
     if state.crystal.labels != state.crystal.symbols:
         results["labels"] = state.crystal.labels
     if state.model.spin:
