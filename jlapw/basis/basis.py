@@ -71,7 +71,7 @@ class Basis(eqx.Module):
         local_orbitals: {symbol: "spd"}, the channels with a second energy derivative.
         energy_shifts: {symbol: {"d": hartree}}, added to the linearisation energies.
         symmetry: False keeps time reversal alone, where it holds, so that atoms may move freely.
-        model: needed if it has a hybrid functional, spin-orbit coupling, or a field that lowers the symmetry.
+        model: needed if it has a hybrid functional, spin-orbit coupling, a core hole, or a field that lowers the symmetry.
         qpts: for a hybrid, a coarser mesh for exact exchange, which divides kpts. It is kpts by default.
         p_half: False leaves out the p1/2 local orbitals that heavy elements get with spin-orbit coupling.
 

@@ -28,13 +28,15 @@ class Outline(NamedTuple):
 
 
 def usable_group(crystal: Crystal, settings: Settings) -> Group:
-    """What is left of the crystal's symmetry by the directions of its moments and by an electric field."""
+    """What is left of the crystal's symmetry by the directions of its moments, a core hole and an electric field."""
     if settings.directions:
         group = group_with_directions(crystal, np.reshape(settings.directions, (-1, 3)), settings.symmetry)
     else:
         group = space_group(crystal, settings.symmetry)
     if settings.axis:
         group = group.keeping_axis(settings.axis, np.asarray(crystal.cell))
+    if settings.hole_atom is not None:
+        group = group.keeping_atom(crystal, settings.hole_atom)
     return group.keeping_field(settings.polar) if settings.polar else group
 
 
@@ -90,10 +92,11 @@ def describe(crystal: Crystal, s: Settings, dimensions: Dimensions, order: str, 
         lines.append(f"exact exchange on the mesh {s.qpts}: about {pairs:,} pair solves in each update")
     for name, e in s.by_name.items():
         p_half = f", p1/2 {_names(e.p_half)}" if e.p_half else ""
+        contracted = f", contracted {_names(['spdf'[l] for l in e.contracted])}" * bool(e.contracted)
         lines += [
             f"{name}: radius {e.radius:g} bohr, core {_names(e.core)} (leak {e.leak:.1e}), "
             f"valence {_names(e.valence)}",
             f"  local orbitals: semicore {_names(e.semicore)}, APW+lo {_names('spdf'[: e.lmax_apw_lo + 1])}, "
-            f"second derivative {_names(['spdf'[l] for l in e.second_derivatives])}{p_half}",
+            f"second derivative {_names(['spdf'[l] for l in e.second_derivatives])}{p_half}{contracted}",
         ]
     return "\n".join(lines)

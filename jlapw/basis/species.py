@@ -22,6 +22,7 @@ from jlapw.numerics.types import Table
 TAIL_EDGES = np.array([1.6, 3.0])  # elements beyond the sphere for the core, in units of its radius
 TAIL_POINTS = len(TAIL_EDGES) * POINTS
 FORM_FACTOR_Q = np.linspace(0, 1, 300) ** 2  # in units of q_max
+_CONTRACTION = 0.5  # of the nuclear charge, added for contracted orbitals: the best for He, Be and Ne
 SCREENING_WIDTH = 0.3  # of the Gaussians that stand for screening charge, in units of the radius
 
 
@@ -30,8 +31,9 @@ class Sizes(NamedTuple):
     lmax_potential: int
     elements: int
     core_states: int
-    extra_channels: int  # semicore and p1/2
+    extra_channels: int  # semicore, p1/2, high and contracted
     p_half: bool
+    contracted: bool
     k_max: float
     g_max: float
     largest_radius: float
@@ -46,10 +48,12 @@ class Core(NamedTuple):
     b: Float[Table, "relativity core"]
     energy: Float[Table, "relativity core"]
     large: Float[Table, "relativity core extended"]
+    n: Int[Table, " core"]
+    kappa: Int[Table, " core"]
 
 
 class Channels(NamedTuple):
-    """The radial equations of the valence basis: one for each l, then for each semicore and p1/2 shell."""
+    """The radial equations of the valence basis: one for each l, then each semicore, p1/2, high and contracted one."""
 
     l: Int[Table, " channel"]
     a: Float[Table, " channel"] | None  # of the radial equation: 2 for p1/2, else 0; None if all are 0
@@ -60,6 +64,7 @@ class Channels(NamedTuple):
     kinked: Float[Table, " l"]  # 1 for APW+lo, 0 for LAPW
     value_only: Float[Table, " l"]  # 1 for plain APW, with neither a slope to match nor a local orbital
     sources: Int[Table, "l local"]  # 3 channel + derivative; 3 channels + l for the kink; or -1
+    extra_charge: Float[Table, " channel"] | None  # of the nucleus; None if no element has any
 
 
 class Species(NamedTuple):
@@ -105,7 +110,7 @@ def _tau(symbol: str, orbital: Orbital) -> np.ndarray:
     return equation.tau(orbital.large)
 
 
-def _core(element: Element, count: int, resample: np.ndarray) -> Core:
+def core_table(element: Element, count: int, resample: np.ndarray) -> Core:
     dirac = free_atom(element.symbol).orbitals
     states = [orbital for orbital in dirac if orbital.shell in element.core]
     states += [dirac[0]._replace(occupation=0.0)] * (count - len(states))
@@ -118,6 +123,8 @@ def _core(element: Element, count: int, resample: np.ndarray) -> Core:
         b.T,
         np.array([[o.energy for o in row] for row in both]),
         np.array([[resample @ o.large for o in row] for row in both]),
+        np.array([state.shell.n for state in states]),
+        np.array([state.kappa for state in states]),
     )
 
 
@@ -146,8 +153,16 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
         l[channel], a[channel] = 1, 2
         level[:, channel] = orbital.energy
         probes[:, channel] = probes_of(orbital)
+    for channel, (k, height) in enumerate(element.high, angular + len(element.semicore + element.p_half)):
+        l[channel], level[:, channel] = k, height
+        sources[k].append(3 * channel)
     for k, shift in element.energy_shifts:
         level[:, k] += shift
+    charges, first = np.zeros(count), angular + len(element.semicore + element.p_half) + len(element.high)
+    for channel, k in enumerate(element.contracted, first):
+        l[channel], level[:, channel], probes[:, channel] = k, level[:, k], probes[:, k]
+        charges[channel] = _CONTRACTION * atomic_number(element.symbol)
+        sources[k] += 3 * channel, 3 * channel + 1
     for k in range(element.lmax_apw_lo + 1):
         sources[k].append(3 * count + k)
     for k in element.second_derivatives:
@@ -156,9 +171,8 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
     padded = np.array([row + [-1] * (sizes.layout.slots - 2 - len(row)) for row in sources], dtype=int)
     kinked = (np.arange(angular) <= element.lmax_apw_lo) * 1.0
     value_only = (1 - kinked) * ~np.isin(np.arange(angular), sizes.layout.slope_degrees)
-    return Channels(
-        l, a if sizes.p_half else None, level, probes[0], probes[1], above, kinked, value_only, padded
-    )
+    dirac, extra_charge = a if sizes.p_half else None, charges if sizes.contracted else None
+    return Channels(l, dirac, level, probes[0], probes[1], above, kinked, value_only, padded, extra_charge)
 
 
 def _continuation(extended: RadialMesh, r: np.ndarray) -> np.ndarray:
@@ -238,7 +252,7 @@ def species_tables(element: Element, sizes: Sizes) -> Species:
         core_electrons=np.array(float(z - element.valence_electrons)),
         extended_mesh=extended,
         atom_potential=resample @ (atom.potential * atom.mesh.r) / extended.r,
-        core=_core(element, sizes.core_states, resample),
+        core=core_table(element, sizes.core_states, resample),
         channels=_channels(element, sizes, mesh, inside),
         matching=np.array(matching),
         modes=mode_series(sizes.layout.mode_counts, radius, sizes.k_max, k_top, k_terms),

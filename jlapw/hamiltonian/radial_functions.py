@@ -129,12 +129,14 @@ def _one_sphere(
     equation = RadialEquation(mesh, 0, 0, -species.atom_potential[: len(potential)], inverse_c, stiffness)
     energies = _linearisation_energies(species, inverse_c > 0, potential, surface_density, stiffness)
 
-    def one_channel(channel: tuple[Array, Array | None, Array]) -> Array:
-        l, a, energy = channel
+    def one_channel(channel: tuple[Array, Array | None, Array | None, Array]) -> Array:
+        l, a, charge, energy = channel
+        felt = potential if charge is None else potential - charge / mesh.r
         angular: Any = {"b": l * (l + 1.0)} if a is None else {"a": a, "b": l * (l + 1.0) * (a == 0)}
-        return _energy_derivatives(equation._replace(**angular), potential - energy)
+        return _energy_derivatives(equation._replace(**angular), felt - energy)
 
-    solutions = schedule.each(one_channel, (species.channels.l, species.channels.a, energies))
+    channels = species.channels
+    solutions = schedule.each(one_channel, (channels.l, channels.a, channels.extra_charge, energies))
     l, slot = layout.functions
     large = _slots(species, solutions)[l, slot]
     gradient = jnp.stack(equation._replace(b=(l * (l + 1.0))[:, None]).gradient(large))

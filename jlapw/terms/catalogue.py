@@ -3,6 +3,7 @@
 from jlapw.potential.term import CycleTerm, Terms
 from jlapw.system.model import Model
 from jlapw.terms.becke_johnson import BeckeJohnson
+from jlapw.terms.core_hole import CoreHoleTerm
 from jlapw.terms.directions import FixedDirections
 from jlapw.terms.exact_exchange import ExactExchange
 from jlapw.terms.hubbard import HubbardTerm
@@ -18,6 +19,7 @@ KINDS: tuple[type[CycleTerm], ...] = (
     KineticDensity,
     BeckeJohnson,
     SlabField,
+    CoreHoleTerm,
     FixedDirections,
     FixedMoment,
     ExactExchange,

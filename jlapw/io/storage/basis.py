@@ -26,6 +26,7 @@ def _element_record(element: Element, index: int) -> Record:
     shells = _SHELLS + ("p_half",) * bool(element.p_half)
     return {name: np.array(getattr(element, name), int).reshape(-1, 2) for name in shells} | {
         **({"symbol": element.symbol} if element.label else {}),
+        **({"contracted": np.array(element.contracted, int)} if element.contracted else {}),
         "index": index,
         "radius": float(element.radius),
         "semicore_functions": element.semicore_functions,
@@ -53,6 +54,7 @@ def _element_from(name: str, record: Record) -> Element:
         second_derivatives=tuple(record["second_derivatives"].tolist()),
         energy_shifts=tuple(zip(record["shifted_channels"].tolist(), record["energy_shifts"].tolist())),
         leak=record["leak"],
+        contracted=tuple(record["contracted"].tolist()) if "contracted" in record else (),
         p_half=shells("p_half") if "p_half" in record else (),
     )
 
@@ -68,6 +70,8 @@ def _settings_record(settings: Settings) -> Record:
         record["lmax_lapw"] = settings.lmax_lapw
     if settings.qpts:
         record["qpts"] = np.array(settings.qpts, int)
+    if settings.hole_atom is not None:
+        record["hole_atom"] = settings.hole_atom
     if settings.spinors != "none":
         record["spinors"] = settings.spinors
     return record | {
@@ -89,6 +93,7 @@ def _settings_from(record: Record) -> Settings:
         axis=tuple(record["axis"].tolist()) if "axis" in record else (),
         polar=tuple(record["polar"].tolist()) if "polar" in record else (),
         directions=tuple(record["directions"].tolist()) if "directions" in record else (),
+        hole_atom=record.get("hole_atom"),
         **{name: record[name] for name in _SETTINGS.split()},
     )
 

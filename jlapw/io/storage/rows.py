@@ -8,6 +8,8 @@ from jaxtyping import Int
 from jlapw.atom.free_atom import free_atom
 from jlapw.basis.basis import Basis
 
+_CONTRACTED = 100  # in place of n, in the label of a channel
+
 
 class Rows(NamedTuple):
     """The entries of an axis that are not padding."""
@@ -52,10 +54,11 @@ def local_orbital_rows(basis: Basis) -> Rows:
 
 
 def sphere_rows(basis: Basis, kind: int) -> tuple[Rows, Rows, Rows]:
-    """Radial functions (l, slot), their channels (0, or n, or -n for p1/2; l), and core states (n, l, kappa)."""
+    """Radial functions (l, slot), their channels (0, n, -n for p1/2, or 100; l), and core states (n, l, kappa)."""
     element, functions = basis.settings.elements[kind], basis.layout.functions.T
     used = [slot < 2 + element.local_orbitals(l) for l, slot in functions]
     channels = [*((0, l) for l in range(basis.layout.lmax + 1)), *element.semicore]
     channels += [(-n, l) for n, l in element.p_half]
+    channels += [(_CONTRACTED, l) for l in element.contracted]
     core = [(*o.shell, o.kappa) for o in free_atom(element.symbol).orbitals if o.shell in element.core]
     return _present(functions, used), _leading(channels, 2), _leading(core, 3)

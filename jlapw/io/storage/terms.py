@@ -16,7 +16,7 @@ from jlapw.system.term import Term
 from jlapw.terms.catalogue import KINDS, terms_of
 from jlapw.xc.functionals import has_energy, uses_tau
 
-MARKERS = {"background", "sites", "plain_apw", "tau", "bare_exchange"}
+MARKERS = {"background", "sites", "plain_apw", "contracted", "tau", "bare_exchange"}
 _PARAMETERS = {"axis": ("direction",)} | dict.fromkeys(MARKERS, ()) | joined(kind.groups for kind in KINDS)
 _NESTED = "hubbard", "custom"  # these hold a group for each element or label, and for each of a user's terms
 
@@ -41,6 +41,7 @@ def markers(model: Model, crystal: Crystal, basis: Basis) -> Record:
         "background": any(crystal._charge is not None for crystal in crystals),
         "sites": any(map(_carries_more, crystals)),
         "plain_apw": basis.choices.lmax_lapw < basis.choices.lmax_apw,
+        "contracted": any(element.contracted for element in basis.choices.elements),
         "tau": uses_tau(model.xc),
         "bare_exchange": not has_energy(model.xc),
     }
