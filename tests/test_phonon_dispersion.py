@@ -16,7 +16,7 @@ import jlapw
 from jlapw.cli.main import commands
 from jlapw.properties.phonon_spectrum import TERAHERTZ
 from jlapw.workflows import phonon_dispersion as workflow
-from jlapw.workflows import polar_modes, supercells
+from jlapw.workflows import nondiagonal, polar_modes, supercells
 from jlapw.workflows.phonon_dispersion import phonon_dispersion
 
 LDA = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001))
@@ -29,7 +29,7 @@ CARBIDE = jlapw.Crystal(4.1 * FCC, [[0, 0, 0], [2.05] * 3], ["Si", "C"])
 POLAR = {"born_charges": np.multiply.outer([2.72, -2.68], np.eye(3)), "dielectric_tensor": 7 * np.eye(3)}
 
 # The dipoles of a polar crystal, added to the springs of a single cell, make it unstable away from Gamma.
-pytestmark = pytest.mark.filterwarnings("ignore:There are imaginary", "ignore:.*Point group symmetries")
+pytestmark = pytest.mark.filterwarnings("ignore:There are imaginary")
 
 
 @pytest.fixture
@@ -89,6 +89,50 @@ def test_springs_give_their_exact_frequencies_and_thermal_limits(springs):
     assert np.isclose(free_energy[0], mean / 2, rtol=5e-3, atol=0)
     assert np.isclose(entropy[2], (free_energy[1] - free_energy[3]) / 2, rtol=1e-4, atol=0)
     assert np.isclose(heat_capacity[-1] * Hartree / kB, 3 * (1 - 1 / 6**3), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "crystal, qpts, options",
+    [
+        (CARBIDE, (3, 3, 3), POLAR),
+        (CARBIDE._with(cell=np.asarray(CARBIDE.cell)[[1, 0, 2]]), (4, 2, 1), {"splitting": False}),
+        (ALUMINIUM, (2, 2, 1), {"symmetry": False, "kshift": (0.5, 0.5, 0.5)}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The k-mesh")
+def test_small_cells_give_the_force_constants_of_the_whole_supercell(springs, crystal, qpts, options):
+    result = phonon_dispersion(crystal, LDA, qpts=qpts, **QUICK | options)
+    assert max(len(run.crystal.symbols) for run in springs) == max(qpts) * len(crystal.symbols)
+
+    def kpoints(run):
+        """All of them, unfolded into the zone of the given cell."""
+        lattice = np.round(run.crystal.cell @ np.linalg.inv(crystal.cell)).astype(int)
+        mesh, shift = run.basis.settings.kpts, run.basis.settings.kshift
+        first = np.linalg.solve(np.diag(mesh) @ lattice, shift)
+        points = nondiagonal.wave_vectors(np.diag(mesh) @ lattice) + first
+        return set(map(tuple, np.round(points * 720).astype(int) % 720))
+
+    small = [kpoints(run) for run in springs]
+    whole = phonon_dispersion(crystal, LDA, qpts, **QUICK | options)
+    assert all(points == kpoints(springs[-1]) for points in small)
+    assert np.allclose(result.phonopy.force_constants, whole.phonopy.force_constants, rtol=0, atol=2e-4)
+    ours, theirs = (each.frequencies * abs(each.frequencies) for each in (result, whole))  # some are near 0
+    assert abs(ours - theirs).max() < 1e-4 * theirs.max()
+
+
+@pytest.mark.parametrize("way", ["supercell", "qpts"])
+def test_a_conventional_cell_gives_the_branches_of_the_primitive_one(springs, way):
+    corners = np.vstack([[0, 0, 0], 4.1 * FCC])
+    cube = jlapw.Crystal(8.2 * np.eye(3), [*corners, *corners + 2.05], ["Si"] * 4 + ["C"] * 4)
+    polar = POLAR | {"born_charges": np.repeat(POLAR["born_charges"], 4, axis=0)}
+    result = phonon_dispersion(cube, LDA, **{way: (1, 1, 1)}, **polar, **QUICK)
+    primitive = phonon_dispersion(CARBIDE, LDA, **POLAR, **QUICK)
+    at_x = [each.frequencies_at([each.path.special_points["X"]]) for each in (result, primitive)]
+    assert np.allclose(*at_x, rtol=1e-3, atol=1e-5)
+    assert np.allclose(result.frequencies[0], primitive.frequencies[0], rtol=1e-3, atol=1e-6)
+    assert max(result.runs) == {"supercell": 8, "qpts": 4}[way]
+    folded = phonon_dispersion(cube, LDA, **{way: (1, 1, 1)}, primitive=False, splitting=False, **QUICK)
+    assert folded.frequencies.shape[1] == 24
 
 
 def test_a_polar_crystal_splits_and_phonopy_reads_its_files(springs, tmp_path, monkeypatch):
@@ -269,6 +313,8 @@ def test_a_model_without_forces_fails_before_any_run(monkeypatch):
     [
         ({"supercell": 2}, "three whole numbers"),
         ({"supercell": (50, 50, 50)}, "smaller"),
+        ({"qpts": (50, 50, 50)}, "smaller"),
+        ({"qpts": (2, 2, 2), "supercell": (2, 2, 2)}, "one of them"),
         ({"displacement": 0}, "displacement is 0"),
         ({"path": "GQ"}, "unknown point"),
         ({"temperatures": [-1]}, "temperature is -1"),

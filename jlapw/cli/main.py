@@ -111,7 +111,16 @@ def eos(**options: Any) -> None:
 @commands.command()
 @shared_options
 @plot_option
-@click.option("--supercell", type=click.IntRange(1), nargs=3, default=(2, 2, 2), show_default=True)
+@click.option("--supercell", type=click.IntRange(1), nargs=3, help="[default: 2 2 2]")
+@click.option(
+    "--qpts",
+    type=click.IntRange(1),
+    nargs=3,
+    help="Instead of --supercell: a mesh of wave vectors, from small non-diagonal supercells.",
+)
+@click.option(
+    "--folded", is_flag=True, help="Give the branches of the file's cell, not of the primitive one."
+)
 @click.option("--displacement-angstrom", type=click.FloatRange(1e-4, 0.15), help="[default: 0.0106]")
 @path_option
 @click.option("--points", type=click.IntRange(2, 10_000), default=200, show_default=True)
@@ -125,7 +134,7 @@ def eos(**options: Any) -> None:
 def phonons(**options: Any) -> None:
     """Compute the phonon dispersion and thermal properties.
 
-    --kpts and --bands are those of the file's cell. --density-tolerance defaults to 1e-6 here.
+    --kpts, --qpts and --bands are those of the file's cell. --density-tolerance defaults to 1e-6 here.
     """
     act("phonons", "phonons", options)
 

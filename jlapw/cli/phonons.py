@@ -38,9 +38,11 @@ def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:
         "heat_capacity_ev_per_k": thermal.heat_capacity * Hartree,
     }
     results = {
-        "supercell": np.diag(result.phonopy.supercell_matrix),
+        "supercell": np.array(result.supercell),
         "supercell_kpts": result.kpts,
-        "displacements": len(np.array(result.phonopy.displacements)),
+        "displacements": len(result.runs),
+        "largest_cell_atoms": max(result.runs),
+        "unit_cell_atoms": len(result.phonopy.primitive),
         "residual_force_ev_per_angstrom": result.residual_force * FORCE,
         "acoustic_error_thz": result.acoustic_error / TERAHERTZ,
         "lo_to_splitting": polar is not None,
@@ -56,6 +58,7 @@ def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:
     if polar is not None:
         results |= {"born_charges": polar["born"], "dielectric_tensor": polar["dielectric"]}
     tables = {
+        "unit_cell_angstrom": path.cell.array,
         "qpoints": path.kpts,
         "frequencies_thz": frequencies,
         "dos_frequencies_thz": result.dos_frequencies / TERAHERTZ,
@@ -76,6 +79,8 @@ def phonons(options: Options) -> None:
             job.crystal,
             job.model,
             options["supercell"],
+            qpts=options["qpts"],
+            primitive=not options["folded"],
             solver=solver,
             path=options["path"],
             points=options["points"],

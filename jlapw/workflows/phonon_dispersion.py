@@ -1,6 +1,7 @@
 """Phonons at any wave vector, from the forces in supercells with one displaced atom, through phonopy."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 from ase.units import Bohr, Hartree, _amu, _me
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.kpoints import mesh_from_spacing
@@ -30,7 +31,7 @@ from jlapw.properties.phonon_spectrum import (
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
-from jlapw.workflows import polar_modes, supercells
+from jlapw.workflows import nondiagonal, polar_modes, supercells
 from jlapw.workflows.checkpoint import Checkpoint, fingerprint
 
 if TYPE_CHECKING:
@@ -48,15 +49,16 @@ class PhononDispersion(PhononSpectrum):
     kpts: tuple[int, ...]  # the mesh of the supercell
     acoustic_error: Float[np.ndarray, "3"]  # the acoustic frequencies at Gamma before the sum rule is imposed
     residual_force: float  # the largest in the perfect crystal, in hartree/bohr
+    supercell: tuple[int, ...]  # of the given cell, which the force constants span
+    runs: tuple[int, ...]  # the atoms in each displaced cell that was solved
 
     def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """phonopy_params.yaml, FORCE_SETS and, with LO-TO splitting, BORN."""
         write_phonopy_files(folder, self.phonopy, overwrite)
 
     def __repr__(self) -> str:
-        repeats = tuple(np.diag(self.phonopy.supercell_matrix).tolist())
         formula = self.phonopy.unitcell.formula
-        return f"PhononDispersion({formula}, supercell={repeats}, path={self.path.path!r})"
+        return f"PhononDispersion({formula}, supercell={self.supercell}, path={self.path.path!r})"
 
 
 @dataclass
@@ -84,28 +86,56 @@ def _finite_forces(state: State) -> Float[np.ndarray, "atom 3"]:
     return values
 
 
-def _force_sets(
-    perfect: Crystal,
-    displaced: list[Crystal],
-    bases: list[tuple[Basis, list[int]]],
-    runs: _Runs,
-    store: Checkpoint,
-) -> Float[np.ndarray, "displacement 2 atom 3"]:
-    """The forces in the perfect and in the displaced supercell.
+class _Supercell:
+    """One supercell with its displaced copies and their bases. Making it refuses spheres that would overlap."""
 
-    Both are computed in the same basis. So the errors of its grids cancel in their difference, and the displaced
-    cell starts from the wave functions as well as the density.
-    """
-    names = [f"displacement {index + 1} of {len(displaced)}" for index in range(len(displaced))]
-    start = None
-    for basis, members in bases:
-        if pending := [index for index in members if names[index] not in store.done]:
-            start = runs.converged("perfect supercell", perfect, basis, start)
-            residual = _finite_forces(start)
-            for index in pending:
-                moved = _finite_forces(runs.converged(names[index], displaced[index], basis, start))
-                store.add(names[index], np.stack([residual, moved]))
-    return np.array([store.done[name] for name in names])
+    def __init__(
+        self, unit: supercells.Unit, phonons: "Phonopy", keywords: dict[str, Any], name: str
+    ) -> None:
+        self.phonons, self.name = phonons, name
+        self.perfect = supercells.perfect_supercell(unit.crystal, phonons)
+        self.displaced = supercells.displaced_supercells(self.perfect, phonons)
+        self.model = supercells.supercell_model(unit.crystal, unit.model, phonons)
+        self.bases = supercells.shared_bases(self.perfect, self.displaced, self.model, keywords)
+
+    def solve(self, runs: _Runs, store: Checkpoint) -> float:
+        """Gives `phonons` its force constants, and returns the largest force in the perfect supercell.
+
+        That is solved in the basis of each displaced one. So the errors of the grids cancel in the difference of
+        their forces, and the displaced cell starts from the wave functions as well as the density.
+        """
+        runs, count, start = replace(runs, model=self.model), len(self.displaced), None
+        names = [f"{self.name}displacement {index + 1} of {count}" for index in range(count)]
+        for basis, members in self.bases:
+            if pending := [index for index in members if names[index] not in store.done]:
+                start = runs.converged(f"{self.name}perfect supercell", self.perfect, basis, start)
+                residual = _finite_forces(start)
+                for index in pending:
+                    moved = _finite_forces(runs.converged(names[index], self.displaced[index], basis, start))
+                    store.add(names[index], np.stack([residual, moved]))
+        residual, moved = np.array([store.done[name] for name in names]).swapaxes(0, 1)
+        _fit_force_constants(self.phonons, (moved - residual) * Hartree / Bohr)
+        return float(np.linalg.norm(residual, axis=-1).max())
+
+
+def _fit_force_constants(phonons: "Phonopy", forces: Float[np.ndarray, "displacement atom 3"]) -> None:
+    phonons.forces = forces
+    phonons.produce_force_constants(calculate_full_force_constants=False, show_drift=False)
+
+
+def _small_cells(
+    unit: supercells.Unit, whole: "Phonopy", repeats: tuple[int, ...], keywords: dict[str, Any]
+) -> Iterator[tuple[Int[np.ndarray, "3 3"], dict[str, Any]]]:
+    """The lattice and the keywords of each non-diagonal supercell. All have the k-points of the whole one."""
+    period = np.diag(repeats) @ unit.given
+    k_period = np.diag(keywords["kpts"]) @ period
+    rotations = np.asarray(whole.primitive_symmetry.pointgroup_operations)
+    first_point = np.linalg.solve(k_period, keywords["kshift"])
+    for lattice, kpts in nondiagonal.small_cells(np.asarray(unit.crystal.cell), rotations, period, k_period):
+        shift = np.round(kpts * (lattice @ first_point), 9) % 1
+        share = np.linalg.det(lattice) / np.linalg.det(period)
+        bands = keywords["bands"] and math.ceil(keywords["bands"] * share - 1e-6)
+        yield lattice, keywords | {"kpts": kpts, "kshift": tuple(shift.tolist()), "bands": bands}
 
 
 def _acoustic_frequencies(phonons: "Phonopy") -> Float[np.ndarray, "3"]:
@@ -124,8 +154,10 @@ def _checked_temperatures(temperatures: Any) -> Float[np.ndarray, " temperature"
 def phonon_dispersion(
     crystal: Crystal,
     model: Model,
-    supercell: Sequence[int] = (2, 2, 2),
+    supercell: Sequence[int] | None = None,
     *,
+    qpts: Sequence[int] | None = None,
+    primitive: bool = True,
     solver: Solver | None = None,
     displacement: float = 0.02,
     path: str | None = None,
@@ -142,7 +174,10 @@ def phonon_dispersion(
 ) -> PhononDispersion:
     """Frequencies are exact at the wave vectors that the supercell holds, and interpolated between them.
 
-    keywords: those of `Basis.build`, for the given cell. The supercell's mesh is `kpts` over `supercell`, rounded up.
+    supercell: repeats of the given cell; (2, 2, 2) by default. qpts: in its place, a mesh of wave vectors of the
+        given cell. It gives the result of that supercell, from several small non-diagonal ones.
+    primitive: the branches, wave vectors and sums are those of the primitive cell. False keeps the given one.
+    keywords: those of `Basis.build`, for the given cell. `kpts` is rounded up to a multiple of `supercell` or `qpts`.
     solver: by default with a density tolerance of 1e-6. displacement: in bohr.
     path, points: as for `band_structure`. mesh: of wave vectors, for the density of states and the thermal sums.
     splitting: of LO and TO modes; by default for a polar insulator. It takes `born_charges` and
@@ -160,29 +195,47 @@ def phonon_dispersion(
         )
     if splitting not in (None, True, False):
         raise ValueError(f"splitting is {splitting!r}: give True, False, or None to leave it to the crystal.")
-    repeats = supercells.checked_supercell(crystal, supercell)
+    if qpts is None:
+        repeats = supercells.checked_supercell(crystal, (2, 2, 2) if supercell is None else supercell)
+    elif supercell is None:
+        repeats = supercells.checked_qpts(crystal, qpts)
+    else:
+        raise ValueError("Both supercell and qpts are given: give one of them.")
     displacement = number("displacement", displacement, 1e-4, 0.3)
-    route, kelvins = band_path(crystal, path, points), _checked_temperatures(temperatures)
-    q_mesh = checked_mesh(mesh_from_spacing(crystal, _MESH_SPACING) if mesh is None else mesh)
+    unit = supercells.unit_cell(crystal, model, primitive and keywords.get("symmetry", True))
+    route, kelvins = band_path(unit.crystal, path, points), _checked_temperatures(temperatures)
+    q_mesh = checked_mesh(mesh_from_spacing(unit.crystal, _MESH_SPACING) if mesh is None else mesh)
     tensors = polar_modes.given_tensors(crystal, born_charges, dielectric_tensor)
     solver = solver or Solver(density_tolerance=as_array(DENSITY_TOLERANCE))
     runs = _Runs(model, solver, progress, announce or (print if progress is True else lambda line: None))
 
     basis = supercells.cell_basis(crystal, model, displacement, keywords)
-    phonons = supercells.as_phonopy(crystal, model, basis, repeats)
-    phonons.generate_displacements(distance=displacement * Bohr)
+    symmetric = supercells.keeps_all_symmetry(crystal, model, basis)
+
+    def displaced_in(lattice: Int[np.ndarray, "3 3"]) -> "Phonopy":
+        phonons = supercells.phonopy_of(unit.crystal, unit.model, lattice, symmetric)
+        phonons.generate_displacements(distance=displacement * Bohr)
+        return phonons
+
+    phonons = displaced_in(np.diag(repeats) @ unit.given)
     settings = supercells.supercell_keywords(basis, repeats, keywords)
-    steps = np.round(np.array(phonons.displacements), 10) + 0.0
-    problem = fingerprint(crystal, model, solver, basis, repeats, settings, steps) if checkpoint else ""
+    if qpts is None:
+        cells = [_Supercell(unit, phonons, settings, "")]
+    else:
+        small = list(_small_cells(unit, phonons, repeats, settings))
+        cells = [
+            _Supercell(unit, displaced_in(lattice), own, f"cell {index + 1} of {len(small)}, ")
+            for index, (lattice, own) in enumerate(small)
+        ]
+    plan = [np.round(np.array(cell.phonons.displacements), 10) + 0.0 for cell in cells]
+    if qpts is not None or unit.crystal is not crystal:
+        plan += [cell.phonons.supercell_matrix for cell in cells]
+    problem = fingerprint(crystal, model, solver, basis, repeats, settings, *plan) if checkpoint else ""
     store = Checkpoint(checkpoint, problem)
-    perfect = supercells.perfect_supercell(crystal, phonons)
-    displaced = supercells.displaced_supercells(perfect, phonons)
     if not store.done:
         _require_forces(crystal, model, basis)
-    large = replace(runs, model=supercells.supercell_model(crystal, model, phonons))
-    bases = supercells.shared_bases(perfect, displaced, large.model, settings)
 
-    wanted = polar_modes.may_be_polar(crystal, phonons) if splitting is None else splitting
+    wanted = polar_modes.may_be_polar(unit.crystal, phonons) if splitting is None else splitting
     if wanted and not len(tensors):
         if _TENSORS not in store.done or (splitting and not len(store.done[_TENSORS])):
             state = runs.converged(_TENSORS, crystal, basis, None)
@@ -190,13 +243,14 @@ def phonon_dispersion(
             del state  # the supercells need its memory
         tensors = store.done[_TENSORS]
 
-    residual, moved = _force_sets(perfect, displaced, bases, large, store).swapaxes(0, 1)
-    phonons.forces = (moved - residual) * Hartree / Bohr
-    phonons.produce_force_constants(calculate_full_force_constants=False, show_drift=False)
+    residual_force = max(cell.solve(runs, store) for cell in cells)
+    if qpts is not None:
+        constants = nondiagonal.joined_force_constants(phonons, [cell.phonons for cell in cells])
+        _fit_force_constants(phonons, nondiagonal.harmonic_forces(phonons, constants))
     acoustic_error = _acoustic_frequencies(phonons)
     phonons.symmetrize_force_constants(show_drift=False)
     if len(tensors) and splitting in (None, True):
-        phonons = polar_modes.with_splitting(phonons, tensors)
+        phonons = polar_modes.with_splitting(phonons, tensors[[0, *unit.atoms + 1]])
     return PhononDispersion(
         phonons,
         route,
@@ -205,5 +259,7 @@ def phonon_dispersion(
         thermal_properties(phonons, q_mesh, kelvins),
         kpts=settings["kpts"],
         acoustic_error=acoustic_error,
-        residual_force=float(np.linalg.norm(residual, axis=-1).max()),
+        residual_force=residual_force,
+        supercell=repeats,
+        runs=tuple(len(each.symbols) for cell in cells for each in cell.displaced),
     )

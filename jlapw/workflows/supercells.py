@@ -1,20 +1,25 @@
-"""The supercell of a phonon calculation: phonopy's picture of it, and the bases of its displaced copies."""
+"""The cells of a phonon calculation: phonopy's picture of them, and the bases of their displaced copies."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from ase.units import Bohr
+from jaxtyping import Int
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.radii import closest_distances
-from jlapw.basis.symmetry import space_group
+from jlapw.basis.symmetry import TOLERANCE, space_group
+from jlapw.io.readers.labels import kinds_of
+from jlapw.io.readers.lattices import call_spglib
 from jlapw.numerics.arguments import number
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.model import Model
+from jlapw.system.vacuum import vacua
 from jlapw.workflows.tracking import misfit
 
 if TYPE_CHECKING:
@@ -22,6 +27,7 @@ if TYPE_CHECKING:
 
 Keywords = dict[str, Any]
 _LEAST_CLEARANCE = 0.04  # that of any other run
+_MOST_CONSTANTS = 10_000  # atoms in the supercell of a mesh, which phonopy holds but no run does
 
 
 def checked_supercell(crystal: Crystal, supercell: Any) -> tuple[int, ...]:
@@ -33,6 +39,18 @@ def checked_supercell(crystal: Crystal, supercell: Any) -> tuple[int, ...]:
     if math.prod(repeats) * len(crystal.symbols) > MAX_ATOMS:
         raise ValueError(f"The supercell {repeats} has more than {MAX_ATOMS} atoms: use a smaller one.")
     return repeats
+
+
+def checked_qpts(crystal: Crystal, qpts: Any) -> tuple[int, ...]:
+    if np.shape(qpts) != (3,):
+        raise ValueError(f"qpts is {qpts!r}: give three whole numbers, the mesh of wave vectors.")
+    mesh, atoms = tuple(number("qpts", n, 1, MAX_ATOMS, whole=True) for n in qpts), len(crystal.symbols)
+    if math.lcm(*mesh) * atoms > MAX_ATOMS or math.prod(mesh) * atoms > _MOST_CONSTANTS:
+        raise ValueError(
+            f"The mesh {mesh} needs cells of {math.lcm(*mesh) * atoms} atoms, and force constants of "
+            f"{math.prod(mesh) * atoms}; the limits are {MAX_ATOMS} and {_MOST_CONSTANTS}. Use a smaller one."
+        )
+    return mesh
 
 
 def cell_basis(crystal: Crystal, model: Model, displacement: float, keywords: Keywords) -> Basis:
@@ -50,7 +68,7 @@ def supercell_keywords(basis: Basis, repeats: tuple[int, ...], given: Keywords) 
     }
 
 
-def _keeps_all_symmetry(crystal: Crystal, model: Model, basis: Basis) -> bool:
+def keeps_all_symmetry(crystal: Crystal, model: Model, basis: Basis) -> bool:
     """False with symmetry=False, or for a model with a direction of its own, which phonopy cannot see."""
     any_rotation = basis.settings.keywords() | {"kpts": (1, 1, 1), "kshift": (0, 0, 0)}
     return Basis.build(crystal, model=model, **any_rotation).operations >= len(space_group(crystal).rotations)
@@ -71,7 +89,12 @@ def _handedness(crystal: Crystal) -> float:
 
 
 def as_phonopy(crystal: Crystal, model: Model, basis: Basis, repeats: tuple[int, ...]) -> "Phonopy":
-    """In eV and angstrom. The cell counts as primitive, as it does for bands.
+    """The cell counts as primitive, as it does for bands."""
+    return phonopy_of(crystal, model, np.diag(repeats), keeps_all_symmetry(crystal, model, basis))
+
+
+def phonopy_of(crystal: Crystal, model: Model, lattice: Int[np.ndarray, "3 3"], symmetric: bool) -> "Phonopy":
+    """In eV and angstrom, for the supercell whose rows in units of the cell are `lattice`.
 
     phonopy's volume has a sign, so it gets a left-handed cell with all three vectors reversed. A fractional wave
     vector then stands for -q, which has the frequencies of q.
@@ -87,9 +110,10 @@ def as_phonopy(crystal: Crystal, model: Model, basis: Basis, repeats: tuple[int,
         positions=np.asarray(crystal.positions) * Bohr,
         cell=np.asarray(crystal.cell) * Bohr * _handedness(crystal),
     )
-    symmetric = _keeps_all_symmetry(crystal, model, basis)
     numbered = tuple(atoms.symbols) != crystal.symbols
-    return Phonopy(atoms, np.diag(repeats), "P", is_symmetry=symmetric, distinguish_symbol_index=numbered)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Point group symmetries")  # a supercell may have fewer
+        return Phonopy(atoms, lattice.T, "P", is_symmetry=symmetric, distinguish_symbol_index=numbered)
 
 
 def _sources(phonons: "Phonopy") -> list[int]:
@@ -97,33 +121,85 @@ def _sources(phonons: "Phonopy") -> list[int]:
     return [phonons.supercell.u2u_map[index] for index in phonons.supercell.s2u_map]
 
 
-def perfect_supercell(crystal: Crystal, phonons: "Phonopy") -> Crystal:
-    """With the atoms in phonopy's order."""
-    atoms, source = phonons.supercell, _sources(phonons)
-    charge = float(crystal.charge) * (len(source) // len(crystal.symbols))
+def _crystal_of(crystal: Crystal, source: Sequence[int], cell: np.ndarray, positions: np.ndarray) -> Crystal:
+    """Another cell of the same crystal, whose atoms repeat those of `source`."""
+    charge = float(crystal.charge) * (len(source) / len(crystal.symbols))
     per_atom = "symbols", "moments", "labels", "masses", "fixed"
-    return crystal._with(
-        cell=atoms.cell / Bohr * _handedness(crystal),
-        positions=atoms.positions / Bohr,
-        charge=charge or None,
-        **{name: [getattr(crystal, name)[atom] for atom in source] for name in per_atom},
-    )
+    carried = {name: [getattr(crystal, name)[atom] for atom in source] for name in per_atom}
+    return crystal._with(cell=cell, positions=positions, charge=charge or None, **carried)
 
 
-def supercell_model(crystal: Crystal, model: Model, phonons: "Phonopy") -> Model:
-    """Starting occupation matrices and directions are repeated with their atoms, and a fixed moment with the cell."""
-    keys = np.array(crystal._keys(model.hubbard))
-    source, repeated = np.array(_sources(phonons)), {}
+def _model_of(crystal: Crystal, model: Model, source: Int[np.ndarray, " atom"]) -> Model:
+    """Starting occupation matrices and directions go with their atoms, and a fixed moment with the cell."""
+    keys, repeated = np.array(crystal._keys(model.hubbard)), {}
     for key, given in model.hubbard.items():
         if given.occupations is not None:
             rows = (np.cumsum(keys == key) - 1)[source[keys[source] == key]]
             repeated[key] = Hubbard(given.shell, given.u, given.j, np.asarray(given.occupations)[rows])
-    cells, changes = len(source) // len(crystal.symbols), {}
+    cells, changes = len(source) / len(crystal.symbols), {}
     if model.total_moment is not None:
         changes["total_moment"] = np.asarray(model.total_moment) * cells
     if model.directions is not None:
         changes["directions"] = np.asarray(model.directions)[source]
     return model._with(hubbard=model.hubbard | repeated, **changes) if repeated or changes else model
+
+
+def perfect_supercell(crystal: Crystal, phonons: "Phonopy") -> Crystal:
+    """With the atoms in phonopy's order."""
+    atoms = phonons.supercell
+    cell = atoms.cell / Bohr * _handedness(crystal)
+    return _crystal_of(crystal, _sources(phonons), cell, atoms.positions / Bohr)
+
+
+def supercell_model(crystal: Crystal, model: Model, phonons: "Phonopy") -> Model:
+    """The model of `perfect_supercell`."""
+    large = _model_of(crystal, model, np.array(_sources(phonons)))
+    return _with_same_field(large, crystal, perfect_supercell(crystal, phonons))
+
+
+def _with_same_field(model: Model, old: Crystal, new: Crystal) -> Model:
+    """A slab's field points along its normal, which other lattice vectors may reverse."""
+    if model.electric_field is None:
+        return model
+    before, after = (np.linalg.solve(np.asarray(c.cell), vacua(c).families[0]) for c in (old, new))
+    return model._with(electric_field=np.sign(before @ after) * float(model.electric_field))
+
+
+class Unit(NamedTuple):
+    """The cell whose branches are reported."""
+
+    crystal: Crystal
+    model: Model
+    given: Int[np.ndarray, "3 3"]  # the rows of the given cell, in units of this one
+    atoms: Int[np.ndarray, " atom"]  # those of the given cell that it keeps
+
+
+def _kinds(crystal: Crystal, model: Model) -> Int[np.ndarray, " atom"]:
+    """Equal for atoms that a translation may exchange."""
+    columns = [np.unique(crystal.labels, return_inverse=True)[1], crystal.moments, crystal.masses]
+    columns += [] if model.directions is None else [model.directions]
+    keys = np.array(crystal._keys(model.hubbard))
+    for key, given in model.hubbard.items():
+        if given.occupations is not None and key in keys:
+            start = np.asarray(given.occupations).reshape(len(given.occupations), -1)
+            rows = (keys == key)[:, None] * start[np.clip(np.cumsum(keys == key) - 1, 0, len(start) - 1)]
+            columns += [rows.real, rows.imag]
+    return kinds_of(*map(np.asarray, columns))
+
+
+def unit_cell(crystal: Crystal, model: Model, primitive: bool) -> Unit:
+    """The primitive cell, in the orientation and with the handedness of the given one; or that one itself."""
+    cell, positions = np.asarray(crystal.cell), np.asarray(crystal.positions)
+    structure = cell, positions @ np.linalg.inv(cell), _kinds(crystal, model)
+    found = call_spglib("get_symmetry_dataset", structure, symprec=TOLERANCE) if primitive else None
+    if found is None or len(set(found.mapping_to_primitive)) == len(positions):
+        return Unit(crystal, model, np.eye(3, dtype=int), np.arange(len(positions)))
+    atoms = np.sort(np.unique(found.mapping_to_primitive, return_index=True)[1])
+    small = call_spglib("standardize_cell", structure, True, True, symprec=TOLERANCE)[0]
+    given = np.round(cell @ np.linalg.inv(small)).astype(int)
+    given *= round(np.sign(np.linalg.det(given)))
+    unit = _crystal_of(crystal, atoms.tolist(), np.linalg.solve(given, cell), positions[atoms])
+    return Unit(unit, _with_same_field(_model_of(crystal, model, atoms), crystal, unit), given, atoms)
 
 
 def displaced_supercells(perfect: Crystal, phonons: "Phonopy") -> list[Crystal]:
