@@ -21,11 +21,15 @@ if TYPE_CHECKING:
     from jlapw.eigen.davidson import Davidson
     from jlapw.eigen.dense import Dense
     from jlapw.eigen.lanczos import Lanczos
+    from jlapw.io.boltztrap import write_boltztrap
+    from jlapw.io.bxsf import write_fermi_surface
     from jlapw.io.plots import plot
     from jlapw.io.readers.structures import read_structure
     from jlapw.io.storage import load, save
     from jlapw.io.volumetric import write_grid
+    from jlapw.io.wannier90 import write_wannier90
     from jlapw.properties.band_structure import band_gap, band_structure, parities
+    from jlapw.properties.berry_phase import polarisation
     from jlapw.properties.dielectric import born_charges, dielectric_tensor
     from jlapw.properties.dos import density_of_states
     from jlapw.properties.hyperfine import contact_densities, hyperfine_fields
@@ -34,6 +38,7 @@ if TYPE_CHECKING:
     from jlapw.properties.real_space import density_at, grid_points, potential_at
     from jlapw.properties.relaxed import Relaxation
     from jlapw.properties.slab import dipole_moment, work_function, work_functions
+    from jlapw.properties.wilson_loops import wilson_loops, z2_indices
     from jlapw.system.crystal import Crystal
     from jlapw.system.hubbard import Hubbard
     from jlapw.system.model import FermiDirac, Gaussian, Model
@@ -41,6 +46,7 @@ if TYPE_CHECKING:
     from jlapw.system.term import Term
     from jlapw.workflows.anisotropy import magnetic_anisotropy
     from jlapw.workflows.calculator import JLAPW
+    from jlapw.workflows.convergence import converge
     from jlapw.workflows.eos import equation_of_state
     from jlapw.workflows.orbital_order import order_orbitals
     from jlapw.workflows.phonon_dispersion import phonon_dispersion
@@ -77,6 +83,7 @@ __all__ = [
     "band_structure",
     "born_charges",
     "contact_densities",
+    "converge",
     "core_levels",
     "density_at",
     "density_of_states",
@@ -98,6 +105,7 @@ __all__ = [
     "phonon_dispersion",
     "phonons",
     "plot",
+    "polarisation",
     "potential_at",
     "read_structure",
     "relax",
@@ -107,9 +115,14 @@ __all__ = [
     "scf_step",
     "stress",
     "torque",
+    "wilson_loops",
     "work_function",
     "work_functions",
+    "write_boltztrap",
+    "write_fermi_surface",
     "write_grid",
+    "write_wannier90",
+    "z2_indices",
 ]
 
 _HOMES = {
@@ -126,12 +139,18 @@ _HOMES = {
     "eigen.lanczos": "Lanczos",
     "workflows.calculator": "JLAPW",
     "workflows.orbital_order": "order_orbitals",
+    "io.boltztrap": "write_boltztrap",
+    "io.bxsf": "write_fermi_surface",
+    "io.wannier90": "write_wannier90",
+    "properties.berry_phase": "polarisation",
+    "properties.wilson_loops": "wilson_loops z2_indices",
     "io.plots": "plot",
     "io.readers.structures": "read_structure",
     "io.storage": "load save",
     "io.volumetric": "write_grid",
     "properties.band_structure": "band_gap band_structure parities",
     "properties.dos": "density_of_states",
+    "workflows.convergence": "converge",
     "workflows.eos": "equation_of_state",
     "properties.nuclear_sites": "core_levels field_gradients",
     "properties.real_space": "density_at grid_points potential_at",

@@ -58,6 +58,8 @@ def test_page(page):
 
 @pytest.mark.parametrize("path", programs("examples/*.py"))
 def test_example(path, capsys):
+    if path.name == "atomate2_flow.py":
+        pytest.skip("test_hand_offs.py runs it, where atomate2 is installed")
     runpy.run_path(str(path))
     assert "nan" not in (output := capsys.readouterr().out) and output
 

@@ -15,8 +15,8 @@ from systems import FCC, TIGHT, silicon_crystal
 import jlapw
 from jlapw.cli.main import commands
 from jlapw.properties.phonon_spectrum import TERAHERTZ
-from jlapw.workflows import phonon_dispersion as workflow
 from jlapw.workflows import nondiagonal, polar_modes, supercells
+from jlapw.workflows import phonon_dispersion as workflow
 from jlapw.workflows.phonon_dispersion import phonon_dispersion
 
 LDA = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001))

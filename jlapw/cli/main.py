@@ -11,9 +11,10 @@ from typing import Any
 
 import click
 
-from jlapw.cli import core_commands  # noqa: F401  (its commands join the group)
+from jlapw.cli import core_commands, hand_off_commands  # noqa: F401  (their commands join the group)
 from jlapw.cli.group import PATH, act, commands, fail, path_option, plot_option, resume_option, save_option
 from jlapw.cli.options import BAD_INPUT, POSITIVE, json_option, shared_options
+from jlapw.properties import convergence
 
 QUANTITIES = "density", "magnetisation", *(f"magnetisation-{x}" for x in "xyz"), "potential", "electrostatic"
 
@@ -181,6 +182,29 @@ def optics(**options: Any) -> None:
 def anisotropy(**options: Any) -> None:
     """Compute the magnetic anisotropy energy. --energy-tolerance-ev defaults to 2.7e-7 here."""
     act("magnetism", "anisotropy", options)
+
+
+@commands.command()
+@shared_options
+@plot_option
+@click.option(
+    "--quantity", type=click.Choice(tuple(convergence.QUANTITIES)), default="energy", show_default=True
+)
+@click.option(
+    "--tolerance",
+    type=POSITIVE,
+    help="[default: "
+    + "; ".join(f"{name} {q.tolerance:g} {q.unit}".strip() for name, q in convergence.QUANTITIES.items())
+    + "]",
+)
+@click.option(
+    "--max-steps", type=click.IntRange(3, 100), default=8, show_default=True, help="Runs in each series."
+)
+@click.option("--save", type=PATH, help="Keep each finished run in this JSON file.")
+@resume_option
+def converge(**options: Any) -> None:
+    """Raise the k-mesh, and then the cutoff, until a quantity settles. The options give the start."""
+    act("convergence", "converge", options)
 
 
 @commands.command()

@@ -1,4 +1,4 @@
-"""Plots of bands, densities of states, equations of state, phonons and optics, in eV, angstrom and THz."""
+"""Plots of bands, densities of states, equations of state, phonons and other results, in eV, angstrom and THz."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,11 +9,16 @@ from ase.units import Bohr, GPa, Hartree
 
 from jlapw.io.atomic_write import replacing
 from jlapw.io.band_characters import named_weights
+from jlapw.io.convergence_plot import draw_convergence
+from jlapw.io.fermi_plot import draw_fermi_surface
 from jlapw.io.optics_plot import OpticalSpectrum, draw_optics
 from jlapw.properties.band_structure import BandStructure
 from jlapw.properties.birch_murnaghan import EquationOfState
+from jlapw.properties.convergence import Convergence
 from jlapw.properties.dos import DensityOfStates
+from jlapw.properties.fermi_surface import FermiSurface
 from jlapw.properties.phonon_spectrum import TERAHERTZ, PhononSpectrum
+from jlapw.properties.wilson_loops import WilsonLoops
 
 _DEEPEST = -25.0  # eV: semicore bands below this are left off the plot
 _ENERGY_LABEL = "Energy from the Fermi level (eV)"
@@ -139,6 +144,22 @@ def _eos(axes: Any, curve: EquationOfState) -> None:
     axes.legend()
 
 
+def _wilson_loops(axes: Any, loops: WilsonLoops) -> None:
+    """Over two cells, so that a centre can be followed across the boundary."""
+    along, across = (loops.normal + 1) % 3 + 1, (loops.normal + 2) % 3 + 1
+    for spin, centres in enumerate(loops.centres):
+        lines = axes.plot(
+            loops.lines, np.hstack([centres + n for n in (-1, 0, 1)]), ".", color=f"C{3 * spin}"
+        )
+        if len(loops.centres) == 2:
+            lines[0].set_label(("spin up", "spin down")[spin])
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.axvline(0.5, color="grey", ls=":")
+    axes.set(xlim=(0, 1), ylim=(-1, 1), xlabel=f"$k_{across}$ (fractional)")
+    axes.set(ylabel=f"Hybrid Wannier centres along $a_{along}$ (fractional)")
+    axes.set_title(f"C = {loops.chern}" + f", Z₂ = {loops.z2}" * (loops.z2 is not None), loc="right")
+
+
 def _draw(axes: Any, result: Any, characters: bool | Sequence[str], spin: str | None) -> None:
     kinds: dict[type, Any] = {
         BandStructure: _bands,
@@ -146,11 +167,15 @@ def _draw(axes: Any, result: Any, characters: bool | Sequence[str], spin: str | 
         EquationOfState: _eos,
         PhononSpectrum: _phonons,
         OpticalSpectrum: draw_optics,
+        FermiSurface: draw_fermi_surface,
+        WilsonLoops: _wilson_loops,
+        Convergence: draw_convergence,
     }
     draw = next((function for kind, function in kinds.items() if isinstance(result, kind)), None)
     if draw is None:
         raise TypeError(
-            "plot takes the result of band_structure, density_of_states, equation_of_state or phonon_dispersion."
+            "plot takes the result of band_structure, density_of_states, equation_of_state, phonon_dispersion, "
+            "write_fermi_surface, wilson_loops or converge."
         )
     if (characters or spin) and draw is not _bands:
         raise ValueError("characters and spin are for band structures: leave them out.")
@@ -165,7 +190,14 @@ def _draw(axes: Any, result: Any, characters: bool | Sequence[str], spin: str | 
 
 
 def plot(
-    result: BandStructure | DensityOfStates | EquationOfState | PhononSpectrum | OpticalSpectrum,
+    result: BandStructure
+    | DensityOfStates
+    | EquationOfState
+    | PhononSpectrum
+    | OpticalSpectrum
+    | FermiSurface
+    | WilsonLoops
+    | Convergence,
     path: str | Path | None = None,
     *,
     title: str = "",

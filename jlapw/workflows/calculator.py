@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import ase
@@ -16,7 +17,9 @@ from jlapw.basis.kpoints import first_images
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.io.readers.moments import TOTAL_KEY
+from jlapw.io.storage import save
 from jlapw.properties.band_structure import bands_at, electron_count
+from jlapw.properties.berry_phase import polarisation
 from jlapw.properties.moment_vector import held_direction, moment_vector
 from jlapw.properties.slab import dipole_moment, require_open_direction
 from jlapw.system.crystal import Crystal
@@ -69,9 +72,21 @@ class JLAPW(Calculator):
     "energy" is the estimate at zero smearing, E - TS/2; forces belong to "free_energy". xc="mbj" has neither:
     `calculate(atoms, [])` gives its eigenvalues. `kpts` may also take ASE's forms. A band path gives bands in
     the potential of the last mesh.
+
+    With `directory` or `label`, each run adds a line to jlapw.log there, and stores its state as jlapw.h5; a label
+    replaces the word jlapw. Without them nothing is written.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms", "dipole"]
+    implemented_properties = [
+        "energy",
+        "free_energy",
+        "forces",
+        "stress",
+        "magmom",
+        "magmoms",
+        "dipole",
+        "polarization",
+    ]
     default_parameters = {"xc": "pbe", "relativity": "scalar", "spin": None, "smearing": 0.005 * Hartree}
     discard_results_on_any_change = True
 
@@ -79,7 +94,8 @@ class JLAPW(Calculator):
         self._sequence, self._path = sequence.Sequence(), None
         self._bands: tuple[np.ndarray, np.ndarray] | None = None  # on the path
         self._as_set: dict[str, Any] = {}
-        super().__init__(**keywords)
+        self._has_place = keywords.get("directory") is not None
+        super().__init__(**keywords | {"directory": keywords.get("directory") or "."})
 
     @property
     def state(self) -> State | None:
@@ -91,8 +107,10 @@ class JLAPW(Calculator):
 
     def set(self, **keywords: Any) -> dict[str, Any]:
         """Returns the keywords that changed. If none did, the results stay."""
+        place = {name: keywords.pop(name) for name in ("label", "directory") if name in keywords}
         calculator_keywords.check(keywords)
         given, changed = calculator_keywords.unambiguous(keywords), {}
+        self._move(**place)
         if "kpts" in given:
             self._path = given.pop("kpts") if calculator_keywords.is_path(given["kpts"]) else None
             self._bands = None
@@ -105,6 +123,22 @@ class JLAPW(Calculator):
         if changed:
             self.reset()
         return changed | {name: keywords[name] for name in keywords.keys() - given.keys()}
+
+    def _move(self, **place: Any) -> None:
+        """Another place for the files changes no result. A label without a folder keeps the directory."""
+        if "label" in place:
+            folder = self.directory
+            self.label = place["label"]
+            self.directory = self.directory if "/" in (place["label"] or "") else folder
+        if "directory" in place:
+            self.directory, self._has_place = place["directory"] or ".", place["directory"] is not None
+
+    def _record(self, state: State) -> None:
+        if self._has_place or self.label is not None:
+            stem = Path(self.directory, self.prefix or "jlapw")
+            save(f"{stem}.h5", state, overwrite=True)
+            with open(f"{stem}.log", "a") as log:
+                print(state, state.basis, file=log)
 
     def check_state(self, atoms: ase.Atoms, tol: float = 1e-15) -> list[str]:
         """ASE does not compare the labels, or a fixed moment."""
@@ -135,7 +169,7 @@ class JLAPW(Calculator):
         solver = calculator_keywords.solver_for(self.parameters)
         keywords = calculator_keywords.basis_keywords(self.parameters, atoms)
         with _as_ase_error():
-            self._sequence.advance(crystal, model, solver, keywords)
+            self._record(self._sequence.advance(crystal, model, solver, keywords))
 
     def calculate(
         self,
@@ -158,6 +192,12 @@ class JLAPW(Calculator):
             self.results["energy"] = (free_energy - float(state.energies.entropy) / 2) * Hartree
         if "dipole" in properties:
             self.results["dipole"] = np.array(dipole_moment(state)) * Bohr
+        if "polarization" in properties:
+            try:
+                with _as_ase_error():
+                    self.results["polarization"] = polarisation(state) / Bohr**2
+            except ValueError as error:  # a metal, or a charged cell
+                raise PropertyNotImplementedError(str(error)) from None
         if {"forces", "stress"} & set(properties):
             forces, stress = forces_and_stress(state)
             self.results["forces"] = np.array(forces) * Hartree / Bohr

@@ -1,0 +1,116 @@
+"""The commands `wannier`, `polarisation`, `topology`, `boltztrap` and `fermi-surface`.
+
+Each refuses what it can before the ground state is sought.
+"""
+
+import numpy as np
+from ase.units import Bohr, Hartree, _e
+
+import jlapw
+from jlapw.basis.settings import checked_mesh
+from jlapw.cli.job import Job
+from jlapw.cli.options import Options
+from jlapw.cli.pictures import draw, plot_path
+from jlapw.cli.results import finish, state_results
+from jlapw.cli.spectra import _denser_mesh
+from jlapw.io.boltztrap import boltztrap_paths
+from jlapw.io.bxsf import require_bxsf_path
+from jlapw.io.wannier90 import checked_window, shells_of, wannier_paths
+from jlapw.properties.atomic_orbitals import named_orbitals
+from jlapw.properties.berry_phase import require_neutral
+from jlapw.properties.wilson_loops import require_time_reversal
+
+_POLARISATION = _e / (Bohr * 1e-10) ** 2  # to C/m^2
+
+
+def _mesh(options: Options, name: str) -> tuple[int, ...] | None:
+    return options[name] and checked_mesh(options[name])
+
+
+def _bands(options: Options) -> range | None:
+    if options["band_range"] is None:
+        return None
+    first, last = options["band_range"]
+    if last < first:
+        raise ValueError(f"--band-range is {first} {last}: give the lower band first.")
+    return range(first, last + 1)
+
+
+def wannier(options: Options) -> None:
+    job, bands = Job(options), _bands(options)
+    seed, mesh = (
+        options["output"] or options["file"].stem,
+        _mesh(options, "wannier_kpts") or job.settings.kpts,
+    )
+    spinors = job.spinors != "none"
+    wannier_paths(seed, 1 if spinors else job.model.spins, spinors, options["overwrite"])
+    shells_of(job.crystal, mesh)
+    if projections := options["projections"] or None:
+        named_orbitals(job.crystal, projections)
+    window = options["frozen_window_ev"] and checked_window(np.array(options["frozen_window_ev"]) / Hartree)
+    state = job.saved_ground_state().check()
+    with job.working("solving on the mesh, and writing the overlaps"):
+        written = jlapw.write_wannier90(
+            seed, state, mesh, bands, projections, frozen_window=window, overwrite=options["overwrite"]
+        )
+    fermi = float(state.fermi_energy)
+    seeds = {
+        str(each.seed): {
+            "band_range": (each.bands[0], each.bands[-1]),
+            "functions": each.functions,
+            "frozen_window_ev": each.frozen_window and (np.array(each.frozen_window) - fermi) * Hartree,
+        }
+        for each in written
+    }
+    finish(state_results(state) | {"wannier_kpts": mesh, "seeds": seeds}, options)
+
+
+def polarisation(options: Options) -> None:
+    job, mesh = Job(options), _mesh(options, "berry_kpts")
+    require_neutral(float(job.crystal.charge))
+    state = job.saved_ground_state().check()
+    with job.working("solving along the strings"):
+        vector = jlapw.polarisation(state, mesh)
+    quanta = np.asarray(state.crystal.cell) / float(state.crystal.volume)
+    results = {"polarisation_c_per_m2": vector * _POLARISATION, "quanta_c_per_m2": quanta * _POLARISATION}
+    finish(state_results(state) | results, options)
+
+
+def topology(options: Options) -> None:
+    job, mesh, bands = Job(options), _mesh(options, "berry_kpts"), _bands(options)
+    picture = plot_path(job)
+    require_time_reversal(job.model.spin and options["z2_indices"])
+    state = job.saved_ground_state().check()
+    with job.working("solving along the loops"):
+        loops = jlapw.wilson_loops(state, mesh, bands, normal=options["normal"], height=options["height"])
+        indices = {"z2_indices": jlapw.z2_indices(state, mesh, bands)} if options["z2_indices"] else {}
+    draw(job, loops, picture)
+    results = {"chern": loops.chern, "z2": loops.z2, "smallest_direct_gap_ev": loops.smallest_gap * Hartree}
+    finish(
+        state_results(state) | results | indices, options, {"lines": loops.lines, "centres": loops.centres}
+    )
+
+
+def boltztrap(options: Options) -> None:
+    job, mesh = Job(options), _mesh(options, "transport_kpts")
+    seed = options["output"] or options["file"].stem
+    boltztrap_paths(seed, options["overwrite"])
+    state = job.saved_ground_state().check()
+    mesh = mesh or tuple(_denser_mesh(state))
+    with job.working("solving on the mesh"):
+        paths = jlapw.write_boltztrap(
+            seed, state, mesh, options["transport_bands"], overwrite=options["overwrite"]
+        )
+    finish(state_results(state) | {"transport_kpts": mesh, "files": list(map(str, paths))}, options)
+
+
+def fermi_surface(options: Options) -> None:
+    job, mesh = Job(options), _mesh(options, "fermi_kpts")
+    picture = plot_path(job)
+    path = require_bxsf_path(options["output"] or f"{options['file'].stem}.bxsf", options["overwrite"])
+    state = job.saved_ground_state().check()
+    mesh = mesh or tuple(_denser_mesh(state))
+    with job.working("solving on the mesh"):
+        surface = jlapw.write_fermi_surface(path, state, mesh, overwrite=options["overwrite"])
+    draw(job, surface, picture)
+    finish(state_results(state) | {"fermi_kpts": mesh, "sheets": surface.names, "file": str(path)}, options)

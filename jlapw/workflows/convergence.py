@@ -1,0 +1,181 @@
+"""Raises the k-mesh, and then the cutoff, until a quantity stops changing. The radii and the smearing stay."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jlapw.basis.basis import Basis
+from jlapw.basis.kpoints import mesh_from_spacing
+from jlapw.basis.settings import Settings, resolve_settings
+from jlapw.cycle.driver import Progress, run
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import State
+from jlapw.derivatives.differentiable import forces, stress
+from jlapw.numerics.advice import warn
+from jlapw.numerics.arguments import number
+from jlapw.properties.band_structure import band_gap, band_structure
+from jlapw.properties.convergence import QUANTITIES, Convergence, Series
+from jlapw.properties.dielectric import dielectric_tensor
+from jlapw.properties.nuclear_sites import field_gradients
+from jlapw.properties.slab import vacuum_plane, work_function
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
+from jlapw.system.vacuum import periodic_frame
+from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+
+Keywords = dict[str, Any]
+_MESH_STEP = 1.25  # along each axis: twice the points
+_CUTOFF_STEP = 1.08  # a quarter more plane waves
+_LARGEST_RKMAX = 14.0  # in the largest sphere: beyond it the basis is nearly dependent
+_MEASURES: dict[str, Callable[[State], Any]] = {
+    "energy": lambda state: float(state.free_energy) / len(state.crystal.symbols),
+    "gap": lambda state: band_gap(state, band_structure(state, points=60)),
+    "forces": forces,
+    "stress": stress,
+    "moments": lambda state: np.append(state.moment, state.moments),
+    "efg": field_gradients,
+    "work-function": work_function,
+    "dielectric": dielectric_tensor,
+}
+
+
+def _meshes(crystal: Crystal, first: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    """Each keeps the symmetry, has no fewer points along any axis, and half as many more in all."""
+    yield first
+    periodic = periodic_frame(crystal).periodic
+    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(np.asarray(crystal.cell)), axis=0)
+    last, spacing = first, (lengths / first)[periodic].max()
+    while True:
+        spacing /= _MESH_STEP
+        mesh = mesh_from_spacing(crystal, spacing)
+        if np.greater_equal(mesh, last).all() and np.prod(mesh) >= 1.5 * np.prod(last):
+            yield (last := mesh)
+
+
+def _cutoffs(crystal: Crystal, model: Model, settings: Settings, kpts: tuple[int, ...]) -> Iterator[Keywords]:
+    """The cutoffs of the potential and of l grow with that of the waves."""
+    yield (first := settings.keywords() | {"kpts": kpts})
+    largest = settings.k_max * max(element.radius for element in settings.elements)
+    for factor in itertools.takewhile(
+        lambda x: x * largest <= _LARGEST_RKMAX, (_CUTOFF_STEP**n for n in itertools.count(1))
+    ):
+        rkmax = round(settings.rkmax * factor, 2)
+        gmax = float(np.ceil(10 * settings.gmax_potential * rkmax / settings.rkmax)) / 10
+        own = first | {"rkmax": rkmax, "gmax_potential": gmax}
+        needed = resolve_settings(crystal, model=model, **own | {"lmax_apw": None}).lmax_apw
+        yield own | {"lmax_apw": max(needed, settings.lmax_apw)}
+
+
+def settled_series(
+    trials: Iterable[Keywords], name: str, measure: Callable[[Keywords], np.ndarray], tolerance: float
+) -> tuple[Series, Keywords | None]:
+    """It ends when the last three values agree: two alone may do so by chance."""
+    tried, values = [], []
+    for keywords in trials:
+        tried.append(keywords)
+        values.append(measure(keywords))
+        if len(values) > 2 and np.ptp(values[-3:], axis=0).max() <= tolerance:
+            return Series([each[name] for each in tried], values, len(values) - 3), tried[-3]
+    return Series([each[name] for each in tried], values, None), None
+
+
+def _require_quantity(crystal: Crystal, model: Model, quantity: Any, tolerance: Any, checkpoint: Any) -> None:
+    if callable(quantity):
+        if tolerance is None or checkpoint is not None:
+            raise ValueError("A function as the quantity needs a tolerance, and can have no checkpoint.")
+    elif quantity not in QUANTITIES:
+        raise ValueError(
+            f"Unknown quantity {quantity!r}: use {', '.join(QUANTITIES)}, or a function of a state."
+        )
+    if quantity in ("energy", "forces", "stress"):
+        model._require_energy()
+    if quantity == "work-function":
+        vacuum_plane(crystal)
+    if quantity == "moments" and not model.spin:
+        raise ValueError(
+            "Without spin there are no moments: give starting moments, or name another quantity."
+        )
+
+
+def converge(
+    crystal: Crystal,
+    model: Model,
+    quantity: str | Callable[[State], Any] = "energy",
+    tolerance: float | None = None,
+    *,
+    solver: Solver | None = None,
+    max_steps: int = 8,
+    progress: Progress = False,
+    announce: Callable[[str], object] | None = None,
+    checkpoint: str | Path | None = None,
+    **keywords: Any,
+) -> Convergence:
+    """The first mesh, and on it the first cutoff, at which `quantity` agrees with the next two within `tolerance`.
+
+    quantity: "energy" (free, per atom), "gap", "forces", "stress", "moments", "efg", "work-function", "dielectric", or
+        a function of a state. Every component of an array must agree.
+    tolerance: in hartree and bohr; each named quantity has a default. max_steps: runs in each series.
+    keywords: those of `Basis.build`. They are the start, so begin low to find the cheapest settings.
+    progress: as for `run`. announce: called with a line of text before each run.
+    checkpoint: a JSON file that keeps each finished run, and from which the same call goes on.
+
+    Check `converged` of the result. Its `keywords` go to `Basis.build`, and `plot` draws it.
+    """
+    if not isinstance(crystal, Crystal) or not isinstance(model, Model):
+        raise TypeError("Pass (crystal, model): Crystal.from_ase(atoms) and Model().")
+    _require_quantity(crystal, model, quantity, tolerance, checkpoint)
+    name, function = ("the quantity", quantity) if callable(quantity) else (quantity, _MEASURES[quantity])
+    if tolerance is None:
+        tolerance = QUANTITIES[name].tolerance / abs(QUANTITIES[name].scale)
+    tolerance = number("tolerance", tolerance, 1e-14, 1e6)
+    max_steps, solver = number("max_steps", max_steps, 3, 100, whole=True), solver or Solver()
+    basis = Basis.build(crystal, model=model, **keywords)
+    store = Checkpoint(checkpoint, fingerprint(crystal, model, solver, basis, name) if checkpoint else "")
+    say, last = announce or (print if progress is True else lambda line: None), None
+
+    def measure(own: Keywords) -> np.ndarray:
+        nonlocal last
+        if (label := f"kpts {own['kpts']}, rkmax {own['rkmax']:g}") not in store.done:
+            say(label)
+            basis = Basis.build(crystal, model=model, **own)
+            last = run(crystal, model, basis, solver, last, progress=progress).check()
+            if not np.isfinite(value := np.asarray(function(last), float)).all():
+                raise ValueError(
+                    f"With {label}, {name} is not finite: test a quantity that this crystal has."
+                )
+            store.add(label, value)
+        return store.done[label]
+
+    settings, first = basis.settings, basis.settings.keywords()
+    chosen: Keywords | None = first
+    if periodic_frame(crystal).periodic.any():
+        trials = (first | {"kpts": mesh} for mesh in _meshes(crystal, settings.kpts))
+        meshes, chosen = settled_series(itertools.islice(trials, max_steps), "kpts", measure, tolerance)
+    else:
+        meshes = Series([settings.kpts], [measure(first)], 0)
+    cutoffs = Series([], [], None)
+    if chosen is not None:
+        raised = itertools.islice(_cutoffs(crystal, model, settings, chosen["kpts"]), max_steps)
+        cutoffs, chosen = settled_series(raised, "rkmax", measure, tolerance)
+    result = Convergence(name, tolerance, meshes, cutoffs, chosen)
+    if not result.converged:
+        warn(shortfall(result))
+    elif abs(np.array(meshes.values + cutoffs.values)).max() < 1e-6 * tolerance:
+        warn(f"In every run {name} is zero, which tests nothing: move an atom, or name another quantity.")
+    return result
+
+
+def shortfall(result: Convergence) -> str:
+    """Why it has not converged, and the cure."""
+    if result.meshes.chosen is None:
+        return (
+            f"Up to the mesh {result.meshes.settings[-1]}, {result.quantity} has not settled: raise max_steps "
+            "(--max-steps) or the tolerance, or in a metal the smearing."
+        )
+    return (
+        f"Up to rkmax {result.cutoffs.settings[-1]:g}, {result.quantity} has not settled: raise the tolerance or "
+        f"max_steps (--max-steps). No sphere is taken beyond R K_max = {_LARGEST_RKMAX:g}, so it must start lower."
+    )

@@ -1,0 +1,151 @@
+"""Overlaps of Bloch states, and the polarisation and topological indices that follow from them."""
+
+import numpy as np
+import pytest
+from systems import FCC, converge, silicon_crystal
+from test_hand_offs import command  # noqa: F401  (a fixture)
+
+import jlapw
+from jlapw.numerics.spin import PAULI
+from jlapw.properties.band_structure import bands_at
+from jlapw.properties.berry_phase import mean_phase, nearest_to_zero
+from jlapw.properties.bloch_states import BlochStates, _solved_at
+from jlapw.properties.overlaps import Overlaps
+from jlapw.properties.scdm import Points, values_at
+from jlapw.properties.wilson_loops import refined_planes
+
+COLD = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001))
+POINT = np.array([0.13, 0.29, -0.41])
+
+
+def assert_images_are_eigenstates(state, bands):
+    """Each image of one point, far outside the zone, against a solve there. H = sum e |n><n| fixes no gauge."""
+    states = BlochStates(state, bands + 4)
+    points = POINT @ np.asarray(state.basis.group.k_rotations)[:: 1 + len(state.basis.group.k_rotations) // 8]
+    levels = states.solve(points)[-1]
+    assert len(states.irreducible(0)) == 1
+    overlaps = Overlaps(states.spheres[-1])
+    for point, own, (energies, direct) in zip(points, levels, _solved_at(state, points, bands + 4)):
+        image, theirs = states.at(len(direct) - 1, point + [2, 0, -1]), direct[-1].of_bands(slice(bands))
+        shift = np.round(image.point - theirs.point).astype(int)
+        matrix = overlaps(image, theirs._replace(point=theirs.point + shift, miller=theirs.miller - shift))
+        assert abs(overlaps(image, image) - np.eye(bands + 4)).max() < 1e-7
+        assert abs(matrix.conj().T * own @ matrix - np.diag(energies[-1, :bands])).max() < 1e-5
+    return states
+
+
+def test_images_of_a_solved_point_are_the_states_there(silicon):
+    states = assert_images_are_eigenstates(silicon, 4)
+    spheres, bloch = states.spheres[0], states.at(0, POINT).of_bands(slice(4))
+    surface = np.array([[0.6, 0, 0.8]]) * 2.1
+    inside, outside = (
+        values_at(spheres, bloch, Points(np.array([1]), surface * x)) for x in (0.9999, 1.0001)
+    )
+    assert abs(inside - outside).max() < 2e-3 * abs(inside).max()
+
+
+def two_band_links(mass, blocks):
+    """Of Qi, Wu and Zhang's model, whose lower band has C = -+1 for 0 < +-mass < 2; or of it and its time reverse."""
+
+    def links(x, y):
+        kx, ky = np.meshgrid(2 * np.pi * x, 2 * np.pi * y, indexing="ij")
+        d = np.array([np.sin(kx), np.sin(ky), mass + np.cos(kx) + np.cos(ky)])
+        h = np.tensordot(d, PAULI[1:], (0, 0))
+        if blocks == 2:  # Bernevig, Hughes and Zhang's, with a coupling that breaks inversion
+            coupling = np.broadcast_to(0.1j * PAULI[2], h.shape)
+            h = np.block([[h, coupling], [-coupling, h[::-1, ::-1].conj()]])
+        u = np.linalg.eigh(h)[1][..., :blocks]
+        return [(u[:-1, :-1].conj().mT @ u[1:, :-1], u[:-1, :-1].conj().mT @ u[:-1, 1:])]
+
+    return links
+
+
+@pytest.mark.parametrize("mass, index", [(1.0, 1), (-1.0, -1), (1.7, 1), (2.3, 0)])
+def test_indices_of_models_on_a_mesh_that_starts_too_coarse(mass, index):
+    line = np.linspace(0, 1, 5)
+    (single,), (double,) = (refined_planes(two_band_links(mass, blocks), line, line) for blocks in (1, 2))
+    # The lower band's curvature is d . (d_x d x d_y d) / 2 |d|^3.
+    kx, ky = np.meshgrid(*[np.linspace(0, 2 * np.pi, 200, endpoint=False)] * 2)
+    d = np.array([np.sin(kx), np.sin(ky), mass + np.cos(kx) + np.cos(ky)])
+    normal = np.cross([np.cos(kx), 0 * kx, -np.sin(kx)], [0 * ky, np.cos(ky), -np.sin(ky)], axis=0)
+    exact = np.pi * np.mean(np.sum(d * normal, axis=0) / np.linalg.norm(d, axis=0) ** 3)
+    assert single.chern == pytest.approx(exact, abs=1e-6) and abs(single.chern) == abs(index)
+    assert (double.chern, double.z2) == (0, abs(index))
+
+
+def test_bands_that_cross_between_the_points_are_refused():
+    def links(x, y):
+        u = np.eye(2)[1 * (abs(x - 0.5) < 0.2137)][:, None, :, None] * np.ones((len(y), 1, 1))
+        return [(u[:-1, :-1].mT @ u[1:, :-1] + 1e-9, u[:-1, :-1].mT @ u[:-1, 1:])]
+
+    with pytest.raises(ValueError, match="cross the others"):
+        refined_planes(links, np.linspace(0, 1, 5), np.linspace(0, 1, 5))
+
+
+def test_branches():
+    angles = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+    smooth = 3 + np.sin(angles)[:, None] + np.cos(angles)
+    assert np.exp(1j * mean_phase(np.angle(np.exp(1j * smooth)))) == pytest.approx(np.exp(3j))
+    with pytest.raises(ValueError, match="Chern"):
+        mean_phase(smooth + angles)
+    skewed = np.array([[1, 0, 0], [7, 1, 0], [3, -5, 1.0]])
+    assert np.allclose(nearest_to_zero([4.3, -0.4, 2.1] @ np.linalg.inv(skewed), skewed), [0.3, -0.4, 0.1])
+
+
+def test_silicon_has_no_polarisation_and_iron_is_refused(silicon, iron, command):  # noqa: F811
+    jlapw.save("si.h5", silicon)
+    results = command("polarisation si.h5 --berry-kpts 2 2 2")
+    assert abs(np.array(results["polarisation_c_per_m2"])).max() < 1e-6
+    with pytest.raises(ValueError, match="metal"):
+        jlapw.polarisation(iron)
+    with pytest.raises(ValueError, match="metal"):
+        jlapw.wilson_loops(iron)
+    with pytest.raises(ValueError, match="time reversal"):
+        jlapw.z2_indices(iron)
+
+
+@pytest.mark.long
+def test_the_polarisation_of_a_molecule_is_its_dipole():
+    """In a left-handed cell, with the atoms outside it."""
+    bond = np.array([1.0, 0.8, 1.2])
+    cell, positions = np.diag([11.0, -11.5, 11.5]), np.array([[14, 3, -2], [14, 3, -2] + bond])
+    state = converge(jlapw.Crystal(cell, positions, ["F", "H"]), COLD, precision="fast", rkmax=2.6)
+    dipole = np.asarray(jlapw.dipole_moment(state))
+    assert np.allclose(jlapw.polarisation(state) * float(state.crystal.volume), dipole, rtol=0.02)
+
+
+@pytest.mark.long
+def test_the_born_charge_of_boron_nitride_from_its_polarisation():
+    crystal = jlapw.Crystal(6.850832 / 2 * FCC, [[0.02, 0, 0], [6.850832 / 4] * 3], ["B", "N"])
+    state = converge(crystal, COLD, kpts=(6, 6, 6), precision="fast")
+    # The perfect crystal's is along a diagonal, so its three components are equal up to a quantum.
+    x, y, z = jlapw.polarisation(state) * float(crystal.volume)
+    quantum = 6.850832 / 2
+    assert (abs(x) - abs(y) + quantum / 2) % quantum - quantum / 2 == pytest.approx(
+        np.sign(x) * 0.02 * 1.926, rel=0.02
+    )
+    assert abs(y) == pytest.approx(abs(z))
+
+
+@pytest.mark.long
+def test_spinors_of_silicon_are_trivial(command):  # noqa: F811
+    state = converge(silicon_crystal(), COLD._with(relativity="spin-orbit"), kpts=(2, 2, 2), precision="fast")
+    assert_images_are_eigenstates(state, 8)
+    jlapw.save("si.h5", state)
+    results = command("topology si.h5 --z2-indices --plot loops.png")
+    assert (results["chern"], results["z2"], results["z2_indices"]) == (0, 0, [0, 0, 0, 0])
+    with pytest.raises(ValueError, match="touch"):
+        jlapw.wilson_loops(state, bands=range(7))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("moments, axis", [([2.5, 2.5], (1, 1, 0)), ([[2, 0, 2], [-2, 0, 2]], None)])
+def test_images_and_spins_of_magnetic_spinors(moments, axis):
+    crystal = jlapw.Crystal(5.4 * np.eye(3), [[0.3, 0, 0], [3, 2.7, 2.7]], ["Fe", "Fe"], moments)
+    held = None if axis else moments
+    model = jlapw.Model("lda", "spin-orbit", jlapw.FermiDirac(0.02), spin=True, axis=axis, directions=held)
+    state = converge(crystal, model, kpts=(2, 2, 2), precision="fast", rkmax=6, lmax_apw=5)
+    states = assert_images_are_eigenstates(state, 16)
+    expected = bands_at(state, POINT[None], 20).spins[0, 0]
+    spins = Overlaps(states.spheres[0]).spin(states.at(0, POINT))
+    assert np.allclose(np.diagonal(spins, axis1=1, axis2=2).T, expected, atol=0.02)
