@@ -90,7 +90,7 @@ def hall():
     np.savetxt(
         written.seed.with_name("kpoint.dat"), np.c_[points % 1, weights], header=str(len(points)), comments=""
     )
-    adaptive = "berry_curv_adpt_kmesh = 3\nberry_curv_adpt_kmesh_thresh = 100"
+    adaptive = "use_ws_distance = false\nberry_curv_adpt_kmesh = 3\nberry_curv_adpt_kmesh_thresh = 100"
     keywords = f"berry = true\nberry_task = ahc\nberry_kmesh = 60\nwanint_kpoint_file = true\n{adaptive}"
     programs.postw90(written.seed, keywords)
     table = written.seed.with_suffix(".wpout").read_text().split("AHC (S/cm)")[1]

@@ -54,7 +54,7 @@ def two_band_links(mass, blocks):
         if blocks == 2:  # Bernevig, Hughes and Zhang's, with a coupling that breaks inversion
             coupling = np.broadcast_to(0.1j * PAULI[2], h.shape)
             h = np.block([[h, coupling], [-coupling, h[::-1, ::-1].conj()]])
-        u = np.linalg.eigh(h)[1][..., :blocks]
+        u = np.pad(np.linalg.eigh(h[:-1, :-1])[1][..., :blocks], ((0, 1), (0, 1), (0, 0), (0, 0)), "wrap")
         return [(u[:-1, :-1].conj().mT @ u[1:, :-1], u[:-1, :-1].conj().mT @ u[:-1, 1:])]
 
     return links

@@ -103,7 +103,7 @@ def test_each_spin_of_iron_gets_atomic_functions_without_its_semicore(iron, tmp_
         programs.wannier90(written.seed)
         centres, spreads, _ = programs.wannier_functions(written.seed)
         assert abs(centres).max() < 1e-3 and spreads[4:].max() < 0.6 and spreads.max() < 2
-        assert np.median(programs.band_errors(written, iron, POINTS, spin)) < 0.05
+        assert programs.band_errors(written, iron, np.round(4 * POINTS) / 4, spin).max() < 1e-3  # on the mesh
 
 
 def test_projections_by_name():
@@ -180,7 +180,7 @@ def test_boltztraps_files_hold_each_spin_in_rydberg(iron, tmp_path):
     assert np.allclose(table[1, :, :3], iron.kpoints)
     assert np.allclose(table[..., 4:12], 2 * iron.eigenvalues[..., :8], rtol=0, atol=4e-4)
     assert np.allclose(np.loadtxt(structure, skiprows=1, max_rows=3), iron.crystal.cell)
-    with pytest.raises(FileExistsError, match="folder of its own"):
+    with pytest.warns(UserWarning, match="folder of its own"):
         jlapw.write_boltztrap(tmp_path / "other", iron)
 
 
@@ -229,8 +229,9 @@ def test_tb2j_gives_irons_exchange_constant(iron, tmp_path):
     if not programs.script("wann2J.py"):
         pytest.skip("TB2J is not installed")
     up, down = jlapw.write_wannier90(tmp_path / "fe", iron, (6, 6, 6), projections="Fe:spd")
-    for each in up, down:
+    for spin, each in enumerate((up, down)):
         programs.wannier90(each.seed)
+        assert np.median(programs.band_errors(each, iron, POINTS, spin)) < 0.05
     assert programs.exchange_constants(up.seed, down.seed, iron, 11, 2.6)[0] == pytest.approx(19.5, rel=0.25)
 
 

@@ -18,6 +18,7 @@ from jlapw.basis.symmetry import Group
 from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, with_ending, write_set
 from jlapw.io.readers.lattices import call_spglib
+from jlapw.numerics.advice import warn
 from jlapw.properties.band_structure import band_count, bands_at
 from jlapw.properties.berry_phase import require_one_state
 
@@ -32,9 +33,7 @@ def boltztrap_paths(seed: str | Path, overwrite: bool) -> list[Path]:
     paths = [with_ending(seed, ending) for ending in (".structure", ".energy")]
     require_writable_set(paths, overwrite)
     if others := set(paths[0].parent.glob("*.structure")) - {paths[0]}:
-        raise FileExistsError(
-            f"BoltzTraP2 would confuse {paths[0]} with {min(others)}: use a folder of its own."
-        )
+        warn(f"BoltzTraP2 may read {min(others)} in place of {paths[0]}: give each a folder of its own.")
     return paths
 
 
@@ -50,6 +49,16 @@ def _sites(state: State, group: Group) -> tuple[list[str], Float[np.ndarray, "si
         if found and len(Group(found["rotations"], found["translations"]).k_rotations) == wanted:
             return symbols, fractional @ cell
     raise ValueError("BoltzTraP2 would not find this state's symmetry: run it again with symmetry=False.")
+
+
+def _require_even_bands(state: State, count: int) -> None:
+    """Where no symmetry says so. Without spin-orbit coupling, moments in one plane still have e(-k) = e(k)."""
+    levels = bands_at(state, np.outer([1, -1], _GENERAL_POINTS[0]), count).energies
+    if abs(levels[:, 0] - levels[:, 1]).max() > _EVEN:
+        raise ValueError(
+            "The bands of this magnet differ at k and -k, which BoltzTraP2 cannot represent. "
+            "Use write_wannier90, and BoltzWann in postw90.x."
+        )
 
 
 def _row(values: np.ndarray) -> str:
@@ -98,14 +107,7 @@ def write_boltztrap(
     points = points[np.sort(np.unique(stars, axis=0, return_index=True)[1])]
 
     if len(own.k_rotations) < len(group.k_rotations):
-        if (
-            abs(np.diff(bands_at(state, np.outer([1, -1], _GENERAL_POINTS[0]), count).energies, axis=1)).max()
-            > _EVEN
-        ):
-            raise ValueError(
-                "The bands of this magnet differ at k and -k, which BoltzTraP2 cannot represent. "
-                "Use write_wannier90, and BoltzWann in postw90.x."
-            )
+        _require_even_bands(state, count)
     levels = bands_at(state, points, count + count % state.basis.nspinor).energies
     if levels[..., -1].min() < float(state.fermi_energy):
         raise ValueError("These bands do not reach the Fermi level: raise bands.")

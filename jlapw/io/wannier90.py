@@ -19,7 +19,7 @@ from jlapw.properties.berry_phase import require_one_state
 from jlapw.properties.bloch_states import Bloch, BlochStates
 from jlapw.properties.disentanglement import smooth_projections
 from jlapw.properties.overlaps import Overlaps
-from jlapw.properties.wannier_subspace import Subspace, Window, bands_to_solve, subspaces
+from jlapw.properties.wannier_subspace import Subspace, Window, subspaces
 from jlapw.properties.wilson_loops import checked_bands
 from jlapw.system.crystal import Crystal
 from jlapw.version import VERSION
@@ -104,7 +104,12 @@ class _Files:
             )
         elif len(bands) > len(trials):
             keywords |= {"dis_num_iter": 2000, "dis_conv_tol": "1e-8"}
-        keywords |= {"num_iter": 2000, "conv_tol": "1e-8", "conv_window": 5, "num_print_cycles": 20}
+        keywords["num_iter"] = 2000
+        if len(bands) > len(trials) and min(trial.l for trial in trials) >= 0:
+            keywords["num_iter"] = (
+                "0  ! iterations would mix the atomic orbitals into hybrids, off their atoms"
+            )
+        keywords |= {"conv_tol": "1e-8", "conv_window": 5, "num_print_cycles": 20}
         keywords |= {"guiding_centres": "true", "write_hr": "true", "write_xyz": "true"}
         keywords |= {
             "mp_grid": " ".join(map(str, self.mesh)),
@@ -210,8 +215,8 @@ def write_wannier90(
     paths = wannier_paths(seed, state.basis.band_spins(state.model.spin), state.basis.nspinor == 2, overwrite)
     shells = shells_of(state.crystal, mesh)
 
-    states, texts, written = BlochStates(state, bands_to_solve(state, orbitals, chosen)), {}, []
-    found = subspaces(states, _mesh_points(mesh), chosen, orbitals, frozen)
+    states, found = subspaces(state, _mesh_points(mesh), chosen, orbitals, frozen)
+    texts, written = {}, []
     for spin, (name, subspace) in enumerate(zip(paths, found)):
         if subspace is None:
             warn(f"{name.name} has no valence band, and gets no files.")

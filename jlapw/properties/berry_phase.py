@@ -116,8 +116,10 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
     if filled_bands(levels, filled.sum()) is None:
         raise metal
 
-    elements = state.basis.settings.elements
-    dipole = [elements[kind].valence_electrons for kind in np.asarray(state.basis.kinds)] @ spheres.fractional
+    tables = state.basis.tables
+    ions = (np.asarray(tables.z) - np.asarray(tables.core_electrons))[np.asarray(state.basis.kinds)]
+    require_neutral(ions.sum() - capacity * filled.sum())
+    dipole = ions @ spheres.fractional
     for spin in np.flatnonzero(filled).tolist():
         overlaps = Overlaps(states.spheres[spin])
         for axis, grid in enumerate(strings):

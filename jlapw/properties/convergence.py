@@ -1,4 +1,4 @@
-"""How a quantity settles as the mesh and the cutoff grow. The commands' declarations read this, so it imports no JAX."""
+"""How a quantity settles as the mesh and the cutoff grow. The command's declaration reads this: it imports no JAX."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 

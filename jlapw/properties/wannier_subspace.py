@@ -57,7 +57,7 @@ def _filled(levels: Float[np.ndarray, "k band"], state: State) -> int:
     return int(np.sum(levels.min(axis=0) < float(state.fermi_energy)))
 
 
-def bands_to_solve(state: State, orbitals: Sequence[Orbital] | None, bands: Indices | None) -> int:
+def _bands_to_solve(state: State, orbitals: Sequence[Orbital] | None, bands: Indices | None) -> int:
     """Enough for any choice below, and one more, which shows whether a gap follows."""
     if bands is not None:
         return int(bands.max()) + 2
@@ -175,17 +175,12 @@ def _with_window(subspace: Subspace, levels: Float[np.ndarray, "k band"], frozen
     return subspace._replace(frozen=frozen) if len(subspace.bands) > count else subspace
 
 
-def _chosen(
-    own: _Bands, valence: int | None, bands: Indices | None, named: Sequence[Orbital] | None
-) -> Subspace | None:
+def _chosen(own: _Bands, bands: Indices | None, named: Sequence[Orbital] | None) -> Subspace:
     first = own.above_semicore(named or ())
     if bands is None:
-        if named is None and valence is not None:
-            return own.by_columns(np.arange(first, valence)) if valence > first else None
-        return own.by_orbitals(
-            named or own.outer_orbitals(first), np.arange(first, own.levels.shape[1] - 1), True
-        )
-    if named is None and (own.is_isolated(bands) or (bands[0], bands[-1] + 1) == (first, valence)):
+        candidates = np.arange(first, own.levels.shape[1] - 1)
+        return own.by_orbitals(named or own.outer_orbitals(first), candidates, True)
+    if named is None and own.is_isolated(bands):
         return own.by_columns(bands)
     orbitals = named or own.outer_orbitals(max(first, bands[0]))
     count, upper = len(orbitals) * own.state.basis.nspinor, bands[bands >= first]
@@ -202,21 +197,32 @@ def _chosen(
     return own.by_orbitals(orbitals, bands, False)
 
 
+def _insulator(state: State, points: Float[np.ndarray, "k 3"]) -> tuple[BlochStates, Indices] | None:
+    """Its filled bands and their number for each spin, if a gap lies above them on this mesh too."""
+    if (filled := filled_counts(state)) is None:
+        return None
+    states = BlochStates(state, int(filled.max()) + 1)
+    return None if filled_bands(states.solve(points), filled.sum()) is None else (states, filled)
+
+
 def subspaces(
-    states: BlochStates,
+    state: State,
     points: Float[np.ndarray, "k 3"],
     bands: Indices | None,
     orbitals: Sequence[Orbital] | None,
     frozen: Window | None,
-) -> list[Subspace | None]:
-    """For each spin; None for one that has no valence band. `frozen` is absolute, and replaces the chosen window."""
-    levels, filled = states.solve(points), filled_counts(states.state)
-    if filled is not None and (frozen or filled_bands(levels, filled.sum()) is None):
-        filled = None
+) -> tuple[BlochStates, list[Subspace | None]]:
+    """One for each spin; None if it has no valence band. `frozen` is absolute, and replaces the chosen window."""
+    is_automatic = bands is None and orbitals is None and frozen is None
+    insulator = _insulator(state, points) if is_automatic else None
+    states = insulator[0] if insulator else BlochStates(state, _bands_to_solve(state, orbitals, bands))
     found = []
-    for spin, own in enumerate(levels):
-        subspace = _chosen(
-            _Bands(states, spin, points, own), None if filled is None else filled[spin], bands, orbitals
-        )
-        found.append(_with_window(subspace, own, frozen) if subspace and frozen else subspace)
-    return found
+    for spin, levels in enumerate(states.solve(points)):
+        own = _Bands(states, spin, points, levels)
+        if insulator:
+            valence = np.arange(own.above_semicore(()), insulator[1][spin])
+            found.append(own.by_columns(valence) if len(valence) else None)
+        else:
+            subspace = _chosen(own, bands, orbitals)
+            found.append(_with_window(subspace, levels, frozen) if frozen else subspace)
+    return states, found

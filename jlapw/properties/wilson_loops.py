@@ -1,7 +1,7 @@
 """Wilson loops on a plane of the zone, and from them the Chern number and the Z2 index.
 
 The product of the overlaps M(k, b) along a line across the zone has the eigenphases -2 pi x_n, where x_n are the
-centres of the hybrid Wannier functions. The Berry flux through each cell of the mesh is -Im ln det of the product around
+centres of the hybrid Wannier functions. The Berry flux through a cell of the mesh is -Im ln det of the product around
 it, and the flux through the plane is 2 pi C (Fukui, Hatsugai and Suzuki, J. Phys. Soc. Jpn. 74, 1674 (2005)).
 
 With time reversal, the centres on the two lines at the edges of half the plane come in Kramers pairs. If each pair is
@@ -10,6 +10,7 @@ Phys. Rev. B 74, 195312 (2006)). No centre has to be followed from line to line.
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ def _halved(line: Line, rough: np.ndarray) -> Line:
 
 def _loop_centres(links: Complex[np.ndarray, "x band band"]) -> Float[np.ndarray, " band"]:
     left, _, right = np.linalg.svd(links)  # the unitary part of each
-    return np.sort(-np.angle(np.linalg.eigvals(np.linalg.multi_dot(left @ right))) / (2 * np.pi))
+    return np.sort(-np.angle(np.linalg.eigvals(reduce(np.matmul, left @ right))) / (2 * np.pi))
 
 
 def refined_planes(links: Callable[[Line, Line], list[tuple[Links, Links]]], x: Line, y: Line) -> list[Plane]:
