@@ -68,6 +68,7 @@ def hyperfine(options: Options) -> None:
     nuclei = chosen_nuclei(options["nucleus"], job.crystal)
     if job.model.spin:
         require_full_core(job.model)
+        job.model._require_semilocal("hyperfine fields")
     state = job.saved_ground_state().check()
     with job.working("averaging near the nuclei"):
         results: Results = {

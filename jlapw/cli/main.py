@@ -11,9 +11,10 @@ from typing import Any
 
 import click
 
-from jlapw.cli import core_commands  # noqa: F401  (its commands join the group)
+from jlapw.cli import core_commands, hand_off_commands  # noqa: F401  (their commands join the group)
 from jlapw.cli.group import PATH, act, commands, fail, path_option, plot_option, resume_option, save_option
 from jlapw.cli.options import BAD_INPUT, POSITIVE, json_option, shared_options
+from jlapw.properties import convergence
 
 QUANTITIES = "density", "magnetisation", *(f"magnetisation-{x}" for x in "xyz"), "potential", "electrostatic"
 
@@ -111,7 +112,16 @@ def eos(**options: Any) -> None:
 @commands.command()
 @shared_options
 @plot_option
-@click.option("--supercell", type=click.IntRange(1), nargs=3, default=(2, 2, 2), show_default=True)
+@click.option("--supercell", type=click.IntRange(1), nargs=3, help="[default: 2 2 2]")
+@click.option(
+    "--qpts",
+    type=click.IntRange(1),
+    nargs=3,
+    help="Instead of --supercell: a mesh of wave vectors, from small non-diagonal supercells.",
+)
+@click.option(
+    "--folded", is_flag=True, help="Give the branches of the file's cell, not of the primitive one."
+)
 @click.option("--displacement-angstrom", type=click.FloatRange(1e-4, 0.15), help="[default: 0.0106]")
 @path_option
 @click.option("--points", type=click.IntRange(2, 10_000), default=200, show_default=True)
@@ -125,7 +135,7 @@ def eos(**options: Any) -> None:
 def phonons(**options: Any) -> None:
     """Compute the phonon dispersion and thermal properties.
 
-    --kpts and --bands are those of the file's cell. --density-tolerance defaults to 1e-6 here.
+    --kpts, --qpts and --bands are those of the file's cell. --density-tolerance defaults to 1e-6 here.
     """
     act("phonons", "phonons", options)
 
@@ -172,6 +182,29 @@ def optics(**options: Any) -> None:
 def anisotropy(**options: Any) -> None:
     """Compute the magnetic anisotropy energy. --energy-tolerance-ev defaults to 2.7e-7 here."""
     act("magnetism", "anisotropy", options)
+
+
+@commands.command()
+@shared_options
+@plot_option
+@click.option(
+    "--quantity", type=click.Choice(tuple(convergence.QUANTITIES)), default="energy", show_default=True
+)
+@click.option(
+    "--tolerance",
+    type=POSITIVE,
+    help="[default: "
+    + "; ".join(f"{name} {q.tolerance:g} {q.unit}".strip() for name, q in convergence.QUANTITIES.items())
+    + "]",
+)
+@click.option(
+    "--max-steps", type=click.IntRange(3, 100), default=8, show_default=True, help="Runs in each series."
+)
+@click.option("--save", type=PATH, help="Keep each finished run in this JSON file.")
+@resume_option
+def converge(**options: Any) -> None:
+    """Raise the k-mesh, and then the cutoff, until a quantity settles. The options give the start."""
+    act("convergence", "converge", options)
 
 
 @commands.command()

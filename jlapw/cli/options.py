@@ -240,6 +240,11 @@ _GENERAL = [
 
 
 def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """A command's own option replaces a shared one of its name."""
+    own = list(getattr(command, "__click_params__", []))
     for option in reversed(_GENERAL + _PHYSICS + _NUMERICS):
         command = option(command)
+    added = command.__click_params__[len(own) :]  # type: ignore[attr-defined]
+    names = {parameter.name for parameter in own}
+    command.__click_params__ = own + [x for x in added if x.name not in names]  # type: ignore[attr-defined]
     return command

@@ -206,6 +206,7 @@ def core_spectrum(
     """
     if not isinstance(state, State) or not is_concrete(state) or np.ndim(state.status):
         raise ValueError("core_spectrum needs one State, outside jit and grad: run the cycle first.")
+    state.model._require_semilocal("a core-level spectrum")
     atom, edge, settings = checked_atom(atom, state.crystal), edge_name(edge), state.check().basis.settings
     broadening, span = Broadening.checked(width, growth, resolution), checked_span(span)
     mesh = (
