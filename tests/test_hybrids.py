@@ -1,6 +1,7 @@
 """Exact exchange. CI runs one small magnet through everything; the known limits and the response are `long`."""
 
 import json
+import shlex
 import subprocess
 import sys
 
@@ -251,22 +252,7 @@ def test_the_commands_and_the_calculator(tmp_path):
 
     atoms, files = bulk("LiH", "rocksalt", a=4.08), [str(tmp_path / name) for name in ("POSCAR", "state.h5")]
     atoms.write(files[0])
-    flags = [
-        "--xc",
-        "pbe0",
-        "--exchange-fraction",
-        "0.3",
-        "--precision",
-        "fast",
-        "--kpts",
-        "2",
-        "2",
-        "2",
-        "--qpts",
-        "1",
-        "1",
-        "1",
-    ]
+    flags = shlex.split("--xc pbe0 --exchange-fraction 0.3 --precision fast --kpts 2 2 2 --qpts 1 1 1")
     assert command("info", files[0], *flags)["pair_solves_per_update"] > 0
     assert "hybrid" in command("info", files[0], "--qpts", "1", "1", "1")["error"]
     assert not command("scf", files[0], *flags, "--save", files[1], "--max-iterations", "7")["converged"]

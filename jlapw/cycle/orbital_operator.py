@@ -84,7 +84,7 @@ def _products(
 ) -> Orbitals:
     @jax.checkpoint
     def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Array]) -> Vectors:
-        return term.times(*shared, spin, k, data[1], data[0], single)
+        return term.times(shared[0], shared[1], spin, k, data[1], data[0], single)
 
     return geometry.schedule.map_tasks(one_kpoint, (geometry, sources), data)
 
@@ -129,7 +129,7 @@ def orbital_energy(geometry: Geometry, term: OrbitalTerm, solution: Solution) ->
     def one_kpoint(
         shared: Any, spin: Array, k: Array, data: tuple[Vectors, Array, Array]
     ) -> Float[Array, ""]:
-        return term.expectations(*shared, spin, k, data[1], data[0]) @ data[2]
+        return term.expectations(shared[0], shared[1], spin, k, data[1], data[0]) @ data[2]
 
     electrons: PerBand = diagonal(occupation) * state_weights(basis, len(occupation))
     data = orbitals, jnp.broadcast_to(term.groups_of_points(basis), orbitals.shape[:2]), electrons
@@ -170,10 +170,10 @@ def operator_elsewhere(
 
         values, vectors = lowest_eigenpairs(semilocal.at(spin, k).h_matrix(), s, count)
         blank = Compressed(vectors, vectors[:count], weight)
-        first = values, vectors, blank, jnp.float64(jnp.inf), 0
-        *_, compressed, change, _ = jax.lax.while_loop(
+        first: Any = values, vectors, blank, jnp.float64(jnp.inf), 0
+        compressed, change = jax.lax.while_loop(
             lambda last: (last[3] > _BAND_CHANGE) & (last[4] < _MOST_PASSES), one_pass, first
-        )
+        )[2:4]
         return compressed._replace(shift=jnp.where(change <= _BAND_CHANGE, compressed.shift, jnp.nan))
 
     tasks = jnp.zeros((len(filling), len(there.geometry.basis.kpoints.weights)))

@@ -99,7 +99,7 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
     coarse = jnp.isinf(errors).any()
     density, history, residual = mix(geometry, solver, solution, history, coarse)
 
-    outer, lowering, energy = carry.outer, 0.0, solution.energies.total
+    outer, energy = carry.outer, solution.energies.total
     converged = (
         (
             abs(energy - (carry.solution.energies.total if outer is None else outer.energy))
@@ -111,11 +111,11 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
     )
     if outer is not None:
         density = jax.tree.map(partial(jnp.where, outer.keeps_density), solution.input_density, density)
-        converged, lowering = converged & outer.is_fresh & outer.precise, outer.operator.lowest
+        converged &= outer.is_fresh & outer.precise
         outer = outer.after_step(residual, energy)
     status = (
         carry.status & FATAL
-        | solution_status(geometry, solution, residual, lowering)
+        | solution_status(geometry, solution, residual, 0.0 if outer is None else outer.operator.lowest)
         | flag(Status.NOT_CONVERGED, ~converged)
     )
     new = Carry(solution, density, history, coarse, carry.iterations + 1, residual, status, outer)

@@ -89,7 +89,7 @@ def _waves_at(geometry: Geometry, sources: Sources, q: Float[Array, "3"]) -> _Wa
     basis, tables, unroll = geometry.basis, tables_of(geometry.basis), geometry.schedule.wide
     grid, points = np.array(tables.grid), int(np.prod(tables.grid))
     corner = jnp.ceil(-grid / 2 - q).astype(np.int32)
-    box = corner + np.indices(grid, np.int32).reshape(3, -1).T
+    box = corner + np.indices(tables.grid, np.int32).reshape(3, -1).T
     inside = jnp.sum(times_3x3(box + q, tables.metric) * (box + q), axis=1) <= 1
     (chosen,) = jnp.nonzero(inside, size=tables.waves, fill_value=points)
     mask, miller = chosen < points, box.at[chosen].get(mode="clip")
@@ -165,8 +165,8 @@ def _with_one_point(
     waves = _waves_at(geometry, sources, geometry.basis.kpoints.points[k] - point)
     (atoms, _, bands), count, real = rows.shape, len(targets.values), targets.moments.dtype
     if is_single(targets.moments):
-        rounded = in_single((rows, coefficients, waves.interaction, waves.charges))
-        rows, coefficients, waves = *rounded[:2], _Waves(waves.places, waves.slots, *rounded[2:])
+        rows, coefficients = in_single((rows, coefficients))
+        waves = waves._replace(interaction=in_single(waves.interaction), charges=in_single(waves.charges))
     projector = _as_real(rows.conj().swapaxes(1, 2))
     moments = _unstacked(matmul(projector, targets.moments)).reshape(atoms, bands, -1, count)
     moments = moments.transpose(1, 3, 0, 2).reshape(bands, count, -1)
