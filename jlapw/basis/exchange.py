@@ -117,7 +117,7 @@ def _wave_count(metric: np.ndarray, span: np.ndarray) -> int:
     reach = span.astype(int) + 1
     miller = np.indices(2 * reach + 1).reshape(3, -1).T - reach
     shifted = (miller + q / 2 for q in np.indices((2, 2, 2)).reshape(3, -1).T)
-    return bucket(max(np.count_nonzero(np.sum(x @ metric * x, axis=1) <= 1.02) for x in shifted), 16)
+    return bucket(max(int(np.sum(np.sum(x @ metric * x, axis=1) <= 1.02)) for x in shifted), 16)
 
 
 def exchange_tables(
@@ -152,5 +152,5 @@ def exchange_tables(
         recoupling=recoupling(lmax, LMAX_PAIRS),
         smooth_degrees=tuple(l.tolist()),
         grid=tuple(next_fast_len(int(2 * n) + 1, real=True) for n in span),
-        waves=int(_wave_count(metric, span)),
+        waves=_wave_count(metric, span),
     )

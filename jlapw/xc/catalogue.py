@@ -17,7 +17,7 @@ def functional(name: str) -> eqx.Module:
     """PBEsol is Perdew et al., Phys. Rev. Lett. 100, 136406 (2008); HSE06, Krukau et al., J. Chem. Phys. 125, 224106
     (2006); PBE0, Adamo and Barone, J. Chem. Phys. 110, 6158 (1999).
     """
-    known = {name: kind for name, kind in KINDS.items() if kind is not Hybrid} | {
+    known: dict[str, Any] = {name: kind for name, kind in KINDS.items() if kind is not Hybrid} | {
         "pbesol": lambda: PBE(mu=10 / 81, beta=0.046),
         "hse06": Hybrid,
         "pbe0": lambda: Hybrid(screening=0),
