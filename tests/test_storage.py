@@ -207,7 +207,9 @@ def test_rows_are_placed_by_their_labels():
     assert np.allclose(jlapw.forces(from_record(record)), jlapw.forces(state), rtol=0, atol=1e-12)
     carry = arrays.carry_from(record, jax.device_get(state.basis), state.model, state.solver)
     assert (
-        differences(*[arrays.carry_record(c, state.basis) for c in (carry, jax.device_get(state._carry))])
+        differences(
+            *[arrays.carry_record(c, state.basis, state.model) for c in (carry, jax.device_get(state._carry))]
+        )
         == []
     )
 

@@ -208,6 +208,7 @@ class CycleTerm(eqx.Module):
     # Stored files.
 
     groups: ClassVar[dict[str, tuple[str, ...]]] = {}  # its groups in /model/terms, and their members
+    marker: ClassVar[str] = ""  # an empty group there, if only the functional shows that a model has the term
 
     @classmethod
     def record(cls, model: Model) -> dict[str, Any]:
@@ -224,8 +225,12 @@ class CycleTerm(eqx.Module):
         return []
 
     def blank_variables(self, basis: Basis, components: int) -> Variables:
-        """NumPy zeros for each variable that is one array. A file holds those by name."""
+        """NumPy zeros for each variable. It is a `Field`, or holds one array."""
         return {}
+
+    def place_in_file(self, name: str) -> tuple[str, ...]:
+        """Of a variable, within the group of a field."""
+        return "variables", name
 
 
 class OrbitalTerm(CycleTerm):

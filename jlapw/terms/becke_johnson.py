@@ -1,6 +1,6 @@
 """An exchange potential that has no energy: that of Becke and Johnson, as modified by Tran and Blaha."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -49,6 +49,7 @@ def _exchange_at_points(geometry: Geometry, xc: Any, density: Field) -> Float[Ar
 
 class BeckeJohnson(CycleTerm):
     xc: Any
+    marker: ClassVar = "bare_exchange"
 
     @classmethod
     def of(cls, model: Model) -> Terms:

@@ -109,6 +109,9 @@ class HubbardTerm(Shell):
         if self.parameters.occupations is not None:
             _require_occupations(self.key, self.parameters, mine, model, basis)
 
+    def place_in_file(self, name: str) -> tuple[str, ...]:
+        return "hubbard", self.key
+
     @classmethod
     def record(cls, model: Model) -> dict[str, Any]:
         """A group for each element or label."""

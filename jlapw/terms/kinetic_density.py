@@ -4,8 +4,11 @@ Its potential W = dE/d(tau) enters H as -div(W grad) / 2M: the generalised Kohn-
 the core feel the spherical part of W, so the energy is stationary in them too.
 """
 
+from typing import Any, ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
@@ -27,6 +30,7 @@ TAU = "tau"  # its name in `Field.terms`
 
 class KineticDensity(CycleTerm):
     inverse_c: float = eqx.field(static=True)
+    marker: ClassVar = "tau"
 
     @classmethod
     def of(cls, model: Model) -> Terms:
@@ -84,3 +88,11 @@ class KineticDensity(CycleTerm):
         if earlier is None or TAU not in earlier.density.terms:
             return {TAU: overlapping_atoms(geometry, moments, tau=True)}
         return {TAU: carry_density(earlier.density.terms[TAU], earlier, geometry, moments, tau=True)}
+
+    def blank_variables(self, basis: Basis, components: int) -> Variables:
+        spheres = len(basis.kinds), (basis.lmax_potential + 1) ** 2, basis.tables.mesh.r.shape[-1]
+        zeros: list[Any] = [np.zeros((components, *shape)) for shape in (spheres, (2, len(basis.waves.mask)))]
+        return {TAU: Field(*zeros)}
+
+    def place_in_file(self, name: str) -> tuple[str, ...]:
+        return (TAU,)

@@ -114,6 +114,11 @@ class Shell(CycleTerm):
                 packed = jnp.where(has_u & jnp.isfinite(old.packed).all(), old.packed, packed)
         return {self.name: Occupations(packed * mine).symmetrised(basis)}
 
+    def blank_variables(self, basis: Basis, components: int) -> Variables:
+        size = 2 * self.l + 1
+        zeros: Any = np.zeros((len(basis.kinds), 4 if basis.nspinor == 2 else components, size, size))
+        return {self.name: Occupations(zeros)}
+
 
 class ShellOfAllAtoms(Shell):
     """For a user's energy."""
@@ -127,8 +132,3 @@ class ShellOfAllAtoms(Shell):
     @property
     def name(self) -> str:
         return PREFIX + self.shell
-
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
-        size = 2 * self.l + 1
-        zeros: Any = np.zeros((len(basis.kinds), 4 if basis.nspinor == 2 else components, size, size))
-        return {self.name: Occupations(zeros)}

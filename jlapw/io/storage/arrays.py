@@ -1,5 +1,7 @@
 """A cycle's arrays, to a record and back. They and the basis are on the host."""
 
+from functools import partial, reduce
+from operator import getitem
 from typing import Any
 
 import jax
@@ -15,7 +17,6 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import blank_solution
 from jlapw.cycle.state import Carry
 from jlapw.density.occupations import Bands
-from jlapw.density.shells import HUBBARD, Occupations
 from jlapw.io.storage.limits import require_room
 from jlapw.io.storage.record import Record, require_shape
 from jlapw.io.storage.rows import Rows, field_wave_rows, local_orbital_rows, plane_wave_rows
@@ -25,39 +26,47 @@ from jlapw.potential.term import Variables, joined, orbital_term
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
-_TAU = "tau"  # the one variable that is a field
+Places = dict[str, tuple[str, ...]]  # of each variable: the path to it within a field's group
 
 
-def _field_record(field: Field, waves: Rows) -> Record:
+def _places(model: Model, basis: Basis, components: int) -> tuple[Places, Variables]:
+    """And the variables' shapes."""
+    blanks = [(term, term.blank_variables(basis, components)) for term in terms_of(model)]
+    places = {name: term.place_in_file(name) for term, blank in blanks for name in blank}
+    return places, joined(blank for _, blank in blanks)
+
+
+def _field_record(field: Field, waves: Rows, places: Places) -> Record:
     pairs = np.ascontiguousarray(field.waves[..., waves.places].swapaxes(1, 2))
     record: Record = {"spheres": field.spheres, "waves": pairs.view(complex)[..., 0]}
     for name, variable in field.terms.items():
-        if name == _TAU:
-            record["tau"] = _field_record(variable, waves)
-        elif name.startswith(HUBBARD):
-            record.setdefault("hubbard", {})[name.removeprefix(HUBBARD)] = variable.packed
-        else:
-            (record.setdefault("variables", {})[name],) = jax.tree.leaves(variable)
+        *groups, member = places[name]
+        group = reduce(lambda outer, key: outer.setdefault(key, {}), groups, record)
+        is_field = isinstance(variable, Field)
+        (group[member],) = [_field_record(variable, waves, {})] if is_field else jax.tree.leaves(variable)
     return record
 
 
-def _variables_from(record: Record, blank: Variables) -> Variables:
-    if record.keys() != blank.keys():
-        raise ValueError(f"a field holds the variables {sorted(record)}, and the model needs {sorted(blank)}")
-    for name, variable in blank.items():
-        require_shape(name, record[name], jax.tree.leaves(variable)[0].shape)
-    return {name: type(variable)(_number(record[name])) for name, variable in blank.items()}
-
-
-def _field_from(record: Record, basis: Basis, places: Int[np.ndarray, " g"], blank: Variables) -> Field:
+def _field_from(
+    record: Record, basis: Basis, rows: Int[np.ndarray, " g"], places: Places, blank: Variables
+) -> Field:
     waves = np.zeros((len(record["waves"]), 2, len(basis.waves.miller)))
-    waves[..., places] = np.stack([record["waves"].real, record["waves"].imag], axis=1)
-    terms: dict[str, Any] = {
-        HUBBARD + symbol: Occupations(packed) for symbol, packed in record.get("hubbard", {}).items()
-    }
-    if "tau" in record:
-        terms[_TAU] = _field_from(record["tau"], basis, places, {})
-    terms |= _variables_from(record.get("variables", {}), blank)
+    waves[..., rows] = np.stack([record["waves"].real, record["waves"].imag], axis=1)
+    found, needed = (
+        sorted(record.get("variables", {})),
+        sorted(x[1] for x in places.values() if x[0] == "variables"),
+    )
+    if found != needed:
+        raise ValueError(f"a field holds the variables {found}, and the model needs {needed}")
+
+    def variable(name: str, like: Any) -> Any:
+        stored: Any = reduce(getitem, places[name], record)
+        if isinstance(like, Field):
+            return _field_from(stored, basis, rows, {}, {})
+        require_shape(name, stored, jax.tree.leaves(like)[0].shape)
+        return type(like)(_number(stored))
+
+    terms = {name: variable(name, like) for name, like in blank.items()}
     return Field(record["spheres"], waves, terms)  # type: ignore[arg-type]
 
 
@@ -99,20 +108,22 @@ def without_scratch(carry: Carry) -> Carry:
     return carry._replace(history=None, outer=None)  # type: ignore[arg-type]
 
 
-def _hole_atom(model: Model | None) -> int | None:
-    return None if model is None or model.core_hole is None else model.core_hole.atom
+def _hole_atom(model: Model) -> int | None:
+    return None if model.core_hole is None else model.core_hole.atom
 
 
-def carry_record(carry: Carry, basis: Basis, model: Model | None = None) -> Record:
-    solution, waves = carry.solution, field_wave_rows(basis)
+def carry_record(carry: Carry, basis: Basis, model: Model) -> Record:
+    solution = carry.solution
+    places = _places(model, basis, len(solution.sphere_electrons))[0]
+    field_record = partial(_field_record, waves=field_wave_rows(basis), places=places)
     orbital = {} if solution.orbital_moments is None else {"orbital_moments": solution.orbital_moments}
     return spheres_record(solution, basis, _hole_atom(model)) | {
         "density": {
-            "input": _field_record(solution.input_density, waves),
-            "output": _field_record(solution.density, waves),
-            "next": _field_record(carry.next_density, waves),
+            "input": field_record(solution.input_density),
+            "output": field_record(solution.density),
+            "next": field_record(carry.next_density),
         },
-        "potential": _field_record(solution.potential, waves),
+        "potential": field_record(solution.potential),
         "wave_functions": _vectors_record(solution.bands.vectors, basis),
         "results": {
             "energies": {name: float(term) for name, term in solution.energies._asdict().items()},
@@ -142,12 +153,9 @@ def _number(value: Any, dtype: type = np.float64) -> Any:
 
 def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Carry:
     results, cycle = record["results"], record["cycle"]
-    places = field_wave_rows(basis).find(record["basis"]["field_waves"]["miller"])
-    components = len(results["sphere_electrons"])
-    variables = joined(term.blank_variables(basis, components) for term in terms_of(model))
-    density = {
-        name: _field_from(field, basis, places, variables) for name, field in record["density"].items()
-    }
+    rows = field_wave_rows(basis).find(record["basis"]["field_waves"]["miller"])
+    variables = _places(model, basis, len(results["sphere_electrons"]))
+    density = {name: _field_from(field, basis, rows, *variables) for name, field in record["density"].items()}
     matrices: list[Any] = [np.zeros((*results["eigenvalues"].shape, basis.bands), basis.dtype) for _ in "ho"]
     for matrix, name in zip(matrices, ("eigenvalues", "occupations")):
         np.einsum("skbb->skb", matrix)[...] = results[name]
@@ -161,7 +169,7 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
     require_room(sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(history))))
     solution = Solution(
         input_density=density["input"],
-        potential=_field_from(record["potential"], basis, places, variables),
+        potential=_field_from(record["potential"], basis, rows, *variables),
         radial=radial,
         core=core,
         bands=bands,

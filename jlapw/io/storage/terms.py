@@ -14,9 +14,8 @@ from jlapw.system.model import Model
 from jlapw.system.sites import standard_masses
 from jlapw.system.term import Term
 from jlapw.terms.catalogue import KINDS, terms_of
-from jlapw.xc.functionals import has_energy, uses_tau
 
-MARKERS = {"background", "sites", "plain_apw", "contracted", "tau", "bare_exchange"}
+MARKERS = {"background", "sites", "plain_apw", "contracted"} | {kind.marker for kind in KINDS if kind.marker}
 _PARAMETERS = {"axis": ("direction",)} | dict.fromkeys(MARKERS, ()) | joined(kind.groups for kind in KINDS)
 _NESTED = "hubbard", "custom"  # these hold a group for each element or label, and for each of a user's terms
 
@@ -42,9 +41,7 @@ def markers(model: Model, crystal: Crystal, basis: Basis) -> Record:
         "sites": any(map(_carries_more, crystals)),
         "plain_apw": basis.choices.lmax_lapw < basis.choices.lmax_apw,
         "contracted": any(element.contracted for element in basis.choices.elements),
-        "tau": uses_tau(model.xc),
-        "bare_exchange": not has_energy(model.xc),
-    }
+    } | {term.marker: True for term in terms_of(model) if term.marker}
     return {name: {} for name in used if used[name]}
 
 
