@@ -34,19 +34,28 @@ class FreeAtom(NamedTuple):
 
 
 def angular_coefficients(l: int, kappa: int) -> tuple[int, int]:
-    """(a, b) of the radial equation."""
+    """(a, b) of `radial_equation.py`: Dirac's for a nonzero kappa, and otherwise those without spin-orbit coupling."""
     return (1 + kappa, 0) if kappa else (0, l * (l + 1))
 
 
 def dirichlet_green(mesh: RadialMesh, l: int) -> Float[np.ndarray, "r r"]:
-    """Takes charges (density times weights) to their potential, which vanishes at the outer radius."""
+    """The Green function of the radial Poisson equation for degree l, which vanishes at the outer radius R.
+
+        g(r, r') = 4 pi / (2l + 1) (r_<^l / r_>^(l+1) - (r r')^l / R^(2l+1))
+
+    It is found by inverting the Laplacian on the mesh, and takes charges (density times weights) to their potential.
+    """
     laplacian = 2 * RadialEquation(mesh, 0, l * (l + 1), 0 * mesh.r, 0.0).matrix(0 * mesh.r)[:-1, :-1]
     nodes = node_matrix(len(mesh.r))[:, :-1]
     return 4 * np.pi * nodes @ scipy.linalg.cho_solve(scipy.linalg.cho_factor(laplacian), nodes.T)
 
 
 def _lowest_states(equation: RadialEquation, potential: Radial, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Shift and invert: the matrices span many orders of magnitude, and this keeps the low end accurate."""
+    """The lowest `count` energies and functions of H g = e S g that vanish at the outer radius.
+
+    It solves S g = (H - shift S) g / (e - shift): the matrices span many orders of magnitude, and shifting and
+    inverting keeps the low end accurate.
+    """
     shift = -((potential[0] * equation.mesh.r[0]) ** 2) - 1  # -Z^2 lies below the 1s level
     overlap = equation.matrix(1 + 0 * potential, kinetic=0)[:-1, :-1]
     shifted = equation.matrix(potential - shift)[:-1, :-1]
@@ -86,7 +95,10 @@ def solve_orbitals(
 
 
 def _xc(density: Radial, inverse_c: float) -> tuple[Radial, Radial]:
-    """Energy per volume and potential. 1/c > 0 adds MacDonald and Vosko's correction to exchange."""
+    """Energy per volume and potential. 1/c > 0 adds MacDonald and Vosko's correction to exchange.
+
+    That multiplies it by 1 - 3/2 ((b sqrt(1 + b^2) - asinh b) / b^2)^2, with b = k_F / c: J. Phys. C 12, 2977 (1979).
+    """
     step = 1e-10  # the complex-step derivative, which needs no compile
     n = (density + 1e-30) * (1 + 1j * step)
     k_fermi = (3 * np.pi**2 * n) ** (1 / 3)
@@ -107,7 +119,11 @@ def free_atom(
     tolerance: float = 1e-5,
     charge: float = 0,
 ) -> FreeAtom:
-    """Dirac's equation, or Schroedinger's with `inverse_c=0`. `elements` sets the size of the mesh."""
+    """The self-consistent atom, in hartree and bohr: by Dirac's equation, or Schroedinger's with `inverse_c=0`.
+
+    `elements` is the number of spectral elements of the mesh, which ends at 50 bohr. `tolerance` bounds sqrt(int n
+    dV^2), for the residual dV of the potential. The outermost shell gives up `charge` electrons.
+    """
     z = atomic_number(symbol)
     mesh = radial_mesh(element_edges(z, 10 ** (-3 - elements / 6) / z, 50.0, elements))
     r, weights, _ = mesh

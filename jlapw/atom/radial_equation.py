@@ -25,7 +25,9 @@ class RadialEquation(NamedTuple):
     b: Any
     binding: Float[Any, " r"]  # e - V, for the mass
     inverse_c: float
-    stiffness: Any = None  # a meta-GGA's dE/d(tau), which multiplies `tau_factor` |Dg|^2
+    stiffness: Any = (
+        None  # W of an added -div(W grad) / 2, a meta-GGA's dE/d(tau); it multiplies `tau_factor` |Dg|^2
+    )
 
     @property
     def _mass(self) -> Float[Any, " r"]:
@@ -33,6 +35,7 @@ class RadialEquation(NamedTuple):
 
     @property
     def kinetic_weights(self) -> Float[Any, " r"]:
+        """Of |Dg|^2 in the kinetic energy: the mesh's weights times 1/M - 1/2M^2."""
         return self.mesh.weights * (1 - 0.5 / self._mass) / self._mass
 
     @property
@@ -55,7 +58,7 @@ class RadialEquation(NamedTuple):
         return g @ self.mesh.derivative.T + self.a * g / self.mesh.r, self.b**0.5 * g / self.mesh.r
 
     def density_and_kinetic(self, g: Float[Any, " r"]) -> tuple[Float[Any, " r"], Any]:
-        """Both for the normalised orbital; the density is 4 pi times its spherical average."""
+        """The density, as 4 pi times its spherical average, and the kinetic energy of the normalised orbital."""
         radial, angular = self.gradient(g)
         square = radial**2 + angular**2
         density = g**2 + self.small_factor**2 * square
@@ -74,7 +77,7 @@ class RadialEquation(NamedTuple):
     def potential_times(
         self, potential: Any, g: Float[Any, " r"], stiffness: Any = None
     ) -> Float[Any, " node"]:
-        """V g."""
+        """V g on the nodes, where <f|V|g> = int V (f g + Df . Dg / (2Mc)^2) r^2 dr, plus the term of `stiffness`."""
         r, weights, derivative = self.mesh
         weights, small = weights * potential, self._gradient_weights(potential, stiffness)
         radial = small * self.gradient(g)[0]
@@ -88,7 +91,7 @@ class RadialEquation(NamedTuple):
         stiffness = kinetic * self.kinetic_weights + self._gradient_weights(potential, self.stiffness)
         slope = derivative @ nodes + (self.a / r)[:, None] * nodes
         diagonal = (weights * potential + stiffness * self.b / r**2) @ nodes
-        # Only s orbitals are free at the innermost radius: a stiff spring pins the others, which
+        # Only s orbitals are free at the innermost radius. A large penalty holds the others at zero there, which
         # shuts out the irregular solution.
         spring = kinetic * 1e6 * r[0] * (self.a**2 + self.b) * (np.arange(nodes.shape[1]) == 0)
         return (slope.T * stiffness) @ slope + (diagonal + spring) * np.eye(nodes.shape[1])

@@ -13,7 +13,11 @@ from jlapw.numerics.radial_mesh import at_points
 def resolvent(
     equation: RadialEquation, shifted_potential: Float[Array, " r"]
 ) -> Callable[[Float[Array, " node"]], Float[Array, " r"]]:
-    """Factorises once for V - e. The slope at the outer radius is zero, unless the source sets it."""
+    """The function source -> (H - e S)^-1 source, from one LU factorisation. `shifted_potential` is V - e.
+
+    The slope at the outer radius is zero, unless the source sets it. Rows and columns are scaled first, since they span
+    many orders of magnitude.
+    """
     fixed, stiffness = jax.lax.stop_gradient((shifted_potential, equation.stiffness))
     matrix = equation._replace(stiffness=stiffness).matrix(fixed)
     d_stiffness = None if stiffness is None else equation.stiffness - stiffness

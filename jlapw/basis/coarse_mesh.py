@@ -13,9 +13,9 @@ from jaxtyping import Float, Int
 from jlapw.basis.symmetry import Group
 from jlapw.numerics.types import Table
 
-_SHARE = 5  # points of the mesh for each coarse one
-_FEWEST = 16  # points of a mesh: with fewer, the stages that have no k take as long as those that do
-_MOST = 64  # coarse points: more would not make the first densities better
+_COARSENING = 5  # points of the mesh for each coarse one
+_MIN_MESH_POINTS = 16  # points of a mesh: with fewer, the stages that have no k take as long as those that do
+_MAX_COARSE_POINTS = 64  # coarse points: more would not make the first densities better
 _CANDIDATES = 2000  # it bounds the cost of the search
 
 
@@ -25,7 +25,7 @@ class CoarseMesh(NamedTuple):
 
 
 def _stars(points: np.ndarray, cell: np.ndarray, group: Group, count: int) -> Float[np.ndarray, "k star"]:
-    """Those of the `count` shortest lattice vectors, weighted as in a metal, where they fall as 1 / R^2."""
+    """The `count` shortest stars at each point, weighted by 1 / R^2, as their coefficients fall in a metal."""
     rotations = group.point_group
     reach = (6 * count * len(rotations) * abs(np.linalg.det(cell)) / (4 * np.pi)) ** (1 / 3)
     span = (reach * np.linalg.norm(np.linalg.inv(cell), axis=0)).astype(int) * points.any(axis=0)
@@ -36,18 +36,21 @@ def _stars(points: np.ndarray, cell: np.ndarray, group: Group, count: int) -> Fl
     codes = abs(vectors @ rotations.swapaxes(1, 2) @ [1, 2**16, 2**32]).max(axis=0)
     _, first, members = np.unique(codes, return_index=True, return_counts=True)
     kept = np.argsort(first)[:count]
-    leaders = vectors[first[kept]]
-    stars = sum(np.cos(2 * np.pi * points @ rotation @ leaders.T) for rotation in rotations)
-    return stars * np.sqrt(members[kept]) / np.sum((leaders @ cell) ** 2, axis=1)
+    representatives = vectors[first[kept]]
+    stars = sum(np.cos(2 * np.pi * points @ rotation @ representatives.T) for rotation in rotations)
+    return stars * np.sqrt(members[kept]) / np.sum((representatives @ cell) ** 2, axis=1)
 
 
 def coarse_mesh(
     points: Float[np.ndarray, "k 3"], weights: Float[np.ndarray, " k"], cell: np.ndarray, group: Group
 ) -> CoarseMesh | None:
-    """None if the mesh is too small to gain."""
-    if len(points) < _FEWEST:
+    """The points and weights whose sums of the stars are nearest to the whole mesh's, chosen greedily.
+
+    None if the mesh is too small to gain.
+    """
+    if len(points) < _MIN_MESH_POINTS:
         return None
-    count = min(2 * -(-len(points) // (2 * _SHARE)), _MOST)
+    count = min(2 * -(-len(points) // (2 * _COARSENING)), _MAX_COARSE_POINTS)
     stars = _stars(points, cell, group, 3 * count)
     stars -= weights @ stars
     candidates = np.linspace(0, len(points) - 1, min(len(points), _CANDIDATES)).astype(int)

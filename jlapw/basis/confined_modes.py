@@ -14,8 +14,8 @@ from scipy.special import eval_jacobi, spherical_jn
 
 from jlapw.numerics.bessel import bessel_series
 
-SHIFT = 0.1  # hartree
-_POLYNOMIALS = 10
+SHIFT = 0.1  # hartree: keeps D positive at K = 0
+_POLYNOMIALS = 10  # trial functions for each l, in which the modes are expanded
 
 
 @cache
@@ -32,7 +32,10 @@ def mode_counts(rk_max: float, lmax: int) -> tuple[int, ...]:
 
 
 def _modes(l: int, count: int, radius: float, k_max: float) -> Float[np.ndarray, "mode x"]:
-    """With <f|D|f> = 1, from the polynomials x^l (1 - x^2) P_n(2 x^2 - 1) of x = r / R."""
+    """The `count` radial functions with the largest share of <f|D|f> below K_max, normalised to <f|D|f> = 1.
+
+    They solve D_below f = share D f among the x^l (1 - x^2) P_n(2 x^2 - 1), with x = r / R and Jacobi's P_n.
+    """
     (x, weights), n = _quadrature(), np.arange(_POLYNOMIALS)[:, None]
     y, b = 2 * x**2 - 1, l + 0.5
     jacobi = eval_jacobi(n, 1, b, y)
@@ -51,7 +54,7 @@ def _modes(l: int, count: int, radius: float, k_max: float) -> Float[np.ndarray,
 def mode_series(
     counts: tuple[int, ...], radius: float, k_max: float, k_top: float, terms: int
 ) -> Float[np.ndarray, "mode term"]:
-    """The series of int j_l(K r) f(r) r^2 dr for each mode, by rising l."""
+    """int j_l(K r) f(r) r^2 dr for each mode, by rising l, as a Chebyshev series of `numerics/bessel.py`."""
     x, weights = _quadrature()
     bessel = bessel_series(len(counts) - 1, radius * x, k_top, terms) * weights * radius**3
     return np.concatenate([_modes(l, count, radius, k_max) @ bessel[l].T for l, count in enumerate(counts)])

@@ -37,6 +37,7 @@ def _hexagonal_corners(crystal: Crystal) -> Int[np.ndarray, "corner 3"]:
 
 
 def _symmetric_mesh(crystal: Crystal, spacing: float, periodic: Bool[np.ndarray, "3"]) -> tuple[int, ...]:
+    """The smallest mesh with steps of at most `spacing` that has the point group and, if hexagonal, the point K."""
     counts = 2 * np.pi * np.linalg.norm(np.linalg.inv(np.asarray(crystal.cell)), axis=0) / spacing
     least = np.where(periodic, np.ceil(counts - 1e-9), 1).astype(int)
     if least.prod(dtype=float) > MAX_KPOINTS or periodic.sum() < 2:

@@ -1,7 +1,8 @@
-"""Where each radial function and each of its 2l + 1 rows sits in a sphere's matrices.
+"""The order of the radial functions u(r) in a sphere, and of the *rows* u(r) Y_lm of its matrices.
 
-Each l has the same *slots*: 0 carries a plane wave's value at the surface, 1 its slope, and the rest
-are local orbitals. Rows run over slot 0 for every lm, slot 1 for the l that match the slope, then the local orbitals.
+Each l has the same *slots* for radial functions: 0 carries a plane wave's value at the surface, 1 its slope, and the
+rest are local orbitals. Rows run over slot 0 for every lm, slot 1 for the l that match the slope, then the local
+orbitals.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ class Layout(NamedTuple):
 
     @property
     def matched_rows(self) -> int:
+        """How many rows are matched to the plane waves. Those of the local orbitals follow."""
         return (self.lmax + 1) ** 2 + sum(2 * l + 1 for l in self.slope_degrees)
 
     @property

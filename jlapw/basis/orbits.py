@@ -16,7 +16,8 @@ from jlapw.numerics.types import Table
 class Orbits(NamedTuple):
     """The group average of data on sites (atoms or G vectors), in O(sites) work.
 
-    Each site is rotated onto the first of its orbit, summed there, and rotated back.
+    An orbit is a set of sites that the group maps onto each other. Each site is rotated onto the first of its orbit,
+    summed there, and rotated back: x_s -> B_s sum_t B_t^T x_t, over the t of its orbit, with the `blocks` B.
     """
 
     first: Int[Table, " site"]
@@ -74,6 +75,8 @@ def atom_orbits(
 
 
 class Symmetry(NamedTuple):
+    """The space group's averages of what lives on atoms or on plane waves, and of vectors and tensors."""
+
     atoms: Orbits
     waves: Orbits
     rotations: Float[Table, "op 3 3"]  # Cartesian, padded to 48 by repetition

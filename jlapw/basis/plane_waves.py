@@ -12,7 +12,7 @@ from jlapw.basis.orbits import Orbits, make_orbits, with_spin
 from jlapw.basis.symmetry import Group
 from jlapw.numerics.types import Table
 
-STRAIN_MARGIN = 1.2  # tables in |G| reach this far past each cutoff
+STRAIN_MARGIN = 1.2  # tables in |G| reach this factor past each cutoff, so that a strained cell can use them
 
 
 class KPoints(NamedTuple):
@@ -50,12 +50,16 @@ class Waves(eqx.Module):
 
 
 def bucket(count: int, steps: int) -> int:
-    """`count` rounded up to one of `steps` lengths in each octave, so that similar crystals share a program."""
+    """`count` rounded up to one of `steps` lengths between two powers of 2, and to a multiple of 16.
+
+    JAX compiles for each shape of array, so padding to these lengths lets similar crystals share a program.
+    """
     step = max(16, 2 ** int(np.log2(max(count, 1))) // steps)
     return -(-count // step) * step
 
 
 def reciprocal_metric(cell: np.ndarray) -> Float[np.ndarray, "3 3"]:
+    """M with |G|^2 = h M h^T for Miller indices h, in 1/bohr^2."""
     return 4 * np.pi**2 * np.linalg.inv(cell @ cell.T)
 
 
@@ -66,10 +70,12 @@ def symmetric_metric(cell: np.ndarray, group: Group) -> Float[np.ndarray, "3 3"]
 
 
 def _squares(vectors: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """|G|^2, rounded so that the members of a star compare as equal."""
     return np.round(np.sum(vectors @ metric * vectors, axis=-1), 9)
 
 
 def _sphere(metric: np.ndarray, cutoff: float) -> tuple[Int[np.ndarray, "g 3"], Float[np.ndarray, " g"]]:
+    """The Miller indices and lengths of all G with |G| <= `cutoff`, by rising length."""
     span = (cutoff * np.sqrt(np.diag(np.linalg.inv(metric))) + 1e-9).astype(int)
     miller = np.indices(2 * span + 1).reshape(3, -1).T - span
     squares = _squares(miller, metric)
@@ -88,6 +94,7 @@ def _fft_shape(miller: np.ndarray) -> tuple[int, ...]:
 
 
 def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
+    """The plane waves of the density and the potential, |G| <= `g_max`. The cutoffs are in 1/bohr."""
     miller, lengths = _sphere(metric, g_max)
     half = _half_sign(miller) > 0
     miller, lengths = miller[half], lengths[half]
@@ -156,12 +163,12 @@ def wave_orbits(group: Group, waves: Waves, spin: Float[np.ndarray, "op 3 3"] | 
     lookup = np.zeros(waves.grid, dtype=int)
     lookup[tuple(miller.T)] = lookup[tuple(-miller.T)] = np.arange(len(miller))
     first = np.min([lookup[tuple((miller @ rotation).T)] for rotation in group.point_group], axis=0)
-    leaders = miller[np.unique(first)]
-    images = (leaders @ group.rotations).reshape(-1, 3)
-    angle = 2 * np.pi * (group.translations @ leaders.T).ravel()
+    representatives = miller[np.unique(first)]
+    images = (representatives @ group.rotations).reshape(-1, 3)
+    angle = 2 * np.pi * (group.translations @ representatives.T).ravel()
     cos, sin, sign = np.cos(angle), np.sin(angle), _half_sign(images)
     matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]).transpose(2, 0, 1)
     if spin is not None:
-        matrices = with_spin(matrices, np.repeat(spin.swapaxes(1, 2), len(leaders), axis=0))
+        matrices = with_spin(matrices, np.repeat(spin.swapaxes(1, 2), len(representatives), axis=0))
     first = np.append(first, np.arange(len(first), len(waves.mask)))  # the padding averages to zero
     return make_orbits(first, lookup[tuple(images.T)], matrices, len(group.rotations))

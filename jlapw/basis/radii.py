@@ -59,13 +59,13 @@ def choose_radii(
     heavy_ratio: float = 0.0,
     keys: tuple[str, ...] | None = None,
 ) -> dict[str, float]:
-    """Grow the spheres in proportion to their hardness, so that one K_max suits all, until they touch.
+    """Radii in bohr. Spheres grow in proportion to their hardness, so that one K_max suits all, until they touch.
 
-    `clearance` is the part of each distance left free. For its rate of growth, no sphere outgrows the tightest by
-    more than a quarter, since a large R K_max makes the overlap matrix singular. Beside a covalent bond of
-    hydrogen that would expose a heavy atom's core, so from Na on it may be `heavy_ratio` times as large.
-
-    Atoms with one of `keys`, by default their symbols, share a radius.
+    `given` radii stay, and `clearance` is the part of each distance left free. A sphere also stops at `largest`, or at
+    the larger of 1.15 covalent radii and 2.2 bohr times its rate of growth. For that rate, no sphere outgrows the
+    tightest by more than a quarter, since a large R K_max makes the overlap matrix singular. Beside a covalent bond of
+    hydrogen that would expose a heavy atom's core, so from Na on it may be `heavy_ratio` times as large. Atoms with one
+    of `keys`, by default their symbols, share a radius.
     """
     keys = keys or symbols
     kinds, elements = zip(*dict(zip(keys, symbols)).items())

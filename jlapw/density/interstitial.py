@@ -29,9 +29,10 @@ def cheaper_method(geometry: Geometry) -> str:
 def by_matrix_product(
     basis: Basis, k: Int[Array, ""], left: Coefficients, right: Coefficients, block_size: int
 ) -> Box:
-    """n(G, G') = C W C^H in blocks, each summed by G - G' (Petersen et al.).
+    """n(G, G') = C W C^H in blocks, each summed by G - G': Petersen et al., Comput. Phys. Commun. 126, 294 (2000).
 
-    It is Hermitian. A real one needs only its upper blocks, and a complex one only the sum Re + Im.
+    C are the bands' coefficients and W their occupations. The matrix is Hermitian. A real one needs only its upper
+    blocks, and a complex one only the sum Re + Im.
     """
     count = -(-len(left) // block_size)
     size, standing, real = -(-len(left) // count), basis.arithmetic == "standing", not jnp.iscomplexobj(left)
@@ -60,6 +61,7 @@ def by_matrix_product(
 
 
 def by_fft(geometry: Geometry, k: Int[Array, ""], left: Coefficients, right: Coefficients) -> Box:
+    """The same sum, from the product of each band's two factors on the FFT grid."""
     shape = geometry.basis.waves.box
     points = int(np.prod(shape))
 

@@ -47,6 +47,7 @@ def band_charge(charge: Any, promoted: Any) -> Any:
 def fermi_level(
     basis: Basis, smearing: Smearing, energies: PerBand, wide: bool = False, charge: Any = None
 ) -> Float[Array, ""]:
+    """In hartree, for a cell whose bands lack `charge` electrons. See `level_for`."""
     weights, electrons = state_weights(basis, len(energies)), band_electrons(basis, charge)
     return level_for(smearing, energies, weights, electrons, wide, counts_vary=charge is not None)
 
@@ -61,7 +62,8 @@ def level_for(
 ) -> Float[Array, ""]:
     """The mu at which sum w f((e - mu) / width) = `electrons`. In a gap it is the middle of the range that does.
 
-    Both ends of that range are narrowed by 2^56: by halves, or with `wide` in fewer and larger rounds.
+    Each end of that range is bracketed to 2^-56 of the spectrum's width, which is below rounding: by bisection, or
+    with `wide` by 128 sections at a time. The result has the exact first derivative.
     """
     bits = 7 if wide else 1
     fixed_energies, fixed = jax.lax.stop_gradient((energies, smearing))

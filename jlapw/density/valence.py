@@ -1,4 +1,9 @@
-"""The density of the bands: the adjoint of potential -> H."""
+"""The density of the bands, n = sum_nk w_k f_nk |psi_nk|^2: the adjoint of potential -> H.
+
+In a sphere it follows from the density matrix D_ij = sum w f a_i conj(a_j), with a the bands' coefficients of the rows
+u(r) Y_lm. Between the spheres it is a sum over pairs of plane waves, held in a *box*: the flat array of Fourier
+coefficients of `hamiltonian/interstitial.py`.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,7 +37,7 @@ class Valence(NamedTuple):
     sums: Variables  # those that the terms have asked for
 
 
-def _pairs(basis: Basis, left: Array, right: Array) -> tuple[Array, Array]:
+def _spinor_factors(basis: Basis, left: Array, right: Array) -> tuple[Array, Array]:
     """For each component of a spinor's density, the columns whose products left conj(right) sum to it."""
     left, right = (x.reshape(-1, 2, basis.bands) for x in (left, right))
     if basis.spinors == "axial":
@@ -66,7 +71,7 @@ def _boxes(
 
     if geometry.basis.nspinor == 1:
         return box((filled, waves))
-    return geometry.schedule.each(box, _pairs(geometry.basis, filled, waves))
+    return geometry.schedule.each(box, _spinor_factors(geometry.basis, filled, waves))
 
 
 def no_boxes(basis: Basis, components: int) -> Complex[Array, "*component box"]:
@@ -77,6 +82,7 @@ def no_boxes(basis: Basis, components: int) -> Complex[Array, "*component box"]:
 def waves_from_boxes(
     geometry: Geometry, boxes: Complex[Array, "spin *component box"]
 ) -> Float[Array, "n 2 g"]:
+    """The Fourier coefficients of the density, in electrons per bohr^3."""
     waves = jax.vmap(from_box, (None, 0))(geometry.basis, boxes.reshape(-1, boxes.shape[-1]))
     return geometry.all_waves(waves / geometry.volume)
 
@@ -163,7 +169,11 @@ def band_sums(
     block_size: int,
     terms: Terms = (),
 ) -> Sums:
-    """`weights` hold those of the k-points: electrons in each band or between bands, and states at the Fermi level."""
+    """The `Sums` over all k-points, for each spin.
+
+    `weights` are the electrons in each band (or a matrix between the bands), and each band's states per hartree at the
+    Fermi level. Both include the weights of the k-points. `method` is "matrix", "fft" or "auto".
+    """
     basis, schedule = geometry.basis, geometry.schedule
     if method == "auto":
         method = cheaper_method(geometry)
@@ -186,6 +196,7 @@ def _components(basis: Basis, radial: RadialFunctions) -> int:
 
 
 def valence_density(geometry: Geometry, radial: RadialFunctions, sums: Sums) -> Valence:
+    """The symmetrised density, from the sums over k."""
     basis, waves = geometry.basis, waves_from_boxes(geometry, sums.boxes)
     spheres, matrices = _in_spheres(geometry, radial, sums)
     dos = basis.symmetry.scalars(sums.dos.reshape(-1, len(basis.kinds)).sum(axis=0))
@@ -195,7 +206,7 @@ def valence_density(geometry: Geometry, radial: RadialFunctions, sums: Sums) -> 
 def orbital_moments(
     geometry: Geometry, radial: RadialFunctions, matrices: SphereMatrices
 ) -> Float[Array, "atom 3"]:
-    """<L> in each sphere, from l <= 3."""
+    """<L> = tr(D L) in each sphere, from l <= 3, in units of hbar."""
     basis, spins = geometry.basis, len(radial.overlap)
     if basis.spinors == "unpolarised":
         return jnp.zeros((len(basis.kinds), 3))

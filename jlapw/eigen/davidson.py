@@ -14,6 +14,7 @@ from jlapw.numerics.types import Vectors
 
 
 def _diagonal_correction(pencil: Pencil) -> Correct:
+    """Davidson's correction r / |diag(H - e S)|. The floor, 0.1 hartree times diag(S), keeps it finite."""
     h, s = (diagonal[:, None] for diagonal in pencil.diagonals())
 
     def correct(residuals: Vectors, values: PerVector) -> tuple[Vectors, PerVector]:
@@ -24,11 +25,20 @@ def _diagonal_correction(pencil: Pencil) -> Correct:
 
 
 class Davidson(Eigensolver):
-    """`preconditioner` is "woodbury", a diagonal plus a low-rank stand-in for H - e S, or "diagonal", diag(H - e S).
-    "cholesky" is an older name of the first.
+    """The default eigensolver: block Davidson for H c = e S c, started from the last step's vectors.
 
-    `exact_start` solves the first step densely. The scheme of Petersen et al. is
-    Davidson(max_expansions=1, preconditioner="diagonal", exact_start=True).
+    Pass it as `Solver(eigensolver=...)`. Each expansion adds the preconditioned residuals P (H - e S) c to the search
+    space and solves the problem there. Davidson(max_expansions=1, preconditioner="diagonal", exact_start=True) is the
+    scheme of Petersen et al., Comput. Phys. Commun. 126, 294 (2000).
+
+    Args:
+        max_expansions: the most expansions for one k-point in one step of the cycle.
+        preconditioner: "woodbury", a diagonal plus low-rank approximation of H - e S, or "diagonal", diag(H - e S).
+            "cholesky" is an older name of the first.
+        exact_start: whether to diagonalise in full where there are no earlier vectors.
+
+    Raises:
+        ValueError: if `max_expansions` is not a positive whole number, or the preconditioner is unknown.
     """
 
     max_expansions: int = eqx.field(static=True, default=40)

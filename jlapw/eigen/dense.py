@@ -19,19 +19,25 @@ def reduce_to_standard(h: Matrix, s: Matrix) -> tuple[Matrix, Matrix]:
 
 @safe_to_batch
 def from_standard(lower: Matrix, vectors: Vectors) -> Vectors:
+    """c = L^-H y, for eigenvectors y of the matrix from `reduce_to_standard`."""
     return jax.lax.linalg.triangular_solve(
         lower, vectors, left_side=True, lower=True, transpose_a=True, conjugate_a=True
     )
 
 
 def lowest_eigenpairs(h: Matrix, s: Matrix, count: int) -> tuple[PerVector, Vectors]:
+    """The lowest `count` solutions of H c = e S c, with C^H S C = 1."""
     standard, lower = reduce_to_standard(h, s)
     values, vectors = eigh(standard)
     return values[:count], from_standard(lower, vectors[:, :count])
 
 
 class Dense(Eigensolver):
-    """Builds H and S and finds all their eigenvalues."""
+    """The reference eigensolver: builds H and S, reduces them by Cholesky's factorisation, and diagonalises in full.
+
+    Pass it as `Solver(eigensolver=Dense())`. It takes no arguments, and its bands are exact to rounding in every step.
+    For N basis functions, each k-point takes time as N^3 and memory as N^2.
+    """
 
     def solve(
         self,

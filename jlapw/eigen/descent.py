@@ -16,9 +16,14 @@ from jlapw.numerics.factorisations import solve_definite
 from jlapw.numerics.products import adjoint_times, is_single, times
 from jlapw.numerics.types import Vectors
 
-_RATE = 0.025  # hartree: an expansion leaves about this over the distance to the top of the block of an error
-_MOST_ON_RIDGE = 0.2  # of a norm: a true vector has about its gain in energy over 30 hartree
-_MORE_CAUTION, _MOST_CAUTION = 30.0, 1e4  # three more tries
+# In hartree: one expansion is taken to leave at least the fraction _RATE / (d + _RATE) of an eigenvalue's error, where
+# d is its distance from the highest eigenvalue of the block.
+_RATE = 0.025
+# The share of a Ritz vector's norm that may come from the ridge of `rayleigh_ritz`; with more, it is spurious. A true
+# vector has about its gain in energy divided by 30 hartree.
+_MAX_ON_RIDGE = 0.2
+# A failed expansion is repeated with a larger ridge, at most three times.
+_RIDGE_GROWTH, _MAX_RIDGE_FACTOR = 30.0, 1e4
 
 
 class _Search(NamedTuple):
@@ -28,7 +33,7 @@ class _Search(NamedTuple):
     errors_before: PerVector  # of the last expansion
     steps: Vectors  # by which it moved the vectors
     expansions: Int[Array, ""]
-    caution: Float[Array, ""]  # the factor on the ridge
+    ridge_factor: Float[Array, ""]  # see `rayleigh_ritz`
 
 
 def _soft_locking(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"]]:
@@ -36,6 +41,7 @@ def _soft_locking(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"
     step of an unconverged one. The block keeps its shape, and slow vectors gain the rate of conjugate gradients.
 
     `excess` is each error over its tolerance. Returns which columns are locked, and whose step each would hold.
+    LOBPCG is Knyazev, SIAM J. Sci. Comput. 23, 517 (2001).
     """
     index = jnp.arange(len(excess))
     rank = jnp.sum(
@@ -52,9 +58,11 @@ def _rotated(block: Block, rotation: Vectors) -> Block:
 def descend(
     pencil: Pencil, precondition: Precondition, guess: Vectors, tolerance: PerVector, max_expansions: int
 ) -> Eigenpairs:
-    """Expands at least once, and until every error is within its tolerance.
+    """The lowest eigenpairs of H c = e S c. Expands at least once, and until every error is within its tolerance.
 
-    The corrections have the precision that `precondition` returns.
+    With the vectors X, E = (X^H S X)^-1 X^H H X and the residuals R = H X - S X E, an expansion is a Rayleigh-Ritz step
+    in the span of X and D = P R. The error of an eigenvalue is estimated as r^H P r, in hartree. The corrections D have
+    the precision that `precondition`, P, returns.
     """
     count, double = guess.shape[1], guess.dtype
 
@@ -83,10 +91,10 @@ def descend(
         h = jnp.block([[h, h_mixed.conj().T], [h_mixed, h_added]])
         s = jnp.block([[s, s_mixed.conj().T], [s_mixed, s_added]])
         sizes = jnp.pad(squared_lengths(directions), (count, 0))
-        ritz = rayleigh_ritz(h, s, sizes, count, is_single(directions), search.caution)
+        ritz = rayleigh_ritz(h, s, sizes, count, is_single(directions), search.ridge_factor)
 
         # Where rounding has outgrown the ridge, the result is NaN or spurious. The expansion is then made again.
-        again = ~jnp.all(ritz.on_ridge < _MOST_ON_RIDGE) & (search.caution < _MOST_CAUTION)
+        again = ~jnp.all(ritz.on_ridge < _MAX_ON_RIDGE) & (search.ridge_factor < _MAX_RIDGE_FACTOR)
         values, moved = ritz.values, ritz.moved
         rotation = jnp.where(again, jnp.eye(2 * count, count), ritz.rotation)
         steps = _rotated(added, rotation[count:])
@@ -98,9 +106,9 @@ def descend(
         block, after = _rotated(search.block, rotation[:count]) + steps, jnp.maximum(left, _RATE) * before
         estimates = search.values, search.errors, search.errors_before
         values, after, before = (jnp.where(again, *each) for each in zip(estimates, (values, after, before)))
-        caution = search.caution * jnp.where(again, _MORE_CAUTION, 1)
+        ridge_factor = search.ridge_factor * jnp.where(again, _RIDGE_GROWTH, 1)
         return _Search(
-            values, block, after, before, steps[0].astype(double), search.expansions + ~again, caution
+            values, block, after, before, steps[0].astype(double), search.expansions + ~again, ridge_factor
         )
 
     def unfinished(search: _Search) -> Array:

@@ -52,5 +52,6 @@ class Eigensolver(eqx.Module):
     ) -> Eigenpairs:
         """The lowest eigenpairs, as many as `guess` has columns.
 
-        `precondition` is real only if `needs_preconditioner`. `cold` says that the guess is random.
+        `tolerance` is the error allowed in each eigenvalue, in hartree. `precondition` is the identity unless
+        `needs_preconditioner`. `cold` says that the guess is not from an earlier step.
         """

@@ -14,9 +14,18 @@ from jlapw.numerics.types import Vectors
 
 
 class Lanczos(Eigensolver):
-    """Has no preconditioner, so by default (`exact_start`) the first step is solved densely.
+    """An eigensolver: restarted block Lanczos on L^-1 H L^-H, where S = L L^H.
 
-    The scheme of Petersen et al. is Lanczos(max_expansions=1).
+    Pass it as `Solver(eigensolver=...)`. It builds H and S, and has no preconditioner. Lanczos(max_expansions=1) is the
+    scheme of Petersen et al., Comput. Phys. Commun. 126, 294 (2000).
+
+    Args:
+        max_expansions: the most blocks that are added for one k-point in one step of the cycle.
+        exact_start: whether to diagonalise in full where there are no earlier vectors. Without a preconditioner, random
+            vectors converge slowly.
+
+    Raises:
+        ValueError: if `max_expansions` is not a positive whole number.
     """
 
     max_expansions: int = eqx.field(static=True, default=60)

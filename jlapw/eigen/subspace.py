@@ -20,9 +20,8 @@ Block = Inexact[Array, "3 size n"]  # vectors, H times them, S times them
 Apply = Callable[[Vectors], tuple[Vectors, Vectors]]
 # (residuals, values) -> (directions, errors)
 Correct = Callable[[Vectors, PerVector], tuple[Vectors, PerVector]]
-
-# The ridge on S, for each norm of a column in S and for each squared length, and the energy of what it lifts in
-# hartree. It must exceed the rounding of the products.
+# (a, b, E) in double and in single precision. A column x adds the ridge a x^H S x + b x^H x to the diagonal of S, and
+# E hartree times that to H, so that a null vector gets the energy E. The ridge must exceed the products' rounding.
 _RIDGE, _SINGLE_RIDGE = (1e-11, 1e-13, 1e3), (3e-6, 3e-8, 30.0)
 
 
@@ -51,17 +50,18 @@ class Ritz(NamedTuple):
 
 
 def rayleigh_ritz(
-    h: Matrix, s: Matrix, lengths: PerVector, count: int, single: bool = False, caution: Any = 1.0
+    h: Matrix, s: Matrix, lengths: PerVector, count: int, single: bool = False, ridge_factor: Any = 1.0
 ) -> Ritz:
-    """The lowest `count` pairs.
+    """The lowest `count` solutions of h y = e s y, where h and s are H and S between the columns of a search space.
 
-    The later columns may be zero or linearly dependent: a ridge, times `caution`, sends those to a high energy.
+    The columns after the first `count` may be zero or linearly dependent. A ridge (a small addition to the diagonal),
+    times `ridge_factor`, sends those to a high energy. `lengths` are the columns' squared Euclidean lengths, and
     `single` says that their products were taken in single precision.
     """
     norms = jnp.diag(s).real
     scale = jnp.where(norms > 0, jax.lax.rsqrt(jnp.where(norms > 0, norms, 1)), 0)
     by_norm, by_length, energy = _SINGLE_RIDGE if single else _RIDGE
-    ridge = caution * (by_norm + by_length * lengths * scale**2) * (jnp.arange(len(s)) >= count)
+    ridge = ridge_factor * (by_norm + by_length * lengths * scale**2) * (jnp.arange(len(s)) >= count)
     both = scale[:, None] * scale
     standard, lower = reduce_to_standard(h * both + jnp.diag(energy * ridge), s * both + jnp.diag(ridge))
     values, vectors = eigh(standard)
@@ -89,7 +89,11 @@ def with_errors(precondition: Precondition) -> Correct:
 def iterate(
     apply: Apply, correct: Correct, guess: Vectors, tolerance: PerVector, max_expansions: int
 ) -> Eigenpairs:
-    """Expands at least once, and until every error is within its tolerance."""
+    """Rayleigh-Ritz in the span of the vectors, their corrections and the previous step, as in LOBPCG.
+
+    Expands at least once, and until every error is within its tolerance, in hartree.
+    Knyazev, SIAM J. Sci. Comput. 23, 517 (2001).
+    """
     count = guess.shape[1]
 
     def with_products(vectors: Vectors) -> Block:

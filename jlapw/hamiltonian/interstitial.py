@@ -21,7 +21,7 @@ def _centre(basis: Basis) -> int:
 
 
 def to_box(basis: Basis, waves: Float[Array, "2 g"]) -> Float[Array, "part box"]:
-    """The real part and, without a centre of inversion, the imaginary part."""
+    """The box of a real function, f(-G) = conj f(G): its real part and, without inversion, its imaginary part."""
     mask, length = basis.waves.coupled_mask, int(np.prod(basis.waves.box))
     places = _centre(basis) + _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
     half = waves[: 1 if basis.arithmetic == "inversion" else 2, : len(mask)] * mask
@@ -76,7 +76,7 @@ def _exponentials(
 def waves_on_grid(
     basis: Basis, k: Int[Array, ""], waves: Inexact[Array, "n wave"]
 ) -> Complex[Array, "n x y z"]:
-    """Over the number of points. The coefficients must vanish on the padding."""
+    """sum_G c_G e^{iG.r} on the grid, divided by the number of points. The c must vanish on the padding."""
     (places, factors), shape = _exponentials(basis, k), basis.waves.box
     dtype = np.result_type(waves.dtype, np.complex64)
     box = (

@@ -1,4 +1,10 @@
-"""From the coefficients of the basis functions at one k to the coefficients of the rows in each sphere."""
+"""From the coefficients of the basis functions at one k to the coefficients of the rows in each sphere.
+
+A row is a radial function times Y_lm; see `basis/layout.py`. The matching coefficients follow from Rayleigh's expansion
+of a plane wave about the atom at tau, with K = k + G:
+
+    e^{iK.(tau + r)} = 4 pi e^{iK.tau} sum_lm i^l j_l(Kr) Y_lm(K) Y_lm(r)
+"""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +28,7 @@ from jlapw.numerics.products import (
 )
 from jlapw.potential.geometry import Geometry
 
-_FEW_ATOMS = 12
+_FEW_ATOMS = 12  # up to this many, the phases go onto the vectors; see `Matching`
 
 
 class PlaneWaves(NamedTuple):
@@ -58,10 +64,10 @@ class PlaneWaves(NamedTuple):
 
 
 def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
-    """Each atom's factor e^{ik.tau} cancels, and is left out.
+    """The `PlaneWaves` of point k. Each atom's factor e^{ik.tau} cancels, and is left out.
 
-    Real arithmetic takes Re + Im of the phases: for standing waves that is their definition; under inversion it
-    is a unitary mix of the two atoms that inversion swaps, which have the same matrices up to the parity of l.
+    Real arithmetic takes Re + Im of the phases: for standing waves that is their definition; under inversion it is a
+    unitary mix of the two atoms that inversion swaps, which have the same matrices up to the parity of l.
     """
     basis, schedule = geometry.basis, geometry.schedule
     miller, mask = schedule.split((basis.kpoints.miller[k], basis.kpoints.mask[k]))
@@ -115,6 +121,7 @@ class Matching(NamedTuple):
         return np.where(l % 2, 1j, 1).astype(np.result_type(self.waves.dtype, np.complex64))
 
     def to_spheres(self, vectors: Inexact[Array, "size n"]) -> Inexact[Array, "atom row n"]:
+        """a = A c: the coefficients of the rows in every sphere, with the matching coefficients A."""
         (atoms, _, count), split = self.waves.shape, self.geometry.schedule.split
         if self.phases is None:
             matched = times(self.waves.reshape(-1, count), split(vectors[:count]))

@@ -1,4 +1,11 @@
-"""H and S: what all k-points share, and the operator at one of them."""
+"""H and S: what all k-points share, and the operator at one of them.
+
+With the matching coefficients A of each sphere, and H in hartree,
+
+    H = H_interstitial + sum_atoms A^H h A,        S = S_interstitial + sum_atoms A^H s A.
+
+h and s lie between the rows u(r) Y_lm, and do not depend on k. The interstitial part is in `plane_wave_part.py`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -31,7 +38,7 @@ from jlapw.potential.term import BlochOperator, Terms, band_terms, kinetic_part
 # At large R K_max some sums of plane waves vanish between the spheres, and S is nearly singular. This
 # penalty on the squared coefficients lifts them out of the spectrum; it moves a band by about as much.
 PENALTY = 1e-8  # hartree
-_PADDING_ENERGY = 1e3  # hartree
+_PADDING_ENERGY = 1e3  # hartree: the level of a wave that only pads the array, far above every band
 
 
 class Operator(NamedTuple):
@@ -107,6 +114,7 @@ class Operator(NamedTuple):
         return self.matrices()[1]
 
     def diagonals(self) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+        """diag(H) and diag(S), for the diagonal preconditioner."""
         rows = self.matching.matrix()
         inside = self._inside(rows).reshape(*rows.shape[:2], 2, -1)
         outside = jnp.stack([jnp.diag(x).real + 1 - self.mask for x in self._interstitial_matrices()])
@@ -142,6 +150,7 @@ class Hamiltonian(NamedTuple):
         return self._replace(**rounded)
 
     def between_spheres(self, spin: Any, k: Int[Array, ""], matching: Any, dense: bool = False) -> Any:
+        """The interstitial H and S at one spin and k: as matrices or, in a large basis unless `dense`, by FFTs."""
         outside = self.boxes if dense or self.on_grid is None else self.on_grid
         step, potential, mass = outside
         kinetic = (jnp.sum(matching.plane_waves.components**2, axis=0) / 4).astype(step.dtype)
@@ -191,6 +200,7 @@ def spheres_of(geometry: Geometry, tree: Any, spin: Any) -> Any:
 def _in_spheres(
     geometry: Geometry, potential: Field, radial: RadialFunctions, terms: Terms
 ) -> tuple[Array, Any]:
+    """h between the rows (kinetic energy, potential and terms), and its part that couples the spins, or None."""
     layout = geometry.basis.layout
     added = [term.sphere_matrices(geometry, radial, potential) for term in terms]
     low = [each.coupled for each in added if each.coupled is not None]
@@ -205,6 +215,7 @@ def _in_spheres(
 
 
 def _outside(geometry: Geometry, potential: Field, stiffness: Field | None) -> tuple[Outside, Outside | None]:
+    """theta, U and theta + W of `plane_wave_part.py`: as coefficients, and on the grid if FFTs apply them."""
     basis, count = geometry.basis, len(potential.waves)
     mass = geometry.step
     if stiffness is not None:
@@ -227,7 +238,10 @@ def _outside(geometry: Geometry, potential: Field, stiffness: Field | None) -> t
 def build_hamiltonian(
     geometry: Geometry, potential: Field, radial: RadialFunctions, terms: Terms = ()
 ) -> Hamiltonian:
-    """The kinetic energy is in its symmetric (gradient) form, so that the kinks of APW+lo stay variational."""
+    """All of H and S that does not depend on k.
+
+    The kinetic energy is in its symmetric form, <grad f|grad g> / 2, so that the kinks of APW+lo stay variational.
+    """
     terms = band_terms(terms, potential)
     h, coupled = _in_spheres(geometry, potential, radial, terms)
     h, s = geometry.schedule.split((h, sphere_overlap(geometry.basis.layout, radial.overlap)), 1)

@@ -1,4 +1,4 @@
-"""H and S between the spheres, at one k.
+"""H and S between the spheres, at one k. K = k + G, and the step function theta is 1 there and 0 in the spheres.
 
 S = theta(K - K') and H = K . K' theta(K - K') / 2 + (V theta)(K - K'). As 2 K . K' = K^2 + K'^2 - |K - K'|^2,
 
@@ -35,7 +35,11 @@ def matrices(
     potential: Box,
     mass: Box | None = None,
 ) -> "ByMatrices":
-    """For standing waves, cas(a) cas(b) = cos(a - b) + sin(a + b)."""
+    """H and S as matrices, from the Fourier coefficients at K - K'.
+
+    A standing wave is cas(K.r) = cos(K.r) + sin(K.r). As cas(a) cas(b) = cos(a - b) + sin(a + b), those at K + K' enter
+    too.
+    """
     basis, split = geometry.basis, geometry.schedule.split
     difference, total = pair_places(basis, k, split(offsets), offsets)
 
@@ -67,6 +71,8 @@ class ByMatrices(NamedTuple):
 
 
 class ByTransforms(NamedTuple):
+    """H and S as products with theta, U and the mass on the FFT grid."""
+
     geometry: Geometry
     k: Int[Array, ""]
     kinetic: Float[Array, " wave"]

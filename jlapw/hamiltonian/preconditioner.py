@@ -25,8 +25,8 @@ from jlapw.numerics.factorisations import eigh, lu_solver
 from jlapw.numerics.products import adjoint_times, gram, in_single, real_columns, real_times, times
 from jlapw.numerics.types import Vectors
 
-_BELOW = 0.3  # hartree, from the linearisation energy down to e
-_LOCAL_FLOOR = 0.4  # hartree
+_ENERGY_OFFSET = 0.3  # hartree, from the linearisation energy down to e
+_LOCAL_FLOOR = 0.4  # hartree: added to the local orbitals' |levels|, so that their inverse stays bounded
 
 
 class SphereParts(NamedTuple):
@@ -49,6 +49,11 @@ def _surface_rows(excess: Float[Array, "l 2 2"]) -> Float[Array, "l 2"]:
 
 
 def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
+    """F, B and the local orbitals' block, for one atom of each set of equivalent ones.
+
+    B^T B is the larger positive part of the Schur complement M_mm - M_mL |M_LL|^-1 M_Lm, less a free electron's <D>.
+    Here m are the two functions of each l <= 3 that match a plane wave's value and slope.
+    """
     basis, radial = hamiltonian.geometry.basis, hamiltonian.radial
     layout, sites, local_l = basis.layout, basis.symmetry.sites, _local_degrees(basis.layout)
     # The functions (value, slope) of each channel, then the local orbitals; each by its first row.
@@ -61,11 +66,11 @@ def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
     unit = jnp.array([1, 0]) + jnp.array([0, 0.5]) * basis.k_top  # a typical value and slope
 
     def one_sphere(h: Array, s: Array, energy: Array, kind: Array) -> SphereParts:
-        species, m = basis.species(kind), (h - (energy - _BELOW) * s) * (l[:, None] == l)
+        species, m = basis.species(kind), (h - (energy - _ENERGY_OFFSET) * s) * (l[:, None] == l)
         m *= has_rows[:, None] & has_rows
         inverse = m[count:, count:]
         if len(local_l):
-            levels, states = eigh(inverse - _BELOW * s[count:, count:])
+            levels, states = eigh(inverse - _ENERGY_OFFSET * s[count:, count:])
             inverse = (states / (abs(levels) + _LOCAL_FLOOR)) @ states.T
         coupling = inverse @ m[count:, :count]
         # With the local orbitals eliminated, M is a 2 x 2 block for each l.
@@ -109,6 +114,7 @@ def preconditioner(operator: Operator, parts: SphereParts, single: bool) -> Call
 
 
 def _for_one_component(operator: Operator, parts: SphereParts, single: bool) -> Callable[[Vectors], Vectors]:
+    """P for one spin component: the module's formula on the plane waves, inside a block elimination of L."""
     geometry, waves = operator.matching.geometry, operator.matching.plane_waves
     basis, split, count = geometry.basis, geometry.schedule.split, len(waves.mask)
     layout, rounded = basis.layout, in_single if single else lambda x: x

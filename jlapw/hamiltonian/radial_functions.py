@@ -4,6 +4,9 @@ u_l and du_l/dE are recombined into one function with unit value and no slope at
 unit slope and no value. The matching coefficients then do not depend on the potential. APW+lo is the
 same space with the second function set free as a local orbital. Local orbitals are orthonormal, and the
 matched functions are orthogonal to them.
+
+LAPW: Andersen, Phys. Rev. B 12, 3060 (1975). Local orbitals: Singh, Phys. Rev. B 43, 6388 (1991). APW+lo: Sjoestedt,
+Nordstroem and Singh, Solid State Commun. 114, 15 (2000).
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +30,7 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import Multipliers, Terms
 
-_BELOW_FERMI = 0.1  # hartree
+_BELOW_FERMI = 0.1  # hartree: a channel with no occupied shell is linearised this far below the Fermi level
 _SMALL_MOMENT = 0.01  # Bohr magnetons: the direction of a smaller one is too sensitive to differentiate
 
 
@@ -46,10 +49,11 @@ def _linearisation_energies(
     surface_density: Float[Array, ""],
     stiffness: Float[Array, " r"] | None,
 ) -> Float[Array, " channel"]:
-    """Smooth functions of the potential, so there is no search that could fail.
+    """E_l of each channel, in hartree. They are smooth functions of the potential, so no search can fail.
 
-    An occupied shell sits at its free-atom level, shifted to first order. Other channels sit just
-    below the Thomas-Fermi estimate of the Fermi level at the surface.
+    An occupied shell sits at its free-atom level, shifted to first order in V - V_atom. Other channels sit just below
+    the Thomas-Fermi estimate of the Fermi level at the surface, V(R) + (3 pi^2 n(R))^(2/3) / 2. A maximum that is
+    smooth over 1/20 hartree keeps a channel above its semicore level.
     """
     channels = species.channels
     shift = channels.probe @ (potential - species.atom_potential[: len(potential)])
@@ -86,6 +90,11 @@ def _energy_derivatives(
 
 
 def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Array, "l slot r"]:
+    """The radial functions of each l, in the order of `basis/layout.py`.
+
+    With u, its energy derivative v, and their Wronskian W = u v' - v u' at the surface R, the function with unit value
+    is (v'(R) u - u'(R) v) / W, and that with unit slope is (u(R) v - v(R) u) / W.
+    """
     channels, mesh = species.channels, species.mesh
     angular = len(channels.kinked)
     value, slope = solutions[..., -1:], (solutions @ mesh.derivative[-1])[..., None]
@@ -125,6 +134,7 @@ def _one_sphere(
     surface_density: Float[Array, ""],
     stiffness: Float[Array, " r"] | None,
 ) -> RadialFunctions:
+    """The functions of one sphere and spin, with their overlap and kinetic energy as in `atom/radial_equation.py`."""
     mesh = species.mesh
     equation = RadialEquation(mesh, 0, 0, -species.atom_potential[: len(potential)], inverse_c, stiffness)
     energies = _linearisation_energies(species, inverse_c > 0, potential, surface_density, stiffness)
@@ -177,7 +187,7 @@ def spin_potentials(
 def radial_functions(
     geometry: Geometry, inverse_c: float, potential: Field, density: Field, terms: Terms = ()
 ) -> RadialFunctions:
-    """Equivalent atoms have the same spherical potential, so one of them is solved."""
+    """Those of every spin and atom. Equivalent atoms have the same spherical potential, so one of them is solved."""
     basis, schedule, sites = geometry.basis, geometry.schedule, geometry.basis.symmetry.sites
     directions = local_directions(geometry, density) if basis.spinors == "free" else None
     spherical = spin_potentials(geometry, potential, directions)

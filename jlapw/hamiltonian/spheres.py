@@ -85,7 +85,10 @@ def potential_matrices(
     potential: Float[Array, "spin atom LM r"],
     others: Array | None = None,
 ) -> Float[Array, "spin atom row row"]:
-    """V_ij = sum_LM Gaunt(i, j, LM) int u_i u_j V_LM. `others` are the functions u_j, if they differ."""
+    """V_ij = sum_LM Gaunt(i, j, LM) int u_i u_j V_LM r^2 dr, in hartree. `others` are the u_j, if they differ.
+
+    `potential` holds the radial weights already; see `Field`.
+    """
     basis = geometry.basis
     places, rows, radial = _couplings(basis.layout, basis.lmax_potential)
     numbers, count = basis.gaunt.ravel()[places], basis.layout.rows.shape[1]

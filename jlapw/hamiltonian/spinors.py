@@ -24,7 +24,8 @@ Rows = Complex[Array, "2*atom row n"]
 Coupled = Complex[Array, "atom 2 some 2 some"]
 
 
-def _turned(matrices: Complex[Array, "atom 2 2"], rows: Complex[Array, "2 atom row n"]) -> Array:
+def _spin_rotated(matrices: Complex[Array, "atom 2 2"], rows: Complex[Array, "2 atom row n"]) -> Array:
+    """Each atom's 2 x 2 matrix, applied to the up and down parts of its rows."""
     columns = matrices.transpose(2, 1, 0)[..., None, None].astype(rows.dtype)
     return columns[0] * rows[0] + columns[1] * rows[1]
 
@@ -43,12 +44,12 @@ class SpinorMatching(NamedTuple):
 
     def to_spheres(self, vectors: Vectors) -> Rows:
         rows = jnp.stack(jnp.split(self.scalar.to_spheres(vectors.reshape(len(vectors) // 2, -1)), 2, axis=2))
-        rows = rows if self.frames is None else _turned(self.frames.conj().swapaxes(1, 2), rows)
+        rows = rows if self.frames is None else _spin_rotated(self.frames.conj().swapaxes(1, 2), rows)
         return rows.reshape(-1, *rows.shape[2:])
 
     def from_spheres(self, rows: Rows) -> Vectors:
         rows = rows.reshape(2, -1, *rows.shape[1:])
-        rows = rows if self.frames is None else _turned(self.frames, rows)
+        rows = rows if self.frames is None else _spin_rotated(self.frames, rows)
         return self.scalar.from_spheres(jnp.concatenate(list(rows), axis=2)).reshape(-1, rows.shape[-1])
 
     def matrix(self) -> Rows:
@@ -95,6 +96,7 @@ def _places_in_low(layout: Layout) -> np.ndarray:
 
 
 def coupled_times(layout: Layout, matrix: Coupled, rows: Rows) -> Rows:
+    """A matrix that couples the spins, times rows. It spans all rows, or the low ones: those with l <= 3."""
     count = matrix.shape[-1]
     product = matmul(matrix.reshape(-1, 2 * count, 2 * count), coupled_rows(layout, rows, count))
     product = jnp.concatenate(jnp.split(product, 2, axis=1))
@@ -104,6 +106,7 @@ def coupled_times(layout: Layout, matrix: Coupled, rows: Rows) -> Rows:
 
 
 def on_all_rows(layout: Layout, matrix: Coupled) -> Coupled:
+    """A matrix between the rows with l <= 3, padded with zeros to all rows."""
     places = _places_in_low(layout)
     return jnp.pad(matrix, ((0, 0), (0, 0), (0, 1), (0, 0), (0, 1)))[:, :, places][..., places]
 
@@ -142,6 +145,7 @@ _LEFT, _RIGHT = np.array([0, 1, 0, 0]), np.array([0, 1, 1, 1])  # the spins of t
 def free_potential_matrices(
     geometry: Geometry, radial: RadialFunctions, potential: Float[Array, "4 atom LM r"]
 ) -> tuple[Float[Array, "2 atom row row"], Coupled]:
+    """A non-collinear potential in each sphere's spin frame: the blocks within each spin, and those between them."""
     local = jnp.einsum("adc,calr->dalr", _to_local(radial), potential)
     parts = potential_matrices(geometry, radial.components[_LEFT], local, radial.components[_RIGHT])
     flip = parts[2] + 1j * parts[3]

@@ -111,6 +111,7 @@ def _path(key: str) -> Path | None:
 
 
 def read(key: str) -> bytes | None:
+    """The stored bytes; None if the entry is missing, damaged or another user's."""
     if path := _path(key):
         with suppress(OSError):
             if hasattr(os, "getuid") and path.lstat().st_uid != os.getuid():  # from when the folder was open
@@ -124,6 +125,7 @@ def read(key: str) -> bytes | None:
 
 
 def _trim(folder: Path) -> None:
+    """Removes the entries used longest ago, until the folder holds at most `LARGEST` bytes."""
     entries = []
     for path in folder.iterdir():
         with suppress(OSError):  # another process may have removed it

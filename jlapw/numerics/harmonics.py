@@ -85,7 +85,7 @@ def angular_rule(degree: int) -> tuple[Float[np.ndarray, "n 3"], Float[np.ndarra
 
 @cache
 def gaunt(lmax: int, lmax_field: int) -> Float[np.ndarray, "lm lm LM"]:
-    """Integrals of three harmonics."""
+    """The Gaunt coefficients int Y_lm Y_l'm' Y_LM over the sphere, by a Lebedev rule that is exact for them."""
     points, weights = angular_rule(2 * lmax + lmax_field)
     y = np.asarray(solid_harmonics(lmax, points))
     table = (y[:, None] * y) @ (np.asarray(solid_harmonics(lmax_field, points)) * weights).T

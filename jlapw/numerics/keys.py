@@ -129,6 +129,7 @@ def look_again() -> None:
 
 
 def _traced_digest(field: str, code: Any) -> str:
+    """A hash of what a user's code computes: of its trace under `CALLS[field]`, and of the attributes that are read."""
     leaves, structure = jax.tree.flatten(code)
     attributes = []
 
@@ -148,6 +149,7 @@ def _traced_digest(field: str, code: Any) -> str:
 
 
 def _digest(field: str, code: Any) -> str:
+    """`_traced_digest`, remembered for each object. Clears JAX's caches if equal code now computes something else."""
     identity = id(code)
     if (known := _digests.get(identity)) and known[0]() is code:
         return known[1]

@@ -27,7 +27,7 @@ def default_device() -> Any:
 
 
 def cores() -> int:
-    """That this job may use."""
+    """The number of cores that this job may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -71,6 +71,7 @@ def _override() -> Limit | None:
 
 
 def host_memory() -> Limit:
+    """The tightest limit of machine, container, Slurm and ulimit, unless JLAPW_MEMORY_GB sets one."""
     machine = Limit(psutil.virtual_memory().total, "in this machine")
     return _override() or min([machine, *_cgroup_limits(), *_scheduler_limits(), *_process_limits()])
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 
 _CHUNK = 2048  # points: the intermediates of a chunk stay in the cache
-_POINT_BYTES = 400
+_POINT_BYTES = 400  # an estimate of the temporary memory for one point, which sizes a batch
 
 Function = Callable[[PyTree, Float[Array, " input"]], Float[Array, " output"]]
 

@@ -144,11 +144,13 @@ def only(module: Module, *names: str) -> Module:
 
 
 def _is_usual() -> bool:
+    """Whether programs may be stored: jit is on, in one process, outside another program's trace and any mesh."""
     is_off = jax.config.jax_disable_jit or this_thread.is_tracing  # type: ignore[attr-defined]
     return not is_off and jax.process_count() == 1 and jax_internals.context() is not None
 
 
 def can_prepare(arguments: Any) -> bool:
+    """Whether the caller is on the host with values or shapes, so that stages can be compiled ahead and run singly."""
     return _is_usual() and not inside_jit() and is_concrete(arguments)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 from scipy.special import eval_legendre, roots_jacobi
 
-ORDER = 8
+ORDER = 8  # the degree of the polynomials in each element
 POINTS = ORDER + 1  # per element
 
 
@@ -32,6 +32,7 @@ class RadialMesh(NamedTuple):
 
 @cache
 def _lobatto() -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
+    """The Gauss-Lobatto points on [-1, 1], their weights, and the matrix that differentiates a polynomial on them."""
     x = np.concatenate([[-1], roots_jacobi(ORDER - 1, 1, 1)[0], [1]])
     legendre = eval_legendre(ORDER, x)
     derivative = legendre[:, None] / legendre / (x[:, None] - x + np.eye(POINTS))
@@ -52,13 +53,18 @@ def at_points(nodes: Float[Any, " node"]) -> Float[Any, " r"]:
 
 
 def element_edges(z: float, inner: float, outer: float, count: int) -> Float[np.ndarray, " edge"]:
-    """Wide elements where orbitals are power laws, narrow ones where they oscillate and at the surface."""
+    """Wide elements where orbitals are power laws, narrow ones where they oscillate and at the surface.
+
+    The edges, in bohr, are evenly spaced in a sum of three terms for those three regions: ln r, (Z r)^(1/3) and r /
+    outer.
+    """
     log_r = np.linspace(np.log(inner), np.log(outer), 4000)
     phase = 0.35 * log_r + 0.55 * np.cbrt(z * np.exp(log_r)) + 1.5 * np.exp(log_r) / outer
     return np.exp(np.interp(np.linspace(phase[0], phase[-1], count + 1), phase, log_r))
 
 
 def radial_mesh(edges: Float[np.ndarray, " edge"]) -> RadialMesh:
+    """The points of the elements between `edges`, with r^2 dr = r^3 d(ln r) and d/dr = d/d(ln r) / r."""
     x, weights, derivative = _lobatto()
     half = np.diff(np.log(edges))[:, None] / 2
     r = (edges[:-1, None] * np.exp(half * (x + 1))).ravel()

@@ -70,7 +70,7 @@ class Schedule:
 
     @property
     def wide(self) -> bool:
-        """Whether launches cost more than arithmetic."""
+        """Whether loops run in batches, as on a GPU, where launching a kernel costs more than its arithmetic."""
         return self.scratch > 0
 
     def within_task(self) -> "Schedule":

@@ -19,6 +19,7 @@ Z_AXIS = np.array([0.0, 0.0, 1.0])
 
 
 def magnetisation(components: Float[Any, "4 *n"]) -> Float[Array, "3 *n"]:
+    """(m_x, m_y, m_z), from the four components of a density."""
     return jnp.stack([2 * components[2], 2 * components[3], components[0] - components[1]])
 
 
@@ -29,7 +30,7 @@ def unit(vectors: Float[Any, "*n 3"]) -> Float[Array, "*n 3"]:
 def spin_frame(direction: Float[Any, "*n 3"]) -> Complex[Array, "*n 2 2"]:
     """The spinors up and down along a direction, as columns. Each of two gauges is used where it is smooth."""
     x, y, z = jnp.moveaxis(unit(direction), -1, 0)
-    north = z > -0.6
+    north = z > -0.6  # so the gauge does not change near the x, y or z axis
     a, b = jnp.where(north, 1 + z, x - 1j * y), jnp.where(north, x + 1j * y, 1 - z)
     norm = jax.lax.rsqrt(2 + 2 * jnp.where(north, z, -z))[..., None, None]
     return jnp.stack([jnp.stack([a, -b.conj()], axis=-1), jnp.stack([b, a.conj()], axis=-1)], axis=-2) * norm

@@ -30,7 +30,11 @@ def corrected(found: Vacua) -> Bool[Any, "3"]:
 def _along_normals(
     geometry: Geometry, charge: Float[Array, "2 g"], families: Float[Array, "3 3"]
 ) -> Float[Array, "3"]:
-    """D along each family's normal. Electrons count as positive; the sawtooth has the coefficients i e^{-iGz0} / G."""
+    """The dipole D along the normal of each family of lattice planes, in e bohr.
+
+    D = -int n z, where `charge`, n, counts electrons as positive. The height z is a sawtooth that jumps at z0, in the
+    middle of the vacuum, and has the Fourier coefficients i e^{-iGz0} / G.
+    """
     cuts = gaps_between(geometry.crystal, families, jnp)[1] - families @ geometry.basis.origin
     miller = geometry.basis.waves.miller.astype(float)
     products, squares = families @ miller.T, jnp.sum(families**2, axis=1, keepdims=True)
@@ -56,7 +60,7 @@ def _open_axes(
 def dipole(
     geometry: Geometry, charge: Float[Array, "2 g"], families: Float[Array, "3 3"], opened: Bool[Array, "3"]
 ) -> Float[Array, "3"]:
-    """Of a pseudodensity, in the space of the open vacua's normals."""
+    """The Cartesian dipole of a pseudodensity, in e bohr, in the space of the open vacua's normals."""
     return _along_normals(geometry, charge, families) @ _open_axes(geometry, families, opened)[1]
 
 

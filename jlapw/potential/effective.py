@@ -23,6 +23,7 @@ def density_energies(
 
 
 def bare_potentials(geometry: Geometry, density: Field, terms: Terms) -> list[Float[Array, "spin point"]]:
+    """The values of the terms' potentials that derive from no energy, such as mBJ's."""
     return [values for term in terms if (values := term.bare_potential(geometry, density)) is not None]
 
 

@@ -20,7 +20,11 @@ from jlapw.potential.term import Terms
 
 
 def pseudodensity(geometry: Geometry, density: Field, nuclei: bool = True) -> Field:
-    """n~, in plane waves and in the spheres. `density` may hold only the first waves."""
+    """n~, in plane waves and in the spheres. `density` may hold only the first waves.
+
+    Each sphere's pseudocharge has the multipoles q_LM = int (n_LM - n_LM,waves) r^(L+2) dr, less Z Y_00 for the
+    nucleus: electrons count as positive.
+    """
     basis = geometry.basis
     l = degrees(basis.lmax_potential)
     r, weights, _ = basis.tables.mesh
@@ -54,7 +58,11 @@ def confined_potential(geometry: Geometry, spheres: Float[Array, "atom LM r"]) -
 def coulomb_energy(
     geometry: Geometry, density: Field, nuclei: bool = True, terms: Terms = ()
 ) -> Float[Array, ""]:
-    """`density` has no spin axis. Without `nuclei` this is the Hartree energy of a neutral density."""
+    """The module's E, in hartree, with the terms' `field_energy`. `density` has no spin axis.
+
+    In (n|g|n), a nucleus adds -Z int n (1/r - 1/R) and -Z^2 / 2R: its infinite self-energy is left out. Without
+    `nuclei` this is the Hartree energy of a neutral density.
+    """
     density = geometry.with_background(density) if nuclei else density
     smooth = pseudodensity(geometry, density, nuclei)
     energy = geometry.volume * jnp.sum(smooth.waves**2 * geometry.coulomb * geometry.multiplicity) / 2

@@ -30,6 +30,7 @@ def _invariants(values: Float[Array, "spin component *point"]) -> Float[Array, "
 
 
 def _at_a_point(xc: Any, invariants: Float[Array, " invariant"], spins: int) -> Float[Array, "1"]:
+    """The energy per volume. Without spin, each spin gets n / 2, |grad n|^2 / 4 and tau / 2."""
     if spins == 4:
         return noncollinear.at_a_point(xc, invariants)
     density, sigma, tau = invariants[:spins], invariants[spins:], []
@@ -57,6 +58,7 @@ def energy_density(
 def interstitial_values(
     geometry: Geometry, gradient: bool, waves: Float[Array, "spin 2 g"]
 ) -> Float[Array, "spin component point"]:
+    """On the FFT grid: the values and, with `gradient`, the three components of the gradient, from i G f_G."""
     components = waves[:, None]
     if gradient:
         times_i = jnp.stack([-waves[:, 1], waves[:, 0]], axis=1)
@@ -76,6 +78,7 @@ def _angular_tables(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
 def _sphere_values(
     basis: Basis, gradient: bool, spheres: Float[Array, "spin atom LM r"]
 ) -> Float[Array, "spin component point"]:
+    """On radial times angular points: the values and, with `gradient`, d/dr and the two tangential derivatives."""
     spheres, harmonics = spheres[:, basis.symmetry.sites], _angular_tables(basis)[0]
     parts, tables = spheres[None], harmonics[:1]
     if gradient:
@@ -104,7 +107,10 @@ def point_invariants(geometry: Geometry, gradient: bool, density: Field) -> Floa
 
 
 def point_weights(geometry: Geometry) -> Float[Array, " point"]:
-    """One atom stands for all that are equivalent to it, so a gradient holds once it is symmetrised."""
+    """The volumes of the quadrature's points, in bohr^3: those of the spheres, then those of the grid.
+
+    One atom stands for all that are equivalent to it, so a gradient holds once it is symmetrised.
+    """
     symmetry = geometry.basis.symmetry
     radial = geometry.radial_weights[symmetry.sites] * symmetry.site_counts[:, None]
     inside = radial[..., None] * _angular_tables(geometry.basis)[1]

@@ -16,11 +16,13 @@ from jlapw.numerics.spin import TO_COMPONENTS
 
 
 class Field(eqx.Module):
-    """A density holds values. A potential holds dE/d(those values), so that it includes the weights of
-    the quadrature and the step function, and `dot` of the two is their integral.
+    """sum_LM f_LM(r) Y_LM in each sphere, and sum_G f_G e^{iG.r} between them, in atomic units.
 
-    `terms` holds the further variables of the model's terms. They are mixed with the density, and respond with it.
-    Each has the methods `symmetrised` and `metric`. One that is absent counts as zero.
+    A density holds values. A potential holds dE/d(those values), so that it includes the weights of the quadrature and
+    the step function, and `dot` of the two is their integral.
+
+    `terms` holds the further variables of the model's terms. They are mixed with the density, and respond with it. Each
+    has the methods `symmetrised` and `metric`. One that is absent counts as zero.
     """
 
     spheres: Float[Array, "*spin atom LM r"]
@@ -81,6 +83,7 @@ class Field(eqx.Module):
 
 
 def add_spherical(spheres: Float[Array, "*n LM r"], values: Float[Array, "*n r"]) -> Float[Array, "*n LM r"]:
+    """Adds the values of a spherical function, as the coefficient values / Y_00 of L = 0."""
     return spheres + (jnp.arange(spheres.shape[-2]) == 0)[:, None] * values[..., None, :] / Y00
 
 

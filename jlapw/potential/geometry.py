@@ -33,6 +33,11 @@ def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "
 
 
 class Geometry(eqx.Module):
+    """A crystal in a basis, with its tables in G. They are differentiable in the cell and the positions.
+
+    The step function is theta_G = delta_G0 - 4 pi / Omega sum_atoms e^{-iG.tau} int_0^R j_0(Gr) r^2 dr.
+    """
+
     basis: Basis
     schedule: Schedule = eqx.field(static=True)
     crystal: Crystal
@@ -102,7 +107,7 @@ class Geometry(eqx.Module):
         return jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-2) * self.basis.waves.mask
 
     def superpose(self, real: Float[Array, "atom some"], imaginary: Any = 0) -> Float[Array, "2 some"]:
-        """The first Fourier coefficients of a sum of atom-centred functions, from their transforms."""
+        """The first Fourier coefficients of a sum of atom-centred functions: sum_atoms e^{-iG.tau} f(G) / Omega."""
         cos, sin = self.phases[:, 0, : real.shape[1]], self.phases[:, 1, : real.shape[1]]
         parts = jnp.stack([cos * real + sin * imaginary, cos * imaginary - sin * real], axis=1)
         return weighted_sum(jnp.ones(len(parts)) / self.volume, parts)
@@ -127,7 +132,7 @@ class Geometry(eqx.Module):
         return self.superpose(parts[:, 0], parts[:, 1])
 
     def spheres_from_waves(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
-        """The expansion about every atom of a sum of plane waves: all, or the first ones."""
+        """f_LM(r) = 4 pi i^L sum_G f_G e^{iG.tau} j_L(Gr) Y_LM(G) about every atom, from all waves or the first."""
         l, count = degrees(self.basis.lmax_potential), waves.shape[1]
         real, imaginary = waves * self.multiplicity[:count]
         harmonics, parity = self.harmonics[:, :count], np.stack([1.0 - l % 2, l % 2], axis=1)
@@ -147,7 +152,7 @@ class Geometry(eqx.Module):
         return Field(add_spherical(self.spheres_from_waves(waves), spherical), self.all_waves(waves))
 
     def to_grid(self, waves: Coefficients) -> Float[Array, "*spin x y z"]:
-        """The list holds G_z >= 0, as a real FFT wants. In the plane G_z = 0 it also wants -G."""
+        """Values on the FFT grid. The list holds G_z >= 0, as a real FFT needs; in the plane G_z = 0, -G is added."""
         shape, miller = self.basis.waves.grid, self.basis.waves.miller
         half = (*shape[:2], shape[2] // 2 + 1)
 

@@ -27,6 +27,7 @@ def surface_potential(
 
 
 def _electrostatic(geometry: Geometry, density: Field, terms: Terms) -> Field:
+    """In a sphere, V_LM = (g n)_LM + V_LM(R) (r / R)^L, plus the nucleus's -Z (1/r - 1/R). See `electrostatics.py`."""
     atoms, l = geometry.basis.species(geometry.basis.kinds), degrees(geometry.basis.lmax_potential)
     r, radius = atoms.mesh.r, atoms.radius[:, None]
     waves, surface = surface_potential(geometry, density, terms)

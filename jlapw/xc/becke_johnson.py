@@ -13,8 +13,8 @@ from jlapw.xc.functionals import PW92_SHORT, Density, Parameter, Scalar, Sigma, 
 
 Points = Float[Array, "*points"]
 
-_HOLE_GAMMA = 0.8
-_TAU_FLOOR = 1e-30
+_HOLE_GAMMA = 0.8  # the value with which Becke and Roussel recover the uniform gas
+_TAU_FLOOR = 1e-30  # keeps the derivative of sqrt(tau) finite
 _NEWTON_STEPS = 4  # before the differentiable one
 
 
@@ -55,7 +55,7 @@ class MBJ(eqx.Module):
         return (density[0] + density[1]) * pw92(density, PW92_SHORT)
 
     def mixing(self, mean: Scalar) -> Scalar:
-        """c, from the mean of |grad n| / n over the cell."""
+        """c = alpha + beta sqrt(mean), from the mean of |grad n| / n over the cell, in 1/bohr."""
         return self.alpha + self.beta * jnp.sqrt(mean)
 
     def exchange_parts(

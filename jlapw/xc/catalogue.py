@@ -14,7 +14,9 @@ KINDS["hybrid"] = Hybrid
 
 
 def functional(name: str) -> eqx.Module:
-    """PBEsol is Perdew et al., Phys. Rev. Lett. 100, 136406 (2008); HSE06, Krukau et al., J. Chem. Phys. 125, 224106
+    """The functional of that name, in any case. Raises ValueError for an unknown one.
+
+    PBEsol is Perdew et al., Phys. Rev. Lett. 100, 136406 (2008); HSE06, Krukau et al., J. Chem. Phys. 125, 224106
     (2006); PBE0, Adamo and Barone, J. Chem. Phys. 110, 6158 (1999).
     """
     known: dict[str, Any] = {name: kind for name, kind in KINDS.items() if kind is not Hybrid} | {

@@ -22,8 +22,8 @@ Density = Float[Array, "2"]
 Sigma = Float[Array, "3"]
 Parameter: TypeAlias = Any  # given as a number, held as a scalar array
 
-DENSITY_FLOOR = 1e-12  # for each spin
-BETA = 0.06672455060314922
+DENSITY_FLOOR = 1e-12  # electrons per bohr^3 of each spin: keeps powers and logarithms of n finite
+BETA = 0.06672455060314922  # this and GAMMA are the beta and gamma of PBE's correlation
 GAMMA = (1 - np.log(2)) / np.pi**2
 # The A of `pw92` for the unpolarised gas, the polarised gas and the spin stiffness. PBE and SCAN take more digits.
 PW92_SHORT = 0.031091, 0.015545, 0.016887
@@ -61,7 +61,7 @@ def cbrt(x: Array) -> Array:
 
 
 def slater(density: Density) -> Density:
-    """Exchange energy per volume of each spin."""
+    """Exchange energy per volume of each spin in the uniform gas: -3/4 (6 / pi)^(1/3) n_s^(4/3)."""
     return -0.75 * (6 / np.pi) ** (1 / 3) * density * cbrt(density)
 
 
@@ -71,6 +71,7 @@ def reduced_gradients(density: Density, sigma: Sigma) -> Density:
 
 
 def seitz_radius(density: Density) -> Scalar:
+    """r_s = (3 / (4 pi n))^(1/3), in bohr."""
     return (3 / (4 * np.pi)) ** (1 / 3) / cbrt(density[0] + density[1])
 
 
@@ -98,7 +99,12 @@ def pw92(density: Density, amplitudes: tuple[float, float, float]) -> Scalar:
 
 
 class LDA(eqx.Module):
-    """Slater exchange and Perdew-Wang 1992 correlation."""
+    """The local density approximation, for `Model(xc=LDA())` or `Model(xc="lda")`. It takes no arguments.
+
+    Exchange is Slater's, and correlation that of Perdew and Wang, Phys. Rev. B 45, 13244 (1992).
+    Called as `xc(density, sigma)` with (n_up, n_down) in electrons per bohr^3, it returns the energy per volume in
+    hartree/bohr^3. `sigma` is not used.
+    """
 
     uses_gradient: ClassVar[bool] = False
 
@@ -132,7 +138,17 @@ class VWN(eqx.Module):
 
 
 class PBE(eqx.Module):
-    """Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996). Its parameters are differentiable."""
+    """The GGA of Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996), for `Model(xc=PBE(...))`.
+
+    Called as `xc(density, sigma)`, with (n_up, n_down) and the products of their gradients (up up, up down, down down)
+    in atomic units, it returns the energy per volume in hartree/bohr^3. The parameters are pure numbers, and
+    differentiable. PBE(mu=10 / 81, beta=0.046) is PBEsol.
+
+    Args:
+        kappa: sets the bound 1 + kappa of the exchange enhancement F_x = 1 + kappa - kappa / (1 + mu s^2 / kappa).
+        mu: the coefficient of s^2 in F_x at a small reduced gradient s.
+        beta: the coefficient of the gradient term of correlation. It does not change `mu`.
+    """
 
     kappa: Parameter = eqx.field(default=0.804, converter=as_array)
     mu: Parameter = eqx.field(default=BETA * np.pi**2 / 3, converter=as_array)

@@ -30,6 +30,12 @@ def invariants(values: Float[Array, "4 component *point"]) -> Float[Array, "inva
 
 
 def at_a_point(xc: Any, invariants: Float[Array, " invariant"]) -> Float[Array, "1"]:
+    """The energy per volume, from `invariants`. The collinear functional gets n_up, n_down = (n +- |m|) / 2 and
+
+        sigma = (A + B + 2 s |a|, A - B, A + B - 2 s |a|) / 4,
+
+    with A = |grad n|^2, B = sum_i |grad m_i|^2, and each sign s in turn.
+    """
     n = jnp.maximum(invariants[0], 2 * DENSITY_FLOOR)
     moment = jnp.sqrt(invariants[1] + _SMALLEST * n**2)
     density = jnp.maximum(jnp.stack([n + moment, n - moment]) / 2, DENSITY_FLOOR)

@@ -31,10 +31,10 @@ Tau = Float[Array, "2"]
 Points = Float[Array, "*points"]
 
 _FERMI2 = (3 * np.pi**2) ** (2 / 3)  # k_F^2 / n^(2/3)
-_MU, _K1, _H0, _A1 = 10 / 81, 0.065, 1.174, 4.9479
-_B1C, _B2C, _B3C = 0.0285764, 0.0889, 0.125541
+_MU, _K1, _H0, _A1 = 10 / 81, 0.065, 1.174, 4.9479  # mu, k_1, h_0x and a_1 of SCAN's exchange
+_B1C, _B2C, _B3C = 0.0285764, 0.0889, 0.125541  # b_1c, b_2c and b_3c of its one-orbital correlation
 _CHI, _SPIN_SCALING = 0.12802585262625815, 2.363  # with libxc's digits
-_ETA, _DAMPING = 1e-3, 0.361
+_ETA, _DAMPING = 1e-3, 0.361  # eta and d_p2 of r2SCAN
 
 
 class _Switch(NamedTuple):
@@ -119,6 +119,7 @@ class _Family(eqx.Module):
         return p, (tau / scale - p / 2) / (0.3 * d_s + self.eta * p / 2)
 
     def _exchange(self, density: Density, sigma: Sigma, tau: Tau) -> Scalar:
+        """sum_s e_x,unif g_x(p) [h_1x + f_x(alpha) (h_0x - h_1x)], each spin as an unpolarised gas of density 2 n_s."""
         p, alpha = self._indicators(2 * density, 4 * sigma[::2], 2 * tau, 1.0)
         h1 = 1 + _K1 - _K1**2 / (_K1 + self._expansion(p, alpha))
         g = 1 - jnp.exp(-_A1 * jax.lax.rsqrt(jnp.sqrt(jnp.maximum(p, 1e-6))))  # 1 - 1e-68 at the floor
@@ -126,6 +127,7 @@ class _Family(eqx.Module):
         return energy[0] + energy[1]
 
     def _correlation(self, density: Density, sigma: Sigma, tau: Tau) -> Scalar:
+        """n [e_1 + f_c(alpha) (e_0 - e_1)], with e_0 for one orbital and e_1 for a slowly varying density."""
         total = density[0] + density[1]
         share = 2 * density / total  # 1 +- zeta
         root = cbrt(share)
