@@ -33,11 +33,12 @@ def extrapolate(
     nonlinearity: float = 0.0,
     coarse: Any = False,
 ) -> tuple[PyTree, History]:
-    """The mix of the proposals whose residuals, mixed alike, are smallest in the metric.
+    """sum_i w_i proposal_i, for the weights with sum w = 1 that minimise |sum_i w_i residual_i|^2 in the metric.
 
-    A step's departure from a linear map is taken as sqrt(nonlinearity) times its squared residual, so that
-    early steps, far from the fixed point, lose their say. `coarse` marks a step of a cheaper map, which differs from
-    the true one by about a constant. Once true steps have come, only the differences of coarse ones are used.
+    `metric_residual` is the metric times `residual`. A step's departure from a linear map is taken as
+    sqrt(nonlinearity) times its squared residual, so that early steps, far from the fixed point, get little weight.
+    `coarse` marks a step of a cheaper map, which differs from the true one by about a constant. Once true steps have
+    come, only the differences of coarse ones are used.
     """
     length = len(history.gram)
     slot = history.steps % length

@@ -22,7 +22,9 @@ from jlapw.numerics.types import Vectors
 
 AllVectors = Inexact[Array, "spin k size vector"]
 _SINGLE_ERROR = 1e-6  # hartree: the rounding of an energy in single precision
-_NOISE = 0.03  # its error in the energies, 1e-3 hartree, is about that of the small basis
+# The size of the random part of a first guess. The error that it causes in the energies, 1e-3 hartree, is about that of
+# the guess's small basis.
+_RANDOM_ADMIXTURE = 0.03
 
 
 def random_vectors(basis: Basis, spins: int) -> AllVectors:
@@ -63,7 +65,7 @@ def _first_guess(small: Operator, noise: Vectors) -> Vectors:
     on_waves, local = jnp.split(vectors, [len(small.mask)])
     vectors = jnp.concatenate([jnp.pad(on_waves, ((0, len(noise) - len(vectors)), (0, 0))), local])
     admixture = times(noise, adjoint_times(noise, vectors))
-    return vectors + admixture * _NOISE * jax.lax.rsqrt(squared_lengths(admixture).mean())
+    return vectors + admixture * _RANDOM_ADMIXTURE * jax.lax.rsqrt(squared_lengths(admixture).mean())
 
 
 class _MixedPrecision(NamedTuple):
@@ -92,10 +94,11 @@ def uses_single_precision(basis: Basis, solver: Solver) -> bool:
 
 
 def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, effort: Effort) -> Eigenpairs:
-    """Values and errors of the bands; vectors of the bands and of the spares.
+    """Solves H c = e S c at every spin and k, as exactly as `effort` asks.
 
-    A batch of k-points takes no branch, since a GPU would wait for the host at each: it solves every point, from
-    random vectors at first, and only its corrections are in single precision.
+    Values and errors, in hartree, are those of the bands. The vectors include the spare ones above them. A batch of
+    k-points takes no branch, since a GPU would wait for the host at each: it solves every point, from random vectors at
+    first, and only its corrections are in single precision.
     """
     geometry, eigensolver = hamiltonian.geometry, solver.eigensolver
     basis, schedule = geometry.basis, geometry.schedule

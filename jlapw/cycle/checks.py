@@ -23,8 +23,8 @@ from jlapw.system.status import Status, flag
 from jlapw.terms.catalogue import terms_of
 
 _GHOST_DEPTH = 1.0  # hartree below where the bands can begin
-_GHOST_ELECTRONS = 0.3  # in one core state
-_TOP_OCCUPATION = 1e-4
+_GHOST_ELECTRONS = 0.3  # that the bands may hold in one core state; more show a ghost
+_TOP_OCCUPATION = 1e-4  # of the highest band; with more, bands above it would be occupied too
 
 # No further step can cure these.
 FATAL = int(
@@ -39,6 +39,7 @@ FATAL = int(
 
 
 def model_status(model: Model, geometry: Geometry, density: Field) -> Any:
+    """The terms' own flags, and whether a fixed axis of magnetisation breaks the symmetry of the basis."""
     status = reduce(operator.or_, (term.status(geometry, density) for term in terms_of(model)), 0)
     if geometry.basis.spinors != "axial":
         return status
@@ -48,6 +49,7 @@ def model_status(model: Model, geometry: Geometry, density: Field) -> Any:
 
 
 def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
+    """Flags a crystal that has left its basis: by overlapping spheres, lower symmetry or too large a strain."""
     basis = geometry.basis
     reference, inverse = basis.reference, inverse_and_determinant(basis.reference.cell)[0]
     moved = geometry.fractional + basis.origin - reference.positions @ inverse
@@ -79,7 +81,10 @@ def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
 def solution_status(
     geometry: Geometry, solution: Solution, residual: Array, lowering: Any = 0
 ) -> Int[Array, ""]:
-    """`lowering` is the least expectation value of what H has and the radial equations lack."""
+    """Flags a result that is not finite, has a ghost state, or has too few bands.
+
+    `lowering` is the least expectation value, in hartree, of what H has and the radial equations lack.
+    """
     # In a dense metal the band of free electrons begins far below the atom's levels, near the potential outside.
     floor = jnp.minimum(
         solution.radial.energies.min(), spherical_potential(geometry, solution.potential)[:2, :, -1].min()

@@ -17,10 +17,11 @@ from jlapw.cycle.state import Carry
 from jlapw.density.occupations import PerBand, diagonal
 
 _VECTOR_ERROR = 0.05  # allowed in a vector, relative to the last residual
-_LOOSEST_ERROR = 3e-4  # hartree
-_VALENCE_WIDTH = 0.3  # hartree
-_EMPTY_BAND_ERROR = 2e-7  # hartree
+_LOOSEST_ERROR = 3e-4  # hartree: the most that is allowed in the energy of a full band near the Fermi level
+_VALENCE_WIDTH = 0.3  # hartree: a band deeper than this below the Fermi level gets a looser tolerance
+_EMPTY_BAND_ERROR = 2e-7  # hartree: the tightest tolerance of an empty band
 _KRAMERS_ERROR = 1e-9  # hartree, for empty spinors where k equals -k
+# The factor by which a step loosens the tolerance of empty bands; see `_band_tolerance`.
 _EMPTY_BAND_DELAY = 300.0
 _COARSE_RESIDUAL = 0.02  # one step on, the residual is about the coarse mesh's own error
 _COARSE_STEPS = 8  # at most: a metal may never settle on few points
@@ -31,9 +32,10 @@ _LAST_STEPS = 30.0  # the residual falls by about this in the two steps whose en
 def _band_tolerance(
     basis: Basis, solution: Solution, residual: Float[Array, ""], delay: float = 1.0
 ) -> PerBand:
-    """A vector's error enters the density in first order and by its occupation, its energy in second.
+    """The error allowed in each band's energy, in hartree: about (_VECTOR_ERROR residual)^2 / occupation.
 
-    `delay` lets empty bands wait, since each later step improves them at no cost.
+    A vector's error enters the density in first order and by its occupation, and its energy in second order. `delay`
+    loosens the tolerance of empty bands, since each later step improves them at no cost.
     """
     filled = jnp.clip((_VECTOR_ERROR * residual) ** 2, 1e-19, _LOOSEST_ERROR)
     least: Any = _EMPTY_BAND_ERROR
@@ -56,6 +58,7 @@ def bands_are_within(
 
 
 def choose_effort(basis: Basis, solver: Solver, carry: Carry, may_be_coarse: Bool[Any, ""]) -> Effort:
+    """The next step's tolerances, precision and k-points, from the last residual."""
     residual, first = carry.residual, carry.iterations == 0
     tolerance = _band_tolerance(basis, carry.solution, residual, _EMPTY_BAND_DELAY)
     last = carry.iterations + 1 >= solver.max_iterations

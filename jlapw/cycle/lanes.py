@@ -20,9 +20,8 @@ from jlapw.numerics.programs import can_prepare
 from jlapw.potential.geometry import Geometry, with_basis
 
 Stage = Callable[[Geometry, PyTree], PyTree]  # of data [spin, k, ...]
-_LARGE_TASK = (
-    5e8  # bytes for one k-point: its products then use the cores well, and each lane would need as much
-)
+# Bytes for one k-point: beyond this its products use the cores well, and each lane would need as much memory.
+_LARGE_TASK = 5e8
 
 
 def lane_count(geometry: Geometry, spins: int) -> int:
@@ -37,7 +36,7 @@ def lane_count(geometry: Geometry, spins: int) -> int:
 
 
 def _points(geometry: Geometry, lanes: int) -> Int[np.ndarray, "lane k"]:
-    """Dealt out in turn, those of the coarse mesh first. -1 fills the last round."""
+    """The k-points of each lane, assigned in turn, those of the coarse mesh first. -1 is padding."""
     coarse, order = geometry.basis.coarse, np.arange(geometry.basis.kpoints.weights.shape[0])
     if coarse is not None and not isinstance(coarse.weights, jax.ShapeDtypeStruct):
         order = np.argsort(np.asarray(coarse.weights) == 0, kind="stable")

@@ -14,13 +14,16 @@ from jlapw.cycle.solver import Solver
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
-_NONLINEARITY = 0.2  # atoms per hartree: how soon early steps lose their say; see `extrapolate`
+_NONLINEARITY = 0.2  # atoms per hartree: lowers the weight of early steps; see `extrapolate`
 
 
 def mix(
     geometry: Geometry, solver: Solver, solution: Solution, history: History, coarse: Any = False
 ) -> tuple[Field, History, Float[Array, ""]]:
-    """The next input density, the new history, and the size of the residual."""
+    """The next input density, the new history, and the size of the residual R = n_out - n.
+
+    That size is sqrt(R . M R / atoms), with the metric M of `metric_times`. Its square is in hartree per atom.
+    """
     residual = solution.density - solution.input_density
     hartree = hartree_potential(geometry, residual)
     weighted = metric_times(geometry, residual, hartree)

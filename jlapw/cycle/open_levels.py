@@ -16,7 +16,7 @@ from jlapw.numerics.arguments import is_concrete
 
 WARNING = "Orbital degeneracy"  # how the warning begins
 _EMPTY = 0.08  # an orbital with fewer electrons or holes is empty or full
-_SPLIT = 0.1  # between the occupations of two levels
+_SPLIT = 0.1  # orbitals whose occupations differ by more belong to different levels
 _WINDOW = 1 / 3  # of U - J on each side of the Fermi level: it must hold the level's bands
 
 
@@ -43,7 +43,7 @@ def matrices_on_host(state: State) -> dict[str, Inexact[np.ndarray, "atom spin m
 
 
 def _partly_filled(values: Float[np.ndarray, " m"]) -> Int[np.ndarray, " orbital"] | None:
-    """Of rising occupations, the level that is farthest from whole numbers, if its electrons have a choice."""
+    """Of rising occupations n, the level with the largest sum n (1 - n) that rounds to neither empty nor full."""
     fractional = np.flatnonzero(abs(values - 0.5) < 0.5 - _EMPTY)
     levels = np.split(fractional, np.flatnonzero(np.diff(values[fractional]) > _SPLIT) + 1)
     levels.sort(key=lambda level: -values[level] @ (1 - values[level]))

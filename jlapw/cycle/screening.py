@@ -4,6 +4,8 @@ Kerker's model screens everywhere alike, which fails for slabs and insulators. H
 reservoirs of charge, its frontier shell and a shell around its sphere, each with its own density of states
 N at the Fermi level. They respond to the potential phi of the residual as dq = -N (phi + J dq - mu), with J
 their Coulomb matrix and mu set by neutrality. For a uniform metal and small G this is G^2 / (G^2 + 4 pi N).
+
+Kerker, Phys. Rev. B 23, 3082 (1981).
 """
 
 from typing import NamedTuple
@@ -24,7 +26,7 @@ _INSULATOR_DOS = 2.0  # states per hartree that stand for transitions across a g
 
 
 def hartree_potential(geometry: Geometry, residual: Field) -> Field:
-    """Of its spheres and its long waves: the bands have no others."""
+    """dE_H/dn of a residual, from its spheres and its waves within 2 K_max: the bands' density has no others."""
 
     def energy(n: Field) -> Float[Array, ""]:
         return coulomb_energy(geometry, Field(n.spheres, geometry.long_waves(n.waves)), nuclei=False)
@@ -33,7 +35,10 @@ def hartree_potential(geometry: Geometry, residual: Field) -> Field:
 
 
 def metric_times(geometry: Geometry, residual: Field, hartree: Field) -> Field:
-    """The Coulomb metric, plus a local term that also sees the magnetisation."""
+    """M R, for the metric R . M R = int int R R' / |r - r'| + _LOCAL_WEIGHT int (n^2 + |m|^2), in hartree.
+
+    n and m are the residual's charge and magnetisation. The terms' variables add their own metrics.
+    """
 
     def square(n: Field) -> Float[Array, ""]:
         cell = geometry.volume / geometry.grid_weights.size
@@ -73,6 +78,10 @@ class Screening(NamedTuple):
 def build_screening(
     geometry: Geometry, sphere_dos: Float[Array, " atom"], total_dos: Float[Array, ""]
 ) -> Screening:
+    """The response dq = -(1 + chi J)^-1 chi phi of the reservoirs, from densities of states per hartree.
+
+    chi = diag(N) - N N^T / sum N conserves the charge. The outer reservoirs share the states that lie in no sphere.
+    """
     basis = geometry.basis
     count = basis.waves.coupled
     x = basis.tables.radius[:, None] * jnp.linalg.norm(geometry.g[:count], axis=1)

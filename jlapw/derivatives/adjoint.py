@@ -5,10 +5,10 @@ n. So the exact gradient is the frozen one plus w . dV/dp + u . dn/dp, with w = 
 
 Second derivatives are symmetric, so that sum is also the linear change of the frozen gradient when the cycle, with
 radial functions and core held, gains w in its output density and u in its potential. This is the adjoint equation.
-It is solved as a difference: with the sources scaled by s, exact = base + (driven - base) / s.
+It is solved as a difference: with the sources scaled by s, exact = base + (perturbed - base) / s.
 
-Under jit one loop runs the ordinary cycle, then a base step, then the driven cycle, so each stage is compiled once.
-Outside, the host drives the last two, with the programs that the ordinary cycle has used.
+Under jit one loop runs the ordinary cycle, then a base step, then the perturbed cycle, so each stage is compiled once.
+Outside, the host runs the last two, with the programs that the ordinary cycle has used.
 """
 
 import dataclasses
@@ -43,14 +43,14 @@ from jlapw.system.status import Status
 from jlapw.terms.catalogue import terms_of
 
 _LINEAR = 2e-4  # the relative change of a sphere's density up to which a GGA responds linearly
-_LEAST_SCALE = 5e-3
+_LEAST_SCALE = 5e-3  # of s: the difference then magnifies rounding at most 200 times
 _TIGHTER = 0.1  # of the solver's tolerances: the gradient's error is of first order in the residual
 _LEAST_RESIDUAL = 5e-9  # that the eigensolver's rounding lets the cycle reach
-_CYCLE, _BASE, _DRIVEN = range(3)
+_CYCLE, _BASE, _PERTURBED = range(3)
 
 
 class Slopes(NamedTuple):
-    """Of the Lagrangian."""
+    """The derivatives of the Lagrangian: by crystal and model with all else frozen, by V, and by n."""
 
     frozen: list[Array]  # the leaves of a `Change`
     by_potential: Field  # w, a density
@@ -58,7 +58,7 @@ class Slopes(NamedTuple):
 
 
 class _Base(NamedTuple):
-    """The point about which the cycle is driven."""
+    """The point about which the cycle is perturbed."""
 
     potential: Field
     density: Field
@@ -88,12 +88,13 @@ def _where(condition: Bool[Array, ""], chosen: PyTree, other: PyTree) -> PyTree:
 
 
 def _scale(source: Field, density: Field) -> Float[Array, ""]:
-    """As large as is linear, since the difference magnifies the rounding by 1 / s."""
+    """s: the largest for which the response to `source` is linear, since the difference magnifies rounding by 1 / s."""
     relative = abs(source.spheres[:2, :, 0]).sum(axis=0) / abs(density.total().spheres[:, 0])
     return jnp.clip(_LINEAR / relative.max(), _LEAST_SCALE, 1)
 
 
 def _tolerance(inputs: Inputs, scale: Any) -> Float[Array, ""]:
+    """Of the perturbed cycle's residual. It is proportional to s, by which the difference is divided."""
     asked = jnp.minimum(inputs.solver.density_tolerance, inputs.solver.response_tolerance)
     return jnp.maximum(_TIGHTER * asked * scale, _LEAST_RESIDUAL)
 
@@ -135,19 +136,21 @@ def lagrangian_slopes(
 
 
 @Program
-def _driven_potential(loop: _Loop, potential: Field) -> tuple[Field, tuple[Field, Field]]:
-    """And the potential and density that the radial equations get."""
-    base, driven = loop.base, loop.phase == _DRIVEN
+def _perturbed_potential(loop: _Loop, potential: Field) -> tuple[Field, tuple[Field, Field]]:
+    """The potential with its source u, and the potential and density that the radial equations get."""
+    base, perturbed = loop.base, loop.phase == _PERTURBED
     # A source is s times its value at the base, plus all of its change since. u is that of the last step.
-    u = (loop.latest.by_density - base.slopes.by_density * (1 - base.scale)) * driven
-    return potential + u, _where(driven, (base.potential, base.density), (potential, loop.carry.next_density))
+    u = (loop.latest.by_density - base.slopes.by_density * (1 - base.scale)) * perturbed
+    return potential + u, _where(
+        perturbed, (base.potential, base.density), (potential, loop.carry.next_density)
+    )
 
 
 @Program
-def _driven_density(
+def _perturbed_density(
     inputs: Inputs, loop: _Loop, potential: Field, solution: Solution, errors: Array
 ) -> tuple[Field, _Base, Solver, Bool[Array, ""]]:
-    """And the base, the solver that judges this step, and whether the base has just been found."""
+    """The output density with its source w, the base, this step's tolerances, and whether the base was just found."""
     solver, phase, latest, density = inputs.solver, loop.phase, loop.latest, loop.carry.next_density
     source = latest.by_potential + solution.density - solution.input_density
     here = _Base(potential, density, latest._replace(by_potential=source), _scale(source, density))
@@ -155,18 +158,19 @@ def _driven_density(
     w = latest.by_potential - base.slopes.by_potential * (1 - base.scale)
 
     tolerance = _tolerance(inputs, base.scale)
-    tighter = _with_tolerances(solver, tolerance, jnp.where(phase == _DRIVEN, jnp.inf, 0))
+    tighter = _with_tolerances(solver, tolerance, jnp.where(phase == _PERTURBED, jnp.inf, 0))
     has_base = (phase == _BASE) & bands_are_within(inputs.basis, solution, errors, tolerance)
     return solution.density + w, base, _where(phase == _CYCLE, solver, tighter), has_base
 
 
 def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False) -> _Loop:
+    """One step of whichever phase the loop is in: the ordinary cycle, the base step or the perturbed cycle."""
     model, solver, carry = inputs.model, inputs.solver, loop.carry
     potential, energies = next_potential(geometry, model, solver, carry)
-    driven, held = _driven_potential(loop, potential)
+    perturbed, held = _perturbed_potential(loop, potential)
     radial = partial(_radial, geometry, model, energies=energies)
     functions, pull_back = (radial(*held), None) if on_host else jax.vjp(radial, *held)
-    problem = Problem(carry.next_density, driven, energies, *functions)
+    problem = Problem(carry.next_density, perturbed, energies, *functions)
     solution, errors = solve_problem(geometry, model, solver, problem, carry)
     if on_host:
         latest = lagrangian_slopes(inputs, geometry, solution, held)
@@ -175,8 +179,8 @@ def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False
         latest = jax.lax.cond(loop.phase == _CYCLE, lambda: loop.latest, slopes)
 
     loop = loop._replace(latest=latest)
-    density, base, judge, has_base = _driven_density(inputs, loop, potential, solution, errors)
-    carry = next_carry(geometry, judge, carry, solution._replace(density=density), errors)
+    density, base, step_solver, has_base = _perturbed_density(inputs, loop, potential, solution, errors)
+    carry = next_carry(geometry, step_solver, carry, solution._replace(density=density), errors)
     return _with_next_phase(loop._replace(carry=carry, base=base), has_base)
 
 
@@ -215,6 +219,7 @@ def _goes_on(limit: Int[Array, ""], loop: _Loop) -> Bool[Array, ""]:
 
 @Program
 def _gradient(inputs: Inputs, last: _Loop) -> Change:
+    """base + (perturbed - base) / s, symmetrised. NaN unless both cycles have converged."""
     base = last.base
     leaves = [x + (y - x) / base.scale for x, y in zip(base.slopes.frozen, last.latest.frozen)]
     gradient = jax.tree.unflatten(jax.tree.structure(no_change(inputs)), leaves)
@@ -241,9 +246,10 @@ def _step_by_step(inputs: Inputs, carry: Carry) -> tuple[Outcome, Change]:
 
 
 def exact_gradient(inputs: Inputs, carry: Carry | None, keep: bool = False) -> tuple[Outcome, Change]:
-    """From the start, or from a `carry` that has converged. The gradient is NaN if either cycle fails.
+    """The outcome of the cycle, and the free energy's gradient by crystal and model. It is NaN if either cycle fails.
 
-    With `keep`, the outcome of a run from the start holds the last carry of the ordinary cycle.
+    It runs from the start, or from a `carry` that has converged. Any eigensolver but `Dense` is replaced by the default
+    `Davidson`. With `keep`, the outcome of a run from the start holds the last carry of the ordinary cycle.
     """
     if not isinstance(inputs.solver.eigensolver, Dense):  # the other schemes are too slow to give exact bands
         inputs = inputs._replace(solver=dataclasses.replace(inputs.solver, eigensolver=Davidson()))

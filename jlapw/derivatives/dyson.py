@@ -1,4 +1,9 @@
-"""The self-consistent part of a response, (1 - dK/dn) dn = perturbation, and its transpose."""
+"""Dyson's equation for the self-consistent response, (1 - dK/dn) dn = perturbation, and its transpose.
+
+K is the Kohn-Sham map from an input density to an output density. Its first half leads from the density to the change
+of H and S, and its second from the changed bands to the density. This is density-functional perturbation theory:
+Baroni, de Gironcoli, Dal Corso and Giannozzi, Rev. Mod. Phys. 73, 515 (2001).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -49,7 +54,7 @@ def _times(weight: Scalar, tree: PyTree) -> PyTree:
 
 
 def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
-    """The unknown is dn. Damping, metric and preconditioner are those of the cycle."""
+    """The change of the result, by iterating dn = (dK/dn) dn + perturbation with the cycle's own mixing."""
     geometry, filling = linear.hamiltonian.geometry, diagonal(linear.bands.occupation)
 
     def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, Remainder]:

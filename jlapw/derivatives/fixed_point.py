@@ -1,4 +1,7 @@
-"""The fixed point of an affine map, matrix-free. For such a map Anderson's method is GMRES."""
+"""The fixed point of an affine map, matrix-free. For such a map Anderson's method is GMRES.
+
+Walker and Ni, SIAM J. Numer. Anal. 49, 1715 (2011).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,12 +15,12 @@ from jlapw.cycle.solver import Solver
 from jlapw.derivatives.linear import nan_unless
 from jlapw.potential.field import Field
 
-_HISTORY = 20
+_HISTORY = 20  # steps that Anderson's method remembers
 Scalar = Float[Array, ""]
 
 
 class Remainder(NamedTuple):
-    """What an inner solve left undone."""
+    """The part of its source that an inner solve has not yet solved for."""
 
     source: PyTree
     before: Scalar  # the norms of its error

@@ -42,7 +42,7 @@ def tangent_only(tree: PyTree) -> PyTree:
 
 
 def nan_unless(condition: Bool[Array, ""], tree: PyTree) -> PyTree:
-    """Compiled code cannot raise, so a failure poisons the result. This stays linear in `tree`."""
+    """`tree`, or NaN where `condition` fails, since compiled code cannot raise. This stays linear in `tree`."""
     return jax.tree.map(lambda x: x * jnp.where(condition, 1, jnp.nan), tree)
 
 

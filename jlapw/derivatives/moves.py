@@ -27,7 +27,7 @@ def no_move(crystal: Crystal) -> Move:
 
 
 def displaced(crystal: Crystal, move: Move) -> Crystal:
-    """To first order."""
+    """positions -> positions (1 + deformation) + displacements, and cell -> cell (1 + deformation), in bohr."""
     changed = crystal.positions + move[0] + crystal.positions @ move[1], crystal.cell + crystal.cell @ move[1]
     moved = eqx.tree_at(lambda c: (c.positions, c.cell), crystal, changed)
     if move.charge is None:

@@ -5,9 +5,11 @@ Vanderbilt, Phys. Rev. B 47, 1651 (1993)). With w = <basis| i du/dk> of `hamilto
 
     d<r> = sum_k Re [2 dc^H w + c^H dw] + d(tau) . sum_k d/dk Re c^H A^H S_sphere A K c
 
-where dw holds c and dc/dk fixed. In the last term, K c is (k + G) c for a plane wave and k c for a local orbital, and
-only the moved atom's sphere counts. A field F adds F w to H c. So one transposed response gives the derivatives of
-<r> by every position and by the field, with local fields.
+where dw holds c and dc/dk fixed, tau are the atoms' positions and A the matching coefficients. In the last term, K c is
+(k + G) c for a plane wave and k c for a local orbital, and only the moved atom's sphere counts.
+
+A field F adds F w to H c. So one transposed response gives the derivatives of <r> by every position and by the field,
+with local fields.
 """
 
 from typing import Any
@@ -47,7 +49,10 @@ def _k_derivative(
     direction: Direction,
     single: bool,
 ) -> BandVectors:
-    """dc/dk of the filled bands, in the gauge that does not mix them."""
+    """dc/dk of the filled bands, in the gauge that does not mix them: (H - e S) dc/dk = -(dH/dk - e dS/dk) c.
+
+    Its part in the computed empty bands is a sum over states, and the rest solves the Sternheimer equation.
+    """
     energies, vectors = diagonal(bands.hamiltonian), bands.vectors[..., : filled.shape[-1]]
     d_h, d_s = hamiltonian.geometry.schedule.map_tasks(
         lambda shared, spin, k, c: k_slopes(shared[0], spin, k, shared[1], c),
@@ -71,7 +76,7 @@ def _k_derivative(
 def _position_times(
     hamiltonian: Hamiltonian, direction: Direction, vectors: BandVectors, slopes: BandVectors
 ) -> Array:
-    """w."""
+    """w = <basis| i du/dk> = i S dc/dk + <basis| i d(basis)/dk> c, where `slopes` are dc/dk."""
 
     @jax.checkpoint
     def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Array, Array]) -> Array:
@@ -82,10 +87,10 @@ def _position_times(
     return hamiltonian.geometry.schedule.map_tasks(one_kpoint, shared, (vectors, slopes))
 
 
-def _carried_by_spheres(
+def _sphere_motion_term(
     hamiltonian: Hamiltonian, direction: Direction, vectors: BandVectors, slopes: BandVectors, weights: Array
 ) -> Float[Array, "atom 3"]:
-    """The last term."""
+    """The factor of d(tau) in the module's equation: sum_k d/dk Re c^H A^H S_sphere A K c, for each atom."""
 
     def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Array, Array, Array]) -> Array:
         def momenta(step: Direction, c: Array) -> Array:
@@ -170,7 +175,7 @@ def polarisation_slopes(
     electrons = (
         by_positions
         + by_move.displacements
-        + _carried_by_spheres(hamiltonian, direction, vectors, slopes, weights)
+        + _sphere_motion_term(hamiltonian, direction, vectors, slopes, weights)
     )
     ions = (basis.tables.z - basis.tables.core_electrons)[basis.kinds, None] * direction
     if (hole := state.model.core_hole) is not None:

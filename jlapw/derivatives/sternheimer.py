@@ -5,6 +5,9 @@ Within the bands, the change stays in the matrix of H between them. Outside, for
     (H - e S) dc = -Q^H (dH - e dS) c,        Q = 1 - C C^H S,
 
 which is positive definite there and is solved by preconditioned conjugate gradients.
+
+C holds all computed bands, and "outside" is their S-orthogonal complement. This is the Sternheimer equation: Baroni, de
+Gironcoli, Dal Corso and Giannozzi, Rev. Mod. Phys. 73, 515 (2001).
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +27,7 @@ from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.types import Vectors
 
 _MAX_ITERATIONS = 200
-_REDUCTION = 0.05  # of the error in one solve
+_REDUCTION = 0.05  # of the error in one solve; the next solve takes up what is left
 _ROUNDING = 1e-12  # relative to the source
 _EMPTY = 1e-10  # an occupation below this does not respond
 _TOP_MARGIN = 1e-4  # hartree: nor does the top band, which is nearly empty and may have a twin outside
@@ -41,7 +44,12 @@ class Coupling(NamedTuple):
 
 
 def couple(hamiltonian: Hamiltonian, bands: Bands) -> Coupling:
-    """Only its derivative is of use. `bands` are the eigenstates of `hamiltonian`."""
+    """The `Coupling`, as the derivative of this function, whose value is zero. `bands` are the eigenstates of H.
+
+        change = -C (C^H dS C) / 2,        matrix_mn = c_m^H (dH - (e_m + e_n) dS / 2) c_n
+
+    Neither divides by a difference of energies, so degenerate bands do no harm.
+    """
 
     @jax.checkpoint
     def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, data: tuple[Vectors, Array]) -> Coupling:
@@ -72,7 +80,11 @@ def _conjugate_gradients(
     importance: Float[Array, " band"],
     source: Vectors,
 ) -> tuple[Vectors, Vectors, Float[Array, "2"]]:
-    """The error is measured in the energy norm, summed over the bands with their `importance`."""
+    """Solves (H - e S) x = Q^H source outside the bands. Returns x, the residual, and the error before and after.
+
+    That error is the squared energy norm r^H P r, summed over the bands with their `importance`. x is NaN if the
+    iteration does not reach its target.
+    """
     vectors = vectors[:, : len(energies)]
     _, s_vectors = operator.apply(vectors)
 

@@ -45,6 +45,7 @@ def _symmetric_part(basis: Basis, directed: Directed) -> Directed:
 
 
 def _only_if_symmetric(basis: Basis, directed: Directed) -> Directed:
+    """The symmetric part, or NaN if the rest has more than 1e-9 of the squared norm."""
     projected = _symmetric_part(basis, directed)
     size, broken = (
         sum(jnp.sum(part**2) for part in jax.tree.leaves(parts))
@@ -58,6 +59,7 @@ def _of_model(model: Model) -> Directed:
 
 
 def _guarded(basis: Basis, change: Change, forward: Any, backward: Any) -> Change:
+    """Applies the linear map `forward` to the parts that have a direction, and `backward` to their cotangents."""
     move, model = change
     axis, total, directions = _of_model(model)
     turning = (
@@ -89,6 +91,7 @@ def guard_gradient(basis: Basis, gradient: Change) -> Change:
 
 @Program
 def _varies_between_images(basis: Basis, cotangents: tuple[Field, Float[Array, "spin atom"]]) -> Array:
+    """Whether the cotangents weight equivalent atoms or points differently, so that the output is not invariant."""
     density, electrons = cotangents
     as_field = Field(
         jnp.zeros_like(density.spheres).at[:, :, 0, 0].add(electrons), jnp.zeros_like(density.waves)

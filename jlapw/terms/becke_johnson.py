@@ -19,10 +19,11 @@ from jlapw.system.vacuum import OPEN_GAP, vacua
 from jlapw.terms.kinetic_density import TAU
 from jlapw.xc.functionals import has_energy
 
-_THIN = 1e-7  # electrons per bohr^3: below this, ratios of Fourier sums are noise
+_DENSITY_FLOOR = 1e-7  # electrons per bohr^3: below this, ratios of Fourier sums are noise
 
 
 def laplacian(geometry: Geometry, field: Field) -> Field:
+    """-G^2 f_G between the spheres. Inside, with x = ln r, (d2f/dx2 + df/dx - L (L + 1) f) / r^2 for each f_LM."""
     r, _, derivative = geometry.basis.species(geometry.basis.kinds).mesh
     l = degrees(geometry.basis.lmax_potential)[:, None]
 
@@ -35,9 +36,13 @@ def laplacian(geometry: Geometry, field: Field) -> Field:
 
 
 def _exchange_at_points(geometry: Geometry, xc: Any, density: Field) -> Float[Array, "spin point"]:
+    """v_x = c v_BR + (3 c - 2) v_tau of `xc/becke_johnson.py`, in hartree, on the points of the quadrature.
+
+    The upper bound on tau keeps tau / n finite where the density is only noise.
+    """
     spins = len(density.waves)
     invariants, share = point_invariants(geometry, True, density), spins / 2
-    n, sigma = jnp.hypot(share * invariants[:spins], _THIN), share**2 * invariants[spins::2]
+    n, sigma = jnp.hypot(share * invariants[:spins], _DENSITY_FLOOR), share**2 * invariants[spins::2]
     curvature, tau = (
         share * point_values(geometry, x) for x in (laplacian(geometry, density), density.terms[TAU])
     )

@@ -3,7 +3,7 @@
     E = -sum_atoms B . m,        B = (1 - e e) b + mu e,        mu >= 0
 
 The field is uniform in each sphere: Dederichs, Bluegel, Zeller and Akai, Phys. Rev. Lett. 53, 2512 (1984). b is mixed
-with the density, and stands still only where m has no part across e. So the constraint is exact, and dF/de = |m| B.
+with the density, and converges only when m has no part across e. So the constraint is exact, and dF/de = |m| B.
 
 mu keeps m from pointing against e. It is zero unless the moment would reverse, and then holds it at zero
 (the conditions of Karush, Kuhn and Tucker).
@@ -77,7 +77,7 @@ class FixedDirections(CycleTerm):
     def multipliers(
         self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
     ) -> Variables:
-        """Newton's step, with an estimate of the bands' dm/dB."""
+        """Newton's step (b, mu) -> (b, mu) - m / chi, across and along e, with an estimate chi of the bands' dm/dB."""
         values, moments = given.terms[_NAME].values, _sphere_moments(geometry, output)
         sizes = jnp.linalg.norm(jax.lax.stop_gradient(moments), axis=1, keepdims=True)
         step = moments / (TRANSVERSE_SUSCEPTIBILITY * sizes + _LEAST_SUSCEPTIBILITY)
@@ -90,6 +90,7 @@ class FixedDirections(CycleTerm):
         return along_directions(moments, self.directions)
 
     def can_follow(self, moments: Any) -> Any:
+        """Whether an earlier state's moments lie near enough to the directions to start from its density."""
         along = jnp.sum(moments * unit_or_zero(self.directions), axis=1)
         is_near = along >= _COS_SMALL_TURN * jnp.linalg.norm(moments, axis=1) - 1e-3
         return jnp.all(is_near | ~self.directions.any(axis=1))

@@ -60,6 +60,7 @@ class SlabField(CycleTerm):
         return (cls(model.dipole_correction, model.electric_field),) if model._needs_slab else ()
 
     def field_energy(self, geometry: Geometry, charge: Float[Array, "2 g"]) -> Float[Array, ""]:
+        """The module's E, in hartree, from the plane waves of the pseudodensity."""
         found = vacua_of(geometry.basis)
         families, opened = found.families, corrected(found)
         moment, energy = dipole(geometry, charge, families, opened), jnp.zeros(())

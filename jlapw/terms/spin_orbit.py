@@ -32,6 +32,10 @@ class SpinOrbit(CycleTerm):
     def sphere_matrices(
         self, geometry: Geometry, radial: RadialFunctions, potential: Field
     ) -> SphereMatrices:
+        """xi_ij sigma . L between the rows with l <= 3, in hartree.
+
+        For radial functions g_i and g_j in a sphere of radius R, xi_ij = int (1 / 2M(R) - 1 / 2M) (r g_i g_j)' dr.
+        """
         basis = geometry.basis
         free = basis.tables.atom_potential[basis.kinds, : radial.components.shape[-1]]
         mass = 1 - free / (2 * SPEED_OF_LIGHT**2)
