@@ -1,4 +1,4 @@
-"""The fit of an equation of state."""
+"""The fit of an equation of state: Birch, Phys. Rev. 71, 809 (1947)."""
 
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ class EquationOfState(NamedTuple):
     kpts: tuple[int, ...]
 
     def fitted(self, volumes: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """E = E0 + 9/16 V0 B0 x^2 (2 + (B1 - 4) x) with x = (V0 / V)^(2/3) - 1, in hartree, at volumes in bohr^3."""
         x = (self.volume / volumes) ** (2 / 3) - 1
         scale = 9 / 16 * self.volume * self.bulk_modulus
         return self.energy + scale * x**2 * (2 + (self.bulk_modulus_derivative - 4) * x)

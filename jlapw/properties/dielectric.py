@@ -30,7 +30,7 @@ from jlapw.system.model import FermiDirac, Model
 Report = Callable[[str], object] | None
 Tensors = tuple[Float[np.ndarray, "atom 3 3"], Float[np.ndarray, "3 3"]]
 
-_SMALLEST_GAP = 2e-3  # hartree
+_SMALLEST_GAP = 2e-3  # hartree: a crystal with a smaller gap is refused as nearly a metal
 _RESPONSE_TOLERANCE = 1e-3  # at least: the error of the mesh is far larger
 _solved: dict[int, Tensors] = {}  # for each living state, so that the two functions share one solve
 
@@ -57,7 +57,10 @@ def _directions(group: Group, cell: np.ndarray) -> Iterator[Float[np.ndarray, "3
 
 
 def _for_response(state: State, gap: float) -> tuple[Model, Solver]:
-    """A smearing so cold that no carriers screen the field, and a tolerance no tighter than is of use."""
+    """A smearing so cold that no carriers screen the field, and a tolerance no tighter than is of use.
+
+    At a width of gap / 60, the occupations at the band edges are within about e^-30 of 0 and 1.
+    """
     cold = FermiDirac(min(float(state.model.smearing.width), gap / 60))
     tolerance = as_array(max(float(state.solver.response_tolerance), _RESPONSE_TOLERANCE))
     return state.model._with(smearing=cold), eqx.tree_at(
@@ -132,10 +135,22 @@ def _tensors(state: State, progress: Report) -> Tensors:
 
 
 def born_charges(state: State, *, progress: Report = None) -> Float[Array, "atom 3 3"]:
-    """An insulator's Born charges, Z[a, i, j] = volume dP_i / du_aj, in units of the proton's charge.
+    """An insulator's Born effective charges, by linear response to an electric field.
 
-    No sum rule is imposed: what they miss of it is the error of the mesh. A metal is refused. `progress` gets a line of
-    text for each field. `dielectric_tensor` of the same state then costs nothing more.
+    No sum rule is imposed: what they miss of it is the error of the mesh, and a large miss gets a warning.
+    `dielectric_tensor` of the same state then costs nothing more.
+
+    Args:
+        state: converged.
+        progress: gets a line of text for each direction of the field.
+
+    Returns:
+        Z[a, i, j] = volume dP_i / du_aj, in units of the proton's charge.
+
+    Raises:
+        ValueError: inside jit or grad, for a metal or a gap below 0.002 hartree, for a hybrid functional, or for a term
+            that reads the density matrix.
+        CalculationError: if a run or a response does not converge.
     """
     charges = _tensors(state, progress)[0]
     missed = abs(charges.sum(axis=0) - float(state.crystal.charge) * np.eye(3)).max()
@@ -147,7 +162,16 @@ def born_charges(state: State, *, progress: Report = None) -> Float[Array, "atom
 def dielectric_tensor(state: State, *, progress: Report = None) -> Float[Array, "3 3"]:
     """An insulator's static dielectric tensor with the ions held, by linear response.
 
-    It holds the local fields of Hartree, exchange and correlation. A metal is refused. `progress` gets a line of text
-    for each field.
+    It includes the local fields of Hartree, exchange and correlation. It shares its solve with `born_charges`.
+
+    Args:
+        state: converged.
+        progress: gets a line of text for each direction of the field.
+
+    Returns:
+        eps_ij = delta_ij + 4 pi dP_i / dE_j, symmetric and without units.
+
+    Raises:
+        ValueError, CalculationError: as `born_charges` does.
     """
     return jnp.asarray(_tensors(state, progress)[1])

@@ -35,6 +35,7 @@ def _gaussian_density(
     values: Float[np.ndarray, "k band value"],
     width: float,
 ) -> Float[np.ndarray, "energy value"]:
+    """sum_nk weight_k value_nk g(E - e_nk), with g a normalised Gaussian of standard deviation `width`."""
     density = np.zeros((len(energies), values.shape[-1]))
     for weight, level, value in zip(weights, levels, values):
         density += weight * np.exp(-(((energies[:, None] - level) / width) ** 2) / 2) @ value
@@ -57,11 +58,26 @@ def density_of_states(
     *,
     method: str = "gaussian",
 ) -> DensityOfStates:
-    """On the state's mesh or on `kpts`, with Gaussians of standard deviation `width`, or with linear tetrahedra.
+    """The density of states, sum_nk w_k delta(E - e_nk), and its parts by atom and l.
 
-    method="tetrahedron" gives the mean over the bin around each energy, so it loses no state on any grid. Its Fermi
-    energy is where the tetrahedra hold the electrons. The default energies are `width` / 4 apart, and end where
-    the highest computed band begins: above that, states are missing.
+    Args:
+        state: converged. The bands are solved anew in its potential.
+        kpts: a mesh of three counts; by default the state's.
+        width: the standard deviation of the Gaussians, in hartree.
+        energies: in hartree, with the zero of the eigenvalues. By default they are `width` / 4 apart, and end where the
+            highest computed band begins: above that, states are missing.
+        bands: how many to solve for; by default as many as the state has.
+        method: "gaussian", or "tetrahedron" for linear tetrahedra. Those give the mean over the bin around each energy,
+            so no state is lost on any grid. Their Fermi energy is where they hold the electrons.
+
+    Returns:
+        `energies` and `fermi_energy`; and in states per hartree and cell, `total` [spin, energy] and `projected` [spin,
+            atom, l, energy], inside each sphere for s, p, d and f. Without spin, or with spinors, the one channel
+            counts both spins. For magnetic spinors, `spins` [3, energy] is weighted by <sigma>.
+
+    Raises:
+        ValueError: for an unknown method, an argument out of range, or tetrahedra at energies that do not rise.
+        CalculationError: if the state has not converged.
     """
     if method not in ("gaussian", "tetrahedron"):
         raise ValueError(f'Unknown method {method!r}: use "gaussian" or "tetrahedron".')

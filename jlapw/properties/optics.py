@@ -32,7 +32,7 @@ from jlapw.properties.band_structure import band_count, electron_count, require_
 from jlapw.properties.meshes import mesh_of
 from jlapw.properties.metal import filled_bands, is_metal
 
-_DEGENERATE = 1e-5  # hartree
+_DEGENERATE = 1e-5  # hartree: closer bands are one level, and add to the Drude term
 _EMPTY_PER_ATOM = 12  # by default, beyond the state's bands
 
 
@@ -98,10 +98,25 @@ def dielectric_function(
     width: float = 0.005,
     bands: int | None = None,
 ) -> Complex[np.ndarray, "energy 3 3"]:
-    """At photon `energies`, on the state's mesh or on `kpts`, without local fields or excitons.
+    """The dielectric tensor of independent particles, without local fields or excitons.
 
-    `width` is the half width of each Lorentzian, and the damping of a metal's Drude term. Unless `is_metal`,
-    the bands are full or empty, whatever the smearing.
+    It has the transitions between bands and, for a metal, the Drude term. An insulator's bands are full or empty,
+    whatever the smearing. It warns if `energies` reach beyond the computed bands.
+
+    Args:
+        state: converged. The bands are solved anew in its potential.
+        energies: a list of photon energies, in hartree. None may be negative, nor zero for a metal.
+        kpts: a mesh of three counts; by default the state's.
+        width: the half width of each Lorentzian, and the damping of the Drude term, in hartree.
+        bands: how many to solve for; by default the state's and 12 more for each atom (24 with spinors).
+
+    Returns:
+        The complex eps[energy, i, j], without units. Absorption has a positive imaginary part.
+
+    Raises:
+        ValueError: for an argument out of range, bands that do not reach the Fermi level, a hybrid functional, or a
+            term that reads the density matrix.
+        CalculationError: if the state has not converged.
     """
     state._require_local_operator("the dielectric function")
     width = number("width", width, 1e-6, 1)

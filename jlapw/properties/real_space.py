@@ -15,11 +15,19 @@ from jlapw.potential.values import potential_values
 from jlapw.terms.catalogue import terms_of
 
 Points = Float[np.ndarray, "*shape 3"]
-_CHUNK = 2048
+_CHUNK = 2048  # points in one Fourier sum, which bounds its memory
 
 
 def grid_points(state: State, shape: tuple[int, int, int]) -> Float[np.ndarray, "x y z 3"]:
-    """A regular grid over the cell, from its origin, without the far faces."""
+    """A regular grid over the cell, from its origin, without the far faces: for `density_at` and `potential_at`.
+
+    Args:
+        state: it gives the cell.
+        shape: the number of points along each of the cell's vectors.
+
+    Returns:
+        Cartesian points, [*shape, 3], in bohr.
+    """
     return np.moveaxis(np.indices(shape), 0, -1) / np.array(shape) @ np.asarray(state.crystal.cell)
 
 
@@ -38,6 +46,7 @@ def _between_spheres(state: State, field: Field, fractional: np.ndarray) -> Floa
 
 
 def _values(state: State, field: Field, points: Any) -> Float[np.ndarray, "spin *shape"]:
+    """sum_LM f_LM(r) Y_LM at the points that lie in a sphere, and sum_G f_G e^{iG.r} at the others."""
     points = np.asarray(points, dtype=float)
     if points.shape[-1:] != (3,) or not points.size or not np.isfinite(points).all():
         raise ValueError(
@@ -66,9 +75,19 @@ def _values(state: State, field: Field, points: Any) -> Float[np.ndarray, "spin 
 
 
 def density_at(state: State, points: Points) -> Float[np.ndarray, "spin *shape"]:
-    """Electrons per bohr^3 of each spin (one channel, the total, without spin) at Cartesian points.
+    """The density of all electrons, core included, at points. It cannot be jitted or differentiated.
 
-    Non-collinear spin has four: up and down along z, m_x / 2 and m_y / 2.
+    Args:
+        state: converged.
+        points: Cartesian, [..., 3], in bohr. They may lie outside the cell.
+
+    Returns:
+        Electrons per bohr^3, [spin, ...]. Without spin there is one channel, the total; with collinear spin, up and
+            down. Non-collinear spin has four: up and down along z, m_x / 2 and m_y / 2.
+
+    Raises:
+        ValueError: if the points have another shape, or are not finite.
+        CalculationError: if the state has not converged.
     """
     return _values(state.check(), state.density, points)
 
@@ -80,10 +99,21 @@ def potential_of(state: State, xc: bool) -> Field:
 
 
 def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.ndarray, "spin *shape"]:
-    """An electron's potential energy in hartree, with the zero of the eigenvalues.
+    """An electron's potential energy at points. It cannot be jitted or differentiated.
 
-    points: Cartesian, [..., 3], in bohr. kind: "total" adds exchange and correlation to "electrostatic", for each spin.
-    U, constraining fields and a user's terms are left out. It cannot be jitted or differentiated.
+    U, constraining fields and a user's terms are left out. Of a meta-GGA it has only the multiplicative part.
+
+    Args:
+        state: converged.
+        points: Cartesian, [..., 3], in bohr.
+        kind: "electrostatic", which has one channel, or "total", which adds exchange and correlation for each spin.
+
+    Returns:
+        Values [spin, ...] in hartree, with the zero of the eigenvalues.
+
+    Raises:
+        ValueError: for unusable points, an unknown kind, or the total potential of a hybrid functional.
+        CalculationError: if the state has not converged.
     """
     if kind not in ("total", "electrostatic"):
         raise ValueError(f'Unknown kind {kind!r}: use "total" or "electrostatic".')

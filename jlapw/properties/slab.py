@@ -18,7 +18,7 @@ from jlapw.properties.real_space import potential_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.vacuum import OPEN_GAP, gaps_between, vacua
 
-_LEAST_VACUUM = 12.0  # bohr between planes of nuclei
+_LEAST_VACUUM = 12.0  # bohr between the faces' planes of nuclei, below which a work function is refused
 _NO_BOND = 2.0  # bohr: nothing bonds across a gap that exceeds two covalent radii by this much
 
 
@@ -74,11 +74,18 @@ def _dipole_moment(state: State) -> Float[Array, "3"]:
 
 
 def dipole_moment(state: State) -> Float[Array, "3"]:
-    """The dipole of electrons and nuclei, in e bohr: minus the energy's slope in a field. Differentiable.
+    """The dipole of electrons and nuclei: minus the energy's slope in an electric field. Differentiable.
 
-    It has a component across every vacuum of 9 bohr or more: along the normal of a slab, across a wire, and in all
-    directions for a molecule. Along a periodic direction it is zero. A charged cell is refused, since its dipole
-    depends on the origin.
+    Args:
+        state: converged, of a neutral slab, wire or molecule.
+
+    Returns:
+        A Cartesian vector, in e bohr. It has a component across every vacuum of 9 bohr or more: along the normal of a
+            slab, across a wire, and in all directions for a molecule. Along a periodic direction it is zero.
+
+    Raises:
+        ValueError: if there is no such vacuum, or if the cell is charged, since its dipole then depends on the origin.
+        CalculationError: if the state has not converged. Inside jit, that or a missing vacuum gives NaN.
     """
     if is_concrete((state.crystal, state.basis)):
         require_open_direction(state.crystal)
@@ -87,9 +94,17 @@ def dipole_moment(state: State) -> Float[Array, "3"]:
 
 
 def work_function(state: State) -> float:
-    """The electrostatic potential midway across the vacuum, minus the Fermi energy: the mean of the two faces.
+    """A slab's work function: the electrostatic potential midway across the vacuum, minus the Fermi energy.
 
-    It is in hartree, for a converged slab. `work_functions` tells the faces apart.
+    Args:
+        state: converged, of a neutral slab with at least 12 bohr between its faces.
+
+    Returns:
+        The mean of the two faces, in hartree. `work_functions` tells them apart.
+
+    Raises:
+        ValueError: if the vacuum is narrower, or the cell is charged.
+        CalculationError: if the state has not converged.
     """
     basis, (family, middle) = state.check().basis, vacuum_plane(state.crystal)
     miller, waves = np.asarray(basis.waves.miller), np.asarray(potential_of(state, False).waves[0])
@@ -100,9 +115,18 @@ def work_function(state: State) -> float:
 
 
 def work_functions(state: State) -> tuple[float, float]:
-    """The work functions in hartree of a slab's lower face and of the upper, to which the normal points.
+    """The work function of each face of a slab: `work_function` +- 2 pi dipole / area.
 
-    They differ by 4 pi dipole / area. Faces that differ need Model(dipole_correction=True).
+    Args:
+        state: as for `work_function`. Faces that differ need Model(dipole_correction=True).
+
+    Returns:
+        In hartree, that of the lower face, and that of the upper, to which the normal points.
+
+    Raises:
+        ValueError: as `work_function` does, if the faces differ without the dipole correction, or for a polar molecule
+            or wire.
+        CalculationError: if the state has not converged.
     """
     mean, crystal = work_function(state), state.crystal
     normal = np.linalg.solve(np.asarray(crystal.cell), vacuum_plane(crystal)[0])  # of length area / volume

@@ -63,7 +63,10 @@ def _wedge(levels: Float[np.ndarray, "4 n"], energy: Float[np.ndarray, " n"]) ->
 def _corner_weights(
     levels: Float[np.ndarray, "4 n"], energy: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, "4 n"]:
-    """For rising levels with levels[0] <= energy < levels[3]. No case divides by a difference that can vanish."""
+    """Each corner's weight in the integral of theta(energy - e) over a tetrahedron of unit volume.
+
+    The levels rise, with levels[0] <= energy < levels[3]. No case divides by a difference that can vanish.
+    """
     low, high = energy < levels[1], energy >= levels[2]
     middle, weights = ~low & ~high, np.empty(levels.shape)
     weights[:, low] = _tip(levels[:, low], energy[low])
@@ -78,6 +81,7 @@ def _count_in_band(
     values: Float[np.ndarray, "k value"],
     energies: Float[np.ndarray, " energy"],
 ) -> Float[np.ndarray, "energy value"]:
+    """`count_below` for one band. Corner weights are needed only at the energies that cut a tetrahedron."""
     corners = np.take_along_axis(zone.corners, levels[zone.corners].argsort(axis=1), axis=1).T
     begin, end = np.searchsorted(energies, levels[corners[[0, 3]]])
 

@@ -25,10 +25,26 @@ def equation_of_state(
     checkpoint: str | Path | None = None,
     **keywords: Any,
 ) -> EquationOfState:
-    """E(V) at `scales` times the crystal's volume. `keywords` go to `Basis.build` at the smallest volume.
+    """The free energy at several volumes, and its third-order Birch-Murnaghan fit.
 
-    Every volume has the same cutoff, which leaves less basis-set error than the same G vectors would.
-    `checkpoint` is a JSON file that keeps each finished volume, and from which the same call goes on.
+    The cell is scaled uniformly, and the atoms are not relaxed. Every volume has the same radii, k-mesh and cutoff; the
+    same cutoff leaves less basis-set error than the same G vectors would.
+
+    Args:
+        crystal: near its equilibrium volume.
+        model, solver, progress: as in `run`.
+        scales: at least four different ratios to the crystal's volume, the largest at most 1.5 times the smallest.
+        checkpoint: a JSON file that keeps each finished volume, and from which the same call goes on.
+        **keywords: for `Basis.build`, at the smallest volume.
+
+    Returns:
+        The fit for one cell: `volume` (bohr^3), `energy` (hartree), `bulk_modulus` (hartree/bohr^3),
+            `bulk_modulus_derivative` and the curve `fitted(volumes)`. Its data are `volumes`, `energies`, `moments` and
+            `kpts`.
+
+    Raises:
+        ValueError: for unusable `scales`, a model with no energy (mBJ), or a checkpoint of another calculation.
+        CalculationError: if a run fails, or the fit has no minimum between the volumes.
     """
     model._require_energy()
     ordered = np.unique(np.asarray(scales, dtype=float))

@@ -15,14 +15,17 @@ from jlapw.system.crystal import Crystal
 Matrix = Float[np.ndarray, "n n"]
 
 _STRENGTH = 6.0  # hartree bohr
-_ACROSS = 0.1  # of the stiffness along a bond
-_REACH = 1.8  # times d
+_TRANSVERSE = 0.1  # of the stiffness along a bond
+_REACH = 1.8  # times d: atoms that are farther apart have no spring
 _SOFTEST = 0.004  # hartree/bohr^2, for what no spring holds
-_LEAST_CURVATURE = 0.2  # of the expected one, that a single step may teach
+_LEAST_CURVATURE = 0.2  # Powell's usual value: one update keeps this share of the curvature along its step
 
 
 def spring_hessian(crystal: Crystal, strain_length: float) -> Matrix:
-    """By the displacements of the atoms, and then by the nine components of the strain times `strain_length`."""
+    """By the displacements of the atoms, and then by the nine components of the strain times `strain_length`.
+
+    In hartree/bohr^2. A bond b that changes by db costs k (db_along^2 + 0.1 db_across^2) / 2.
+    """
     from ase.neighborlist import primitive_neighbor_list
 
     radii = covalent_radii[[atomic_numbers[symbol] for symbol in crystal.symbols]] / Bohr
@@ -33,7 +36,7 @@ def spring_hessian(crystal: Crystal, strain_length: float) -> Matrix:
         _STRENGTH / d**3 * ((d / r) ** 7 - _REACH**-7)
     )  # no jump at the end, which could break a symmetry
     along = bonds[:, :, None] * bonds[:, None] / r[:, None, None] ** 2
-    springs = stiffness[:, None, None] * (along + _ACROSS * (np.eye(3) - along))
+    springs = stiffness[:, None, None] * (along + _TRANSVERSE * (np.eye(3) - along))
 
     # A bond changes by u_second - u_first + bond @ strain: five rows of the coordinates. Each is listed twice.
     rows = np.column_stack([first, second, np.tile(atoms + np.arange(3), (len(r), 1))])
@@ -47,9 +50,11 @@ def spring_hessian(crystal: Crystal, strain_length: float) -> Matrix:
 def updated(
     hessian: Matrix, steps: Float[np.ndarray, "step n"], changes: Float[np.ndarray, "step n"]
 ) -> Matrix:
-    """Scaled to the `changes` of the gradient over the `steps`, and then updated by BFGS, the oldest step first.
+    """The Hessian B, scaled to the `changes` y of the gradient over the `steps` s, and then updated by BFGS.
 
-    Powell's damping keeps it positive where the energy curves downwards.
+    The scale is the geometric mean of s.y / s.B s. Each update, the oldest first, adds y y^T / s.y - B s s^T B / s.B s.
+    Powell's damping keeps B positive where the energy curves downwards: Nocedal and Wright, Numerical Optimization, 2nd
+    ed., section 18.3.
     """
     expected, found = np.sum(steps @ hessian * steps, axis=1), np.sum(steps * changes, axis=1)
     if (usable := (expected > 0) & (found > 0)).any():

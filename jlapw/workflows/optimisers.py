@@ -16,13 +16,13 @@ Optimiser: TypeAlias = optax.GradientTransformation | None
 Projector = Float[np.ndarray, "n n"]  # onto the free coordinates
 
 _LONGEST_STEP = 0.25  # bohr
-_ENERGY_NOISE = 1e-5  # hartree
-_KEPT_POINTS = 30
+_ENERGY_NOISE = 1e-5  # hartree: a smaller rise of the energy does not reject a step
+_KEPT_POINTS = 30  # the latest geometries and gradients, from which BFGS builds its Hessian
 _STIFFNESS = 0.4  # hartree/bohr^2, of a typical bond: sets the first step of L-BFGS
 
 
 def strain_length(crystal: Crystal) -> float:
-    """Strain times this has about the stiffness of a displacement."""
+    """0.6 sqrt(N) (V / N)^(1/3) for N atoms, in bohr. Strain times this is about as stiff as a displacement."""
     return float(np.sqrt(len(crystal.symbols)) * 0.6 * (crystal.volume / len(crystal.symbols)) ** (1 / 3))
 
 
@@ -50,6 +50,7 @@ def first_search(start: Crystal, problem: str, optimiser: Optimiser) -> Search:
 
 
 def is_quasi_newton(search: Search) -> bool:
+    """Whether the memory holds the points and gradients of BFGS, and not the state of an optax optimiser."""
     return [np.ndim(leaf) for leaf in search.memory] == [3, 3]
 
 
@@ -59,7 +60,7 @@ def can_resume(search: Search, optimiser: Optimiser) -> bool:
     return len(_fresh_memory(optimiser or _lbfgs(), search.coordinates)) == len(search.memory)
 
 
-def _cut(step: np.ndarray, length: float = _LONGEST_STEP) -> np.ndarray:
+def _capped(step: np.ndarray, length: float = _LONGEST_STEP) -> np.ndarray:
     return step * min(1, length / (longest(step) + 1e-30))
 
 
@@ -75,7 +76,10 @@ def _translations(free: Projector) -> Projector:
 def _quasi_newton(
     search: Search, crystal: Crystal, energy: float, gradient: np.ndarray, free: Projector
 ) -> Search:
-    """If the energy rose, the step leaves from the last point again, with what was learnt and at most half as far."""
+    """The step -B^-1 g in the free coordinates, with B the Hessian of the springs after its BFGS updates.
+
+    If the energy rose, the step starts from the last accepted point again, with the updated B and at most half as far.
+    """
     here, accepted = np.asarray(search.coordinates), np.asarray(search.accepted)
     points, gradients = (
         np.concatenate([past, now[None]])[-_KEPT_POINTS:]
@@ -91,7 +95,7 @@ def _quasi_newton(
     if energy > search.accepted_energy + _ENERGY_NOISE:
         gradient = gradients[abs(points - accepted).max(axis=(1, 2)).argmin()]
         length, here, energy = longest(here - accepted) / 2, accepted, search.accepted_energy
-    step = _cut(-(free @ np.linalg.solve(hessian, gradient.ravel())).reshape(-1, 3), length)
+    step = _capped(-(free @ np.linalg.solve(hessian, gradient.ravel())).reshape(-1, 3), length)
     after, before, *memory = jax.device_put((here + step, here, points, gradients))
     return Search(search.start, search.problem, after, before, energy, tuple(memory))
 
@@ -110,7 +114,7 @@ def _by_optax(
     )
     if guarded and (not here.any() or jnp.vdot(step, gradient) >= 0):
         step, memory = -gradient / _STIFFNESS, optimiser.update(gradient, fresh, here)[1]
-    step = _cut((free @ np.ravel(step)).reshape(-1, 3))
+    step = _capped((free @ np.ravel(step)).reshape(-1, 3))
     return Search(search.start, search.problem, here + step, here, energy, tuple(jax.tree.leaves(memory)))
 
 
@@ -122,7 +126,7 @@ def advance(
     gradient: Float[np.ndarray, "atom+3 3"],
     free: Projector,
 ) -> Search:
-    """`crystal`, `energy` and `gradient` are those at `search.coordinates`."""
+    """The search with its next coordinates. `crystal`, `energy` and `gradient` are those at `search.coordinates`."""
     gradient = (free @ gradient.ravel()).reshape(-1, 3)
     if is_quasi_newton(search):
         return _quasi_newton(search, crystal, energy, gradient, free)

@@ -21,9 +21,9 @@ from jlapw.numerics.harmonics import angular_momentum
 from jlapw.system.hubbard import Hubbard
 
 Filling = dict[str, Inexact[np.ndarray, "atom spin m m"]]  # by key of the model's U
-_SAME = 5e-3  # between elements of two occupation matrices
+_SAME = 5e-3  # occupation matrices count as equal if no element differs by more
 _SPLITTING = 0.02  # between filled and empty orbitals, in the operator that orders them
-_GAIN = 1e-5  # hartree
+_GAIN = 1e-5  # hartree: a trial must end this far below the given state to replace it
 
 
 def _axes(group: Group, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "axis 3"]:
@@ -75,7 +75,7 @@ def _reported(state: State, matrices: Inexact[np.ndarray, "atom spin m m"]) -> n
     return matrices[:, 0] if state.basis.nspinor == 2 else matrices
 
 
-class _Action:
+class _GroupAction:
     """What a group does to fillings. `origin` is that of its operations."""
 
     def __init__(self, state: State, group: Group, origin: Any = 0.0) -> None:
@@ -105,7 +105,7 @@ def fillings(state: State, count: int) -> list[Filling]:
     if not levels:
         return []
     group = usable_group(reference, state.basis.settings._replace(symmetry=True))
-    action, axes = _Action(state, group), _axes(group, np.asarray(reference.cell))
+    action, axes = _GroupAction(state, group), _axes(group, np.asarray(reference.cell))
     distinct: list[Filling] = []
     for terms in _splittings(axes, state.basis.spinors in ("axial", "free")):
         if len(terms) > 1 and len(distinct) >= count:
@@ -118,7 +118,7 @@ def fillings(state: State, count: int) -> list[Filling]:
 
 def _run_from(state: State, filling: Filling, progress: Progress) -> State:
     """With the operations that keep the filling."""
-    kept = _Action(state, jax.device_get(state.basis.group), state.basis.origin).takes(filling, filling)
+    kept = _GroupAction(state, jax.device_get(state.basis.group), state.basis.origin).takes(filling, filling)
     hubbard = {
         key: Hubbard(
             each.shell, each.u, each.j, _reported(state, filling[key]) if len(filling[key]) else None
@@ -146,6 +146,10 @@ def order_orbitals(state: State, *, trials: int = 3, progress: Progress = False)
     Returns:
         A converged state. Its model holds the filling as `Hubbard.occupations`, so other runs with that model find
         the same order, in its basis or in one with symmetry=False.
+
+    Raises:
+        ValueError: inside jit or grad, if the model has no U or no energy, or if `trials` is not from 1 to 100.
+        CalculationError: if `state` has not converged, or if no trial does.
     """
     if not isinstance(state, State) or not is_concrete(state):
         raise ValueError("order_orbitals needs a State, outside jit and grad: run the cycle first.")

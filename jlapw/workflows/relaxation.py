@@ -23,11 +23,12 @@ from jlapw.workflows.sequence import Sequence
 
 # Far from the minimum a run may stop early: the error of a force, in hartree/bohr, is about half its residual.
 _ROUGHEST = 2e-3
-_RESIDUAL_PER_FORCE = 0.1
+_RESIDUAL_PER_FORCE = 0.1  # so a force is then right to about 5%
 _FORCE_RATIO = 0.3  # expected, of one force call to the last
 
 
 def _geometry(start: Crystal, coordinates: Float[Array, "atom+3 3"]) -> Crystal:
+    """The crystal at the optimiser's coordinates, in bohr: displacements, then the strain times `strain_length`."""
     strain = coordinates[-3:] / optimisers.strain_length(start)
     return start.moved(start.positions + coordinates[:-3]).strained(strain)
 
@@ -35,6 +36,7 @@ def _geometry(start: Crystal, coordinates: Float[Array, "atom+3 3"]) -> Crystal:
 def _gradient(
     start: Crystal, coordinates: Array, force: np.ndarray, virial: np.ndarray
 ) -> Float[np.ndarray, "atom+3 3"]:
+    """dF/d(coordinates), from the forces and the virial (volume times stress) of the strained crystal."""
     length = optimisers.strain_length(start)
     deformation = np.eye(3) + np.asarray(coordinates)[-3:] / length
     return np.concatenate([-force @ deformation.T, np.linalg.solve(deformation.T, virial) / length])
@@ -62,6 +64,7 @@ def _in_one_basis(state: State, other: State) -> bool:
 
 
 def _is_rough(state: State, solver: Solver) -> bool:
+    """Whether the state was converged to a looser tolerance than the user's solver asks."""
     return bool(state.solver.density_tolerance > solver.density_tolerance)
 
 
@@ -79,14 +82,31 @@ def relax(
     progress: Callable[[Relaxation], object] | bool = False,
     **keywords: Any,
 ) -> Relaxation:
-    """Minimises the free energy over the positions, and the cell if `cell`. Check `converged` of the result.
+    """Minimises the free energy over the positions, and over the cell if `cell`.
 
-    The default optimiser is BFGS from a model of springs. One of optax sees displacements in bohr and gradients
-    in hartree/bohr; it may not need a line search. A step is cut to 0.25 bohr. The coordinates in `crystal.fixed`
-    and the atoms in `fixed` move only with the cell's strain; a relaxation that goes on keeps those that it had.
-    `max_steps` counts force calls. `progress` is called after each; True prints a line. `keywords` go to
-    `Basis.build`. Tolerances are in hartree/bohr and hartree/bohr^3. With `cell`, energies and stress are those at
-    a constant cutoff. In a fixed cell, runs before the last converge only as far as their forces need.
+    A step is cut to 0.25 bohr. In a fixed cell, runs before the last converge only as far as their forces need.
+
+    Args:
+        crystal: the start, or an earlier result from which to go on.
+        model, solver: as in `run`.
+        optimiser: by default, BFGS from a model Hessian of springs. One of optax sees displacements in bohr and
+            gradients in hartree/bohr, and must not need a line search.
+        cell: whether to relax the cell too. Energies and stress are then those at a constant cutoff.
+        fixed: indices of atoms that move only with the cell's strain, as the coordinates in `crystal.fixed` do. A
+            relaxation that goes on keeps those that it had.
+        force_tolerance: for the largest force, in hartree/bohr.
+        stress_tolerance: for the largest component of the stress, in hartree/bohr^3; only with `cell`.
+        max_steps: the most force calls, including those of an earlier result.
+        progress: called with the `Relaxation` after each force call; True prints a line.
+        **keywords: for `Basis.build`.
+
+    Returns:
+        The `Relaxation` at the last geometry. Check its `converged`: running out of steps raises no error.
+
+    Raises:
+        ValueError: for a tolerance or `max_steps` that is not positive, a model with no energy (mBJ), an optimiser that
+            needs a line search, or an earlier result with another model, optimiser or settings.
+        CalculationError: if a run fails.
     """
     model._require_energy()
     if max_steps < 1 or not force_tolerance > 0 or not stress_tolerance > 0:
@@ -106,8 +126,8 @@ def relax(
         _require_same_problem(last, model, problem, optimisers.can_resume(search, optimiser))
     may_be_rough = not cell and optimiser is None and optimisers.is_quasi_newton(search)
 
-    def relaxed(force: Array, tension: Array) -> bool:
-        return longest(force) < force_tolerance and (not cell or float(abs(tension).max()) < stress_tolerance)
+    def relaxed(force: Array, stress: Array) -> bool:
+        return longest(force) < force_tolerance and (not cell or float(abs(stress).max()) < stress_tolerance)
 
     def residual_for(force: float, calls: int) -> float:
         """That which suffices for a force of this size, or 0 for what may be the result."""
@@ -124,7 +144,7 @@ def relax(
         expected = _FORCE_RATIO * longest(last.forces) if last else np.inf
         state = sequence.advance(moved, model, solver, keywords, residual_for(expected, calls))
         while True:
-            whole, tension = forces_and_stress(state)
+            whole, stress = forces_and_stress(state)
             force = jnp.asarray(_free_forces(start, moved, np.asarray(whole)))
             needed = residual_for(longest(force), calls)
             if not _is_rough(state, solver) or state.residual < 2 * needed:
@@ -132,14 +152,14 @@ def relax(
             state = sequence.tighten(solver, needed)
         energy = float(state.free_energy) + sequence.energy_shift
         if cell:
-            tension = jnp.asarray(corrected_stress(state, tension, sequence.slope()))
+            stress = jnp.asarray(corrected_stress(state, stress, sequence.slope()))
         if last and not _in_one_basis(state, last.state):
             search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
-        virial = np.asarray(tension) * float(moved.volume)
+        virial = np.asarray(stress) * float(moved.volume)
         gradient = _gradient(start, search.coordinates, np.asarray(whole), virial)
         search = optimisers.advance(search, optimiser, moved, energy, gradient, free)
         energies = (*(last.energies if last else ()), energy)
-        last = Relaxation(state, force, tension, relaxed(force, tension), energies, search)
+        last = Relaxation(state, force, stress, relaxed(force, stress), energies, search)
         if progress is True:
             print(
                 f"call {len(energies):3d}  free energy {energy:.8f} Ha  largest force {longest(force):.1e}",

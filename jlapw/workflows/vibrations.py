@@ -56,6 +56,7 @@ def _responses(state: State, displacements: np.ndarray, strains: np.ndarray) -> 
 
 @eqx.filter_jit
 def _response(state: State, move: Move) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
+    """Along `move`: the change of dF/d(positions), and that of the stress, (d virial - virial tr(strain)) / V."""
     (_, virial, _), (d_gradient, d_virial, _) = gradient_change(state, move)
     d_stress = (d_virial - virial * jnp.trace(move[1])) / state.crystal.volume
     return d_gradient, (d_stress + d_stress.T) / 2
@@ -70,9 +71,20 @@ def _force_constants(state: State) -> Float[np.ndarray, "3*atom 3*atom"]:
 def phonons(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None = None) -> Phonons:
     """The phonons at Gamma, by one linear response for each coordinate.
 
-    The basis is built again without symmetry. The result has `frequencies` (hartree; negative for imaginary ones),
-    `modes` [mode, atom, 3] and `force_constants` (hartree/bohr^2). No sum rule is imposed, and there is no LO-TO
-    splitting: `phonon_dispersion` has both.
+    With the force constants Phi = d2F/du du' and the masses M, they solve M^-1/2 Phi M^-1/2 e = omega^2 e. No sum rule
+    is imposed, and there is no LO-TO splitting: `phonon_dispersion` has both.
+
+    Args:
+        crystal, model, solver: as in `scf`. The masses are `crystal.masses`.
+        basis: it is built again without symmetry, which the displacements break.
+
+    Returns:
+        `frequencies` (hbar omega in hartree, rising; negative for imaginary ones), `modes` (the e, [mode, atom, 3]) and
+            `force_constants` ([3 atom, 3 atom], in hartree/bohr^2).
+
+    Raises:
+        ValueError: if the model has no energy (mBJ).
+        CalculationError: if the cycle or a response does not converge.
     """
     constants = _force_constants(_without_symmetry(crystal, model, basis, solver))
     masses = np.repeat(crystal.masses, 3) * _amu / _me
@@ -85,8 +97,19 @@ def elastic_constants(
 ) -> ElasticConstants:
     """C = d(stress)/d(strain) by linear response, for a crystal whose forces vanish.
 
-    The basis is built again without symmetry. The result has `clamped` and `relaxed`, 6 x 6 in Voigt's notation and in
-    hartree/bohr^3. Relaxed ions lower C by L^T Phi^-1 L / V, with L = d2F/du d(strain) and the force constants Phi.
+    Relaxed ions lower C by L^T Phi^-1 L / V, with L = d2F/du d(strain) and the force constants Phi.
+
+    Args:
+        crystal, model, solver: as in `scf`.
+        basis: it is built again without symmetry, which the strains break.
+
+    Returns:
+        `clamped`, with the ions at fixed fractional coordinates, and `relaxed`. Each is 6 x 6 in Voigt's order (xx, yy,
+            zz, yz, xz, xy), in hartree/bohr^3.
+
+    Raises:
+        ValueError: if the model has no energy (mBJ).
+        CalculationError: if the cycle or a response does not converge.
     """
     state, atoms = _without_symmetry(crystal, model, basis, solver), len(crystal.symbols)
     strains = np.zeros((6, 3, 3))
