@@ -16,7 +16,7 @@ from scipy.special import erfc
 from systems import FCC, converge, silicon_crystal, slope
 
 import jlapw
-from jlapw.basis.exchange import LMAX_PAIRS
+from jlapw.basis.exchange import LMAX_PAIRS, cells_within_cut
 from jlapw.cycle.anderson import empty_history, extrapolate, for_shifted_map
 from jlapw.derivatives.differentiable import gradient
 from jlapw.exchange.interaction import interaction, within_sphere
@@ -26,7 +26,7 @@ from jlapw.numerics.harmonics import degrees, gaunt
 from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.properties.band_structure import bands_at
 from jlapw.xc.functionals import reduced_gradients, slater
-from jlapw.xc.hybrid import ShortRangeExchange, hole_enhancement
+from jlapw.xc.hybrid import PBEExchange, ShortRangeExchange, hole_enhancement
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smearing", "ignore:The k-mesh")
 
@@ -73,9 +73,7 @@ def test_short_range_exchange_is_that_of_libxc(density, s, libxc):
     hole = slater(spins) @ hole_enhancement(reduced_gradients(spins, sigma), 0.11 / wave_number)
     assert hole / density == pytest.approx(libxc, rel=3e-5)
     assert ShortRangeExchange(0.11)(spins, sigma) / density == pytest.approx(libxc, rel=1e-3)
-    assert ShortRangeExchange(0.0)(spins, sigma) == pytest.approx(
-        jlapw.Hybrid(correlation=False)(spins, sigma)
-    )
+    assert ShortRangeExchange(0.0)(spins, sigma) == pytest.approx(PBEExchange()(spins, sigma))
 
 
 @pytest.mark.parametrize("screening", [0.0, 0.11, 1.0])
@@ -90,6 +88,12 @@ def test_the_interaction_is_the_transform_of_its_definition(screening):
 
     kernel = interaction(jnp.array(screening), jnp.array(4 * np.pi / 3 * radius**3))
     assert np.allclose(kernel.at(np.outer(lengths, [0.6, 0, 0.8])), list(map(transform, lengths)), rtol=1e-6)
+
+
+def test_a_fine_mesh_does_not_take_the_interaction_across_a_vacuum():
+    cell = np.diag([5.0, 5.0, 20.0])
+    assert cells_within_cut(cell, (4, 4, 1)) == 16
+    assert cells_within_cut(cell, (24, 24, 1)) * 500 == pytest.approx(4 * np.pi / 3 * 13.0**3)
 
 
 def test_the_interaction_in_a_sphere_sums_to_erfc():
@@ -145,6 +149,12 @@ def test_bad_input_is_refused_with_its_cure():
         jlapw.Basis.build(crystal, model=model, kpts=(4, 4, 4), qpts=(3, 3, 3))
     with pytest.raises(ValueError, match="less symmetry"):
         jlapw.Basis.build(crystal, model=model, kpts=(4, 4, 4), qpts=(2, 2, 4))
+    with pytest.raises(ValueError, match="shifted mesh"):
+        jlapw.Basis.build(crystal, model=model, kpts=(4, 4, 4), qpts=(2, 2, 2), kshift=(0.5, 0.5, 0.5))
+    with pytest.raises(ValueError, match="core hole"):
+        model._with(core_hole=jlapw.CoreHole(0, "1s"), spin=True)
+    with pytest.raises(TypeError, match="another functional"):
+        model.xc(jnp.ones(2), jnp.ones(3))
     with pytest.raises(ValueError, match="spinors"):
         jlapw.Basis.build(crystal, model=jlapw.Model("pbe0", "spin-orbit"))
     with pytest.raises(ValueError, match=r"Basis.build\(crystal, model=model\)"):
@@ -221,10 +231,14 @@ def test_neither_symmetry_nor_the_choice_of_cell_changes_the_energy():
     crystal, model = silicon_crystal(), jlapw.Model("pbe0")
     sizes = {"rmt": {"Si": 2.1}, "precision": "fast", "model": model, "solver": SOLVER}
     doubled = jlapw.Crystal.from_ase(crystal.to_ase().repeat((2, 1, 1)))
-    symmetric = converge(crystal, kpts=(2, 2, 2), **sizes).free_energy
+    state = converge(crystal, kpts=(2, 2, 2), **sizes)
+    symmetric = state.free_energy
+    assert np.allclose(jlapw.parities(state)[0, :7], [1, 1, 1, 1, -1, -1, -1], atol=1e-4)
     plain = converge(crystal, kpts=(2, 2, 2), symmetry=False, **sizes).free_energy
     assert plain == pytest.approx(symmetric, abs=2e-6)
-    assert converge(doubled, kpts=(1, 2, 2), **sizes).free_energy / 2 == pytest.approx(symmetric, abs=2e-6)
+    twice = converge(doubled, kpts=(1, 2, 2), **sizes).free_energy
+    print("per atom", (plain - symmetric) / 2, (twice / 2 - symmetric) / 2)
+    assert twice / 2 == pytest.approx(symmetric, abs=2e-6)
 
 
 @pytest.mark.long

@@ -190,6 +190,7 @@ class Basis(eqx.Module):
             real=self.arithmetic != "complex",
             nspinor=self.nspinor,
             qpoints=0 if self.exchange is None else self.exchange.qpoints,
+            cosets=1 if self.exchange is None else self.exchange.cosets,
         )
 
     def describe(self) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
+from ase.geometry import minkowski_reduce
 from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss, legvander
 from scipy.fft import next_fast_len
@@ -30,12 +31,14 @@ SHAPE_POWERS = np.append(np.arange(LMAX_MULTIPOLES + 1), 2)
 CHANNEL_SHAPES = np.append(degrees(LMAX_MULTIPOLES), LMAX_MULTIPOLES + 1)
 CHANNEL_LM = np.append(np.arange((LMAX_MULTIPOLES + 1) ** 2), 0)
 _SMOOTH_ERROR = 1e-3  # relative amplitude of the first radial function that is left out
+_LONGEST_CUT = 0.65  # of the distance to the nearest image; the sphere of a cube has 0.62
 _SHAPE_TERMS = 10
 
 
 class ExchangeTables(eqx.Module):
     unfolding: Unfolding
     metric: Float[Table, "3 3"]  # a pair density has the waves with Q . metric . Q <= 1: those within 2 K_max
+    cells_within_cut: Float[Table, ""]  # the interaction's range, as a volume: see `exchange/interaction.py`
     smooth: Float[Table, "species function r"]  # orthonormal functions that span the plane waves in a sphere
     smooth_series: Float[Table, "species function term"]  # of their overlaps with j_l(K r)
     shapes: Float[Table, "species shape r"]  # of the compensation charges
@@ -55,6 +58,10 @@ class ExchangeTables(eqx.Module):
     @property
     def qpoints(self) -> int:
         return self.unfolding.images.point.shape[-1]
+
+    @property
+    def cosets(self) -> int:
+        return self.unfolding.images.point.shape[-2]
 
 
 def _smooth_functions(mesh: RadialMesh, l: int, k_max: float) -> tuple[np.ndarray, np.ndarray]:
@@ -113,11 +120,18 @@ def _coulomb(mesh: RadialMesh) -> Float[np.ndarray, "L r r"]:
 
 
 def _wave_count(metric: np.ndarray, span: np.ndarray) -> int:
-    """The most G with |q + G| <= 1 on a sample of q. An overflow at another q drops the outermost waves."""
+    """The most G with |q + G| <= 1 on a sample of q. An overflow at another q drops the tip along the first axis."""
     reach = span.astype(int) + 1
     miller = np.indices(2 * reach + 1).reshape(3, -1).T - reach
     shifted = (miller + q / 2 for q in np.indices((2, 2, 2)).reshape(3, -1).T)
     return bucket(max(int(np.sum(np.sum(x @ metric * x, axis=1) <= 1.02)) for x in shifted), 16)
+
+
+def cells_within_cut(cell: Float[np.ndarray, "3 3"], qpts: tuple[int, ...]) -> Float[np.ndarray, ""]:
+    """All those of the mesh, unless their sphere would reach an electron's nearest image."""
+    nearest = np.linalg.norm(minkowski_reduce(np.array(qpts)[:, None] * cell)[0], axis=1).min()
+    largest = 4 * np.pi / 3 * (_LONGEST_CUT * nearest) ** 3
+    return np.array(min(np.prod(qpts, dtype=float), largest / abs(np.linalg.det(cell))))
 
 
 def exchange_tables(
@@ -142,6 +156,7 @@ def exchange_tables(
     return ExchangeTables(
         unfolding=unfold(group, points, settings.kpts, settings.qpts, cell, fractional, lmax),
         metric=metric,
+        cells_within_cut=cells_within_cut(cell, settings.qpts),
         smooth=np.array(smooth),
         smooth_series=np.array([_series(*each, l, k_top, k_terms) for each in zip(meshes, smooth)]),
         shapes=np.array(shapes),

@@ -23,6 +23,7 @@ class Dimensions(NamedTuple):
     real: bool
     nspinor: int = 1  # components of a wave function
     qpoints: int = 0  # of exact exchange
+    cosets: int = 1  # of its mesh within the k-mesh
 
     @property
     def spinor(self) -> int:
@@ -64,10 +65,10 @@ class Dimensions(NamedTuple):
 
     @property
     def _exchange_bytes(self) -> float:
-        """The sources in the spheres, the operator, and the Slater integrals of one sphere."""
-        sources = max(self.qpoints, self.kpoints) * self.vectors + 4 * _EXCHANGE_ROWS
+        """The sources in the spheres, the operator, and the work space of one sphere."""
+        sources = self.cosets * (self.qpoints * self.vectors + _EXCHANGE_ROWS) + 3 * _EXCHANGE_ROWS
         kept = 3 * 16 * self.spins * self.atoms * _EXCHANGE_ROWS * sources + 2 * self._kept_bytes
-        return (kept + 3e8) * bool(self.qpoints)
+        return (kept + 3e8 + 8e7 * self.cosets) * bool(self.qpoints)
 
     @property
     def _kept_bytes(self) -> float:

@@ -45,12 +45,13 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
     points, weights, group = irreducible_kpoints(group, settings.kpts, settings.kshift)
     arithmetic: Arithmetic = "complex"
     origin = np.zeros(3)
-    if settings.qpts:  # the pair densities of exact exchange are complex
-        require_symmetric_q_mesh(group, settings.qpts)
-    elif (centre := group.inversion_centre()) is not None:
+    if (centre := group.inversion_centre()) is not None:
         arithmetic, origin = "inversion", centre
     elif np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10):
         arithmetic = "standing"
+    if settings.qpts:
+        require_symmetric_q_mesh(group, settings.qpts)
+        arithmetic = "complex"  # as its pair densities are
     volume = abs(np.linalg.det(np.asarray(crystal.cell)))
     local = sum((2 * l + 1) * max(e.local_orbitals(l) for e in settings.elements) for l in range(4))
     slopes = (settings.lmax_lapw + 1) ** 2 - (min(e.lmax_apw_lo for e in settings.elements) + 1) ** 2
@@ -67,6 +68,7 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
         real=arithmetic != "complex",
         nspinor=settings.nspinor,
         qpoints=int(np.prod(settings.qpts or 0)),
+        cosets=min(len(points), int(np.prod(settings.kpts) // np.prod(settings.qpts or settings.kpts))),
     )
     return Outline(points, weights, group.about(origin), origin, arithmetic, dimensions)
 

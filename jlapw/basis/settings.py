@@ -185,7 +185,7 @@ def checked_mesh(kpts: Any) -> tuple[int, ...]:
 
 
 def _exchange_mesh(
-    model: Model | None, spinors: Spinors, kpts: tuple[int, ...], qpts: Any
+    model: Model | None, spinors: Spinors, kpts: tuple[int, ...], kshift: Any, qpts: Any
 ) -> tuple[int, ...]:
     """Empty if the basis needs no exact exchange."""
     if not (qpts is not None if model is None else is_hybrid(model.xc)):
@@ -198,6 +198,10 @@ def _exchange_mesh(
     mesh = kpts if qpts is None else _three("qpts", qpts, 1, MAX_KPOINTS, whole=True)
     if np.mod(kpts, mesh).any():
         raise ValueError(f"qpts {mesh} does not divide the k-mesh {kpts}: give a divisor along each axis.")
+    if mesh != kpts and any(kshift):
+        raise ValueError(
+            "A coarser qpts of a shifted mesh would break the bands' symmetry: leave out one of them."
+        )
     return mesh
 
 
@@ -346,7 +350,7 @@ def resolve_settings(
         augmentation=augmentation,
         symmetry=bool(symmetry),
         kpts=(mesh := choose_mesh(crystal, kpts, kspacing, precision)),
-        qpts=_exchange_mesh(model, spinors, mesh, qpts),
+        qpts=_exchange_mesh(model, spinors, mesh, checked_shift(kshift), qpts),
         kshift=checked_shift(kshift),
         elements=tuple(elements.values()),
         rkmax=float(rkmax),

@@ -73,9 +73,9 @@ def _sources(
         jax.checkpoint(_orthonormal), hamiltonian, vectors[..., : occupation.shape[-1]]
     )
     orbitals, s_orbitals = (_natural_orbitals(x, occupation) for x in both)
-    groups = jnp.broadcast_to(term.groups_of_points(geometry.basis), orbitals.shape[:2])
+    sets = jnp.broadcast_to(term.source_sets(geometry.basis), orbitals.shape[:2])
     sources = term.sources(geometry, problem.radial, problem.core, orbitals, diagonal(occupation))
-    return sources, (orbitals, groups), s_orbitals
+    return sources, (orbitals, sets), s_orbitals
 
 
 @stage(hot=True)
@@ -132,7 +132,7 @@ def orbital_energy(geometry: Geometry, term: OrbitalTerm, solution: Solution) ->
         return term.expectations(shared[0], shared[1], spin, k, data[1], data[0]) @ data[2]
 
     electrons: PerBand = diagonal(occupation) * state_weights(basis, len(occupation))
-    data = orbitals, jnp.broadcast_to(term.groups_of_points(basis), orbitals.shape[:2]), electrons
+    data = orbitals, jnp.broadcast_to(term.source_sets(basis), orbitals.shape[:2]), electrons
     trace = geometry.schedule.sum_tasks(one_kpoint, (geometry, sources), data, jnp.zeros(())).sum()
     return term.weight * (trace / 2 + term.rest_of_energy(sources))
 
@@ -152,7 +152,7 @@ def operator_elsewhere(
     plain = term.switched(model, False)
     potential = effective_potential(geometry, plain, solution.input_density, terms_of(plain))[0]
     semilocal = build_hamiltonian(there.geometry, potential, solution.radial, terms_of(plain))
-    count = bands + max(2, bands // 10)  # V may bring a band down from above
+    count = max(bands + max(2, bands // 10), geometry.basis.bands)  # V may bring a band down from above
     single = not geometry.basis.layout.nearly_dependent  # its error is a thousandth of `_BAND_CHANGE`
 
     def one_kpoint(shared: Any, spin: Array, k: Array, _: Array) -> Compressed:

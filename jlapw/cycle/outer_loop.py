@@ -4,9 +4,9 @@ A run begins with the semilocal functional. Then the operator is updated each ti
 the old one. Only the step that follows an update tells the true residual, so only that step can end the run.
 """
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,14 +16,25 @@ from jlapw.cycle.orbital_operator import HeldOperator
 from jlapw.cycle.solver import Solver
 from jlapw.hamiltonian.compressed import Compressed
 
-# What a run starts from: no orbitals of this functional; its density, at another geometry or basis; its orbitals.
-SEMILOCAL, DENSITY, ORBITALS = range(3)
-_SEMILOCAL_RESIDUAL = 2e-3  # a tenth of what the first update brings
+_SEMILOCAL_RESIDUAL = (
+    2e-3  # ends the semilocal start: the first update then raises the residual about tenfold
+)
 _SEMILOCAL_STEPS = 30  # at most: the semilocal functional may make a metal that settles slowly
-_SETTLED = 0.05  # of the residual after an update; the next update leaves about 0.2
-_LAST_UPDATE = 8.0  # the most by which one lowers the residual
-_SINGLE_RESIDUAL = 2e-5  # ten times the noise of single precision
-_MOST_HELD = 8  # steps
+_SETTLED = (
+    0.05  # an update is due when the residual is this part of the last update's; the new one will have 0.2
+)
+_MOST_HELD = 8  # steps between two updates
+_LARGEST_GAIN = 8.0  # the most by which one update lowers the residual
+_SINGLE_RESIDUAL = 2e-5  # below it, the noise of single precision would show
+
+
+class Start(IntEnum):
+    """What a run takes over from an earlier one of the same functional."""
+
+    SEMILOCAL = 0  # nothing
+    DENSITY = 1  # the density alone: one semilocal step finds orbitals for it
+    NEAR_ORBITALS = 2  # the orbitals, of a nearby geometry
+    SAME_ORBITALS = 3
 
 
 class Plan(NamedTuple):
@@ -43,16 +54,16 @@ class OuterLoop(NamedTuple):
     def is_due(self, solver: Solver, steps: Array, residual: Array, cold: Array) -> Bool[Array, ""]:
         """From the run's steps so far, and the last one's residual."""
         first = (residual < jnp.maximum(_SEMILOCAL_RESIDUAL, solver.density_tolerance)) | (
-            self.start == DENSITY
+            self.start == Start.DENSITY
         )
-        first = (self.start == ORBITALS) | (first & (steps > 0)) | (steps >= _SEMILOCAL_STEPS)
+        first = (self.start >= Start.NEAR_ORBITALS) | (first & (steps > 0)) | (steps >= _SEMILOCAL_STEPS)
         settled = residual < jnp.maximum(_SETTLED * self.residual, 0.2 * solver.density_tolerance)
         return ~cold & jnp.where(self.updates > 0, settled | (self.age >= _MOST_HELD), first)
 
     def is_near(self, solver: Solver) -> Bool[Array, ""]:
         """Whether the next update may be the last."""
-        near = self.residual < jnp.maximum(_LAST_UPDATE * solver.density_tolerance, _SINGLE_RESIDUAL)
-        return jnp.where(self.updates > 0, near, self.start == ORBITALS)
+        near = self.residual < jnp.maximum(_LARGEST_GAIN * solver.density_tolerance, _SINGLE_RESIDUAL)
+        return jnp.where(self.updates > 0, near, self.start == Start.SAME_ORBITALS)
 
     def updated(self, operator: HeldOperator, precise: Any, history: History) -> tuple["OuterLoop", History]:
         """The mixer keeps what it knows of the density's response, unless that was of the semilocal functional."""
@@ -68,7 +79,7 @@ class OuterLoop(NamedTuple):
     @property
     def keeps_density(self) -> Bool[Array, ""]:
         """A step of the semilocal functional then only finds the orbitals, and must not draw the density away."""
-        return (self.updates == 0) & (self.start == DENSITY)
+        return (self.updates == 0) & (self.start == Start.DENSITY)
 
     def after_step(self, residual: Float[Array, ""], energy: Float[Array, ""]) -> "OuterLoop":
         residual, energy = (
@@ -77,7 +88,7 @@ class OuterLoop(NamedTuple):
         return self._replace(age=self.age + 1, residual=residual, energy=energy)
 
 
-def first_outer_loop(basis: Basis, spins: int, start: Any = SEMILOCAL) -> OuterLoop:
+def first_outer_loop(basis: Basis, spins: int, start: Any = Start.SEMILOCAL) -> OuterLoop:
     """Its operator is zero."""
     tasks, bands, zero = (spins, len(basis.kpoints.weights)), basis.bands, jnp.zeros(())
     matrices = (jnp.zeros((*tasks, rows, bands), complex) for rows in (basis.size, bands))
@@ -85,7 +96,7 @@ def first_outer_loop(basis: Basis, spins: int, start: Any = SEMILOCAL) -> OuterL
     return OuterLoop(
         operator,
         jnp.array(False),
-        jax.lax.convert_element_type(start, jnp.int32),
+        jnp.asarray(start, jnp.int32),
         jnp.int32(0),
         jnp.int32(0),
         zero,

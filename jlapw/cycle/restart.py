@@ -58,7 +58,7 @@ class Earlier(NamedTuple):
     parameters: list[Array] | None  # with spin, the numbers of its model, if the new model has the same form
     axis: Float[Any, "3"] | None  # of its magnetisation, where occupation matrices depend on that
     operations: Operations | None  # those that may take it to the new axis
-    had_orbital_operator: bool
+    had_orbital_operator: bool  # and the new run has one too, in the same magnetic order
     holes: Terms = ()  # its terms that emptied core states
 
 
@@ -110,7 +110,7 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
         parameters,
         initial.model._axis if turns else None,
         _operations(crystal) if turns else None,
-        carry.outer is not None and orbital_term(terms_of(model)) is not None,
+        same_moments and carry.outer is not None and orbital_term(terms_of(model)) is not None,
         core_terms(terms_of(initial.model)),
     )
 

@@ -12,7 +12,7 @@ from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.checks import geometry_status, model_status
 from jlapw.cycle.kohn_sham import Energies, Solution
-from jlapw.cycle.outer_loop import DENSITY, ORBITALS, SEMILOCAL, first_outer_loop
+from jlapw.cycle.outer_loop import Start, first_outer_loop
 from jlapw.cycle.restart import Earlier, carried_bands, earlier_from, followed
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State, laid_out
@@ -32,7 +32,7 @@ from jlapw.system.model import Model
 from jlapw.system.status import Status
 from jlapw.terms.catalogue import terms_of
 
-_SMALL_MOVE = 3e-3  # bohr
+_SMALL_MOVE = 0.3  # bohr: the plane waves of an orbital do not follow its atom
 
 
 def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> Solution:
@@ -119,14 +119,17 @@ def _first_density(model: Model, geometry: Geometry, moments: Moments, before: B
     return sum((term.starting_change(geometry, density) for term in core_terms(terms_of(model))), density)
 
 
-def _outer_start(inputs: Inputs, before: Before | None, cold: Array) -> Any:
-    """Coefficients do not follow their atoms, so after a move the old orbitals are no better than semilocal ones."""
+def _outer_start(inputs: Inputs, geometry: Geometry, before: Before | None, cold: Array) -> Any:
+    """The old orbitals are kept where they can be: semilocal ones might lose a polaron, or an orbital order."""
     earlier, crystal = inputs.earlier, inputs.crystal
     if earlier is None or before is None or not earlier.had_orbital_operator:
-        return SEMILOCAL
-    moves = jnp.vstack([earlier.crystal.positions - crystal.positions, earlier.crystal.cell - crystal.cell])
-    in_place = ~cold & (abs(moves).max() < _SMALL_MOVE) & (earlier.basis.size == inputs.basis.size)
-    return jnp.where(in_place, ORBITALS, jnp.where(before.usable, DENSITY, SEMILOCAL))
+        return Start.SEMILOCAL
+    old = earlier.crystal
+    moves = (geometry.fractional - before.geometry.fractional) @ crystal.cell
+    fits = ~cold & (abs(moves).max() < _SMALL_MOVE) & (earlier.basis.size == inputs.basis.size)
+    is_same = jnp.all(old.positions == crystal.positions) & jnp.all(old.cell == crystal.cell)
+    choices = [fits & is_same, fits, before.usable], [Start.SAME_ORBITALS, Start.NEAR_ORBITALS, Start.DENSITY]
+    return jnp.select(*choices, Start.SEMILOCAL)
 
 
 @Program
@@ -162,7 +165,7 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
         status=geometry_status(crystal, geometry)
         | model_status(model, geometry, density)
         | jnp.int32(Status.NOT_CONVERGED),
-        outer=first_outer_loop(basis, spins, _outer_start(inputs, before, cold))
+        outer=first_outer_loop(basis, spins, _outer_start(inputs, geometry, before, cold))
         if orbital_term(terms_of(model))
         else None,
     )

@@ -6,8 +6,8 @@ u = dL/dn through those functions. Adding g = w . V[n] + u . n to the energy add
 the cycle goes on with dg/dn in its potential, and the frozen gradient is taken there, with dg/dp. This is the relaxed
 density of Handy and Schaefer, J. Chem. Phys. 81, 5031 (1984).
 
-dg/dn is weak enough to be taken whole and held, so the costly Lagrangian is needed only twice. What w would gain
-meanwhile is mostly the polarisation of the core, and so the core's density responds in its place.
+dg/dn is so weak that the cycle responds linearly to it. w is not updated during those steps, so the costly Lagrangian
+is needed only twice. Its change would mostly be the polarisation of the core, so the core's density responds instead.
 """
 
 from functools import partial
@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 from jlapw.cycle.anderson import for_shifted_map
 from jlapw.cycle.checks import FATAL
 from jlapw.cycle.kohn_sham import Solution
-from jlapw.cycle.outer_loop import ORBITALS
+from jlapw.cycle.outer_loop import Start
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.stages import next_carry
 from jlapw.cycle.start import Inputs
@@ -70,9 +70,11 @@ def _added_energy_slopes(inputs: Inputs, density: Field, slopes: Slopes) -> tupl
 
 @Program
 def _first(carry: Carry) -> _Loop:
-    """The first step counts as one after an update. A stored state has no operator, and so begins with a true one."""
+    """The first step keeps the state's operator, and records its residual. A loaded state has none, and makes it."""
     assert carry.outer is not None
-    outer = carry.outer._replace(start=jnp.int32(ORBITALS), age=jnp.int32(0), residual=jnp.zeros(()))
+    outer = carry.outer._replace(
+        start=jnp.int32(Start.NEAR_ORBITALS), age=jnp.int32(0), residual=jnp.zeros(())
+    )
     history, residual = for_shifted_map(carry.history), jnp.float64(_FIRST_RESIDUAL)
     return _Loop(
         carry._replace(outer=outer, history=history, residual=residual, iterations=jnp.int32(1)), residual

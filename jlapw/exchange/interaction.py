@@ -2,7 +2,8 @@
 
 A mesh of N points makes the density matrix periodic in N cells. So that an electron does not exchange with its own
 images, the interaction ends at the radius of a sphere of that volume: Spencer and Alavi, Phys. Rev. B 77, 193110
-(2008). It is then finite and smooth at q = 0, for every omega, and no term needs a correction of its own.
+(2008). It is then finite and smooth at q = 0, for every omega, and no term needs a correction of its own. Where
+the N cells are much longer than wide, as in a slab with a fine mesh, their width bounds the radius instead.
 """
 
 from functools import cache
@@ -47,7 +48,7 @@ class Interaction(NamedTuple):
 
 
 def interaction(screening: Float[Array, ""], volume: Float[Array, ""]) -> Interaction:
-    """`volume` is that of all N cells."""
+    """`volume` is that within the cut."""
     radius, (r, series) = (3 * volume / (4 * np.pi)) ** (1 / 3), _quadrature()
     return Interaction(screening, radius, radius**2 * series @ erfc(screening * radius * r))
 

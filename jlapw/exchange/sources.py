@@ -84,7 +84,7 @@ def gather_sources(
         orbitals[:, :, : basis.kpoints.mask.shape[1]].swapaxes(2, 3),
         filling,
         unfolded,
-        interaction(screening, geometry.volume * tables.qpoints),
+        interaction(screening, geometry.volume * tables.cells_within_cut),
         spheres.moments,
         spheres.operator,
         spheres.core_energy + with_core / 2,

@@ -11,13 +11,14 @@ from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import Terms, kinetic_part
 from jlapw.system.model import Model
+from jlapw.xc.hybrid import semilocal
 
 
 def density_energies(
     geometry: Geometry, model: Model, density: Field, terms: Terms = ()
 ) -> Float[Array, "2"]:
     """The electrostatic and the exchange-correlation energy, each with its terms."""
-    xc = xc_energy(geometry, model.xc, density, kinetic_part(terms, density))
+    xc = xc_energy(geometry, semilocal(model.xc), density, kinetic_part(terms, density))
     xc = sum((term.energy(geometry, density) for term in terms), xc)
     return jnp.stack([coulomb_energy(geometry, density.total(), terms=terms), xc])
 

@@ -253,18 +253,25 @@ class OrbitalTerm(CycleTerm):
         """From orbitals [spin, k, size, band] and their occupations."""
 
     @abc.abstractmethod
-    def groups_of_points(self, basis: Basis) -> Int[Array, " k"]:
-        """Which group of the sources each k feels. A point off the mesh takes group 0."""
+    def source_sets(self, basis: Basis) -> Int[Array, " k"]:
+        """Which set of the sources each k feels. A point off the mesh takes set 0."""
 
     @abc.abstractmethod
     def times(
-        self, geometry: Geometry, sources: Any, spin: Any, k: Any, group: Any, vectors: Array, single: bool
+        self,
+        geometry: Geometry,
+        sources: Any,
+        spin: Any,
+        k: Any,
+        source_set: Any,
+        vectors: Array,
+        single: bool,
     ) -> Array:
         """V times vectors. `single` allows single precision."""
 
     @abc.abstractmethod
     def expectations(
-        self, geometry: Geometry, sources: Any, spin: Any, k: Any, group: Any, vectors: Array
+        self, geometry: Geometry, sources: Any, spin: Any, k: Any, source_set: Any, vectors: Array
     ) -> Array:
         """<psi|V|psi> of each vector."""
 

@@ -52,7 +52,7 @@ def _exchange_correlation(geometry: Geometry, model: Model, density: Field, term
     values = spheres @ nodes / (geometry.radial_weights @ nodes)[:, None]
     # The end nodes hold those terms: copy the second, and extrapolate linearly to the last.
     values = jnp.concatenate(
-        [values[..., 1:2], values[..., 1:-1], 1.43 * values[..., -2:-1] - 0.43 * values[..., -3:-2]], axis=-1
+        [values[..., 1:2], values[..., 1:-1], 1.45 * values[..., -2:-1] - 0.45 * values[..., -3:-2]], axis=-1
     )
     kinetic = kinetic_part(terms, density)
     tau = None if kinetic is None else interstitial_values(geometry, False, kinetic.waves)[:, 0]

@@ -94,7 +94,9 @@ def band_count(state: State, bands: int | None) -> int:
 def require_finite(energies: np.ndarray) -> None:
     if not np.isfinite(energies).all():
         raise CalculationError(
-            "The overlap matrix is singular at some k-point: lower rkmax.", Status.NON_FINITE
+            "The overlap matrix is singular at some k-point: lower rkmax. With a hybrid, the bands there may "
+            "instead not have settled: ask for more of them.",
+            Status.NON_FINITE,
         )
 
 
@@ -184,7 +186,7 @@ def parities(state: State) -> Float[np.ndarray, "spin band"]:
     """
     basis = state.check().basis
     gamma = np.flatnonzero(~np.asarray(state.kpoints).any(axis=1))
-    if basis.arithmetic != "inversion" or not len(gamma):
+    if jax.device_get(basis.group).inversion_centre() is None or not len(gamma):
         raise ValueError("Parities need a centre of inversion, symmetry=True and a k-mesh that holds Gamma.")
     miller = np.asarray(basis.kpoints.miller[gamma[0]])[np.asarray(basis.kpoints.mask[gamma[0]]) > 0]
     vectors = np.asarray(state._solution.bands.vectors[:, gamma[0]])

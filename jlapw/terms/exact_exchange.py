@@ -77,7 +77,7 @@ class ExactExchange(OrbitalTerm):
     ) -> Sources:
         return gather_sources(geometry, self.xc.screening, radial, core, orbitals, filling)
 
-    def groups_of_points(self, basis: Basis) -> Int[Array, " k"]:
+    def source_sets(self, basis: Basis) -> Int[Array, " k"]:
         return jnp.asarray(tables_of(basis).unfolding.cosets)
 
     def times(
@@ -86,16 +86,16 @@ class ExactExchange(OrbitalTerm):
         sources: Sources,
         spin: Any,
         k: Any,
-        group: Any,
+        source_set: Any,
         vectors: Vectors,
         single: bool,
     ) -> Vectors:
-        return exchange_times(geometry, sources, spin, k, group, vectors, single)
+        return exchange_times(geometry, sources, spin, k, source_set, vectors, single)
 
     def expectations(
-        self, geometry: Geometry, sources: Sources, spin: Any, k: Any, group: Any, vectors: Vectors
+        self, geometry: Geometry, sources: Sources, spin: Any, k: Any, source_set: Any, vectors: Vectors
     ) -> Array:
-        return expectation_values(geometry, sources, spin, k, group, vectors)
+        return expectation_values(geometry, sources, spin, k, source_set, vectors)
 
     def rest_of_energy(self, sources: Sources) -> Float[Array, ""]:
         return sources.core_energy

@@ -37,6 +37,7 @@ from jlapw.workflows.tracking import (
     with_chosen_radii,
 )
 from jlapw.xc.functionals import has_energy
+from jlapw.xc.hybrid import is_hybrid
 
 _AGREEMENT = 2e-5  # hartree per atom (0.54 meV), between a kept basis and a new one
 _KEPT_STRAIN = 0.004  # at most, with the same G vectors
@@ -54,7 +55,12 @@ def _radii(settings: Settings) -> np.ndarray:
 
 def _discrete(settings: Settings) -> Any:
     """The choices that do not vary smoothly with the radii."""
-    return settings.kpts, settings.lmax_apw, [(e.valence, e.semicore) for e in settings.elements]
+    return (
+        settings.kpts,
+        settings.qpts,
+        settings.lmax_apw,
+        [(e.valence, e.semicore) for e in settings.elements],
+    )
 
 
 def _log_waves(basis: Basis) -> float:
@@ -62,12 +68,13 @@ def _log_waves(basis: Basis) -> float:
 
 
 def _same_problem(crystal: Crystal, model: Model, last: State) -> bool:
-    """Another charge needs other bands, and another kind of moments other wave functions."""
+    """Another charge needs other bands, another kind of moments other wave functions, a hybrid its tables."""
     ours, theirs = ((c.symbols, c.labels, c.moments, float(c.charge)) for c in (crystal, last.crystal))
     same_hold = eqx.tree_equal(
         *((each.total_moment, each.directions, each.core_hole) for each in (model, last.model))
     )
-    return bool(same_hold) and ours == theirs and spinors_for(crystal, model) == last.basis.spinors
+    fits = is_hybrid(model.xc) == is_hybrid(last.model.xc)
+    return bool(same_hold) and fits and ours == theirs and spinors_for(crystal, model) == last.basis.spinors
 
 
 def _step(crystal: Crystal, last: State) -> float:

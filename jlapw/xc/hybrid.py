@@ -44,9 +44,16 @@ class Hybrid(eqx.Module):
         cure = f"from 0 to {_LARGEST_SCREENING:g}, in 1/bohr (multiply 1/angstrom by 0.529)"
         _require_within("screening", self.screening, 0, _LARGEST_SCREENING, cure)
 
+    def __call__(self, *_: Any) -> Scalar:
+        raise TypeError(
+            "A Hybrid has no energy at one point, so it cannot be part of another functional: give it to "
+            "Model(xc=) itself, and add your own part as a Term."
+        )
+
+
+class PBEExchange(eqx.Module):
     def __call__(self, density: Density, sigma: Sigma) -> Scalar:
-        """The semilocal functional, before any of it is replaced."""
-        return PBE()(density, sigma) if self.correlation else PBE()._exchange(density, sigma).sum()
+        return PBE()._exchange(density, sigma).sum()
 
 
 def _require_within(name: str, value: Array, low: float, high: float, cure: str) -> None:
@@ -56,6 +63,13 @@ def _require_within(name: str, value: Array, low: float, high: float, cure: str)
 
 def is_hybrid(xc: Any) -> bool:
     return isinstance(xc, Hybrid)
+
+
+def semilocal(xc: Any) -> Any:
+    """Of a hybrid, the functional before any of it is replaced. Any other is its own."""
+    if not is_hybrid(xc):
+        return xc
+    return PBE() if xc.correlation else PBEExchange()
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Any:
