@@ -222,7 +222,7 @@ def test_the_exact_gradient_and_the_response(magnet):
 @pytest.mark.long
 def test_no_exact_exchange_is_pbe(magnet):
     plain = magnet.model._with(xc="pbe")
-    energies = [near(magnet, model=model).free_energy for model in (plain, model_of(0.0))]
+    energies = [float(near(magnet, model=model).free_energy) for model in (plain, model_of(0.0))]
     assert energies[0] == pytest.approx(energies[1], abs=1e-8)
 
 
@@ -232,7 +232,7 @@ def test_neither_symmetry_nor_the_choice_of_cell_changes_the_energy():
     sizes = {"rmt": {"Si": 2.1}, "precision": "fast", "model": model, "solver": SOLVER}
     doubled = jlapw.Crystal.from_ase(crystal.to_ase().repeat((2, 1, 1)))
     state = converge(crystal, kpts=(2, 2, 2), **sizes)
-    symmetric = state.free_energy
+    symmetric = float(state.free_energy)
     assert np.allclose(jlapw.parities(state)[0, :7], [1, 1, 1, 1, -1, -1, -1], atol=1e-4)
     plain = converge(crystal, kpts=(2, 2, 2), symmetry=False, **sizes).free_energy
     assert plain == pytest.approx(symmetric, abs=2e-6)
@@ -271,7 +271,9 @@ def test_the_commands_and_the_calculator(tmp_path):
     assert "hybrid" in command("info", files[0], "--qpts", "1", "1", "1")["error"]
     assert not command("scf", files[0], *flags, "--save", files[1], "--max-iterations", "7")["converged"]
     resumed = command("scf", files[0], *flags, "--save", files[1], "--resume")
-    atoms.calc = jlapw.JLAPW(xc=jlapw.Hybrid(0.3, 0), precision="fast", kpts=(2, 2, 2), qpts=(1, 1, 1))
+    atoms.calc = jlapw.JLAPW(
+        xc=jlapw.Hybrid(0.3, 0), precision="fast", kpts=(2, 2, 2), qpts=(1, 1, 1), clearance=0.04
+    )
     assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(
         resumed["free_energy_ev"], abs=1e-4
     )

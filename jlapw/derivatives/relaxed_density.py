@@ -1,13 +1,13 @@
 """The gradient of the energy of a hybrid functional.
 
 Its core and radial functions solve the semilocal equations, so the energy is not stationary in them. Holding them fixed
-would miss a stress by tenths of a GPa. As in `adjoint.py`, the rest is w . dV/dp + u . dn/dp, with w = dL/dV and
-u = dL/dn through those functions. Adding g = w . V[n] + u . n to the energy adds just that to the frozen gradient. So
-the cycle goes on with dg/dn in its potential, and the frozen gradient is taken there, with dg/dp. This is the relaxed
-density of Handy and Schaefer, J. Chem. Phys. 81, 5031 (1984).
+would miss a stress by tenths of a GPa. The rest comes from the adjoint equation of `adjoint.py`: the cycle goes on with
+w = dL/dV in its output density and u = dL/dn in its potential, and the frozen gradient is taken there. That is the
+relaxed density of Handy and Schaefer, J. Chem. Phys. 81, 5031 (1984). Exact exchange is costly, so two things differ:
 
-dg/dn is so weak that the cycle responds linearly to it. w is not updated during those steps, so the costly Lagrangian
-is needed only twice. Its change would mostly be the polarisation of the core, so the core's density responds instead.
+- The sources are not scaled down, which would magnify what is left of the outer loop's residual. Instead the potential
+  and the energy of the density are taken to first order about the converged one. The bands are linear enough.
+- Only the first and the last Lagrangian have exact exchange. Between them the sources change as semilocal ones do.
 """
 
 from functools import partial
@@ -19,16 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlapw.cycle.anderson import for_shifted_map
 from jlapw.cycle.checks import FATAL
-from jlapw.cycle.kohn_sham import Solution
+from jlapw.cycle.kohn_sham import Problem, Solution
 from jlapw.cycle.outer_loop import Start
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.stages import next_carry
 from jlapw.cycle.start import Inputs
 from jlapw.cycle.state import Carry
-from jlapw.cycle.step import next_potential, outer_plan, radial_problem, solve_problem, with_operator
-from jlapw.density.core import CoreStates, core_density
+from jlapw.cycle.step import outer_plan, solve_problem, with_operator
 from jlapw.derivatives.adjoint import Slopes, lagrangian_slopes, no_change
 from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import displaced, no_move
@@ -38,63 +36,94 @@ from jlapw.numerics.programs import Program, can_prepare
 from jlapw.potential.effective import density_energies
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.system.model import Model
+from jlapw.potential.term import felt_in_radial_equations, without_multipliers
 from jlapw.terms.catalogue import terms_of
+from jlapw.xc.hybrid import semilocal
 
-# Of the residual that dg/dn causes, after the last update of the operator. The error that is left is a fifth of that.
-_REDUCTIONS = {False: 0.3, True: 0.01}
+# The residual after the last update of the operator, over that which the sources caused; by whether it is to be exact.
+_REDUCTIONS = {False: 0.03, True: 0.001}
 _FIRST_RESIDUAL = 1e-3  # a guess, for the eigensolver's tolerance
+Sources = tuple[Field, Field]  # w and u
 
 
 class _Loop(NamedTuple):
     carry: Carry
+    u: Field
     source_residual: Float[Array, ""]
 
 
-_sum = Program(Field.__add__)
-
-
 @Program
-def _added_energy_slopes(inputs: Inputs, density: Field, slopes: Slopes) -> tuple[list[Array], Field]:
-    """The leaves of dg/dp, and dg/dn."""
+def _first_order(inputs: Inputs, base: Solution, density: Field) -> tuple[list[Array], Field]:
+    """What going from the base's density to `density` adds to the leaves of the gradient, and to the potential."""
+    change = density - base.input_density
 
-    def w_dot_v(arguments: tuple[Change, Field]) -> Float[Array, ""]:
-        (move, model), density = arguments
+    def energy_change(arguments: tuple[Change, Field]) -> Float[Array, ""]:
+        (move, model), about = arguments
         geometry = Geometry(displaced(inputs.crystal, move), inputs.basis, inputs.schedule)
         energies = partial(density_energies, geometry, model, terms=terms_of(model))
-        return jax.jvp(energies, (density,), (slopes.by_potential,))[1].sum()
+        return jax.jvp(energies, (about,), (change,))[1].sum()
 
-    explicit, potential = eqx.filter_grad(w_dot_v)(((no_move(inputs.crystal), inputs.model), density))
-    return jax.tree.leaves(explicit), symmetrise(inputs.basis, potential, potential=True) + slopes.by_density
+    gradient, potential = eqx.filter_grad(energy_change)(
+        ((no_move(inputs.crystal), inputs.model), base.input_density)
+    )
+    return jax.tree.leaves(gradient), symmetrise(inputs.basis, potential, potential=True)
+
+
+def _slopes(inputs: Inputs, geometry: Geometry, base: Solution, solution: Solution) -> Slopes:
+    """w holds no charge of either spin, and so moves no multiplier."""
+    at_base_density = solution._replace(input_density=base.input_density)
+    slopes = lagrangian_slopes(inputs, geometry, at_base_density, (base.potential, base.input_density))
+    return slopes._replace(by_potential=without_multipliers(slopes.by_potential))
 
 
 @Program
-def _first(carry: Carry) -> _Loop:
-    """The first step keeps the state's operator, and records its residual. A loaded state has none, and makes it."""
+def _semilocal_sources(inputs: Inputs, geometry: Geometry, base: Solution, solution: Solution) -> Sources:
+    model = eqx.tree_at(lambda m: m.xc, inputs.model, semilocal(inputs.model.xc))
+    solution = solution._replace(potential=felt_in_radial_equations(solution.potential))
+    return _slopes(inputs._replace(model=model), geometry, base, solution)[1:]
+
+
+@Program
+def _first(carry: Carry, slopes: Slopes, plain: Sources) -> tuple[_Loop, Sources]:
+    """And the part of the sources that stays as it is.
+
+    The first step keeps the state's operator, and records its residual. A loaded state has none, and makes it.
+    """
     assert carry.outer is not None
     outer = carry.outer._replace(
         start=jnp.int32(Start.NEAR_ORBITALS), age=jnp.int32(0), residual=jnp.zeros(())
     )
-    history, residual = for_shifted_map(carry.history), jnp.float64(_FIRST_RESIDUAL)
-    return _Loop(
-        carry._replace(outer=outer, history=history, residual=residual, iterations=jnp.int32(1)), residual
-    )
+    history, residual = carry.history._replace(steps=jnp.int32(0)), jnp.float64(_FIRST_RESIDUAL)
+    carry = carry._replace(outer=outer, history=history, residual=residual, iterations=jnp.int32(1))
+    constant = slopes.by_potential - plain[0], slopes.by_density - plain[1]
+    return _Loop(carry, slopes.by_density, residual), constant
 
 
 @Program
-def _noted(loop: _Loop, carry: Carry) -> _Loop:
-    return _Loop(carry, jnp.where(loop.carry.iterations == 1, carry.residual, loop.source_residual))
+def _problem(base: Solution, loop: _Loop, induced: Field) -> Problem:
+    return base.problem._replace(density=loop.carry.next_density, potential=base.potential + induced + loop.u)
 
 
-def _step(inputs: Inputs, geometry: Geometry, base: Solution, added: Field, loop: _Loop) -> _Loop:
+@Program
+def _with_sources(density: Field, constant: Sources, plain: Sources) -> tuple[Field, Field]:
+    return density + constant[0] + plain[0], constant[1] + plain[1]
+
+
+@Program
+def _next(loop: _Loop, carry: Carry, u: Field) -> _Loop:
+    return _Loop(carry, u, jnp.where(loop.carry.iterations == 1, carry.residual, loop.source_residual))
+
+
+def _step(inputs: Inputs, geometry: Geometry, base: Solution, constant: Sources, loop: _Loop) -> _Loop:
     solver, carry = inputs.solver, loop.carry
     model, plan = outer_plan(inputs.model, solver, carry)
-    potential, energies = next_potential(geometry, model, solver, carry)
-    problem = radial_problem(geometry, model, carry.next_density, _sum(potential, added), energies)
-    problem = problem._replace(radial=base.radial)
-    carry = with_operator(geometry, model, solver, problem._replace(core=base.core), plan, carry)
+    problem = _problem(base, loop, _first_order(inputs, base, carry.next_density)[1])
+    carry = with_operator(geometry, model, solver, problem, plan, carry)
     solution, errors = solve_problem(geometry, model, solver, problem, carry)
-    return _noted(loop, next_carry(geometry, solver, carry, solution, errors))
+    density, u = _with_sources(
+        solution.density, constant, _semilocal_sources(inputs, geometry, base, solution)
+    )
+    return _next(loop, next_carry(geometry, solver, carry, solution._replace(density=density), errors), u)
 
 
 def _is_done(solver: Solver, reduction: Array, loop: _Loop) -> Bool[Array, ""]:
@@ -111,12 +140,6 @@ def _goes_on(solver: Solver, reduction: Array, loop: _Loop) -> Bool[Array, ""]:
 
 
 @Program
-def _with_core(geometry: Geometry, model: Model, solution: Solution, core: CoreStates) -> Solution:
-    new, old = (core_density(geometry, x, model.spins, terms_of(model)) for x in (core, solution.core))
-    return solution._replace(core=core, input_density=solution.input_density + new - old)
-
-
-@Program
 def _gradient(
     inputs: Inputs, status: Array, reduction: Array, last: _Loop, parts: tuple[list[Array], ...]
 ) -> Change:
@@ -129,17 +152,17 @@ def _gradient(
 def relaxed_gradient(inputs: Inputs, carry: Carry, exact: bool) -> Change:
     """Of a `carry` that has converged, or else NaN. Unless `exact`, a few percent of the correction are left out."""
     geometry, base, reduction = inputs.geometry(), carry.solution, np.float64(_REDUCTIONS[exact])
-
-    def slopes_at(solution: Solution) -> tuple[list[Array], list[Array], Field]:
-        slopes = lagrangian_slopes(inputs, geometry, solution, (base.potential, base.input_density))
-        return slopes.frozen, *_added_energy_slopes(inputs, base.input_density, slopes)
-
-    step = partial(_step, inputs, geometry, base, slopes_at(base)[2])
-    goes_on, loop = partial(_goes_on, inputs.solver, reduction), _first(carry)
+    at_base = inputs, geometry, base, base
+    loop, constant = _first(carry, _slopes(*at_base), _semilocal_sources(*at_base))
+    step, goes_on = (
+        partial(_step, inputs, geometry, base, constant),
+        partial(_goes_on, inputs.solver, reduction),
+    )
     if can_prepare((inputs, carry)):
         while goes_on(loop):
             loop = step(loop)
     else:
         loop = jax.lax.while_loop(goes_on, step, loop)
-    relaxed = _with_core(geometry, inputs.model, loop.carry.solution, base.core)
-    return _gradient(inputs, carry.status, reduction, loop, slopes_at(relaxed)[:2])
+    last = loop.carry.solution
+    parts = _slopes(inputs, geometry, base, last).frozen, _first_order(inputs, base, last.input_density)[0]
+    return _gradient(inputs, carry.status, reduction, loop, parts)
