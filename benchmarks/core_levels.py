@@ -1,4 +1,4 @@
-"""Core-level binding energies and X-ray spectra."""
+"""Core-level binding energies and X-ray spectra. Times are of the processor."""
 
 import json
 import os
@@ -17,7 +17,7 @@ from sections import EV, converge, main
 
 import jlapw
 from jlapw.properties.core_spectrum import WIDTH, Broadening
-from jlapw.workflows.edge_spectrum import Request, edge_spectrum
+from jlapw.workflows.edge_spectrum import Reports, Request, edge_spectrum
 
 # Vertical, in the gas. O in H2O and CO2: Wang et al., J. Electron Spectrosc. 251, 147103 (2021). C in CH4: Jolly,
 # Bomben and Eyermann (1984).
@@ -34,11 +34,11 @@ def boxed(name, vacuum=4.5):
 
 
 def _molecule(name, element, xc="scan", **keywords):
-    crystal, start = boxed(name, **keywords), time.perf_counter()
+    crystal, start = boxed(name, **keywords), time.process_time()
     energy = jlapw.binding_energy(crystal, jlapw.Model(xc), crystal.symbols.index(element))
     print(
         f"{name} {element} 1s, {xc}: {energy * EV:.3f} eV, of it {energy.correction * EV:.3f} for the images; "
-        f"measured {MEASURED.get((name, element), '-')}; {time.perf_counter() - start:.0f} s",
+        f"measured {MEASURED.get((name, element), '-')}; {time.process_time() - start:.0f} s",
         flush=True,
     )
 
@@ -70,7 +70,7 @@ def supercells():
     """The same for an insulator."""
     crystal = jlapw.Crystal.from_ase(bulk("C", a=DIAMOND * Bohr, cubic=True))
     small = jlapw.Crystal.from_ase(bulk("C", a=DIAMOND * Bohr))
-    for cell, repeats, kpts in (crystal, 1, 4), (small, 2, 6), (crystal, 2, 4):
+    for cell, repeats, kpts in (crystal, 1, 4), (small, 2, 6):
         energy = jlapw.binding_energy(
             cell, jlapw.Model(), supercell=(repeats,) * 3, kpts=(kpts,) * 3, precision="fast"
         )
@@ -187,20 +187,24 @@ def cost():
     """The K edge of 64 atoms of diamond, beside their ground state. Both times include compiling."""
     small = jlapw.Crystal.from_ase(bulk("C", a=DIAMOND * Bohr, cubic=True))
     large = jlapw.Crystal.from_ase(small.to_ase().repeat(2))
-    start = time.perf_counter()
+    start = time.process_time()
     state = converge(large, jlapw.Model(), kpts=(1, 1, 1))
-    ground = time.perf_counter() - start
+    ground = time.process_time() - start
     print(f"ground state: {ground:.0f} s, {state.iterations} steps, order {state.basis.size}", flush=True)
     del state
-    start, broadening = time.perf_counter(), Broadening(WIDTH, 0, 0)
+    start, broadening = time.process_time(), Broadening(WIDTH, 0, 0)
     request = Request("K", 30 / EV)
-    result = edge_spectrum(
-        small, jlapw.Model(), range(8), request, broadening, jlapw.Solver(), kpts=(2, 2, 2)
+    reports = Reports(
+        announce=lambda line: print(f"{time.process_time() - start:4.0f} s: {line}", flush=True)
     )
-    seconds, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    result = edge_spectrum(
+        small, jlapw.Model(), range(8), request, broadening, jlapw.Solver(), reports, kpts=(2, 2, 2)
+    )
+    seconds, memory = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
         f"K edge in {result.supercell} cells: {seconds:.0f} s, {seconds / ground:.1f} ground states, {memory:.1f} GB"
     )
+    print(f"its onset: {result.total.onset * EV:.1f} eV")
 
 
 if __name__ == "__main__":

@@ -274,3 +274,25 @@ def test_the_spin_energy_of_a_shared_hole_is_nearly_that_of_a_polarised_run(half
     gain = photon_offset(state, float(state.free_energy), removed=True) + mean
     print(gain * Hartree, (polarised.free_energy - state.free_energy) * Hartree)
     assert gain == pytest.approx(float(polarised.free_energy - state.free_energy), rel=0.1)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The smearing")
+def test_the_commands_for_a_magnet(command):
+    """Tetragonal iron has a field gradient and a dipolar field along c, and the L3 dichroism of a magnet along z."""
+    atoms = bulk("Fe", a=2.866)
+    atoms.set_cell(atoms.cell.array * [1, 1, 1.1])
+    atoms.write("fe.xyz")
+    physics = "--moments 2.2 --relativity spin-orbit --xc lda --kpts 6 6 6 --precision fast"
+    fields = command(f"hyperfine fe.xyz {physics} --save fe.h5")
+    parts = [fields[f"{part}_fields_tesla"][0] for part in ("hyperfine", "orbital", "dipolar")]
+    assert (
+        np.allclose(fields["total_field_vectors_tesla"], [0, 0, sum(parts)]) and parts[0] < -10 < 0 < parts[1]
+    )
+    site = fields["quadrupole"]["0 Fe"]
+    assert site["nucleus"] == "57Fe" and site["asymmetry"] < 1e-6 and np.allclose(site["axis"], [0, 0, 1])
+    assert site["splitting_mm_per_s"] == pytest.approx(0.1664 * site["vzz_1e21_v_per_m2"], rel=1e-3)
+    assert abs(site["vzz_1e21_v_per_m2"]) > 0.05 and abs(parts[2]) > 0.01
+    edge = command("xas fe.h5 --edge L23 --hole-electrons 0 --xas-kpts 6 6 6 --span-ev 10 --plot xmcd.png")
+    at_peak = np.argmax(edge["isotropic_mb"])
+    assert np.allclose(edge["beam"], [0, 0, 1]) and edge["circular_dichroism_mb"][at_peak] < 0
