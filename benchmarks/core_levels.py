@@ -160,22 +160,25 @@ def iron():
     crystal, curves = jlapw.Crystal.from_ase(bulk("Fe", a=2.866)), []
     for axis in (0, 0, 1), (0, 0, -1):
         model = jlapw.Model(relativity="spin-orbit", spin=True, axis=axis)
-        state = converge(crystal, model, kpts=(10, 10, 10))
+        state = converge(crystal, model, kpts=(8, 8, 8))
         # The empty d states end 5 eV above the Fermi level.
         both = [
             jlapw.core_spectrum(state, edge=edge, width=0, resolution=0.01, span=5 / EV)
             for edge in ("L2", "L3")
         ]
-        dichroism = sum(np.trapezoid(s.circular_dichroism() / s.energies, s.energies) for s in both)
-        total = sum(np.trapezoid(3 * s.isotropic / s.energies, s.energies) for s in both)
         dos = jlapw.density_of_states(state, width=0.004)
-        window = (dos.energies > float(state.fermi_energy)) & (
-            dos.energies < float(state.fermi_energy) + 5 / EV
-        )
-        holes = np.trapezoid(dos.projected[:, 0, 2].sum(axis=0)[window], dos.energies[window])
+        above = dos.energies - float(state.fermi_energy)
+        empty = (above < 5 / EV) * (1 - np.asarray(model.smearing.occupation(above / model.smearing.width)))
+        holes, moments = np.trapezoid(dos.projected[:, 0, 2].sum(axis=0) * empty, dos.energies), []
+        for power in 0, 1:  # of the cross sections, and of those over the photon energy
+            dichroism = sum(
+                np.trapezoid(s.circular_dichroism() / s.energies**power, s.energies) for s in both
+            )
+            total = sum(np.trapezoid(3 * s.isotropic / s.energies**power, s.energies) for s in both)
+            moments.append(-2 * holes * dichroism / total)
         fields = [float(jlapw.hyperfine_fields(state, part)[0]) for part in ("contact", "orbital", "dipolar")]
         print(
-            f"axis {axis}: {holes:.2f} holes, L_z {-2 * holes * dichroism / total:.4f} by the sum rule and "
+            f"axis {axis}: {holes:.2f} holes, L_z {np.round(moments, 4)} by the sum rule and "
             f"{state.orbital_moments[0, 2]:.4f} in the state; fields {np.round(fields, 3)} T",
             flush=True,
         )

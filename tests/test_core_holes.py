@@ -232,7 +232,9 @@ def test_a_supercell_starts_from_the_density_of_its_cell():
     basis = jlapw.Basis.build(cell.crystal, model=empty, **cell.keywords)
     start = hole_cells.from_small_cell(small, cell.crystal, empty, basis, cell.repeats)
     first = jlapw.scf_step(jlapw.initial_state(cell.crystal, empty, basis, initial=start))
-    assert first.residual < 2e-3 and first.energies.total == pytest.approx(2 * small.free_energy, abs=2e-4)
+    assert first.residual < 2e-3 and first.energies.total == pytest.approx(
+        2 * float(small.free_energy), abs=2e-4
+    )
 
 
 @pytest.mark.long

@@ -179,16 +179,18 @@ def test_irons_dichroism_gives_its_orbital_moment_and_turns_with_it():
         assert jlapw.hyperfine_fields(state, "orbital")[0] > 1
     assert abs(curves[0] + curves[1]).max() < 1e-3 * abs(curves[0]).max()
 
-    # The sum rule, over the empty d states, which end 0.2 Ha above the Fermi level.
+    # The sum rule on the cross sections, as experiments apply it, over the empty d states: 0.2 Ha of them.
     edges = [
         jlapw.core_spectrum(state, edge=edge, width=0, resolution=0.01, span=0.2) for edge in ("L2", "L3")
     ]
-    dichroism = sum(np.trapezoid(s.circular_dichroism(axis) / s.energies, s.energies) for s in edges)
-    total = sum(np.trapezoid(3 * s.isotropic / s.energies, s.energies) for s in edges)
+    dichroism = sum(np.trapezoid(s.circular_dichroism(axis), s.energies) for s in edges)
+    total = sum(np.trapezoid(3 * s.isotropic, s.energies) for s in edges)
     dos = jlapw.density_of_states(state, width=0.004)
     x = (dos.energies - float(state.fermi_energy)) / 0.01
     holes = np.trapezoid(dos.projected[:, 0, 2].sum(axis=0) * (x < 20) / (1 + np.exp(-x)), dos.energies)
-    assert -2 * holes * dichroism / total == pytest.approx(state.orbital_moments[0] @ np.array(axis), rel=0.1)
+    by_sum_rule, moment = -2 * holes * dichroism / total, float(state.orbital_moments[0] @ np.array(axis))
+    print(f"L is {by_sum_rule:.4f} by the sum rule with {holes:.2f} holes, and {moment:.4f} in the state")
+    assert by_sum_rule == pytest.approx(moment, rel=0.1)
 
 
 @pytest.mark.long
