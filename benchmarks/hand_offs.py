@@ -75,10 +75,11 @@ def other_crystals():
 
 
 def exchange():
-    """Pajda et al. have J1 = 19.5 meV and J2 = 11.1 meV in bcc iron."""
-    state = converge(IRON, jlapw.Model(spin=True), kpts=(14, 14, 14))
-    up, down = localised(state, (8, 8, 8), projections="Fe:s,p,d")
-    print("J1 and J2 in meV:", programs.exchange_constants(up.seed, down.seed, state, 15, 3.0)[:2])
+    """Pajda et al. have J1 = 19.5 meV and J2 = 11.1 meV in bcc iron, in the LDA."""
+    for xc in "lda", "pbe":
+        state = converge(IRON, jlapw.Model(xc, spin=True), kpts=(14, 14, 14))
+        up, down = localised(state, (8, 8, 8), projections="Fe:s,p,d")
+        print(f"{xc}: J1 and J2 in meV:", programs.exchange_constants(up.seed, down.seed, state, 15, 3.0)[:2])
 
 
 def hall():
@@ -98,20 +99,14 @@ def hall():
 
 
 def born_charges():
-    """From the polarisation with the first atom moved along x, and by linear response."""
-    for formula, a in ("BN", 3.6253), ("AlAs", 5.62):
-        crystal, step = (
-            jlapw.Crystal.from_ase(bulk(formula, "zincblende", a=a)),
-            np.array([[0.02, 0, 0], [0, 0, 0]]),
-        )
-        keywords = {"kpts": (8, 8, 8), "precision": "fast"}
-        state = converge(crystal, LDA, **keywords)
-        keywords = state.basis.settings.keywords()
-        moved = converge(crystal.moved(crystal.positions + step), LDA, None, state, **keywords)
-        change = (jlapw.polarisation(moved) - jlapw.polarisation(state)) * float(crystal.volume)
-        change -= np.round(change @ np.linalg.inv(crystal.cell)) @ np.asarray(crystal.cell)
-        print(f"{formula}: Berry phase {change[0] / 0.02:.4f}", end=", ", flush=True)
-        print(f"response {np.asarray(jlapw.born_charges(state))[:, 0, 0]}", flush=True)
+    """Of cubic BN: from the polarisation with boron moved along x, and by linear response."""
+    crystal = jlapw.Crystal.from_ase(bulk("BN", "zincblende", a=3.6253))
+    state = converge(crystal, LDA, kpts=(8, 8, 8), precision="fast")
+    displaced = crystal.moved(crystal.positions + np.array([[0.02, 0, 0], [0, 0, 0]]))
+    moved = converge(displaced, LDA, None, state, **state.basis.settings.keywords())
+    change = (jlapw.polarisation(moved) - jlapw.polarisation(state)) * float(crystal.volume)
+    change -= np.round(change @ np.linalg.inv(crystal.cell)) @ np.asarray(crystal.cell)
+    print(f"Berry phase {change[0] / 0.02:.4f}, response {np.asarray(jlapw.born_charges(state))[:, 0, 0]}")
 
 
 def z2():

@@ -107,7 +107,7 @@ class _Files:
         keywords["num_iter"] = 2000
         if len(bands) > len(trials) and min(trial.l for trial in trials) >= 0:
             keywords["num_iter"] = (
-                "0  ! iterations would mix the atomic orbitals into hybrids, off their atoms"
+                "8  ! many more would mix the atomic orbitals into hybrids, off their atoms"
             )
         keywords |= {"conv_tol": "1e-8", "conv_window": 5, "num_print_cycles": 20}
         keywords |= {"guiding_centres": "true", "write_hr": "true", "write_xyz": "true"}
