@@ -52,26 +52,21 @@ def silicon():
     state = converge(SILICON, LDA, kpts=(6, 6, 6))
     (written,) = localised(state, (4, 4, 4))
     print("centres / a:", programs.wannier_functions(written.seed)[0] / Bohr / 10.2)
-    localised(state, (8, 8, 8), projections="Si:sp3")
-    for n in 8, 14:
-        localised(state, (n, n, n))
+    localised(state, (14, 14, 14))
 
 
 def copper():
     state = converge(COPPER, jlapw.Model(), kpts=(12, 12, 12))
-    for n in 8, 12:
-        localised(state, (n, n, n))
+    localised(state, (12, 12, 12))
 
 
 def other_crystals():
-    localised(converge(ALUMINIUM, jlapw.Model(), kpts=(12, 12, 12)), (8, 8, 8))
     arsenide = jlapw.Crystal.from_ase(bulk("GaAs", "zincblende", a=5.653))
     localised(converge(arsenide, LDA, kpts=(6, 6, 6), precision="fast"), (8, 8, 8))
     sites = np.array([[0, 0, 0], [1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0]]) * 3.63
     vanadate = jlapw.Crystal(7.26 * np.eye(3), sites, ["Sr", "V", "O", "O", "O"])
     state = converge(vanadate, jlapw.Model(), kpts=(6, 6, 6), precision="fast")
     localised(state, (6, 6, 6), projections="V:t2g")
-    localised(state, (6, 6, 6), projections=["V:d", "O:p"])
 
 
 def exchange():

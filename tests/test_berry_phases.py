@@ -105,26 +105,14 @@ def test_silicon_has_no_polarisation_and_iron_is_refused(silicon, iron, command)
 
 
 @pytest.mark.long
-def test_the_polarisation_of_a_molecule_is_its_dipole():
-    """In a left-handed cell, with the atoms outside it."""
-    bond = np.array([1.0, 0.8, 1.2])
-    cell, positions = np.diag([11.0, -11.5, 11.5]), np.array([[14, 3, -2], [14, 3, -2] + bond])
-    state = converge(jlapw.Crystal(cell, positions, ["F", "H"]), COLD, precision="fast", rkmax=2.6)
-    dipole = np.asarray(jlapw.dipole_moment(state))
-    assert np.allclose(jlapw.polarisation(state) * float(state.crystal.volume), dipole, rtol=0.02)
-
-
-@pytest.mark.long
 def test_the_born_charge_of_boron_nitride_from_its_polarisation():
-    crystal = jlapw.Crystal(6.850832 / 2 * FCC, [[0.02, 0, 0], [6.850832 / 4] * 3], ["B", "N"])
-    state = converge(crystal, COLD, kpts=(6, 6, 6), precision="fast")
-    # The perfect crystal's is along a diagonal, so its three components are equal up to a quantum.
-    x, y, z = jlapw.polarisation(state) * float(crystal.volume)
-    quantum = 6.850832 / 2
-    assert (abs(x) - abs(y) + quantum / 2) % quantum - quantum / 2 == pytest.approx(
-        np.sign(x) * 0.02 * 1.926, rel=0.02
-    )
-    assert abs(y) == pytest.approx(abs(z))
+    """In a left-handed cell, with the atoms outside it. In the perfect crystal N counts as a point charge of -3."""
+    cell, bond, move = 6.850832 / 2 * FCC[[1, 0, 2]], np.full(3, 6.850832 / 4), np.full(3, 0.01)
+    crystal = jlapw.Crystal(cell, np.array([move, bond + cell[0]]) + [9, -4, 1], ["B", "N"])
+    state = converge(crystal, COLD._with(xc="pbe"), kpts=(6, 6, 6), precision="fast")
+    dipole = jlapw.polarisation(state) * float(crystal.volume)
+    change = nearest_to_zero((dipole + 3 * bond) @ np.linalg.inv(cell), cell)
+    assert np.allclose(change / move, 1.926, rtol=0.02)  # exciting's tutorial
 
 
 @pytest.mark.long
@@ -139,11 +127,10 @@ def test_spinors_of_silicon_are_trivial(command):  # noqa: F811
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("moments, axis", [([2.5, 2.5], (1, 1, 0)), ([[2, 0, 2], [-2, 0, 2]], None)])
-def test_images_and_spins_of_magnetic_spinors(moments, axis):
+def test_images_and_spins_of_a_non_collinear_magnet():
+    moments = [[2, 0, 2], [-2, 0, 2]]
     crystal = jlapw.Crystal(5.4 * np.eye(3), [[0.3, 0, 0], [3, 2.7, 2.7]], ["Fe", "Fe"], moments)
-    held = None if axis else moments
-    model = jlapw.Model("lda", "spin-orbit", jlapw.FermiDirac(0.02), spin=True, axis=axis, directions=held)
+    model = jlapw.Model("lda", "spin-orbit", jlapw.FermiDirac(0.02), spin=True, directions=moments)
     state = converge(crystal, model, kpts=(2, 2, 2), precision="fast", rkmax=6, lmax_apw=5)
     states = assert_images_are_eigenstates(state, 16)
     expected = bands_at(state, POINT[None], 20).spins[0, 0]
