@@ -216,7 +216,8 @@ def write_wannier90(
     shells = shells_of(state.crystal, mesh)
 
     states, found = subspaces(state, _mesh_points(mesh), chosen, orbitals, frozen)
-    texts, written = {}, []
+    texts: dict[Path, Iterator[str]] = {}
+    written = []
     for spin, (name, subspace) in enumerate(zip(paths, found)):
         if subspace is None:
             warn(f"{name.name} has no valence band, and gets no files.")

@@ -175,7 +175,9 @@ class BlochStates:
         self._turns, distinct = np.unique(turns, axis=0, return_index=True)
         self._group = group.subgroup(distinct)
         self._solved: dict[int, tuple[np.ndarray, list[Bloch]]] = {}
-        self._operation = lru_cache(None)(lambda op: _Operation(self._group.subgroup([op]), self.spheres[0]))
+        self._operation = lru_cache(None)(
+            lambda op: _Operation(self._group.subgroup(np.array([op])), self.spheres[0])
+        )
         rows = len(state.crystal.symbols) * state.basis.layout.rows.shape[1] * state.basis.nspinor
         kept = max(8, int(_CACHE_BYTES / (16 * bands * (state.basis.size + rows))))
         self._image = lru_cache(kept)(lambda spin, key, op: self._operation(op)(self._solved[key][1][spin]))

@@ -106,7 +106,7 @@ class _Bands:
         """Of all atoms, but for shells that lie below the band `first`, as oxygen's 2s may."""
         orbitals, spinors = [], self.state.basis.nspinor
         for atom, symbol in enumerate(self.state.crystal.symbols):
-            equivalent = np.flatnonzero(self.sites == self.sites[atom])
+            equivalent = np.flatnonzero(self.sites == self.sites[atom]).tolist()
             for shell in _default_shells(symbol):
                 below = (
                     np.mean([self._weights(other, shell)[:first].sum() for other in equivalent])

@@ -64,8 +64,8 @@ def _cutoffs(crystal: Crystal, model: Model, settings: Settings, kpts: tuple[int
     ):
         rkmax = round(settings.rkmax * factor, 2)
         gmax = float(np.ceil(10 * settings.gmax_potential * rkmax / settings.rkmax)) / 10
-        own = first | {"rkmax": rkmax, "gmax_potential": gmax}
-        needed = resolve_settings(crystal, model=model, **own | {"lmax_apw": None}).lmax_apw
+        own: Keywords = first | {"rkmax": rkmax, "gmax_potential": gmax, "lmax_apw": None}
+        needed = resolve_settings(crystal, model=model, **own).lmax_apw
         yield own | {"lmax_apw": max(needed, settings.lmax_apw)}
 
 

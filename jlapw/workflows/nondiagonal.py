@@ -120,7 +120,8 @@ def _transform(phonons: "Phonopy", point: Float[np.ndarray, "3"]) -> Complex[np.
     """C_ab(q) = sum over the copies j of b of Phi(a, j) exp(2 pi i q . (x_j - x_a)), for a q that the cell holds."""
     sites, offsets = _sites(phonons)
     phases = np.exp(2j * np.pi * offsets @ point)
-    return np.einsum("aj,jb,ajxy->abxy", phases, np.eye(len(offsets))[sites], phonons.force_constants)
+    constants = np.asarray(phonons.force_constants)
+    return np.einsum("aj,jb,ajxy->abxy", phases, np.eye(len(offsets))[sites], constants)
 
 
 def joined_force_constants(

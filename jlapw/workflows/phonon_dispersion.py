@@ -227,7 +227,7 @@ def phonon_dispersion(
             _Supercell(unit, displaced_in(lattice), own, f"cell {index + 1} of {len(small)}, ")
             for index, (lattice, own) in enumerate(small)
         ]
-    plan = [np.round(np.array(cell.phonons.displacements), 10) + 0.0 for cell in cells]
+    plan: list[np.ndarray] = [np.round(np.array(cell.phonons.displacements), 10) + 0.0 for cell in cells]
     if qpts is not None or unit.crystal is not crystal:
         plan += [cell.phonons.supercell_matrix for cell in cells]
     problem = fingerprint(crystal, model, solver, basis, repeats, settings, *plan) if checkpoint else ""
