@@ -71,10 +71,9 @@ def other_crystals():
 
 def exchange():
     """Pajda et al. have J1 = 19.5 meV and J2 = 11.1 meV in bcc iron, in the LDA."""
-    for xc in "lda", "pbe":
-        state = converge(IRON, jlapw.Model(xc, spin=True), kpts=(14, 14, 14))
-        up, down = localised(state, (8, 8, 8), projections="Fe:s,p,d")
-        print(f"{xc}: J1 and J2 in meV:", programs.exchange_constants(up.seed, down.seed, state, 15, 3.0)[:2])
+    state = converge(IRON, jlapw.Model(spin=True), kpts=(14, 14, 14))
+    up, down = localised(state, (8, 8, 8), projections="Fe:s,p,d")
+    print("J1 and J2 in meV:", programs.exchange_constants(up.seed, down.seed, state, 15, 3.0)[:2])
 
 
 def hall():

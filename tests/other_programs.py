@@ -62,10 +62,7 @@ def exchange_constants(up, down, state, mesh, reach):
     """In meV, by TB2J: one for each shell of neighbours within `reach` angstrom."""
     state.crystal.to_ase().write(up.with_name("POSCAR"))
     flags = f"--prefix_up {up.name} --prefix_down {down.name} --elements {state.crystal.symbols[0]} --rcut {reach}"
-    flags += f" --efermi {float(state.fermi_energy) * Hartree} --kmesh {mesh} {mesh} {mesh} --nz 30"
-    flags += (
-        f" --smearing {float(state.model.smearing.width) * Hartree}eV"  # to which the Fermi level belongs
-    )
+    flags += f" --efermi {float(state.fermi_energy) * Hartree} --kmesh {mesh} {mesh} {mesh} --nz 50"
     subprocess.run([script("wann2J.py"), *flags.split()], cwd=up.parent, check=True, capture_output=True)
     text = (up.parent / "TB2J_results" / "exchange.out").read_text().split("Exchange:")[1]
     values, lengths = np.array(re.findall(r"\d\) +(-?[\d.]+) +\(.*\) +([\d.]+)", text), float).T

@@ -225,15 +225,18 @@ def test_boltztrap_gives_our_plasma_frequency(tmp_path):
 
 @pytest.mark.long
 @needs_wannier90
-def test_tb2j_finds_the_electrons_and_the_moment_of_iron(iron, tmp_path):
+def test_tb2j_finds_the_electrons_and_the_moment_of_iron(tmp_path):
     """J1 itself is in benchmarks/hand_offs.py: it needs finer meshes, and an exact Fermi level."""
     if not programs.script("wann2J.py"):
         pytest.skip("TB2J is not installed")
+    crystal = jlapw.Crystal(2.71 * (1 - 2 * np.eye(3)), [[0, 0, 0]], ["Fe"], [2.5])
+    model = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.002), spin=True)  # TB2J fills the bands at 600 K
+    iron = converge(crystal, model, kpts=(14, 14, 14), precision="fast")
     up, down = jlapw.write_wannier90(tmp_path / "fe", iron, (6, 6, 6), projections="Fe:spd")
     for spin, each in enumerate((up, down)):
         programs.wannier90(each.seed)
         assert np.median(programs.band_errors(each, iron, POINTS, spin)) < 0.05
-    assert programs.exchange_constants(up.seed, down.seed, iron, 9, 2.6)[0] > 0  # a ferromagnet
+    assert programs.exchange_constants(up.seed, down.seed, iron, 13, 2.6)[0] > 0  # a ferromagnet
     total = (tmp_path / "TB2J_results" / "exchange.out").read_text().split("Total")[1].split()[:2]
     assert np.allclose(np.array(total, float), [8, iron.moment], atol=0.15)
 
