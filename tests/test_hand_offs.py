@@ -184,6 +184,7 @@ def test_boltztraps_files_hold_each_spin_in_rydberg(iron, tmp_path):
         jlapw.write_boltztrap(tmp_path / "other", iron)
 
 
+@pytest.mark.long
 def test_the_commands(silicon, iron, command, tmp_path):
     jlapw.save("si.h5", silicon)
     jlapw.save("fe.h5", iron)
