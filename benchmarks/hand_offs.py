@@ -52,30 +52,25 @@ def silicon():
     state = converge(SILICON, LDA, kpts=(6, 6, 6))
     (written,) = localised(state, (4, 4, 4))
     print("centres / a:", programs.wannier_functions(written.seed)[0] / Bohr / 10.2)
-    localised(state, (8, 8, 8), projections="Si:sp3")
-    for n in 8, 14:
-        localised(state, (n, n, n))
+    localised(state, (14, 14, 14))
 
 
 def copper():
     state = converge(COPPER, jlapw.Model(), kpts=(12, 12, 12))
-    for n in 8, 12:
-        localised(state, (n, n, n))
+    localised(state, (12, 12, 12))
 
 
 def other_crystals():
-    localised(converge(ALUMINIUM, jlapw.Model(), kpts=(12, 12, 12)), (8, 8, 8))
     arsenide = jlapw.Crystal.from_ase(bulk("GaAs", "zincblende", a=5.653))
     localised(converge(arsenide, LDA, kpts=(6, 6, 6), precision="fast"), (8, 8, 8))
     sites = np.array([[0, 0, 0], [1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0]]) * 3.63
     vanadate = jlapw.Crystal(7.26 * np.eye(3), sites, ["Sr", "V", "O", "O", "O"])
     state = converge(vanadate, jlapw.Model(), kpts=(6, 6, 6), precision="fast")
     localised(state, (6, 6, 6), projections="V:t2g")
-    localised(state, (6, 6, 6), projections=["V:d", "O:p"])
 
 
 def exchange():
-    """Pajda et al. have J1 = 19.5 meV and J2 = 11.1 meV in bcc iron."""
+    """Pajda et al. have J1 = 19.5 meV and J2 = 11.1 meV in bcc iron, in the LDA."""
     state = converge(IRON, jlapw.Model(spin=True), kpts=(14, 14, 14))
     up, down = localised(state, (8, 8, 8), projections="Fe:s,p,d")
     print("J1 and J2 in meV:", programs.exchange_constants(up.seed, down.seed, state, 15, 3.0)[:2])
@@ -98,20 +93,14 @@ def hall():
 
 
 def born_charges():
-    """From the polarisation with the first atom moved along x, and by linear response."""
-    for formula, a in ("BN", 3.6253), ("AlAs", 5.62):
-        crystal, step = (
-            jlapw.Crystal.from_ase(bulk(formula, "zincblende", a=a)),
-            np.array([[0.02, 0, 0], [0, 0, 0]]),
-        )
-        keywords = {"kpts": (8, 8, 8), "precision": "fast"}
-        state = converge(crystal, LDA, **keywords)
-        keywords = state.basis.settings.keywords()
-        moved = converge(crystal.moved(crystal.positions + step), LDA, None, state, **keywords)
-        change = (jlapw.polarisation(moved) - jlapw.polarisation(state)) * float(crystal.volume)
-        change -= np.round(change @ np.linalg.inv(crystal.cell)) @ np.asarray(crystal.cell)
-        print(f"{formula}: Berry phase {change[0] / 0.02:.4f}", end=", ", flush=True)
-        print(f"response {np.asarray(jlapw.born_charges(state))[:, 0, 0]}", flush=True)
+    """Of cubic BN: from the polarisation with boron moved along x, and by linear response."""
+    crystal = jlapw.Crystal.from_ase(bulk("BN", "zincblende", a=3.6253))
+    state = converge(crystal, LDA, kpts=(8, 8, 8), precision="fast")
+    displaced = crystal.moved(crystal.positions + np.array([[0.02, 0, 0], [0, 0, 0]]))
+    moved = converge(displaced, LDA, None, state, **state.basis.settings.keywords())
+    change = (jlapw.polarisation(moved) - jlapw.polarisation(state)) * float(crystal.volume)
+    change -= np.round(change @ np.linalg.inv(crystal.cell)) @ np.asarray(crystal.cell)
+    print(f"Berry phase {change[0] / 0.02:.4f}, response {np.asarray(jlapw.born_charges(state))[:, 0, 0]}")
 
 
 def z2():
