@@ -16,7 +16,7 @@ SCRIPTS = {
     "one gradient of a gap by a functional": TRAINING.split("xc, optimiser =")[0]
     + "print(jax.grad(loss, has_aux=True)(ScaledLDA(jnp.zeros(2)), None)[0].weights)",
     "jit(scf) and jit(grad(energy))": README.replace("jlapw.scf", "jax.jit(jlapw.scf)").replace(
-        "jax.grad(jlapw.energy)", "jax.jit(jax.grad(jlapw.energy))"
+        "jax.grad(jlapw.energy, (0, 1))", "jax.jit(jax.grad(jlapw.energy, (0, 1)))"
     ),
 }
 

@@ -10,11 +10,13 @@ from ase.units import Bohr, GPa, Hartree
 from jlapw.io.atomic_write import replacing
 from jlapw.io.band_characters import named_weights
 from jlapw.io.convergence_plot import draw_convergence
+from jlapw.io.core_plot import draw_core_spectrum
 from jlapw.io.fermi_plot import draw_fermi_surface
 from jlapw.io.optics_plot import OpticalSpectrum, draw_optics
 from jlapw.properties.band_structure import BandStructure
 from jlapw.properties.birch_murnaghan import EquationOfState
 from jlapw.properties.convergence import Convergence
+from jlapw.properties.core_spectrum import CoreSpectrum
 from jlapw.properties.dos import DensityOfStates
 from jlapw.properties.fermi_surface import FermiSurface
 from jlapw.properties.phonon_spectrum import TERAHERTZ, PhononSpectrum
@@ -170,12 +172,13 @@ def _draw(axes: Any, result: Any, characters: bool | Sequence[str], spin: str | 
         FermiSurface: draw_fermi_surface,
         WilsonLoops: _wilson_loops,
         Convergence: draw_convergence,
+        CoreSpectrum: draw_core_spectrum,
     }
     draw = next((function for kind, function in kinds.items() if isinstance(result, kind)), None)
     if draw is None:
         raise TypeError(
             "plot takes the result of band_structure, density_of_states, equation_of_state, phonon_dispersion, "
-            "write_fermi_surface, wilson_loops or converge."
+            "core_spectrum, write_fermi_surface, wilson_loops or converge."
         )
     if (characters or spin) and draw is not _bands:
         raise ValueError("characters and spin are for band structures: leave them out.")
@@ -197,7 +200,8 @@ def plot(
     | OpticalSpectrum
     | FermiSurface
     | WilsonLoops
-    | Convergence,
+    | Convergence
+    | CoreSpectrum,
     path: str | Path | None = None,
     *,
     title: str = "",

@@ -66,6 +66,7 @@ class JLAPW(Calculator):
     {"Ni": {"shell": "d", "u": 6.0, "j": 1.0}} in eV, by element or label, and `electric_field` is in V/angstrom.
     `xc`, `relativity`, `axis`, `dipole_correction`, `total_moment`, `directions` and `terms` are those of `Model`,
     and `model` replaces all these. `total_moment` defaults to atoms.info["total_moment"], which "free" overrides.
+    `core_hole` is a CoreHole, or a dict of its keywords.
     `charge` counts the electrons that the cell lacks. `solver` is a Solver. Other keywords go to `Basis.build`, in
     its units (bohr and hartree).
 

@@ -92,6 +92,8 @@ def _require_quantity(crystal: Crystal, model: Model, quantity: Any, tolerance: 
         )
     if quantity in ("energy", "forces", "stress"):
         model._require_energy()
+    if quantity == "dielectric":
+        model._require_semilocal("the dielectric tensor")
     if quantity == "work-function":
         vacuum_plane(crystal)
     if quantity == "moments" and not model.spin:
@@ -133,6 +135,8 @@ def converge(
     tolerance = number("tolerance", tolerance, 1e-14, 1e6)
     max_steps, solver = number("max_steps", max_steps, 3, 100, whole=True), solver or Solver()
     basis = Basis.build(crystal, model=model, **keywords)
+    if "qpts" in basis.settings.keywords():
+        raise ValueError("The mesh of exact exchange has to grow with the k-mesh here: leave qpts out.")
     store = Checkpoint(checkpoint, fingerprint(crystal, model, solver, basis, name) if checkpoint else "")
     say, last = announce or (print if progress is True else lambda line: None), None
 

@@ -20,6 +20,7 @@ from jlapw.cycle.start import initial_state
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces
 from jlapw.io.phonopy_files import write_phonopy_files
+from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import as_array, number
 from jlapw.properties.band_structure import band_path
 from jlapw.properties.phonon_spectrum import (
@@ -33,6 +34,7 @@ from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
 from jlapw.workflows import nondiagonal, polar_modes, supercells
 from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+from jlapw.xc.hybrid import is_hybrid
 
 if TYPE_CHECKING:
     from phonopy import Phonopy
@@ -193,6 +195,10 @@ def phonon_dispersion(
             "Model(terms=...) gives the energy of one cell, and says nothing of a supercell: call jlapw.phonons "
             "on a supercell, with terms that are written for it."
         )
+    if model.core_hole is not None:
+        raise ValueError(
+            "A supercell would not repeat the core hole: use jlapw.phonons on the cell that has it."
+        )
     if splitting not in (None, True, False):
         raise ValueError(f"splitting is {splitting!r}: give True, False, or None to leave it to the crystal.")
     if qpts is None:
@@ -236,7 +242,11 @@ def phonon_dispersion(
         _require_forces(crystal, model, basis)
 
     wanted = polar_modes.may_be_polar(unit.crystal, phonons) if splitting is None else splitting
-    if wanted and not len(tensors):
+    if wanted and not len(tensors) and is_hybrid(model.xc):
+        if splitting:
+            model._require_semilocal("Born charges, unless born_charges and dielectric_tensor are given,")
+        warn("The phonons have no LO-TO splitting: with a hybrid, give born_charges and dielectric_tensor.")
+    elif wanted and not len(tensors):
         if _TENSORS not in store.done or (splitting and not len(store.done[_TENSORS])):
             state = runs.converged(_TENSORS, crystal, basis, None)
             store.add(_TENSORS, polar_modes.computed_tensors(state, required=bool(splitting)))
