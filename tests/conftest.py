@@ -83,6 +83,7 @@ def pytest_collection_modifyitems(items):
     slow = ["test_manual.py", "test_response.py", "test_devices.py", "test_ground_state.py", "test_forces.py"]
     slow += [
         "test_term_derivatives.py",
+        "test_hybrids.py",
         "test_spinors.py",
         "test_terms.py",
         "test_spectra.py",
