@@ -53,10 +53,9 @@ class OuterLoop(NamedTuple):
 
     def is_due(self, solver: Solver, steps: Array, residual: Array, cold: Array) -> Bool[Array, ""]:
         """From the run's steps so far, and the last one's residual."""
-        first = (residual < jnp.maximum(_SEMILOCAL_RESIDUAL, solver.density_tolerance)) | (
-            self.start == Start.DENSITY
-        )
-        first = (self.start >= Start.NEAR_ORBITALS) | (first & (steps > 0)) | (steps >= _SEMILOCAL_STEPS)
+        is_close = residual < jnp.maximum(_SEMILOCAL_RESIDUAL, solver.density_tolerance)
+        has_orbitals = (steps > 0) & (is_close | (self.start == Start.DENSITY))
+        first = has_orbitals | (self.start >= Start.NEAR_ORBITALS) | (steps >= _SEMILOCAL_STEPS)
         settled = residual < jnp.maximum(_SETTLED * self.residual, 0.2 * solver.density_tolerance)
         return ~cold & jnp.where(self.updates > 0, settled | (self.age >= _MOST_HELD), first)
 
@@ -68,9 +67,8 @@ class OuterLoop(NamedTuple):
     def updated(self, operator: HeldOperator, precise: Any, history: History) -> tuple["OuterLoop", History]:
         """The mixer keeps what it knows of the density's response, unless that was of the semilocal functional."""
         history = for_shifted_map(history._replace(steps=history.steps * (self.updates > 0)))
-        return self._replace(
-            operator=operator, precise=jnp.asarray(precise, bool), updates=self.updates + 1, age=0 * self.age
-        ), history
+        counted = self._replace(updates=self.updates + 1, age=0 * self.age)
+        return counted._replace(operator=operator, precise=jnp.asarray(precise, bool)), history
 
     @property
     def is_fresh(self) -> Bool[Array, ""]:
@@ -93,12 +91,5 @@ def first_outer_loop(basis: Basis, spins: int, start: Any = Start.SEMILOCAL) -> 
     tasks, bands, zero = (spins, len(basis.kpoints.weights)), basis.bands, jnp.zeros(())
     matrices = (jnp.zeros((*tasks, rows, bands), complex) for rows in (basis.size, bands))
     operator = HeldOperator(Compressed(*matrices, jnp.zeros(tasks)), zero, zero, zero)  # type: ignore[call-arg]
-    return OuterLoop(
-        operator,
-        jnp.array(False),
-        jnp.asarray(start, jnp.int32),
-        jnp.int32(0),
-        jnp.int32(0),
-        zero,
-        zero,
-    )
+    none = jnp.int32(0)
+    return OuterLoop(operator, jnp.array(False), jnp.asarray(start, jnp.int32), none, none, zero, zero)

@@ -94,29 +94,22 @@ def _waves_at(geometry: Geometry, sources: Sources, q: Float[Array, "3"]) -> _Wa
     (chosen,) = jnp.nonzero(inside, size=tables.waves, fill_value=points)
     mask, miller = chosen < points, box.at[chosen].get(mode="clip")
     places = jnp.ravel_multi_index(tuple(miller.T), tables.grid, mode="wrap")
-    slots = (
-        jnp.full(points, tables.waves)
-        .at[jnp.where(mask, places, points)]
-        .set(np.arange(tables.waves), mode="drop")
-    )
+    slots = jnp.full(points, tables.waves).at[jnp.where(mask, places, points)]
 
     # The transform of g(r) Y_LM about tau is 4 pi (-i)^L Y_LM(Q) e^{-iQ.tau} int g j_L; the rows lack e^{iq.tau}.
     vectors = times_3x3(miller + q, geometry.reciprocal) * mask[:, None]
     scaled, big_l = vectors / (2 * basis.k_top), SHAPE_DEGREES[CHANNEL_SHAPES]
     radial = tables.shape_series @ chebyshev(scaled, tables.shape_series.shape[-1], unroll)
-    harmonics = (
-        4
-        * np.pi
-        * (1 - 2 * (big_l // 2 % 2))[:, None]
-        * solid_harmonics(LMAX_MULTIPOLES, scaled, unroll)[CHANNEL_LM]
-    )
+    factors = 4 * np.pi * (1 - 2 * (big_l // 2 % 2))[:, None]
+    harmonics = factors * solid_harmonics(LMAX_MULTIPOLES, scaled, unroll)[CHANNEL_LM]
     forms = (radial[:, CHANNEL_SHAPES] * harmonics)[basis.kinds]
     angle = 2 * np.pi * times_3x3(geometry.fractional, miller.T)
     # A product, since XLA would fuse anything else into the charges and take the sines anew for each.
     turns = np.where((big_l % 2)[:, None, None], [[0, -1], [-1, 0]], [[1, 0], [0, -1]]).astype(float)
     charges = jnp.einsum("cpt,tag->pacg", turns, jnp.stack([jnp.cos(angle), jnp.sin(angle)])) * forms
+    charges = charges.reshape(-1, tables.waves)
     interaction = sources.interaction.at(vectors, unroll) * mask / (tables.qpoints * geometry.volume)
-    return _Waves(places, slots, interaction, charges.reshape(-1, tables.waves))
+    return _Waves(places, slots.set(np.arange(tables.waves), mode="drop"), interaction, charges)
 
 
 def _densities(
@@ -134,9 +127,8 @@ def _adjoint(waves: _Waves, source: Array, potentials: Complex[Array, "n wave"])
     """Of `_densities`: on the targets' values, and on the moments."""
     box = take(jnp.pad(potentials / source.size, ((0, 0), (0, 1))), (slice(None), waves.slots))
     on_real, on_imaginary = jnp.split(_unstacked(matmul(_stacked(potentials), waves.charges.T)), 2, axis=1)
-    return source * jnp.fft.fftn(
-        box.reshape(-1, *source.shape[1:]), axes=(1, 2, 3)
-    ), on_real - 1j * on_imaginary
+    values = jnp.fft.fftn(box.reshape(-1, *source.shape[1:]), axes=(1, 2, 3))
+    return source * values, on_real - 1j * on_imaginary
 
 
 def _sum_if_filled(
@@ -149,9 +141,10 @@ def _sum_if_filled(
 
     @jax.checkpoint
     def add(total: Any, item: tuple[Array, ...]) -> tuple[Any, None]:
-        return jax.lax.cond(
-            item[1] > _EMPTY, lambda: jax.tree.map(jnp.add, total, function(*item)), lambda: total
-        ), None
+        def added() -> Any:
+            return jax.tree.map(jnp.add, total, function(*item))
+
+        return jax.lax.cond(item[1] > _EMPTY, added, lambda: total), None
 
     return jax.lax.scan(add, zero, items)[0]
 
