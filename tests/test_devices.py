@@ -27,7 +27,7 @@ def free_port():
         return str(listener.getsockname()[1])
 
 
-@pytest.mark.parametrize("hosts", [1, 2])
+@pytest.mark.parametrize("hosts", [pytest.param(1, marks=pytest.mark.long), 2])
 def test_two_devices_give_the_result_of_one(on_one_device, hosts):
     port = free_port()
     arguments = [[]] if hosts == 1 else [[port, "0"], [port, "1"]]

@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = (
     "cu110_surface.py",
     "tune_hybrid.py",
+    "water.py",
     "anisotropy.ipynb",
     "exchange_constant.ipynb",
     "strain_for_gap.ipynb",

@@ -100,6 +100,7 @@ def of_iron(iron, solver=TIGHT, weights=(1.0, 0.0)):
     return output
 
 
+@pytest.mark.long
 def test_reverse_mode_in_a_magnetic_metal_and_its_failures(iron, monkeypatch):
     with warnings.catch_warnings(action="error"):
         gradient = jax.grad(of_iron(iron))(0.0)

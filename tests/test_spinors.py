@@ -92,6 +92,7 @@ def test_a_triangle_of_moments_keeps_its_order_with_and_without_symmetry(monkeyp
     assert np.allclose(jax.jit(lambda x: product(x))(vectors), by_matrices, atol=1e-10)
 
 
+@pytest.mark.long
 def test_every_slope_of_a_charged_magnet_with_spin_orbit_coupling_and_u():
     cell = 4.0 * FCC + [[0.05, 0, -0.1], [0, 0.1, 0], [0.04, 0, 0]]
     crystal = jlapw.Crystal(cell, [[0, 0, 0], [4.1, 0.05, -0.08]], ["Co", "O"], [2.5, 0], charge=0.2)
