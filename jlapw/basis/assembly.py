@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from ase.geometry import minkowski_reduce
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import PRECISIONS
@@ -27,6 +27,7 @@ from jlapw.basis.plane_waves import (
     symmetric_metric,
     wave_orbits,
 )
+from jlapw.basis.representatives import grid_orbits, wave_stars
 from jlapw.basis.settings import Settings
 from jlapw.basis.species import Sizes, species_tables
 from jlapw.basis.symmetry import Group, cartesian
@@ -82,6 +83,8 @@ def tabulate(
             f"{fewest_waves} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands."
         )
     species = [species_tables(e, sizes) for e in settings.elements]
+    carriers = atom_carriers(group, cell, fractional)
+    symmetry = _symmetry(group, cell, carriers, waves, settings)
     return dict(
         reference=crystal,
         origin=origin,
@@ -97,7 +100,9 @@ def tabulate(
         k_top=np.array(STRAIN_MARGIN * settings.k_max),
         waves=waves,
         group=group,
-        symmetry=_symmetry(group, cell, fractional, waves, settings),
+        symmetry=symmetry,
+        stars=wave_stars(group, cell, fractional, carriers, waves, symmetry.waves),
+        grid_orbits=grid_orbits(group, waves.grid),
         local_rows=local_rows,
         preconditioner_rows=preconditioner_rows(sizes.layout, atoms, settings.k_max),
         gaunt=gaunt(settings.lmax_apw, settings.lmax_potential),
@@ -133,11 +138,11 @@ def _sizes(settings: Settings, radial_elements: int) -> Sizes:
 def _symmetry(
     group: Group,
     cell: Float[np.ndarray, "3 3"],
-    fractional: Float[np.ndarray, "atom 3"],
+    atoms: tuple[Int[np.ndarray, " atom"], Int[np.ndarray, "atom 48"]],
     waves: Waves,
     settings: Settings,
 ) -> Symmetry:
-    first, carriers = atom_carriers(group, cell, fractional)
+    first, carriers = atoms
     sites, site_of = np.unique(first, return_inverse=True)
     on_atoms = partial(atom_orbits, group, cell, first, carriers, settings.lmax_potential)
     magnetisation = None

@@ -21,6 +21,7 @@ from jlapw.basis.plane_waves import (
     KPoints,
     Waves,
 )
+from jlapw.basis.representatives import GridOrbits, Stars
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.species import Species
 from jlapw.basis.spinors import Spinors
@@ -48,6 +49,8 @@ class Basis(eqx.Module):
     waves: Waves
     group: Group  # the operations in use, about the origin
     symmetry: Symmetry
+    stars: Stars | None  # None where the symmetry would save little
+    grid_orbits: GridOrbits | None
     local_rows: Int[Table, " local"]
     preconditioner_rows: Int[Table, "4 row"]
     gaunt: Float[Table, "lm lm LM"]

@@ -145,7 +145,7 @@ def with_tails(geometry: Geometry, radial_density: Float[Array, "*spin atom exte
     """Each tail, continued smoothly into its own sphere, goes through plane waves into all of space."""
     if radial_density.ndim == 3:
         return geometry.schedule.each(lambda one: with_tails(geometry, one), radial_density)
-    basis = geometry.basis
+    basis, geometry = geometry.basis, geometry.for_symmetric()
     atoms = basis.species(basis.kinds)
     inside, tail = radial_density[:, :-TAIL_POINTS], radial_density[:, -TAIL_POINTS:]
     stand_in = jnp.einsum("art,at->ar", atoms.continuation, tail)

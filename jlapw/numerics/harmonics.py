@@ -88,8 +88,9 @@ def gaunt(lmax: int, lmax_field: int) -> Float[np.ndarray, "lm lm LM"]:
     """The Gaunt coefficients int Y_lm Y_l'm' Y_LM over the sphere, by a Lebedev rule that is exact for them."""
     points, weights = angular_rule(2 * lmax + lmax_field)
     y = np.asarray(solid_harmonics(lmax, points))
-    table = (y[:, None] * y) @ (np.asarray(solid_harmonics(lmax_field, points)) * weights).T
-    return np.where(abs(table) < 1e-13, 0.0, table)
+    weighted = (np.asarray(solid_harmonics(lmax_field, points)) * weights).T
+    rows = ((y * first) @ weighted for first in y)  # one at a time, which stays in the cache
+    return np.array([row * (abs(row) > 1e-13) for row in rows])
 
 
 def rotation_matrices(lmax: int, rotations: Float[Any, "op 3 3"]) -> Float[Any, "op lm lm"]:

@@ -58,13 +58,13 @@ def confined_potential(geometry: Geometry, spheres: Float[Array, "atom LM r"]) -
 def coulomb_energy(
     geometry: Geometry, density: Field, nuclei: bool = True, terms: Terms = ()
 ) -> Float[Array, ""]:
-    """The module's E, in hartree, with the terms' `field_energy`. `density` has no spin axis.
+    """The module's E, in hartree, with the terms' `field_energy`. `density` is symmetric, and has no spin axis.
 
     In (n|g|n), a nucleus adds -Z int n (1/r - 1/R) and -Z^2 / 2R: its infinite self-energy is left out. Without
     `nuclei` this is the Hartree energy of a neutral density.
     """
     density = geometry.with_background(density) if nuclei else density
-    smooth = pseudodensity(geometry, density, nuclei)
+    smooth = pseudodensity(geometry.for_symmetric(), density, nuclei)
     energy = geometry.volume * jnp.sum(smooth.waves**2 * geometry.coulomb * geometry.multiplicity) / 2
     difference = confined_potential(geometry, density.spheres - smooth.spheres)
     energy += jnp.sum((density.spheres + smooth.spheres) * difference * geometry.radial_weights[:, None]) / 2

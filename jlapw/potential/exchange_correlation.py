@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.representatives import GridOrbits
 from jlapw.numerics.harmonics import angular_rule, angular_tables
 from jlapw.numerics.pointwise import pointwise
+from jlapw.numerics.products import take
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -89,10 +91,16 @@ def _sphere_values(
     return values.reshape(*values.shape[:2], -1)
 
 
+def _grid_orbits(geometry: Geometry) -> GridOrbits | None:
+    """A batch would gain only launches."""
+    return None if geometry.schedule.wide else geometry.basis.grid_orbits
+
+
 def _both_regions(geometry: Geometry, gradient: bool, field: Field) -> tuple[Array, Array]:
-    return _sphere_values(geometry.basis, gradient, field.spheres), interstitial_values(
-        geometry, gradient, field.waves
-    )
+    between = interstitial_values(geometry, gradient, field.waves)
+    if orbits := _grid_orbits(geometry):
+        between = take(between, (..., orbits.first))
+    return _sphere_values(geometry.basis, gradient, field.spheres), between
 
 
 def point_values(geometry: Geometry, field: Field) -> Float[Array, "spin point"]:
@@ -109,12 +117,15 @@ def point_invariants(geometry: Geometry, gradient: bool, density: Field) -> Floa
 def point_weights(geometry: Geometry) -> Float[Array, " point"]:
     """The volumes of the quadrature's points, in bohr^3: those of the spheres, then those of the grid.
 
-    One atom stands for all that are equivalent to it, so a gradient holds once it is symmetrised.
+    One atom or point stands for all that are equivalent to it, so a gradient holds once it is symmetrised.
     """
     symmetry = geometry.basis.symmetry
     radial = geometry.radial_weights[symmetry.sites] * symmetry.site_counts[:, None]
     inside = radial[..., None] * _angular_tables(geometry.basis)[1]
-    return jnp.concatenate([inside.ravel(), geometry.grid_weights.ravel()])
+    between = geometry.grid_weights.ravel()
+    if orbits := _grid_orbits(geometry):
+        between = jax.ops.segment_sum(between, orbits.orbit_of, len(orbits.first))
+    return jnp.concatenate([inside.ravel(), between])
 
 
 def weighted(geometry: Geometry, values: Float[Array, "spin point"], like: Field) -> Field:

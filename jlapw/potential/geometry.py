@@ -4,7 +4,7 @@ Both directions between plane waves and spheres rest on e^{iGr} = 4 pi sum i^L j
 """
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import Y00, degrees, solid_harmonics, times_by_degree
-from jlapw.numerics.products import times_3x3, weighted_sum
+from jlapw.numerics.products import take, times_3x3, weighted_sum
 from jlapw.numerics.programs import Program
 from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
@@ -32,6 +32,44 @@ def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "
     return cofactors.T / determinant, determinant
 
 
+class Expansion(NamedTuple):
+    """The factors of the module's formula, for a list of G."""
+
+    phases: Float[Array, "atom 2 g"]  # cos and sin of G . position; zero on the padding
+    polynomials: Float[Array, "term g"]
+    harmonics: Float[Array, "LM g"]  # 4 pi (G / q_max)^L Y_LM, with the sign of (-i)^L
+
+
+def _phases(fractional: Float[Array, "*atom 3"], miller: Int[Array, "g 3"]) -> Float[Array, "*atom 2 g"]:
+    angle = 2 * np.pi * times_3x3(fractional, miller.T)
+    return jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-2)
+
+
+def _expansion(
+    basis: Basis, schedule: Schedule, g: Float[Array, "g 3"], phases: Float[Array, "atom 2 g"]
+) -> Expansion:
+    lmax, scaled = basis.lmax_potential, g / basis.waves.q_max
+    sign = np.array([1, -1, -1, 1])[degrees(lmax) % 4]
+    return Expansion(
+        schedule.split(phases),
+        chebyshev(scaled, basis.tables.bessel.shape[2], schedule.wide),
+        4 * np.pi * sign[:, None] * solid_harmonics(lmax, scaled, schedule.wide),
+    )
+
+
+def _on_stars(
+    basis: Basis, schedule: Schedule, cell: Float[Array, "3 3"], fractional: Float[Array, "atom 3"]
+) -> Expansion | None:
+    """For one wave of each star, in the symmetric part of the crystal. A batch would gain only launches."""
+    if (stars := basis.stars) is None or schedule.wide or schedule.spread:
+        return None
+    inverse, moved = inverse_and_determinant(stars.cell)[0], fractional - stars.fractional
+    moved = basis.symmetry.vectors((moved - jnp.round(moved)) @ stars.cell) @ inverse
+    reciprocal = 2 * np.pi * inverse_and_determinant(stars.cell @ basis.symmetry.tensor(inverse @ cell))[0].T
+    miller = take(basis.waves.miller, stars.first)
+    return _expansion(basis, schedule, times_3x3(miller, reciprocal), _phases(stars.fractional + moved, miller))
+
+
 class Geometry(eqx.Module):
     """A crystal in a basis, with its tables in G. They are differentiable in the cell and the positions.
 
@@ -45,9 +83,11 @@ class Geometry(eqx.Module):
     volume: Float[Array, ""]
     fractional: Float[Array, "atom 3"]  # from the basis's origin
     g: Float[Array, "g 3"]
-    phases: Float[Array, "atom 2 g"]  # cos and sin of G . position; zero on the padding
+    phases: Float[Array, "atom 2 g"]  # these three are an `Expansion`
     polynomials: Float[Array, "term g"]
-    harmonics: Float[Array, "LM g"]  # 4 pi (G / q_max)^L Y_LM, with the sign of (-i)^L
+    harmonics: Float[Array, "LM g"]
+    stars: Expansion | None
+    is_on_stars: bool = eqx.field(static=True)  # see `for_symmetric`
     step: Coefficients  # 1 between the spheres, 0 inside
     grid_weights: Float[Array, "x y z"]  # integrate over the interstitial
 
@@ -58,17 +98,44 @@ class Geometry(eqx.Module):
         self.volume = abs(determinant)
         self.fractional = times_3x3(crystal.positions, inverse) - basis.origin
         self.g = times_3x3(basis.waves.miller, self.reciprocal)
-        self.phases = schedule.split(self.phase(self.fractional))
-        lmax, scaled = basis.lmax_potential, self.g / basis.waves.q_max
-        self.polynomials = chebyshev(scaled, basis.tables.bessel.shape[2], schedule.wide)
-        sign = np.array([1, -1, -1, 1])[degrees(lmax) % 4]
-        self.harmonics = 4 * np.pi * sign[:, None] * solid_harmonics(lmax, scaled, schedule.wide)
+        self.phases, self.polynomials, self.harmonics = _expansion(
+            basis, schedule, self.g, self.phase(self.fractional)
+        )
+        self.stars, self.is_on_stars = _on_stars(basis, schedule, crystal.cell, self.fractional), False
 
         balls = jnp.sum(basis.tables.bessel[:, 0] * basis.tables.mesh.weights[:, None], axis=-1)
         self.step = self.constant - self.superpose(4 * np.pi * (balls @ self.polynomials)[basis.kinds])
         self.grid_weights = (
             self.to_grid(self.step * basis.waves.step_filter) * self.volume / np.prod(basis.waves.grid)
         )
+
+    def for_symmetric(self) -> "Geometry":
+        """For fields with the crystal's symmetry. Its transforms take one wave of each star, and then average.
+
+        Its `Expansion` lists those waves alone. Coefficients go in and come out for all waves.
+        """
+        if self.stars is None:
+            return self
+        changed = copy.copy(self)
+        for name, value in (self.stars._asdict() | {"is_on_stars": True}).items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    def _averaged(self, waves: Float[Array, "2 g"]) -> Float[Array, "2 g"]:
+        return self.basis.symmetry.waves.average(waves.T[..., None])[..., 0].T
+
+    def _weighted_for_sum(self, waves: Float[Array, "2 some"]) -> Float[Array, "2 listed"]:
+        """The coefficients of the listed waves, each times the number of waves that it stands for."""
+        if (stars := self.basis.stars) is None or not self.is_on_stars:
+            return waves * self.multiplicity[: waves.shape[1]]
+        members = stars.members if waves.shape[1] > self.basis.waves.coupled else stars.coupled_members
+        weighted = self._averaged(self.all_waves(waves)) * self.multiplicity
+        return take(weighted.T, stars.first[: len(members)]).T * members
+
+    def _for_every_wave(self, listed: Float[Array, "2 listed"]) -> Float[Array, "2 some"]:
+        if (stars := self.basis.stars) is None or not self.is_on_stars:
+            return listed
+        return self._averaged(jnp.zeros((len(self.g), 2)).at[stars.first].add((listed * stars.members).T).T)
 
     @property
     def constant(self) -> Coefficients:
@@ -103,14 +170,13 @@ class Geometry(eqx.Module):
 
     def phase(self, fractional: Float[Array, "*atom 3"]) -> Float[Array, "*atom 2 g"]:
         """cos and sin of G . position."""
-        angle = 2 * np.pi * times_3x3(fractional, self.basis.waves.miller.T)
-        return jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-2) * self.basis.waves.mask
+        return _phases(fractional, self.basis.waves.miller) * self.basis.waves.mask
 
     def superpose(self, real: Float[Array, "atom some"], imaginary: Any = 0) -> Float[Array, "2 some"]:
         """The first Fourier coefficients of a sum of atom-centred functions: sum_atoms e^{-iG.tau} f(G) / Omega."""
         cos, sin = self.phases[:, 0, : real.shape[1]], self.phases[:, 1, : real.shape[1]]
         parts = jnp.stack([cos * real + sin * imaginary, cos * imaginary - sin * real], axis=1)
-        return weighted_sum(jnp.ones(len(parts)) / self.volume, parts)
+        return self._for_every_wave(weighted_sum(jnp.ones(len(parts)) / self.volume, parts))
 
     def waves_from_multipoles(
         self, moments: Float[Array, "atom LM"], series: Float[Array, "species L term"]
@@ -118,11 +184,13 @@ class Geometry(eqx.Module):
         """The sum of moments_LM f_L(r) Y_LM over the atoms, from each element's series int j_L(Gr) f_L r^2 dr."""
         l, species = degrees(self.basis.lmax_potential), len(series)
         radial, degree = series @ self.polynomials, np.arange(series.shape[1])
+        if self.is_on_stars:  # so that the gradient by the moments is symmetric too
+            moments = self.basis.symmetry.atoms.average(moments[..., None])[..., 0]
         if len(moments) * len(degree) < species * len(l):  # the sum over M first makes the smaller array
             angular = (moments[:, None] * (degree[:, None] == l)) @ self.harmonics
             parts = np.stack([1.0 - degree % 2, degree % 2]) @ (angular * radial[self.basis.kinds])
         else:
-            forms = (radial[:, l] * self.harmonics).reshape(-1, len(self.g))
+            forms = (radial[:, l] * self.harmonics).reshape(species * len(l), -1)
             of_kind = self.basis.kinds[:, None] == jnp.arange(species)
             amounts = (
                 of_kind[:, None, :, None] * (moments[:, None] * np.stack([1 - l % 2, l % 2]))[:, :, None]
@@ -133,8 +201,8 @@ class Geometry(eqx.Module):
 
     def spheres_from_waves(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
         """f_LM(r) = 4 pi i^L sum_G f_G e^{iG.tau} j_L(Gr) Y_LM(G) about every atom, from all waves or the first."""
-        l, count = degrees(self.basis.lmax_potential), waves.shape[1]
-        real, imaginary = waves * self.multiplicity[:count]
+        real, imaginary = self._weighted_for_sum(waves)
+        l, count = degrees(self.basis.lmax_potential), len(real)
         harmonics, parity = self.harmonics[:, :count], np.stack([1.0 - l % 2, l % 2], axis=1)
         polynomials = jax.lax.optimization_barrier(self.polynomials[:, :count].T)  # halves the product's time
 
@@ -145,7 +213,9 @@ class Geometry(eqx.Module):
             series = (harmonics * parts) @ polynomials
             return times_by_degree(series, self.basis.tables.bessel[kind])
 
-        return self.schedule.map(one_atom, (self.phases[..., :count], self.basis.kinds), 16 * harmonics.size)
+        atoms = self.phases[..., :count], self.basis.kinds
+        spheres = self.schedule.map(one_atom, atoms, 16 * harmonics.size)
+        return self.basis.symmetry.atoms.average(spheres) if self.is_on_stars else spheres
 
     def field(self, waves: Float[Array, "2 some"], spherical: Float[Array, "atom r"]) -> Field:
         """Plane waves that fill all space, plus a spherical function inside each sphere."""
