@@ -33,11 +33,13 @@ class Precision(NamedTuple):
     elements: int  # of the radial mesh
     lmax_apw_lo: int  # APW+lo up to this l at least, LAPW above
     k_max_late_d: float = 0.0  # what a d shell that is more than half full asks for
+    k_max_f: float = 0.0  # and an f shell in the valence
+    lmax_potential_wide: int = 0  # with a large sphere that reaches past the middle of a bond
 
 
 PRECISIONS = {
     "fast": Precision(6.0, 7, 4, 2.8, 8.0, 0.20, 3.0, -2.0, 1e-2, 9, 1),
-    "normal": Precision(7.5, 8, 6, 3.3, 10.0, 0.13, 2.8, -3.0, 3e-3, 10, 2, 4.1),
+    "normal": Precision(7.5, 8, 6, 3.3, 10.0, 0.13, 2.8, -3.0, 3e-3, 10, 2, 4.1, 4.8, 8),
     "high": Precision(9.0, 10, 8, 4.0, 14.0, 0.08, 2.5, -4.0, 1e-4, 12, 3),
 }
 
@@ -84,6 +86,12 @@ def _shell_data(symbol: str, radius: float) -> dict[Shell, tuple[float, float]]:
         level = sum(o.occupation * o.energy for o in orbitals) / electrons
         data[shell] = level, float(sum(o.occupation * o.density @ outside for o in orbitals))
     return data
+
+
+def has_valence_f(symbol: str, precision: str) -> bool:
+    """Whether an occupied f shell lies too high for the core."""
+    levels = (orbital.energy for orbital in free_atom(symbol).orbitals if orbital.shell.l == 3)
+    return any(level > PRECISIONS[precision].core_energy for level in levels)
 
 
 def _angular_momentum(letter: str, keyword: str) -> int:

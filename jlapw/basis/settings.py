@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import atomic_numbers
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import (
@@ -14,6 +14,7 @@ from jlapw.basis.choices import (
     Element,
     band_count,
     choose_element,
+    has_valence_f,
     with_contracted_orbitals,
     with_core_shell,
 )
@@ -39,6 +40,7 @@ MAX_RKMAX = 16.0
 _MAX_L = 16
 _AUTOMATIC_RKMAX = 13.0  # at most, in the largest sphere
 _HEAVY_RKMAX = 10.5
+_LARGE_RADIUS = 2.2  # bohr
 _LMAX_LAPW = 5  # above it the centrifugal barrier fixes a radial function's shape, whatever its energy
 
 
@@ -228,13 +230,23 @@ def _needed_lmax(rkmax: float) -> int:
 def _wanted_rkmax(symbol: str, radius: float, relieved: bool, precision: str, augmentation: str) -> float:
     """One tight bond should not set the cutoff of a cell of large spheres: H to F then get up to a fifth less.
 
-    The tail of a compact d shell needs short waves even outside a large sphere, where they are few: up to a tenth more.
+    The tail of a compact d or f shell needs short waves even outside a large sphere, where they are few: up to a tenth more.
     """
     rules, share = PRECISIONS[precision], np.clip(0.8 + (atomic_number(symbol) - 7) / 15, 0.8, 1)
     wanted = (share if relieved else 1) * rules.rkmax * hardness(symbol)
-    if shallow_d_electrons(symbol) > 5:
-        wanted = np.clip(rules.k_max_late_d * radius, wanted, 1.1 * wanted)
-    return wanted + (augmentation == "lapw")
+    k_max = max(
+        rules.k_max_late_d * (shallow_d_electrons(symbol) > 5),
+        rules.k_max_f * has_valence_f(symbol, precision),
+    )
+    return float(np.clip(k_max * radius, wanted, 1.1 * wanted)) + (augmentation == "lapw")
+
+
+def _chosen_lmax_potential(
+    precision: str, radii: Float[np.ndarray, " atom"], distances: Float[np.ndarray, "atom atom"]
+) -> int:
+    """The harmonics of a neighbour's density fall as (R / d)^L, and a large sphere holds much of that density."""
+    rules, is_wide = PRECISIONS[precision], (radii > _LARGE_RADIUS) & (radii > distances.min(axis=1) / 2)
+    return max(rules.lmax_potential, rules.lmax_potential_wide * bool(is_wide.any()))
 
 
 def _chosen_rkmax(
@@ -344,7 +356,8 @@ def resolve_settings(
         bands = per_orbital * (band_count(atoms, moment) + int(np.ceil(max(-charge, 0) / 2)))
     held = None if model is None else model.directions
     has_field = model is not None and model.electric_field is not None
-    lmax_potential = rules.lmax_potential if lmax_potential is None else lmax_potential
+    if lmax_potential is None:
+        lmax_potential = _chosen_lmax_potential(precision, np.array([radii[key] for key in keys]), distances)
     return Settings(
         precision=precision,
         augmentation=augmentation,

@@ -35,9 +35,13 @@ def act(module: str, command: str, options: Options) -> None:
 def _run(module: str, command: str, options: Options) -> None:
     gc.set_threshold(100_000)  # importing and tracing make many small objects, and few of them are garbage
     import_module("jlapw.cli.runtime").configure(options.get("cpu_devices"), options.get("cache", True))
+    preload = import_module("jlapw.numerics.preload")
+    label = repr((module, command, [item for item in options.items() if not isinstance(item[1], Path)]))
+    preload.start(label)
     failure = import_module("jlapw.system.status").CalculationError
     try:
         getattr(import_module(f"jlapw.cli.{module}"), command)(options)
+        preload.remember(label)
     except failure as error:
         fail(str(error), FAILED, options["json"])
 

@@ -50,7 +50,7 @@ def _same_crystal(a: Crystal, b: Crystal) -> bool:
 # Stored settings that are chosen again when a keyword changes.
 _DEPENDENT = {
     "precision": "rkmax lmax_apw lmax_lapw lmax_potential gmax_potential valence local_orbitals bands",
-    "rmt": "lmax_apw lmax_lapw gmax_potential valence bands",
+    "rmt": "lmax_apw lmax_lapw lmax_potential gmax_potential valence bands",
     "rkmax": "lmax_apw lmax_lapw gmax_potential",
     "lmax_apw": "lmax_lapw",
     "augmentation": "lmax_lapw local_orbitals valence bands",

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-from jlapw.numerics import disk_cache, jax_internals, keys
+from jlapw.numerics import disk_cache, jax_internals, keys, preload
 from jlapw.numerics.machine import cores, default_device
 
 _workers = ThreadPoolExecutor(4)
@@ -157,23 +157,31 @@ class Flat:
         places = [x.sharding and (x.sharding, sorted(d.id for d in x.sharding.device_set)) for x in inputs]
         return self._disk_key("executable", list(map(keys.description, inputs)), places, machine, options)
 
+    def _load(self, key: str | None) -> Future | None:
+        if not key or not (data := disk_cache.read(key)):
+            return None
+        outputs, executable = pickle.loads(data)
+        self._restore_outputs(outputs)
+        jax_internals.initialise_lapack()
+        platform = default_device().platform
+        return preload.claim(key) or _workers.submit(
+            jax_internals.executable_from_bytes, executable, platform
+        )
+
     def executable(self, inputs: list[Any], quick: bool, use_stored: bool = True) -> Future:
         """It is loaded or compiled in another thread. `outputs` are known at once."""
         platform, key = default_device().platform, self._executable_key(inputs, quick)
         if key and use_stored:
             with suppress(Exception):
-                optimised = quick and disk_cache.read(self._executable_key(inputs, False) or "")
-                if data := optimised or disk_cache.read(key):
-                    outputs, executable = pickle.loads(data)
-                    self._restore_outputs(outputs)
-                    jax_internals.initialise_lapack()
-                    return _workers.submit(jax_internals.executable_from_bytes, executable, platform)
+                if loaded := (quick and self._load(self._executable_key(inputs, False))) or self._load(key):
+                    return loaded
         with tracing():
             lowered = (vars(self).get("jitted") or self._new_jit()).lower(inputs)
         outputs = None
         with suppress(Exception):
             if key and disk_cache.is_on() and self._is_as_keyed():
                 outputs = self._portable_outputs()
+                preload.claim(key)
         options = jax_internals.compiler_options(platform, quick)
         return _workers.submit(_compiled, lowered, options, key, outputs)
 

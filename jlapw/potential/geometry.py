@@ -67,7 +67,9 @@ def _on_stars(
     moved = basis.symmetry.vectors((moved - jnp.round(moved)) @ stars.cell) @ inverse
     reciprocal = 2 * np.pi * inverse_and_determinant(stars.cell @ basis.symmetry.tensor(inverse @ cell))[0].T
     miller = take(basis.waves.miller, stars.first)
-    return _expansion(basis, schedule, times_3x3(miller, reciprocal), _phases(stars.fractional + moved, miller))
+    return _expansion(
+        basis, schedule, times_3x3(miller, reciprocal), _phases(stars.fractional + moved, miller)
+    )
 
 
 class Geometry(eqx.Module):
