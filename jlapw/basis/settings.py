@@ -230,7 +230,7 @@ def _needed_lmax(rkmax: float) -> int:
 def _wanted_rkmax(symbol: str, radius: float, relieved: bool, precision: str, augmentation: str) -> float:
     """One tight bond should not set the cutoff of a cell of large spheres: H to F then get up to a fifth less.
 
-    The tail of a compact d or f shell needs short waves even outside a large sphere, where they are few: up to a tenth more.
+    A compact d or f shell needs short waves even outside a large sphere, where they are few: up to a tenth more.
     """
     rules, share = PRECISIONS[precision], np.clip(0.8 + (atomic_number(symbol) - 7) / 15, 0.8, 1)
     wanted = (share if relieved else 1) * rules.rkmax * hardness(symbol)

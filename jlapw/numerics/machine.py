@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,17 +32,19 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _cgroup_limits() -> Iterator[Limit]:
+@cache  # every step asks for them
+def _cgroup_limits(root: Path, own: Path) -> list[Limit]:
     """Containers and batch systems set these, on the process's own group or on one above it."""
-    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    lines, limits = own.read_text().splitlines() if own.exists() else [], []
     for controllers, group in (line.split(":", 2)[1:] for line in lines):
         if controllers and "memory" not in controllers.split(","):
             continue
         name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
         for folder in (Path(group), *Path(group).parents):
             with suppress(OSError, ValueError):  # absent, or "max"
-                text = (_CGROUPS / controllers / folder.relative_to("/") / name).read_text()
-                yield Limit(int(text), "allowed to this container or job")
+                text = (root / controllers / folder.relative_to("/") / name).read_text()
+                limits.append(Limit(int(text), "allowed to this container or job"))
+    return limits
 
 
 def _scheduler_limits() -> Iterator[Limit]:
@@ -73,7 +76,8 @@ def _override() -> Limit | None:
 def host_memory() -> Limit:
     """The tightest limit of machine, container, Slurm and ulimit, unless JLAPW_MEMORY_GB sets one."""
     machine = Limit(psutil.virtual_memory().total, "in this machine")
-    return _override() or min([machine, *_cgroup_limits(), *_scheduler_limits(), *_process_limits()])
+    others = *_cgroup_limits(_CGROUPS, _OWN_CGROUPS), *_scheduler_limits(), *_process_limits()
+    return _override() or min([machine, *others])
 
 
 def device_memory(device: Any) -> Limit | None:
