@@ -1,13 +1,13 @@
 """Bands at any k-points in a converged potential, with their weights on atoms and angular momenta."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import ase.cell
 import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.units import Bohr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.variants import basis_at
@@ -51,6 +51,15 @@ class Levels(NamedTuple):
     spins: Float[Any, "1 k band 3"] | None
 
 
+class Eigenvectors(NamedTuple):
+    energies: Float[Any, "spin k band"]
+    waves: Inexact[Any, "spin k wave*spinor band"]
+    rows: Inexact[Any, "spin k spinor*atom row band"]
+
+
+Wanted = Literal["energies", "characters", "vectors"]
+
+
 def _characters(operator: Operator, vectors: Vectors) -> Float[Array, "band atom 4"]:
     basis, rows = operator.matching.geometry.basis, operator.matching.to_spheres(vectors)
     channel = basis.layout.functions[0, basis.layout.rows[0]][:, None] == np.arange(4)
@@ -65,19 +74,36 @@ def _spins(s_matrix: Matrix, vectors: Vectors, pauli: Array) -> Float[Array, "ba
 
 
 @Program
-def _solve(state: State, basis: Basis, schedule: Schedule, bands: int) -> Levels:
+def _solve(state: State, basis: Basis, schedule: Schedule, bands: int, wanted: Wanted) -> tuple[Any, ...]:
     """With no earlier vectors to start from, a dense solve is the safe way."""
 
-    def one_kpoint(shared: tuple[Hamiltonian, Array], spin: Array, k: Array, _: Array) -> Levels:
+    def one_kpoint(shared: tuple[Hamiltonian, Array], spin: Array, k: Array, _: Array) -> tuple[Any, ...]:
         operator = shared[0].at(spin, k)
-        overlap = operator.s_matrix()
-        energies, vectors = lowest_eigenpairs(operator.h_matrix(), overlap, bands)
+        hamiltonian, overlap = operator.matrices()
+        energies, vectors = lowest_eigenpairs(hamiltonian, overlap, bands)
+        if wanted == "energies":
+            return (energies,)
+        if wanted == "vectors":
+            return Eigenvectors(
+                energies, vectors[: len(operator.mask)], operator.matching.to_spheres(vectors)
+            )
         spins = _spins(overlap, vectors, shared[1]) if basis.nspinor == 2 else None
         return Levels(energies, _characters(operator, vectors), spins)
 
     shared = state._hamiltonian(basis, schedule, bands), in_frame(PAULI, state.model._axis)
     tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
     return schedule.map_tasks(one_kpoint, shared, tasks)
+
+
+def solve_in(state: State, basis: Basis, bands: int, wanted: Wanted) -> Any:
+    """The lowest bands of the state's Hamiltonian at the k-points of `basis`, on the host.
+
+    It returns (energies,), `Levels` or `Eigenvectors`.
+    """
+    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
+    solved = jax.device_get(_solve(state._anonymous(), basis._anonymous(), schedule, bands, wanted))
+    require_finite(solved[0])
+    return solved
 
 
 def electron_count(state: State) -> float:
@@ -102,11 +128,8 @@ def require_finite(energies: np.ndarray) -> None:
 
 def bands_at(state: State, points: np.ndarray, bands: int | None) -> Levels:
     """At fractional k-points."""
-    count, basis = band_count(state, bands), basis_at(state.basis, points)
-    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
-    levels = jax.device_get(_solve(state._anonymous(), basis._anonymous(), schedule, count))
-    require_finite(levels.energies)
-    return levels
+    count = band_count(state, bands)
+    return solve_in(state, basis_at(state.basis, points), count, "characters")
 
 
 def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":

@@ -11,22 +11,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Complex, Float, Int
 
-from jlapw.basis.basis import Basis
 from jlapw.basis.symmetry import Group, atom_sources, cartesian
 from jlapw.basis.variants import basis_at
-from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.state import State
-from jlapw.eigen.dense import lowest_eigenpairs
-from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.numerics.harmonics import rotation_matrices
-from jlapw.numerics.programs import Program
-from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import PAULI, spin_frame
-from jlapw.properties.band_structure import band_count, require_finite
+from jlapw.properties.band_structure import band_count, solve_in
 
 _GRID = 720_720  # points that agree to one part in this many are the same; it is a multiple of 1 to 16
 _CACHE_BYTES = 5e8  # of images that are kept
@@ -81,29 +74,12 @@ def spheres_of(state: State, spin: int) -> Spheres:
     return Spheres(cell, fractional, mesh.r[kinds], mesh.weights[kinds], radial, _frames(state)[1], *tables)
 
 
-@Program
-def _eigenstates(state: State, basis: Basis, schedule: Schedule, bands: int) -> tuple[Array, Array, Array]:
-    """The energies, the coefficients of the plane waves, and the rows."""
-
-    def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, _: Array) -> tuple[Array, Array, Array]:
-        operator = hamiltonian.at(spin, k)
-        energies, vectors = lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)
-        return energies, vectors[: len(operator.mask)], operator.matching.to_spheres(vectors)
-
-    tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
-    return schedule.map_tasks(one_kpoint, state._hamiltonian(basis, schedule, bands), tasks)
-
-
 def _solved_at(
     state: State, points: Float[np.ndarray, "k 3"], bands: int
 ) -> list[tuple[Float[np.ndarray, "spin band"], list[Bloch]]]:
     """The solver counts r from the basis's origin, and leaves out each sphere's factor e^{ik.tau}."""
     basis = dataclasses.replace(basis_at(state.basis, points), arithmetic="complex")
-    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
-    energies, waves, rows = jax.device_get(
-        _eigenstates(state._anonymous(), basis._anonymous(), schedule, bands)
-    )
-    require_finite(energies)
+    energies, waves, rows = solve_in(state, basis, bands, "vectors")
     kpoints, origin = jax.device_get((basis.kpoints, basis.origin))
     centres, frame, solved = spheres_of(state, 0).fractional - origin, _frames(state)[0], []
     for k, point in enumerate(kpoints.points):

@@ -10,21 +10,14 @@ import weakref
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jlapw.basis.basis import Basis
 from jlapw.basis.kpoints import irreducible_kpoints, mesh_from_spacing
 from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
-from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.state import State
-from jlapw.eigen.dense import lowest_eigenpairs
-from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.numerics.arguments import is_concrete
-from jlapw.numerics.programs import Program
-from jlapw.numerics.schedule import Schedule
-from jlapw.properties.band_structure import electron_count, require_finite
+from jlapw.properties.band_structure import electron_count, solve_in
 from jlapw.system.vacuum import periodic_frame
 
 NO_GAP = 4e-4  # hartree: 0.01 eV, below which bands count as touching
@@ -141,19 +134,9 @@ class Zone:
             point, radius = point + found.x @ to_fractional, last
 
 
-@Program
-def _levels(state: State, basis: Basis, schedule: Schedule, bands: int) -> Float[Array, "spin k band"]:
-    def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, _: Array) -> Array:
-        operator = hamiltonian.at(spin, k)
-        return lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)[0]
-
-    tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
-    return schedule.map_tasks(one_kpoint, state._hamiltonian(basis, schedule, bands), tasks)
-
-
 def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np.ndarray], np.ndarray]:
     """One point at a time, with room for the plane waves of any, so that one program serves the whole search."""
-    basis, anonymous = state.basis, state._anonymous()
+    basis = state.basis
     metric = reciprocal_metric(np.asarray(basis.reference.cell))
     length = basis.kpoints.mask.shape[1] + 16
 
@@ -165,9 +148,7 @@ def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np
         length = kpoints.mask.shape[1]
         real = basis.arithmetic == "inversion"
         there = dataclasses.replace(basis, kpoints=kpoints, arithmetic="inversion" if real else "complex")
-        schedule = schedule_for(there, state.solver, state.model.spins, dense=True)
-        levels = np.asarray(_levels(anonymous, there._anonymous(), schedule, int(filled.max()) + 1))
-        require_finite(levels)
+        (levels,) = solve_in(state, there, int(filled.max()) + 1, "energies")
         return _edges(levels, filled)[0]
 
     return solve
