@@ -12,12 +12,12 @@ from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import finish, state_results
-from jlapw.cli.spectra import _denser_mesh
 from jlapw.io.boltztrap import boltztrap_paths
 from jlapw.io.bxsf import require_bxsf_path
 from jlapw.io.wannier90 import checked_window, shells_of, wannier_paths
 from jlapw.properties.atomic_orbitals import named_orbitals
 from jlapw.properties.berry_phase import require_neutral
+from jlapw.properties.meshes import doubled_mesh
 from jlapw.properties.wilson_loops import require_time_reversal
 
 _POLARISATION = _e / (Bohr * 1e-10) ** 2  # to C/m^2
@@ -96,7 +96,7 @@ def boltztrap(options: Options) -> None:
     seed = options["output"] or options["file"].stem
     boltztrap_paths(seed, options["overwrite"])
     state = job.saved_ground_state().check()
-    mesh = mesh or tuple(_denser_mesh(state))
+    mesh = mesh or doubled_mesh(state.basis.settings.kpts)
     with job.working("solving on the mesh"):
         paths = jlapw.write_boltztrap(
             seed, state, mesh, options["transport_bands"], overwrite=options["overwrite"]
@@ -109,7 +109,7 @@ def fermi_surface(options: Options) -> None:
     picture = plot_path(job)
     path = require_bxsf_path(options["output"] or f"{options['file'].stem}.bxsf", options["overwrite"])
     state = job.saved_ground_state().check()
-    mesh = mesh or tuple(_denser_mesh(state))
+    mesh = mesh or doubled_mesh(state.basis.settings.kpts)
     with job.working("solving on the mesh"):
         surface = jlapw.write_fermi_surface(path, state, mesh, overwrite=options["overwrite"])
     draw(job, surface, picture)

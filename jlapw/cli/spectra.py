@@ -9,15 +9,11 @@ from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import finish, state_results
-from jlapw.cycle.state import State
 from jlapw.io.band_characters import character_masks
 from jlapw.io.optics_plot import OpticalSpectrum
 from jlapw.properties.band_structure import band_path
+from jlapw.properties.meshes import doubled_mesh
 from jlapw.properties.metal import is_metal
-
-
-def _denser_mesh(state: State) -> list[int]:
-    return [n if n == 1 else 2 * n for n in state.basis.settings.kpts]
 
 
 def bands(options: Options) -> None:
@@ -49,7 +45,7 @@ def dos(options: Options) -> None:
     job = Job(options)
     picture = plot_path(job)
     state = job.ground_state().check()
-    mesh = options["dos_kpts"] or _denser_mesh(state)
+    mesh = options["dos_kpts"] or doubled_mesh(state.basis.settings.kpts)
     with job.working("solving on the mesh"):
         result = jlapw.density_of_states(state, mesh, options["width_ev"] / Hartree, method=options["method"])
     draw(job, result, picture)
@@ -72,7 +68,7 @@ def optics(options: Options) -> None:
     # Zero is left out: a metal's response diverges there.
     energies = np.linspace(0, options["max_energy_ev"], options["points"] + 1)[1:]
     state = job.saved_ground_state().check()
-    mesh = mesh or _denser_mesh(state)
+    mesh = mesh or doubled_mesh(state.basis.settings.kpts)
     photons, width = energies / Hartree, options["width_ev"] / Hartree
     with job.working("solving on the mesh"):
         tensor = jlapw.dielectric_function(state, photons, mesh, width, options["optics_bands"])

@@ -37,9 +37,8 @@ class _Targets(NamedTuple):
     """The orbitals psi_n; or, as the adjoint, what V psi_n has collected."""
 
     values: Complex[Array, "n x y z"]  # of their plane waves, at -r
-    moments: Float[
-        Array, "atom 2*row channel*n"
-    ]  # of their products with each row; real, then imaginary parts
+    # The multipoles of their products with each row: real, then imaginary parts.
+    moments: Float[Array, "atom 2*row channel*n"]
 
 
 class _Waves(NamedTuple):

@@ -13,7 +13,6 @@ from ase.data import atomic_numbers
 from jaxtyping import Float
 
 from jlapw.basis.kpoints import irreducible_kpoints
-from jlapw.basis.settings import checked_mesh
 from jlapw.basis.symmetry import Group
 from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, with_ending, write_set
@@ -21,6 +20,7 @@ from jlapw.io.readers.lattices import call_spglib
 from jlapw.numerics.advice import warn
 from jlapw.properties.band_structure import band_count, bands_at
 from jlapw.properties.berry_phase import require_one_state
+from jlapw.properties.meshes import mesh_size
 
 _TOLERANCE = 1e-4  # bohr: BoltzTraP2's
 _RYDBERG = 0.5  # hartree
@@ -94,7 +94,7 @@ def write_boltztrap(
     bands: how many, from the lowest; by default the state's.
     """
     require_one_state(state, "write_boltztrap")
-    mesh = state.basis.settings.kpts if kpts is None else checked_mesh(kpts)
+    mesh = mesh_size(state, kpts)
     count, paths = band_count(state, bands), boltztrap_paths(seed, overwrite)
     own = jax.device_get(state.basis.group).about(-np.asarray(state.basis.origin))
     group = own._replace(signs=None)

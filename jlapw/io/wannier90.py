@@ -9,7 +9,6 @@ import numpy as np
 from ase.units import Bohr, Hartree
 from jaxtyping import Complex, Float
 
-from jlapw.basis.settings import checked_mesh
 from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, with_ending, write_set
 from jlapw.io.wannier90_shells import Shells, neighbour_shells
@@ -18,6 +17,7 @@ from jlapw.properties.atomic_orbitals import named_orbitals
 from jlapw.properties.berry_phase import require_one_state
 from jlapw.properties.bloch_states import Bloch, BlochStates
 from jlapw.properties.disentanglement import smooth_projections
+from jlapw.properties.meshes import mesh_size
 from jlapw.properties.overlaps import Overlaps
 from jlapw.properties.wannier_subspace import Subspace, Window, subspaces
 from jlapw.properties.wilson_loops import checked_bands
@@ -88,11 +88,8 @@ class _Files:
         return self.states.at(self.spin, point).of_bands(self.subspace.bands)
 
     def win(self) -> Iterator[str]:
-        state, spheres, (bands, trials, _, frozen, _) = (
-            self.states.state,
-            self.states.spheres[0],
-            self.subspace,
-        )
+        state, spheres = self.states.state, self.states.spheres[0]
+        bands, trials, _, frozen, _ = self.subspace
         spinors = state.basis.nspinor == 2
         keywords: dict[str, Any] = {"num_wann": len(trials), "num_bands": len(bands)}
         keywords |= {"spinors": "true", "spn_formatted": "true"} if spinors else {}
@@ -205,7 +202,7 @@ def write_wannier90(
     Returns, for each spin, the `seed`, `bands`, number of `functions` and `frozen_window` that were written.
     """
     require_one_state(state, "write_wannier90")
-    mesh = state.basis.settings.kpts if kpts is None else checked_mesh(kpts)
+    mesh = mesh_size(state, kpts)
     chosen = None if bands is None else checked_bands(state, bands)
     orbitals = None if projections is None else named_orbitals(state.crystal, projections)
     frozen = None

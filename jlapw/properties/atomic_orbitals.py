@@ -135,9 +135,8 @@ class Projector:
     ) -> None:
         """Atoms with the same `sites` are equivalent, and share their radial functions."""
         spinors, (function, lm) = len(spheres.radial), spheres.rows
-        radial = np.zeros(
-            (spinors, len(sites), len(lm))
-        )  # the overlap of each row with the natural orbital of its l
+        # The overlap of each row with the natural orbital of its l.
+        radial = np.zeros((spinors, len(sites), len(lm)))
         for site in {sites[orbital.atom] for orbital in orbitals}:
             atoms = np.flatnonzero(sites == site)
             for l in range(4):

@@ -13,15 +13,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase.geometry import minkowski_reduce
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jlapw.basis.settings import checked_mesh
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
-from jlapw.properties.band_structure import electron_count
 from jlapw.properties.bloch_states import Bloch, BlochStates
-from jlapw.properties.metal import filled_bands, is_metal
+from jlapw.properties.meshes import mesh_size
+from jlapw.properties.metal import filled_bands, filled_counts, is_metal
 from jlapw.properties.overlaps import Overlaps
 
 _LONGEST_STEP = 0.1  # 1/bohr, along a string
@@ -33,12 +32,6 @@ def require_one_state(state: State, what: str) -> State:
     if not is_concrete(state) or np.ndim(state.status):
         raise ValueError(f"{what} chooses its own k-points: call it with one state, outside jit and grad.")
     return state.check()
-
-
-def filled_counts(state: State) -> Int[np.ndarray, " spin"] | None:
-    """The full bands of each spin on the state's mesh; None if no gap lies above them."""
-    levels = np.asarray(state.eigenvalues)
-    return filled_bands(levels, electron_count(state) / state.basis.capacity(len(levels)))
 
 
 def _strings(mesh: tuple[int, ...], axis: int, length: float) -> Float[np.ndarray, "i j point 3"]:
@@ -103,7 +96,7 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
         0.1/bohr. A metal, a charged cell and a Chern insulator are refused.
     """
     require_one_state(state, "polarisation")
-    mesh = state.basis.settings.kpts if kpts is None else checked_mesh(kpts)
+    mesh = mesh_size(state, kpts)
     require_neutral(float(state.crystal.charge))
     metal = ValueError(f"{state.crystal.formula} is a metal, so it has no polarisation.")
     if (filled := filled_counts(state)) is None or is_metal(state):

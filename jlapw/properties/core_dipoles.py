@@ -44,9 +44,8 @@ class Absorber(NamedTuple):
     atom: Int[Table, ""]
     core: Core  # one state for each j
     images: Int[Table, " image"]
-    turns: Float[
-        Table, "image 9 9"
-    ]  # take each image's tensor to the atom; together they average over the group
+    # They take each image's tensor to the atom, and together average over the group.
+    turns: Float[Table, "image 9 9"]
 
 
 def edge_states(basis: Basis, atom: int, level: Level) -> Core:

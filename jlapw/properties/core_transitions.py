@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from ase.units import Hartree
 from jaxtyping import Array, Complex, Float, Inexact
-from scipy.optimize import brentq
 
 from jlapw.atom.elements import configuration
 from jlapw.basis.basis import Basis
@@ -32,6 +31,7 @@ from jlapw.potential.geometry import Geometry
 from jlapw.properties.band_structure import electron_count, require_finite
 from jlapw.properties.core_dipoles import Absorber, absorber, core_dipoles, edge_states
 from jlapw.properties.high_orbitals import with_high_orbitals
+from jlapw.properties.meshes import fermi_level_of
 from jlapw.properties.metal import filled_bands
 from jlapw.system.core_hole import Level
 from jlapw.system.crystal import Crystal
@@ -40,10 +40,8 @@ from jlapw.system.status import CalculationError
 from jlapw.terms.catalogue import terms_of
 
 _TOLERANCE = 2e-5  # hartree, of a band
-_DENSE_RATIO, _DENSE_SIZE = (
-    8,
-    500,
-)  # a basis below this many functions for each band, or in all, is solved densely
+# A basis with fewer functions than this for each band, or in all, is solved densely.
+_DENSE_RATIO, _DENSE_SIZE = 8, 500
 _VECTOR_BYTES = 2e8  # of the k-points that one call solves
 _USABLE_CUTOFF = 0.75  # of K_max: the fastest electron that the plane waves describe
 _WIDEST_PAIR = 1.0  # hartree, between two edges that make one spectrum
@@ -53,9 +51,8 @@ class Lines(NamedTuple):
     """Transitions, by photon energy in hartree."""
 
     energies: Float[np.ndarray, " line"]
-    tensors: Inexact[
-        np.ndarray, "line 3 3"
-    ]  # |<band| r |core>|^2, times the weight of k and the vacancy or filling
+    # |<band| r |core>|^2, times the weight of k and how empty the band is; in emission, how full
+    tensors: Inexact[np.ndarray, "line 3 3"]
     onset: float  # to the lowest empty state or the Fermi level; in emission, from the highest full one
     end: float  # of the range that was asked for
     reliable_to: float
@@ -85,14 +82,8 @@ def _filling(state: State, levels: Float[np.ndarray, "spin k band"], weights: np
     if (filled := filled_bands(levels, count)) is not None:
         full = np.broadcast_to(np.arange(levels.shape[-1]) < filled[:, None, None], levels.shape)
         return _Filling(1.0 * full, levels[full].max(), levels[~full].min())
-    width = float(smearing.width)
-
-    def occupations(level: float) -> np.ndarray:
-        return np.asarray(smearing.occupation((levels - level) / width))
-
-    limits = levels.min() - 40 * width, levels.max() + 40 * width
-    fermi = brentq(lambda level: np.sum(weights[:, None] * occupations(level)) - count, *limits)
-    return _Filling(occupations(fermi), fermi, fermi)
+    fermi = fermi_level_of(smearing, levels, weights[:, None], count)
+    return _Filling(np.asarray(smearing.occupation((levels - fermi) / float(smearing.width))), fermi, fermi)
 
 
 def _mean_potential(state: State) -> float:

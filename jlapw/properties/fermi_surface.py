@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jlapw.basis.kpoints import first_images, irreducible_kpoints
-from jlapw.basis.settings import checked_mesh
 from jlapw.cycle.state import State
 from jlapw.properties.band_structure import bands_at
+from jlapw.properties.meshes import mesh_size
 
 
 class FermiSurface(NamedTuple):
@@ -28,7 +28,7 @@ class FermiSurface(NamedTuple):
 
 
 def fermi_surface(state: State, kpts: Sequence[int] | None) -> FermiSurface:
-    mesh, fermi = state.basis.settings.kpts if kpts is None else checked_mesh(kpts), float(state.fermi_energy)
+    mesh, fermi = mesh_size(state, kpts), float(state.fermi_energy)
     points, _, group = irreducible_kpoints(jax.device_get(state.basis.group), mesh, (0, 0, 0))
     levels = bands_at(state, points, None).energies
     spins, bands = np.nonzero((levels.min(axis=1) < fermi) & (fermi < levels.max(axis=1)))

@@ -29,10 +29,8 @@ _MISFIT = 1e-4  # above it, a local orbital is added
 _UNRELIABLE = 2e-3  # a misfit that moves a band by tenths of an eV
 _MOST_ADDED = 4  # for each l
 _STEP = 0.05  # hartree
-_GHOST_SHARE, _GHOST_MARGIN = (
-    0.3,
-    1.0,
-)  # of a core state, in a function less than so many hartree above the range
+_GHOST_SHARE = 0.3  # a ghost has more than this weight on a core state
+_GHOST_MARGIN = 1.0  # hartree: above the range by more than this, a ghost does no harm
 
 
 class _Channel(NamedTuple):

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.optimize import brentq
 
 from jlapw.cycle.state import State
 from jlapw.density.core import CoreOrbitals
@@ -25,6 +24,7 @@ from jlapw.potential.geometry import Geometry, without_bands
 from jlapw.potential.term import core_vacancies, kinetic_part
 from jlapw.properties.band_structure import electron_count
 from jlapw.properties.charged_cells import electrostatic_levels
+from jlapw.properties.meshes import fermi_level_of
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
@@ -60,11 +60,7 @@ def _band_energy(state: State, electrons: float) -> float:
         np.asarray(state.kweights)[:, None] * state.basis.capacity(len(levels)),
         float(smearing.width),
     )
-
-    def excess(level: float) -> float:
-        return float(np.sum(weights * np.asarray(smearing.occupation((levels - level) / width)))) - electrons
-
-    x = (levels - brentq(excess, levels.min() - 40 * width, levels.max() + 40 * width)) / width
+    x = (levels - fermi_level_of(smearing, levels, weights, electrons)) / width
     each = np.asarray(smearing.occupation(x)) * levels - width * np.asarray(smearing.entropy(x))
     return float(np.sum(weights * each))
 

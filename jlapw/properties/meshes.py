@@ -1,4 +1,4 @@
-"""A k-mesh for sums over the bands of a converged state."""
+"""A k-mesh for sums over the bands of a converged state, and the Fermi level on it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from jlapw.basis.kpoints import first_images, irreducible_kpoints
 from jlapw.basis.settings import checked_mesh
 from jlapw.basis.symmetry import Group
 from jlapw.cycle.state import State
+from jlapw.system.model import Smearing
 
 
 class Mesh(NamedTuple):
@@ -19,6 +20,33 @@ class Mesh(NamedTuple):
     weights: Float[np.ndarray, " k"]
     first: Int[np.ndarray, " point"]  # for each point of the whole mesh, the first that is equivalent to it
     group: Group
+
+
+def mesh_size(state: State, kpts: Sequence[int] | None) -> tuple[int, ...]:
+    """The state's own, or `kpts`."""
+    return state.basis.settings.kpts if kpts is None else checked_mesh(kpts)
+
+
+def doubled_mesh(size: Sequence[int]) -> tuple[int, ...]:
+    """An axis with one point, as across a vacuum, keeps it."""
+    return tuple(n if n == 1 else 2 * n for n in size)
+
+
+def fermi_level_of(
+    smearing: Smearing,
+    levels: Float[np.ndarray, "spin k band"],
+    weights: Float[np.ndarray, "k 1"],
+    electrons: float,
+) -> float:
+    """`weights` are the electrons in a full band at each k."""
+    from scipy.optimize import brentq  # slow to import
+
+    width = float(smearing.width)
+
+    def excess(level: float) -> float:
+        return float(np.sum(weights * np.asarray(smearing.occupation((levels - level) / width)))) - electrons
+
+    return brentq(excess, levels.min() - 40 * width, levels.max() + 40 * width)
 
 
 def mesh_of(state: State, kpts: Sequence[int] | None) -> Mesh:

@@ -40,6 +40,12 @@ def filled_bands(levels: Float[np.ndarray, "spin k band"], count: float) -> Int[
     return full.sum(axis=1) if abs(count - round(count)) < 1e-9 and gap >= NO_GAP else None
 
 
+def filled_counts(state: State) -> Int[np.ndarray, " spin"] | None:
+    """The full bands of each spin on the state's mesh; None if no gap lies above them."""
+    levels = np.asarray(state.eigenvalues)
+    return filled_bands(levels, electron_count(state) / state.basis.capacity(len(levels)))
+
+
 def _edges(levels: Float[np.ndarray, "spin k band"], filled: Int[np.ndarray, " spin"]) -> Edges:
     full = np.arange(levels.shape[-1]) < filled[:, None, None]
     top, bottom = np.where(full, levels, -np.inf), np.where(full, np.inf, levels)
@@ -156,8 +162,7 @@ def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np
 
 def _search(state: State) -> float:
     levels, basis = np.asarray(state.eigenvalues), state.basis
-    filled = filled_bands(levels, electron_count(state) / basis.capacity(len(levels)))
-    if filled is None:
+    if (filled := filled_counts(state)) is None:
         return 0.0
     edges, frame, group = _edges(levels, filled), periodic_frame(state.crystal), jax.device_get(basis.group)
     if not frame.periodic.any():  # a molecule's levels are the same at every k

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from scipy.optimize import brentq
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.symmetry import Group, cartesian
@@ -29,7 +28,7 @@ from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.properties.band_structure import band_count, electron_count, require_finite
-from jlapw.properties.meshes import mesh_of
+from jlapw.properties.meshes import fermi_level_of, mesh_of
 from jlapw.properties.metal import filled_bands, is_metal
 
 _DEGENERATE = 1e-5  # hartree: closer bands are one level, and add to the Drude term
@@ -70,13 +69,12 @@ def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.
             raise ValueError("These bands do not reach the Fermi level: raise bands.")
         if filled is not None:
             return np.ones_like(levels) * (np.arange(levels.shape[-1]) < filled[:, None, None]), 0 * levels
-
-    def excess(level: float) -> float:
-        return float(np.sum(weights * np.asarray(smearing.occupation((levels - level) / width)))) - electrons
-
-    if excess(levels[..., -1].min()) < 0:
+    if (
+        np.sum(weights * np.asarray(smearing.occupation((levels - levels[..., -1].min()) / width)))
+        < electrons
+    ):
         raise ValueError("These bands do not reach the Fermi level: raise bands.")
-    x = (levels - brentq(excess, levels.min() - 40 * width, levels.max())) / width
+    x = (levels - fermi_level_of(smearing, levels, weights, electrons)) / width
     return np.asarray(smearing.occupation(x)), np.asarray(smearing.delta(x)) / width
 
 

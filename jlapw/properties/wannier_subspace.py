@@ -13,9 +13,8 @@ from jlapw.atom.elements import Shell
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.properties.atomic_orbitals import Orbital, Projector, outer_shells, shell_orbitals, shell_weights
-from jlapw.properties.berry_phase import filled_counts
 from jlapw.properties.bloch_states import Bloch, BlochStates
-from jlapw.properties.metal import NO_GAP, filled_bands
+from jlapw.properties.metal import NO_GAP, filled_bands, filled_counts
 from jlapw.properties.scdm import Columns
 from jlapw.properties.wilson_loops import gap_around
 
@@ -71,13 +70,8 @@ class _Bands:
     """One spin's bands on the mesh."""
 
     def __init__(self, states: BlochStates, spin: int, points: np.ndarray, levels: np.ndarray) -> None:
-        self.states, self.state, self.spin, self.points, self.levels = (
-            states,
-            states.state,
-            spin,
-            points,
-            levels,
-        )
+        self.states, self.state, self.spin = states, states.state, spin
+        self.points, self.levels = points, levels
         self.spheres, self.samples = states.spheres[spin], states.irreducible(spin)
         self.sites, self.filled = np.asarray(self.state.basis.symmetry.site_of), _filled(levels, self.state)
         # Each is the index of the first band above a gap.

@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jlapw.basis.settings import checked_mesh
 from jlapw.cycle.state import State
 from jlapw.numerics.arguments import number
 from jlapw.properties.band_structure import band_count, electron_count
-from jlapw.properties.berry_phase import filled_counts, require_one_state
+from jlapw.properties.berry_phase import require_one_state
 from jlapw.properties.bloch_states import BlochStates
-from jlapw.properties.metal import NO_GAP
+from jlapw.properties.meshes import mesh_size
+from jlapw.properties.metal import NO_GAP, filled_counts
 from jlapw.properties.overlaps import Overlaps
 
 Line = Float[np.ndarray, " point"]  # fractional coordinates, from 0 to 1 inclusive
@@ -175,7 +175,7 @@ def _links(
 
 
 def _prepared(state: State, kpts: Any, bands: Any) -> tuple[BlochStates, list[np.ndarray], tuple[int, ...]]:
-    mesh = state.basis.settings.kpts if kpts is None else checked_mesh(kpts)
+    mesh = mesh_size(state, kpts)
     chosen = _chosen_bands(state, bands)
     return BlochStates(state, int(np.concatenate(chosen).max()) + 2), chosen, mesh
 

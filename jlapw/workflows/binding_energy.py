@@ -20,9 +20,8 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.readers.primitive import primitive_cell
 from jlapw.numerics.advice import warn
-from jlapw.properties.band_structure import electron_count
 from jlapw.properties.charged_cells import electrostatic_levels, insulator_error, is_isolated, molecule_error
-from jlapw.properties.metal import filled_bands, is_metal, smallest_gap
+from jlapw.properties.metal import filled_counts, is_metal, smallest_gap
 from jlapw.properties.optics import dielectric_function
 from jlapw.system.core_hole import CoreHole, checked_atom
 from jlapw.system.crystal import Crystal
@@ -98,8 +97,7 @@ def _medium(state: State, dielectric: np.ndarray | None) -> _Medium:
 def _valence_top(state: State) -> float:
     """On the scale of a charged cell's energy."""
     levels = np.asarray(state.eigenvalues)
-    filled = filled_bands(levels, electron_count(state) / state.basis.capacity(len(levels)))
-    if filled is None:
+    if (filled := filled_counts(state)) is None:
         raise CalculationError("The supercell has lost the gap of the crystal: use a finer k-mesh.")
     top = max(levels[spin, :, count - 1].max() for spin, count in enumerate(filled) if count)
     return float(top) - electrostatic_levels(state)[0]

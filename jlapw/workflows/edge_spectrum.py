@@ -18,6 +18,7 @@ from jlapw.properties.core_dipoles import edge_states, tensor_maps
 from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, binned, summed
 from jlapw.properties.core_transitions import Lines, core_transitions, edge_splitting
 from jlapw.properties.hole_energies import photon_offset
+from jlapw.properties.meshes import doubled_mesh
 from jlapw.properties.relaxed import state_of
 from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
@@ -177,7 +178,7 @@ def edge_spectrum(
     for atom in {sites.basis.kinds.tolist()[atom]: atom for atom in atoms}.values():  # before any run
         edge_splitting(edge_states(sites.basis, atom, level), level, model)
 
-    kpts = request.kpts or [n if holes or n == 1 else 2 * n for n in settings.kpts]
+    kpts = request.kpts or (settings.kpts if holes else doubled_mesh(settings.kpts))
     kpts = tuple(math.ceil(k / n) for k, n in zip(kpts, cell.repeats))
     mesh = kpts, settings.kshift if request.kshift is None else tuple(request.kshift)
     margin = _MARGIN_STEP * math.ceil(broadening.margin(request.span) / _MARGIN_STEP)
