@@ -5,18 +5,13 @@ from typing import Any
 import click
 
 from jlapw.cli.group import PATH, act, commands, plot_option, resume_option, save_option
-from jlapw.cli.options import shared_options
+from jlapw.cli.options import mesh_option, shared_options
 
 _element_option = click.option("--element", help="Or a label: take each of its inequivalent sites.")
 _atom_option = click.option(
     "--atom", type=click.IntRange(0), multiple=True, help="Take only this atom, counted from 0. Repeatable."
 )
-_supercell_option = click.option(
-    "--supercell",
-    type=click.IntRange(1),
-    nargs=3,
-    help="[default: the least with 5.8 angstrom between the holes]",
-)
+_supercell_option = mesh_option("--supercell", "[default: the least with 5.8 angstrom between the holes]")
 _sites_option = click.option("--save", type=PATH, help="Keep each finished site in this JSON file.")
 
 
@@ -85,12 +80,7 @@ def xps(**options: Any) -> None:
     "--width-growth", type=click.FloatRange(0, 0.5), default=0.0, help="In eV for each eV from the edge."
 )
 @click.option("--resolution-ev", type=click.FloatRange(0, 25), default=0.0, help="Full width of a Gaussian.")
-@click.option(
-    "--xas-kpts",
-    type=click.IntRange(1),
-    nargs=3,
-    help="The mesh of the spectrum. [default: that of --kpts; twice that without a hole]",
-)
+@mesh_option("--xas-kpts", "The mesh of the spectrum. [default: that of --kpts; twice that without a hole]")
 @click.option("--xas-kshift", type=click.FloatRange(-1, 1), nargs=3, help="Its shift, in mesh steps.")
 @_sites_option
 @resume_option

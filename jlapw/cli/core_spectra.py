@@ -119,7 +119,7 @@ def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
     options, hole = job.options, job.model.core_hole
     assert hole is not None
     for name in "element", "atom", "supercell", "hole_electrons", "remove_electron", "save":
-        if options[name] or options[name] is not None and name == "hole_electrons":
+        if options[name] or (name == "hole_electrons" and options[name] == 0):
             raise ValueError(
                 f"The model has a core hole already, so --{name.replace('_', '-')} has no use: leave it out, or give "
                 "--core-hole none."

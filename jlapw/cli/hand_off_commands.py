@@ -1,19 +1,16 @@
 """The commands that write other programs' files, and those of Berry phases. It imports no JAX."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from jlapw.cli.group import PATH, act, commands, plot_option, resume_option, save_option
-from jlapw.cli.options import shared_options
+from jlapw.cli.options import mesh_option, shared_options
 
-
-def _mesh_option(name: str, text: str) -> Callable[..., Any]:
-    return click.option(name, type=click.IntRange(1), nargs=3, help=text)
-
-
-_berry_kpts = _mesh_option("--berry-kpts", "The mesh of the Berry phases. [default: the state's]")
+_seed = click.option(
+    "--output", type=PATH, help="The seed of the files, as in folder/si. [default: the name of FILE]"
+)
+_berry_kpts = mesh_option("--berry-kpts", "The mesh of the Berry phases. [default: the state's]")
 _band_range = click.option(
     "--band-range",
     type=click.IntRange(0, 100_000),
@@ -27,10 +24,8 @@ _band_range = click.option(
 @shared_options
 @save_option
 @resume_option
-@click.option(
-    "--output", type=PATH, help="The seed of the files, as in folder/si. [default: the name of FILE]"
-)
-@_mesh_option("--wannier-kpts", "The mesh of the Wannier functions. [default: the state's]")
+@_seed
+@mesh_option("--wannier-kpts", "The mesh of the Wannier functions. [default: the state's]")
 @_band_range
 @click.option("--projections", multiple=True, metavar="Fe:s,p,d", help="Repeatable. [default: automatic]")
 @click.option("--frozen-window-ev", type=float, nargs=2, metavar="LOW HIGH", help="From the Fermi level.")
@@ -76,10 +71,8 @@ def topology(**options: Any) -> None:
 @shared_options
 @save_option
 @resume_option
-@click.option(
-    "--output", type=PATH, help="The seed of the files, as in folder/si. [default: the name of FILE]"
-)
-@_mesh_option("--transport-kpts", "The mesh of the bands. [default: twice the state's]")
+@_seed
+@mesh_option("--transport-kpts", "The mesh of the bands. [default: twice the state's]")
 @click.option("--transport-bands", type=click.IntRange(1), help="States at each of its points.")
 def boltztrap(**options: Any) -> None:
     """Write the input of BoltzTraP2."""
@@ -92,7 +85,7 @@ def boltztrap(**options: Any) -> None:
 @resume_option
 @plot_option
 @click.option("--output", type=PATH, help="The .bxsf file. [default: by the name of FILE]")
-@_mesh_option("--fermi-kpts", "The mesh of the bands. [default: twice the state's]")
+@mesh_option("--fermi-kpts", "The mesh of the bands. [default: twice the state's]")
 def fermi_surface(**options: Any) -> None:
     """Write a metal's Fermi surface for XCrySDen and FermiSurfer."""
     act("hand_offs", "fermi_surface", options)

@@ -13,7 +13,7 @@ import click
 
 from jlapw.cli import core_commands, hand_off_commands  # noqa: F401  (their commands join the group)
 from jlapw.cli.group import PATH, act, commands, fail, path_option, plot_option, resume_option, save_option
-from jlapw.cli.options import BAD_INPUT, POSITIVE, json_option, shared_options
+from jlapw.cli.options import BAD_INPUT, POSITIVE, json_option, mesh_option, phonon_options, shared_options
 from jlapw.properties import convergence
 
 QUANTITIES = "density", "magnetisation", *(f"magnetisation-{x}" for x in "xyz"), "potential", "electrostatic"
@@ -69,12 +69,7 @@ def bands(**options: Any) -> None:
 @commands.command()
 @shared_options
 @plot_option
-@click.option(
-    "--dos-kpts",
-    type=click.IntRange(1),
-    nargs=3,
-    help="The mesh of the density of states. [default: twice the state's]",
-)
+@mesh_option("--dos-kpts", "The mesh of the density of states. [default: twice the state's]")
 @click.option(
     "--method", type=click.Choice(("gaussian", "tetrahedron")), default="gaussian", show_default=True
 )
@@ -110,22 +105,17 @@ def eos(**options: Any) -> None:
 
 
 @commands.command()
-@shared_options
+@phonon_options
 @plot_option
-@click.option("--supercell", type=click.IntRange(1), nargs=3, help="[default: 2 2 2]")
-@click.option(
-    "--qpts",
-    type=click.IntRange(1),
-    nargs=3,
-    help="Instead of --supercell: a mesh of wave vectors, from small non-diagonal supercells.",
-)
+@mesh_option("--supercell", "[default: 2 2 2]")
+@mesh_option("--qpts", "Instead of --supercell: a mesh of wave vectors, from small non-diagonal supercells.")
 @click.option(
     "--folded", is_flag=True, help="Give the branches of the file's cell, not of the primitive one."
 )
 @click.option("--displacement-angstrom", type=click.FloatRange(1e-4, 0.15), help="[default: 0.0106]")
 @path_option
 @click.option("--points", type=click.IntRange(2, 10_000), default=200, show_default=True)
-@click.option("--q-mesh", type=click.IntRange(1), nargs=3, help="For the density of states and thermal sums.")
+@mesh_option("--q-mesh", "For the density of states and thermal sums.")
 @click.option(
     "--splitting/--no-splitting", default=None, help="Of LO and TO modes. [default: for a polar insulator]"
 )
@@ -159,12 +149,7 @@ def dielectric(**options: Any) -> None:
 @click.option(
     "--width-ev", type=click.FloatRange(1e-3, 10), default=0.15, show_default=True, help="Broadening."
 )
-@click.option(
-    "--optics-kpts",
-    type=click.IntRange(1),
-    nargs=3,
-    help="The mesh of the spectrum. [default: twice the state's]",
-)
+@mesh_option("--optics-kpts", "The mesh of the spectrum. [default: twice the state's]")
 @click.option("--optics-bands", type=click.IntRange(1), help="States at each of its points.")
 def optics(**options: Any) -> None:
     """Compute the dielectric function of independent particles."""

@@ -86,6 +86,9 @@ def _choice(*names: str) -> click.Choice:
     return click.Choice(names, case_sensitive=False)
 
 
+_EXCHANGE_MESH = click.option(
+    "--qpts", type=int, nargs=3, help="A coarser mesh for exact exchange. [default: --kpts]"
+)
 _PHYSICS = [
     click.option(
         "--xc",
@@ -153,7 +156,7 @@ _PHYSICS = [
     click.option("--smearing-ev", type=POSITIVE, help="Width (kT). [default: 0.136]"),
     click.option("--precision", type=_choice("fast", "normal", "high"), help="[default: normal]"),
     click.option("--kpts", type=int, nargs=3, help="The k-mesh. [default: by precision]"),
-    click.option("--qpts", type=int, nargs=3, help="A coarser mesh for exact exchange. [default: --kpts]"),
+    _EXCHANGE_MESH,
     click.option("--kshift", type=float, nargs=3, help="Its shift, in mesh steps."),
     click.option("--kspacing-per-angstrom", type=POSITIVE, help="Instead of --kpts; includes 2 pi."),
     click.option(
@@ -239,12 +242,17 @@ _GENERAL = [
 ]
 
 
-def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """A command's own option replaces a shared one of its name."""
-    own = list(getattr(command, "__click_params__", []))
+def shared_options(command: Callable[..., Any], without: Any = None) -> Callable[..., Any]:
     for option in reversed(_GENERAL + _PHYSICS + _NUMERICS):
-        command = option(command)
-    added = command.__click_params__[len(own) :]  # type: ignore[attr-defined]
-    names = {parameter.name for parameter in own}
-    command.__click_params__ = own + [x for x in added if x.name not in names]  # type: ignore[attr-defined]
+        if option is not without:
+            command = option(command)
     return command
+
+
+def phonon_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The shared options but --qpts, which for phonons is their own mesh."""
+    return shared_options(command, without=_EXCHANGE_MESH)
+
+
+def mesh_option(name: str, text: str) -> Callable[..., Any]:
+    return click.option(name, type=click.IntRange(1), nargs=3, help=text)
