@@ -22,7 +22,7 @@ from jlapw.io.storage.record import Record, require_shape
 from jlapw.io.storage.rows import Rows, field_wave_rows, local_orbital_rows, plane_wave_rows
 from jlapw.io.storage.spheres import spheres_from, spheres_record
 from jlapw.potential.field import Field
-from jlapw.potential.term import Variables, joined, orbital_term
+from jlapw.potential.term import Variables, core_vacancies, joined, orbital_term
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
@@ -108,8 +108,9 @@ def without_scratch(carry: Carry) -> Carry:
     return carry._replace(history=None, outer=None)  # type: ignore[arg-type]
 
 
-def _hole_atom(model: Model) -> int | None:
-    return None if model.core_hole is None else model.core_hole.atom
+def _atom_with_own_core(model: Model, basis: Basis) -> int | None:
+    vacancies = core_vacancies(terms_of(model), basis)
+    return None if vacancies is None else vacancies.atom
 
 
 def carry_record(carry: Carry, basis: Basis, model: Model) -> Record:
@@ -117,7 +118,7 @@ def carry_record(carry: Carry, basis: Basis, model: Model) -> Record:
     places = _places(model, basis, len(solution.sphere_electrons))[0]
     field_record = partial(_field_record, waves=field_wave_rows(basis), places=places)
     orbital = {} if solution.orbital_moments is None else {"orbital_moments": solution.orbital_moments}
-    return spheres_record(solution, basis, _hole_atom(model)) | {
+    return spheres_record(solution, basis, _atom_with_own_core(model, basis)) | {
         "density": {
             "input": field_record(solution.input_density),
             "output": field_record(solution.density),
@@ -161,7 +162,7 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
         np.einsum("skbb->skb", matrix)[...] = results[name]
     bands = Bands(_vectors_from(record["wave_functions"], basis, basis.band_spins(model.spin)), *matrices)
     blank = jax.eval_shape(lambda *arrays: blank_solution(basis, model, *arrays), density["input"], bands)
-    radial, core = spheres_from(record, basis, blank, _hole_atom(model))
+    radial, core = spheres_from(record, basis, blank, _atom_with_own_core(model, basis))
 
     def history() -> History:
         return empty_history(density["next"], solver.mixer.history)
