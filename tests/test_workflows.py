@@ -41,8 +41,10 @@ def test_a_volume_scan_ends_where_a_new_calculator_does(radii):
         assert abs(energy(atoms, calculator) - energy(atoms, jlapw.JLAPW(**COPPER, **radii))) < 1e-3
 
 
-def test_the_calculators_stress_is_the_slope_of_its_energy():
+def test_the_calculators_stress_is_the_slope_of_its_energy(monkeypatch):
     atoms, calculator = bulk("Cu", a=3.55), jlapw.JLAPW(**COPPER)
+    calculator.get_forces(atoms)
+    monkeypatch.setattr("jlapw.workflows.calculator.forces_and_stress", None)  # one gradient gives both
     stress = calculator.get_stress(atoms)[0]
     assert abs(stress - float(jlapw.stress(calculator.state)[0, 0]) * Hartree / Bohr**3) > 0.3 * GPa
     plus, minus = (energy(scaled(atoms, 1 + h), calculator) for h in (1e-4, -1e-4))

@@ -94,6 +94,7 @@ class JLAPW(Calculator):
     def __init__(self, **keywords: Any) -> None:
         self._sequence, self._path = sequence.Sequence(), None
         self._bands: tuple[np.ndarray, np.ndarray] | None = None  # on the path
+        self._gradient: tuple[jax.Array, jax.Array] | None = None  # the forces and the uncorrected stress
         self._as_set: dict[str, Any] = {}
         self._has_place = keywords.get("directory") is not None
         super().__init__(**keywords | {"directory": keywords.get("directory") or "."})
@@ -104,7 +105,7 @@ class JLAPW(Calculator):
 
     @state.setter
     def state(self, state: State | None) -> None:
-        self._sequence = sequence.Sequence(state)
+        self._sequence, self._gradient = sequence.Sequence(state), None
 
     def set(self, **keywords: Any) -> dict[str, Any]:
         """Returns the keywords that changed. If none did, the results stay."""
@@ -161,7 +162,7 @@ class JLAPW(Calculator):
         }
 
     def _converge(self, atoms: ase.Atoms, properties: Sequence[str]) -> None:
-        self.results, self._bands = {}, None
+        self.results, self._bands, self._gradient = {}, None, None
         unconstrained = atoms.copy()
         unconstrained.set_constraint()  # ASE applies the constraints
         crystal = Crystal.from_ase(unconstrained, self.parameters.get("charge"))
@@ -200,7 +201,7 @@ class JLAPW(Calculator):
             except ValueError as error:  # a metal, or a charged cell
                 raise PropertyNotImplementedError(str(error)) from None
         if {"forces", "stress"} & set(properties):
-            forces, stress = forces_and_stress(state)
+            forces, stress = self._gradient = self._gradient or forces_and_stress(state)
             self.results["forces"] = np.array(forces) * Hartree / Bohr
         if "stress" in properties:  # its correction takes two short runs
             with _as_ase_error():
