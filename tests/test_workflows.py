@@ -1,6 +1,7 @@
 """Everyday uses that can end in a plausible wrong number."""
 
 import json
+from types import SimpleNamespace
 
 import ase.io
 import jax
@@ -53,7 +54,20 @@ def test_the_calculators_stress_is_the_slope_of_its_energy(monkeypatch):
 
 def test_a_relaxed_cell_lies_at_the_minimum_of_the_equation_of_state(tmp_path, monkeypatch):
     crystal, model = jlapw.Crystal.from_ase(bulk("Cu", a=3.55)), jlapw.Model("lda", "none")
+    starts = []
+
+    def interrupted_once(*arguments, **keywords):
+        starts.append(arguments[4])
+        if len(starts) == 3:
+            raise KeyboardInterrupt
+        return jlapw.run(*arguments, **keywords)
+
+    monkeypatch.setattr(eos, "run", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        jlapw.equation_of_state(crystal, model, kpts=(8, 8, 8), checkpoint=tmp_path / "eos.json")
     curve = jlapw.equation_of_state(crystal, model, kpts=(8, 8, 8), checkpoint=tmp_path / "eos.json")
+    assert len(starts) == 8 and starts[3].free_energy == starts[2].free_energy == curve.energies[1]
+    assert [path.name for path in tmp_path.iterdir()] == ["eos.json"]
     assert (
         abs(jlapw.relax(crystal, model, cell=True, kpts=(8, 8, 8)).crystal.volume / curve.volume - 1) < 1.5e-3
     )
@@ -63,6 +77,24 @@ def test_a_relaxed_cell_lies_at_the_minimum_of_the_equation_of_state(tmp_path, m
     assert again.volume == curve.volume
     with pytest.raises(ValueError, match="another file"):
         jlapw.equation_of_state(crystal, jlapw.Model("pbe"), kpts=(8, 8, 8), checkpoint=tmp_path / "eos.json")
+
+
+def test_a_magnet_whose_state_is_lost_starts_again_from_the_largest_volume(tmp_path, monkeypatch):
+    crystal, volumes = jlapw.Crystal(4 * np.eye(3), [[0, 0, 0]], ["H"], [1.0]), []
+
+    def run(strained, *_, **__):
+        volumes.append(float(strained.volume) / 64)
+        if len(volumes) == 3:
+            raise KeyboardInterrupt
+        return SimpleNamespace(check=lambda: SimpleNamespace(free_energy=(volumes[-1] - 1) ** 2, moment=1))
+
+    monkeypatch.setattr(eos, "run", run)
+    monkeypatch.setattr(eos, "save", lambda *_, **__: None)
+    keywords = {"kpts": (1, 1, 1), "rkmax": 3, "precision": "fast", "checkpoint": tmp_path / "eos.json"}
+    with pytest.raises(KeyboardInterrupt):
+        jlapw.equation_of_state(crystal, jlapw.Model(spin=True), **keywords)
+    jlapw.equation_of_state(crystal, jlapw.Model(spin=True), **keywords)
+    assert np.allclose(volumes[3:], np.linspace(1.06, 0.94, 7))
 
 
 def test_a_collapsed_moment_returns():

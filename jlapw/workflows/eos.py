@@ -9,10 +9,21 @@ import numpy as np
 from jlapw.basis.variants import common_bases
 from jlapw.cycle.driver import Progress, run
 from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import State
+from jlapw.io.storage import load, save
 from jlapw.properties.birch_murnaghan import EquationOfState, birch_murnaghan
+from jlapw.properties.relaxed import state_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+
+
+def _kept_state(path: Path | None, model: Model, crystals: Sequence[Crystal]) -> State | None:
+    """The state in the file, if it is of one of these crystals."""
+    if path is None or not path.exists():
+        return None
+    state = state_of(load(path, xc=model.xc, terms=model.terms))
+    return state if any(np.array_equal(state.crystal.cell, each.cell) for each in crystals) else None
 
 
 def equation_of_state(
@@ -34,7 +45,8 @@ def equation_of_state(
         crystal: near its equilibrium volume.
         model, solver, progress: as in `run`.
         scales: at least four different ratios to the crystal's volume, the largest at most 1.5 times the smallest.
-        checkpoint: a JSON file that keeps each finished volume, and from which the same call goes on.
+        checkpoint: a JSON file that keeps each finished volume, and from which the same call goes on. Until the
+            last one, the latest state lies beside it, with ".state.h5" added to the name.
         **keywords: for `Basis.build`, at the smallest volume.
 
     Returns:
@@ -61,12 +73,25 @@ def equation_of_state(
         problem = fingerprint(crystal, model, solver or Solver(), bases[0], bases[0].waves.grid)
     store = Checkpoint(checkpoint or None, problem, key="energy_and_moment_by_scale")
     names = [repr(scale) for scale in ordered.tolist()]
-    state = None
     # A moment that has collapsed under pressure would not come back, so magnets start from the largest volume.
-    for name, strained, basis in list(zip(names, crystals, bases))[:: -1 if model.spin else 1]:
-        if name not in store.done:
+    runs = list(zip(names, crystals, bases))[:: -1 if model.spin else 1]
+    path, state = Path(f"{checkpoint}.state.h5") if checkpoint else None, None
+    first = next((i for i, (name, _, _) in enumerate(runs) if name not in store.done), len(runs))
+    skipped = set(store.done)
+    if 0 < first < len(runs):
+        # An interruption may fall between the two files, so the state may be of either volume.
+        state = _kept_state(path, model, [strained for _, strained, _ in runs[first - 1 : first + 1]])
+        if state is None and (model.spin or model.hubbard):
+            # From free atoms it might reach another moment or orbital order, so the way there is run again.
+            skipped -= {name for name, _, _ in runs[:first]}
+    for name, strained, basis in runs:
+        if name not in skipped:
             state = run(strained, model, basis, solver, state, progress=progress).check()
+            if path:
+                save(path, state, overwrite=True)
             store.add(name, np.array([float(state.free_energy), float(state.moment)]))
+    if path:
+        path.unlink(missing_ok=True)
     volumes = np.array([float(each.volume) for each in crystals])
     energies, moments = np.array([store.done[name] for name in names]).T
     fit = birch_murnaghan(volumes, energies)
