@@ -19,9 +19,12 @@ from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
 from jlapw.properties.bloch_states import Bloch, BlochStates
+from jlapw.properties.charged_cells import is_isolated
 from jlapw.properties.meshes import mesh_size
 from jlapw.properties.metal import filled_bands, filled_counts, is_metal
 from jlapw.properties.overlaps import Overlaps
+from jlapw.properties.slab import dipole_moment
+from jlapw.system.vacuum import OPEN_GAP, vacua
 
 _LONGEST_STEP = 0.1  # 1/bohr, along a string
 
@@ -93,14 +96,21 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
     changes along a path of insulators can be measured.
 
     kpts: the mesh of the strings; by default the state's. Along itself, each string has at least a point every
-        0.1/bohr. A metal, a charged cell and a Chern insulator are refused.
+        0.1/bohr. Without it, a molecule with 9 bohr between its images gives its dipole over the volume, which needs
+        no more bands. A metal, a charged cell and a Chern insulator are refused.
     """
     require_one_state(state, "polarisation")
     mesh = mesh_size(state, kpts)
     require_neutral(float(state.crystal.charge))
     metal = ValueError(f"{state.crystal.formula} is a metal, so it has no polarisation.")
-    if (filled := filled_counts(state)) is None or is_metal(state):
+    # A molecule's bands are too flat to cross, and in its large cell each solve of that search takes long.
+    if (filled := filled_counts(state)) is None or (not is_isolated(state.crystal) and is_metal(state)):
         raise metal
+    if kpts is None and vacua(state.crystal).widths.min() >= OPEN_GAP:
+        cell = np.asarray(state.crystal.cell)
+        return nearest_to_zero(np.asarray(dipole_moment(state)) @ np.linalg.inv(cell), cell) / float(
+            state.crystal.volume
+        )
     states = BlochStates(state, int(filled.max()) + 1)
     spheres, capacity = states.spheres[0], state.basis.capacity(len(filled))
     lengths = np.linalg.norm(spheres.reciprocal, axis=1)
@@ -111,7 +121,8 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
 
     tables = state.basis.tables
     ions = (np.asarray(tables.z) - np.asarray(tables.core_electrons))[np.asarray(state.basis.kinds)]
-    require_neutral(ions.sum() - capacity * filled.sum())
+    if hole := state.model.core_hole:
+        ions = ions + float(hole.electrons) * (np.arange(len(ions)) == hole.atom)
     dipole = ions @ spheres.fractional
     for spin in np.flatnonzero(filled).tolist():
         overlaps = Overlaps(states.spheres[spin])
