@@ -25,6 +25,8 @@ from jlapw.exchange.rows import rows_of
 from jlapw.numerics.harmonics import degrees, gaunt
 from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.properties.band_structure import bands_at
+from jlapw.properties.core_spectrum import Broadening
+from jlapw.workflows.edge_spectrum import Request, edge_spectrum
 from jlapw.xc.functionals import reduced_gradients, slater
 from jlapw.xc.hybrid import PBEExchange, ShortRangeExchange, hole_enhancement
 
@@ -153,6 +155,8 @@ def test_bad_input_is_refused_with_its_cure():
         jlapw.Basis.build(crystal, model=model, kpts=(4, 4, 4), qpts=(2, 2, 2), kshift=(0.5, 0.5, 0.5))
     with pytest.raises(ValueError, match="core hole"):
         model._with(core_hole=jlapw.CoreHole(0, "1s"), spin=True)
+    with pytest.raises(ValueError, match="core-level spectrum with a hybrid"):
+        edge_spectrum(crystal, model, [0], Request("K", 1.0, electrons=0), Broadening(0.02, 0, 0), SOLVER)
     with pytest.raises(TypeError, match="another functional"):
         model.xc(jnp.ones(2), jnp.ones(3))
     with pytest.raises(ValueError, match="spinors"):

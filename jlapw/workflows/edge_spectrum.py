@@ -170,6 +170,7 @@ def edge_spectrum(
 
     A hole is shared by both spins. With a whole one, total energies place each site's edge; else eigenvalues do.
     """
+    model._require_semilocal("a core-level spectrum")
     level = EDGES[request.edge]
     holes = [CoreHole(atom, str(level), request.electrons, "both") for atom in atoms if request.electrons]
     cell = hole_cell(crystal, model, holes, request.supercell if holes else (1, 1, 1), keywords)
