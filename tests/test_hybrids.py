@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.units import Hartree
 from scipy.integrate import quad
 from scipy.special import erfc
 from systems import FCC, converge, silicon_crystal, slope
@@ -205,6 +206,22 @@ def test_a_stored_state_comes_back_and_goes_on(magnet, tmp_path):
     assert jlapw.scf_step(back).energies.total == pytest.approx(float(magnet.free_energy), abs=1e-8)
     again = near(back)
     assert again.iterations <= 4 and again.free_energy == pytest.approx(float(magnet.free_energy), abs=1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The projections miss")
+def test_wannier90_gets_the_bands_of_the_hybrid(magnet, tmp_path):
+    """On the mesh of exchange, at the irreducible points and at their images under time reversal."""
+    mesh = magnet.basis.settings.qpts
+    up, down = jlapw.write_wannier90(tmp_path / "li", magnet, mesh, range(3), ["Li:s"])
+    steps = np.asarray(magnet.kpoints) * mesh
+    on_mesh = abs(steps - steps.round()).max(axis=1) < 1e-8
+    assert on_mesh.sum() > 2
+    for written, own in zip((up, down), np.asarray(magnet.eigenvalues)):
+        levels = np.loadtxt(f"{written.seed}.eig")[:, 2].reshape(*mesh, 3) / Hartree
+        for sign in 1, -1:
+            found = levels[*(sign * steps[on_mesh].round().astype(int) % mesh).T]
+            assert np.allclose(found, own[on_mesh, :3], rtol=0, atol=1e-4)
 
 
 @pytest.mark.long
