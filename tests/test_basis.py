@@ -148,3 +148,12 @@ def test_single_precision_is_refused():
 def test_a_job_too_large_is_refused_with_its_estimate():
     with pytest.raises(ValueError, match=r"about [\d.]+ GB.*Lower rkmax"):
         build(jlapw.Crystal(300 * np.eye(3), [[0, 0, 0]], ["He"]))
+
+
+def test_an_f_shell_and_a_wide_sphere_get_higher_cutoffs():
+    def chosen(*arguments, **keywords):
+        return resolve_settings(jlapw.Crystal.from_ase(bulk(*arguments, **keywords)))
+
+    assert chosen("Ta").rkmax == pytest.approx(1.1 * chosen("Nb").rkmax, abs=0.01)
+    oxides = chosen("SrO", "rocksalt", a=5.16), chosen("MgO", "rocksalt", a=4.21)
+    assert [each.lmax_potential for each in (*oxides, chosen("Sr"))] == [8, 6, 6]

@@ -1,13 +1,18 @@
 """Each operator against its energy's derivative, or against a plainer way."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ase.build import bulk
 from scipy.special import spherical_jn
 from systems import SMALL, rattled_crystal, silicon_crystal, slope
 
 import jlapw
+from jlapw.cycle.screening import hartree_potential
+from jlapw.density.atomic import overlapping_atoms
 from jlapw.density.interstitial import by_fft, by_matrix_product
 from jlapw.density.occupations import fermi_level
 from jlapw.density.valence import band_sums, valence_density
@@ -15,8 +20,9 @@ from jlapw.hamiltonian.interstitial import from_box
 from jlapw.hamiltonian.matching import matching_at, plane_waves_at
 from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.numerics.harmonics import Y00, angular_rule, solid_harmonics
-from jlapw.potential.effective import density_energies
+from jlapw.potential.effective import density_energies, effective_potential
 from jlapw.potential.electrostatics import coulomb_energy
+from jlapw.potential.field import symmetrise
 from jlapw.potential.geometry import Geometry
 
 
@@ -159,3 +165,23 @@ def test_smearing_conserves_electrons_and_its_entropy_fits_its_occupation(kind):
     energies = np.random.default_rng(0).uniform(0, 0.3, (1, 2, 10))
     occupations = smearing.occupation((energies - fermi_level(basis, smearing, energies)) / 0.02)
     assert abs(2 * np.sum(basis.kpoints.weights[:, None] * occupations) - 8) < 1e-10
+
+
+def test_one_wave_of_each_star_and_one_point_of_each_orbit_give_the_whole_sums():
+    """Wurtzite has a screw axis and no inversion. This one is off its symmetry, as a file's few digits leave it."""
+    exact = jlapw.Crystal.from_ase(bulk("BeO", "wurtzite", a=2.7, c=4.38, u=0.378))
+    noise = 1e-6 * np.random.default_rng(0).normal(size=(7, 3))
+    crystal = jlapw.Crystal(exact.cell + noise[:3], exact.positions + noise[3:], exact.symbols)
+    basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), precision="fast", rkmax=4, gmax_potential=9)
+    assert basis.stars.members.max() == basis.operations == 12 and basis.grid_orbits is not None
+
+    @jax.jit
+    def sums(basis):
+        geometry = Geometry(crystal, basis)
+        density = symmetrise(basis, overlapping_atoms(geometry, None))
+        potential, energies = effective_potential(geometry, jlapw.Model(), density)
+        return energies, potential.spheres, hartree_potential(geometry, density).spheres
+
+    few, every = sums(basis), sums(dataclasses.replace(basis, stars=None, grid_orbits=None))
+    assert np.allclose(few[0], every[0], rtol=0, atol=1e-7)
+    assert all(np.allclose(a, b, rtol=0, atol=1e-5 * abs(b).max()) for a, b in zip(few[1:], every[1:]))

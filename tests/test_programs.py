@@ -14,7 +14,7 @@ from systems import FCC, MODEL, silicon_crystal
 
 import jlapw
 from jlapw.cycle import step
-from jlapw.numerics import disk_cache, flat, jax_internals, keys, programs
+from jlapw.numerics import disk_cache, flat, jax_internals, keys, preload, programs
 from jlapw.numerics.programs import Program, only
 
 traces = []
@@ -55,6 +55,22 @@ def test_a_stored_program_is_not_traced_again_unless_it_is_damaged(folder):
     assert as_a_new_process() == (value, True) and as_a_new_process() == (value, False)
     assert as_a_new_process(jlapw.Model("pbesol"))[1] is False  # other numbers
     assert as_a_new_process(jlapw.Model("lda"))[1] is True  # other code
+
+
+def test_a_command_loads_its_last_programs_early_and_serves_them_by_their_keys(folder, monkeypatch):
+    def begin():
+        monkeypatch.setattr(preload, "_used", [])
+        monkeypatch.setattr(preload, "_loading", {})
+        preload.start("a command")
+        return [future.result() for future in preload._loading.values()]
+
+    monkeypatch.setattr(preload, "cores", lambda: 2)
+    assert not begin()
+    value, _ = as_a_new_process()
+    preload.remember("a command")
+    assert len(begin()) == 1
+    assert as_a_new_process(jlapw.Model("lda"))[0] != value and preload._loading
+    assert as_a_new_process() == (value, False) and not preload._loading
 
 
 def test_a_program_stays_whole_when_jaxs_own_cache_has_it_too(folder):

@@ -30,6 +30,7 @@ from jlapw.io.atomic_write import require_writable
 from jlapw.io.readers.moments import AXIS_KEY, fixed_total_moment
 from jlapw.io.readers.structures import read_structure
 from jlapw.io.storage import is_stored, load, save
+from jlapw.numerics.advice import warn
 from jlapw.numerics.programs import preferences
 from jlapw.properties.relaxed import Relaxation, state_of
 from jlapw.system.core_hole import checked_atom
@@ -92,6 +93,15 @@ class Job:
         if self.stored:
             crystal, stored_model = self.stored.crystal, self.stored.model
             self.atoms = crystal.to_ase()
+            if (
+                options["primitive"]
+                or options["format"]
+                or options["symmetry_tolerance_angstrom"] is not None
+            ):
+                warn(
+                    f"{path} is a stored state, so --primitive, --format and --symmetry-tolerance-angstrom have no "
+                    "effect: give a structure file to use them."
+                )
         else:
             tolerance, primitive = options["symmetry_tolerance_angstrom"], options["primitive"]
             self.atoms = read_structure(path, options["format"], tolerance=tolerance, primitive=primitive)

@@ -157,7 +157,7 @@ _PHYSICS = [
     click.option("--precision", type=_choice("fast", "normal", "high"), help="[default: normal]"),
     click.option("--kpts", type=int, nargs=3, help="The k-mesh. [default: by precision]"),
     _EXCHANGE_MESH,
-    click.option("--kshift", type=float, nargs=3, help="Its shift, in mesh steps."),
+    click.option("--kshift", type=float, nargs=3, help="The shift of the k-mesh, in its steps."),
     click.option("--kspacing-per-angstrom", type=POSITIVE, help="Instead of --kpts; includes 2 pi."),
     click.option(
         "--rmt-bohr",

@@ -173,7 +173,7 @@ def band_structure(
 def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, ""]:
     """The gap on the state's mesh, and on the points of `bands` too if given; 0 if bands overlap there.
 
-    Differentiable. It sees no crossing between those points: `is_metal` looks for one.
+    Differentiable. It sees no crossing between those points.
     """
     energies, basis = state.check().eigenvalues, state.basis
     if bands is not None:
