@@ -57,7 +57,12 @@ def stages(name):
 
     table = {
         "potential": (effective_potential, geometry, model, solution.density),
-        "radial functions": (radial_functions, geometry, model, solution.potential, solution.density),
+        "radial functions": (
+            lambda g, *fields: radial_functions(g, model.inverse_c, *fields),
+            geometry,
+            solution.potential,
+            solution.density,
+        ),
         "sphere matrices": (build_hamiltonian, geometry, solution.potential, solution.radial),
         "bands, default": (bands(jlapw.Davidson()), hamiltonian, carry),
         "valence density, matrix": (density("matrix"), hamiltonian, solution.bands),

@@ -105,7 +105,7 @@ def grid_orbits(group: Group, grid: tuple[int, ...]) -> GridOrbits | None:
         return ((x % grid[0] * grid[1] + y % grid[1]) * grid[2] + z % grid[2]).ravel()
 
     moves, points = list(map(images, _generators(turns))), np.arange(shape.prod())
-    first, before = points, None
+    first, before = points, points[:0]
     while not np.array_equal(first, before):  # each point takes the lowest that it can reach
         before = first
         for move in moves:
