@@ -28,7 +28,6 @@ SETTINGS = {
     "all cross, none once": [[1, 0, 2], [1, 0, 3], [0, 1, 2]],
 }
 TINY = {"precision": "fast", "rkmax": 3.0, "lmax_apw": 4, "lmax_potential": 2}
-BOND = np.array([1.0, -2.0, 2.0])
 
 
 def reset(crystal, setting):
@@ -136,27 +135,27 @@ def test_a_tight_box_does_not_lose_a_component_in_silence():
         _warn_of_narrow_gap(basis)
 
 
-@pytest.fixture(scope="module")
-def molecule():
+def test_the_dipole_of_a_molecule(monkeypatch):
     """Askew in a skewed, left-handed cell, and across its boundary."""
-    crystal = reset(lithium_hydride(13.5 * np.eye(3), BOND), SETTINGS["left-handed"])
+    bond = np.array([1.0, -2.0, 2.0])
+    crystal = reset(lithium_hydride(13.5 * np.eye(3), bond), SETTINGS["left-handed"])
     crystal = crystal.moved(crystal.positions + np.outer([0, 1], crystal.cell[2]))
-    return converge(
+    state = converge(
         crystal, jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001), dipole_correction=True), **TINY
     )
-
-
-def test_the_dipole_of_a_molecule(molecule, monkeypatch):
-    assert molecule.basis.settings.kpts == (1, 1, 1)
-    dipole = jlapw.dipole_moment(molecule)
-    assert np.allclose(dipole, -2.2 * BOND / 3, atol=0.1)  # measured: 2.31, or 5.88 debye
-    monkeypatch.setattr("jlapw.properties.band_structure._solve", None)  # a dense solve in a box is slow
-    assert np.allclose(jlapw.polarisation(molecule) * molecule.crystal.volume, dipole)
+    assert state.basis.settings.kpts == (1, 1, 1)
+    assert np.allclose(jlapw.dipole_moment(state), -2.2 * bond / 3, atol=0.1)  # measured: 2.31, or 5.88 debye
     with pytest.raises(ValueError, match="no two faces"):
-        jlapw.work_functions(molecule)
+        jlapw.work_functions(state)
+    monkeypatch.setattr("jlapw.properties.berry_phase._WIDE_VACUUM", 11.0)
+    monkeypatch.setattr("jlapw.properties.band_structure._solve", None)  # a dense solve in a box is slow
+    assert np.allclose(jlapw.polarisation(state) * crystal.volume, jlapw.dipole_moment(state))
 
 
 @pytest.mark.long
-def test_the_berry_phase_of_a_molecule_is_its_dipole(molecule):
-    dipole = jlapw.polarisation(molecule, (1, 1, 1)) * molecule.crystal.volume
-    assert np.allclose(dipole, jlapw.dipole_moment(molecule), rtol=0.03)
+def test_in_a_wide_box_the_berry_phase_is_the_dipole():
+    crystal = lithium_hydride(17 * np.eye(3), np.array([1.0, -2.0, 2.0]))
+    model = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001), dipole_correction=True)
+    state = converge(crystal, model, **TINY)
+    along_strings = jlapw.polarisation(state, (1, 1, 1)) * crystal.volume
+    assert np.allclose(along_strings, jlapw.dipole_moment(state), rtol=0.005)

@@ -24,9 +24,10 @@ from jlapw.properties.meshes import mesh_size
 from jlapw.properties.metal import filled_bands, filled_counts, is_metal
 from jlapw.properties.overlaps import Overlaps
 from jlapw.properties.slab import dipole_moment
-from jlapw.system.vacuum import OPEN_GAP, vacua
+from jlapw.system.vacuum import vacua
 
 _LONGEST_STEP = 0.1  # 1/bohr, along a string
+_WIDE_VACUUM = 15.0  # bohr: across less, the tails of the density meet, and spoil the dipole by over 0.5%
 
 
 def require_one_state(state: State, what: str) -> State:
@@ -96,8 +97,8 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
     changes along a path of insulators can be measured.
 
     kpts: the mesh of the strings; by default the state's. Along itself, each string has at least a point every
-        0.1/bohr. Without it, a molecule with 9 bohr between its images gives its dipole over the volume, which needs
-        no more bands. A metal, a charged cell and a Chern insulator are refused.
+        0.1/bohr. Without it, a molecule with 15 bohr between its images gives its dipole over the volume, which
+        needs no more bands. A metal, a charged cell and a Chern insulator are refused.
     """
     require_one_state(state, "polarisation")
     mesh = mesh_size(state, kpts)
@@ -106,7 +107,7 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
     # A molecule's bands are too flat to cross, and in its large cell each solve of that search takes long.
     if (filled := filled_counts(state)) is None or (not is_isolated(state.crystal) and is_metal(state)):
         raise metal
-    if kpts is None and vacua(state.crystal).widths.min() >= OPEN_GAP:
+    if kpts is None and vacua(state.crystal).widths.min() >= _WIDE_VACUUM:
         cell = np.asarray(state.crystal.cell)
         return nearest_to_zero(np.asarray(dipole_moment(state)) @ np.linalg.inv(cell), cell) / float(
             state.crystal.volume
