@@ -29,7 +29,7 @@ SEED = 2024  # of --random
 MESH_CURVES = ["Hg-FCC", "Hf-XO", "Th-FCC", "Si-Diamond", "Al-FCC", "Mg-XO", "Ag-FCC", "Al-XO", "He-FCC"]
 GAPPED = {"Mg-XO", "Si-Diamond", "Ca-XO", "C-Diamond", "Ba-XO", "Ne-Diamond"}
 GAPPED |= {f"{gas}-FCC" for gas in ("He", "Ne", "Ar", "Kr", "Xe", "Rn")}
-STUDY_SPACING = 0.032
+STUDY_SPACING, WIDTH = 0.032, 0.00225  # 1/bohr, and kT in hartree
 FINER = 0.75  # of the spacing, for the check of the mesh
 
 
@@ -46,13 +46,13 @@ def distance(a, b):
     return float(100 * np.linalg.norm(2 * (a - b) / (a + b) / [1, 20, 400]))
 
 
-def run(record, precision, spacing):
-    model = jlapw.Model("pbe", smearing=jlapw.FermiDirac(0.00225))
+def run(record, precision, spacing, **options):
+    model = jlapw.Model("pbe", smearing=jlapw.FermiDirac(WIDTH))
     solver = jlapw.Solver(density_tolerance=1e-3)
     start = time.perf_counter()
     try:
         curve = jlapw.equation_of_state(
-            acwf_crystal(record), model, solver, precision=precision, kspacing=spacing
+            acwf_crystal(record), model, solver, precision=precision, kspacing=spacing, **options
         )
     except jlapw.CalculationError as error:
         return {"error": str(error)}
