@@ -1,7 +1,7 @@
 """The time that jlapw and FLEUR need for a curve of Bosoni et al. 2024, and their distance nu from its reference.
 
 Each code starts on its defaults. While FLEUR is further than 0.10, its K_max rises. Both get the same mesh, smearing
-and five volumes, with the radii of the smallest. jlapw's time includes compiling. FLEUR needs the set-up of run_fleur.py.
+and five volumes, with the radii of the smallest. jlapw's time includes compiling. run_fleur.py gives FLEUR's set-up.
 """
 
 import argparse

@@ -102,7 +102,8 @@ def test_padding_changes_no_result(silicon):
         silicon.crystal, **basis.settings.keywords() | {"rkmax": 8.0, "gmax_potential": 13.0}
     )
     padded = rebuilt(silicon.crystal, basis.settings, roomy)
-    padded = dataclasses.replace(padded, waves=dataclasses.replace(padded.waves, grid=basis.waves.grid))
+    waves = dataclasses.replace(padded.waves, grid=basis.waves.grid)
+    padded = dataclasses.replace(padded, waves=waves, grid_orbits=basis.grid_orbits)
     assert padded.size > basis.size and len(padded.waves.mask) > len(basis.waves.mask)
     state = jlapw.scf(silicon.crystal, silicon.model, padded)
     assert abs(state.free_energy - silicon.free_energy) < 1e-10

@@ -177,7 +177,7 @@ def test_one_wave_of_each_star_and_one_point_of_each_orbit_give_the_whole_sums()
 
     @jax.jit
     def sums(basis):
-        geometry = Geometry(crystal, basis)
+        geometry = Geometry(crystal, basis, stars=True)
         density = symmetrise(basis, overlapping_atoms(geometry, None))
         potential, energies = effective_potential(geometry, jlapw.Model(), density)
         return energies, potential.spheres, hartree_potential(geometry, density).spheres

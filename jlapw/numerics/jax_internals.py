@@ -158,8 +158,8 @@ def computation(function: Callable[[Any], Any], inputs: Any, exact: Callable[[An
         return text(jax.make_jaxpr(function)(shapes), depth)
 
     def text(value: Any, depth: int) -> str:
-        if isinstance(value, core.ClosedJaxpr):
-            return repr(([exact(np.asarray(x)) for x in value.consts], text(value.jaxpr, depth)))
+        if isinstance(value, core.ClosedJaxpr):  # in JAX 0.12 the two classes are one
+            return repr(([exact(np.asarray(x)) for x in value.consts], list(lines(value.jaxpr, depth))))
         if isinstance(value, core.Jaxpr):
             return repr(list(lines(value, depth)))
         if isinstance(value, tuple | list):

@@ -93,7 +93,10 @@ class Geometry(eqx.Module):
     step: Coefficients  # 1 between the spheres, 0 inside
     grid_weights: Float[Array, "x y z"]  # integrate over the interstitial
 
-    def __init__(self, crystal: Crystal, basis: Basis, schedule: Schedule = ONE_BY_ONE) -> None:
+    def __init__(
+        self, crystal: Crystal, basis: Basis, schedule: Schedule = ONE_BY_ONE, stars: bool = False
+    ) -> None:
+        """`stars` pays in a cycle. A single derivative would lose more in compiling than it gains."""
         inverse, determinant = inverse_and_determinant(crystal.cell)
         self.basis, self.schedule, self.crystal = basis, schedule, crystal
         self.reciprocal = 2 * np.pi * inverse.T
@@ -103,7 +106,8 @@ class Geometry(eqx.Module):
         self.phases, self.polynomials, self.harmonics = _expansion(
             basis, schedule, self.g, self.phase(self.fractional)
         )
-        self.stars, self.is_on_stars = _on_stars(basis, schedule, crystal.cell, self.fractional), False
+        self.stars = _on_stars(basis, schedule, crystal.cell, self.fractional) if stars else None
+        self.is_on_stars = False
 
         balls = jnp.sum(basis.tables.bessel[:, 0] * basis.tables.mesh.weights[:, None], axis=-1)
         self.step = self.constant - self.superpose(4 * np.pi * (balls @ self.polynomials)[basis.kinds])
@@ -269,7 +273,7 @@ def without_bands(geometry: Geometry) -> Geometry:
 
 @Program
 def _tables(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
-    return with_basis(Geometry(crystal, basis, schedule), None)
+    return with_basis(Geometry(crystal, basis, schedule, stars=True), None)
 
 
 def geometry_of(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
