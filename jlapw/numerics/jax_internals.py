@@ -3,6 +3,7 @@
 If one of these changes, the function here raises or returns None, and its caller compiles as plain `jit` would.
 """
 
+import copyreg
 import dataclasses
 import enum
 import itertools
@@ -38,8 +39,11 @@ def compiler_options(platform: str, quick: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if quick else 1}
-    if jaxlib.__version__.startswith("0.10."):  # XLA refuses an option that it does not know
-        options |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+    # XLA refuses an option that it does not know, so each is given only to versions that were tried.
+    if jaxlib.__version__.startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False
+    if jaxlib.__version__.startswith(("0.10.", "0.12.")):
+        options["xla_llvm_disable_expensive_passes"] = True
         # Stages compile side by side already, and splitting each into 32 modules adds a quarter to the work.
         options["xla_cpu_parallel_codegen_split_count"] = max(1, cores() // 2)
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
@@ -70,7 +74,7 @@ def _plain_context(values: tuple[Any, ...], names: Callable[[], Sequence[str]]) 
     for name, value in zip(names(), values):
         if name in ("axis_env_state", "jax_default_device"):  # our code names no axis of the caller's
             continue
-        if value == () or getattr(value, "empty", False) or getattr(value, "val", None) == {}:
+        if value in ((), frozenset()) or getattr(value, "empty", False) or getattr(value, "val", None) == {}:
             value = None
         if not isinstance(value, bool | int | float | str | enum.Enum | None):
             return None
@@ -115,9 +119,20 @@ def initialise_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
 
 
+@cache
+def _pickle_auto_layout_by_name() -> None:
+    """JAX 0.12 compares it by identity. With a copy, a loaded program's results would pass for another type."""
+    with suppress(ImportError):
+        from jax._src.layout import AutoLayout
+
+        if not isinstance(AutoLayout, type):
+            copyreg.pickle(type(AutoLayout), lambda _: "AutoLayout")
+
+
 def executable_to_bytes(compiled: Any) -> bytes:
     from jax.experimental.serialize_executable import serialize
 
+    _pickle_auto_layout_by_name()
     device_ids = [device.id for device in compiled.runtime_executable().local_devices()]
     return pickle.dumps((*serialize(compiled), device_ids))
 
@@ -132,6 +147,7 @@ def executable_from_bytes(data: bytes, platform: str) -> Any:
 
 def lowered_to_bytes(jitted: Any, inputs: Any, platforms: Sequence[str]) -> bytes:
     """StableHLO, as a pickle of a `jax.export.Exported`, whose own format needs another package."""
+    _pickle_auto_layout_by_name()
     exported = jax.export.export(jitted, platforms=platforms)(inputs)
     return pickle.dumps(dataclasses.replace(exported, _get_vjp=None))
 
