@@ -125,8 +125,7 @@ def _pickle_auto_layout_by_name() -> None:
     with suppress(ImportError):
         from jax._src.layout import AutoLayout
 
-        if not isinstance(AutoLayout, type):
-            copyreg.pickle(type(AutoLayout), lambda _: "AutoLayout")
+        copyreg.pickle(type(AutoLayout), lambda _: "AutoLayout")
 
 
 def executable_to_bytes(compiled: Any) -> bytes:
