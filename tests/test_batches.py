@@ -165,6 +165,7 @@ def test_the_limit_of_a_container_or_a_batch_job_counts(tmp_path, monkeypatch):
         machine.host_memory()
 
 
+@pytest.mark.long
 def test_a_batch_serves_the_response_and_the_bands(rattled):
     solver = jlapw.Solver(density_tolerance=1e-6, batch="all")
     batched = jlapw.State(rattled.crystal, rattled.model, rattled.basis, solver, rattled._carry)

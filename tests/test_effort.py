@@ -56,8 +56,15 @@ def test_single_precision_leaves_no_trace(rattled):
     assert np.allclose(jlapw.forces(state), jlapw.forces(rattled), rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("relativity", ["scalar", "spin-orbit"])
-@pytest.mark.parametrize("batch", [1, "all"])
+@pytest.mark.parametrize(
+    ("batch", "relativity"),
+    [
+        (1, "scalar"),
+        ("all", "scalar"),
+        ("all", "spin-orbit"),
+        pytest.param(1, "spin-orbit", marks=pytest.mark.long),
+    ],
+)
 def test_no_product_in_single_precision_may_run_as_tf32(relativity, batch):
     crystal, model = rattled_crystal(), jlapw.Model("lda", relativity)
     basis = jlapw.Basis.build(crystal, model=model, **SMALL)

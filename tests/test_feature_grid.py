@@ -13,7 +13,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:The smearing")
 
 # These changes keep the shapes of the arrays, and so share their programs.
 @pytest.mark.parametrize(
-    "change", ["rotated", "left-handed", "reordered", "restart-from-rotated", "stored", "calculator"]
+    "change",
+    [
+        "rotated",
+        "left-handed",
+        "reordered",
+        "stored",
+        "calculator",
+        pytest.param("restart-from-rotated", marks=pytest.mark.long),
+    ],
 )
 def test_u_on_one_label(change):
     verdict, evidence = GRID["outcome"](("U", "labels"), change, SEED)

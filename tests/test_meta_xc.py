@@ -65,7 +65,7 @@ def test_energy_and_derivatives_agree_with_libxc(libxc, kind, polarised):
     assert np.allclose(slopes / natural, expected / natural, rtol=1e-8, atol=1e-12)
 
 
-@pytest.mark.parametrize("kind", LIBXC)
+@pytest.mark.parametrize("kind", [SCAN, pytest.param(R2SCAN, marks=pytest.mark.long)])
 def test_two_derivatives_are_finite_on_hostile_input(kind):
     channels = hostile_channels()
     up, down = np.repeat(channels, len(channels), axis=0).T, np.tile(channels, (len(channels), 1)).T

@@ -171,9 +171,11 @@ def test_one_wave_of_each_star_and_one_point_of_each_orbit_give_the_whole_sums()
     """Wurtzite has a screw axis and no inversion. This one is off its symmetry, as a file's few digits leave it."""
     exact = jlapw.Crystal.from_ase(bulk("BeO", "wurtzite", a=2.7, c=4.38, u=0.378))
     noise = 1e-6 * np.random.default_rng(0).normal(size=(7, 3))
-    crystal = jlapw.Crystal(exact.cell + noise[:3], exact.positions + noise[3:], exact.symbols)
+    lifted = jlapw.Crystal(exact.cell, exact.positions + noise[3:] * [0, 0, 1], exact.symbols)
+    crystal = lifted.strained(noise[:3] / 10)
     basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), precision="fast", rkmax=4, gmax_potential=9)
-    assert basis.stars.members.max() == basis.operations == 12 and basis.grid_orbits is not None
+    assert basis.stars.members.max() == basis.operations == 12
+    assert np.bincount(basis.grid_orbits.orbit_of).max() >= 6
 
     @jax.jit
     def sums(basis):

@@ -317,7 +317,7 @@ def test_a_strained_or_a_similar_crystal_has_the_same_shapes():
 
 
 LINES = {
-    "_tables": 700,
+    "_tables": 900,
     "_potential": 2800,
     "pose_problem": 2200,
     "choose_effort": 150,

@@ -74,6 +74,7 @@ def test_outputs_follow_positions_cell_and_model(rattled):
         assert np.allclose(tangent, (plus - minus) / 2e-3, rtol=0, atol=1e-3 * abs(tangent).max())
 
 
+@pytest.mark.long
 def test_the_hessian_is_the_slope_of_the_forces(rattled):
     crystal = rattled.crystal
     hessian = jax.hessian(lambda x: jlapw.energy(crystal.moved(x), MODEL, rattled.basis, TIGHT))(

@@ -6,6 +6,7 @@ from systems import FCC, converge
 import jlapw
 
 
+@pytest.mark.long
 def test_the_born_charge_of_boron_nitride():
     crystal = jlapw.Crystal(6.850832 / 2 * FCC, [[0, 0, 0], [6.850832 / 4] * 3], ["B", "N"])
     state = converge(crystal, jlapw.Model("lda"), kpts=(6, 6, 6), precision="fast")

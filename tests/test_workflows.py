@@ -34,7 +34,8 @@ def scaled(atoms, factor):
     return atoms
 
 
-@pytest.mark.parametrize("radii", [{}, pytest.param({"rmt": {"Cu": 2.1}}, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("radii", [{}, {"rmt": {"Cu": 2.1}}])
 def test_a_volume_scan_ends_where_a_new_calculator_does(radii):
     calculator = jlapw.JLAPW(**COPPER, **radii)
     for factor in 1, 1.028, 1.026:
