@@ -179,7 +179,7 @@ def test_one_wave_of_each_star_and_one_point_of_each_orbit_give_the_whole_sums()
 
     @jax.jit
     def sums(basis):
-        geometry = Geometry(crystal, basis, stars=True)
+        geometry = Geometry(crystal, basis, in_cycle=True)
         density = symmetrise(basis, overlapping_atoms(geometry, None))
         potential, energies = effective_potential(geometry, jlapw.Model(), density)
         return energies, potential.spheres, hartree_potential(geometry, density).spheres
@@ -187,3 +187,17 @@ def test_one_wave_of_each_star_and_one_point_of_each_orbit_give_the_whole_sums()
     few, every = sums(basis), sums(dataclasses.replace(basis, stars=None, grid_orbits=None))
     assert np.allclose(few[0], every[0], rtol=0, atol=1e-7)
     assert all(np.allclose(a, b, rtol=0, atol=1e-5 * abs(b).max()) for a, b in zip(few[1:], every[1:]))
+
+
+@pytest.mark.long
+def test_the_orbits_of_the_grid_change_neither_a_run_with_mbj_nor_its_potential():
+    crystal = silicon_crystal()
+    basis = jlapw.Basis.build(crystal, kpts=(2, 2, 2), precision="fast")
+    assert basis.grid_orbits is not None
+    bases = basis, dataclasses.replace(basis, grid_orbits=None)
+    few, every = (jlapw.scf(crystal, jlapw.Model("mbj"), each).check() for each in bases)
+    assert np.allclose(few.eigenvalues, every.eigenvalues, rtol=0, atol=1e-5)
+    between = 0.5 * np.sum(crystal.cell, axis=0)[None]
+    assert np.allclose(
+        jlapw.potential_at(few, between), jlapw.potential_at(every, between), rtol=0, atol=1e-4
+    )

@@ -92,8 +92,7 @@ def _sphere_values(
 
 
 def _grid_orbits(geometry: Geometry) -> GridOrbits | None:
-    """A batch would gain only launches."""
-    return None if geometry.schedule.wide else geometry.basis.grid_orbits
+    return geometry.basis.grid_orbits if geometry.in_cycle else None
 
 
 def _both_regions(geometry: Geometry, gradient: bool, field: Field) -> tuple[Array, Array]:

@@ -60,8 +60,8 @@ def _expansion(
 def _on_stars(
     basis: Basis, schedule: Schedule, cell: Float[Array, "3 3"], fractional: Float[Array, "atom 3"]
 ) -> Expansion | None:
-    """For one wave of each star, in the symmetric part of the crystal. A batch would gain only launches."""
-    if (stars := basis.stars) is None or schedule.wide or schedule.spread:
+    """For one wave of each star, in the symmetric part of the crystal."""
+    if (stars := basis.stars) is None:
         return None
     inverse, moved = inverse_and_determinant(stars.cell)[0], fractional - stars.fractional
     moved = basis.symmetry.vectors((moved - jnp.round(moved)) @ stars.cell) @ inverse
@@ -88,15 +88,16 @@ class Geometry(eqx.Module):
     phases: Float[Array, "atom 2 g"]  # these three are an `Expansion`
     polynomials: Float[Array, "term g"]
     harmonics: Float[Array, "LM g"]
+    in_cycle: bool = eqx.field(static=True)  # sums then take one of each set of equivalent waves or points
     stars: Expansion | None
     is_on_stars: bool = eqx.field(static=True)  # see `for_symmetric`
     step: Coefficients  # 1 between the spheres, 0 inside
     grid_weights: Float[Array, "x y z"]  # integrate over the interstitial
 
     def __init__(
-        self, crystal: Crystal, basis: Basis, schedule: Schedule = ONE_BY_ONE, stars: bool = False
+        self, crystal: Crystal, basis: Basis, schedule: Schedule = ONE_BY_ONE, in_cycle: bool = False
     ) -> None:
-        """`stars` pays in a cycle. A single derivative would lose more in compiling than it gains."""
+        """Only a cycle gains from `in_cycle`. A single derivative would compile longer, and a batch launch more."""
         inverse, determinant = inverse_and_determinant(crystal.cell)
         self.basis, self.schedule, self.crystal = basis, schedule, crystal
         self.reciprocal = 2 * np.pi * inverse.T
@@ -106,8 +107,8 @@ class Geometry(eqx.Module):
         self.phases, self.polynomials, self.harmonics = _expansion(
             basis, schedule, self.g, self.phase(self.fractional)
         )
-        self.stars = _on_stars(basis, schedule, crystal.cell, self.fractional) if stars else None
-        self.is_on_stars = False
+        self.in_cycle, self.is_on_stars = in_cycle and not schedule.wide and not schedule.spread, False
+        self.stars = _on_stars(basis, schedule, crystal.cell, self.fractional) if self.in_cycle else None
 
         balls = jnp.sum(basis.tables.bessel[:, 0] * basis.tables.mesh.weights[:, None], axis=-1)
         self.step = self.constant - self.superpose(4 * np.pi * (balls @ self.polynomials)[basis.kinds])
@@ -273,7 +274,7 @@ def without_bands(geometry: Geometry) -> Geometry:
 
 @Program
 def _tables(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
-    return with_basis(Geometry(crystal, basis, schedule, stars=True), None)
+    return with_basis(Geometry(crystal, basis, schedule, in_cycle=True), None)
 
 
 def geometry_of(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:

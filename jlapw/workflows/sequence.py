@@ -59,6 +59,7 @@ def _discrete(settings: Settings) -> Any:
         settings.kpts,
         settings.qpts,
         settings.lmax_apw,
+        settings.lmax_potential,
         [(e.valence, e.semicore) for e in settings.elements],
     )
 
