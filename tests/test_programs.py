@@ -343,7 +343,8 @@ def test_each_stage_lowers_to_a_bounded_number_of_lines(silicon, monkeypatch):
     state = jlapw.State(silicon.crystal, MODEL, silicon.basis, silicon.solver, silicon._carry)
     monkeypatch.setattr(Program, "__call__", count)
     step.scf_step(state)
-    assert lines.keys() == LINES.keys() and all(lines[name] <= LINES[name] for name in lines), lines
+    assert lines.keys() == LINES.keys()
+    assert not {name: count for name, count in lines.items() if count > LINES[name]}
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["scf", "--help"], ["scf", "POSCAR", "--kpt", "4"]])
