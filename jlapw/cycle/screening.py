@@ -62,7 +62,7 @@ class Screening(NamedTuple):
         inner, outer = charges.reshape(2, -1, 1)
         basis = self.geometry.basis
         waves = self.geometry.superpose(outer * self.forms)
-        return self.geometry.for_symmetric().field(waves, inner * basis.tables.frontier[basis.kinds])
+        return self.geometry.field(waves, inner * basis.tables.frontier[basis.kinds])
 
     def charge(self, potential: Field) -> Field:
         """The density that would screen a potential. Neither has a spin axis."""
