@@ -18,13 +18,13 @@ def converge(crystal, model, solver=None, initial=None, /, **keywords):
     return jlapw.run(crystal, model, basis, solver, initial, progress=False).check()
 
 
-def warm_seconds(state):
-    """Of the state's run from free atoms, once compiled: the better of two."""
+def warm_seconds(state, initial=None):
+    """Of the state's run from free atoms or from `initial`, once compiled: the better of two."""
 
     def once():
         start = time.perf_counter()
         jax.block_until_ready(
-            jlapw.run(state.crystal, state.model, state.basis, state.solver, progress=False)
+            jlapw.run(state.crystal, state.model, state.basis, state.solver, initial, progress=False)
         )
         return time.perf_counter() - start
 

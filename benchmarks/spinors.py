@@ -53,7 +53,8 @@ def elk():
         scalar = converge(crystal, jlapw.Model(model.xc, "scalar", model.smearing, model.spin), **keywords)
         seconds = warm_seconds(state)
         print(
-            f"{name}: {seconds:.2f} s warm, {seconds / warm_seconds(scalar):.1f} times the scalar run",
+            f"{name}: {seconds:.2f} s warm, {seconds / warm_seconds(scalar):.1f} times the scalar run; "
+            f"from that run {warm_seconds(state, scalar):.2f} s",
             flush=True,
         )
 

@@ -8,11 +8,13 @@ import scipy.linalg
 
 import jlapw
 from jlapw.eigen.descent import descend
+from jlapw.eigen.kramers import with_partners
 
 
 class Matrices(NamedTuple):
     h: jax.Array
     s: jax.Array
+    has_kramers_pairs = False
 
     def apply(self, vectors):
         return self.h @ vectors, self.s @ vectors
@@ -74,3 +76,34 @@ def test_rounding_beyond_the_ridge_costs_only_expansions():
         lambda x: descend(Rough(np.diag(levels), np.eye(60)), precondition, x, np.full(8, 1e-14), 100)
     )
     assert np.allclose(solve(solve(guess).vectors).values, levels[:8], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("precision", [np.complex128, np.complex64])
+@pytest.mark.parametrize("start", ["random", "exact"])
+def test_kramers_pairs_take_half_the_products(start, precision):
+    """The levels are two-, four- and sixfold, and the block ends within one. In the exact start, the even columns of
+    the fourfold level are each other's partners."""
+    rng, widths = np.random.default_rng(0), set()
+
+    def random(*shape):
+        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+    class Paired(Matrices):
+        has_kramers_pairs = True
+
+        def apply(self, vectors):
+            widths.add(vectors.shape[1])
+            return tuple(x.astype(vectors.dtype) for x in Matrices.apply(self, vectors))
+
+    mixing = np.eye(80) + 0.02 * np.asarray(with_partners(random(80, 40)))
+    levels = np.repeat([-1, -1, 0, 0.3, 0.3, 0.3, 0.8, 0.8, *np.linspace(1.5, 12, 32)], 2)
+    h, s = mixing.conj().T * levels @ mixing, mixing.conj().T @ mixing
+    inverse = scipy.linalg.inv(h + 2 * s)
+    guess = random(80, 14) if start == "random" else scipy.linalg.inv(mixing)[:, [0, 2, 1, 3, *range(4, 14)]]
+    solve = jax.jit(
+        lambda x: descend(Paired(h, s), lambda r: (inverse @ r).astype(precision), x, np.full(14, 1e-14), 100)
+    )
+    pairs = solve(guess) if precision is np.complex128 else solve(solve(guess).vectors)
+    assert widths == {7} and np.allclose(pairs.values, levels[:14], rtol=0, atol=1e-10)
+    assert np.allclose(pairs.vectors.conj().T @ s @ pairs.vectors, np.eye(14), atol=1e-9)
+    assert np.allclose(h @ pairs.vectors, s @ pairs.vectors * pairs.values, atol=1e-5)

@@ -201,3 +201,24 @@ def test_the_orbits_of_the_grid_change_neither_a_run_with_mbj_nor_its_potential(
     assert np.allclose(
         jlapw.potential_at(few, between), jlapw.potential_at(every, between), rtol=0, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("keywords", [{"kpts": (3, 3, 3)}, {"kpts": (1, 1, 1), "symmetry": False}], ids=str)
+def test_a_small_sphere_is_matched_only_in_the_rows_that_it_needs(keywords):
+    crystal = jlapw.Crystal(4.5 * (1 - np.eye(3)), [[0, 0, 0], [2.25] * 3, [-2.25] * 3], ["Ca", "H", "H"])
+    keywords = keywords | {"rmt": {"Ca": 2.5, "H": 0.8}, "rkmax": 3.0}
+    basis, given = (jlapw.Basis.build(crystal, **keywords, **more) for more in ({}, {"lmax_apw": 10}))
+    assert {e.symbol: basis.settings.lmax_in(e) for e in basis.settings.elements} == {"Ca": 10, "H": 7}
+    assert given.used_rows is None and basis.arithmetic != "complex"
+
+    @jax.jit
+    def products(basis, vectors):
+        matching = matching_of_point(Geometry(crystal, basis), 0)
+        rows = matching.to_spheres(vectors)
+        return rows, matching.from_spheres(jnp.cos(rows)), matching.matrix() @ vectors
+
+    vectors = np.random.default_rng(0).normal(size=(basis.size, 3))
+    few, every = (products(b, vectors) for b in (basis, dataclasses.replace(basis, used_rows=None)))
+    assert len(basis.used_rows.rows) < 0.85 * 3 * basis.layout.matched_rows
+    assert all(np.allclose(x, y, rtol=0, atol=1e-12) for x, y in zip(few, every))
+    assert np.allclose(few[0], few[2], rtol=0, atol=1e-12)

@@ -14,7 +14,7 @@ from jlapw.basis.choices import PRECISIONS
 from jlapw.basis.coarse_mesh import coarse_mesh
 from jlapw.basis.confined_modes import mode_counts
 from jlapw.basis.exchange import exchange_tables
-from jlapw.basis.layout import Layout, local_orbital_rows, preconditioner_rows
+from jlapw.basis.layout import Layout, local_orbital_rows, preconditioner_rows, used_rows
 from jlapw.basis.memory import require_memory
 from jlapw.basis.orbits import Symmetry, atom_carriers, atom_orbits
 from jlapw.basis.outline import Arithmetic, outline
@@ -27,7 +27,7 @@ from jlapw.basis.plane_waves import (
     symmetric_metric,
     wave_orbits,
 )
-from jlapw.basis.representatives import grid_orbits, wave_stars
+from jlapw.basis.representatives import Stars, grid_orbits, wave_stars
 from jlapw.basis.settings import Settings
 from jlapw.basis.species import Sizes, species_tables
 from jlapw.basis.symmetry import Group, cartesian
@@ -39,25 +39,28 @@ _MOST_PADDING = 1.35  # times the plane waves at one k, to reuse a compiled prog
 
 
 def assemble(
-    crystal: Crystal, settings: Settings, like: tuple[KPoints, Waves] | None = None
+    crystal: Crystal, settings: Settings, like: tuple[KPoints, Waves, Stars | None] | None = None
 ) -> dict[str, Any]:
-    """The keywords of `Basis`. Its waves are padded to the shapes of `like`, if those have room and waste little."""
+    """The keywords of `Basis`. Its lists are padded to the shapes of `like`, if those have room and waste little."""
     plan = outline(crystal, settings)
     require_memory(plan.dimensions, jax.devices())
     metric = symmetric_metric(np.asarray(crystal.cell), plan.group)
     waves = field_waves(metric, settings.k_max, settings.gmax_potential)
     kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max)
     if like is not None:
-        other_kpoints, other_waves = like
+        other_kpoints, other_waves, _ = like
         length = other_kpoints.mask.shape[1]
         if 1 <= length / kpoints.mask.shape[1] <= _MOST_PADDING:
             kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max, length)
             waves = waves.padded_like(other_waves)
     heaviest = max(atomic_number(element.symbol) for element in settings.elements)
     radial_elements = PRECISIONS[settings.precision].elements + 2 * (heaviest > 36)
-    return tabulate(
+    fields = tabulate(
         crystal, settings, plan.group, plan.origin, plan.arithmetic, waves, kpoints, radial_elements
     )
+    if like and fields["stars"] and (stars := like[2]):
+        fields["stars"] = fields["stars"].padded(len(stars.first), len(stars.coupled_members))
+    return fields
 
 
 def tabulate(
@@ -82,7 +85,7 @@ def tabulate(
         raise ValueError(
             f"{fewest_waves} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands."
         )
-    species = [species_tables(e, sizes) for e in settings.elements]
+    species = [species_tables(e, sizes, settings.lmax_in(e)) for e in settings.elements]
     carriers = atom_carriers(group, cell, fractional)
     symmetry = _symmetry(group, cell, carriers, waves, settings)
     return dict(
@@ -103,6 +106,7 @@ def tabulate(
         symmetry=symmetry,
         stars=wave_stars(group, cell, fractional, carriers, waves, symmetry.waves),
         grid_orbits=grid_orbits(group, waves.grid),
+        used_rows=used_rows(sizes.layout, [settings.lmax_in(atom) for atom in atoms]),
         local_rows=local_rows,
         preconditioner_rows=preconditioner_rows(sizes.layout, atoms, settings.k_max),
         gaunt=gaunt(settings.lmax_apw, settings.lmax_potential),

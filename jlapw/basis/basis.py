@@ -13,7 +13,7 @@ from jlapw.basis.assembly import assemble
 from jlapw.basis.coarse_mesh import CoarseMesh
 from jlapw.basis.exchange import ExchangeTables
 from jlapw.basis.kpoints import warn_of_asymmetric_mesh
-from jlapw.basis.layout import Layout
+from jlapw.basis.layout import Layout, UsedRows
 from jlapw.basis.memory import Dimensions
 from jlapw.basis.orbits import Symmetry
 from jlapw.basis.outline import Arithmetic, describe
@@ -51,6 +51,7 @@ class Basis(eqx.Module):
     symmetry: Symmetry
     stars: Stars | None  # None where the symmetry would save little
     grid_orbits: GridOrbits | None
+    used_rows: UsedRows | None  # None where nearly all are
     local_rows: Int[Table, " local"]
     preconditioner_rows: Int[Table, "4 row"]
     gaunt: Float[Table, "lm lm LM"]
@@ -115,6 +116,11 @@ class Basis(eqx.Module):
     @property
     def spinors(self) -> Spinors:
         return self.choices.spinors
+
+    @property
+    def has_kramers_pairs(self) -> bool:
+        """At every k: spinors without magnetism, with a centre of inversion or only where k equals -k."""
+        return self.spinors == "unpolarised" and self.arithmetic != "complex"
 
     @property
     def nspinor(self) -> int:

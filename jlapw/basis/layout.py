@@ -14,8 +14,11 @@ from jaxtyping import Int
 
 from jlapw.basis.choices import Element
 from jlapw.basis.confined_modes import mode_counts
+from jlapw.basis.plane_waves import bucket
+from jlapw.numerics.types import Table
 
 SURFACE_DEGREES = np.arange(4)  # the l whose radial functions can differ much from a free electron's
+_MOST_USED = 0.85  # of the matched rows: with more, picking them out costs what it saves
 
 
 class Layout(NamedTuple):
@@ -66,6 +69,25 @@ def _tables(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     used = [(i, l) for i, (l, slot) in enumerate(functions) if slot != 1 or l in layout.slope_degrees]
     rows = [(index, l * l + m) for index, l in used for m in range(2 * l + 1)]
     return np.array(functions).T, np.array(rows).T
+
+
+class UsedRows(NamedTuple):
+    """The matched rows that are not zero, since their l is within their own atom's cutoff."""
+
+    rows: Int[Table, " used"]  # among those of all atoms; the padding repeats one that is zero
+    places: Int[Table, " atom*matched"]  # of each row in that list
+
+
+def used_rows(layout: Layout, lmax: Sequence[int]) -> UsedRows | None:
+    """`lmax` is each atom's."""
+    l = layout.functions[0, layout.rows[0, : layout.matched_rows]]
+    is_used = (l <= np.array(lmax)[:, None]).ravel()
+    count = int(is_used.sum())
+    length = bucket(count + 1, 8)
+    if length > _MOST_USED * len(is_used):
+        return None
+    rows = np.pad(np.flatnonzero(is_used), (0, length - count), constant_values=is_used.argmin())
+    return UsedRows(rows.astype(np.int32), np.where(is_used, is_used.cumsum() - 1, count).astype(np.int32))
 
 
 def local_orbital_rows(layout: Layout, atoms: Sequence[Element]) -> Int[np.ndarray, " local"]:

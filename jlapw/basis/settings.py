@@ -41,6 +41,7 @@ _MAX_L = 16
 _AUTOMATIC_RKMAX = 13.0  # at most, in the largest sphere
 _HEAVY_RKMAX = 10.5
 _LARGE_RADIUS = 2.2  # bohr
+_SMALL_SPHERE_MARGIN = 3  # of l beyond R K_max: the rows above it hold 2e-7 hartree in brucite
 _LMAX_LAPW = 5  # above it the centrifugal barrier fixes a radial function's shape, whatever its energy
 
 
@@ -101,6 +102,13 @@ class Settings(NamedTuple):
         """Bands and a few more, which speed up the highest and are never converged. No Kramers pair is cut."""
         count = self.bands + max(2, self.bands // 20)
         return count if self.spinors == "none" else count + 2 + count % 2
+
+    def lmax_in(self, element: Element) -> int:
+        """The highest l that is matched in its sphere. Where only the value is matched, a small sphere stops sooner."""
+        if self.lmax_lapw == self.lmax_apw:
+            return self.lmax_apw
+        spare = max(0, self.lmax_apw - self.k_max * max(e.radius for e in self.elements))
+        return min(self.lmax_apw, round(self.k_max * element.radius + spare + _SMALL_SPHERE_MARGIN))
 
     def numbers(self) -> list[float]:
         """The settings that fix no shape."""

@@ -228,7 +228,8 @@ def _confined(
 
 @lru_cache(maxsize=32)
 @one_blas_thread()
-def species_tables(element: Element, sizes: Sizes) -> Species:
+def species_tables(element: Element, sizes: Sizes, lmax: int) -> Species:
+    """Plane waves are matched up to `lmax`."""
     z, radius, atom = atomic_number(element.symbol), element.radius, free_atom(element.symbol)
     edges = element_edges(z, 1e-5 / z, radius, sizes.elements)
     extended, mesh = radial_mesh(np.append(edges, radius * TAIL_EDGES)), radial_mesh(edges)
@@ -254,7 +255,7 @@ def species_tables(element: Element, sizes: Sizes) -> Species:
         atom_potential=resample @ (atom.potential * atom.mesh.r) / extended.r,
         core=core_table(element, sizes.core_states, resample),
         channels=_channels(element, sizes, mesh, inside),
-        matching=np.array(matching),
+        matching=np.array(matching) * (np.arange(sizes.layout.lmax + 1) <= lmax)[:, None],
         modes=mode_series(sizes.layout.mode_counts, radius, sizes.k_max, k_top, k_terms),
         bessel=bessel_series(sizes.lmax_potential, r, q_top, q_terms),
         tail_bessel=bessel_series(0, extended.r, q_top, q_terms)[0],

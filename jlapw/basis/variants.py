@@ -21,10 +21,7 @@ from jlapw.system.crystal import Crystal
 
 def rebuilt(crystal: Crystal, settings: Settings, like: Basis) -> Basis:
     """A basis with the array shapes of `like` wherever it fits into them, so that nothing compiles."""
-    fields = assemble(crystal, settings, (like.kpoints, like.waves))
-    if fields["stars"] and like.stars:
-        fields["stars"] = fields["stars"].padded(len(like.stars.first), len(like.stars.coupled_members))
-    return jax.device_put(Basis(**fields))
+    return jax.device_put(Basis(**assemble(crystal, settings, (like.kpoints, like.waves, like.stars))))
 
 
 def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:

@@ -75,6 +75,10 @@ class _MixedPrecision(NamedTuple):
     exact: Callable[[], Operator]
     precise: Bool[Array, ""] | None  # None: always
 
+    @property
+    def has_kramers_pairs(self) -> bool:
+        return self.rounded.has_kramers_pairs
+
     def apply(self, vectors: Vectors) -> tuple[Vectors, Vectors]:
         if is_single(vectors):
             return self.rounded.apply(vectors)

@@ -39,8 +39,7 @@ def _band_tolerance(
     """
     filled = jnp.clip((_VECTOR_ERROR * residual) ** 2, 1e-19, _LOOSEST_ERROR)
     least: Any = _EMPTY_BAND_ERROR
-    # With inversion, the first guess holds the Kramers pairs.
-    if basis.spinors == "unpolarised" and basis.arithmetic == "complex":
+    if basis.spinors == "unpolarised" and not basis.has_kramers_pairs:
         twice = 2 * basis.kpoints.points
         is_own_reverse = abs(twice - jnp.round(twice)).max(axis=1, keepdims=True) < 1e-9
         least = jnp.where(is_own_reverse, _KRAMERS_ERROR, least)

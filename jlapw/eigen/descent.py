@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jlapw.eigen.interface import Eigenpairs, Pencil, PerVector, Precondition
+from jlapw.eigen.kramers import one_of_each_pair, with_partners
 from jlapw.eigen.subspace import Block, rayleigh_ritz, squared, squared_lengths
 from jlapw.numerics.factorisations import solve_definite
 from jlapw.numerics.products import adjoint_times, is_single, times
@@ -52,7 +53,9 @@ def _soft_locking(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"
 
 
 def _rotated(block: Block, rotation: Vectors) -> Block:
-    return times(block.reshape(-1, block.shape[-1]), rotation.astype(block.dtype)).reshape(block.shape)
+    return times(block.reshape(-1, block.shape[-1]), rotation.astype(block.dtype)).reshape(
+        *block.shape[:2], -1
+    )
 
 
 def descend(
@@ -63,14 +66,19 @@ def descend(
     With the vectors X, E = (X^H S X)^-1 X^H H X and the residuals R = H X - S X E, an expansion is a Rayleigh-Ritz step
     in the span of X and D = P R. The error of an eigenvalue is estimated as r^H P r, in hartree. The corrections D have
     the precision that `precondition`, P, returns.
+
+    Of a Kramers pair only one vector is held and multiplied: `whole` adds the other where the span is needed.
     """
-    count, double = guess.shape[1], guess.dtype
+    count, double, paired = guess.shape[1], guess.dtype, pencil.has_kramers_pairs
+    whole, copies = (with_partners, 2) if paired else (lambda x: x, 1)
+    if paired:
+        guess, tolerance = one_of_each_pair(guess), tolerance.reshape(-1, 2).min(axis=1)
 
     def expand(search: _Search) -> _Search:
         vectors, h_vectors, s_vectors = search.block
-        h, s = jnp.split(adjoint_times(vectors, jnp.hstack([h_vectors, s_vectors])), 2, axis=1)
-        energies = solve_definite(s, h)
-        residuals = h_vectors - times(s_vectors, energies)
+        h, s = jnp.split(adjoint_times(whole(vectors), jnp.hstack([h_vectors, s_vectors])), 2, axis=1)
+        energies = solve_definite(whole(s), h)
+        residuals = h_vectors - times(whole(s_vectors), energies)
         lengths = jnp.sqrt(squared_lengths(residuals)) + 1e-150
         residuals /= lengths  # against underflow in single precision
         directions = precondition(residuals)
@@ -85,25 +93,29 @@ def descend(
         # D^H H X = D^H R + D^H S X E keeps the small residual R apart from the rounding of the rest.
         columns = jnp.hstack([residuals, s_vectors, added[1], added[2]]).astype(added.dtype)
         slope, s_mixed, h_added, s_added = jnp.split(
-            adjoint_times(directions, columns).astype(double), 4, axis=1
+            adjoint_times(whole(directions), columns).astype(double), 4, axis=1
         )
-        h_mixed = slope * lengths + s_mixed @ energies
+        h_mixed = slope * lengths + whole(s_mixed) @ energies
+        h, s, h_mixed, s_mixed, h_added, s_added = map(whole, (h, s, h_mixed, s_mixed, h_added, s_added))
         h = jnp.block([[h, h_mixed.conj().T], [h_mixed, h_added]])
         s = jnp.block([[s, s_mixed.conj().T], [s_mixed, s_added]])
-        sizes = jnp.pad(squared_lengths(directions), (count, 0))
-        ritz = rayleigh_ritz(h, s, sizes, count, is_single(directions), search.ridge_factor)
+        sizes = jnp.pad(squared_lengths(directions).repeat(copies), (count, 0))
+        ritz = rayleigh_ritz(h, s, sizes, count, is_single(directions), search.ridge_factor, paired)
 
         # Where rounding has outgrown the ridge, the result is NaN or spurious. The expansion is then made again.
         again = ~jnp.all(ritz.on_ridge < _MAX_ON_RIDGE) & (search.ridge_factor < _MAX_RIDGE_FACTOR)
         values, moved = ritz.values, ritz.moved
-        rotation = jnp.where(again, jnp.eye(2 * count, count), ritz.rotation)
-        steps = _rotated(added, rotation[count:])
+        rotation = jnp.where(again, jnp.eye(2 * count, count)[:, ::copies], ritz.rotation)
+        steps = _rotated(whole(added), rotation[count:])
 
         # The errors, carried over to the new vectors. A state that has only just come in has moved far.
-        before = jnp.sum(errors[:, None] * squared(rotation[:count]), axis=0) + moved**2
+        before = jnp.sum(errors.repeat(copies)[:, None] * squared(rotation[:count]), axis=0) + moved**2
         measured = jnp.minimum(before / (search.errors_before + 1e-300), 1)
         left = jnp.where(locked, 1, jnp.maximum(measured, _RATE / (values[-1] - values + _RATE)))
-        block, after = _rotated(search.block, rotation[:count]) + steps, jnp.maximum(left, _RATE) * before
+        block, after = (
+            _rotated(whole(search.block), rotation[:count]) + steps,
+            jnp.maximum(left, _RATE) * before,
+        )
         estimates = search.values, search.errors, search.errors_before
         values, after, before = (jnp.where(again, *each) for each in zip(estimates, (values, after, before)))
         ridge_factor = search.ridge_factor * jnp.where(again, _RIDGE_GROWTH, 1)
@@ -116,7 +128,7 @@ def descend(
             jnp.any(search.errors > tolerance) & (search.expansions < max_expansions)
         )
 
-    unknown, block = jnp.full(count, jnp.inf), jnp.stack([guess, *pencil.apply(guess)])
+    unknown, block = jnp.full(count // copies, jnp.inf), jnp.stack([guess, *pencil.apply(guess)])
     first = _Search(unknown, block, unknown, unknown, jnp.zeros_like(guess), jnp.int32(0), jnp.ones(()))
     last = jax.lax.while_loop(unfinished, expand, first)
-    return Eigenpairs(last.values, last.block[0], last.errors)
+    return Eigenpairs(last.values.repeat(copies), whole(last.block[0]), last.errors.repeat(copies))

@@ -16,6 +16,11 @@ Precondition = Callable[[Vectors], Vectors]  # about |H - e S|^-1
 class Pencil(Protocol):
     """A Hermitian H and a positive definite S."""
 
+    @property
+    def has_kramers_pairs(self) -> bool:
+        """Whether both commute with the time reversal of `kramers.py`."""
+        ...
+
     def apply(self, vectors: Vectors) -> tuple[Vectors, Vectors]: ...
 
     def h_matrix(self) -> Matrix: ...

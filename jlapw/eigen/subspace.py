@@ -12,6 +12,7 @@ from jaxtyping import Array, Inexact, Int
 
 from jlapw.eigen.dense import from_standard, reduce_to_standard
 from jlapw.eigen.interface import Eigenpairs, PerVector, Precondition
+from jlapw.eigen.kramers import one_of_each_pair, orthonormal_pairs
 from jlapw.numerics.factorisations import eigh
 from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.types import Matrix, Vectors
@@ -50,13 +51,20 @@ class Ritz(NamedTuple):
 
 
 def rayleigh_ritz(
-    h: Matrix, s: Matrix, lengths: PerVector, count: int, single: bool = False, ridge_factor: Any = 1.0
+    h: Matrix,
+    s: Matrix,
+    lengths: PerVector,
+    count: int,
+    single: bool = False,
+    ridge_factor: Any = 1.0,
+    paired: bool = False,
 ) -> Ritz:
     """The lowest `count` solutions of h y = e s y, where h and s are H and S between the columns of a search space.
 
     The columns after the first `count` may be zero or linearly dependent. A ridge (a small addition to the diagonal),
     times `ridge_factor`, sends those to a high energy. `lengths` are the columns' squared Euclidean lengths, and
-    `single` says that their products were taken in single precision.
+    `single` says that their products were taken in single precision. If the columns are Kramers pairs, `paired` returns
+    one solution of each pair.
     """
     norms = jnp.diag(s).real
     scale = jnp.where(norms > 0, jax.lax.rsqrt(jnp.where(norms > 0, norms, 1)), 0)
@@ -65,10 +73,11 @@ def rayleigh_ritz(
     both = scale[:, None] * scale
     standard, lower = reduce_to_standard(h * both + jnp.diag(energy * ridge), s * both + jnp.diag(ridge))
     values, vectors = eigh(standard)
-    moved, scaled = squared_lengths(vectors[count:, :count]), from_standard(lower, vectors[:, :count])
-    return Ritz(
-        values[:count], scale[:, None] * scaled, moved, jnp.sum(ridge[:, None] * squared(scaled), axis=0)
-    )
+    values, vectors = values[:count], vectors[:, :count]
+    if paired:
+        values, vectors = values[::2], orthonormal_pairs(one_of_each_pair(vectors))
+    moved, scaled = squared_lengths(vectors[count:]), from_standard(lower, vectors)
+    return Ritz(values, scale[:, None] * scaled, moved, jnp.sum(ridge[:, None] * squared(scaled), axis=0))
 
 
 def _rotation(block: Block, count: int) -> Vectors:

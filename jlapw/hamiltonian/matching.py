@@ -105,13 +105,14 @@ def local_orbitals(basis: Basis, rows: Inexact[Array, "atom row n"]) -> Inexact[
 class Matching(NamedTuple):
     """A vector holds the plane waves first, then the local orbitals, each of which is one row of one sphere.
 
-    The matching coefficients are `waves`. With `phases` they are i^(l mod 2) times real `waves` times those phases:
-    the phases then go onto the vectors, and the large products take half the operations.
+    The matching coefficients are `waves`, for the basis's `used_rows`. With `phases` they are, for all rows,
+    i^(l mod 2) times real `waves` times those phases: the phases then go onto the vectors, and the large products take
+    half the operations.
     """
 
     geometry: Geometry
     plane_waves: PlaneWaves
-    waves: Inexact[Array, "atom matched wave"]
+    waves: Inexact[Array, "used wave"] | Float[Array, "atom matched wave"]
     phases: Complex[Array, "atom wave"] | None
 
     @property
@@ -120,33 +121,44 @@ class Matching(NamedTuple):
         l = layout.functions[0, layout.rows[0, : layout.matched_rows], None]
         return np.where(l % 2, 1j, 1).astype(np.result_type(self.waves.dtype, np.complex64))
 
+    def _in_each_sphere(self, used: Inexact[Array, "used n"]) -> Inexact[Array, "atom matched n"]:
+        basis = self.geometry.basis
+        rows = used if basis.used_rows is None else take(used, basis.used_rows.places)
+        return rows.reshape(len(basis.kinds), -1, used.shape[1])
+
     def to_spheres(self, vectors: Inexact[Array, "size n"]) -> Inexact[Array, "atom row n"]:
         """a = A c: the coefficients of the rows in every sphere, with the matching coefficients A."""
-        (atoms, _, count), split = self.waves.shape, self.geometry.schedule.split
+        count, split = self.waves.shape[-1], self.geometry.schedule.split
         if self.phases is None:
-            matched = times(self.waves.reshape(-1, count), split(vectors[:count]))
-            matched = matched.reshape(atoms, -1, vectors.shape[1])
+            matched = self._in_each_sphere(times(self.waves, split(vectors[:count])))
         else:
             matched = real_times(self.waves, self.phases[..., None] * vectors[:count]) * self._row_phases
         return split(jnp.concatenate([matched, local_rows(self.geometry.basis, vectors[count:])], axis=1))
 
     def from_spheres(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "size n"]:
         """The adjoint of `to_spheres`."""
-        (_, matched, count), columns = self.waves.shape, rows.shape[-1]
+        basis, columns = self.geometry.basis, rows.shape[-1]
+        matched = basis.layout.matched_rows
         if self.phases is None:
-            waves = adjoint_times(self.waves.reshape(-1, count), rows[:, :matched].reshape(-1, columns))
+            flat = rows[:, :matched].reshape(-1, columns)
+            waves = adjoint_times(
+                self.waves, flat if basis.used_rows is None else take(flat, basis.used_rows.rows)
+            )
         else:
             turned = real_columns(rows[:, :matched] * self._row_phases.conj()).swapaxes(1, 2)
             parts = matmul(jax.lax.optimization_barrier(turned), self.waves)
             terms = jax.lax.complex(parts[:, :columns], parts[:, columns:]) * self.phases[:, None].conj()
             waves = sum(terms[1:], terms[0]).T
-        local = local_orbitals(self.geometry.basis, rows[:, matched:])
+        local = local_orbitals(basis, rows[:, matched:])
         return jnp.concatenate([self.geometry.schedule.split(waves), local])
 
     def matrix(self) -> Inexact[Array, "atom row size"]:
         """`to_spheres` of the identity."""
         basis = self.geometry.basis
-        waves = self.waves if self.phases is None else self.waves * self.phases[:, None] * self._row_phases
+        if self.phases is None:
+            waves = self._in_each_sphere(self.waves)
+        else:
+            waves = self.waves * self.phases[:, None] * self._row_phases
         local, count = len(basis.local_rows), waves.shape[-1]
         identity = local_rows(basis, jnp.eye(local, count + local, count, dtype=waves.dtype))
         return jnp.concatenate([jnp.pad(waves, ((0, 0), (0, 0), (0, local))), identity], axis=1)
@@ -155,13 +167,18 @@ class Matching(NamedTuple):
 def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> Matching:
     """4 pi / sqrt(Omega) i^l e^{iG.tau} Y_lm(K) times j_l(KR) for the value and K j_l'(KR) for the slope."""
     basis, atoms, count = geometry.basis, len(geometry.fractional), geometry.basis.layout.matched_rows
-    l, (function, lm) = basis.layout.functions[0], np.tile(basis.layout.rows[:, :count], atoms)
+    l = basis.layout.functions[0]
+    places: Any = np.vstack(
+        [np.repeat(np.arange(atoms), count), np.tile(basis.layout.rows[:, :count], atoms)]
+    )
     series = basis.tables.matching[basis.kinds].reshape(atoms, 2 * (basis.layout.lmax + 1), -1)
     # Each atom needs its own copy of the vectors, which for many atoms and bands would outgrow the coefficients.
     if basis.arithmetic == "complex" and atoms <= _FEW_ATOMS and not geometry.schedule.spread:
         parts: Any = series @ waves.polynomials, waves.phases[:, 0]
     else:
         parts = waves.radial_parts(series, l[: series.shape[1]]), None
+        if basis.used_rows is not None:
+            places = take(jnp.asarray(places.T), basis.used_rows.rows).T
     radial, phases = in_single(parts) if single else parts
-    rows = waves.rows(radial, np.repeat(np.arange(atoms), count), function, lm).reshape(atoms, count, -1)
-    return Matching(geometry, waves, geometry.schedule.split(rows, axis=2), phases)
+    rows = geometry.schedule.split(waves.rows(radial, *places), axis=1)
+    return Matching(geometry, waves, rows if phases is None else rows.reshape(atoms, count, -1), phases)

@@ -58,6 +58,10 @@ class Operator(NamedTuple):
         mask = self.matching.plane_waves.mask
         return jnp.repeat(mask, 2) if isinstance(self.matching, SpinorMatching) else mask
 
+    @property
+    def has_kramers_pairs(self) -> bool:
+        return self.matching.geometry.basis.has_kramers_pairs
+
     def _sphere_h_times(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row n"]:
         product, coupled = real_times(self.sphere_h, rows), self.hamiltonian.coupled
         for operator in self.hamiltonian.of_terms:
