@@ -38,7 +38,8 @@ def stages(name):
     crystal, model, keywords = load_case(name)
     state = jlapw.initial_state(crystal, model, jlapw.Basis.build(crystal, **keywords))
     state = jlapw.scf_step(jlapw.scf_step(state))
-    carry, solver, geometry = state._carry, state.solver, eqx.filter_jit(Geometry)(crystal, state.basis)
+    carry, solver = state._carry, state.solver
+    geometry = eqx.filter_jit(Geometry)(crystal, state.basis, in_cycle=True)
     solution, tolerance = carry.solution, jnp.ones(state.eigenvalues.shape)
     hamiltonian = jax.jit(build_hamiltonian)(geometry, solution.potential, solution.radial)
 

@@ -1,7 +1,6 @@
 """One command's inputs, its progress display, and its ground state."""
 
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,6 +29,7 @@ from jlapw.io.atomic_write import require_writable
 from jlapw.io.readers.moments import AXIS_KEY, fixed_total_moment
 from jlapw.io.readers.structures import read_structure
 from jlapw.io.storage import is_stored, load, save
+from jlapw.io.storage.autosave import autosave
 from jlapw.numerics.advice import warn
 from jlapw.numerics.programs import preferences
 from jlapw.properties.relaxed import Relaxation, state_of
@@ -260,15 +260,11 @@ class Job:
         with self.working("building the basis"):
             solver = self.solver(one_run=True)
             basis = self.basis()
-        stored, next_save = self.stored, 0.0
+        stored, keep = self.stored, autosave(path)
 
         def progress(state: State) -> None:
-            nonlocal next_save
             self.report_step(state)
-            if path and time.monotonic() > next_save and np.isfinite(state.residual):
-                before = time.monotonic()
-                save(path, state, overwrite=True)
-                next_save = time.monotonic() + 10 * (time.monotonic() - before)
+            keep(state)
 
         ordering = self.options.get("order_orbitals")
         if stored and self._is_answered_by(stored, basis, solver):

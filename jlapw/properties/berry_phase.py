@@ -19,7 +19,6 @@ from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
 from jlapw.properties.bloch_states import Bloch, BlochStates
-from jlapw.properties.charged_cells import is_isolated
 from jlapw.properties.meshes import mesh_size
 from jlapw.properties.metal import filled_bands, filled_counts, is_metal
 from jlapw.properties.overlaps import Overlaps
@@ -104,8 +103,7 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
     mesh = mesh_size(state, kpts)
     require_neutral(float(state.crystal.charge))
     metal = ValueError(f"{state.crystal.formula} is a metal, so it has no polarisation.")
-    # A molecule's bands are too flat to cross, and in its large cell each solve of that search takes long.
-    if (filled := filled_counts(state)) is None or (not is_isolated(state.crystal) and is_metal(state)):
+    if (filled := filled_counts(state)) is None or is_metal(state):
         raise metal
     if kpts is None and vacua(state.crystal).widths.min() >= _WIDE_VACUUM:
         cell = np.asarray(state.crystal.cell)

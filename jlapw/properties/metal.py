@@ -18,6 +18,7 @@ from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
 from jlapw.cycle.state import State
 from jlapw.numerics.arguments import is_concrete
 from jlapw.properties.band_structure import electron_count, solve_in
+from jlapw.properties.charged_cells import is_isolated
 from jlapw.system.vacuum import periodic_frame
 
 NO_GAP = 4e-4  # hartree: 0.01 eV, below which bands count as touching
@@ -165,7 +166,7 @@ def _search(state: State) -> float:
     if (filled := filled_counts(state)) is None:
         return 0.0
     edges, frame, group = _edges(levels, filled), periodic_frame(state.crystal), jax.device_get(basis.group)
-    if not frame.periodic.any():  # a molecule's levels are the same at every k
+    if is_isolated(state.crystal):  # a molecule's bands are too flat to cross
         return float(edges[:, 1].min() - edges[:, 0].max())
 
     cell = np.asarray(state.crystal.cell)

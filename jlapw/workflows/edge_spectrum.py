@@ -1,7 +1,6 @@
 """The X-ray spectrum of an element in a crystal: a core hole on each inequivalent site in turn, aligned and summed."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from jlapw.cycle.driver import run
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.storage import load, save
+from jlapw.io.storage.autosave import autosave
 from jlapw.properties.core_dipoles import edge_states, tensor_maps
 from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, binned, summed
 from jlapw.properties.core_transitions import Lines, core_transitions, edge_splitting
@@ -104,7 +104,7 @@ class _Sites:
 
     def with_hole(self, hole: CoreHole, path: Path | None, resume: bool) -> State:
         """With `path` it is saved along the way, in at most a tenth of the time."""
-        cell, next_save = self.cell, 0.0
+        cell, keep = self.cell, autosave(path)
         model, crystal = cell.model._with(core_hole=hole), cell.crystal
         if self.request.removed:
             crystal = crystal._with(charge=float(crystal.charge) + self.request.electrons)
@@ -118,15 +118,14 @@ class _Sites:
             start = from_small_cell(self.ground(), cell.crystal, empty, basis, cell.repeats)
 
         def progress(state: State) -> None:
-            nonlocal next_save
             self.reports.step(state)
-            if path and np.isfinite(state.residual) and (state.converged or time.monotonic() > next_save):
-                before = time.monotonic()
-                save(path, state, overwrite=True)
-                next_save = time.monotonic() + 10 * (time.monotonic() - before)
+            keep(state)
 
         self.reports.announce(f"{crystal.formula}: a {hole.level} hole on atom {hole.atom}")
-        return run(crystal, model, basis, self.solver, start, progress=progress).check()
+        state = run(crystal, model, basis, self.solver, start, progress=progress).check()
+        if path:
+            save(path, state, overwrite=True)
+        return state
 
     def add_lines(
         self, atom: int, mesh: Any, margin: float, store: Checkpoint, checkpoint: Path | None
