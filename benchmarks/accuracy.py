@@ -1,6 +1,7 @@
 """Accuracy against free-atom tables and Elk, invariances, and hard cases."""
 
 import json
+from unittest import mock
 
 import ase
 import jax
@@ -12,6 +13,7 @@ from sections import main
 
 import jlapw
 from jlapw.atom.free_atom import free_atom
+from jlapw.basis.settings import Settings
 
 
 def converge(crystal, model, solver=None, **keywords):
@@ -137,5 +139,15 @@ def hard():
         jax.clear_caches()
 
 
+def small_spheres():
+    """What brucite's energy owes to the l that its small spheres leave out."""
+    crystal, model, keywords = load_case("brucite")
+    basis, solver = jlapw.Basis.build(crystal, **keywords), jlapw.Solver(density_tolerance=1e-5)
+    with mock.patch.object(Settings, "lmax_in", lambda settings, _: settings.lmax_apw):
+        full = jlapw.Basis.build(crystal, **keywords)
+    few, every = (float(jlapw.energy(crystal, model, each, solver)) for each in (basis, full))
+    print({e.symbol: basis.settings.lmax_in(e) for e in basis.settings.elements}, f"{few - every:.1e} Ha")
+
+
 if __name__ == "__main__":
-    main(__doc__, atoms, elk, radii, hard)
+    main(__doc__, atoms, elk, radii, small_spheres, hard)

@@ -208,7 +208,7 @@ def test_a_small_sphere_is_matched_only_in_the_rows_that_it_needs(keywords):
     crystal = jlapw.Crystal(4.5 * (1 - np.eye(3)), [[0, 0, 0], [2.25] * 3, [-2.25] * 3], ["Ca", "H", "H"])
     keywords = keywords | {"rmt": {"Ca": 2.5, "H": 0.8}, "rkmax": 3.0}
     basis, given = (jlapw.Basis.build(crystal, **keywords, **more) for more in ({}, {"lmax_apw": 10}))
-    assert {e.symbol: basis.settings.lmax_in(e) for e in basis.settings.elements} == {"Ca": 10, "H": 7}
+    assert {e.symbol: basis.settings.lmax_in(e) for e in basis.settings.elements} == {"Ca": 10, "H": 6}
     assert given.used_rows is None and basis.arithmetic != "complex"
 
     @jax.jit

@@ -14,7 +14,7 @@ from jlapw.basis.choices import PRECISIONS
 from jlapw.basis.coarse_mesh import coarse_mesh
 from jlapw.basis.confined_modes import mode_counts
 from jlapw.basis.exchange import exchange_tables
-from jlapw.basis.layout import Layout, local_orbital_rows, preconditioner_rows, used_rows
+from jlapw.basis.layout import Layout, UsedRows, local_orbital_rows, preconditioner_rows, used_rows
 from jlapw.basis.memory import require_memory
 from jlapw.basis.orbits import Symmetry, atom_carriers, atom_orbits
 from jlapw.basis.outline import Arithmetic, outline
@@ -39,7 +39,9 @@ _MOST_PADDING = 1.35  # times the plane waves at one k, to reuse a compiled prog
 
 
 def assemble(
-    crystal: Crystal, settings: Settings, like: tuple[KPoints, Waves, Stars | None] | None = None
+    crystal: Crystal,
+    settings: Settings,
+    like: tuple[KPoints, Waves, Stars | None, UsedRows | None] | None = None,
 ) -> dict[str, Any]:
     """The keywords of `Basis`. Its lists are padded to the shapes of `like`, if those have room and waste little."""
     plan = outline(crystal, settings)
@@ -48,7 +50,7 @@ def assemble(
     waves = field_waves(metric, settings.k_max, settings.gmax_potential)
     kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max)
     if like is not None:
-        other_kpoints, other_waves, _ = like
+        other_kpoints, other_waves = like[:2]
         length = other_kpoints.mask.shape[1]
         if 1 <= length / kpoints.mask.shape[1] <= _MOST_PADDING:
             kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max, length)
@@ -60,6 +62,8 @@ def assemble(
     )
     if like and fields["stars"] and (stars := like[2]):
         fields["stars"] = fields["stars"].padded(len(stars.first), len(stars.coupled_members))
+    if like and fields["used_rows"] and (used := like[3]):
+        fields["used_rows"] = fields["used_rows"].padded(len(used.rows))
     return fields
 
 

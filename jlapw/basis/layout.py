@@ -77,6 +77,9 @@ class UsedRows(NamedTuple):
     rows: Int[Table, " used"]  # among those of all atoms; the padding repeats one that is zero
     places: Int[Table, " atom*matched"]  # of each row in that list
 
+    def padded(self, length: int) -> "UsedRows":
+        return self._replace(rows=np.pad(self.rows, (0, max(0, length - len(self.rows))), "edge"))
+
 
 def used_rows(layout: Layout, lmax: Sequence[int]) -> UsedRows | None:
     """`lmax` is each atom's."""

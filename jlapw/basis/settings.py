@@ -104,11 +104,14 @@ class Settings(NamedTuple):
         return count if self.spinors == "none" else count + 2 + count % 2
 
     def lmax_in(self, element: Element) -> int:
-        """The highest l that is matched in its sphere. Where only the value is matched, a small sphere stops sooner."""
+        """The highest l that is matched in its sphere. Where only the value is matched, a small sphere stops sooner.
+
+        Files do not store it, so this rule is part of their format.
+        """
         if self.lmax_lapw == self.lmax_apw:
             return self.lmax_apw
-        spare = max(0, self.lmax_apw - self.k_max * max(e.radius for e in self.elements))
-        return min(self.lmax_apw, round(self.k_max * element.radius + spare + _SMALL_SPHERE_MARGIN))
+        spare = max(0, self.lmax_apw - _needed_lmax(self.k_max * max(e.radius for e in self.elements)))
+        return min(self.lmax_apw, round(self.k_max * element.radius) + _SMALL_SPHERE_MARGIN + spare)
 
     def numbers(self) -> list[float]:
         """The settings that fix no shape."""

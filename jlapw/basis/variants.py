@@ -21,7 +21,8 @@ from jlapw.system.crystal import Crystal
 
 def rebuilt(crystal: Crystal, settings: Settings, like: Basis) -> Basis:
     """A basis with the array shapes of `like` wherever it fits into them, so that nothing compiles."""
-    return jax.device_put(Basis(**assemble(crystal, settings, (like.kpoints, like.waves, like.stars))))
+    lists = like.kpoints, like.waves, like.stars, like.used_rows
+    return jax.device_put(Basis(**assemble(crystal, settings, lists)))
 
 
 def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
