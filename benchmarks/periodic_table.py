@@ -26,10 +26,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--output", default=journal.RESULTS / "periodic_table.jsonl")
+    parser.add_argument("--sample", type=int, help="run only this many, drawn with a fixed seed")
     parser.add_argument("--reverse", action="store_true", help="work from the other end, in a second process")
     args = parser.parse_args()
     structures = acwf_structures()
-    names = args.names or np.random.default_rng(0).permutation(sorted(structures)).tolist()
+    names = args.names or np.random.default_rng(0).permutation(sorted(structures)).tolist()[: args.sample]
     for count, name in enumerate(journal.pending(args.output, names[::-1] if args.reverse else names), 1):
         journal.append(args.output, {"name": name} | converge(structures[name]))
         if count % 10 == 0:

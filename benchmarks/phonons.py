@@ -24,18 +24,17 @@ SILICON = jlapw.Crystal(
 MASS = atomic_masses[14] * _amu / _me
 MODEL = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001))
 
-# Each mode has its point, its place among the rising frequencies, and two LDA values with pseudopotentials, in 1/cm:
-# - Quantum ESPRESSO's reference output of PHonon/examples/example01, at 18 Ry on a shifted 4 x 4 x 4 mesh;
-# - Giannozzi et al., Phys. Rev. B 43, 7231 (1991). These are from memory, and not checked against the paper.
+# Each mode has its point, its place among the rising frequencies, and its value in 1/cm in Quantum ESPRESSO's
+# reference output of PHonon/examples/example01: LDA with a pseudopotential, at 18 Ry on a shifted 4 x 4 x 4 mesh.
 MODES = {
-    "Gamma O": ("G", 3, 510.2, 517),
-    "X TA": ("X", 0, 140.4, 146),
-    "X LA, LO": ("X", 2, 408.2, 414),
-    "X TO": ("X", 4, 458.5, 466),
-    "L TA": ("L", 0, None, 111),
-    "L LA": ("L", 2, None, 378),
-    "L LO": ("L", 3, None, 419),
-    "L TO": ("L", 4, None, 494),
+    "Gamma O": ("G", 3, 510.2),
+    "X TA": ("X", 0, 140.4),
+    "X LA, LO": ("X", 2, 408.2),
+    "X TO": ("X", 4, 458.5),
+    "L TA": ("L", 0, None),
+    "L LA": ("L", 2, None),
+    "L LO": ("L", 3, None),
+    "L TO": ("L", 4, None),
 }
 
 
@@ -44,9 +43,9 @@ def dispersion(args):
     result = phonon_dispersion(
         SILICON, MODEL, (2, 2, 2), kpts=(args.kpts,) * 3, progress=True, checkpoint=args.checkpoint
     )
-    for name, (point, index, *others) in MODES.items():
+    for name, (point, index, other) in MODES.items():
         ours = result.frequencies_at([result.path.special_points[point]])[0, index] * WAVENUMBER
-        errors = [f"{code} {x}: {100 * (ours / x - 1):+.1f}%" for code, x in zip(("QE", "1991"), others) if x]
+        errors = [f"QE {other}: {100 * (ours / other - 1):+.1f}%"] if other else []
         print(f"{name:9} {ours:6.1f} /cm", *errors, sep="   ")
     print(
         "acoustic modes at Gamma (1/cm):", (result.frequencies_at([[0, 0, 0]])[0, :3] * WAVENUMBER).round(4)

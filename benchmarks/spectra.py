@@ -14,6 +14,16 @@ from cases import CASES, load_case
 from sections import COLD, EV, converge, main, warm_seconds
 
 import jlapw
+from jlapw.properties.metal import is_metal, smallest_gap
+
+
+def metals():
+    """The gap on a coarse mesh, and after the search between its points."""
+    for symbol, xc, mesh in ("Sr", "pbe", 5), ("Bi", "lda", 3), ("Si", "lda", 4):
+        crystal = jlapw.Crystal.from_ase(bulk(symbol))
+        state = converge(crystal, jlapw.Model(xc), kpts=(mesh,) * 3, precision="fast")
+        found = "metal" if is_metal(state) else f"{smallest_gap(state) * EV:.2f} eV"
+        print(f"{symbol}: {jlapw.band_gap(state) * EV:.2f} eV, {found}", flush=True)
 
 
 def boron_nitride():
@@ -76,4 +86,4 @@ def iron():
 
 
 if __name__ == "__main__":
-    main(__doc__, boron_nitride, silicon, absorption, iron)
+    main(__doc__, metals, boron_nitride, silicon, absorption, iron)

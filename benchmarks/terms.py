@@ -58,6 +58,28 @@ def oxides():
         )
 
 
+def orbital_order():
+    """Ferromagnetic FeO and CoO: the best of the first trials, against the symmetric metal."""
+    shell, patient = jlapw.Hubbard("d", 6 / EV, 0.9 / EV), jlapw.Solver(max_iterations=200)
+    for symbol, a, moment, physics, mesh, counts in (
+        ("Fe", 4.33, 4, ("pbe", "scalar"), 3, (1, 2)),
+        ("Co", 4.26, 3, ("lda", "spin-orbit"), 2, (3,)),
+    ):
+        atoms = bulk(f"{symbol}O", "rocksalt", a=a)
+        atoms.set_initial_magnetic_moments([moment, 0])
+        model = jlapw.Model(*physics, spin=True, hubbard={symbol: shell})
+        metal = converge(jlapw.Crystal.from_ase(atoms), model, patient, kpts=(mesh,) * 3, precision="fast")
+        print(metal)
+        for trials in counts:
+            state = jlapw.order_orbitals(metal, trials=trials)
+            orbital = np.linalg.norm(state.orbital_moments[0]) if state.basis.nspinor == 2 else 0
+            print(
+                f"{symbol}O, {trials} trials: {(metal.free_energy - state.free_energy) * EV:.2f} eV lower, "
+                f"gap {jlapw.band_gap(state) * EV:.2f} eV, orbital moment {orbital:.2f}",
+                flush=True,
+            )
+
+
 def lattice_constants():
     solids = {
         "Si": ("diamond", 5.43, 6),
@@ -142,4 +164,4 @@ def polar_slab():
 
 
 if __name__ == "__main__":
-    main(__doc__, hubbard, oxides, lattice_constants, meta_cost, mbj, sodium, polar_slab)
+    main(__doc__, hubbard, oxides, orbital_order, lattice_constants, meta_cost, mbj, sodium, polar_slab)
