@@ -67,8 +67,8 @@ if __name__ == "__main__":
         journal.read(journal.RESULTS / f"eos_{name}.jsonl")
         for name in ("high", "high_finer", "normal", "fast")
     )
-    for names in CURVES, HARD_CURVES:
-        table(["curve", "mesh", "V0 (Å³)", "B0 (GPa)", "B1", "ν"], [fit(name, high[name]) for name in names])
+    fits = [fit(name, high[name]) for name in CURVES + HARD_CURVES if name in high]
+    table(["curve", "mesh", "V0 (Å³)", "B0 (GPa)", "B1", "ν"], fits)
     table(
         ["curve", "mesh", "ν", "finer mesh", "ν", "ν between the two"],
         [

@@ -4,7 +4,7 @@ import argparse
 import resource
 import time
 
-from cases import DATA
+from cases import DATA, load_case
 
 import jlapw
 
@@ -12,10 +12,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", default=DATA / "POSCAR_ammonium_lead_iodide")
     parser.add_argument("--kpts", type=int, nargs=3)
+    parser.add_argument("--case", help="instead of a file, a case of speed.py with its settings")
+    parser.add_argument("--steps", type=int, default=100, help="stop after this many")
     args = parser.parse_args()
-    crystal = jlapw.Crystal.from_ase(jlapw.read_structure(args.file))
-    basis = jlapw.Basis.build(crystal, kpts=args.kpts)
-    print(basis.describe())
+    if args.case:
+        crystal, model, keywords = load_case(args.case)
+    else:
+        crystal = jlapw.Crystal.from_ase(jlapw.read_structure(args.file))
+        model, keywords = jlapw.Model(), {"kpts": args.kpts}
+    basis = jlapw.Basis.build(crystal, **keywords)
+    print(basis.describe(), f"\nestimate: {basis.dimensions(model.spins).peak_bytes() / 1e9:.1f} GB")
     times = [time.perf_counter()]
 
     def report(state):
@@ -23,5 +29,5 @@ if __name__ == "__main__":
         times.append(time.perf_counter())
         print(f"step {len(times) - 1}: residual {residual:.1e}, {times[-1] - times[-2]:.1f} s", flush=True)
 
-    jlapw.run(crystal, jlapw.Model(), basis, progress=report).check()
+    print(jlapw.run(crystal, model, basis, jlapw.Solver(max_iterations=args.steps), progress=report))
     print(f"{times[-1] - times[0]:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
