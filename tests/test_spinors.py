@@ -146,3 +146,23 @@ def held(axis=None):
 def test_input_that_makes_no_sense(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("batch", ["auto", "all"])
+def test_kramers_pairs_and_small_spheres_give_the_dense_result_and_its_force(batch):
+    """BaH2 with a centre of inversion, so that both savings apply."""
+    start = jlapw.Crystal(5.8 * (1 - np.eye(3)), [[0, 0, 0], [2.7] * 3, [-2.7] * 3], ["Ba", "H", "H"])
+    model, move = jlapw.Model("lda", "spin-orbit", WARM), np.outer([0, 1, -1], [1.0, 1, 1])
+    basis = jlapw.Basis.build(start, model=model, kpts=(2, 2, 2), rmt={"Ba": 2.8, "H": 0.9}, rkmax=2.6)
+    assert basis.has_kramers_pairs and basis.used_rows is not None
+    state = jlapw.scf(start, model, basis, jlapw.Solver(density_tolerance=1e-6, batch=batch)).check()
+
+    def dense(step):
+        solver = jlapw.Solver(jlapw.Dense(), density_tolerance=1e-6)
+        moved = start.moved(start.positions + step * move)
+        return float(jlapw.scf(moved, model, basis, solver, state).free_energy)
+
+    assert state.free_energy == pytest.approx(dense(0.0), abs=1e-8)
+    force = np.sum(jlapw.forces(state) * move)
+    assert force == pytest.approx(-slope(dense, 2e-3), abs=2e-5) and abs(force) > 1e-3
