@@ -13,7 +13,7 @@ if __name__ == "__main__":
     parser.add_argument("file", nargs="?", default=DATA / "POSCAR_ammonium_lead_iodide")
     parser.add_argument("--kpts", type=int, nargs=3)
     parser.add_argument("--case", help="instead of a file, a case of speed.py with its settings")
-    parser.add_argument("--steps", type=int, default=100, help="stop after this many")
+    parser.add_argument("--steps", type=int, help="stop after this many, converged or not")
     args = parser.parse_args()
     if args.case:
         crystal, model, keywords = load_case(args.case)
@@ -29,5 +29,7 @@ if __name__ == "__main__":
         times.append(time.perf_counter())
         print(f"step {len(times) - 1}: residual {residual:.1e}, {times[-1] - times[-2]:.1f} s", flush=True)
 
-    print(jlapw.run(crystal, model, basis, jlapw.Solver(max_iterations=args.steps), progress=report))
+    solver = jlapw.Solver(max_iterations=args.steps) if args.steps else None
+    state = jlapw.run(crystal, model, basis, solver, progress=report)
+    print(state if args.steps else state.check())
     print(f"{times[-1] - times[0]:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
