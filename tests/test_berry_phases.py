@@ -73,6 +73,52 @@ def test_indices_of_models_on_a_mesh_that_starts_too_coarse(mass, index):
     assert (double.chern, double.z2) == (0, abs(index))
 
 
+def planes_of(hamiltonian, filled, count):
+    """Of the lowest bands of H(x, y), from a first mesh of count x count."""
+
+    def solved(x, y):
+        return np.linalg.eigh(hamiltonian(*np.meshgrid(2 * np.pi * x, 2 * np.pi * y, indexing="ij")))
+
+    def links(x, y):
+        u = np.pad(solved(x[:-1], y[:-1])[1][..., :filled], ((0, 1), (0, 1), (0, 0), (0, 0)), "wrap")
+        return [(u[:-1, :-1].conj().mT @ u[1:, :-1], u[:-1, :-1].conj().mT @ u[:-1, 1:])]
+
+    line = np.linspace(0, 1, count + 1)
+    return refined_planes(links, line, line, lambda x, y: np.diff(solved(x, y)[0])[..., filled - 1])[0]
+
+
+@pytest.mark.parametrize("count", [4, 6, 8, 10])
+@pytest.mark.parametrize("bond", [1.0, 1.17])
+@pytest.mark.parametrize("field, z2", [(0.0, 1), (0.002, 1), (0.01, 0), (0.1, 0)])
+def test_a_narrow_gap_has_one_index_on_every_first_mesh(field, z2, bond, count):
+    """Kane and Mele's honeycomb, whose gap closes at a field of 3 sqrt(3) times its coupling of 0.001.
+
+    One stronger bond moves the cones off K.
+    """
+
+    def hamiltonian(x, y):
+        hopping = bond + np.exp(1j * x) + np.exp(1j * y)
+        coupling = 0.002 * (np.sin(x) - np.sin(y) + np.sin(y - x))
+        spins = [np.array([hopping.real, hopping.imag, field + sign * coupling]) for sign in (1, -1)]
+        up, down = (np.tensordot(d, PAULI[1:], (0, 0)) for d in spins)
+        return np.block([[up, 0 * up], [0 * up, down]])
+
+    plane = planes_of(hamiltonian, 2, count)
+    assert (plane.chern, plane.z2) == (0, z2)
+
+
+@pytest.mark.parametrize("mass, index", [(1.98, 1), (2.02, 0)])
+@pytest.mark.parametrize("count", [4, 6])
+def test_bands_that_are_inverted_only_between_the_first_points(mass, index, count):
+    """The model of `two_band_links`, with a weak coupling and its small pocket moved off the mesh."""
+
+    def hamiltonian(x, y):
+        d = [0.02 * np.sin(x - 0.7), 0.02 * np.sin(y - 0.6), mass + np.cos(x - 0.7) + np.cos(y - 0.6)]
+        return np.tensordot(d, PAULI[1:], (0, 0))
+
+    assert abs(planes_of(hamiltonian, 1, count).chern) == index
+
+
 def test_bands_that_cross_between_the_points_are_refused():
     def links(x, y):
         u = np.eye(2)[1 * (abs(x - 0.5) < 0.2137)][:, None, :, None] * np.ones((len(y), 1, 1))

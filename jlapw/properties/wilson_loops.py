@@ -1,8 +1,9 @@
 """Wilson loops on a plane of the zone, and from them the Chern number and the Z2 index.
 
 The product of the overlaps M(k, b) along a line across the zone has the eigenphases -2 pi x_n, where x_n are the
-centres of the hybrid Wannier functions. The Berry flux through a cell of the mesh is -Im ln det of the product around
-it, and the flux through the plane is 2 pi C (Fukui, Hatsugai and Suzuki, J. Phys. Soc. Jpn. 74, 1674 (2005)).
+centres of the hybrid Wannier functions. The Berry flux through a cell of the mesh is minus the sum of the eigenphases
+of the product around it, and the flux through the plane is 2 pi C (Fukui, Hatsugai and Suzuki, J. Phys. Soc. Jpn. 74,
+1674 (2005)). Each eigenphase must be small: the determinant alone misses a narrow Dirac cone of two spins, of pi each.
 
 With time reversal, the centres on the two lines at the edges of half the plane come in Kramers pairs. If each pair is
 taken on one branch, their sum is defined up to 2, and so is Z2 = sum x(0) - sum x(1/2) - flux / 2 pi (Fu and Kane,
@@ -14,7 +15,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from jlapw.cycle.state import State
 from jlapw.numerics.arguments import number
@@ -28,8 +29,11 @@ from jlapw.properties.overlaps import Overlaps
 Line = Float[np.ndarray, " point"]  # fractional coordinates, from 0 to 1 inclusive
 Links = Complex[np.ndarray, "x y band band"]
 _LEAST_OVERLAP = 0.5  # singular value of M, below which a step is halved
-_MOST_FLUX = 1.0  # through one cell, above which it is halved
-_HALVINGS = 6
+_MOST_FLUX = 1.2  # of one band through one cell, above which it is halved; a cone at a corner of 120 degrees has pi / 3
+_HALVINGS = 14  # they resolve the narrowest gap that is accepted
+_MOST_NEW_LINES = (
+    128  # along one axis; a cone needs a few for each halving, and a line of crossings doubles them
+)
 
 
 class Plane(NamedTuple):
@@ -70,34 +74,69 @@ def _halved(line: Line, rough: np.ndarray) -> Line:
     return np.sort(np.append(line, ((line[1:] + line[:-1]) / 2)[rough | rough[::-1]]))
 
 
+def _unitary_parts(links: Links) -> tuple[Links, Bool[np.ndarray, "x y"]]:
+    """And whether the bands change too much along each step."""
+    left, values, right = np.linalg.svd(links)
+    return left @ right, values[..., -1] < _LEAST_OVERLAP
+
+
 def _loop_centres(links: Complex[np.ndarray, "x band band"]) -> Float[np.ndarray, " band"]:
-    left, _, right = np.linalg.svd(links)  # the unitary part of each
-    return np.sort(-np.angle(np.linalg.eigvals(reduce(np.matmul, left @ right))) / (2 * np.pi))
+    return np.sort(-np.angle(np.linalg.eigvals(reduce(np.matmul, links))) / (2 * np.pi))
 
 
-def refined_planes(links: Callable[[Line, Line], list[tuple[Links, Links]]], x: Line, y: Line) -> list[Plane]:
+def _hides_narrower_gap(line: Line, gaps: Float[np.ndarray, "point other"]) -> Bool[np.ndarray, " step"]:
+    """The steps in which a parabola through the squares of three gaps falls below half of the least of these gaps.
+
+    Bands that are inverted only between the points leave no trace in the overlaps.
+    """
+    steps = np.diff(line)[:, None]
+    steps_before = np.roll(steps, 1, axis=0)
+    squares = gaps[:-1] ** 2
+    slopes = np.diff(gaps**2, axis=0) / steps
+    slopes_before = np.roll(slopes, 1, axis=0)
+    curvature = (slopes - slopes_before) / (steps + steps_before)
+    slope = slopes - curvature * steps
+    dips = (slopes_before <= 0) & (slopes >= 0) & (slope**2 > 3 * curvature * squares)
+    return (dips & (slope < 0)).any(axis=1) | np.roll((dips & (slope > 0)).any(axis=1), -1)
+
+
+def refined_planes(
+    links: Callable[[Line, Line], list[tuple[Links, Links]]],
+    x: Line,
+    y: Line,
+    gaps: Callable[[Line, Line], Float[np.ndarray, "x y"]] | None = None,
+) -> list[Plane]:
     """`links` gives, for each spin, M from each point of a mesh to the next along x, and along y.
 
-    Steps are halved until the bands change little along each, and little flux passes through any cell.
+    Steps are halved until the bands change little along each, little flux of any band passes through any cell, and
+    the direct `gaps` at the points leave no room for a much narrower one between them.
     """
+    most_x = len(x) + _MOST_NEW_LINES
+    most_y = len(y) + _MOST_NEW_LINES
     for _ in range(_HALVINGS + 1):
-        planes, rough_x, rough_y = [], np.zeros(len(x) - 1, bool), np.zeros(len(y) - 1, bool)
+        planes = []
+        direct = np.ones((len(x), len(y))) if gaps is None else gaps(x, y)
+        rough_x = _hides_narrower_gap(x, direct)
+        rough_y = _hides_narrower_gap(y, direct.T)
         for along_x, along_y in links(x, y):
-            u, v = (np.linalg.slogdet(each)[0] for each in (along_x, along_y))
-            flux = -np.angle(u * np.roll(v, -1, axis=0) / np.roll(u, -1, axis=1) / v)
-            poor_x, poor_y = (
-                (np.linalg.svdvals(each)[..., -1] < _LEAST_OVERLAP) | (abs(flux) > _MOST_FLUX)
-                for each in (along_x, along_y)
-            )
-            rough_x, rough_y = rough_x | poor_x.any(axis=1), rough_y | poor_y.any(axis=0)
-            centres = [_loop_centres(loop) for loop in along_x.swapaxes(0, 1)]
-            planes.append(Plane(y, np.array([*centres, centres[0]]), flux.sum(axis=0)))
+            u, poor_x = _unitary_parts(along_x)
+            v, poor_y = _unitary_parts(along_y)
+            around = u @ np.roll(v, -1, axis=0) @ (v @ np.roll(u, -1, axis=1)).conj().mT
+            fluxes = -np.angle(np.linalg.eigvals(around))
+            crowded = abs(fluxes).max(axis=-1) > _MOST_FLUX
+            rough_x |= (poor_x | crowded).any(axis=1)
+            rough_y |= (poor_y | crowded).any(axis=0)
+            centres = [_loop_centres(loop) for loop in u.swapaxes(0, 1)]
+            planes.append(Plane(y, np.array([*centres, centres[0]]), fluxes.sum(axis=(0, 2))))
         if not rough_x.any() and not rough_y.any():
             return planes
-        x, y = _halved(x, rough_x), _halved(y, rough_y)
+        x = _halved(x, rough_x)
+        y = _halved(y, rough_y)
+        if len(x) > most_x or len(y) > most_y:
+            break
     raise ValueError(
-        "The bands change abruptly on this plane, however fine the mesh: they cross the others between its points. "
-        "Choose bands or a plane with a direct gap everywhere."
+        "The bands change abruptly on this plane, though the mesh was made much finer: they cross the others between "
+        "its points, or nearly. Choose bands or a plane with a direct gap everywhere, or give finer kpts."
     )
 
 
@@ -115,10 +154,15 @@ def checked_bands(state: State, bands: Any) -> np.ndarray:
     return np.sort(indices)
 
 
+def _direct_gaps(levels: Float[np.ndarray, "*k band"], chosen: np.ndarray) -> Float[np.ndarray, "*k"]:
+    """Between the chosen bands and the others."""
+    inside = np.isin(np.arange(levels.shape[-1]), chosen)
+    return np.diff(levels)[..., inside[1:] != inside[:-1]].min(axis=-1, initial=np.inf)
+
+
 def gap_around(levels: Float[np.ndarray, "*k band"], chosen: np.ndarray) -> float:
     """The least direct gap between the chosen bands and the others."""
-    inside = np.isin(np.arange(levels.shape[-1]), chosen)
-    return float(np.diff(levels)[..., inside[1:] != inside[:-1]].min(initial=np.inf))
+    return float(_direct_gaps(levels, chosen).min())
 
 
 def _chosen_bands(state: State, bands: Any) -> list[np.ndarray]:
@@ -136,42 +180,57 @@ def _chosen_bands(state: State, bands: Any) -> list[np.ndarray]:
     return [np.arange(int(count))]
 
 
+class _Links:
+    """M between the neighbours of a mesh of solved points. A finer mesh takes over those of the steps that it keeps."""
+
+    def __init__(self, states: BlochStates, spin: int, bands: np.ndarray) -> None:
+        self._at = lambda point: states.at(spin, point).of_bands(bands)
+        self._overlaps = Overlaps(states.spheres[spin])
+        self._known: dict[bytes, Complex[np.ndarray, "band band"]] = {}
+
+    def _between(self, start: np.ndarray, end: np.ndarray) -> Complex[np.ndarray, "band band"]:
+        key = start.tobytes() + end.tobytes()
+        if key not in self._known:
+            self._known[key] = self._overlaps(self._at(start), self._at(end))
+        return self._known[key]
+
+    def __call__(self, points: Float[np.ndarray, "x y 3"]) -> tuple[Links, Links]:
+        between = np.vectorize(self._between, signature="(3),(3)->(n,n)")
+        return between(points[:-1, :-1], points[1:, :-1]), between(points[:-1, :-1], points[:-1, 1:])
+
+
 def _on_plane(
     states: BlochStates, chosen: list[np.ndarray], mesh: tuple[int, ...], normal: int, height: float
 ) -> WilsonLoops:
-    state, (first, second), gaps = states.state, np.roll(np.eye(3), -normal, axis=0)[1:], []
+    state = states.state
+    first, second = np.roll(np.eye(3), -normal, axis=0)[1:]
+    spins = [_Links(states, spin, bands) for spin, bands in enumerate(chosen) if len(bands)]
+    least_gaps = []
 
-    def links(x: Line, y: Line) -> list[tuple[Links, Links]]:
-        points = x[:, None, None] * first + y[:, None] * second + height * np.eye(3)[normal]
-        gaps.append(min(gap_around(*each) for each in zip(states.solve(points), chosen)))
-        if gaps[-1] < NO_GAP / 10:
+    def points(x: Line, y: Line) -> Float[np.ndarray, "x y 3"]:
+        return x[:, None, None] * first + y[:, None] * second + height * np.eye(3)[normal]
+
+    def gaps(x: Line, y: Line) -> Float[np.ndarray, "x y"]:
+        direct = np.min([_direct_gaps(*each) for each in zip(states.solve(points(x, y)), chosen)], axis=0)
+        least_gaps.append(float(direct.min()))
+        if least_gaps[-1] < NO_GAP / 10:
             raise ValueError(
                 "These bands touch the others on this plane, so they have no Wilson loops of their own: "
                 "choose bands or a plane with a direct gap everywhere."
             )
-        return [_links(states, spin, bands, points) for spin, bands in enumerate(chosen) if len(bands)]
+        return direct
 
     counts = (max(4, mesh[axis % 3] + mesh[axis % 3] % 2) for axis in (normal + 1, normal + 2))
-    planes = refined_planes(links, *(np.linspace(0, 1, count + 1) for count in counts))
+    x, y = (np.linspace(0, 1, count + 1) for count in counts)
+    planes = refined_planes(lambda x, y: [links(points(x, y)) for links in spins], x, y, gaps)
     # b1 x b2 is along -a3 in a left-handed cell. Without spin each band counts twice.
     twice, hand = state.basis.capacity(len(chosen)), np.sign(np.linalg.det(states.spheres[0].cell))
     chern, z2 = round(twice * hand * sum(plane.chern for plane in planes)), None
     if not state.model.spin and (2 * height).is_integer():
         z2 = round(twice * planes[0].z2) % 2
-    return WilsonLoops(planes[0].y, tuple(plane.centres for plane in planes), chern, z2, min(gaps), normal)
-
-
-def _links(
-    states: BlochStates, spin: int, bands: np.ndarray, points: Float[np.ndarray, "x y 3"]
-) -> tuple[Links, Links]:
-    overlaps = Overlaps(states.spheres[spin])
-
-    def towards(ends: np.ndarray) -> Links:
-        pairs = zip(points[:-1, :-1].reshape(-1, 3), ends.reshape(-1, 3))
-        matrices = [overlaps(*(states.at(spin, point).of_bands(bands) for point in pair)) for pair in pairs]
-        return np.reshape(matrices, (*ends.shape[:2], len(bands), len(bands)))
-
-    return towards(points[1:, :-1]), towards(points[:-1, 1:])
+    return WilsonLoops(
+        planes[0].y, tuple(plane.centres for plane in planes), chern, z2, min(least_gaps), normal
+    )
 
 
 def _prepared(state: State, kpts: Any, bands: Any) -> tuple[BlochStates, list[np.ndarray], tuple[int, ...]]:
