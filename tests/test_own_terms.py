@@ -100,6 +100,27 @@ def test_a_term_that_breaks_the_symmetry_is_flagged_and_the_points_are_where_the
     assert len(chosen) > 5 and np.allclose(np.asarray(density)[chosen], expected, rtol=1e-6)
 
 
+def test_a_term_that_breaks_the_symmetry_in_any_way_is_flagged():
+    state = start(Penalty((0, 1)))
+    geometry = state._geometry()
+    first_charge = float(geometry.charges(state.density)[0][0, 0])
+
+    def is_flagged(*functions):
+        (terms,) = terms_of(jlapw.Model("lda", terms=[Any(function) for function in functions]))
+        return jax.jit(type(terms).status)(terms, geometry, state.density) == jlapw.Status.BROKEN_SYMMETRY
+
+    def pressure(electrons):
+        return abs(jnp.linalg.det(electrons.cell))
+
+    def load(electrons):
+        return 1e-3 * jnp.linalg.norm(electrons.cell[2])
+
+    assert not is_flagged(pressure, lambda e: e.weights @ e.density[0] ** 2)
+    assert is_flagged(pressure, load)
+    assert is_flagged(lambda e: jnp.maximum(e.sphere_charges[0] - 1.2 * first_charge, 0) ** 2)
+    assert is_flagged(lambda e: e.sphere_charges.sum() + 0.005 * e.sphere_charges[0])
+
+
 def reading(function, **keywords):
     return lambda: start(Any(function), **keywords)
 

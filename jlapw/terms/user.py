@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.density.atomic import Before, Moments, component_count
@@ -25,7 +25,11 @@ from jlapw.system.term import Term
 from jlapw.terms import density_matrix, shell
 from jlapw.terms.electrons import Electrons, OfDensity, Part, Sample
 
-_ASYMMETRY = 1e-4  # of the potential's squared norm; the quadrature grids break the symmetry by less
+# Of a slope's squared norm. A crystal breaks its symmetry by less, and so do the grids of an integral.
+_ASYMMETRY = 1e-8
+_GRID_ASYMMETRY = 1e-4
+_NOISE = 1e-10  # of a squared force or virial, in atomic units
+_TEST_SCALES = 0.7, 1.01, 1.4  # of the first density, at which a penalty may just vanish, or not have set in
 
 
 def _energy(term: Term, electrons: Electrons) -> Float[Array, ""]:
@@ -102,22 +106,45 @@ class UserTerms(CycleTerm):
             raise ValueError("A term reads density_matrix: build the basis with symmetry=False.")
 
     def status(self, geometry: Geometry, density: Field) -> Any:
-        """The cycle symmetrises the potential and the forces, and would so hide a term that breaks the symmetry.
-
-        The test is at a density a little off the first, at which a penalty may just vanish.
+        """The cycle symmetrises the potential, the forces and the stress, and would so hide a term that breaks the
+        symmetry. Each term is tested by itself, so that a strong one hides no weak one.
         """
-        basis = geometry.basis
-        if basis.operations == 1:
+        if geometry.basis.operations == 1:
             return 0
 
-        def energy(density: Field, positions: Array) -> Array:
-            return self.energy(eqx.tree_at(lambda g: g.crystal.positions, geometry, positions), density)
+        def any_breaks(scale: Array) -> Array:
+            return jnp.any(jnp.array([self._breaks(term, geometry, density * scale) for term in self.terms]))
 
-        potential, slopes = jax.grad(energy, (0, 1))(density * 1.01, geometry.crystal.positions)
-        rest = potential - symmetrise(basis, potential, potential=True)
-        broken = rest.dot(rest) > _ASYMMETRY * potential.dot(potential) + 1e-20
-        unlike = jnp.sum((slopes - basis.symmetry.vectors(slopes)) ** 2)
-        return flag(Status.BROKEN_SYMMETRY, broken | (unlike > _ASYMMETRY * jnp.sum(slopes**2) + 1e-10))
+        return flag(Status.BROKEN_SYMMETRY, jax.lax.map(any_breaks, jnp.array(_TEST_SCALES)).any())
+
+    def _breaks(self, term: Term, geometry: Geometry, density: Field) -> Bool[Array, ""]:
+        cell = geometry.crystal.cell
+        positions = geometry.crystal.positions
+        symmetry = geometry.basis.symmetry
+
+        def energy(density: Field, positions: Array, cell: Array) -> tuple[Array, float]:
+            moved = eqx.tree_at(lambda g: (g.crystal.positions, g.crystal.cell), geometry, (positions, cell))
+            electrons = OfDensity(moved, density, self.axis)
+            value = _energy(term, electrons)
+            return value, _GRID_ASYMMETRY if "_quadrature" in vars(electrons) else _ASYMMETRY
+
+        (potential, slopes, by_cell), allowed = jax.grad(energy, (0, 1, 2), has_aux=True)(
+            density, positions, cell
+        )
+
+        def differs(whole: Array, symmetric: Array) -> Array:
+            return jnp.sum((whole - symmetric) ** 2) > allowed * jnp.sum(whole**2) + _NOISE
+
+        rest = potential - symmetrise(geometry.basis, potential, potential=True)
+        # The slopes in a strain, with the atoms at rest and carried along. They differ by sum r dE/dr, which depends
+        # on the origin and on which image of each atom is given, so it alone breaks no symmetry.
+        at_rest = cell.T @ by_cell
+        carried = at_rest + positions.T @ slopes
+        return (
+            (rest.dot(rest) > allowed * potential.dot(potential) + 1e-20)
+            | differs(slopes, symmetry.vectors(slopes))
+            | (differs(at_rest, symmetry.tensor(at_rest)) & differs(carried, symmetry.tensor(carried)))
+        )
 
     def probes(self, model: Model, basis: Basis) -> list[float]:
         return [float(_energy(term, Sample(basis, _components(model, basis)))) for term in self.terms]
