@@ -1,3 +1,5 @@
+import tracemalloc
+
 import ase
 import jax
 import numpy as np
@@ -8,8 +10,10 @@ from hypothesis import strategies as st
 from systems import FCC, silicon_crystal
 
 import jlapw
+from jlapw.basis.plane_waves import field_waves, symmetric_metric, wave_orbits
 from jlapw.basis.radii import choose_radii, closest_distances
 from jlapw.basis.settings import resolve_settings
+from jlapw.basis.symmetry import space_group
 
 build = jlapw.Basis.build
 
@@ -157,3 +161,19 @@ def test_an_f_shell_and_a_wide_sphere_get_higher_cutoffs():
     assert chosen("Ta").rkmax == pytest.approx(1.1 * chosen("Nb").rkmax, abs=0.01)
     oxides = chosen("SrO", "rocksalt", a=5.16), chosen("MgO", "rocksalt", a=4.21)
     assert [each.lmax_potential for each in (*oxides, chosen("Sr"))] == [8, 6, 6]
+
+
+def test_the_translations_of_a_supercell_cost_no_memory_and_keep_the_waves_of_its_cell():
+    crystal = jlapw.Crystal.from_ase(bulk("Al", cubic=True).repeat(2))
+    group = space_group(crystal)
+    waves = field_waves(symmetric_metric(np.asarray(crystal.cell), group), 2.0, 7.0)
+    tracemalloc.start()
+    orbits = wave_orbits(group, waves)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(group.rotations) == 32 * 48 and peak < 20 * orbits.blocks.nbytes
+    # Those of the fcc lattice: the halves of their indices are whole, and all even or all odd.
+    allowed = (
+        (waves.miller % 2 == 0).all(axis=1) & (np.ptp(waves.miller // 2 % 2, axis=1) == 0) & (waves.mask > 0)
+    )
+    assert np.array_equal(abs(orbits.blocks).max(axis=(1, 2)) > 1e-9, allowed)

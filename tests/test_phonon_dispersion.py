@@ -1,6 +1,7 @@
 """One real crystal, and springs in place of the ground state for all that surrounds it."""
 
 import json
+import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -118,6 +119,17 @@ def test_small_cells_give_the_force_constants_of_the_whole_supercell(springs, cr
     assert np.allclose(result.phonopy.force_constants, whole.phonopy.force_constants, rtol=0, atol=2e-4)
     ours, theirs = (each.frequencies * abs(each.frequencies) for each in (result, whole))  # some are near 0
     assert abs(ours - theirs).max() < 1e-4 * theirs.max()
+
+
+@pytest.mark.parametrize("qpts", [(5, 7, 9), (8, 9, 11)])
+def test_an_uneven_mesh_is_planned_in_little_memory(qpts):
+    """With no common factor, one cell holds all wave vectors, and has the k-points of the whole supercell."""
+    tracemalloc.start()
+    (cell,) = nondiagonal.small_cells(FCC, np.eye(3, dtype=int)[None], np.diag(qpts), 2 * np.diag(qpts))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert round(np.linalg.det(cell.lattice)) == np.prod(qpts) and not (cell.lattice % qpts).any()
+    assert cell.kpts == (2, 2, 2) and peak < 5e7
 
 
 @pytest.mark.parametrize("way", ["supercell", "qpts"])

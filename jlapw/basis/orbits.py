@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlapw.basis.symmetry import Group, cartesian
+from jlapw.basis.symmetry import Group, cartesian, nearest_atoms
 from jlapw.numerics.harmonics import rotation_matrices
 from jlapw.numerics.types import Table
 
@@ -51,8 +51,7 @@ def atom_carriers(
     first, carriers = np.full(len(fractional), -1), np.zeros((len(fractional), 48), int)
     for atom in range(len(first)):
         if first[atom] < 0:
-            offset = (group.rotations @ fractional[atom] + group.translations)[:, None] - fractional
-            image = np.linalg.norm((offset - np.round(offset)) @ cell, axis=-1).argmin(axis=1)
+            image = nearest_atoms(group.rotations @ fractional[atom] + group.translations, fractional, cell)
             first[image] = atom
             for target in np.unique(image):
                 carriers[target] = np.resize(np.flatnonzero(image == target), 48)

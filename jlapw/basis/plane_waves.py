@@ -1,6 +1,7 @@
 """Sets of G vectors: those of the density, and those of the wave functions at each k."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -162,13 +163,23 @@ def wave_orbits(group: Group, waves: Waves, spin: Float[np.ndarray, "op 3 3"] | 
     miller = np.asarray(waves.miller[waves.mask > 0], dtype=int)
     lookup = np.zeros(waves.grid, dtype=int)
     lookup[tuple(miller.T)] = lookup[tuple(-miller.T)] = np.arange(len(miller))
-    first = np.min([lookup[tuple((miller @ rotation).T)] for rotation in group.point_group], axis=0)
+    first = reduce(np.minimum, (lookup[tuple((miller @ rotation).T)] for rotation in group.point_group))
     representatives = miller[np.unique(first)]
-    images = (representatives @ group.rotations).reshape(-1, 3)
-    angle = 2 * np.pi * (group.translations @ representatives.T).ravel()
-    cos, sin, sign = np.cos(angle), np.sin(angle), _half_sign(images)
-    matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]).transpose(2, 0, 1)
+
+    # Operations that differ by a pure translation t act alike on a wave with a whole G . t, and cancel on any other.
+    actions = group.rotations.reshape(-1, 9)
     if spin is not None:
-        matrices = with_spin(matrices, np.repeat(spin.swapaxes(1, 2), len(representatives), axis=0))
+        actions = np.column_stack([actions, np.sign(np.linalg.det(group.rotations)) * group.time_signs])
+    _, distinct, which = np.unique(actions, axis=0, return_index=True, return_inverse=True)
+    pure = group.translations[which.ravel() == 0] - group.translations[distinct[0]]
+    repeats = sum(np.cos(2 * np.pi * representatives @ translation) for translation in pure) > len(pure) / 2
+
+    images = (representatives @ group.rotations[distinct]).reshape(-1, 3)
+    angle = 2 * np.pi * (group.translations[distinct] @ representatives.T).ravel()
+    cos, sin, sign = np.cos(angle), np.sin(angle), _half_sign(images)
+    matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]) * np.tile(repeats, len(distinct))
+    matrices = matrices.transpose(2, 0, 1)
+    if spin is not None:
+        matrices = with_spin(matrices, np.repeat(spin[distinct].swapaxes(1, 2), len(representatives), axis=0))
     first = np.append(first, np.arange(len(first), len(waves.mask)))  # the padding averages to zero
-    return make_orbits(first, lookup[tuple(images.T)], matrices, len(group.rotations))
+    return make_orbits(first, lookup[tuple(images.T)], matrices, len(distinct))

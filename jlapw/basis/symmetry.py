@@ -14,6 +14,7 @@ from jlapw.system.crystal import Crystal
 
 TOLERANCE = 1e-5  # bohr
 MOMENT_TOLERANCE = 1e-3  # of the largest moment
+_PAIRS_AT_ONCE = 2**17
 
 
 class Group(NamedTuple):
@@ -68,8 +69,7 @@ class Group(NamedTuple):
         """The atom to whose place each operation takes one atom. The operations are about `origin`."""
         cell = np.asarray(crystal.cell)
         fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell) - origin
-        offsets = (self.rotations @ fractional[atom] + self.translations)[:, None] - fractional
-        return np.linalg.norm((offsets - np.round(offsets)) @ cell, axis=-1).argmin(axis=1)
+        return nearest_atoms(self.rotations @ fractional[atom] + self.translations, fractional, cell)
 
     def keeping_atom(self, crystal: Crystal, atom: int) -> "Group":
         """The group of one site."""
@@ -78,6 +78,21 @@ class Group(NamedTuple):
     def keeping_field(self, direction: Float[Any, "3"]) -> "Group":
         """The subgroup that keeps a polar vector, given in units of the reciprocal cell."""
         return self.subgroup(abs(np.array(direction) @ self.rotations - direction).max(axis=1) < 1e-8)
+
+
+def nearest_atoms(
+    points: Float[np.ndarray, "point 3"],
+    fractional: Float[np.ndarray, "atom 3"],
+    cell: Float[np.ndarray, "3 3"],
+) -> Int[np.ndarray, " point"]:
+    """The atom at each fractional point. A supercell has 48 operations for each cell, so they go block by block."""
+
+    def of_block(block: Float[np.ndarray, "some 3"]) -> Int[np.ndarray, " some"]:
+        offsets = block[:, None] - fractional
+        return np.linalg.norm((offsets - np.round(offsets)) @ cell, axis=-1).argmin(axis=1)
+
+    blocks = np.array_split(points, len(points) * len(fractional) // _PAIRS_AT_ONCE + 1)
+    return np.concatenate([of_block(block) for block in blocks])
 
 
 def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = TOLERANCE) -> Group:

@@ -7,7 +7,6 @@ A lattice is given by its rows, in units of the primitive cell. A mesh of wave v
 lattice in which all of them are periodic: diag(n) for an n1 x n2 x n3 mesh of the primitive cell.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
 
 Lattice = Int[np.ndarray, "3 3"]
 _CANDIDATES = 14  # the shortest vectors of each order, from which a cell is chosen
+_REACH = 16  # multiples of each shortest vector of a lattice, within which they are sought
 
 
 class SmallCell(NamedTuple):
@@ -59,39 +59,58 @@ def _places(points: Float[np.ndarray, "n 3"], mesh: Float[np.ndarray, "q 3"]) ->
     return np.where(_is_whole(points * count) & (known[places] == keys), places, -1)
 
 
+def _lattice_of(point: Float[np.ndarray, "3"], order: int, cell: np.ndarray) -> Lattice:
+    """The shortest basis of the vectors s with a whole s . point, by Euclid's algorithm on the numerators."""
+    rows = np.eye(3, dtype=int)
+    numerators = np.round(point * order).astype(int) % order
+    for other in 1, 2:
+        while rows[other] @ numerators:
+            rows[0] -= (rows[0] @ numerators) // (rows[other] @ numerators) * rows[other]
+            rows[[0, other]] = rows[[other, 0]]
+    rows[0] *= order
+    return minkowski_reduce(rows @ cell)[1] @ rows
+
+
+def _short_vectors(lattice: Lattice, cell: np.ndarray) -> Int[np.ndarray, "n 3"]:
+    """Of a reduced lattice, by rising length: the shortest in each direction, and one of each pair +-s."""
+    reach = max(2 * _cells(lattice), 4)  # in the cell's own shortest vectors
+    shortest = minkowski_reduce(cell)[1]
+    multiples = np.indices((2 * _REACH + 1,) * 3).reshape(3, -1).T - _REACH
+    multiples = multiples[np.gcd.reduce(multiples, axis=1) == 1]
+    own = multiples @ np.round(lattice @ np.linalg.inv(shortest)).astype(int)
+    keys = own @ (2 * reach + 1) ** np.array([2, 1, 0])
+    kept = (abs(own).max(axis=1) <= reach) & (keys > 0)
+    vectors = own[kept] @ shortest
+    return vectors[np.lexsort((keys[kept], np.linalg.norm(vectors @ cell, axis=1).round(8)))]
+
+
 def _cell_for(point: Float[np.ndarray, "3"], order: int, cell: np.ndarray, k_period: Lattice) -> SmallCell:
     """The most compact cell that holds `point`, among those in which the k-points form a mesh along the axes.
 
     Its mesh along a vector s has the least m for which m s lies in `k_period`. The product of the three is least if
     the mesh has the very points of the primitive cell's. Any other choice adds to those.
     """
-    reach = max(2 * order, 4)
-    vectors = np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach
-    vectors = vectors[len(vectors) // 2 + 1 :] @ minkowski_reduce(cell)[1]  # one of each pair +-s
-    vectors = vectors[_is_whole(vectors @ point[:, None])]
-    lengths = np.linalg.norm(vectors @ cell, axis=1).round(8)
-    counts = _orders(vectors @ np.linalg.inv(k_period), _cells(k_period))
-    # The shortest in each direction, since a cell has no use for their multiples.
-    rising = np.argsort(lengths, kind="stable")
-    directions = vectors[rising] // np.gcd.reduce(vectors[rising], axis=1)[:, None]
-    rising = rising[np.sort(np.unique(directions, axis=0, return_index=True)[1])]
-    chosen = [rising[counts[rising] == count][:_CANDIDATES] for count in np.unique(counts)]
-    compact = minkowski_reduce(_any_cell(vectors[rising], order) @ cell)[0] @ np.linalg.inv(cell)
-    vectors = np.concatenate([vectors[np.concatenate(chosen)], np.round(compact).astype(int)])
 
-    triples = vectors[np.array(list(itertools.combinations(range(len(vectors)), 3)))]
-    triples = triples[np.round(abs(np.linalg.det(triples))) == order]
-    meshes = _orders((triples @ np.linalg.inv(k_period)).reshape(-1, 3), _cells(k_period)).reshape(-1, 3)
-    boxes = np.linalg.norm(triples @ cell, axis=2).prod(axis=1).round(6)  # the grids grow with this
+    def meshes_along(vectors: Int[np.ndarray, "n 3"]) -> Int[np.ndarray, " n"]:
+        return _orders(vectors @ np.linalg.inv(k_period), _cells(k_period))
+
+    compact = _lattice_of(point, order, cell)
+    vectors = _short_vectors(compact, cell)
+    counts = meshes_along(vectors)
+    vectors = np.concatenate([*(vectors[counts == n][:_CANDIDATES] for n in np.unique(counts)), compact])
+
+    def cells_with(first: int) -> Int[np.ndarray, "cell 3"]:
+        """The indices of three vectors that span the lattice, of which `first` is the lowest."""
+        volumes = abs(np.cross(vectors[first], vectors) @ vectors.T)
+        pairs = np.argwhere(np.triu(volumes == order))
+        return np.insert(pairs[pairs[:, 0] > first], 0, first, axis=1)
+
+    triples = np.concatenate([cells_with(first) for first in range(len(vectors))])
+    meshes = meshes_along(vectors)[triples]
+    boxes = np.linalg.norm(vectors @ cell, axis=1)[triples].prod(axis=1).round(6)  # the grids grow with this
     best = np.lexsort((boxes, meshes.prod(axis=1)))[0]
-    lattice = triples[best] * round(np.sign(np.linalg.det(triples[best])))
-    return SmallCell(lattice, tuple(meshes[best].tolist()))
-
-
-def _any_cell(vectors: Int[np.ndarray, "n 3"], order: int) -> Lattice:
-    """Of the lattice of these vectors, which are sorted by length and of which no two are parallel."""
-    volumes = abs(vectors @ np.cross(vectors[0], vectors[1]))
-    return vectors[[0, 1, np.flatnonzero(volumes == order)[0]]]
+    lattice = vectors[triples[best]]
+    return SmallCell(lattice * round(np.sign(np.linalg.det(lattice))), tuple(meshes[best].tolist()))
 
 
 def small_cells(
