@@ -7,8 +7,11 @@ from decimal import Decimal
 
 from ase.data import chemical_symbols
 
-# A Fortran or C number with an optional uncertainty: 5.431(2), 1.d0, .5E-3.
-_NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:\(\d+\))?(?:[ed]([+-]?\d{1,3}))?(?:\(\d+\))?", re.I)
+# A Fortran or C number with an optional uncertainty: 5.431(2), 1.d0, .5E-3. Fortran prints an exponent of three
+# digits without its letter: 1.0-110.
+_NUMBER = re.compile(
+    r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:\(\d+\))?(?:(?:[ed]|(?=-\d{3}$))([+-]?\d{1,3}))?(?:\(\d+\))?", re.I
+)
 _RATIO = re.compile(r"([+-]?\d{1,6})/([1-9]\d{0,5})")
 # For each denominator, the fewest decimals that tell its fractions from a free coordinate.
 _DECIMALS_TO_SNAP = {3: 3, 6: 4, 9: 4, 12: 4}

@@ -17,6 +17,8 @@ PARSERS = {
     "elk": "elk",
     "exciting": "exciting",
     "espresso-in": "espresso",
+    "abinit-in": "abinit",
+    "castep-cell": "castep",
 }
 _ALIASES = {
     "poscar": "vasp",
@@ -27,6 +29,8 @@ _ALIASES = {
     "mcif": "cif",
     "espresso": "espresso-in",
     "pwi": "espresso-in",
+    "abinit": "abinit-in",
+    "castep": "castep-cell",
 }
 _SUFFIXES = {
     ".cif": "cif",
@@ -39,6 +43,8 @@ _SUFFIXES = {
     ".extxyz": "extxyz",
     ".struct": "struct",
     ".pwi": "espresso-in",
+    ".abi": "abinit-in",
+    ".cell": "castep-cell",
 }
 _SIGNATURES = {
     "cif": r"^[ \t]*_cell[_.]length_a\s",
@@ -48,7 +54,11 @@ _SIGNATURES = {
     "exciting": r"<basevect\b",
     "espresso-in": r"^[ \t]*&system\b",
     "extxyz": r"\A *\d+ *\n.*lattice *=",
+    "abinit-out": r"^[ \t]*\.version .* of abinit",
+    "abinit-in": r"(?<!\S)znucl[\s=]",
+    "castep-cell": r"^[ \t]*%block[ \t]+lattice_(cart|abc)\b",
 }
+_FLEUR = rb"<fleurInput\b|^[ \t]*&(input|lattice)\s"
 
 
 def named_format(name: str) -> str:
@@ -82,6 +92,8 @@ def detect_format(name: str, data: bytes) -> str:
             if re.search(signature, text, re.IGNORECASE | re.MULTILINE):
                 return format
         data = text.encode()
+    if re.search(_FLEUR, data, re.IGNORECASE | re.MULTILINE):
+        raise ValueError("the input of FLEUR and of its inpgen is not read; save the structure as CIF or XSF")
     from ase.io.formats import UnknownFileTypeError, filetype, match_magic
 
     with suppress(UnknownFileTypeError):

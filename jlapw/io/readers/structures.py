@@ -25,9 +25,10 @@ def read_structure(
 ) -> Atoms:
     """The one structure in a file, in angstrom and periodic in all three directions.
 
-    `format` is "cif", "vasp", "xsf", "extxyz", "struct" (WIEN2k), "elk", "exciting", "espresso-in" or another
-    of ASE's names; by default the file's name or contents decide. Initial moments, the masses of isotopes and
-    constraints are kept, labels in `atoms.arrays["labels"]`, and a fixed moment in `atoms.info["total_moment"]`.
+    `format` is "cif", "vasp", "xsf", "extxyz", "struct" (WIEN2k), "elk", "exciting", "espresso-in", "abinit-in",
+    "castep-cell" or another of ASE's names; by default the file's name or contents decide. Initial moments, the masses
+    of isotopes and constraints are kept, labels in `atoms.arrays["labels"]`, and a fixed moment in
+    `atoms.info["total_moment"]`.
 
     Symmetry that holds within `tolerance`, in angstrom, is made exact. The default undoes only what the
     rounding of the printed digits can explain, and 0 turns this off. `primitive` gives the smallest cell.
