@@ -3,19 +3,23 @@
 import json
 import runpy
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import other_programs as programs
 import pytest
 from ase.build import bulk
+from ase.geometry import cellpar_to_cell
 from ase.units import Bohr, Hartree
 from click.testing import CliRunner
 from systems import FCC, ROOT, converge
 
 import jlapw
+from jlapw.basis.symmetry import space_group
 from jlapw.cli.main import commands
+from jlapw.io.boltztrap import _sites
 from jlapw.io.fermi_plot import sheet_triangles
-from jlapw.io.wannier90_shells import neighbour_shells
+from jlapw.io.wannier90_shells import cell_and_shells
 from jlapw.properties.atomic_orbitals import named_orbitals
 from jlapw.properties.band_structure import bands_at
 from jlapw.properties.fermi_surface import FermiSurface
@@ -67,11 +71,17 @@ def test_silicons_valence_functions_lie_on_its_bonds(silicon, tmp_path):
         ([[3, 0.2, 0.1], [2.4, 4, 0.3], [1, -2, 6]], (4, 3, 2)),
         (np.diag([4, 4, 8.0]), (2, 2, 1)),
         (np.diag([10, 11, 12.0]), (1, 1, 1)),
+        # Steps in the plane and across it that are equally long by accident.
+        (cellpar_to_cell([2.5, 2.5, 15, 90, 90, 120]), (12, 12, 1)),
+        (cellpar_to_cell([2.5, 2.5, 10, 90, 90, 120]).round(5), (8, 8, 1)),
+        (cellpar_to_cell([3, 3, 4.5, 90, 90, 120]), (6, 6, 2)),
     ],
 )
 def test_wannier90_finds_our_neighbours(cell, mesh, tmp_path):
+    given = np.array(cell)
+    cell, (numbers, steps, weights, tolerance) = cell_and_shells(given, mesh)
+    assert np.allclose(cell, given, rtol=3e-4, atol=0)
     reciprocal = 2 * np.pi * np.linalg.inv(cell).T
-    numbers, steps, weights, tolerance = neighbour_shells(reciprocal, mesh)
     vectors = steps / mesh @ reciprocal
     assert np.allclose(vectors.T * weights @ vectors, np.eye(3), atol=tolerance) and weights.min() > 0
 
@@ -104,6 +114,15 @@ def test_each_spin_of_iron_gets_atomic_functions_without_its_semicore(iron, tmp_
         centres, spreads, _ = programs.wannier_functions(written.seed)
         assert abs(centres).max() < 1e-3 and spreads[4:].max() < 0.6 and spreads.max() < 2
         assert programs.band_errors(written, iron, np.round(4 * POINTS) / 4, spin).max() < 1e-3  # on the mesh
+
+
+@pytest.mark.parametrize("stretch, dummies", [(1.4e-4, True), (4e-4, False)])
+def test_boltztrap_seeks_the_symmetry_in_angstrom(stretch, dummies):
+    """Within 1e-4 angstrom the first cell is cubic, so only dummy atoms can show that it is tetragonal."""
+    cell = np.diag([5.4, 5.4, 5.4 + stretch])
+    crystal = jlapw.Crystal(cell, [[0, 0, 0], cell.sum(axis=0) / 2], ["Fe", "Co"])
+    symbols, _ = _sites(SimpleNamespace(crystal=crystal), space_group(crystal))
+    assert ("X" in symbols) == dummies
 
 
 def test_projections_by_name():

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from ase.data import atomic_numbers
+from ase.units import Bohr
 from jaxtyping import Float
 
 from jlapw.basis.kpoints import irreducible_kpoints
@@ -22,7 +23,7 @@ from jlapw.properties.band_structure import band_count, bands_at
 from jlapw.properties.berry_phase import require_one_state
 from jlapw.properties.meshes import mesh_size
 
-_TOLERANCE = 1e-4  # bohr: BoltzTraP2's
+_TOLERANCE = 1e-4  # angstrom: BoltzTraP2's
 _RYDBERG = 0.5  # hartree
 _EVEN = 1e-5  # hartree, between the bands at k and at -k
 _GENERAL_POINTS = np.array([[0.0712, 0.1637, 0.2903], [0.3541, 0.0379, 0.1291], [0.1873, 0.4127, 0.0533]])
@@ -44,7 +45,7 @@ def _sites(state: State, group: Group) -> tuple[list[str], Float[np.ndarray, "si
     orbits = (group.rotations @ point + group.translations for point in _GENERAL_POINTS)
     for empty in np.zeros((0, 3)), *orbits:
         symbols, fractional = [*state.crystal.symbols, *"X" * len(empty)], np.vstack([atoms, empty % 1])
-        structure = cell, fractional, [atomic_numbers[symbol] for symbol in symbols]
+        structure = cell * Bohr, fractional, [atomic_numbers[symbol] for symbol in symbols]
         found = call_spglib("get_symmetry", structure, symprec=_TOLERANCE)
         if found and len(Group(found["rotations"], found["translations"]).k_rotations) == wanted:
             return symbols, fractional @ cell

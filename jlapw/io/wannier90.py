@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 
 from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, with_ending, write_set
-from jlapw.io.wannier90_shells import Shells, neighbour_shells
+from jlapw.io.wannier90_shells import Shells, cell_and_shells
 from jlapw.numerics.advice import warn
 from jlapw.properties.atomic_orbitals import named_orbitals
 from jlapw.properties.berry_phase import require_one_state
@@ -46,8 +46,9 @@ def wannier_paths(seed: str | Path, spins: int, spinors: bool, overwrite: bool) 
     return paths
 
 
-def shells_of(crystal: Crystal, mesh: tuple[int, ...]) -> Shells:
-    return neighbour_shells(2 * np.pi * np.linalg.inv(np.asarray(crystal.cell) * Bohr).T, mesh)
+def shells_of(crystal: Crystal, mesh: tuple[int, ...]) -> tuple[Float[np.ndarray, "3 3"], Shells]:
+    """With the cell for which Wannier90 finds them, in angstrom."""
+    return cell_and_shells(np.asarray(crystal.cell) * Bohr, mesh)
 
 
 def checked_window(window: Any) -> Window:
@@ -75,8 +76,15 @@ class _Files:
     """The text of one spin's files, piece by piece."""
 
     def __init__(
-        self, states: BlochStates, spin: int, subspace: Subspace, mesh: tuple[int, ...], shells: Shells
+        self,
+        states: BlochStates,
+        spin: int,
+        subspace: Subspace,
+        mesh: tuple[int, ...],
+        cell: Float[np.ndarray, "3 3"],
+        shells: Shells,
     ) -> None:
+        self.cell = cell
         self.states, self.spin, self.subspace, self.mesh, self.shells = states, spin, subspace, mesh, shells
         self.points, self.overlaps = _mesh_points(mesh), Overlaps(states.spheres[spin])
         self.ends = np.round(self.points * mesh).astype(int)[:, None] + shells.steps
@@ -121,7 +129,7 @@ class _Files:
         ]
         atoms = [f"{symbol} {_vector(x)}" for symbol, x in zip(state.crystal.symbols, spheres.fractional)]
         yield _block("projections", names)
-        yield _block("unit_cell_cart", ["ang", *map(_vector, spheres.cell * Bohr)])
+        yield _block("unit_cell_cart", ["ang", *map(_vector, self.cell)])
         yield _block("atoms_frac", atoms)
         yield _block("kpoints", list(map(_vector, self.points)))
 
@@ -210,7 +218,7 @@ def write_wannier90(
         low, high = np.array(checked_window(frozen_window)) + float(state.fermi_energy)
         frozen = float(low), float(high)
     paths = wannier_paths(seed, state.basis.band_spins(state.model.spin), state.basis.nspinor == 2, overwrite)
-    shells = shells_of(state.crystal, mesh)
+    cell, shells = shells_of(state.crystal, mesh)
 
     states, found = subspaces(state, _mesh_points(mesh), chosen, orbitals, frozen)
     texts: dict[Path, Iterator[str]] = {}
@@ -219,7 +227,7 @@ def write_wannier90(
         if subspace is None:
             warn(f"{name.name} has no valence band, and gets no files.")
             continue
-        files = _Files(states, spin, subspace, mesh, shells)
+        files = _Files(states, spin, subspace, mesh, cell, shells)
         texts |= {path: getattr(files, path.suffix[1:])() for path in paths[name]}
         written.append(
             WannierInput(name, tuple(subspace.bands.tolist()), len(subspace.trials), subspace.frozen)

@@ -3,8 +3,13 @@
 Its finite differences need sum_b w_b b b^T = 1 (Marzari and Vanderbilt, Phys. Rev. B 56, 12847 (1997), appendix B),
 with one weight for each shell of equal length. Its keyword `shell_list` names the shells, by rising length. A linear
 program chooses those with positive weights and the least error, sum_b w_b b^4.
+
+Round lattice constants can give unrelated vectors one length, and so one weight. The cell that Wannier90 is given is
+then stretched a little, which parts them.
 """
 
+import itertools
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +18,7 @@ from jaxtyping import Float, Int
 
 _MOST_NEIGHBOURS = 12  # that Wannier90 allows
 _REACH = 5  # reciprocal cells, within which it searches
+_STRETCHES = 2e-5, 2e-4  # relative; the second is for a cell whose digits are rounded
 
 
 class Shells(NamedTuple):
@@ -71,3 +77,16 @@ def neighbour_shells(reciprocal: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]
         f"Wannier90 can find no {_MOST_NEIGHBOURS} neighbours on the mesh {mesh} of this cell: use a mesh with "
         "similar steps along all axes, or a cell whose vectors are the shortest."
     )
+
+
+def cell_and_shells(
+    cell: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]
+) -> tuple[Float[np.ndarray, "3 3"], Shells]:
+    """The cell to give to Wannier90, in angstrom, and its shells. It is the given one wherever that has any."""
+    shortest = minkowski_reduce(cell)[1]
+    patterns = [*np.eye(3)[::-1], np.array([0.0, 1.0, -1.3])]
+    for size, pattern in [(0.0, np.zeros(3)), *itertools.product(_STRETCHES, patterns)]:
+        stretched = cell + np.linalg.solve(shortest, size * pattern[:, None] * shortest @ cell)
+        with suppress(ValueError):
+            return stretched, neighbour_shells(2 * np.pi * np.linalg.inv(stretched).T, mesh)
+    return cell, neighbour_shells(2 * np.pi * np.linalg.inv(cell).T, mesh)  # raises, with the cure
