@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jlapw.basis.basis import Basis
 from jlapw.cycle.anderson import History
 from jlapw.cycle.batches import schedule_for
+from jlapw.cycle.idle_field import idle_part
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.orbital_operator import held_operator, operator_elsewhere
 from jlapw.cycle.outer_loop import OuterLoop
@@ -113,12 +114,13 @@ class State(eqx.Module):
 
     @property
     def fermi_energy(self) -> Float[Array, ""]:
-        return self._solution.fermi_energy
+        return self._idle_field()[1] if self._has_rigid_field else self._solution.fermi_energy
 
     @property
     def eigenvalues(self) -> Float[Array, "spin k band"]:
         """Degenerate bands share the mean of their derivatives, which no choice of vectors can change."""
-        return _eigenvalues(self._solution.bands.hamiltonian)
+        values = _eigenvalues(self._solution.bands.hamiltonian)
+        return values - self._idle_field()[0][..., None, None] if self._has_rigid_field else values
 
     @property
     def occupations(self) -> Float[Array, "spin k band"]:
@@ -199,6 +201,26 @@ class State(eqx.Module):
         electrons = self._solution.cell_electrons
         fields = (term.constraining_fields(self.density, electrons) for term in terms_of(self.model))
         return sum(fields, jnp.zeros((*self.sphere_charges.shape, 3)))
+
+    @property
+    def _has_rigid_field(self) -> bool:
+        """Whether a fixed total moment moves the bands of each spin as a whole."""
+        return self.model.total_moment is not None and self.basis.nspinor == 1
+
+    @property
+    def _field_shifts(self) -> Float[Array, " spin"]:
+        """What that field adds to the bands of each spin."""
+        field = jnp.sum(self.constraining_fields[..., 0, :] * unit(self.model._axis), axis=-1)
+        return field[..., None] * np.array([-1.0, 1.0])
+
+    def _idle_field(self) -> tuple[Float[Array, " spin"], Float[Array, ""]]:
+        """The part of `_field_shifts` that is left out of all results, and the Fermi level without it."""
+        function: Any = idle_part
+        for _ in range(jnp.ndim(self.status)):
+            function = jax.vmap(function)
+        bands = self._solution.bands
+        filling = diagonal(bands.hamiltonian), diagonal(bands.occupation), self.kweights
+        return function(self.model.smearing, *filling, self._solution.fermi_energy, self._field_shifts)
 
     def _require_local_operator(self, what: str) -> None:
         """An operator that joins different spheres does not commute with the position."""

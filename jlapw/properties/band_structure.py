@@ -103,7 +103,10 @@ def solve_in(state: State, basis: Basis, bands: int, wanted: Wanted) -> Any:
     schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
     solved = jax.device_get(_solve(state._anonymous(), basis._anonymous(), schedule, bands, wanted))
     require_finite(solved[0])
-    return solved
+    if not state._has_rigid_field:
+        return solved
+    energies = solved[0] - np.asarray(state._idle_field()[0])[:, None, None]
+    return (energies,) if wanted == "energies" else solved._replace(energies=energies)
 
 
 def electron_count(state: State) -> float:

@@ -21,7 +21,7 @@ from jlapw.basis.settings import checked_mesh, checked_shift
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete, number
-from jlapw.properties.core_transitions import Lines, core_transitions
+from jlapw.properties.core_transitions import Lines, core_transitions, ground_of
 from jlapw.system.core_hole import checked_atom
 from jlapw.system.edges import EDGES, edge_name
 
@@ -180,6 +180,7 @@ def core_spectrum(
     growth: float = 0.0,
     resolution: float = 0.0,
     emission: bool = False,
+    ground_charge: float | None = None,
 ) -> CoreSpectrum:
     """The X-ray absorption, or emission, of one atom at an edge, from its Dirac core states.
 
@@ -197,6 +198,8 @@ def core_spectrum(
         growth: the half width grows by this times the distance from the edge, for the electron's own lifetime.
         resolution: full width at half height of the instrument's Gaussian, in hartree.
         emission: gives the transitions from the full bands into a hole.
+        ground_charge: of the cell before it absorbed, which says how many electrons block transitions. By default a
+            positive charge, up to the hole's, is that of electrons that the hole has removed.
 
     Returns:
         `energies` of the photon in hartree, as differences of eigenvalues, and `tensor` [energy, 3, 3]: light with
@@ -220,5 +223,8 @@ def core_spectrum(
         and (hole.atom, hole._level.shell) != (atom, EDGES[edge].shell)
     ):
         warn(f"The core hole is in {hole.level} of atom {hole.atom}, not at the {edge} edge of atom {atom}.")
-    lines = core_transitions(state, atom, EDGES[edge], mesh, span, broadening.margin(span), bool(emission))
+    ground = ground_of(state, ground_charge)
+    lines = core_transitions(
+        state, atom, EDGES[edge], mesh, span, broadening.margin(span), bool(emission), ground
+    )
     return summed([lines], broadening, f"{state.crystal.symbols[atom]} {edge}", bool(emission))[0]

@@ -23,6 +23,8 @@ from jlapw.eigen.dense import Dense
 from jlapw.hamiltonian.matching import plane_waves_at
 from jlapw.hamiltonian.operator import build_hamiltonian, matching_of
 from jlapw.hamiltonian.radial_functions import radial_functions
+from jlapw.numerics.advice import warn
+from jlapw.numerics.arguments import number
 from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.programs import stage
 from jlapw.numerics.schedule import Schedule
@@ -30,12 +32,13 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.properties.band_structure import electron_count, require_finite
 from jlapw.properties.core_dipoles import Absorber, absorber, core_dipoles, edge_states
+from jlapw.properties.held_moment import NEGLIGIBLE_FIELD, fermi_seas, without_field
 from jlapw.properties.high_orbitals import with_high_orbitals
 from jlapw.properties.meshes import fermi_level_of
 from jlapw.properties.metal import filled_bands
 from jlapw.system.core_hole import Level
 from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
+from jlapw.system.model import Model, Smearing
 from jlapw.system.status import CalculationError
 from jlapw.terms.catalogue import terms_of
 
@@ -69,21 +72,62 @@ class _Filling(NamedTuple):
     lowest_empty: float
 
 
-def _spectators(state: State) -> float:
-    """The electrons of the bands, without the one from the core: that is the electron whose spectrum this is."""
+class Ground(NamedTuple):
+    """The cell before it absorbs. Its valence electrons block transitions; the one from the core does not."""
+
+    charge: float
+    moment: Any  # the fixed total moment, or None
+
+
+def ground_of(state: State, charge: float | None = None) -> Ground:
+    """Without its `charge`, a positive charge of the state counts as electrons of the hole that have left the cell."""
     hole = state.model.core_hole
-    promoted = 0.0 if hole is None else float(hole.electrons)
-    return electron_count(state) - promoted + float(np.clip(float(state.crystal.charge), 0, promoted))
+    own = float(state.crystal.charge)
+    missing = 0.0 if hole is None else float(hole.electrons)
+    if charge is not None:
+        removed = own - number("ground_charge", charge, own - missing - 1e-9, own + 1e-9)
+    else:
+        removed = float(np.clip(own, 0, missing))
+        if missing and removed != own:
+            warn(
+                f"The cell is taken to have had the charge {own - removed:g} before it absorbed: give core_spectrum "
+                "ground_charge, or let `jlapw xas` place the hole."
+            )
+    moment = state.model.total_moment
+    if moment is not None and hole is not None and removed:  # they took their spin along
+        moment = np.asarray(moment) - float(hole._moment) * removed / missing
+    return Ground(own - removed, moment)
 
 
-def _filling(state: State, levels: Float[np.ndarray, "spin k band"], weights: np.ndarray) -> _Filling:
+def _filled_sea(
+    smearing: Smearing, levels: Float[np.ndarray, "spin k band"], weights: np.ndarray, count: float
+) -> _Filling:
     """With a gap on this mesh the bands are full or empty, whatever the smearing."""
-    count, smearing = _spectators(state) / state.basis.capacity(len(levels)), state.model.smearing
     if (filled := filled_bands(levels, count)) is not None:
         full = np.broadcast_to(np.arange(levels.shape[-1]) < filled[:, None, None], levels.shape)
-        return _Filling(1.0 * full, levels[full].max(), levels[~full].min())
+        return _Filling(1.0 * full, levels[full].max(initial=-np.inf), levels[~full].min(initial=np.inf))
     fermi = fermi_level_of(smearing, levels, weights[:, None], count)
     return _Filling(np.asarray(smearing.occupation((levels - fermi) / float(smearing.width))), fermi, fermi)
+
+
+def _filling(
+    state: State, ground: Ground, levels: Float[np.ndarray, "spin k band"], weights: np.ndarray
+) -> _Filling:
+    count = (state.basis.valence_electrons - ground.charge) / state.basis.capacity(len(levels))
+    seas = fermi_seas(levels, count, float(ground.moment) if state._has_rigid_field else None)
+    occupations, full, empty = zip(*(_filled_sea(state.model.smearing, own, weights, n) for own, n in seas))
+    return _Filling(np.concatenate(occupations), max(full), min(empty))
+
+
+def _warn_of_spinor_field(state: State) -> None:
+    """It moves spinors by no constant, and so cannot be taken out of their energies."""
+    if state.model.total_moment is None or state._has_rigid_field:
+        return
+    if (field := float(np.linalg.norm(state.constraining_fields, axis=1).min())) > NEGLIGIBLE_FIELD:
+        warn(
+            f"The field that holds total_moment moves the lines of spinors by up to {field * Hartree:.2f} eV: leave "
+            "the moment free, or use states of one spin."
+        )
 
 
 def _mean_potential(state: State) -> float:
@@ -180,6 +224,7 @@ def core_transitions(
     span: float,
     margin: float,
     emission: bool,
+    ground: Ground | None = None,
 ) -> Lines:
     """Those within `span` of the edge, and within `margin` more for the tails of the broadening.
 
@@ -187,7 +232,9 @@ def core_transitions(
     """
     core = edge_states(state.basis, atom, level)
     splitting = edge_splitting(core, level, state.model)
-    own = _filling(state, np.asarray(state.eigenvalues), np.asarray(state.kweights))
+    ground = ground or ground_of(state)
+    _warn_of_spinor_field(state)
+    own = _filling(state, ground, without_field(state), np.asarray(state.kweights))
     settings = state.basis.settings._replace(kpts=tuple(mesh[0]), kshift=tuple(mesh[1]))
     top, reach, most = own.lowest_empty, np.inf, state.basis.bands
     if not emission:
@@ -203,10 +250,11 @@ def core_transitions(
         basis = on_mesh(state.basis, settings)
         levels, errors, tensors, core_levels = _on_all_points(state, basis, atom, core)
         require_finite(levels)
+        levels = without_field(state, levels)
         if errors.max() > 10 * _TOLERANCE:
             raise CalculationError("The empty states did not converge: narrow the range, or lower rkmax.")
         weights = np.asarray(basis.kpoints.weights)
-        filling, complete = _filling(state, levels, weights), levels[..., -1].min()
+        filling, complete = _filling(state, ground, levels, weights), levels[..., -1].min()
         needed = min(top, filling.lowest_empty + span + splitting + margin / 2)
         if emission or complete >= needed or settings.bands >= most:
             break

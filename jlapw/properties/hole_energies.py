@@ -24,6 +24,7 @@ from jlapw.potential.geometry import Geometry, without_bands
 from jlapw.potential.term import core_vacancies, kinetic_part
 from jlapw.properties.band_structure import electron_count
 from jlapw.properties.charged_cells import electrostatic_levels
+from jlapw.properties.held_moment import band_moment, fermi_seas, without_field
 from jlapw.properties.meshes import fermi_level_of
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
@@ -53,26 +54,34 @@ def _spin_energy(
     return in_one_spin - shared
 
 
-def _band_energy(state: State, electrons: float) -> float:
-    """sum f e - T S of that many electrons in the state's bands."""
-    levels, smearing = np.asarray(state.eigenvalues), state.model.smearing
-    weights, width = (
-        np.asarray(state.kweights)[:, None] * state.basis.capacity(len(levels)),
-        float(smearing.width),
-    )
-    x = (levels - fermi_level_of(smearing, levels, weights, electrons)) / width
-    each = np.asarray(smearing.occupation(x)) * levels - width * np.asarray(smearing.entropy(x))
-    return float(np.sum(weights * each))
+def _band_energy(state: State, electrons: float, moment: float | None) -> float:
+    """sum f e - T S of that many electrons in the state's bands, with that moment if it is fixed."""
+    levels = without_field(state)
+    smearing = state.model.smearing
+    weights = np.asarray(state.kweights)[:, None] * state.basis.capacity(len(levels))
+    width = float(smearing.width)
+
+    def of_sea(levels: Float[np.ndarray, "spin k band"], electrons: float) -> float:
+        x = (levels - fermi_level_of(smearing, levels, weights, electrons)) / width
+        each = np.asarray(smearing.occupation(x)) * levels - width * np.asarray(smearing.entropy(x))
+        return float(np.sum(weights * each))
+
+    return sum(of_sea(own, count) for own, count in fermi_seas(levels, electrons, moment) if count > 1e-9)
 
 
-def photon_offset(state: State, ground_energy: float, removed: bool) -> float:
-    """The photon energy less e_n. The state has a hole of one electron in both spins, `removed` or in the bands."""
-    count, solution = electron_count(state), state._solution
-    held = (
-        electrostatic_levels(state)[0]
-        if removed
-        else _band_energy(state, count) - _band_energy(state, count - 1)
-    )
+def photon_offset(state: State, ground_energy: float, removed: bool, ground_moment: Any = None) -> float:
+    """The photon energy less e_n. The state has a hole of one electron in both spins, `removed` or in the bands.
+
+    `ground_moment` is the fixed moment of the ground state, if this state has one too.
+    """
+    count = electron_count(state)
+    solution = state._solution
+    if removed:
+        held = electrostatic_levels(state)[0]
+    else:
+        moment = band_moment(state)
+        before = None if moment is None else float(ground_moment)
+        held = _band_energy(state, count, moment) - _band_energy(state, count - 1, before)
     spin = _spin_energy(
         without_bands(state._step_geometry()), state.model, solution.density, solution.core.hole
     )

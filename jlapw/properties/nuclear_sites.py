@@ -24,7 +24,10 @@ def core_levels(state: State) -> list[dict[str, float]]:
     levels, core = [], state._solution.core
     table = np.array(core.energies)
     if core.hole is not None and (hole := state.model.core_hole) is not None:
-        table[hole.atom] = hole._shares(len(core.hole.energies) == 2) @ np.asarray(core.hole.energies)
+        by_spin = np.asarray(core.hole.energies)
+        if state._has_rigid_field:
+            by_spin = by_spin - np.asarray(state._idle_field()[0])[:, None]
+        table[hole.atom] = hole._shares(len(by_spin) == 2) @ by_spin
     for kind, energies in zip(kinds, table):
         names = [
             f"{shell}{twice_j}/2" if shell.l and state.model.inverse_c else str(shell)

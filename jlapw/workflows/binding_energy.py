@@ -29,7 +29,7 @@ from jlapw.system.model import Model
 from jlapw.system.status import CalculationError
 from jlapw.system.vacuum import periodic_frame
 from jlapw.workflows.checkpoint import Checkpoint, fingerprint
-from jlapw.workflows.hole_cells import HoleCell, from_small_cell, hole_cell
+from jlapw.workflows.hole_cells import HoleCell, excited_model, from_small_cell, hole_cell
 
 VACUUM, FERMI_LEVEL, VALENCE_TOP = REFERENCES = "vacuum", "Fermi level", "valence band top"
 _LARGE_CELL = 12  # atoms: beyond it, the primitive cell is worth a run of its own
@@ -198,13 +198,17 @@ def _compute(
     if medium.reference == VALENCE_TOP:
         width = min(float(model.smearing.width), max(medium.gap / _GAP_OVER_WIDTH, _NARROWEST))
         model = model._with(smearing=type(model.smearing)(width))
+    excited = model
+    if medium.reference == FERMI_LEVEL and small is not None:
+        excited = excited_model(model, small, int(np.prod(cell.repeats)), 1.0)
+        model = excited if excited.total_moment is None else model
     crystal = ion = cell.crystal
     if medium.reference != FERMI_LEVEL:  # both have a charge, and so the same programs
         crystal, ion = (crystal._with(charge=float(crystal.charge) + more) for more in (0.0, 1.0))
 
     for hole in holes:
         # The ground state is a hole of no electrons: it then shares the programs, and its errors cancel.
-        before, after = _with_hole(model, hole, 0.0), _with_hole(model, hole, 1.0)
+        before, after = _with_hole(model, hole, 0.0), _with_hole(excited, hole, 1.0)
         basis = Basis.build(crystal, model=after, **cell.keywords)
         if small is not None:
             last, small = from_small_cell(small, crystal, before, basis, cell.repeats), None

@@ -16,7 +16,7 @@ from jlapw.io.storage import load, save
 from jlapw.io.storage.autosave import autosave
 from jlapw.properties.core_dipoles import edge_states, tensor_maps
 from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, binned, summed
-from jlapw.properties.core_transitions import Lines, core_transitions, edge_splitting
+from jlapw.properties.core_transitions import Ground, Lines, core_transitions, edge_splitting
 from jlapw.properties.hole_energies import photon_offset
 from jlapw.properties.meshes import doubled_mesh
 from jlapw.properties.relaxed import state_of
@@ -25,7 +25,14 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.edges import EDGES
 from jlapw.system.model import Model
 from jlapw.workflows.checkpoint import Checkpoint, fingerprint
-from jlapw.workflows.hole_cells import HoleCell, from_small_cell, hole_cell, inequivalent_sites, site_group
+from jlapw.workflows.hole_cells import (
+    HoleCell,
+    excited_model,
+    from_small_cell,
+    hole_cell,
+    inequivalent_sites,
+    site_group,
+)
 from jlapw.xc.functionals import has_energy
 
 _STORED_STEP = 2e-4  # hartree, between the lines that are kept
@@ -109,6 +116,9 @@ class _Sites:
         if self.request.removed:
             crystal = crystal._with(charge=float(crystal.charge) + self.request.electrons)
         basis = Basis.build(crystal, model=model, **cell.keywords)
+        if model.total_moment is not None:
+            promoted = 0.0 if self.request.removed else self.request.electrons
+            model = excited_model(model, self.ground(), math.prod(cell.repeats), promoted)
         if path and resume and path.exists():
             start = state_of(load(path, xc=model.xc, terms=model.terms))
             if start.converged:
@@ -144,9 +154,10 @@ class _Sites:
         else:
             state = self.ground()
         self.reports.announce(f"{state.crystal.formula}: the {request.edge} transitions of atom {atom}")
-        lines = core_transitions(state, atom, level, mesh, request.span, margin, request.emission)
+        ground = Ground(float(self.cell.crystal.charge), self.cell.model.total_moment)
+        lines = core_transitions(state, atom, level, mesh, request.span, margin, request.emission, ground)
         if self.by_energies:
-            offset = photon_offset(state, float(store.done["ground"]), request.removed)
+            offset = photon_offset(state, float(store.done["ground"]), request.removed, ground.moment)
             lines = lines.shifted(offset + lines.core_level)
         store.add(f"atom {atom}", _stored(lines))
         if path and request.electrons:

@@ -23,6 +23,7 @@ from jlapw.density.shells import Occupations
 from jlapw.numerics.arguments import is_concrete
 from jlapw.potential.field import Field
 from jlapw.properties.charged_cells import is_isolated
+from jlapw.properties.held_moment import NEGLIGIBLE_FIELD, added_moment, free_moment
 from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
@@ -32,6 +33,7 @@ from jlapw.workflows.supercells import checked_supercell
 Keywords = dict[str, Any]
 HOLE_DISTANCE = 11.0  # bohr, at least, from a hole to its images
 _MOST_REPEATS = 6
+_SAME_MOMENT = 0.02  # Bohr magnetons in a cell
 
 
 def default_repeats(crystal: Crystal) -> tuple[int, ...]:
@@ -142,6 +144,24 @@ def hole_cell(
     large = chosen | {"kpts": tuple(mesh), "bands": bands and bands * cells + 2}
     supercrystal = repeated_crystal(crystal, repeats)
     return HoleCell(crystal, model, small, supercrystal, _repeated_model(model, cells), large, repeats)
+
+
+def excited_model(model: Model, ground: State, cells: int, promoted: float) -> Model:
+    """The supercell's `model`, for a state whose bands have gained `promoted` electrons from a core.
+
+    A moment that the `ground` state of the small cell has anyway is left free. Any other is held, with the spin
+    that those electrons have in the lowest empty states.
+    """
+    if model.total_moment is None:
+        return model
+    if not ground._has_rigid_field:
+        is_needed = np.linalg.norm(ground.constraining_fields, axis=1).min() > NEGLIGIBLE_FIELD
+        return model if is_needed else model._with(total_moment=None)
+    if abs(cells * free_moment(ground) - float(model.total_moment)) < _SAME_MOMENT * cells:
+        return model._with(total_moment=None)
+    return model._with(
+        total_moment=float(model.total_moment) + cells * added_moment(ground, promoted / cells)
+    )
 
 
 def _tiled(field: Field, old: Basis, new: Basis, repeats: Int[np.ndarray, "3"]) -> Field:
