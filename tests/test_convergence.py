@@ -21,12 +21,12 @@ def runs(monkeypatch):
 
     def run(crystal, model, basis, solver, initial, progress):
         done.append(settings := basis.settings)
+        assert initial is None or not (model.spin or model.hubbard)
         energy = 2 * (settings.kpts[0] ** -4.0 + np.exp(-2 * settings.rkmax))
         return SimpleNamespace(check=lambda: SimpleNamespace(crystal=crystal, free_energy=energy))
 
     monkeypatch.setattr(convergence, "Basis", SimpleNamespace(build=build))
-    monkeypatch.setattr(convergence, "run", run)
-    monkeypatch.setattr("jlapw.workflows.checkpoint.with_probes", lambda terms, *_: terms)
+    monkeypatch.setattr("jlapw.workflows.checkpoint.run", run)
     return done
 
 
@@ -53,6 +53,24 @@ def test_a_vacuum_keeps_one_point(runs):
     for cell, tried in ([5, 5, 25], 3), ([20, 20, 20], 1):
         result = jlapw.converge(jlapw.Crystal(np.diag(cell), [[0, 0, 0]], ["Al"]), jlapw.Model(), tolerance=1)
         assert [mesh[2] for mesh in result.meshes.settings] == [1] * tried
+
+
+def test_a_slab_keeps_the_points_that_it_was_given_across_its_vacuum(runs):
+    slab = jlapw.Crystal(np.diag([5, 5, 25]), [[0, 0, 0]], ["Al"])
+    meshes = jlapw.converge(slab, jlapw.Model(), tolerance=1, kpts=(2, 2, 2)).meshes.settings
+    assert [mesh[2] for mesh in meshes] == [2] * 3 and meshes[2][0] > meshes[1][0] > 2
+
+
+def test_a_series_ends_with_its_results_where_the_memory_does(runs, monkeypatch):
+    monkeypatch.setenv("JLAPW_MEMORY_GB", "0.2")
+    with pytest.warns(UserWarning) as caught:
+        result = jlapw.converge(silicon_crystal(), jlapw.Model(), tolerance=1e-13, max_steps=100)
+    assert "The series ends before" in str(caught[0].message) and len(result.meshes.values) == len(runs) > 1
+
+
+def test_no_run_of_a_magnet_starts_from_a_coarser_one(runs):
+    magnet = jlapw.Crystal(5 * np.eye(3), [[0, 0, 0]], ["Fe"], [2.0])
+    assert jlapw.converge(magnet, jlapw.Model(spin=True), tolerance=1).converged and len(runs) == 5
 
 
 @pytest.mark.parametrize("quantity, message", [("bulk", "Unknown"), ("moments", "spin"), (len, "tolerance")])

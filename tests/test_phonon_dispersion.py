@@ -53,7 +53,7 @@ def springs(monkeypatch):
         total[0, 0] += 1e-3
         return total
 
-    monkeypatch.setattr(workflow, "run", run)
+    monkeypatch.setattr("jlapw.workflows.checkpoint.run", run)
     monkeypatch.setattr(workflow, "forces", forces)
     monkeypatch.setattr(workflow, "_require_forces", lambda *_: None)
     return runs
@@ -315,7 +315,7 @@ def test_a_model_without_forces_fails_before_any_run(monkeypatch):
         raise ValueError("This model has no forces.")
 
     monkeypatch.setattr(workflow, "forces", refuse)
-    monkeypatch.setattr(workflow, "run", None)
+    monkeypatch.setattr("jlapw.workflows.checkpoint.run", None)
     with pytest.raises(ValueError, match="no forces"):
         phonon_dispersion(ALUMINIUM, LDA, (1, 1, 1), **QUICK)
 

@@ -19,7 +19,8 @@ import jlapw
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group
-from jlapw.workflows import calculator_keywords, eos
+from jlapw.workflows import calculator_keywords, checkpoint, eos
+from jlapw.workflows.sequence import start_after
 
 COPPER = {"kpts": (8, 8, 8), "xc": "lda", "relativity": "none"}
 
@@ -63,7 +64,7 @@ def test_a_relaxed_cell_lies_at_the_minimum_of_the_equation_of_state(tmp_path, m
             raise KeyboardInterrupt
         return jlapw.run(*arguments, **keywords)
 
-    monkeypatch.setattr(eos, "run", interrupted_once)
+    monkeypatch.setattr(checkpoint, "run", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         jlapw.equation_of_state(crystal, model, kpts=(8, 8, 8), checkpoint=tmp_path / "eos.json")
     curve = jlapw.equation_of_state(crystal, model, kpts=(8, 8, 8), checkpoint=tmp_path / "eos.json")
@@ -73,7 +74,7 @@ def test_a_relaxed_cell_lies_at_the_minimum_of_the_equation_of_state(tmp_path, m
         abs(jlapw.relax(crystal, model, cell=True, kpts=(8, 8, 8)).crystal.volume / curve.volume - 1) < 1.5e-3
     )
 
-    monkeypatch.setattr(eos, "run", None)  # every volume is in the file
+    monkeypatch.setattr(checkpoint, "run", None)  # every volume is in the file
     again = jlapw.equation_of_state(crystal, model, kpts=(8, 8, 8), checkpoint=tmp_path / "eos.json")
     assert again.volume == curve.volume
     with pytest.raises(ValueError, match="another file"):
@@ -89,13 +90,28 @@ def test_a_magnet_whose_state_is_lost_starts_again_from_the_largest_volume(tmp_p
             raise KeyboardInterrupt
         return SimpleNamespace(check=lambda: SimpleNamespace(free_energy=(volumes[-1] - 1) ** 2, moment=1))
 
-    monkeypatch.setattr(eos, "run", run)
-    monkeypatch.setattr(eos, "save", lambda *_, **__: None)
+    monkeypatch.setattr(checkpoint, "run", run)
+    monkeypatch.setattr(eos, "start_after", lambda state: state)
     keywords = {"kpts": (1, 1, 1), "rkmax": 3, "precision": "fast", "checkpoint": tmp_path / "eos.json"}
     with pytest.raises(KeyboardInterrupt):
         jlapw.equation_of_state(crystal, jlapw.Model(spin=True), **keywords)
     jlapw.equation_of_state(crystal, jlapw.Model(spin=True), **keywords)
     assert np.allclose(volumes[3:], np.linspace(1.06, 0.94, 7))
+
+
+def test_a_moment_that_a_scan_or_a_coarse_mesh_has_lost_begins_anew():
+    """A start with no moment would keep none, since nothing then tells the spins apart."""
+    crystal = jlapw.Crystal(np.diag([5, 5, 6]), [[0, 0, 0]], ["H"], [1.0])
+    model = jlapw.Model("lda", spin=True)
+    sizes = {"precision": "fast", "rkmax": 4.5, "lmax_apw": 4, "lmax_potential": 3}
+    basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), **sizes)
+    with pytest.warns(UserWarning):
+        lost = jlapw.run(crystal._with_moments(None), model, basis, progress=False)._with(crystal=crystal)
+    assert abs(lost.moment) < 1e-3
+    assert jlapw.run(crystal, model, basis, initial=start_after(lost), progress=False).moment > 0.9
+    finer = jlapw.Basis.build(crystal, kpts=(1, 1, 2), **sizes)
+    first = jlapw.initial_state(crystal, model, finer, initial=lost)._carry.next_density.spheres
+    assert abs(first[0] - first[1]).max() > 0.1 * abs(first).max()
 
 
 def test_a_collapsed_moment_returns():

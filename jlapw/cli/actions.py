@@ -25,7 +25,8 @@ from jlapw.cli.results import (
 )
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
-from jlapw.properties.slab import vacuum_plane
+from jlapw.properties.nuclear_sites import require_quadrupoles
+from jlapw.properties.slab import require_open_direction, vacuum_plane
 
 
 def _force_results(state: State) -> Results:
@@ -51,7 +52,13 @@ def _work_function_results(state: State) -> Results:
 def scf(options: Options) -> None:
     job = Job(options)
     if grid := job.output("grid"):
-        import_module("jlapw.io.volumetric").grid_format(grid)
+        volumetric = import_module("jlapw.io.volumetric")
+        volumetric.grid_format(grid)
+        volumetric.grid_shape(job.crystal, options["grid_spacing_angstrom"] / Bohr)
+    if options["efg"]:
+        require_quadrupoles(job.settings.lmax_potential)
+    if job.model._needs_slab:
+        require_open_direction(job.crystal)  # for the dipole
     if options["work_function"]:
         vacuum_plane(job.crystal)
     if options["forces"]:
@@ -60,7 +67,7 @@ def scf(options: Options) -> None:
         job.model._require_semilocal("core levels")
     if grid and options["grid_quantity"] == "potential":
         job.model._require_semilocal("the total potential at points")
-    state = job.saved_ground_state()
+    state = job.ground_state()
     results = state_results(state)
     if results["converged"]:
         with job.working("computing properties"):
@@ -77,10 +84,11 @@ def scf(options: Options) -> None:
                 results["dipole_e_angstrom"] = np.asarray(jlapw.dipole_moment(state)) * Bohr
             if grid:
                 spacing = options["grid_spacing_angstrom"] / Bohr
-                jlapw.write_grid(
-                    grid, state, options["grid_quantity"], spacing, overwrite=options["overwrite"]
-                )
-    finish(results, options)
+                with job.outputs.writing_if_possible(grid):
+                    jlapw.write_grid(
+                        grid, state, options["grid_quantity"], spacing, overwrite=job.outputs.overwrite
+                    )
+    job.finish(results)
 
 
 def info(options: Options) -> None:

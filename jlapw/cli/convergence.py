@@ -7,7 +7,7 @@ import numpy as np
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.pictures import draw, plot_path
-from jlapw.cli.results import Results, finish
+from jlapw.cli.results import Results
 from jlapw.properties.convergence import QUANTITIES, Series
 from jlapw.workflows import convergence
 
@@ -31,7 +31,7 @@ def converge(options: Options) -> None:
             max_steps=options["max_steps"],
             progress=job.report_step,
             announce=job.say,
-            checkpoint=job.json_checkpoint(),
+            checkpoint=job.save_file,
             **job.keywords,
         )
     draw(job, result, picture)
@@ -48,4 +48,4 @@ def converge(options: Options) -> None:
         )
         value = results["by_rkmax"][f"{result.rkmax:g}"]
         results |= {"kpts": result.kpts, "rkmax": result.rkmax, "value": value, "flags": flags}
-    finish(results, options)
+    job.finish(results)

@@ -12,11 +12,13 @@ from jlapw.cli.inputs import solver_from
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.pictures import plot_path
-from jlapw.cli.results import Results, finish
+from jlapw.cli.results import Results
 from jlapw.cli.runtime import devices_for
 from jlapw.cycle.solver import Solver
 from jlapw.io.core_plot import scale_of, strongest_beam, write_core_plot
+from jlapw.properties.core_dipoles import edge_states
 from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, core_spectrum
+from jlapw.properties.core_transitions import edge_splitting
 from jlapw.system.core_hole import checked_atom, parse_level
 from jlapw.system.edges import EDGES, edge_name
 from jlapw.workflows.binding_energy import binding_energies
@@ -93,7 +95,7 @@ def xps(options: Options) -> None:
             initial=job.stored,
             progress=job.report_step,
             announce=job.say,
-            checkpoint=job.json_checkpoint(),
+            checkpoint=job.save_file,
             **_keywords(job, atoms, level.shell),
         )
     results = {
@@ -111,7 +113,7 @@ def xps(options: Options) -> None:
             for members, energy in zip(sites, energies)
         },
     }
-    finish(results, options)
+    job.finish(results)
 
 
 def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
@@ -127,8 +129,11 @@ def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
     edge = options["edge"] or next(
         (name for name, level in EDGES.items() if level == hole._level), hole.level
     )
-    edge, state = edge_name(edge), job.ground_state().check()
-    kpts = tuple(options["xas_kpts"] or state.basis.settings.kpts)
+    edge = edge_name(edge)
+    job.model._require_semilocal("a core-level spectrum")
+    kpts = checked_mesh(options["xas_kpts"] or job.settings.kpts)
+    edge_splitting(edge_states(job.final_basis, hole.atom, EDGES[edge]), EDGES[edge], job.model)
+    state = job.ground_state().check()
     with job.working("solving for the transitions"):
         spectrum = core_spectrum(
             state,
@@ -170,9 +175,17 @@ def _of_all_sites(job: Job, broadening: Broadening) -> EdgeSpectrum:
     keywords = _keywords(job, atoms, EDGES[edge].shell) if electrons else job.keywords
     reports, solver = Reports(job.report_step, job.say), _solver(job)
     with job.working("compiling, then iterating for each site"):
-        path = job.json_checkpoint()
         return edge_spectrum(
-            job.crystal, job.model, atoms, request, broadening, solver, reports, job.stored, path, **keywords
+            job.crystal,
+            job.model,
+            atoms,
+            request,
+            broadening,
+            solver,
+            reports,
+            job.stored,
+            job.save_file,
+            **keywords,
         )
 
 
@@ -201,7 +214,8 @@ def xas(options: Options) -> None:
     parts = dict(zip(names, result.parts))
     if picture:
         drawn = {f"site {name}": part for name, part in parts.items() if len(parts) > 1}
-        write_core_plot(picture, spectrum, drawn, job.crystal.formula, options["overwrite"])
+        with job.outputs.writing_if_possible(picture):
+            write_core_plot(picture, spectrum, drawn, job.crystal.formula, job.outputs.overwrite)
     results = {
         "formula": job.crystal.formula,
         "converged": True,
@@ -217,4 +231,4 @@ def xas(options: Options) -> None:
             for name, members in zip(names, result.sites)
         },
     }
-    finish(results, options, _tables(spectrum, parts))
+    job.finish(results, _tables(spectrum, parts))

@@ -3,18 +3,20 @@
 import numpy as np
 
 import jlapw
+from jlapw.cli.foresight import require_insulator
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.results import finish, state_results
+from jlapw.cli.results import state_results
 
 
 def dielectric(options: Options) -> None:
     job = Job(options)
     job.model._require_energy()  # Born charges are changes of forces
     job.model._require_semilocal("Born charges and the dielectric tensor")
-    state = job.saved_ground_state().check()
+    require_insulator(job, "Born charges or dielectric tensor", "Use `jlapw optics`, which has a Drude term.")
+    state = job.ground_state().check()
     with job.working("solving for the response to a field"):
         charges = np.asarray(jlapw.born_charges(state, progress=job.say))
         tensor = np.asarray(jlapw.dielectric_tensor(state, progress=job.say))
     results = {"dielectric_tensor": tensor, "born_charges": charges, "born_charge_sum": charges.sum(axis=0)}
-    finish(state_results(state) | results, options)
+    job.finish(state_results(state) | results)

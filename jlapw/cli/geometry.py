@@ -1,5 +1,7 @@
 """The commands that look for the geometry of least energy: `relax` and `eos`."""
 
+import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,8 @@ import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.pictures import draw, plot_path
-from jlapw.cli.results import FORCE, PRESSURE, finish, state_results
-from jlapw.io.atomic_write import replacing
+from jlapw.cli.results import FORCE, PRESSURE, state_results
+from jlapw.io.atomic_write import NO_ROOM, replacing
 from jlapw.io.readers.moments import AXIS_KEY
 from jlapw.numerics.advice import warn
 from jlapw.properties.moment_vector import held_direction
@@ -28,15 +30,21 @@ _CONSTRAINT_AXES = {
 }
 
 
-def _structure_format(path: Path) -> str:
-    from ase.io.formats import UnknownFileTypeError, filetype, get_ioformat
+def _structure_format(path: Path, crystal: jlapw.Crystal) -> str:
+    """A trial with the first geometry finds the formats that need more than a structure, or another package."""
+    from ase.io.formats import filetype
 
-    try:
-        if get_ioformat(name := filetype(str(path), read=False)).can_write:
-            return name
-    except UnknownFileTypeError:
-        pass
-    raise ValueError(f"ASE cannot write {path}: end the name in .cif, .vasp, .xsf or .extxyz.")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            name = filetype(str(path), read=False)
+            _for_format(crystal, name).to_ase().write(Path(folder) / path.name, name)
+        except Exception as error:
+            if getattr(error, "errno", None) not in NO_ROOM:
+                raise ValueError(
+                    f"ASE cannot write {path} ({error!r}): end the name in .cif, .vasp, .xsf or .extxyz."
+                ) from error
+    return name
 
 
 def _fixed_by_command(job: Job, earlier: jlapw.Relaxation | None) -> list[int] | None:
@@ -87,15 +95,14 @@ def relax(options: Options) -> None:
     job = Job(options)
     job.model._require_energy()
     output = job.output("output")
-    output_format = _structure_format(output) if output else ""
-    path, earlier = job.checkpoint()
+    output_format = _structure_format(output, job.crystal) if output else ""
+    earlier = job.claim_save_file()
     if isinstance(earlier, jlapw.State):
-        raise ValueError(f"{path} holds a state, not a relaxation: choose another --save.")
+        raise ValueError(f"{options['save']} holds a state, not a relaxation: choose another --save.")
     fixed = _fixed_by_command(job, earlier)
 
     def progress(now: jlapw.Relaxation) -> None:
-        if path:
-            jlapw.save(path, now, overwrite=True)
+        job.save(now)
         force = np.linalg.norm(now.forces, axis=1).max() * FORCE
         job.say(
             f"call {len(now.energies):3d}  free energy {now.energies[-1] * Hartree:.6f} eV  "
@@ -130,15 +137,15 @@ def relax(options: Options) -> None:
         )
     elif output:
         info = {} if job.model.axis is None else {AXIS_KEY: held_direction(result.state)}
-        _write_structure(output, output_format, result.crystal, info, options["overwrite"])
-    finish(results, options)
+        with job.outputs.writing_if_possible(output):
+            _write_structure(output, output_format, result.crystal, info, job.outputs.overwrite)
+    job.finish(results)
 
 
 def eos(options: Options) -> None:
     job = Job(options)
     job.model._require_energy()
     picture = plot_path(job)
-    path = job.json_checkpoint()
     smallest, largest = sorted(options["volume_range"])
     scales = np.linspace(smallest, largest, options["volumes"]).tolist()
     with job.working("compiling, then iterating at each volume"):
@@ -148,7 +155,7 @@ def eos(options: Options) -> None:
             job.solver(),
             scales=scales,
             progress=job.report_step,
-            checkpoint=path,
+            checkpoint=job.save_file,
             **job.keywords,
         )
     draw(job, curve, picture)
@@ -164,4 +171,4 @@ def eos(options: Options) -> None:
     }
     if job.model.spin:
         results["moments_bohr_magneton"] = curve.moments
-    finish(results, options)
+    job.finish(results)

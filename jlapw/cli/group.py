@@ -29,6 +29,9 @@ def commands() -> None:
 def act(module: str, command: str, options: Options) -> None:
     """Runs the function `command` of `jlapw.cli.<module>`."""
     click.get_current_context().ensure_object(dict)["json"] = options["json"]
+    for name, value in options.items():
+        if any(each != each for each in (value if isinstance(value, tuple) else [value])):
+            raise ValueError(f"--{name.replace('_', '-')} has NaN, which is no number: give a finite one.")
     _run(module, command, options)
 
 

@@ -8,16 +8,22 @@ from ase.units import Bohr, Hartree, _e
 
 import jlapw
 from jlapw.basis.settings import checked_mesh
+from jlapw.cli.foresight import (
+    require_bands,
+    require_dense_solves,
+    require_empty_band,
+    require_insulator,
+    solvable_mesh,
+)
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.pictures import draw, plot_path
-from jlapw.cli.results import finish, state_results
+from jlapw.cli.results import state_results
 from jlapw.io.boltztrap import boltztrap_paths
 from jlapw.io.bxsf import require_bxsf_path
 from jlapw.io.wannier90 import checked_window, shells_of, wannier_paths
 from jlapw.properties.atomic_orbitals import named_orbitals
 from jlapw.properties.berry_phase import require_neutral
-from jlapw.properties.meshes import doubled_mesh
 from jlapw.properties.wilson_loops import require_time_reversal
 
 _POLARISATION = _e / (Bohr * 1e-10) ** 2  # to C/m^2
@@ -27,31 +33,40 @@ def _mesh(options: Options, name: str) -> tuple[int, ...] | None:
     return options[name] and checked_mesh(options[name])
 
 
-def _bands(options: Options) -> range | None:
+def _bands(job: Job) -> range | None:
+    options = job.options
     if options["band_range"] is None:
         return None
     first, last = options["band_range"]
     if last < first:
         raise ValueError(f"--band-range is {first} {last}: give the lower band first.")
+    require_bands(job, last + 2, "--band-range")  # one more shows the gap above them
     return range(first, last + 1)
 
 
 def wannier(options: Options) -> None:
-    job, bands = Job(options), _bands(options)
+    job = Job(options)
+    bands = _bands(job)
     seed, mesh = (
         options["output"] or options["file"].stem,
         _mesh(options, "wannier_kpts") or job.settings.kpts,
     )
     spinors = job.spinors != "none"
-    wannier_paths(seed, 1 if spinors else job.model.spins, spinors, options["overwrite"])
+    wannier_paths(seed, 1 if spinors else job.model.spins, spinors, job.outputs.overwrite)
     shells_of(job.crystal, mesh)
     if projections := options["projections"] or None:
-        named_orbitals(job.crystal, projections)
+        functions = len(named_orbitals(job.crystal, projections)) * job.settings.nspinor
+        require_bands(job, functions + 1, "--projections")
+        if bands and len(bands) < functions:
+            raise ValueError(
+                f"{functions} projections cannot come from {len(bands)} bands: name fewer, or widen --band-range."
+            )
+    require_dense_solves(job)
     window = options["frozen_window_ev"] and checked_window(np.array(options["frozen_window_ev"]) / Hartree)
-    state = job.saved_ground_state().check()
-    with job.working("solving on the mesh, and writing the overlaps"):
+    state = job.ground_state().check()
+    with job.working("solving on the mesh, and writing the overlaps"), job.outputs.writing():
         written = jlapw.write_wannier90(
-            seed, state, mesh, bands, projections, frozen_window=window, overwrite=options["overwrite"]
+            seed, state, mesh, bands, projections, frozen_window=window, overwrite=job.outputs.overwrite
         )
     fermi = float(state.fermi_energy)
     seeds = {
@@ -62,55 +77,64 @@ def wannier(options: Options) -> None:
         }
         for each in written
     }
-    finish(state_results(state) | {"wannier_kpts": mesh, "seeds": seeds}, options)
+    job.finish(state_results(state) | {"wannier_kpts": mesh, "seeds": seeds})
 
 
 def polarisation(options: Options) -> None:
     job, mesh = Job(options), _mesh(options, "berry_kpts")
     require_neutral(float(job.crystal.charge))
-    state = job.saved_ground_state().check()
+    require_insulator(job, "polarisation")
+    state = job.ground_state().check()
     with job.working("solving along the strings"):
         vector = jlapw.polarisation(state, mesh)
     quanta = np.asarray(state.crystal.cell) / float(state.crystal.volume)
     results = {"polarisation_c_per_m2": vector * _POLARISATION, "quanta_c_per_m2": quanta * _POLARISATION}
-    finish(state_results(state) | results, options)
+    job.finish(state_results(state) | results)
 
 
 def topology(options: Options) -> None:
-    job, mesh, bands = Job(options), _mesh(options, "berry_kpts"), _bands(options)
+    job = Job(options)
+    mesh = _mesh(options, "berry_kpts")
+    bands = _bands(job)
     picture = plot_path(job)
     require_time_reversal(job.model.spin and options["z2_indices"])
-    state = job.saved_ground_state().check()
+    if bands is None:
+        require_insulator(
+            job, "filled bands of their own", "Give --band-range, a group that a direct gap sets apart."
+        )
+    require_dense_solves(job)
+    state = job.ground_state().check()
     with job.working("solving along the loops"):
         loops = jlapw.wilson_loops(state, mesh, bands, normal=options["normal"], height=options["height"])
         indices = {"z2_indices": jlapw.z2_indices(state, mesh, bands)} if options["z2_indices"] else {}
     draw(job, loops, picture)
     results = {"chern": loops.chern, "z2": loops.z2, "smallest_direct_gap_ev": loops.smallest_gap * Hartree}
-    finish(
-        state_results(state) | results | indices, options, {"lines": loops.lines, "centres": loops.centres}
-    )
+    job.finish(state_results(state) | results | indices, {"lines": loops.lines, "centres": loops.centres})
 
 
 def boltztrap(options: Options) -> None:
-    job, mesh = Job(options), _mesh(options, "transport_kpts")
+    job = Job(options)
     seed = options["output"] or options["file"].stem
-    boltztrap_paths(seed, options["overwrite"])
-    state = job.saved_ground_state().check()
-    mesh = mesh or doubled_mesh(state.basis.settings.kpts)
-    with job.working("solving on the mesh"):
+    boltztrap_paths(seed, job.outputs.overwrite)
+    mesh = solvable_mesh(job, options["transport_kpts"])
+    require_empty_band(job, options["transport_bands"], "--transport-bands", solved_in_pairs=True)
+    state = job.ground_state().check()
+    with job.working("solving on the mesh"), job.outputs.writing():
         paths = jlapw.write_boltztrap(
-            seed, state, mesh, options["transport_bands"], overwrite=options["overwrite"]
+            seed, state, mesh, options["transport_bands"], overwrite=job.outputs.overwrite
         )
-    finish(state_results(state) | {"transport_kpts": mesh, "files": list(map(str, paths))}, options)
+    job.finish(state_results(state) | {"transport_kpts": mesh, "files": list(map(str, paths))})
 
 
 def fermi_surface(options: Options) -> None:
-    job, mesh = Job(options), _mesh(options, "fermi_kpts")
+    job = Job(options)
     picture = plot_path(job)
-    path = require_bxsf_path(options["output"] or f"{options['file'].stem}.bxsf", options["overwrite"])
-    state = job.saved_ground_state().check()
-    mesh = mesh or doubled_mesh(state.basis.settings.kpts)
-    with job.working("solving on the mesh"):
-        surface = jlapw.write_fermi_surface(path, state, mesh, overwrite=options["overwrite"])
+    path = require_bxsf_path(options["output"] or f"{options['file'].stem}.bxsf", job.outputs.overwrite)
+    if job.save_file and job.save_file.path.resolve() == path.resolve():
+        raise ValueError(f"--save names {path}, which is the Fermi surface: give each a file of its own.")
+    mesh = solvable_mesh(job, options["fermi_kpts"])
+    state = job.ground_state().check()
+    with job.working("solving on the mesh"), job.outputs.writing():
+        surface = jlapw.write_fermi_surface(path, state, mesh, overwrite=job.outputs.overwrite)
     draw(job, surface, picture)
-    finish(state_results(state) | {"fermi_kpts": mesh, "sheets": surface.names, "file": str(path)}, options)
+    job.finish(state_results(state) | {"fermi_kpts": mesh, "sheets": surface.names, "file": str(path)})

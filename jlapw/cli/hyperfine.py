@@ -8,9 +8,10 @@ import numpy as np
 import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.results import FIELD_GRADIENT, Results, finish, state_results
+from jlapw.cli.results import FIELD_GRADIENT, Results, state_results
 from jlapw.cycle.state import State
 from jlapw.properties.hyperfine import moment_directions, require_full_core
+from jlapw.properties.nuclear_sites import require_quadrupoles
 from jlapw.properties.quadrupoles import NUCLEI, Nucleus, element_of, principal_gradient, splittings
 from jlapw.system.crystal import Crystal
 
@@ -69,7 +70,8 @@ def hyperfine(options: Options) -> None:
     if job.model.spin:
         require_full_core(job.model)
         job.model._require_semilocal("hyperfine fields")
-    state = job.saved_ground_state().check()
+        require_quadrupoles(job.settings.lmax_potential, "The dipolar field")
+    state = job.ground_state().check()
     with job.working("averaging near the nuclei"):
         results: Results = {
             "symbols": job.crystal.symbols,
@@ -79,4 +81,4 @@ def hyperfine(options: Options) -> None:
             results |= _field_results(state)
         if state.basis.lmax_potential >= 2:
             results |= _quadrupole_results(state, nuclei)
-    finish(state_results(state) | results, options)
+    job.finish(state_results(state) | results)

@@ -1,12 +1,13 @@
 """One command's inputs, its progress display, and its ground state."""
 
+import itertools
+import shutil
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import click
 import equinox as eqx
@@ -20,14 +21,19 @@ from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.spinors import Spinors, spinors_for
 from jlapw.cli.inputs import basis_keywords, model_from, same_physics, solver_from, with_charge, with_moments
 from jlapw.cli.options import Options
+from jlapw.cli.outputs import Outputs
+from jlapw.cli.results import Results, finish
 from jlapw.cli.runtime import devices_for, is_short, keep_freed_memory
+from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.driver import run, step_line
 from jlapw.cycle.open_levels import WARNING, warn_of_open_levels
+from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
-from jlapw.io.atomic_write import require_writable
+from jlapw.io.atomic_write import NO_ROOM, replacing, require_writable
 from jlapw.io.readers.moments import AXIS_KEY, fixed_total_moment
 from jlapw.io.readers.structures import read_structure
+from jlapw.io.save_file import SaveFile
 from jlapw.io.storage import is_stored, load, save
 from jlapw.io.storage.autosave import autosave
 from jlapw.numerics.advice import warn
@@ -37,6 +43,7 @@ from jlapw.system.core_hole import checked_atom
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model
+from jlapw.workflows.problem import differences
 
 
 def _same_crystal(a: Crystal, b: Crystal) -> bool:
@@ -83,11 +90,34 @@ def _on_top_of(stored: Options, given: Options, crystal: Crystal) -> Options:
     }
 
 
+def _echo(line: str, err: bool) -> None:
+    try:
+        click.echo(line, err=err)
+    except OSError as error:
+        if error.errno not in NO_ROOM:  # a log on a full disk is no reason to end the job
+            raise
+
+
+def _copy_aside(path: Path) -> Path:
+    names = (f"{path.stem}.old{number if number > 1 else ''}{path.suffix}" for number in itertools.count(1))
+    copy = next(each for each in map(path.with_name, names) if not each.exists())
+    with replacing(copy, overwrite=False) as temporary:
+        shutil.copy(path, temporary)
+    return copy
+
+
 class Job:
     """FILE is a structure, or a stored state whose model and basis are the defaults."""
 
     def __init__(self, options: Options) -> None:
         self.options = options
+        if options.get("resume") and options["save"] is None:
+            raise ValueError("--resume needs --save, the file to continue.")
+        self.outputs = Outputs(options)
+        self.save_file = None
+        if options.get("save"):
+            self.save_file = SaveFile(options["save"], options["resume"], options["overwrite"])
+            self.save_file.require_writable()
         path = options["file"]
         self.stored = state_of(load(path)) if is_stored(path) else None
         if self.stored:
@@ -175,6 +205,19 @@ class Job:
         self.crystal.check()  # that of a stored state is unchecked
         return Basis._from_settings(self.crystal, self.settings)
 
+    @cached_property
+    def _one_run(self) -> tuple[Basis, Solver]:
+        with self.working("building the basis"):
+            solver = self.solver(one_run=True)
+            return self.basis(), solver
+
+    @property
+    def final_basis(self) -> Basis:
+        """That of the state which `ground_state` will give."""
+        if self.stored and self._is_answered_by(self.stored, *self._one_run):
+            return self.stored.basis
+        return self._one_run[0]
+
     def solver(self, one_run: bool = False) -> Solver:
         """A job of one short run spends most of its time compiling, so it takes the way that compiles fastest."""
         if self.options.get("order_orbitals") and not one_run:
@@ -188,7 +231,7 @@ class Job:
         return solver_from(self.options, devices)
 
     def say(self, line: str) -> None:
-        click.echo(line, err=self.options["json"])
+        _echo(line, err=self.options["json"])
 
     @contextmanager
     def working(self, what: str) -> Iterator[None]:
@@ -199,55 +242,45 @@ class Job:
             with Console(stderr=True).status(what):
                 yield
         else:
-            click.echo(f"{what} ...", err=True)
+            _echo(f"{what} ...", err=True)
             yield
 
     def output(self, name: str) -> Path | None:
         """The path of an output option, checked before any work is done."""
         path = self.options.get(name)
-        return path and require_writable(path, self.options["overwrite"])
+        return path and require_writable(path, self.outputs.overwrite)
 
-    def resumed_path(self) -> Path | None:
-        path = self.options["save"]
-        if self.options["resume"] and path is None:
-            raise ValueError("--resume needs --save, the file to continue.")
-        return path if self.options["resume"] and path.exists() else None
+    def finish(self, results: Results, tables: Results | None = None) -> None:
+        """Lets the output files appear, and prints the results."""
+        with self.outputs.published():
+            unsaved = self.save_file.failure if self.save_file else None
+            finish(results, self.options, tables, [*filter(None, [unsaved]), *self.outputs.failures])
 
-    def checkpoint(self) -> tuple[Path | None, Any]:
-        """The path of --save, and what it holds if --resume continues it."""
-        if not (path := self.resumed_path()):
-            return self.output("save"), None
-        earlier = load(path)
+    def claim_save_file(self) -> State | Relaxation | None:
+        """Locks the HDF5 file of --save until the command ends. Returns what it holds, if --resume continues it."""
+        if self.save_file is None:
+            return None
+        click.get_current_context().with_resource(self.save_file.claimed())
+        if not self.save_file.is_continued:
+            return None
+        earlier = load(path := self.save_file.path)
         start = earlier.search.start if isinstance(earlier, Relaxation) else earlier.crystal
         if not _same_crystal(start, self.crystal) or not same_physics(state_of(earlier).model, self.model):
             raise ValueError(f"{path} is of another structure or model: use its options, or another --save.")
-        return path, earlier
+        return earlier
 
-    def json_checkpoint(self) -> Path | None:
-        """The path of --save, for a job of many runs."""
-        path = self.resumed_path() or self.output("save")
-        if path and not self.options["resume"]:
-            path.unlink(missing_ok=True)  # --overwrite allows it
-        return path
+    def save(self, result: State | Relaxation) -> None:
+        if self.save_file:
+            self.save_file.write(lambda path: save(path, result, overwrite=True))
 
     def report_step(self, state: State) -> None:
         self.say(step_line(state, "eV", Hartree))
-
-    def saved_ground_state(self) -> State:
-        """The ground state of a command that has --save and --resume."""
-        path, earlier = self.checkpoint()
-        if isinstance(earlier, Relaxation):
-            raise ValueError(
-                f"{path} holds a relaxation: continue it with `jlapw relax`, or choose another --save."
-            )
-        initial = self.options.get("initial")
-        return self.ground_state(earlier or (initial and state_of(load(initial))), path)
 
     def _is_answered_by(self, stored: State, basis: Basis, solver: Solver) -> bool:
         """Whether it solves this very problem, at least as tightly as is asked."""
         return bool(
             stored.basis.settings.keywords() == basis.settings.keywords()
-            and stored.crystal is self.crystal
+            and eqx.tree_equal(stored.crystal, self.crystal)
             and not self.options["occupations"]
             and stored.residual < solver.density_tolerance
             and stored.solver.energy_tolerance <= solver.energy_tolerance
@@ -255,31 +288,62 @@ class Job:
             and same_physics(stored.model, self.model)
         )
 
-    def ground_state(self, initial: State | None = None, path: Path | None = None) -> State:
-        """Converged or not. With `path` it is saved along the way, in at most a tenth of the time."""
-        with self.working("building the basis"):
-            solver = self.solver(one_run=True)
-            basis = self.basis()
-        stored, keep = self.stored, autosave(path)
+    def _spare(self, earlier: State, basis: Basis) -> None:
+        """A state of other settings is a good start, but must not be lost to the new run."""
+        theirs = earlier.basis.settings.keywords()
+        ours = basis.settings.keywords()
+        if self.options.get("order_orbitals"):  # which lowers the symmetry by itself
+            theirs["symmetry"] = ours["symmetry"]
+        if (found := list(differences(theirs, ours))) and not self.options["overwrite"]:
+            path = self.options["save"]
+            warn(
+                f"{path} has other settings: {', '.join(found[:4])}. The run starts from its density and replaces it. "
+                f"The earlier state is kept as {_copy_aside(path)}; --overwrite would keep none."
+            )
 
-        def progress(state: State) -> None:
-            self.report_step(state)
-            keep(state)
-
+    def ground_state(self) -> State:
+        """Converged or not. With --save it is saved along the way, in at most a tenth of the time."""
+        earlier = self.claim_save_file()
+        if isinstance(earlier, Relaxation):
+            raise ValueError(
+                f"{self.options['save']} holds a relaxation: continue it with `jlapw relax`, or choose another --save."
+            )
+        initial = self.options.get("initial")
+        start = earlier or (initial and state_of(load(initial))) or self.stored
+        basis, solver = self._one_run
+        if earlier:
+            schedule_for(basis, solver, self.model.spins)  # a job that is refused copies nothing
+            self._spare(earlier, basis)
         ordering = self.options.get("order_orbitals")
-        if stored and self._is_answered_by(stored, basis, solver):
-            state = stored if ordering else warn_of_open_levels(stored)
+        state = next(
+            (s for s in (earlier, self.stored) if s and self._is_answered_by(s, basis, solver)), None
+        )
+        if state is None:
+            state = self._converge(basis, solver, start)
         else:
-            self.say(basis.describe())
-            with self.working("compiling, then iterating"), warnings.catch_warnings():
-                if ordering:
-                    warnings.filterwarnings("ignore", WARNING)
-                state = run(self.crystal, self.model, basis, solver, initial or stored, progress=progress)
+            if state is not earlier:
+                self.save(state)
+            if not ordering:
+                warn_of_open_levels(warn_of_large_entropy(state))
         if ordering and state.converged:
             from jlapw.workflows.orbital_order import order_orbitals
 
             with self.working("trying orbital orders"):
                 state = order_orbitals(state, progress=self.report_step)
-        if path and np.isfinite(state.residual):
-            save(path, state, overwrite=True)
+            self.save(state)
         return state
+
+    def _converge(self, basis: Basis, solver: Solver, start: State | None) -> State:
+        self.say(basis.describe())
+        with ExitStack() as stack:
+            stack.enter_context(self.working("compiling, then iterating"))
+            stack.enter_context(warnings.catch_warnings())
+            if self.options.get("order_orbitals"):
+                warnings.filterwarnings("ignore", WARNING)
+            keep = stack.enter_context(autosave(self.save)) if self.save_file else lambda state: None
+
+            def progress(state: State) -> None:
+                keep(state)
+                self.report_step(state)
+
+            return run(self.crystal, self.model, basis, solver, start, progress=progress)

@@ -6,7 +6,6 @@ from ase.units import Hartree
 import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options, vectors
-from jlapw.cli.results import finish
 
 _ANISOTROPY_TOLERANCE = 1e-8  # hartree: cubic metals differ by less than 1e-6
 
@@ -39,7 +38,7 @@ def anisotropy(options: Options) -> None:
             job.solver(),
             method=method,
             progress=job.report_step,
-            checkpoint=job.json_checkpoint(),
+            checkpoint=job.save_file,
             **job.keywords,
         )
     results = {
@@ -50,4 +49,4 @@ def anisotropy(options: Options) -> None:
         "anisotropy_energies_mev": np.asarray(energies) * Hartree * 1e3,
         "easy_axis": axes[np.argmin(energies)],
     }
-    finish(results, options)
+    job.finish(results)

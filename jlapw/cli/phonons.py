@@ -7,7 +7,7 @@ from jlapw.cli.inputs import solver_from
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.pictures import draw, plot_path
-from jlapw.cli.results import FORCE, Results, finish
+from jlapw.cli.results import FORCE, Results
 from jlapw.cli.runtime import devices_for
 from jlapw.cycle.solver import Solver
 from jlapw.io.phonopy_files import require_phonopy_folder
@@ -18,6 +18,8 @@ _ROOM_TEMPERATURE = 300.0
 
 
 def supercell_solver(job: Job) -> Solver:
+    if job.options["order_orbitals"]:
+        return job.solver()  # refuses, with the cure
     options = job.options | {"density_tolerance": job.options["density_tolerance"] or DENSITY_TOLERANCE}
     return solver_from(options, devices_for())
 
@@ -73,7 +75,7 @@ def phonons(options: Options) -> None:
     job.keywords.pop("qpts", None)  # that of a stored hybrid: exchange takes each supercell's whole mesh
     job.model._require_energy()
     picture = plot_path(job)
-    folder = options["output"] and require_phonopy_folder(options["output"], options["overwrite"])
+    folder = options["output"] and require_phonopy_folder(options["output"], job.outputs.overwrite)
     solver, step = supercell_solver(job), options["displacement_angstrom"]
     with job.working("compiling, then iterating at each displacement"):
         result = phonon_dispersion(
@@ -89,11 +91,12 @@ def phonons(options: Options) -> None:
             splitting=options["splitting"],
             progress=job.report_step,
             announce=job.say,
-            checkpoint=job.json_checkpoint(),
+            checkpoint=job.save_file,
             **job.keywords | ({"displacement": step / Bohr} if step else {}),
         )
     if folder:
-        result.write(folder, overwrite=options["overwrite"])
+        with job.outputs.writing_if_possible(folder):
+            result.write(folder, overwrite=job.outputs.overwrite)
     draw(job, result, picture)
     results, tables = phonon_results(result)
-    finish({"formula": job.crystal.formula, "converged": True} | results, options, tables)
+    job.finish({"formula": job.crystal.formula, "converged": True} | results, tables)

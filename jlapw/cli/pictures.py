@@ -16,4 +16,5 @@ def plot_path(job: Job) -> Path | None:
 
 def draw(job: Job, result: Any, path: Path | None, **style: Any) -> None:
     if path:
-        plot(result, path, title=job.crystal.formula, overwrite=job.options["overwrite"], **style)
+        with job.outputs.writing_if_possible(path):
+            plot(result, path, title=job.crystal.formula, overwrite=job.outputs.overwrite, **style)

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from ase.units import Bohr, GPa, Hartree
 
-from jlapw.cli.options import FAILED, Options
+from jlapw.cli.options import BAD_INPUT, FAILED, Options
 from jlapw.cycle.state import State
 from jlapw.io.occupation_matrices import FIELD, split_complex
 from jlapw.properties.band_structure import band_gap
@@ -108,8 +109,12 @@ def show(results: Results, as_json: bool, tables: Results | None = None) -> None
             click.echo(f"{name}: {_text(value)}")
 
 
-def finish(results: Results, options: Options, tables: Results | None = None) -> None:
-    show(results, options["json"], tables)
-    if "error" in results:
-        click.echo(f"Error: {results['error']}", err=True)
-        sys.exit(FAILED)
+def finish(
+    results: Results, options: Options, tables: Results | None = None, unwritten: Sequence[str] = ()
+) -> None:
+    """`unwritten` says why files are missing. The results are printed all the same."""
+    errors = [results["error"], *unwritten] if "error" in results else unwritten
+    show(results | ({"error": " ".join(errors)} if errors else {}), options["json"], tables)
+    if errors:
+        click.echo(f"Error: {' '.join(errors)}", err=True)
+        sys.exit(FAILED if "error" in results else BAD_INPUT)

@@ -4,15 +4,15 @@ import numpy as np
 from ase.units import Hartree
 
 import jlapw
-from jlapw.basis.settings import checked_mesh
+from jlapw.cli.foresight import require_dense_solves, require_empty_band, solvable_mesh
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.pictures import draw, plot_path
-from jlapw.cli.results import finish, state_results
+from jlapw.cli.results import state_results
 from jlapw.io.band_characters import character_masks
 from jlapw.io.optics_plot import OpticalSpectrum
 from jlapw.properties.band_structure import band_path
-from jlapw.properties.meshes import doubled_mesh
+from jlapw.properties.dos import WIDTHS
 from jlapw.properties.metal import is_metal
 
 
@@ -26,6 +26,7 @@ def bands(options: Options) -> None:
         raise ValueError("Both --characters and --spin-component colour the bands: give one of them.")
     if spin and job.spinors == "none":
         raise ValueError("--spin-component is for spinors: add spin-orbit coupling, or leave it out.")
+    require_dense_solves(job, options["points"])
     state = job.ground_state().check()
     with job.working("solving along the path"):
         result = jlapw.band_structure(state, options["path"], options["points"])
@@ -38,16 +39,20 @@ def bands(options: Options) -> None:
         tables |= {"symbols": job.crystal.symbols, "characters": result.characters}
     if spin:
         tables["spins"] = result.spins
-    finish(state_results(state) | summary, options, tables)
+    job.finish(state_results(state) | summary, tables)
 
 
 def dos(options: Options) -> None:
     job = Job(options)
     picture = plot_path(job)
+    width = options["width_ev"] / Hartree
+    if not WIDTHS[0] <= width <= WIDTHS[1]:
+        low, high = np.array(WIDTHS) * Hartree
+        raise ValueError(f"--width-ev is {options['width_ev']:g}: give from {low:.1e} to {high:.0f}.")
+    mesh = solvable_mesh(job, options["dos_kpts"])
     state = job.ground_state().check()
-    mesh = options["dos_kpts"] or doubled_mesh(state.basis.settings.kpts)
     with job.working("solving on the mesh"):
-        result = jlapw.density_of_states(state, mesh, options["width_ev"] / Hartree, method=options["method"])
+        result = jlapw.density_of_states(state, mesh, width, method=options["method"])
     draw(job, result, picture)
     at_fermi = float(np.interp(result.fermi_energy, result.energies, result.total.sum(axis=0))) / Hartree
     tables = {
@@ -58,17 +63,18 @@ def dos(options: Options) -> None:
     if result.spins is not None:
         tables["spin_dos_per_ev"] = result.spins / Hartree
     summary = {"dos_fermi_energy_ev": result.fermi_energy * Hartree, "dos_at_fermi_per_ev": at_fermi}
-    finish(state_results(state) | summary, options, tables)
+    job.finish(state_results(state) | summary, tables)
 
 
 def optics(options: Options) -> None:
     job = Job(options)
-    picture, mesh = plot_path(job), options["optics_kpts"] and checked_mesh(options["optics_kpts"])
+    picture = plot_path(job)
     job.model._require_semilocal("the dielectric function")
+    mesh = solvable_mesh(job, options["optics_kpts"])
+    require_empty_band(job, options["optics_bands"], "--optics-bands")
     # Zero is left out: a metal's response diverges there.
     energies = np.linspace(0, options["max_energy_ev"], options["points"] + 1)[1:]
-    state = job.saved_ground_state().check()
-    mesh = mesh or doubled_mesh(state.basis.settings.kpts)
+    state = job.ground_state().check()
     photons, width = energies / Hartree, options["width_ev"] / Hartree
     with job.working("solving on the mesh"):
         tensor = jlapw.dielectric_function(state, photons, mesh, width, options["optics_bands"])
@@ -83,4 +89,4 @@ def optics(options: Options) -> None:
         "largest_epsilon_imag_at_ev": float(energies[absorption.argmax()]),
     }
     tables = {"energies_ev": energies, "epsilon_real": tensor.real, "epsilon_imag": tensor.imag}
-    finish(state_results(state) | summary, options, tables)
+    job.finish(state_results(state) | summary, tables)

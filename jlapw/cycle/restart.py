@@ -55,7 +55,9 @@ class Earlier(NamedTuple):
     cold: Bool[Array, ""]
     status: Int[Array, ""]
     same_moments: bool  # new starting moments ask for another magnetic state
-    parameters: list[Array] | None  # with spin, the numbers of its model, if the new model has the same form
+    parameters: (
+        list[Array] | None
+    )  # with spin, the numbers of its model, if the new model and mesh have the same form
     axis: Float[Any, "3"] | None  # of its magnetisation, where occupation matrices depend on that
     operations: Operations | None  # those that may take it to the new axis
     had_orbital_operator: bool  # and the new run has one too, in the same magnetic order
@@ -92,7 +94,10 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
     same_moments, parameters = initial.crystal.moments == crystal.moments, None
     if model.spin:
         (numbers, form), (_, new_form) = _parameters(initial.model), _parameters(model)
-        parameters = numbers if form == new_form else None
+        # On another mesh, or with another cutoff, a moment that has collapsed may return.
+        same_shape = initial.basis.kpoints.mask.shape == basis.kpoints.mask.shape
+        same_mesh = initial.basis.choices.kpts == basis.choices.kpts
+        parameters = numbers if form == new_form and same_shape and same_mesh else None
     turns = (
         same_moments
         and (model.hubbard or model.terms)

@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 
-from jlapw.io.atomic_write import replacing, require_writable
+from jlapw.io.atomic_write import replacing, require_writable, together
 
 
 def with_ending(seed: str | Path, ending: str) -> Path:
@@ -27,8 +26,8 @@ def require_writable_set(paths: Sequence[Path], overwrite: bool) -> None:
 
 
 def write_set(texts: Mapping[Path, Iterable[str]], overwrite: bool) -> None:
-    with ExitStack() as stack:
+    with together():
         for path, pieces in texts.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            with stack.enter_context(replacing(path, overwrite)).open("w") as file:
+            with replacing(path, overwrite) as temporary, temporary.open("w") as file:
                 file.writelines(pieces)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jlapw.io.atomic_write import replacing, require_writable
+from jlapw.io.atomic_write import replacing, require_writable, together
 from jlapw.numerics.advice import warn
 
 if TYPE_CHECKING:
@@ -43,10 +43,6 @@ def write_phonopy_files(folder: str | Path, phonons: "Phonopy", overwrite: bool)
     folder = require_phonopy_folder(folder, overwrite)
     folder.mkdir(exist_ok=True)
     parameters, force_sets, born = (folder / name for name in _NAMES)
-    with replacing(parameters, overwrite) as temporary:
-        phonons.save(temporary, settings={"force_constants": True})
-    with replacing(force_sets, overwrite) as temporary:
-        write_FORCE_SETS(phonons.dataset, temporary)  # type: ignore[arg-type]
     polar = phonons.nac_params
     if polar is not None and would_be_averaged(phonons, polar["born"], polar["dielectric"]):
         polar = None
@@ -54,8 +50,13 @@ def write_phonopy_files(folder: str | Path, phonons: "Phonopy", overwrite: bool)
             "A BORN file cannot tell the labelled atoms apart, so none is written. "
             f'Use phonopy.load("{parameters}", is_symmetry=False).'
         )
+    with together():
+        with replacing(parameters, overwrite) as temporary:
+            phonons.save(temporary, settings={"force_constants": True})
+        with replacing(force_sets, overwrite) as temporary:
+            write_FORCE_SETS(phonons.dataset, temporary)  # type: ignore[arg-type]
+        if polar is not None:
+            with replacing(born, overwrite) as temporary:
+                write_BORN(phonons.primitive, polar["born"], polar["dielectric"], temporary)
     if polar is None:
         born.unlink(missing_ok=True)  # phonopy would apply that of an earlier run
-    else:
-        with replacing(born, overwrite) as temporary:
-            write_BORN(phonons.primitive, polar["born"], polar["dielectric"], temporary)

@@ -12,6 +12,7 @@ from jlapw.numerics.arguments import number
 from jlapw.numerics.spin import magnetisation
 from jlapw.properties.moment_vector import held_direction
 from jlapw.properties.real_space import density_at, grid_points, potential_at
+from jlapw.system.crystal import Crystal
 
 _COMPONENTS = "magnetisation-x", "magnetisation-y", "magnetisation-z"
 QUANTITIES = "density", "magnetisation", *_COMPONENTS, "potential", "electrostatic"
@@ -23,6 +24,14 @@ def grid_format(path: str | Path) -> str:
     if suffix not in (".cube", ".xsf"):
         raise ValueError(f"{path} has no known grid format: end the name in .cube or .xsf.")
     return suffix
+
+
+def grid_shape(crystal: Crystal, spacing: float) -> tuple[int, int, int]:
+    lengths = np.linalg.norm(crystal.cell, axis=1)
+    x, y, z = np.ceil(lengths / number("spacing (bohr)", spacing, 1e-3, 10)).astype(int)
+    if x * y * z > _MAX_POINTS:
+        raise ValueError(f"A grid of {x} x {y} x {z} points is too large: raise the spacing.")
+    return x, y, z
 
 
 def _values(state: State, quantity: str, points: np.ndarray) -> np.ndarray:
@@ -56,12 +65,9 @@ def write_grid(
     if quantity not in QUANTITIES:
         raise ValueError(f"Unknown quantity {quantity!r}: use one of {', '.join(QUANTITIES)}.")
     suffix, atoms = grid_format(path), state.crystal.to_ase()
-    lengths = np.linalg.norm(state.crystal.cell, axis=1)
-    x, y, z = np.ceil(lengths / number("spacing", spacing, 1e-3, 10)).astype(int)
-    if x * y * z > _MAX_POINTS:
-        raise ValueError(f"A grid of {x} x {y} x {z} points is too large: raise the spacing.")
+    shape = grid_shape(state.crystal, spacing)
     with replacing(path, overwrite) as temporary, temporary.open("w") as file:
-        values = _values(state, quantity, grid_points(state, (x, y, z)))
+        values = _values(state, quantity, grid_points(state, shape))
         if suffix == ".cube":
             write_cube(file, atoms, values, comment=f"jlapw {quantity} in atomic units")
         else:  # XSF repeats the near faces on the far side

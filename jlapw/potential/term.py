@@ -224,6 +224,10 @@ class CycleTerm(eqx.Module):
         """Numbers by which a file recognises code that it cannot hold."""
         return []
 
+    def calls(self, model: Model, basis: Basis) -> list[Any]:
+        """What that code returns for arbitrary input. The trace of this tells all that it computes."""
+        return []
+
     def blank_variables(self, basis: Basis, components: int) -> Variables:
         """NumPy zeros for each variable. It is a `Field`, or holds one array."""
         return {}

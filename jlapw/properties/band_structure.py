@@ -139,6 +139,10 @@ def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":
     """A slab or a wire has the special points of its upright cell, however the given vectors lean."""
     from ase.dft.kpoints import BandPath  # slow to import
 
+    if isinstance(path, str) and not all(part.strip() for part in path.split(",")):
+        raise ValueError(
+            f"The path {path!r} has a part with no point: name special points, as in GXL or GX,LG."
+        )
     given, frame = np.asarray(crystal.cell) * Bohr, periodic_frame(crystal)
     cell = ase.cell.Cell(frame.upright(given))
     try:

@@ -12,6 +12,8 @@ from jlapw.properties.band_structure import bands_at
 from jlapw.properties.meshes import mesh_of
 from jlapw.properties.tetrahedra import binned_density, filling_energy, tetrahedra
 
+WIDTHS = 1e-5, 1  # hartree: the least and the greatest
+
 
 class _Curves(NamedTuple):
     energies: Float[np.ndarray, " energy"]
@@ -81,7 +83,7 @@ def density_of_states(
     """
     if method not in ("gaussian", "tetrahedron"):
         raise ValueError(f'Unknown method {method!r}: use "gaussian" or "tetrahedron".')
-    width, mesh = number("width", width, 1e-5, 1), mesh_of(state.check(), kpts)
+    width, mesh = number("width", width, *WIDTHS), mesh_of(state.check(), kpts)
     if method == "tetrahedron" and energies is not None:
         _require_bins(np.asarray(energies, dtype=float))
     levels, characters, spins = bands_at(state, mesh.points, bands)

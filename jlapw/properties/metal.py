@@ -15,10 +15,14 @@ from jaxtyping import Float, Int
 
 from jlapw.basis.kpoints import irreducible_kpoints, mesh_from_spacing
 from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
+from jlapw.basis.settings import Settings
 from jlapw.cycle.state import State
+from jlapw.density.occupations import band_charge
 from jlapw.numerics.arguments import is_concrete
 from jlapw.properties.band_structure import electron_count, solve_in
 from jlapw.properties.charged_cells import is_isolated
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
 from jlapw.system.vacuum import periodic_frame
 
 NO_GAP = 4e-4  # hartree: 0.01 eV, below which bands count as touching
@@ -206,3 +210,22 @@ def is_metal(state: State) -> bool:
     Where the state's mesh could hide a crossing, the first call solves for the bands at more points.
     """
     return smallest_gap(state) < NO_GAP
+
+
+def electrons_in_bands(crystal: Crystal, model: Model, settings: Settings) -> float:
+    """`electron_count`, before there is a state."""
+    return settings.valence_electrons(crystal) - float(band_charge(crystal.charge, model._promoted))
+
+
+def require_whole_bands(
+    crystal: Crystal, model: Model, settings: Settings, what: str, cure: str = ""
+) -> None:
+    """Refuses what is a metal by the count of its electrons, which takes no run to see."""
+    electrons = electrons_in_bands(crystal, model, settings)
+    filled = electrons * max(model.spins, settings.nspinor) / 2
+    if abs(filled - round(filled)) > 1e-9:
+        cure = cure or "Give an insulator, with starting moments if it is a magnet."
+        raise ValueError(
+            f"{crystal.formula} is a metal, since its {electrons:g} valence electrons leave a band partly filled, "
+            f"so it has no {what}. {cure}"
+        )

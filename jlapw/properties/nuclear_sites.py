@@ -57,6 +57,10 @@ def field_gradients(state: State) -> Float[Array, "atom 3 3"]:
 
     In hartree/bohr^2. The V_ij of spectroscopy is that of the electric potential: multiply by -9.717e21 V/m^2.
     """
-    if state.basis.lmax_potential < 2:
-        raise ValueError("A field gradient needs lmax_potential of 2 or more.")
+    require_quadrupoles(state.basis.lmax_potential)
     return _field_gradients(state.check())
+
+
+def require_quadrupoles(lmax_potential: int, what: str = "A field gradient") -> None:
+    if lmax_potential < 2:
+        raise ValueError(f"{what} needs lmax_potential of 2 or more.")

@@ -45,6 +45,14 @@ def _components(model: Model, basis: Basis) -> int:
     return 4 if basis.spinors == "free" else model.spins
 
 
+class _Ones(Sample):
+    """Under a trace these are no constants, whose last digits might differ from machine to machine."""
+
+    @staticmethod
+    def _numbers(*shape: int) -> Float[Array, "..."]:
+        return jnp.ones(shape)
+
+
 class UserTerms(CycleTerm):
     terms: tuple[Term, ...]
     axis: Float[Any, "3"]
@@ -148,6 +156,9 @@ class UserTerms(CycleTerm):
 
     def probes(self, model: Model, basis: Basis) -> list[float]:
         return [float(_energy(term, Sample(basis, _components(model, basis)))) for term in self.terms]
+
+    def calls(self, model: Model, basis: Basis) -> list[Any]:
+        return [_energy(term, _Ones(basis, _components(model, basis))) for term in self.terms]
 
     @classmethod
     def record(cls, model: Model) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The magnetic anisotropy energy."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,8 +9,9 @@ from jaxtyping import Float
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.spinors import spinors_for
+from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.checks import FATAL
-from jlapw.cycle.driver import Progress, run
+from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import initial_state
 from jlapw.cycle.state import State
@@ -19,10 +19,12 @@ from jlapw.cycle.step import scf_step
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
-from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+from jlapw.workflows.checkpoint import Place, checkpointed, resumes_with_first_defaults
+from jlapw.workflows.problem import Problem
 
 _ENERGY_TOLERANCE = 1e-9  # hartree
 _MAX_STEPS = 8
+_SCALAR = "without spin-orbit coupling"
 
 
 def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
@@ -45,6 +47,7 @@ def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
     return energy
 
 
+@resumes_with_first_defaults
 def magnetic_anisotropy(
     crystal: Crystal,
     model: Model,
@@ -53,13 +56,13 @@ def magnetic_anisotropy(
     *,
     method: str = "force-theorem",
     progress: Progress = False,
-    checkpoint: str | Path | None = None,
+    checkpoint: Place = None,
     **keywords: Any,
 ) -> Float[np.ndarray, " axis"]:
     """The free energy with the magnetisation along each Cartesian axis, minus that along the first.
 
     "force-theorem" solves the spinor bands once for each axis, in the potential without spin-orbit coupling.
-    "self-consistent" converges each. `checkpoint` is a JSON file that keeps each finished axis.
+    "self-consistent" converges each. `checkpoint` is a JSON file that keeps each finished axis and the running one.
     """
     if method not in ("force-theorem", "self-consistent"):
         raise ValueError(f'Unknown method {method!r}: use "force-theorem" or "self-consistent".')
@@ -88,19 +91,26 @@ def magnetic_anisotropy(
     solver = solver or Solver(energy_tolerance=1e-8)  # type: ignore[arg-type]
     models = [model._with(axis=axis) for axis in axes]
     bases = [Basis.build(crystal, model=each, **keywords) for each in models]
-    store = Checkpoint(checkpoint, fingerprint(crystal, model._with(axis=None), solver, bases[0], method))
-    names, scalar = [repr(np.asarray(axis, float).tolist()) for axis in axes], None
-    for name, each, basis in zip(names, models, bases):
-        if name in store.done:
-            continue
-        if scalar is None:
-            without = model._with(relativity="scalar", axis=None, hubbard={}, terms=())
-            sizes = basis.settings.keywords() | {"bands": -(-basis.bands // 2) + 1}
-            plain = Basis.build(crystal, model=None if model.core_hole is None else without, **sizes)
-            scalar = run(crystal, without, plain, solver, progress=progress).check()
-        if method == "force-theorem":
-            energy = _in_fixed_density(scalar, each, basis)
-        else:
-            energy = float(run(crystal, each, basis, solver, scalar, progress=progress).check().free_energy)
-        store.add(name, np.array(energy))
+    for basis in bases:
+        schedule_for(basis, solver, model.spins)  # what does not fit is refused before the first run
+    names = [repr(np.asarray(axis, float).tolist()) for axis in axes]
+    # The axes are left out, so that the file serves other axes too.
+    problem = Problem(
+        "anisotropy", crystal, model._with(axis=None), solver, bases[0], {"method": method}, [[method]]
+    )
+    scalar = None
+    with checkpointed(checkpoint, problem) as store:
+        for name, each, basis in zip(names, models, bases):
+            if name in store.done:
+                continue
+            if scalar is None:
+                without = model._with(relativity="scalar", axis=None, hubbard={}, terms=())
+                sizes = basis.settings.keywords() | {"bands": -(-basis.bands // 2) + 1}
+                plain = Basis.build(crystal, model=None if model.core_hole is None else without, **sizes)
+                scalar = store.run(_SCALAR, crystal, without, plain, None, progress)
+            if method == "force-theorem":
+                energy = _in_fixed_density(scalar, each, basis)
+            else:
+                energy = float(store.run(name, crystal, each, basis, scalar, progress).free_energy)
+            store.add(name, np.array(energy), keeping=[_SCALAR])
     return np.array([store.done[name] - store.done[names[0]] for name in names])

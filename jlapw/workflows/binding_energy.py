@@ -6,7 +6,6 @@ an insulator    F(hole, one electron less) - F + e_top, less what the screened i
 """
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from jaxtyping import Float
 from jlapw.basis.basis import Basis
 from jlapw.basis.choices import PRECISIONS
 from jlapw.basis.kpoints import mesh_from_spacing
-from jlapw.cycle.driver import Progress, run
+from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.readers.primitive import primitive_cell
@@ -28,10 +27,13 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError
 from jlapw.system.vacuum import periodic_frame
-from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+from jlapw.workflows.checkpoint import Checkpoint, Place, checkpointed
 from jlapw.workflows.hole_cells import HoleCell, excited_model, from_small_cell, hole_cell
+from jlapw.workflows.problem import Problem, start_of
 
 VACUUM, FERMI_LEVEL, VALENCE_TOP = REFERENCES = "vacuum", "Fermi level", "valence band top"
+_GROUND = "the ground state"
+_PRIMITIVE = "the primitive cell"
 _LARGE_CELL = 12  # atoms: beyond it, the primitive cell is worth a run of its own
 _GAP_OVER_WIDTH, _NARROWEST = 25, 1e-3  # an insulator's smearing leaves no carriers to screen the hole
 
@@ -135,7 +137,7 @@ def binding_energies(
     initial: State | None = None,
     progress: Progress = False,
     announce: Callable[[str], object] = lambda line: None,
-    checkpoint: str | Path | None = None,
+    checkpoint: Place = None,
     **keywords: Any,
 ) -> list[BindingEnergy]:
     """`binding_energy` for several atoms, which share the crystal's ground state."""
@@ -145,13 +147,17 @@ def binding_energies(
     holes = [_hole_on(crystal, model, checked_atom(atom, crystal), level, spin) for atom in atoms]
     dielectric, solver = None if dielectric is None else _checked_dielectric(dielectric), solver or Solver()
     cell = hole_cell(crystal, model, holes, supercell, keywords)
-    problem = ""
-    if checkpoint:
-        options = "xps", holes[0].level, spin, cell.repeats, dielectric
-        problem = fingerprint(cell.small, cell.small_model, solver, cell.small_basis(), *options)
-    store = Checkpoint(checkpoint, problem)
-    if wanted := [hole for hole in holes if f"atom {hole.atom}" not in store.done]:
-        _compute(cell, wanted, dielectric, initial, _Runs(solver, progress, announce), store)
+    cell.require_room((_with_hole(cell.model, hole, 1.0) for hole in holes), solver)
+    options = {"level": holes[0].level, "spin": spin, "supercell": cell.repeats, "dielectric": dielectric}
+    listed = "xps", *options.values()
+    options |= {"supercell_basis": cell.keywords, "initial": start_of(initial, model)}
+    fault = "misplace the levels of a cell with a fixed moment" * (model.total_moment is not None)
+    problem = Problem(
+        "xps", cell.small, cell.small_model, solver, cell.small_basis(), options, [listed], fault
+    )
+    with checkpointed(checkpoint, problem) as store:
+        if wanted := [hole for hole in holes if f"atom {hole.atom}" not in store.done]:
+            _compute(cell, wanted, dielectric, initial, _Runs(store, progress, announce))
 
     results = []
     for hole in holes:
@@ -164,7 +170,7 @@ def binding_energies(
 
 
 class _Runs(NamedTuple):
-    solver: Solver
+    store: Checkpoint
     progress: Progress
     announce: Callable[[str], object]
 
@@ -172,7 +178,7 @@ class _Runs(NamedTuple):
         self, what: str, crystal: Crystal, model: Model, basis: Basis, initial: State | None
     ) -> State:
         self.announce(f"{crystal.formula}: {what}")
-        return run(crystal, model, basis, self.solver, initial, progress=self.progress).check()
+        return self.store.run(what, crystal, model, basis, initial, self.progress)
 
 
 def _compute(
@@ -181,19 +187,16 @@ def _compute(
     dielectric: np.ndarray | None,
     last: State | None,
     converge: _Runs,
-    store: Checkpoint,
 ) -> None:
     medium, small, model = _Medium(VACUUM), None, cell.model
     if not is_isolated(cell.small):
         primitive = _primitive(cell)
         if primitive is None or max(cell.repeats) > 1:
-            small = bulk = converge(
-                "the ground state", cell.small, cell.small_model, cell.small_basis(), last
-            )
+            small = bulk = converge(_GROUND, cell.small, cell.small_model, cell.small_basis(), last)
         if primitive is not None:
             own_mesh = cell.small_keywords | {"kpts": None, "kshift": (0, 0, 0), "bands": None}
             basis = Basis.build(primitive, model=cell.small_model, **own_mesh)
-            bulk = converge("the primitive cell", primitive, cell.small_model, basis, None)
+            bulk = converge(_PRIMITIVE, primitive, cell.small_model, basis, None)
         medium = _medium(bulk, dielectric)
     if medium.reference == VALENCE_TOP:
         width = min(float(model.smearing.width), max(medium.gap / _GAP_OVER_WIDTH, _NARROWEST))
@@ -222,9 +225,8 @@ def _compute(
                 value + _valence_top(ground),
                 insulator_error(ground, final, hole.atom, medium.dielectric),
             )
-        store.add(
-            f"atom {hole.atom}", np.array([value - error, 0.0 - error, REFERENCES.index(medium.reference)])
-        )
+        result = np.array([value - error, 0.0 - error, REFERENCES.index(medium.reference)])
+        converge.store.add(f"atom {hole.atom}", result, keeping=[_GROUND, _PRIMITIVE])
 
 
 def binding_energy(

@@ -1,16 +1,19 @@
 """Raises the k-mesh, and then the cutoff, until a quantity stops changing. The radii and the smearing stay."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.kpoints import mesh_from_spacing
-from jlapw.basis.settings import Settings, resolve_settings
-from jlapw.cycle.driver import Progress, run
+from jlapw.basis.memory import shortage
+from jlapw.basis.outline import outline
+from jlapw.basis.settings import MAX_KPOINTS, Settings, resolve_settings
+from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces, stress
@@ -19,12 +22,14 @@ from jlapw.numerics.arguments import number
 from jlapw.properties.band_structure import band_gap, band_structure
 from jlapw.properties.convergence import QUANTITIES, Convergence, Series
 from jlapw.properties.dielectric import dielectric_tensor
-from jlapw.properties.nuclear_sites import field_gradients
+from jlapw.properties.metal import require_whole_bands
+from jlapw.properties.nuclear_sites import field_gradients, require_quadrupoles
 from jlapw.properties.slab import vacuum_plane, work_function
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.vacuum import periodic_frame
-from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+from jlapw.workflows.checkpoint import Place, checkpointed
+from jlapw.workflows.problem import Problem
 
 Keywords = dict[str, Any]
 _MESH_STEP = 1.25  # along each axis: twice the points
@@ -43,14 +48,20 @@ _MEASURES: dict[str, Callable[[State], Any]] = {
 
 
 def _meshes(crystal: Crystal, first: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
-    """Each keeps the symmetry, has no fewer points along any axis, and half as many more in all."""
+    """Each keeps the symmetry, has no fewer points along any axis, and half as many more in all.
+
+    Across a vacuum, which needs only one point, each has those of the first.
+    """
     yield first
     periodic = periodic_frame(crystal).periodic
     lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(np.asarray(crystal.cell)), axis=0)
     last, spacing = first, (lengths / first)[periodic].max()
     while True:
         spacing /= _MESH_STEP
-        mesh = mesh_from_spacing(crystal, spacing)
+        needed = mesh_from_spacing(crystal, spacing)
+        mesh = tuple(given if count == 1 else count for count, given in zip(needed, first))
+        if math.prod(mesh) > MAX_KPOINTS:
+            return
         if np.greater_equal(mesh, last).all() and np.prod(mesh) >= 1.5 * np.prod(last):
             yield (last := mesh)
 
@@ -67,6 +78,24 @@ def _cutoffs(crystal: Crystal, model: Model, settings: Settings, kpts: tuple[int
         own: Keywords = first | {"rkmax": rkmax, "gmax_potential": gmax, "lmax_apw": None}
         needed = resolve_settings(crystal, model=model, **own).lmax_apw
         yield own | {"lmax_apw": max(needed, settings.lmax_apw)}
+
+
+def _affordable(
+    crystal: Crystal, model: Model, solver: Solver, trials: Iterable[Keywords]
+) -> Iterator[Keywords]:
+    """A series ends where the memory does, and keeps what it has found."""
+    for index, own in enumerate(trials):
+        plan = outline(crystal, resolve_settings(crystal, model=model, **own))
+        dimensions = plan.dimensions._replace(spins=model.spins)
+        dense = not solver.eigensolver.matrix_free
+        if index and (refusal := shortage(dimensions, solver.devices or jax.devices()[:1], dense=dense)):
+            warn(f"The series ends before {_label(own)}. {refusal}")
+            return
+        yield own
+
+
+def _label(own: Keywords) -> str:
+    return f"kpts {own['kpts']}, rkmax {own['rkmax']:g}"
 
 
 def settled_series(
@@ -112,7 +141,7 @@ def converge(
     max_steps: int = 8,
     progress: Progress = False,
     announce: Callable[[str], object] | None = None,
-    checkpoint: str | Path | None = None,
+    checkpoint: Place = None,
     **keywords: Any,
 ) -> Convergence:
     """The first mesh, and on it the first cutoff, at which `quantity` agrees with the next two within `tolerance`.
@@ -122,7 +151,7 @@ def converge(
     tolerance: in hartree and bohr; each named quantity has a default. max_steps: runs in each series.
     keywords: those of `Basis.build`. They are the start, so begin low to find the cheapest settings.
     progress: as for `run`. announce: called with a line of text before each run.
-    checkpoint: a JSON file that keeps each finished run, and from which the same call goes on.
+    checkpoint: a JSON file that keeps each finished run and the running one, and from which the same call goes on.
 
     Check `converged` of the result. Its `keywords` go to `Basis.build`, and `plot` draws it.
     """
@@ -137,15 +166,20 @@ def converge(
     basis = Basis.build(crystal, model=model, **keywords)
     if "qpts" in basis.settings.keywords():
         raise ValueError("The mesh of exact exchange has to grow with the k-mesh here: leave qpts out.")
-    store = Checkpoint(checkpoint, fingerprint(crystal, model, solver, basis, name) if checkpoint else "")
-    say, last = announce or (print if progress is True else lambda line: None), None
+    if quantity == "efg":
+        require_quadrupoles(basis.settings.lmax_potential)
+    if quantity == "dielectric":
+        require_whole_bands(crystal, model, basis.settings, "dielectric tensor")
+    say = announce or (print if progress is True else lambda line: None)
+    last: State | None = None
 
     def measure(own: Keywords) -> np.ndarray:
         nonlocal last
-        if (label := f"kpts {own['kpts']}, rkmax {own['rkmax']:g}") not in store.done:
+        if (label := _label(own)) not in store.done:
             say(label)
-            basis = Basis.build(crystal, model=model, **own)
-            last = run(crystal, model, basis, solver, last, progress=progress).check()
+            # A coarse mesh may lose a moment or an orbital order, and a run that began there would not find it again.
+            start = None if model.spin or model.hubbard else last
+            last = store.run(label, crystal, model, Basis.build(crystal, model=model, **own), start, progress)
             if not np.isfinite(value := np.asarray(function(last), float)).all():
                 raise ValueError(
                     f"With {label}, {name} is not finite: test a quantity that this crystal has."
@@ -153,17 +187,25 @@ def converge(
             store.add(label, value)
         return store.done[label]
 
-    settings, first = basis.settings, basis.settings.keywords()
+    def series(trials: Iterable[Keywords], varied: str) -> tuple[Series, Keywords | None]:
+        affordable = _affordable(crystal, model, solver, itertools.islice(trials, max_steps))
+        return settled_series(affordable, varied, measure, tolerance)
+
+    settings = basis.settings
+    first = settings.keywords()
     chosen: Keywords | None = first
-    if periodic_frame(crystal).periodic.any():
-        trials = (first | {"kpts": mesh} for mesh in _meshes(crystal, settings.kpts))
-        meshes, chosen = settled_series(itertools.islice(trials, max_steps), "kpts", measure, tolerance)
-    else:
-        meshes = Series([settings.kpts], [measure(first)], 0)
     cutoffs = Series([], [], None)
-    if chosen is not None:
-        raised = itertools.islice(_cutoffs(crystal, model, settings, chosen["kpts"]), max_steps)
-        cutoffs, chosen = settled_series(raised, "rkmax", measure, tolerance)
+    fault = "lose a magnet on a coarse mesh, and not find it again" * model.spin
+    problem = Problem("converge", crystal, model, solver, basis, {"quantity": name}, [[name]], fault)
+    with checkpointed(checkpoint, problem) as store:
+        if periodic_frame(crystal).periodic.any():
+            meshes, chosen = series(
+                (first | {"kpts": mesh} for mesh in _meshes(crystal, settings.kpts)), "kpts"
+            )
+        else:
+            meshes = Series([settings.kpts], [measure(first)], 0)
+        if chosen is not None:
+            cutoffs, chosen = series(_cutoffs(crystal, model, settings, chosen["kpts"]), "rkmax")
     result = Convergence(name, tolerance, meshes, cutoffs, chosen)
     if not result.converged:
         warn(shortfall(result))

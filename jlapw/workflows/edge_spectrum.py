@@ -2,29 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.settings import checked_mesh, checked_shift
 from jlapw.basis.symmetry import Group
-from jlapw.cycle.driver import run
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
-from jlapw.io.storage import load, save
-from jlapw.io.storage.autosave import autosave
 from jlapw.properties.core_dipoles import edge_states, tensor_maps
 from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, binned, summed
 from jlapw.properties.core_transitions import Ground, Lines, core_transitions, edge_splitting
 from jlapw.properties.hole_energies import photon_offset
 from jlapw.properties.meshes import doubled_mesh
-from jlapw.properties.relaxed import state_of
 from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.edges import EDGES
 from jlapw.system.model import Model
-from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+from jlapw.workflows.checkpoint import Checkpoint, Place, checkpointed
 from jlapw.workflows.hole_cells import (
     HoleCell,
     excited_model,
@@ -33,10 +30,15 @@ from jlapw.workflows.hole_cells import (
     inequivalent_sites,
     site_group,
 )
+from jlapw.workflows.problem import Problem, start_of
 from jlapw.xc.functionals import has_energy
 
 _STORED_STEP = 2e-4  # hartree, between the lines that are kept
-_MARGIN_STEP = 0.15  # hartree: the margin is a multiple, so that a checkpoint serves other broadenings
+_MARGIN = (
+    0.3  # hartree, of lines beyond the span: that of the widest broadening, so that a checkpoint serves any
+)
+_FORMAT_1_MARGINS = 0.15, 0.3
+_GROUND = "the ground state"
 
 
 class Request(NamedTuple):
@@ -93,75 +95,68 @@ class _Sites:
     """Computes the lines of one site after another. The ground state is run when it is first needed."""
 
     def __init__(
-        self, cell: HoleCell, request: Request, solver: Solver, reports: Reports, initial: State | None
+        self,
+        cell: HoleCell,
+        basis: Basis,
+        request: Request,
+        store: Checkpoint,
+        reports: Reports,
+        initial: State | None,
     ) -> None:
-        self.cell, self.request, self.solver, self.reports = cell, request, solver, reports
-        self.basis, self._initial = cell.small_basis(), initial
+        self.cell = cell
+        self.basis = basis
+        self.request = request
+        self.store = store
+        self.reports = reports
+        self._initial = initial
         self._ground: State | None = None
         self.by_energies = request.electrons == 1 and has_energy(cell.model.xc)
 
     def ground(self) -> State:
         if self._ground is None:
-            crystal, model = self.cell.small, self.cell.small_model
-            self.reports.announce(f"{crystal.formula}: the ground state")
-            self._ground = run(
-                crystal, model, self.basis, self.solver, self._initial, progress=self.reports.step
+            cell = self.cell
+            self.reports.announce(f"{cell.small.formula}: {_GROUND}")
+            self._ground = self.store.run(
+                _GROUND, cell.small, cell.small_model, self.basis, self._initial, self.reports.step
             )
-        return self._ground.check()
+        return self._ground
 
-    def with_hole(self, hole: CoreHole, path: Path | None, resume: bool) -> State:
-        """With `path` it is saved along the way, in at most a tenth of the time."""
-        cell, keep = self.cell, autosave(path)
-        model, crystal = cell.model._with(core_hole=hole), cell.crystal
+    def with_hole(self, hole: CoreHole) -> State:
+        cell = self.cell
+        model = cell.model._with(core_hole=hole)
+        crystal = cell.crystal
         if self.request.removed:
             crystal = crystal._with(charge=float(crystal.charge) + self.request.electrons)
         basis = Basis.build(crystal, model=model, **cell.keywords)
         if model.total_moment is not None:
             promoted = 0.0 if self.request.removed else self.request.electrons
             model = excited_model(model, self.ground(), math.prod(cell.repeats), promoted)
-        if path and resume and path.exists():
-            start = state_of(load(path, xc=model.xc, terms=model.terms))
-            if start.converged:
-                return start
-        else:
+        name = f"a {hole.level} hole on atom {hole.atom}"
+
+        def start() -> State:
             empty = model._with(core_hole=CoreHole(hole.atom, hole.level, 0.0, hole.spin))
-            start = from_small_cell(self.ground(), cell.crystal, empty, basis, cell.repeats)
+            return from_small_cell(self.ground(), cell.crystal, empty, basis, cell.repeats)
 
-        def progress(state: State) -> None:
-            self.reports.step(state)
-            keep(state)
+        announce = partial(self.reports.announce, f"{crystal.formula}: {name}")
+        return self.store.run(name, crystal, model, basis, start, self.reports.step, announce)
 
-        self.reports.announce(f"{crystal.formula}: a {hole.level} hole on atom {hole.atom}")
-        state = run(crystal, model, basis, self.solver, start, progress=progress).check()
-        if path:
-            save(path, state, overwrite=True)
-        return state
-
-    def add_lines(
-        self, atom: int, mesh: Any, margin: float, store: Checkpoint, checkpoint: Path | None
-    ) -> None:
-        request, level = self.request, EDGES[self.request.edge]
-        path = checkpoint and checkpoint.with_name(f"{checkpoint.name}.atom{atom}.h5")
+    def add_lines(self, atom: int, mesh: Any) -> None:
+        request = self.request
+        level = EDGES[request.edge]
+        if self.by_energies and "ground" not in self.store.done:
+            energy = float(self.ground().free_energy) * math.prod(self.cell.repeats)
+            self.store.add("ground", np.array(energy), keeping=[_GROUND])
         if request.electrons:
-            if self.by_energies and "ground" not in store.done:
-                store.add("ground", np.array(float(self.ground().free_energy) * math.prod(self.cell.repeats)))
-            # A state file counts only if this checkpoint has begun it.
-            resume = f"begun {atom}" in store.done
-            if path and not resume:
-                path.unlink(missing_ok=True)
-            store.add(f"begun {atom}", np.array(1.0))
-            state = self.with_hole(CoreHole(atom, str(level), request.electrons, "both"), path, resume)
+            state = self.with_hole(CoreHole(atom, str(level), request.electrons, "both"))
         else:
             state = self.ground()
         self.reports.announce(f"{state.crystal.formula}: the {request.edge} transitions of atom {atom}")
         ground = Ground(float(self.cell.crystal.charge), self.cell.model.total_moment)
-        lines = core_transitions(state, atom, level, mesh, request.span, margin, request.emission, ground)
+        lines = core_transitions(state, atom, level, mesh, request.span, _MARGIN, request.emission, ground)
         if self.by_energies:
-            offset = photon_offset(state, float(store.done["ground"]), request.removed, ground.moment)
+            offset = photon_offset(state, float(self.store.done["ground"]), request.removed, ground.moment)
             lines = lines.shifted(offset + lines.core_level)
-        store.add(f"atom {atom}", _stored(lines))
-        if path and request.electrons:
-            path.unlink(missing_ok=True)
+        self.store.add(f"atom {atom}", _stored(lines), keeping=[_GROUND])
 
 
 def edge_spectrum(
@@ -173,7 +168,7 @@ def edge_spectrum(
     solver: Solver,
     reports: Reports = Reports(),  # noqa: B008
     initial: State | None = None,
-    checkpoint: Path | None = None,
+    checkpoint: Place = None,
     **keywords: Any,
 ) -> EdgeSpectrum:
     """The mean spectrum of `atoms`, which are of one element. `keywords` are those of `Basis.build`, for `crystal`.
@@ -184,25 +179,34 @@ def edge_spectrum(
     level = EDGES[request.edge]
     holes = [CoreHole(atom, str(level), request.electrons, "both") for atom in atoms if request.electrons]
     cell = hole_cell(crystal, model, holes, request.supercell if holes else (1, 1, 1), keywords)
-    sites = _Sites(cell, request, solver, reports, initial)
-    settings = sites.basis.settings
-    for atom in {sites.basis.kinds.tolist()[atom]: atom for atom in atoms}.values():  # before any run
-        edge_splitting(edge_states(sites.basis, atom, level), level, model)
+    basis = cell.small_basis()
+    settings = basis.settings
+    for atom in {basis.kinds.tolist()[atom]: atom for atom in atoms}.values():  # before any run
+        edge_splitting(edge_states(basis, atom, level), level, model)
 
     kpts = request.kpts or (settings.kpts if holes else doubled_mesh(settings.kpts))
-    kpts = tuple(math.ceil(k / n) for k, n in zip(kpts, cell.repeats))
-    mesh = kpts, settings.kshift if request.kshift is None else tuple(request.kshift)
-    margin = _MARGIN_STEP * math.ceil(broadening.margin(request.span) / _MARGIN_STEP)
-    options = "xas", request._replace(supercell=cell.repeats), margin
-    problem = fingerprint(cell.small, cell.small_model, solver, sites.basis, *options) if checkpoint else ""
-    store, group = Checkpoint(checkpoint, problem), site_group(cell.small, settings)
+    kpts = checked_mesh([math.ceil(k / n) for k, n in zip(kpts, cell.repeats)])
+    mesh = kpts, settings.kshift if request.kshift is None else checked_shift(request.kshift)
+    group = site_group(cell.small, settings)
+    members = inequivalent_sites(cell.small, group, atoms)
+    firsts = [each[0] for each in members]
+    cell.require_room((cell.model._with(core_hole=hole) for hole in holes if hole.atom in firsts), solver)
 
-    members, parts = inequivalent_sites(cell.small, group, atoms), []
-    for each in members:
-        if f"atom {each[0]}" not in store.done:
-            sites.add_lines(each[0], mesh, margin, store, checkpoint)
-        lines = _restored(store.done[f"atom {each[0]}"])
-        parts.append(_over_equivalent(lines, group, cell.small, each, len(atoms)))
+    request = request._replace(supercell=cell.repeats)
+    options = request._asdict() | {"kpts": kpts, "kshift": mesh[1], "supercell_basis": cell.keywords}
+    options["initial"] = start_of(initial, model)
+    listed = [("xas", request, margin) for margin in _FORMAT_1_MARGINS]
+    is_plain = model.total_moment is None and not float(crystal.charge)
+    fault = "" if is_plain else "misplace the edge of an ion, or of a cell with a fixed moment"
+    problem = Problem("xas", cell.small, cell.small_model, solver, basis, options, listed, fault)
+    parts = []
+    with checkpointed(checkpoint, problem) as store:
+        sites = _Sites(cell, basis, request, store, reports, initial)
+        for each in members:
+            if f"atom {each[0]}" not in store.done:
+                sites.add_lines(each[0], mesh)
+            lines = _restored(store.done[f"atom {each[0]}"])
+            parts.append(_over_equivalent(lines, group, cell.small, each, len(atoms)))
     total, spectra = summed(
         parts, broadening, f"{crystal.symbols[atoms[0]]} {request.edge}", request.emission
     )

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +13,11 @@ from ase.geometry import minkowski_reduce
 from jaxtyping import Int
 
 from jlapw.basis.basis import Basis
-from jlapw.basis.outline import usable_group
+from jlapw.basis.memory import shortage
+from jlapw.basis.outline import outline, usable_group
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.symmetry import Group, space_group
+from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import initial_state
 from jlapw.cycle.state import State
 from jlapw.density.core import in_components
@@ -106,6 +108,15 @@ class HoleCell(NamedTuple):
 
     def small_basis(self) -> Basis:
         return Basis.build(self.small, model=self.small_model, **self.small_keywords)
+
+    def require_room(self, models: Iterable[Model], solver: Solver) -> None:
+        """For the supercell with each of these, which have their holes. No table is built for that."""
+        for model in models:
+            settings = resolve_settings(self.crystal, model=model, **self.keywords)
+            dimensions = outline(self.crystal, settings).dimensions._replace(spins=model.spins)
+            devices = solver.devices or jax.devices()[:1]
+            if refusal := shortage(dimensions, devices, dense=not solver.eigensolver.matrix_free):
+                raise ValueError(f"The supercell {self.repeats} is too large. {refusal}")
 
 
 def hole_cell(

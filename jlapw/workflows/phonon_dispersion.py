@@ -14,7 +14,8 @@ from jaxtyping import Float, Int
 from jlapw.basis.basis import Basis
 from jlapw.basis.kpoints import mesh_from_spacing
 from jlapw.basis.settings import checked_mesh
-from jlapw.cycle.driver import Progress, run
+from jlapw.cycle.batches import schedule_for
+from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import initial_state
 from jlapw.cycle.state import State
@@ -23,6 +24,7 @@ from jlapw.io.phonopy_files import write_phonopy_files
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import as_array, number
 from jlapw.properties.band_structure import band_path
+from jlapw.properties.metal import require_whole_bands
 from jlapw.properties.phonon_spectrum import (
     PhononSpectrum,
     frequencies_along,
@@ -33,7 +35,8 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
 from jlapw.workflows import nondiagonal, polar_modes, supercells
-from jlapw.workflows.checkpoint import Checkpoint, fingerprint
+from jlapw.workflows.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
+from jlapw.workflows.problem import Problem
 from jlapw.xc.hybrid import is_hybrid
 
 if TYPE_CHECKING:
@@ -68,13 +71,13 @@ class _Runs:
     """What all runs of one calculation have in common."""
 
     model: Model
-    solver: Solver
+    store: Checkpoint
     progress: Progress
     announce: Callable[[str], object]
 
     def converged(self, what: str, crystal: Crystal, basis: Basis, initial: State | None) -> State:
         self.announce(f"{what}: {len(basis.kpoints.weights)} k-points, matrices of order {basis.size}")
-        return run(crystal, self.model, basis, self.solver, initial, progress=self.progress).check()
+        return self.store.run(what, crystal, self.model, basis, initial, self.progress)
 
 
 def _require_forces(crystal: Crystal, model: Model, basis: Basis) -> None:
@@ -100,21 +103,26 @@ class _Supercell:
         self.model = supercells.supercell_model(unit.crystal, unit.model, phonons)
         self.bases = supercells.shared_bases(self.perfect, self.displaced, self.model, keywords)
 
-    def solve(self, runs: _Runs, store: Checkpoint) -> float:
+    def solve(self, runs: _Runs) -> float:
         """Gives `phonons` its force constants, and returns the largest force in the perfect supercell.
 
         That is solved in the basis of each displaced one. So the errors of the grids cancel in the difference of
         their forces, and the displaced cell starts from the wave functions as well as the density.
         """
-        runs, count, start = replace(runs, model=self.model), len(self.displaced), None
+        runs = replace(runs, model=self.model)
+        store = runs.store
+        count = len(self.displaced)
+        perfect = f"{self.name}perfect supercell"
+        start = None
         names = [f"{self.name}displacement {index + 1} of {count}" for index in range(count)]
-        for basis, members in self.bases:
+        for place, (basis, members) in enumerate(self.bases):
             if pending := [index for index in members if names[index] not in store.done]:
-                start = runs.converged(f"{self.name}perfect supercell", self.perfect, basis, start)
+                own = perfect + f" {place + 1} of {len(self.bases)}" * (len(self.bases) > 1)
+                start = runs.converged(own, self.perfect, basis, start)
                 residual = _finite_forces(start)
                 for index in pending:
                     moved = _finite_forces(runs.converged(names[index], self.displaced[index], basis, start))
-                    store.add(names[index], np.stack([residual, moved]))
+                    store.add(names[index], np.stack([residual, moved]), keeping=[own])
         residual, moved = np.array([store.done[name] for name in names]).swapaxes(0, 1)
         _fit_force_constants(self.phonons, (moved - residual) * Hartree / Bohr)
         return float(np.linalg.norm(residual, axis=-1).max())
@@ -153,6 +161,7 @@ def _checked_temperatures(temperatures: Any) -> Float[np.ndarray, " temperature"
     return np.array([number("a temperature", kelvin, 0, 1e6) for kelvin in temperatures])
 
 
+@resumes_with_first_defaults
 def phonon_dispersion(
     crystal: Crystal,
     model: Model,
@@ -171,7 +180,7 @@ def phonon_dispersion(
     dielectric_tensor: Float[np.ndarray, "3 3"] | None = None,
     progress: Progress = False,
     announce: Callable[[str], object] | None = None,
-    checkpoint: str | Path | None = None,
+    checkpoint: Place = None,
     **keywords: Any,
 ) -> PhononDispersion:
     """Frequencies are exact at the wave vectors that the supercell holds, and interpolated between them.
@@ -185,7 +194,7 @@ def phonon_dispersion(
     splitting: of LO and TO modes; by default for a polar insulator. It takes `born_charges` and
         `dielectric_tensor` if they are given, and computes them in the given cell if not.
     progress: as for `run`. announce: called with a line of text before each run.
-    checkpoint: a JSON file that keeps each finished displacement, and from which the same call goes on.
+    checkpoint: a JSON file that keeps each finished displacement and the running one. The same call goes on from it.
     """
     if not isinstance(crystal, Crystal) or not isinstance(model, Model):
         raise TypeError("Pass (crystal, model): Crystal.from_ase(atoms) and Model().")
@@ -213,7 +222,6 @@ def phonon_dispersion(
     q_mesh = checked_mesh(mesh_from_spacing(unit.crystal, _MESH_SPACING) if mesh is None else mesh)
     tensors = polar_modes.given_tensors(crystal, born_charges, dielectric_tensor)
     solver = solver or Solver(density_tolerance=as_array(DENSITY_TOLERANCE))
-    runs = _Runs(model, solver, progress, announce or (print if progress is True else lambda line: None))
 
     basis = supercells.cell_basis(crystal, model, displacement, keywords)
     symmetric = supercells.keeps_all_symmetry(crystal, model, basis)
@@ -236,24 +244,31 @@ def phonon_dispersion(
     plan: list[np.ndarray] = [np.round(np.array(cell.phonons.displacements), 10) + 0.0 for cell in cells]
     if qpts is not None or unit.crystal is not crystal:
         plan += [cell.phonons.supercell_matrix for cell in cells]
-    problem = fingerprint(crystal, model, solver, basis, repeats, settings, *plan) if checkpoint else ""
-    store = Checkpoint(checkpoint, problem)
-    if not store.done:
-        _require_forces(crystal, model, basis)
-
+    for cell in cells:
+        for own, _ in cell.bases:
+            schedule_for(own, solver, model.spins)  # what does not fit is refused before the first run
     wanted = polar_modes.may_be_polar(unit.crystal, phonons) if splitting is None else splitting
-    if wanted and not len(tensors) and is_hybrid(model.xc):
-        if splitting:
-            model._require_semilocal("Born charges, unless born_charges and dielectric_tensor are given,")
+    lacks_tensors = wanted and not len(tensors)
+    if lacks_tensors and splitting:
+        model._require_semilocal("Born charges, unless born_charges and dielectric_tensor are given,")
+        require_whole_bands(crystal, model, basis.settings, "LO-TO splitting", "Leave splitting out.")
+    if lacks_tensors and is_hybrid(model.xc):
+        lacks_tensors = False
         warn("The phonons have no LO-TO splitting: with a hybrid, give born_charges and dielectric_tensor.")
-    elif wanted and not len(tensors):
-        if _TENSORS not in store.done or (splitting and not len(store.done[_TENSORS])):
-            state = runs.converged(_TENSORS, crystal, basis, None)
-            store.add(_TENSORS, polar_modes.computed_tensors(state, required=bool(splitting)))
-            del state  # the supercells need its memory
-        tensors = store.done[_TENSORS]
 
-    residual_force = max(cell.solve(runs, store) for cell in cells)
+    options = {"supercell": repeats, "supercell_basis": settings, "displacements": plan}
+    problem = Problem("phonons", crystal, model, solver, basis, options, [[repeats, settings, *plan]])
+    with checkpointed(checkpoint, problem) as store:
+        if not store.done:
+            _require_forces(crystal, model, basis)
+        runs = _Runs(model, store, progress, announce or (print if progress is True else lambda line: None))
+        if lacks_tensors:
+            if _TENSORS not in store.done or (splitting and not len(store.done[_TENSORS])):
+                state = runs.converged(_TENSORS, crystal, basis, None)
+                store.add(_TENSORS, polar_modes.computed_tensors(state, required=bool(splitting)))
+                del state  # the supercells need its memory
+            tensors = store.done[_TENSORS]
+        residual_force = max(cell.solve(runs) for cell in cells)
     if qpts is not None:
         constants = nondiagonal.joined_force_constants(phonons, [cell.phonons for cell in cells])
         _fit_force_constants(phonons, nondiagonal.harmonic_forces(phonons, constants))

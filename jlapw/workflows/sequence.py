@@ -96,6 +96,11 @@ def _has_its_moments(state: State) -> bool:
     return bool(np.all(np.sum(found * start, axis=1) >= np.sum(start**2, axis=1) / 2))
 
 
+def start_after(state: State) -> State:
+    """For the next run of a scan: moments that were lost begin anew, since they would not return by themselves."""
+    return state if _has_its_moments(state) else _with_starting_moments(state)
+
+
 def _restarted(crystal: Crystal, model: Model, basis: Basis, solver: Solver, last: State | None) -> State:
     return run(crystal, model, basis, solver, last and _with_starting_moments(last), progress=False).check()
 

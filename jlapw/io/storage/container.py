@@ -4,6 +4,7 @@ Reading stays inside the one file, and learns every size before it allocates.
 """
 
 import hashlib
+import io
 import math
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -60,9 +61,11 @@ def _write_group(group: h5py.Group, tree: Record) -> None:
 
 
 def write(path: Path, tree: Record) -> None:
-    # Nobody else knows this name yet, and some cluster file systems have no locks.
-    with h5py.File(path, "w", libver=("v110", "v110"), locking=False) as file:
+    """HDF5 builds the file in memory: after a write that fails, it crashes the process when it closes the file."""
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
         _write_group(file, tree)
+    path.write_bytes(image.getbuffer())
 
 
 @contextmanager

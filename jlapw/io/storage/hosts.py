@@ -32,6 +32,10 @@ def on_host(tree: PyTree) -> PyTree:
     return jax.tree.map(_fetched, tree)
 
 
+def as_in_first_process(decision: bool) -> bool:
+    return bool(multihost_utils.broadcast_one_to_all(np.int32(decision)))
+
+
 def in_first_process(action: Callable[[], None]) -> None:
     """All processes wait for it, and all fail if it does, so that none is left in the next collective."""
     message = np.zeros(1024, np.uint8)

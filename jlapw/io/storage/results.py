@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jlapw.cycle.state import State
-from jlapw.io.storage import arrays, inputs
+from jlapw.io.storage import arrays, code, inputs
 from jlapw.io.storage.basis import basis_from, basis_record
 from jlapw.io.storage.consistency import require_consistent, require_marked
 from jlapw.io.storage.hosts import on_host
@@ -64,6 +64,8 @@ def to_record(result: State | Relaxation) -> Record:
     record["model"]["terms"] = with_probes(record["model"]["terms"], model, basis) | markers(
         model, crystal, basis
     )
+    if own := code.file_record(model, basis):
+        record["code"] = own
     if basis.spinors != "none":
         record["model"]["spin"] = basis.spinors
     return record | {"relaxation": _relaxation_record(result)} if isinstance(result, Relaxation) else record
@@ -76,6 +78,7 @@ def from_record(record: Record, xc: Any = None, terms: Any = None) -> State | Re
     basis = basis_from(record["basis"], record["wave_functions"])
     require_marked(record["model"]["terms"], markers(model, crystal, basis))
     require_same_code(record["model"]["terms"], model, basis)
+    code.require_as_in_file(record.get("code", {}), model, basis)
     basis, carry = jax.device_put((basis, arrays.carry_from(record, basis, model, solver)))
     state = State(crystal, model, basis, solver, carry)
     return _relaxation_from(record["relaxation"], state) if "relaxation" in record else state
