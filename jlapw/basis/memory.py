@@ -58,10 +58,15 @@ class Dimensions(NamedTuple):
 
     @property
     def _exchange_numbers(self) -> float:
-        """For one source: the grids of its pairs, the compensation charges, and the moments of the targets."""
+        """For one source: the grids of its pairs, the compensation charges, and the moments of the targets.
+
+        At another time, S and its factor are alive, for the filter of its null modes.
+        """
         grids, charges = 9 * 22 * self.waves * self.vectors, 3 * 26 * self.atoms * 8 * self.waves
         moments = 26 * self.atoms * self.vectors * (4 * _EXCHANGE_ROWS + 4 * self.vectors)
-        return (grids + charges + moments + self.atoms * _EXCHANGE_ROWS * self.waves) * bool(self.qpoints)
+        pairs = grids + charges + moments + self.atoms * _EXCHANGE_ROWS * self.waves
+        overlap = 3 * self.waves**2 + 2 * self.atoms * self.rows * self.waves
+        return max(pairs, overlap) * bool(self.qpoints)
 
     @property
     def _exchange_bytes(self) -> float:

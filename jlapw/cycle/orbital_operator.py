@@ -12,6 +12,7 @@ from jlapw.cycle.lanes import map_lanes
 from jlapw.density.occupations import BandMatrix, PerBand, diagonal, state_weights
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.compressed import Compressed, compress
+from jlapw.hamiltonian.null_modes import null_mode_filter
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.factorisations import eigh
 from jlapw.numerics.products import adjoint_times
@@ -63,19 +64,33 @@ def _orthonormal(
     return vectors @ root, s_vectors @ root
 
 
+def _filtered(hamiltonian: Hamiltonian, vectors: Orbitals) -> Orbitals:
+    """F X at every spin and k, with the F of `hamiltonian/null_modes.py`."""
+
+    @jax.checkpoint
+    def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, vectors: Vectors) -> Vectors:
+        return null_mode_filter(hamiltonian.at(spin, k, dense=True).s_matrix())(vectors)
+
+    return hamiltonian.geometry.schedule.map_tasks(one_kpoint, hamiltonian, vectors)
+
+
 @stage()
 def _sources(
     geometry: Geometry, term: OrbitalTerm, problem: Problem, vectors: Orbitals, occupation: BandMatrix
-) -> tuple[Any, tuple[Orbitals, Array], Orbitals]:
-    """The vectors may come from the last step, whose radial functions differ a little."""
+) -> tuple[Any, tuple[Orbitals, Array], tuple[Orbitals, Orbitals]]:
+    """The sources; F X with its sets of sources; and X with S X.
+
+    The vectors may come from the last step, whose radial functions differ a little.
+    """
     hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial)
     both = geometry.schedule.map_tasks(
         jax.checkpoint(_orthonormal), hamiltonian, vectors[..., : occupation.shape[-1]]
     )
     orbitals, s_orbitals = (_natural_orbitals(x, occupation) for x in both)
     sets = jnp.broadcast_to(term.source_sets(geometry.basis), orbitals.shape[:2])
-    sources = term.sources(geometry, problem.radial, problem.core, orbitals, diagonal(occupation))
-    return sources, (orbitals, sets), s_orbitals
+    filtered = _filtered(hamiltonian, orbitals)
+    sources = term.sources(geometry, problem.radial, problem.core, filtered, diagonal(occupation))
+    return sources, (filtered, sets), (orbitals, s_orbitals)
 
 
 @stage(hot=True)
@@ -91,8 +106,16 @@ def _products(
 
 @stage()
 def _held(
-    geometry: Geometry, term: OrbitalTerm, sources: Any, occupation: BandMatrix, vectors: tuple[Orbitals, ...]
+    geometry: Geometry,
+    term: OrbitalTerm,
+    problem: Problem,
+    sources: Any,
+    occupation: BandMatrix,
+    vectors: tuple[Orbitals, Orbitals, Orbitals],
 ) -> HeldOperator:
+    """`vectors` are X, S X and V F X."""
+    hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial)
+    vectors = *vectors[:2], _filtered(hamiltonian, vectors[2])
     compressed = geometry.schedule.map_tasks(
         lambda weight, _, __, x: compress(weight, *x), term.weight, vectors
     )
@@ -111,18 +134,20 @@ def held_operator(
     precise: Any = True,
 ) -> HeldOperator:
     """Compressed onto the bands whose orbitals make it. Unless it must be `precise`, it takes single precision."""
-    sources, data, s_orbitals = _sources(geometry, term, problem, vectors, occupation)
+    sources, data, orbitals = _sources(geometry, term, problem, vectors, occupation)
     double, single = (
         partial(map_lanes, partial(_products, term, sources, x), geometry) for x in (False, True)
     )
     products = either(precise, double, single, data)
-    return _held(geometry, term, sources, occupation, (data[0], s_orbitals, products))
+    return _held(geometry, term, problem, sources, occupation, (*orbitals, products))
 
 
-def orbital_energy(geometry: Geometry, term: OrbitalTerm, solution: Solution) -> Float[Array, ""]:
+def orbital_energy(hamiltonian: Hamiltonian, term: OrbitalTerm, solution: Solution) -> Float[Array, ""]:
     """Of the solution's bands, with their coefficients as they are."""
-    basis, occupation = geometry.basis, solution.bands.occupation
-    orbitals = _natural_orbitals(solution.bands.vectors[..., : basis.bands], occupation)
+    geometry = hamiltonian.geometry
+    basis = geometry.basis
+    occupation = solution.bands.occupation
+    orbitals = _filtered(hamiltonian, _natural_orbitals(solution.bands.vectors[..., : basis.bands], occupation))
     sources = term.sources(geometry, solution.radial, solution.core, orbitals, diagonal(occupation))
 
     @jax.checkpoint
@@ -144,10 +169,9 @@ def operator_elsewhere(
 
     They start as those of the semilocal functional. Each pass applies V to them, and solves again.
     """
-    orbitals, filling = (
-        solution.bands.vectors[..., : geometry.basis.bands],
-        diagonal(solution.bands.occupation),
-    )
+    on_mesh = build_hamiltonian(geometry, solution.potential, solution.radial)
+    orbitals = _filtered(on_mesh, solution.bands.vectors[..., : geometry.basis.bands])
+    filling = diagonal(solution.bands.occupation)
     sources = term.sources(geometry, solution.radial, solution.core, orbitals, filling)
     plain = term.switched(model, False)
     potential = effective_potential(geometry, plain, solution.input_density, terms_of(plain))[0]
@@ -158,10 +182,11 @@ def operator_elsewhere(
     def one_kpoint(shared: Any, spin: Array, k: Array, _: Array) -> Compressed:
         there, semilocal, sources, weight = shared
         h, s = there.at(spin, k).matrices()
+        filtered = null_mode_filter(s)
 
         def one_pass(last: Any) -> Any:
             values, vectors, _, _, passes = last
-            products = term.times(there.geometry, sources, spin, k, 0, vectors, single)
+            products = filtered(term.times(there.geometry, sources, spin, k, 0, filtered(vectors), single))
             compressed = compress(weight, vectors, s @ vectors, products)
             new_values, vectors = lowest_eigenpairs(
                 h + compressed.times(jnp.eye(len(s), dtype=s.dtype), s), s, count

@@ -59,7 +59,7 @@ def lagrangian(
     entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
     from_density = density_energies(geometry, model, solution.density, terms).sum()
     if (term := orbital_term(terms)) is not None:
-        from_bands += orbital_energy(geometry, term, solution)
+        from_bands += orbital_energy(hamiltonian, term, solution)
     lacking = band_charge(crystal.charge, model._promoted)
     return from_bands + from_core + from_density + entropy - solution.fermi_energy * lacking
 

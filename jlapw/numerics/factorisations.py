@@ -88,9 +88,24 @@ def lu_solver(matrix: Inexact[Array, "n n"]) -> Callable[[Inexact[Array, "n k"]]
     return lambda b: _substitute(factors, b[order])
 
 
+_cholesky = safe_to_batch(partial(jax.lax.linalg.cholesky, symmetrize_input=False))
+_substitute_cholesky = safe_to_batch(lambda lower, b: jax.scipy.linalg.cho_solve((lower, True), b))
+
+
 @safe_to_batch
 def solve_definite(matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), b)
+
+
+def definite_solver(matrix: Inexact[Array, "n n"]) -> Callable[[Inexact[Array, "n k"]], Inexact[Array, "n k"]]:
+    """Factorises a Hermitian matrix once. The solutions have derivatives, which use the same factor."""
+    lower = _cholesky(jax.lax.stop_gradient(matrix))
+    return lambda b: jax.lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        b,
+        solve=lambda _, y: _substitute_cholesky(lower, y),
+        transpose_solve=lambda _, y: _substitute_cholesky(lower, y.conj()).conj(),
+    )
 
 
 @jax.custom_jvp
