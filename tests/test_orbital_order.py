@@ -2,10 +2,11 @@
 
 import warnings
 
+import equinox as eqx
 import numpy as np
 import pytest
 from ase.build import bulk
-from ase.units import Hartree
+from ase.units import Bohr, Hartree
 from systems import converge
 from test_storage import again
 
@@ -40,10 +41,40 @@ def test_which_orbitals_have_a_choice(occupations, level):
     assert level == (None if found is None else found.tolist())
 
 
-def test_the_hole_of_a_fluorine_atom_orders(tmp_path):
+def fluorine():
     crystal = jlapw.Crystal(6 * np.eye(3), [[0, 0, 0]], ["F"], [1])
     model = jlapw.Model("lda", spin=True, hubbard={"F": jlapw.Hubbard("p", 0.2)})
     keywords = {"precision": "fast", "kpts": (1, 1, 1), "rkmax": 4.5, "lmax_apw": 3, "lmax_potential": 2}
+    return crystal, model, keywords
+
+
+def by_steps(*inputs):
+    state = jlapw.initial_state(*inputs)
+    while not state.converged and state.iterations < 40:
+        state = jlapw.scf_step(state)
+
+
+def by_gradient(crystal, model, basis):
+    eqx.filter_grad(jlapw.energy)(crystal, model, basis, response=False)
+
+
+def by_calculator(crystal, model, basis):
+    atoms = crystal.to_ase()
+    atoms.calc = jlapw.JLAPW(xc="lda", hubbard=model.hubbard, rmt={"F": 2.0 * Bohr}, **fluorine()[2])
+    atoms.get_potential_energy()
+
+
+@pytest.mark.parametrize("way", [jlapw.run, jlapw.scf, jlapw.energy, by_steps, by_gradient, by_calculator])
+def test_every_way_to_a_state_gives_the_same_warnings(way):
+    crystal, model, keywords = fluorine()
+    basis = jlapw.Basis.build(crystal, model=model, rmt={"F": 2.0}, **keywords)
+    with pytest.warns(UserWarning) as caught:
+        way(crystal, model, basis)
+    assert [str(each.message)[:12] for each in caught] == ["The smearing", "Orbital dege"]
+
+
+def test_the_hole_of_a_fluorine_atom_orders(tmp_path):
+    crystal, model, keywords = fluorine()
     with pytest.warns(UserWarning, match="orbital order.*order_orbitals.*--order-orbitals"):
         even = converge(crystal, model, rmt={"F": 2.0}, **keywords)
     ordered = again(jlapw.order_orbitals(even, trials=1), tmp_path)

@@ -26,14 +26,15 @@ from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.species import Species
 from jlapw.basis.spinors import Spinors
 from jlapw.basis.symmetry import Group
-from jlapw.numerics.arguments import is_concrete, require_double_precision
+from jlapw.numerics.arguments import is_concrete, require_working_jax
 from jlapw.numerics.blas import one_blas_thread
+from jlapw.numerics.modules import Module
 from jlapw.numerics.radial_mesh import POINTS
 from jlapw.numerics.types import Table
 from jlapw.system.crystal import Crystal
 
 
-class Basis(eqx.Module):
+class Basis(Module):
     """Build one with `Basis.build`. It serves any nearby crystal with the same atoms and symmetry."""
 
     reference: Crystal  # the crystal it was built for
@@ -85,7 +86,7 @@ class Basis(eqx.Module):
             raise ValueError(
                 "Basis.build needs a Crystal, outside jit and grad: build it first and pass it in."
             )
-        require_double_precision(crystal.cell, crystal.positions)
+        require_working_jax(crystal.cell, crystal.positions)
         crystal.check()
         return cls._from_settings(crystal, resolve_settings(crystal, **keywords))
 

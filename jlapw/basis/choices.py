@@ -1,7 +1,7 @@
 """The rules that turn an element, a radius and a precision into a core, valence shells and local orbitals."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +74,7 @@ class Element(NamedTuple):
         return semicore + relativistic + added + (l <= self.lmax_apw_lo) + (l in self.second_derivatives)
 
 
-@cache
+@lru_cache(1024)  # the radius differs from frame to frame
 def _shell_data(symbol: str, radius: float) -> dict[Shell, tuple[float, float]]:
     """Mean level and the electrons beyond `radius`, in the free atom."""
     atom = free_atom(symbol)

@@ -18,6 +18,7 @@ from jlapw.basis.symmetry import Group
 from jlapw.basis.unfolding import Unfolding, unfold
 from jlapw.numerics.bessel import bessel_series, series_length
 from jlapw.numerics.harmonics import degrees, gaunt
+from jlapw.numerics.modules import Module
 from jlapw.numerics.radial_mesh import RadialMesh
 from jlapw.numerics.recoupling import clebsch_gordan, recoupling
 from jlapw.numerics.types import Table
@@ -35,7 +36,7 @@ _LONGEST_CUT = 0.65  # of the distance to the nearest image; the sphere of a cub
 _SHAPE_TERMS = 10
 
 
-class ExchangeTables(eqx.Module):
+class ExchangeTables(Module):
     unfolding: Unfolding
     metric: Float[Table, "3 3"]  # a pair density has the waves with Q . metric . Q <= 1: those within 2 K_max
     cells_within_cut: Float[Table, ""]  # the interaction's range, as a volume: see `exchange/interaction.py`

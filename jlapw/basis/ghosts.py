@@ -1,6 +1,6 @@
 """Foresees ghost states: a channel with many local orbitals can mimic the core shell below its valence shells."""
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +14,7 @@ from jlapw.numerics.radial_mesh import element_edges, interpolation_matrix, node
 _ELEMENTS = 12  # of the radial mesh
 
 
-@cache
+@lru_cache(1024)
 @one_blas_thread()
 def ghost_energy(
     symbol: str, radius: float, shell: Shell, expansions: tuple[tuple[float, int], ...]

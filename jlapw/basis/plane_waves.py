@@ -11,6 +11,7 @@ from scipy.fft import next_fast_len
 
 from jlapw.basis.orbits import Orbits, make_orbits, with_spin
 from jlapw.basis.symmetry import Group
+from jlapw.numerics.modules import Module
 from jlapw.numerics.types import Table
 
 STRAIN_MARGIN = 1.2  # tables in |G| reach this factor past each cutoff, so that a strained cell can use them
@@ -23,7 +24,7 @@ class KPoints(NamedTuple):
     mask: Float[Table, "k wave"]  # 0 on the padding
 
 
-class Waves(eqx.Module):
+class Waves(Module):
     """One of each pair +-G of the density and potential, by rising length, padded with zeros."""
 
     miller: Int[Table, "g 3"]

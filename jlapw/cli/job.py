@@ -25,9 +25,9 @@ from jlapw.cli.outputs import Outputs
 from jlapw.cli.results import Results, finish
 from jlapw.cli.runtime import devices_for, is_short, keep_freed_memory
 from jlapw.cycle.batches import schedule_for
+from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import run, step_line
-from jlapw.cycle.open_levels import WARNING, warn_of_open_levels
-from jlapw.cycle.smearing_error import warn_of_large_entropy
+from jlapw.cycle.open_levels import WARNING
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import NO_ROOM, replacing, require_writable
@@ -324,7 +324,7 @@ class Job:
             if state is not earlier:
                 self.save(state)
             if not ordering:
-                warn_of_open_levels(warn_of_large_entropy(state))
+                with_warnings(state)
         if ordering and state.converged:
             from jlapw.workflows.orbital_order import order_orbitals
 

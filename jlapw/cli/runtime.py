@@ -6,9 +6,10 @@ import platform
 from typing import Any
 
 import jax
-import threadpoolctl
 
 from jlapw.basis.memory import Dimensions
+from jlapw.numerics.blas import keep_one_blas_thread
+from jlapw.numerics.machine import cores, visible_cores
 
 _SMALL_JOB = 1e9  # bytes: fragments of the heap could cost a larger one too much
 _MALLOPT = (-1, 2**30), (-4, 0), (-8, 1)  # M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX of malloc.h
@@ -21,7 +22,9 @@ def configure(cpu_devices: int | None, cache: bool) -> None:
         jax.config.update("jax_num_cpu_devices", cpu_devices)
     if not {"OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"} & set(os.environ):
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for a library that is not loaded yet
-        threadpoolctl.threadpool_limits(1)  # idle LAPACK threads spin, and take the cores from XLA's
+        keep_one_blas_thread()
+    if cores() < visible_cores() and "NPROC" not in os.environ:
+        os.environ.setdefault("PJRT_NPROC", str(cores()))  # XLA's threads, which ignore a container's quota
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jlapw.numerics.factorisations import finite
+
 _COARSE_ERROR = 0.05  # relative, of a difference of coarse residuals
 
 
@@ -54,7 +56,7 @@ def extrapolate(
     ridge = jnp.diag(1e-9 + nonlinearity * jnp.diag(gram) + _COARSE_ERROR**2 * other)
     # Lagrange's method: the weights of this step's kind sum to one, and the others to zero.
     sums = jnp.stack([~other, other], axis=1) * scale[:, None] / scale.max()
-    solved = jnp.linalg.solve(scale[:, None] * gram * scale + ridge, sums)
+    solved = jnp.linalg.solve(finite(scale[:, None] * gram * scale + ridge), sums)
     mutual = sums[:, 1] @ solved
     weights = scale * (solved[:, 0] - solved[:, 1] * mutual[0] / (mutual[1] + 1e-200))
     mixed = unflatten(weights / weights.sum() @ proposals)

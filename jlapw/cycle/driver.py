@@ -6,9 +6,8 @@ from functools import partial
 import jax
 
 from jlapw.basis.basis import Basis
+from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.loop import step_by_step
-from jlapw.cycle.open_levels import warn_of_open_levels
-from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import run_inputs
 from jlapw.cycle.state import State
@@ -44,7 +43,7 @@ def run(
         print("compiling the first step", flush=True)
     report = (lambda state: print(step_line(state), flush=True)) if progress is True else progress or None
     state = _iterate(crystal, model, basis, solver, initial, report)
-    return warn_of_open_levels(warn_of_large_entropy(state))
+    return with_warnings(state)
 
 
 def converged_state(

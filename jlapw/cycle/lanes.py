@@ -4,7 +4,6 @@ One small k-point cannot keep two cores busy. So outside jit each core gets a *l
 program on its own k-points. It needs no further JAX device, and changes nothing in the user's program.
 """
 
-import copy
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -15,7 +14,9 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jlapw.basis.memory import shortage
+from jlapw.numerics.jax_internals import with_these_settings
 from jlapw.numerics.machine import cores, default_device
+from jlapw.numerics.modules import replaced
 from jlapw.numerics.programs import can_prepare
 from jlapw.potential.geometry import Geometry, with_basis
 
@@ -57,20 +58,18 @@ def _in_lanes(stage: Stage, geometry: Geometry, data: PyTree) -> tuple[list[PyTr
     lanes = lane_count(geometry, jax.tree.leaves(data)[0].shape[0]) if can_prepare((geometry, data)) else 1
     if lanes == 1:
         return [stage(geometry, data)], None
-    points, device = _points(geometry, lanes), default_device()
+    points = _points(geometry, lanes)
 
     def run(own: Int[np.ndarray, " k"]) -> PyTree:
-        basis = copy.copy(geometry.basis)
-        object.__setattr__(basis, "kpoints", jax.tree.map(lambda x: _taken(x, own, 0), basis.kpoints))
-        object.__setattr__(basis, "coarse", None)
-        with jax.default_device(device):
-            result = stage(with_basis(geometry, basis), jax.tree.map(lambda x: _taken(x, own, 1), data))
+        kpoints = jax.tree.map(lambda x: _taken(x, own, 0), geometry.basis.kpoints)
+        basis = replaced(geometry.basis, kpoints=kpoints, coarse=None)
+        result = stage(with_basis(geometry, basis), jax.tree.map(lambda x: _taken(x, own, 1), data))
         return jax.block_until_ready(result)
 
     if any(isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(data)):
         return [run(points[0])], points
     with ThreadPoolExecutor(lanes - 1) as pool:
-        others = [pool.submit(run, own) for own in points[1:]]
+        others = [pool.submit(with_these_settings(run), own) for own in points[1:]]
         return [run(points[0]), *(other.result() for other in others)], points
 
 

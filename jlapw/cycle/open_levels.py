@@ -12,7 +12,6 @@ from jaxtyping import Float, Inexact, Int
 from jlapw.cycle.state import State
 from jlapw.density.shells import HUBBARD, reported
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import is_concrete
 
 WARNING = "Orbital degeneracy"  # how the warning begins
 _EMPTY = 0.08  # an orbital with fewer electrons or holes is empty or full
@@ -82,14 +81,11 @@ def open_levels(state: State) -> list[Level]:
     return found
 
 
-def warn_of_open_levels(state: State) -> State:
-    if not state.model.hubbard or not is_concrete(state) or np.ndim(state.status) or int(state.status):
-        return state
-    if levels := open_levels(state):
+def warn_of_open_levels(state: State) -> None:
+    if state.model.hubbard and not np.ndim(state.status) and (levels := open_levels(state)):
         key, _, _, _, occupations = levels[0]
         warn(
             f"{WARNING}: {len(occupations)} {state.model.hubbard[key].shell} orbitals of {key} are each about "
             f"{occupations.mean():.0%} full, so this metal may lie above a state with orbital order. Find that with "
             "jlapw.order_orbitals(state), or with --order-orbitals on the command line."
         )
-    return state

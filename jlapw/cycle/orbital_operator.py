@@ -147,7 +147,9 @@ def orbital_energy(hamiltonian: Hamiltonian, term: OrbitalTerm, solution: Soluti
     geometry = hamiltonian.geometry
     basis = geometry.basis
     occupation = solution.bands.occupation
-    orbitals = _filtered(hamiltonian, _natural_orbitals(solution.bands.vectors[..., : basis.bands], occupation))
+    orbitals = _filtered(
+        hamiltonian, _natural_orbitals(solution.bands.vectors[..., : basis.bands], occupation)
+    )
     sources = term.sources(geometry, solution.radial, solution.core, orbitals, diagonal(occupation))
 
     @jax.checkpoint

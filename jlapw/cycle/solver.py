@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.interface import Eigensolver
 from jlapw.numerics.arguments import as_array, require_count, require_positive
+from jlapw.numerics.modules import Module
 
 
-class Anderson(eqx.Module):
+class Anderson(Module):
     """Mixes the last `history` densities. `screening` turns the Kerker-type preconditioner on."""
 
     damping: Float[Array, ""] = eqx.field(default=0.7, converter=as_array)
@@ -31,7 +32,7 @@ def _as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:
     return chosen or None
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     """A run has converged when the energy moves by less than `energy_tolerance` (hartree) in a step, and
     the density's residual is below `density_tolerance` (the root of its Coulomb-like norm per atom).
 

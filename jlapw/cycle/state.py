@@ -22,6 +22,7 @@ from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
 from jlapw.density.shells import HUBBARD
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.arguments import is_concrete
+from jlapw.numerics.modules import Module
 from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import magnetisation, unit
@@ -70,7 +71,7 @@ def laid_out(carry: Carry, schedule: Schedule) -> Carry:
     )
 
 
-class State(eqx.Module):
+class State(Module):
     """The inputs of a run, and the results of its last step.
 
     It is a pytree, in hartree and bohr. Check `converged`, or call `check()`, before using anything but `free_energy`.

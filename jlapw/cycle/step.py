@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jlapw.cycle import stages
 from jlapw.cycle.bands import uses_single_precision
+from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.kohn_sham import (
     Problem,
     Solution,
@@ -118,4 +119,4 @@ def scf_step(state: State) -> State:
     It is pure, and its result has the structure of its argument, so it can be the carry of `lax.scan` or
     `lax.while_loop`. It raises nothing: read `converged` and `status` of the result.
     """
-    return state._after(partial(advance, state._step_geometry(), state.model, state.solver))
+    return with_warnings(state._after(partial(advance, state._step_geometry(), state.model, state.solver)))

@@ -6,7 +6,7 @@ import numpy as np
 from jlapw.basis.basis import Basis
 from jlapw.basis.spinors import DESCRIPTIONS, spinors_for
 from jlapw.basis.symmetry import MOMENT_TOLERANCE
-from jlapw.numerics.arguments import is_concrete, require_double_precision
+from jlapw.numerics.arguments import is_concrete, require_working_jax
 from jlapw.potential.term import REBUILD
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -18,7 +18,7 @@ def require_matching(crystal: Crystal, model: Model, basis: Basis) -> None:
         raise TypeError(
             "Pass (crystal, model, basis): Crystal.from_ase(atoms), Model() and Basis.build(crystal)."
         )
-    require_double_precision(crystal.cell, crystal.positions)
+    require_working_jax(crystal.cell, crystal.positions)
     if crystal.symbols != basis.reference.symbols:
         raise ValueError(
             f"The basis is for {basis.reference.formula}, in its order of atoms: build one for {crystal.formula}."

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.numerics.harmonics import rotation_matrices
+from jlapw.numerics.modules import Module
 from jlapw.numerics.spin import PAULI
 from jlapw.potential.geometry import Geometry
 
@@ -18,7 +18,7 @@ UP_DOWN = np.array([[1, 1], [1, -1]])  # the signs of n^0 and n^z in spin up and
 _METRIC = 0.2  # hartree: about the curvature of the energy
 
 
-class Occupations(eqx.Module):
+class Occupations(Module):
     """n^0; with collinear spin also n^z; for spinors all four, with Cartesian spin. Zero on other atoms."""
 
     packed: Float[Array, "atom mu m m"]  # the real plus the imaginary part of each Hermitian matrix

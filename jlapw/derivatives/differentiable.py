@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jlapw.basis.basis import Basis
+from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.loop import converge
-from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import Inputs, run_inputs
 from jlapw.cycle.state import Carry, State
@@ -61,7 +61,7 @@ def _carry(physics: Physics, numerics: Numerics) -> Carry:
 
 
 def _state(physics: Physics, numerics: Numerics) -> State:
-    return State(*physics, *numerics[:2], _carry(physics, numerics))
+    return with_warnings(State(*physics, *numerics[:2], _carry(physics, numerics)))
 
 
 def _change(crystal: Crystal, tangents: Physics) -> Change:
@@ -103,7 +103,7 @@ def scf(
     Differentiable once, in both modes, with respect to `crystal` and `model`. A failure is reported in
     `state.status`, and makes `state.free_energy` NaN.
     """
-    return warn_of_large_entropy(_state(*_arguments(crystal, model, basis, solver, initial)))
+    return _state(*_arguments(crystal, model, basis, solver, initial))
 
 
 @eqx.filter_custom_jvp

@@ -1,6 +1,5 @@
 """The orbitals as an unknown of the response, for a model whose H depends on them as it does on the density."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,6 +9,7 @@ from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.orbital_operator import held_operator, with_energy
 from jlapw.density.occupations import Bands
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
+from jlapw.numerics.modules import Module
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import orbital_term
@@ -20,7 +20,7 @@ _NAME = "orbitals"  # in `Field.terms`
 _METRIC = 0.1  # hartree: about the exchange energy of a unit change
 
 
-class Orbitals(eqx.Module):
+class Orbitals(Module):
     """Real and imaginary parts. The response keeps their gauge, so they mix like any other variable."""
 
     vectors: Float[Array, "2 spin k size band"]

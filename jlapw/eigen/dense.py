@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
-from jlapw.numerics.factorisations import eigh, safe_to_batch
+from jlapw.numerics.factorisations import cholesky, eigh, safe_to_batch
 from jlapw.numerics.types import Matrix, Vectors
 
 
 @safe_to_batch
 def reduce_to_standard(h: Matrix, s: Matrix) -> tuple[Matrix, Matrix]:
     """L^-1 H L^-H and L, where S = L L^H."""
-    lower = jax.lax.linalg.cholesky(s, symmetrize_input=False)
+    lower = cholesky(s)
     half = jax.lax.linalg.triangular_solve(lower, h, left_side=True, lower=True)
     return jax.lax.linalg.triangular_solve(lower, half, lower=True, transpose_a=True, conjugate_a=True), lower
 

@@ -4,9 +4,9 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
+from jlapw.numerics.modules import Module
 from jlapw.numerics.types import Matrix, Vectors
 
 PerVector = Float[Array, " n"]
@@ -36,7 +36,7 @@ class Eigenpairs(NamedTuple):
     errors: PerVector  # estimates for the values
 
 
-class Eigensolver(eqx.Module):
+class Eigensolver(Module):
     @property
     def needs_preconditioner(self) -> bool:
         return False

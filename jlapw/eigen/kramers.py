@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from jlapw.numerics.factorisations import safe_to_batch
+from jlapw.numerics.factorisations import cholesky, safe_to_batch
 from jlapw.numerics.products import adjoint_times
 
 
@@ -34,7 +34,7 @@ def one_of_each_pair(vectors: Complex[Array, "size 2*n"]) -> Complex[Array, "siz
 def orthonormal_pairs(vectors: Complex[Array, "size n"]) -> Complex[Array, "size n"]:
     """Gram-Schmidt against the earlier columns and their partners, by Cholesky's factorisation."""
     both = with_partners(vectors)
-    lower = jax.lax.linalg.cholesky(adjoint_times(both, both), symmetrize_input=False)
+    lower = cholesky(adjoint_times(both, both))
     return jax.lax.linalg.triangular_solve(lower, both, lower=True, transpose_a=True, conjugate_a=True)[
         :, ::2
     ]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jlapw.jax_settings import require_unforked
 from jlapw.numerics.jax_internals import prefer_quick_emitters
 
 
@@ -48,7 +49,9 @@ def require_positive(**values: Any) -> None:
             raise ValueError(f"{name} is {value}: give a positive number.")
 
 
-def require_double_precision(*arrays: Any) -> None:
+def require_working_jax(*arrays: Any) -> None:
+    """It has its threads, and it and the arrays have double precision."""
+    require_unforked()
     if not jax.config.read("jax_enable_x64"):
         raise ValueError('jlapw needs double precision: call jax.config.update("jax_enable_x64", True).')
     for array in arrays:

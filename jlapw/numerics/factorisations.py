@@ -2,6 +2,8 @@
 
 On a CPU, JAX 0.10 hands a batch of LAPACK calls to its thread pool and waits. Two such calls at once can take
 all the threads, and then hang. Here a batch becomes a loop on a CPU, and stays one call elsewhere.
+
+No factorisation is given a number that is not finite, since cuSOLVER does not define what it does with one.
 """
 
 from collections.abc import Callable
@@ -12,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
+
+_INDEFINITE = -1e15  # as any element of a matrix of ours, this leaves it with no Cholesky factor
 
 _factorise = Primitive("factorise")
 _factorise.multiple_results = True
@@ -72,8 +76,24 @@ def safe_to_batch(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-eigh = safe_to_batch(partial(jnp.linalg.eigh, symmetrize_input=False))
-_lu = safe_to_batch(lambda matrix: jax.lax.linalg.lu(matrix)[::2])
+def finite(matrix: Inexact[Array, "n n"], otherwise: float = 0.0) -> Inexact[Array, "n n"]:
+    return jnp.where(jnp.isfinite(matrix), matrix, otherwise)
+
+
+def cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """For use within `safe_to_batch`. NaN if the matrix is not positive definite, or not finite."""
+    return jax.lax.linalg.cholesky(finite(matrix, _INDEFINITE), symmetrize_input=False)
+
+
+@safe_to_batch
+def eigh(matrix: Inexact[Array, "n n"]) -> tuple[Float[Array, " n"], Inexact[Array, "n n"]]:
+    """NaN if the matrix is not finite."""
+    values, vectors = jnp.linalg.eigh(finite(matrix), symmetrize_input=False)
+    is_sound = jnp.isfinite(matrix).all()
+    return jnp.where(is_sound, values, jnp.nan), jnp.where(is_sound, vectors, jnp.nan)
+
+
+_lu = safe_to_batch(lambda matrix: jax.lax.linalg.lu(finite(matrix))[::2])
 
 
 @safe_to_batch
@@ -88,16 +108,18 @@ def lu_solver(matrix: Inexact[Array, "n n"]) -> Callable[[Inexact[Array, "n k"]]
     return lambda b: _substitute(factors, b[order])
 
 
-_cholesky = safe_to_batch(partial(jax.lax.linalg.cholesky, symmetrize_input=False))
+_cholesky = safe_to_batch(cholesky)
 _substitute_cholesky = safe_to_batch(lambda lower, b: jax.scipy.linalg.cho_solve((lower, True), b))
 
 
 @safe_to_batch
 def solve_definite(matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
-    return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), b)
+    return jax.scipy.linalg.cho_solve((cholesky(matrix), True), b)
 
 
-def definite_solver(matrix: Inexact[Array, "n n"]) -> Callable[[Inexact[Array, "n k"]], Inexact[Array, "n k"]]:
+def definite_solver(
+    matrix: Inexact[Array, "n n"],
+) -> Callable[[Inexact[Array, "n k"]], Inexact[Array, "n k"]]:
     """Factorises a Hermitian matrix once. The solutions have derivatives, which use the same factor."""
     lower = _cholesky(jax.lax.stop_gradient(matrix))
     return lambda b: jax.lax.custom_linear_solve(

@@ -19,6 +19,10 @@ from jlapw.numerics.machine import cores, default_device
 _workers = ThreadPoolExecutor(4)
 
 
+def _in_background(function: Callable[..., Any], *arguments: Any) -> Future:
+    return _workers.submit(jax_internals.with_these_settings(function), *arguments)
+
+
 class _Thread(threading.local):
     is_tracing = False  # a program, into which those that it calls are merged
 
@@ -164,9 +168,7 @@ class Flat:
         self._restore_outputs(outputs)
         jax_internals.initialise_lapack()
         platform = default_device().platform
-        return preload.claim(key) or _workers.submit(
-            jax_internals.executable_from_bytes, executable, platform
-        )
+        return preload.claim(key) or _in_background(jax_internals.executable_from_bytes, executable, platform)
 
     def executable(self, inputs: list[Any], quick: bool, use_stored: bool = True) -> Future:
         """It is loaded or compiled in another thread. `outputs` are known at once."""
@@ -183,7 +185,7 @@ class Flat:
                 outputs = self._portable_outputs()
                 preload.claim(key)
         options = jax_internals.compiler_options(platform, quick)
-        return _workers.submit(_compiled, lowered, options, key, outputs)
+        return _in_background(_compiled, lowered, options, key, outputs)
 
 
 def _compiled(lowered: Any, options: dict[str, Any], key: str | None, outputs: bytes | None) -> Any:

@@ -3,6 +3,7 @@
 If one of these changes, the function here raises or returns None, and its caller compiles as plain `jit` would.
 """
 
+import contextvars
 import copyreg
 import dataclasses
 import enum
@@ -10,8 +11,8 @@ import itertools
 import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from functools import cache, lru_cache
+from contextlib import ExitStack, suppress
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -98,6 +99,24 @@ def settings() -> list[tuple[str, Any]]:
     return sorted(item for item in values if "_cache" not in item[0] and not item[0].startswith(_NO_EFFECT))
 
 
+def with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For one call in another thread, which does not inherit contexts such as `jax.enable_x64` or `np.errstate`."""
+    options = {}
+    with suppress(ImportError):
+        from jax._src.config import config_states
+
+        options = {option: option.value for option in config_states.values()}
+
+    def call(*arguments: Any) -> Any:
+        with ExitStack() as contexts:
+            for option, value in options.items():
+                if option.value is not value:
+                    contexts.enter_context(option(value))
+            return function(*arguments)
+
+    return partial(contextvars.copy_context().run, call)
+
+
 def compile_outside_cache(lowered: Any, options: dict[str, Any]) -> Any:
     """With no entry in JAX's own cache. An executable that comes out of it cannot be stored whole.
 
@@ -115,8 +134,9 @@ def compile_outside_cache(lowered: Any, options: dict[str, Any]) -> Any:
 
 @cache
 def initialise_lapack() -> None:
-    """JAX binds LAPACK when it lowers a call to it, which a loaded program skips."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+    """JAX binds LAPACK when it lowers a call to it, which a loaded program skips. Lowering for a GPU binds none."""
+    traced = jax.jit(jax.lax.linalg.cholesky).trace(jax.ShapeDtypeStruct((2, 2), float))
+    traced.lower(lowering_platforms=("cpu",))
 
 
 @cache

@@ -1,5 +1,6 @@
-"""The device that this process computes on, and how much memory it may use."""
+"""The device that this process computes on, and how many cores and how much memory it may use."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import psutil
 
-from jlapw.jax_settings import enable_double_precision
+from jlapw.jax_settings import enable_double_precision, require_unforked
 
 enable_double_precision()  # for the command, which has waited until now
 
@@ -23,27 +24,50 @@ class Limit(NamedTuple):
 
 
 def default_device() -> Any:
+    require_unforked()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
-def cores() -> int:
-    """The number of cores that this job may use."""
+def visible_cores() -> int:
+    """Those that this process may run on. XLA starts a thread for each."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def cores() -> int:
+    """The number of cores that this job may use: a container may see many, and have the time of a few."""
+    return min([visible_cores(), *_cgroup_quotas(_CGROUPS, _OWN_CGROUPS)])
+
+
+def _cgroups(root: Path, own: Path, controller: str) -> Iterator[tuple[Path, int]]:
+    """The folders of this process's group and of those above it, whose limits all hold, with the cgroup version."""
+    for line in own.read_text().splitlines() if own.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            for folder in (Path(group), *Path(group).parents):
+                yield root / controllers / folder.relative_to("/"), 1 if controllers else 2
+
+
 @cache  # every step asks for them
+def _cgroup_quotas(root: Path, own: Path) -> list[int]:
+    """In cores, rounded up."""
+    quotas = []
+    for folder, version in _cgroups(root, own, "cpu"):
+        names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if version == 1 else ["cpu.max"]
+        with suppress(OSError, ValueError):  # absent, or "max"
+            quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
+            if quota > 0:
+                quotas.append(math.ceil(quota / period))
+    return quotas
+
+
+@cache
 def _cgroup_limits(root: Path, own: Path) -> list[Limit]:
-    """Containers and batch systems set these, on the process's own group or on one above it."""
-    lines, limits = own.read_text().splitlines() if own.exists() else [], []
-    for controllers, group in (line.split(":", 2)[1:] for line in lines):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
-        for folder in (Path(group), *Path(group).parents):
-            with suppress(OSError, ValueError):  # absent, or "max"
-                text = (root / controllers / folder.relative_to("/") / name).read_text()
-                limits.append(Limit(int(text), "allowed to this container or job"))
+    limits = []
+    for folder, version in _cgroups(root, own, "memory"):
+        name = "memory.limit_in_bytes" if version == 1 else "memory.max"
+        with suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(Limit(int((folder / name).read_text()), "allowed to this container or job"))
     return limits
 
 

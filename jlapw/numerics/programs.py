@@ -9,7 +9,6 @@ JAX's own cache is keyed on the lowered text, and so saves neither the tracing n
     another program's      merged into that
 """
 
-import copy
 import dataclasses
 import inspect
 import itertools
@@ -31,8 +30,8 @@ from jlapw.numerics.arguments import inside_jit, is_concrete
 from jlapw.numerics.flat import Flat, shape_of, this_thread, tracing
 from jlapw.numerics.keys import is_array
 from jlapw.numerics.machine import default_device
+from jlapw.numerics.modules import AnyModule, replaced
 
-Module = TypeVar("Module", bound=eqx.Module)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KEPT = 60  # programs in memory: each holds hundreds of memory maps, of which Linux allows a process 65530
@@ -134,13 +133,10 @@ def as_shapes(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: _shape_of(leaf) if is_array(leaf) else leaf, tree)
 
 
-def only(module: Module, *names: str) -> Module:
+def only(module: AnyModule, *names: str) -> AnyModule:
     """With None for its other fields, so that a program is shared by arguments that differ in those."""
-    trimmed = copy.copy(module)
-    for field in dataclasses.fields(module):
-        if field.name not in names:
-            object.__setattr__(trimmed, field.name, None)
-    return trimmed
+    others = (field.name for field in dataclasses.fields(module) if field.name not in names)
+    return replaced(module, **dict.fromkeys(others))
 
 
 def _is_usual() -> bool:
@@ -194,7 +190,24 @@ def _run(signature: Any, arrays: list[Any], arguments: Any, flat: Callable[[], F
         return prepared.flat.outputs
     if prepared.executable.exception():  # a stored program did not load, or a compile failed once
         prepared = prepare(prepared, use_stored=False)
-    return prepared.structure.unflatten(prepared.executable.result()(arrays))
+    executable = prepared.executable.result()
+    if jax.debug_nans.value or jax.debug_infs.value:
+        return prepared.structure.unflatten(_debugged(executable, prepared.flat, arrays))
+    return prepared.structure.unflatten(executable(arrays))
+
+
+def _debugged(executable: Any, flat: Flat, arrays: list[Any]) -> list[Any]:
+    """As `jit` does under `debug_nans` or `debug_infs`: an invalid result is computed again, operation by operation."""
+    tests = [np.isnan] * jax.debug_nans.value + [np.isinf] * jax.debug_infs.value
+    with jax.debug_nans(False), jax.debug_infs(False):
+        results = executable(arrays)
+    if any(test(x).any() for x in jax.device_get(results) for test in tests):
+        with jax.disable_jit():
+            flat.function(list(map(jnp.asarray, arrays)))
+        raise FloatingPointError(
+            f"invalid value encountered in {flat.name}, but in none of its operations alone"
+        )
+    return results
 
 
 class Program:

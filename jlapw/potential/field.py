@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.basis.orbits import Orbits
 from jlapw.numerics.harmonics import Y00
+from jlapw.numerics.modules import Module
 from jlapw.numerics.spin import TO_COMPONENTS
 
 
-class Field(eqx.Module):
+class Field(Module):
     """sum_LM f_LM(r) Y_LM in each sphere, and sum_G f_G e^{iG.r} between them, in atomic units.
 
     A density holds values. A potential holds dE/d(those values), so that it includes the weights of the quadrature and

@@ -3,7 +3,6 @@
 Both directions between plane waves and spheres rest on e^{iGr} = 4 pi sum i^L j_L(Gr) Y_LM(G) Y_LM(r).
 """
 
-import copy
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import Y00, degrees, solid_harmonics, times_by_degree
+from jlapw.numerics.modules import Module, replaced
 from jlapw.numerics.products import take, times_3x3, weighted_sum
 from jlapw.numerics.programs import Program
 from jlapw.numerics.recompute import recomputed
@@ -72,7 +72,7 @@ def _on_stars(
     )
 
 
-class Geometry(eqx.Module):
+class Geometry(Module):
     """A crystal in a basis, with its tables in G. They are differentiable in the cell and the positions.
 
     The step function is theta_G = delta_G0 - 4 pi / Omega sum_atoms e^{-iG.tau} int_0^R j_0(Gr) r^2 dr.
@@ -123,10 +123,7 @@ class Geometry(eqx.Module):
         """
         if self.stars is None:
             return self
-        changed = copy.copy(self)
-        for name, value in (self.stars._asdict() | {"is_on_stars": True}).items():
-            object.__setattr__(changed, name, value)
-        return changed
+        return replaced(self, **self.stars._asdict(), is_on_stars=True)
 
     def _averaged(self, waves: Float[Array, "2 g"]) -> Float[Array, "2 g"]:
         return self.basis.symmetry.waves.average(waves.T[..., None])[..., 0].T
@@ -263,9 +260,7 @@ class Geometry(eqx.Module):
 
 
 def with_basis(geometry: Geometry, basis: Basis | None) -> Geometry:
-    changed = copy.copy(geometry)  # far quicker than eqx.tree_at, and this runs at every step
-    object.__setattr__(changed, "basis", basis)
-    return changed
+    return replaced(geometry, basis=basis)
 
 
 def without_bands(geometry: Geometry) -> Geometry:

@@ -13,11 +13,11 @@ import abc
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis
+from jlapw.numerics.modules import Module
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.system.crystal import Crystal
@@ -60,7 +60,7 @@ class Vacancies(NamedTuple):
     electrons: Float[Array, "spin core"]
 
 
-class Multipliers(eqx.Module):
+class Multipliers(Module):
     """Lagrange multipliers. They are mixed with the density, but are no property of the bands: no potential acts
     on them, and so they take no part in the double counting.
     """
@@ -68,7 +68,7 @@ class Multipliers(eqx.Module):
     values: Float[Array, "*n"]
 
 
-class RadialOnly(eqx.Module):
+class RadialOnly(Module):
     """A spherical density that is always zero. The radial functions and the core feel its potential; H does not."""
 
     values: Float[Array, "spin atom r"]  # as the part L = 0 of a field
@@ -84,7 +84,7 @@ class RadialOnly(eqx.Module):
         return RadialOnly(jnp.ones_like(self.values) * geometry.radial_weights)
 
 
-class CycleTerm(eqx.Module):
+class CycleTerm(Module):
     """A term overrides the hooks that it needs.
 
     It may have *variables*, such as an occupation matrix. They travel in `Field.terms`, so they are mixed and

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.elements import Shell
 from jlapw.numerics.arguments import as_array, is_concrete, number
+from jlapw.numerics.modules import Module
 from jlapw.system.crystal import Crystal
 from jlapw.system.limits import MAX_ATOMS
 
@@ -45,7 +46,7 @@ def checked_atom(atom: Any, crystal: Crystal) -> int:
     return number(f"atom (of {crystal.formula})", atom, 0, len(crystal.symbols) - 1, whole=True)
 
 
-class CoreHole(eqx.Module):
+class CoreHole(Module):
     """Takes electrons out of a core level of one atom. With spin, that atom's core is spin-polarised.
 
     The cell keeps the crystal's `charge`. So the electrons go into the bands, unless the crystal is given as much

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.elements import atomic_number
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import as_array, is_concrete, require_double_precision
+from jlapw.numerics.arguments import as_array, is_concrete, require_working_jax
+from jlapw.numerics.modules import Module
 from jlapw.system import sites
 from jlapw.system.vacuum import OPEN_GAP, widest_gaps
 
@@ -31,7 +32,7 @@ def _checked_moments(moments: Any, atoms: int) -> tuple[Any, ...]:
     return tuple(moments.reshape(atoms, -1)[:, 0].tolist()) if atoms else ()
 
 
-class Crystal(eqx.Module):
+class Crystal(Module):
     """A periodic structure in bohr. Its leaves are `cell` (rows), `positions` (Cartesian), and `charge` if given.
 
     `moments` are the starting magnetic moments in Bohr magnetons, used when the model has spin. Vectors make the
@@ -66,7 +67,7 @@ class Crystal(eqx.Module):
         fixed: Any = None,
         fixed_axes: str = "cartesian",
     ) -> None:
-        require_double_precision(cell, positions)
+        require_working_jax(cell, positions)
         self.cell, self.positions = as_array(cell), as_array(positions)
         self.symbols = tuple(map(str, symbols))
         self.moments = _checked_moments(moments, len(self.symbols))

@@ -6,10 +6,11 @@ import equinox as eqx
 import numpy as np
 
 from jlapw.numerics.arguments import as_array, is_concrete
+from jlapw.numerics.modules import Module
 from jlapw.xc.functionals import Parameter
 
 
-class Hubbard(eqx.Module):
+class Hubbard(Module):
     """U and J in hartree, on the "d" or "f" (or "s" or "p") part of each sphere of an element or a label.
 
     `occupations` start the cycle. They have the form of `State.occupation_matrices`, for the atoms that it acts on.

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.numerics.arguments import as_array, is_concrete
+from jlapw.numerics.modules import Module
 from jlapw.numerics.spin import Z_AXIS
 from jlapw.system.constraints import checked_directions, checked_total_moment
 from jlapw.system.core_hole import CoreHole, checked_core_hole
@@ -27,7 +28,7 @@ from jlapw.xc.hybrid import is_hybrid
 RELATIVITIES = "scalar", "spin-orbit", "none"
 
 
-class Smearing(eqx.Module):
+class Smearing(Module):
     """Occupation and entropy of one state as functions of x = (energy - Fermi energy) / width."""
 
     width: Parameter = eqx.field(converter=as_array)
@@ -76,7 +77,7 @@ class Gaussian(Smearing):
         return jnp.exp(-(x**2)) / np.sqrt(np.pi)
 
 
-class _Code(eqx.Module):
+class _Code(Module):
     """A function that is not a leaf."""
 
     function: Any = eqx.field(static=True)
@@ -98,7 +99,7 @@ def with_static_code(xc: Any) -> Any:
     return jax.tree.map(lambda leaf: _Code(leaf) if callable(leaf) else leaf, xc)
 
 
-class Model(eqx.Module):
+class Model(Module):
     """The physics. Its numbers are leaves, so they change without recompiling and can be differentiated.
 
     xc: "lda", "vwn", "pbe", "pbesol", "scan", "r2scan", "mbj", "hse06", "pbe0", "hf", a `Hybrid`, or an

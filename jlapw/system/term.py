@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.numerics.arguments import as_array
+from jlapw.numerics.modules import Module
 
 _STRUCTURE = re.compile(r"(tuple\[|int\b|str\b|bool\b|None\b|\.\.\.|[\], |])+")  # as in tuple[int, ...]
 _NUMBERS = "float", "Array", "jax.Array", "jnp.ndarray"
@@ -23,7 +24,7 @@ def _hashable(value: Any) -> Any:
     return tuple(map(_hashable, value)) if isinstance(value, list | tuple) else value
 
 
-class Term(eqx.Module):
+class Term(Module):
     """An energy of your own, for `Model(terms=...)`. Its potential, forces, stress and response follow from it.
 
         class ChargePenalty(jlapw.Term):

@@ -20,6 +20,7 @@ from jlapw.basis.basis import Basis
 from jlapw.density.atomic import Before, Moments, carried_values
 from jlapw.density.valence import Valence
 from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.numerics.modules import Module
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import BandsAtK, CycleTerm, Rows, Terms, Variables
@@ -29,7 +30,7 @@ _METRIC = 0.2  # hartree, as for an occupation matrix
 Projectors = Float[Array, "spin atom m row"]
 
 
-class Elements(eqx.Module):
+class Elements(Module):
     """n, or V. Its basis has no symmetry."""
 
     values: Float[Array, "spin cell atom m atom m"]

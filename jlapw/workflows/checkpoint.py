@@ -20,9 +20,8 @@ import numpy as np
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.settings import Settings
+from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import Progress, run, step_line
-from jlapw.cycle.open_levels import warn_of_open_levels
-from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import remove_scraps, replacing
 from jlapw.io.save_file import SaveFile
@@ -88,7 +87,7 @@ class Checkpoint:
         initial = self.state(name, crystal, model, basis)
         if initial is not None and initial.converged:
             self._has_converged = True
-            return warn_of_open_levels(warn_of_large_entropy(initial))
+            return with_warnings(initial)
         if initial is None:
             initial = start() if callable(start) else start
         announce()

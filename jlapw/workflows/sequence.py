@@ -15,8 +15,8 @@ from jlapw.basis.settings import Settings, choose_mesh, resolve_settings
 from jlapw.basis.spinors import spinors_for
 from jlapw.basis.variants import rebuilt
 from jlapw.cycle.continuation import Change, bonding_change, continued, tightened
+from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import run
-from jlapw.cycle.smearing_error import warn_of_large_entropy
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.numerics.arguments import as_array
@@ -187,7 +187,7 @@ class Sequence:
     def tighten(self, solver: Solver, residual: float = 0.0) -> State:
         """Takes the latest run on to a smaller `residual`, or to the tolerances of `solver`."""
         assert self.state is not None
-        self.state = tightened(self.state, _loosened(solver, residual)).check()
+        self.state = with_warnings(tightened(self.state, _loosened(solver, residual)).check())
         return self.state
 
     def _wanted(self, crystal: Crystal, status: Status, keywords: dict[str, Any]) -> Settings | None:
@@ -225,7 +225,7 @@ class Sequence:
             return _restarted(crystal, model, last.basis, solver, last)
         move = np.append(displacements(crystal, last.crystal), _STRAIN_LENGTH * deformation)
         state, density = continued(crystal, model, solver, last, self._changes, move)
-        warn_of_large_entropy(state.check())
+        with_warnings(state.check())
         self._carried = move, density, float(last.residual)
         return state
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.numerics.arguments import as_array
+from jlapw.numerics.modules import Module
 from jlapw.xc.functionals import PW92_SHORT, Density, Parameter, Scalar, Sigma, cbrt, pw92
 
 Points = Float[Array, "*points"]
@@ -39,7 +40,7 @@ def _hole_displacement(y: Points) -> Points:
     return jax.nn.softplus(newton(u, target))
 
 
-class MBJ(eqx.Module):
+class MBJ(Module):
     """Tran and Blaha, Phys. Rev. Lett. 102, 226401 (2009): v_x = c v_BR + (3 c - 2) v_tau, and LDA correlation.
 
     Calling it gives the correlation energy alone. Its parameters are differentiable.

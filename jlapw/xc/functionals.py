@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jlapw.numerics import keys
 from jlapw.numerics.arguments import as_array
+from jlapw.numerics.modules import Module
 
 Scalar = Float[Array, ""]
 Density = Float[Array, "2"]
@@ -98,7 +99,7 @@ def pw92(density: Density, amplitudes: tuple[float, float, float]) -> Scalar:
     return _spin_interpolation(density, para, ferro, stiffness)
 
 
-class LDA(eqx.Module):
+class LDA(Module):
     """The local density approximation, for `Model(xc=LDA())` or `Model(xc="lda")`. It takes no arguments.
 
     Exchange is Slater's, and correlation that of Perdew and Wang, Phys. Rev. B 45, 13244 (1992).
@@ -124,7 +125,7 @@ def vwn_fit(x: Any, a: float, x0: float, b: float, c: float) -> Any:
     return a * (xp.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0**2 + b * x0 + c) * shifted)
 
 
-class VWN(eqx.Module):
+class VWN(Module):
     """Slater exchange and fit V of Vosko, Wilk and Nusair, Can. J. Phys. 58, 1200 (1980)."""
 
     uses_gradient: ClassVar[bool] = False
@@ -137,7 +138,7 @@ class VWN(eqx.Module):
         return slater(density).sum() + density.sum() * _spin_interpolation(density, para, ferro, stiffness)
 
 
-class PBE(eqx.Module):
+class PBE(Module):
     """The GGA of Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996), for `Model(xc=PBE(...))`.
 
     Called as `xc(density, sigma)`, with (n_up, n_down) and the products of their gradients (up up, up down, down down)

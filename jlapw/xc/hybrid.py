@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jlapw.numerics.arguments import as_array, is_concrete
+from jlapw.numerics.modules import Module
 from jlapw.xc.functionals import PBE, Density, Parameter, Scalar, Sigma, reduced_gradients, slater
 
 _LARGEST_SCREENING = 2.0  # 1/bohr: a shorter interaction would need finer radial meshes
@@ -24,7 +25,7 @@ _NUMERATOR = 0.0159941, 0.0852995, -0.160368, 0.152645, -0.0971263, 0.0422061
 _DENOMINATOR = 1.0, 5.33319, -12.4780, 11.0988, -5.11013, 1.71468, -0.610380, 0.307555, -0.0770547, 0.0334840
 
 
-class Hybrid(eqx.Module):
+class Hybrid(Module):
     """A hybrid of PBE, for `Model(xc=...)`. The defaults are HSE06, and `Hybrid(0.25, 0)` is PBE0.
 
     fraction: of exact exchange, from 0 to 1. screening: in 1/bohr; exact exchange acts through erfc(screening r) / r,
@@ -51,7 +52,7 @@ class Hybrid(eqx.Module):
         )
 
 
-class PBEExchange(eqx.Module):
+class PBEExchange(Module):
     def __call__(self, density: Density, sigma: Sigma) -> Scalar:
         return PBE()._exchange(density, sigma).sum()
 
@@ -98,7 +99,7 @@ def hole_enhancement(s2: Array, nu: Any) -> Array:
     )
 
 
-class ShortRangeExchange(eqx.Module):
+class ShortRangeExchange(Module):
     """PBE's exchange, times the share of the model hole's energy that survives the screening.
 
     The hole alone would miss PBE by its fit's error, so that no screening would not be PBE0 exactly.

@@ -8,12 +8,12 @@ is clamped there: the switching function goes on smoothly to exp(c_1) at alpha =
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlapw.numerics.modules import Module
 from jlapw.xc.functionals import (
     BETA,
     GAMMA,
@@ -92,7 +92,7 @@ def _local_correlations(density: Density) -> tuple[Scalar, Scalar]:
     return -_B1C / (1 + _B2C * jnp.sqrt(rs) + _B3C * rs), pw92(density, PW92_LONG)
 
 
-class _Family(eqx.Module):
+class _Family(Module):
     """What the two share. p is the squared reduced gradient s^2."""
 
     uses_gradient: ClassVar[bool] = True

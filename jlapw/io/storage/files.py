@@ -11,7 +11,7 @@ from jlapw.io.storage import container, format_1
 from jlapw.io.storage.hosts import in_first_process, is_spread
 from jlapw.io.storage.record import FORMAT_VERSION, Record, Refused, summary
 from jlapw.io.storage.results import from_record, to_record
-from jlapw.numerics.arguments import is_concrete, require_double_precision
+from jlapw.numerics.arguments import is_concrete, require_working_jax
 from jlapw.properties.relaxed import Relaxation, state_of
 from jlapw.version import VERSION
 
@@ -80,7 +80,7 @@ def load(path: str | Path, *, xc: Any = None, terms: Any = None) -> State | Rela
     A file holds no code. For a functional or terms of your own, pass instances as `xc` and `terms`: they receive
     the stored arrays, and are refused if they then compute something else than the saved ones did.
     """
-    require_double_precision()
+    require_working_jax()
     if not Path(path).is_file():
         raise FileNotFoundError(f"{path} does not exist: give a file that jlapw saved.")
     try:

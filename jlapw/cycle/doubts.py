@@ -1,9 +1,10 @@
-"""Warns where the smearing is no longer a harmless aid to the sum over k."""
+"""The warnings about a converged state, which every way to a state gives."""
 
 import jax
 import numpy as np
 from ase.units import Hartree
 
+from jlapw.cycle.open_levels import warn_of_open_levels
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.numerics.arguments import is_concrete
@@ -14,12 +15,19 @@ _LARGE_FOR_LEVELS, _LARGE_FOR_BANDS = 5e-4, 6e-3
 _VACUUM = 7.0  # bohr between planes of nuclei in three directions: an atom or a molecule in a box
 
 
-def warn_of_large_entropy(state: State) -> State:
-    if not is_concrete(state) or np.asarray(state.status).any():
-        return state
+def with_warnings(state: State) -> State:
+    """Returns the state. Under jit or vmap its values are unknown, and nothing is said."""
+    if is_concrete(state) and not np.asarray(state.status).any():
+        _warn_of_large_entropy(state)
+        warn_of_open_levels(state)
+    return state
+
+
+def _warn_of_large_entropy(state: State) -> None:
+    """There the smearing is no longer a harmless aid to the sum over k."""
     per_atom = -jax.device_get(state._solution.energies.entropy) / len(state.crystal.symbols)
     if np.max(per_atom) <= _LARGE_FOR_LEVELS:
-        return state
+        return
     isolated = vacua(state.crystal).widths.min() > _VACUUM
     if np.max(per_atom) > (_LARGE_FOR_LEVELS if isolated else _LARGE_FOR_BANDS):
         cure = "half of it, on a finer mesh"
@@ -29,4 +37,3 @@ def warn_of_large_entropy(state: State) -> State:
             f"The smearing puts an entropy term of {np.max(per_atom) * Hartree:.2f} eV per atom into the free energy. "
             f"Unless you mean hot electrons, narrow its width: use {cure}."
         )
-    return state
