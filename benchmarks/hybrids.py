@@ -1,10 +1,11 @@
 """Hybrid functionals against known limits, published FLAPW figures, finite differences and FLEUR, and their cost.
 
-Usage: hybrids.py limits|transitions|derivatives|fleur|cost [NAME ...] [--mesh N]
+Usage: hybrids.py limits|transitions|derivatives|insulators|fleur|cost [NAME ...] [--mesh N]
 `fleur` needs FLEUR_BIN, as run_fleur.py does.
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -13,12 +14,14 @@ import tempfile
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 from ase.build import bulk
 from ase.units import GPa, Hartree
 
 import jlapw
 from jlapw.derivatives.differentiable import forces_and_stress
+from jlapw.numerics import programs
 
 FCC = 1 - np.eye(3)
 # Numerical Hartree-Fock without relativity; H2 at 1.4 bohr. Then half the cube of the fcc box, the radius and R K_max.
@@ -35,6 +38,20 @@ SOLIDS = {
     "C": ("diamond", 3.553, (2.10, 1.90, 2.30)),
     "MgO": ("rocksalt", 4.189, (2.47, 2.48, 2.50)),
     "MnO": ("rocksalt", 4.445, None),
+}
+INSULATORS = {
+    "Ne": ("fcc", 4.43),
+    "Kr": ("fcc", 5.65),
+    "LiF": ("rocksalt", 4.03),
+    "Si": ("diamond", 5.43),
+    "Ar": ("fcc", 5.26),
+    "He": ("fcc", 4.24),
+    "Xe": ("fcc", 6.13),
+    "LiH": ("rocksalt", 4.08),
+    "MgO": ("rocksalt", 4.21),
+    "C": ("diamond", 3.57),
+    "BN": ("zincblende", 3.62),
+    "NaCl": ("rocksalt", 5.64),
 }
 NARROW = jlapw.FermiDirac(0.001)
 
@@ -122,6 +139,22 @@ def derivatives(names, mesh):
         )
 
 
+def insulators(names, mesh):
+    """The gap on the mesh and the steps of each run from free atoms, on defaults."""
+    for name in names or INSULATORS:
+        crystal = jlapw.Crystal.from_ase(bulk(name, *INSULATORS[name]))
+        for precision, xc in itertools.product(("fast", "normal", "high"), ("pbe0", "hse06")):
+            start = time.process_time()
+            try:
+                state = converge(crystal, jlapw.Model(xc), kpts=(mesh,) * 3, precision=precision)
+                result = f"gap {jlapw.band_gap(state) * Hartree:.3f} eV, {state.iterations} steps"
+            except jlapw.CalculationError as error:
+                result = f"FAILED: {error}"
+            print(f"{name} {precision} {xc}: {result}, {time.process_time() - start:.0f} s", flush=True)
+        programs.clear()  # each holds memory maps, of which a process has few
+        jax.clear_caches()
+
+
 def warm_seconds(crystal, model, **keywords):
     """The first run stops after one step: by then every program is compiled."""
     basis = jlapw.Basis.build(crystal, model=model, **keywords)
@@ -181,6 +214,7 @@ if __name__ == "__main__":
         "limits": limits,
         "transitions": published,
         "derivatives": derivatives,
+        "insulators": insulators,
         "fleur": fleur,
         "cost": cost,
     }
