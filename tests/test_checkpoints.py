@@ -3,7 +3,7 @@
 import json
 import shutil
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import jax
@@ -230,6 +230,20 @@ def test_a_checkpoint_that_cannot_be_written_costs_no_result(monkeypatch):
     assert not files()
 
 
+def test_a_first_run_that_is_out_of_steps_goes_on_or_gives_way(runs):
+    right = eos(None)
+    steps = runs[0]
+    for other in {}, {"rkmax": 4.6}:
+        with pytest.raises(jlapw.CalculationError):
+            eos("eos.json", solver=jlapw.Solver(max_iterations=4), **other)
+        runs.clear()
+        with pytest.warns(UserWarning, match="this job replaces") if other else nullcontext():
+            assert np.allclose(eos("eos.json"), right, rtol=0, atol=1e-5)
+        assert runs[0] == steps if other else runs[0] < steps
+        assert files() == ["eos.json"] and "tentative" not in Path("eos.json").read_text()
+        Path("eos.json").unlink()
+
+
 @pytest.mark.parametrize("release", ["ed7304f", "4c62bb6"])
 def test_the_checkpoints_of_earlier_releases_go_on(runs, release):
     right = eos(None)
@@ -237,12 +251,14 @@ def test_the_checkpoints_of_earlier_releases_go_on(runs, release):
     runs.clear()
     stored = json.loads(Path("anisotropy.json").read_text())["done"]
     assert anisotropy("anisotropy.json")[1] == stored["[1.0, 0.0, 0.0]"] - stored["[0.0, 0.0, 1.0]"]
-    assert phonons("phonons.json").max() > 1e-3 and not runs
+    resumed = phonons("phonons.json")
+    assert not runs
     with pytest.raises(ValueError, match="not of this crystal"):
         eos("eos.json", rkmax=4.6)
     for _ in range(2):
         assert np.allclose(eos("eos.json"), right, rtol=0, atol=1e-5) and len(runs) == 3
     assert "eos.json.state.h5" not in files()
+    assert np.allclose(resumed, phonons(None), rtol=0, atol=1e-5)
 
 
 def test_a_job_of_the_first_release_keeps_the_defaults_that_it_began_with(runs):

@@ -74,6 +74,8 @@ from pathlib import Path
 from jlapw.io.file_sets import write_set
 from jlapw.io.save_file import SaveFile
 
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
+
 def pieces():
     yield "half"
     signal.raise_signal({number})
@@ -216,3 +218,13 @@ def test_bad_options_are_refused_before_the_cycle(invoke, monkeypatch, line, mes
     error = invoke(line).exception
     assert isinstance(error, ValueError | OSError) and message in str(error)
     assert files() == ["al.vasp"]
+
+
+def test_a_hand_off_with_no_room_still_prints_its_ground_state(invoke, monkeypatch):
+    def full(*_, **__):
+        raise OSError("There is no room")
+
+    right = json.loads(invoke("scf").stdout)["free_energy_ev"]
+    monkeypatch.setattr(jlapw, "write_fermi_surface", full)
+    job = invoke("fermi-surface")
+    assert job.exit_code == 2 and json.loads(job.stdout)["free_energy_ev"] == pytest.approx(right, abs=1e-6)

@@ -107,3 +107,18 @@ def test_iron_raises_no_alarm(u):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*orbital order")
         assert open_levels(with_u(bulk("Fe"), 2.5, u, kpts=(6, 6, 6))) == []
+
+
+@pytest.mark.filterwarnings("ignore:Orbital degeneracy")
+@pytest.mark.parametrize(
+    "symbol, a, moment, highest",
+    [("Co", 4.26, 3, -1465.807), pytest.param("Fe", 4.33, 4, -1345.256, marks=pytest.mark.long)],
+)
+def test_an_open_shell_with_spin_orbit_coupling_converges_on_defaults(symbol, a, moment, highest):
+    """Plain Anderson mixing stays for 100 steps at -1465.788 and -1345.252 Ha, near saddles of the energy."""
+    atoms = bulk(f"{symbol}O", "rocksalt", a=a)
+    atoms.set_initial_magnetic_moments([moment, 0])
+    shell = jlapw.Hubbard("d", 6 / Hartree, 0.9 / Hartree)
+    model = jlapw.Model("lda", "spin-orbit", spin=True, hubbard={symbol: shell})
+    state = converge(jlapw.Crystal.from_ase(atoms), model, kpts=(2, 2, 2), precision="fast")
+    assert state.iterations <= 50 and state.free_energy < highest

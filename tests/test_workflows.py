@@ -19,8 +19,7 @@ import jlapw
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group
-from jlapw.workflows import calculator_keywords, checkpoint, eos
-from jlapw.workflows.sequence import start_after
+from jlapw.workflows import calculator_keywords, checkpoint
 
 COPPER = {"kpts": (8, 8, 8), "xc": "lda", "relativity": "none"}
 
@@ -91,7 +90,6 @@ def test_a_magnet_whose_state_is_lost_starts_again_from_the_largest_volume(tmp_p
         return SimpleNamespace(check=lambda: SimpleNamespace(free_energy=(volumes[-1] - 1) ** 2, moment=1))
 
     monkeypatch.setattr(checkpoint, "run", run)
-    monkeypatch.setattr(eos, "start_after", lambda state: state)
     keywords = {"kpts": (1, 1, 1), "rkmax": 3, "precision": "fast", "checkpoint": tmp_path / "eos.json"}
     with pytest.raises(KeyboardInterrupt):
         jlapw.equation_of_state(crystal, jlapw.Model(spin=True), **keywords)
@@ -108,7 +106,8 @@ def test_a_moment_that_a_scan_or_a_coarse_mesh_has_lost_begins_anew():
     with pytest.warns(UserWarning):
         lost = jlapw.run(crystal._with_moments(None), model, basis, progress=False)._with(crystal=crystal)
     assert abs(lost.moment) < 1e-3
-    assert jlapw.run(crystal, model, basis, initial=start_after(lost), progress=False).moment > 0.9
+    wider = crystal.strained(0.007 * np.eye(3))  # the next volume of a scan
+    assert jlapw.run(wider, model, basis, initial=lost, progress=False).moment > 0.9
     finer = jlapw.Basis.build(crystal, kpts=(1, 1, 2), **sizes)
     first = jlapw.initial_state(crystal, model, finer, initial=lost)._carry.next_density.spheres
     assert abs(first[0] - first[1]).max() > 0.1 * abs(first).max()

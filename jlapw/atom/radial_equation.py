@@ -25,9 +25,8 @@ class RadialEquation(NamedTuple):
     b: Any
     binding: Float[Any, " r"]  # e - V, for the mass
     inverse_c: float
-    stiffness: Any = (
-        None  # W of an added -div(W grad) / 2, a meta-GGA's dE/d(tau); it multiplies `tau_factor` |Dg|^2
-    )
+    # W of an added -div(W grad) / 2, a meta-GGA's dE/d(tau); it multiplies `tau_factor` |Dg|^2.
+    stiffness: Any = None
 
     @property
     def _mass(self) -> Float[Any, " r"]:

@@ -63,9 +63,8 @@ class Settings(NamedTuple):
     spinors: Spinors = "none"
     axis: tuple[float, ...] = ()  # of the magnetisation, which the symmetry must keep or reverse
     polar: tuple[float, ...] = ()  # of an electric field, which it must keep; in units of the reciprocal cell
-    directions: tuple[
-        float, ...
-    ] = ()  # of the moments that are held, which it must keep; [atom, 3] flattened
+    # Of the moments that are held, which it must keep; [atom, 3] flattened.
+    directions: tuple[float, ...] = ()
     qpts: tuple[int, ...] = ()  # the mesh of exact exchange, if the basis serves it
     hole_atom: int | None = None  # the atom with a core hole, which it must keep in place
 

@@ -64,7 +64,7 @@ def wannier(options: Options) -> None:
     require_dense_solves(job)
     window = options["frozen_window_ev"] and checked_window(np.array(options["frozen_window_ev"]) / Hartree)
     state = job.ground_state().check()
-    with job.working("solving on the mesh, and writing the overlaps"), job.outputs.writing():
+    with job.writing("solving on the mesh, and writing the overlaps", state):
         written = jlapw.write_wannier90(
             seed, state, mesh, bands, projections, frozen_window=window, overwrite=job.outputs.overwrite
         )
@@ -119,7 +119,7 @@ def boltztrap(options: Options) -> None:
     mesh = solvable_mesh(job, options["transport_kpts"])
     require_empty_band(job, options["transport_bands"], "--transport-bands", solved_in_pairs=True)
     state = job.ground_state().check()
-    with job.working("solving on the mesh"), job.outputs.writing():
+    with job.writing("solving on the mesh", state):
         paths = jlapw.write_boltztrap(
             seed, state, mesh, options["transport_bands"], overwrite=job.outputs.overwrite
         )
@@ -134,7 +134,7 @@ def fermi_surface(options: Options) -> None:
         raise ValueError(f"--save names {path}, which is the Fermi surface: give each a file of its own.")
     mesh = solvable_mesh(job, options["fermi_kpts"])
     state = job.ground_state().check()
-    with job.working("solving on the mesh"), job.outputs.writing():
+    with job.writing("solving on the mesh", state):
         surface = jlapw.write_fermi_surface(path, state, mesh, overwrite=job.outputs.overwrite)
     draw(job, surface, picture)
     job.finish(state_results(state) | {"fermi_kpts": mesh, "sheets": surface.names, "file": str(path)})

@@ -22,7 +22,7 @@ from jlapw.basis.spinors import Spinors, spinors_for
 from jlapw.cli.inputs import basis_keywords, model_from, same_physics, solver_from, with_charge, with_moments
 from jlapw.cli.options import Options
 from jlapw.cli.outputs import Outputs
-from jlapw.cli.results import Results, finish
+from jlapw.cli.results import Results, finish, state_results
 from jlapw.cli.runtime import devices_for, is_short, keep_freed_memory
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.doubts import with_warnings
@@ -256,6 +256,16 @@ class Job:
             unsaved = self.save_file.failure if self.save_file else None
             finish(results, self.options, tables, [*filter(None, [unsaved]), *self.outputs.failures])
 
+    @contextmanager
+    def writing(self, what: str, state: State) -> Iterator[None]:
+        """For files that are the command's result. If they cannot be written, the ground state is still printed."""
+        try:
+            with self.working(what), self.outputs.writing():
+                yield
+        except OSError as error:
+            self.outputs.failures.append(str(error))
+            self.finish(state_results(state))
+
     def claim_save_file(self) -> State | Relaxation | None:
         """Locks the HDF5 file of --save until the command ends. Returns what it holds, if --resume continues it."""
         if self.save_file is None:
@@ -279,7 +289,7 @@ class Job:
     def _is_answered_by(self, stored: State, basis: Basis, solver: Solver) -> bool:
         """Whether it solves this very problem, at least as tightly as is asked."""
         return bool(
-            stored.basis.settings.keywords() == basis.settings.keywords()
+            not self._other_settings(stored, basis)
             and eqx.tree_equal(stored.crystal, self.crystal)
             and not self.options["occupations"]
             and stored.residual < solver.density_tolerance
@@ -288,17 +298,24 @@ class Job:
             and same_physics(stored.model, self.model)
         )
 
-    def _spare(self, earlier: State, basis: Basis) -> None:
-        """A state of other settings is a good start, but must not be lost to the new run."""
+    def _other_settings(self, earlier: State, basis: Basis) -> list[str]:
         theirs = earlier.basis.settings.keywords()
         ours = basis.settings.keywords()
-        if self.options.get("order_orbitals"):  # which lowers the symmetry by itself
-            theirs["symmetry"] = ours["symmetry"]
-        if (found := list(differences(theirs, ours))) and not self.options["overwrite"]:
+        if self.options.get("order_orbitals") and not theirs["symmetry"]:  # as an ordered state has it
+            ours["symmetry"] = False
+        return list(differences(theirs, ours))
+
+    def _spare(self, earlier: State, basis: Basis) -> None:
+        """A state of other settings is a good start, but must not be lost to the new run."""
+        found = self._other_settings(earlier, basis)
+        if self.options["occupations"] and not eqx.tree_equal(earlier.model.hubbard, self.model.hubbard):
+            found.append("starting occupations")
+        if found:
             path = self.options["save"]
+            kept = "" if self.options["overwrite"] else f" The earlier state is kept as {_copy_aside(path)}."
             warn(
-                f"{path} has other settings: {', '.join(found[:4])}. The run starts from its density and replaces it. "
-                f"The earlier state is kept as {_copy_aside(path)}; --overwrite would keep none."
+                f"{path} has other settings: {', '.join(found[:4])}. The run starts from its density and replaces it."
+                + kept
             )
 
     def ground_state(self) -> State:

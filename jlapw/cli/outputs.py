@@ -38,7 +38,7 @@ class Outputs:
     def __init__(self, options: Options) -> None:
         _require_different_files(options)
         self.failures: list[str] = []
-        self._drafts = Drafts()
+        self._sets: list[Drafts] = []  # the files of one appear together, or not at all
         own = {name: value for name, value in options.items() if name not in _NOT_OF_THE_RESULT}
         self._command = repr(sorted(own.items()))
         save = options.get("save")
@@ -60,8 +60,9 @@ class Outputs:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """For files that are the command's result."""
-        click.get_current_context().call_on_close(self._drafts.discard)
-        with self._drafts.collecting():
+        self._sets.append(drafts := Drafts())
+        click.get_current_context().call_on_close(drafts.discard)
+        with drafts.collecting():
             yield
 
     @contextmanager
@@ -77,18 +78,20 @@ class Outputs:
     def published(self) -> Iterator[None]:
         """The block prints the results."""
         with termination.postponed():
-            if self._journal and self._drafts.files:
-                files = {str(draft.path): _stamp(draft.temporary) for draft in self._drafts.files}
+            files = {str(each.path): _stamp(each.temporary) for drafts in self._sets for each in drafts.files}
+            if self._journal and files:
                 with suppress(OSError), replacing(self._journal, overwrite=True) as temporary:
                     temporary.write_text(json.dumps({"command": self._command, "files": files}))
-            try:
-                self._drafts.publish()
-            except OSError as error:
-                self.failures.append(str(error))
+            for drafts in self._sets:
+                try:
+                    drafts.publish()
+                except OSError as error:
+                    self.failures.append(str(error))
             try:
                 yield
             finally:
-                if self._journal and self._drafts.files:
+                if self._journal and files:
                     with suppress(OSError):
                         self._journal.unlink()
-                self._drafts.discard()
+                while self._sets:
+                    self._sets.pop().discard()

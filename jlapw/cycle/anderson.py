@@ -21,10 +21,51 @@ class History(NamedTuple):
     steps: Int[Array, ""]
     coarse: Bool[Array, " step"]  # whether each was a step of a cheaper map
 
+    @property
+    def latest(self) -> Int[Array, ""]:
+        return (self.steps - 1) % len(self.gram)
+
+    @property
+    def used(self) -> Bool[Array, " step"]:
+        return jnp.arange(len(self.gram)) < self.steps
+
+    @property
+    def of_other_map(self) -> Bool[Array, " step"]:
+        """Than that of the latest step."""
+        return self.coarse != self.coarse[self.latest]
+
 
 def empty_history(like: PyTree, length: int) -> History:
     zeros = jnp.zeros((length, ravel_pytree(like)[0].size))
     return History(zeros, zeros, jnp.zeros((length, length)), jnp.int32(0), jnp.zeros(length, bool))
+
+
+def with_step(
+    history: History, proposal: PyTree, residual: PyTree, metric_residual: PyTree, coarse: Any
+) -> History:
+    slot = history.steps % len(history.gram)
+    proposals = history.proposals.at[slot].set(ravel_pytree(proposal)[0])
+    residuals = history.residuals.at[slot].set(ravel_pytree(residual)[0])
+    overlaps = residuals @ ravel_pytree(metric_residual)[0]
+    gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
+    return History(proposals, residuals, gram, history.steps + 1, history.coarse.at[slot].set(coarse))
+
+
+def best_weights(
+    gram: Float[Array, "step step"],
+    errors: Float[Array, " step"],
+    used: Bool[Array, " step"],
+    other: Bool[Array, " step"],
+) -> Float[Array, " step"]:
+    """They minimise w . gram w + sum_i errors_i w_i^2. Those of the `other` map sum to zero, and the rest to one."""
+    scale = jnp.where(used, jax.lax.rsqrt(abs(jnp.diag(gram)) + 1e-200), 0)
+    ridge = jnp.diag(1e-9 + errors * scale**2 + _COARSE_ERROR**2 * other)
+    # Lagrange's method, with a multiplier for each of the two sums.
+    sums = jnp.stack([~other, other], axis=1) * scale[:, None] / scale.max()
+    solved = jnp.linalg.solve(finite(scale[:, None] * gram * scale + ridge), sums)
+    mutual = sums[:, 1] @ solved
+    weights = scale * (solved[:, 0] - solved[:, 1] * mutual[0] / (mutual[1] + 1e-200))
+    return weights / weights.sum()
 
 
 def extrapolate(
@@ -42,25 +83,10 @@ def extrapolate(
     `coarse` marks a step of a cheaper map, which differs from the true one by about a constant. Once true steps have
     come, only the differences of coarse ones are used.
     """
-    length = len(history.gram)
-    slot = history.steps % length
-    flat, unflatten = ravel_pytree(proposal)
-    proposals = history.proposals.at[slot].set(flat)
-    residuals = history.residuals.at[slot].set(ravel_pytree(residual)[0])
-    overlaps = residuals @ ravel_pytree(metric_residual)[0]
-    gram = history.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
-
-    scale = jnp.where(jnp.arange(length) <= history.steps, jax.lax.rsqrt(abs(jnp.diag(gram)) + 1e-200), 0)
-    kinds = history.coarse.at[slot].set(coarse)
-    other = kinds != coarse
-    ridge = jnp.diag(1e-9 + nonlinearity * jnp.diag(gram) + _COARSE_ERROR**2 * other)
-    # Lagrange's method: the weights of this step's kind sum to one, and the others to zero.
-    sums = jnp.stack([~other, other], axis=1) * scale[:, None] / scale.max()
-    solved = jnp.linalg.solve(finite(scale[:, None] * gram * scale + ridge), sums)
-    mutual = sums[:, 1] @ solved
-    weights = scale * (solved[:, 0] - solved[:, 1] * mutual[0] / (mutual[1] + 1e-200))
-    mixed = unflatten(weights / weights.sum() @ proposals)
-    return mixed, History(proposals, residuals, gram, history.steps + 1, kinds)
+    history = with_step(history, proposal, residual, metric_residual, coarse)
+    errors = nonlinearity * jnp.diag(history.gram) ** 2
+    weights = best_weights(history.gram, errors, history.used, history.of_other_map)
+    return ravel_pytree(proposal)[1](weights @ history.proposals), history
 
 
 def for_shifted_map(history: History) -> History:
@@ -69,7 +95,7 @@ def for_shifted_map(history: History) -> History:
     The steps that were coarse already are first shifted onto the last map, so that their mean is that of its steps.
     """
     length = len(history.gram)
-    used = jnp.arange(length) < history.steps
+    used = history.used
     older, latest = used & history.coarse, used & ~history.coarse
     shift = latest / jnp.maximum(latest.sum(), 1) - older / jnp.maximum(older.sum(), 1)
     rows = jnp.eye(length) + jnp.outer(older & latest.any(), shift)

@@ -1,10 +1,16 @@
 """Turns `Solver.batch` and `Solver.devices` into a schedule. It looks at shapes alone, so it works under jit."""
 
+from typing import Any
+
 from jlapw.basis.basis import Basis
-from jlapw.basis.memory import memory_limit, require_memory
+from jlapw.basis.memory import memory_limit, require_memory, shortage
+from jlapw.basis.outline import outline
+from jlapw.basis.settings import resolve_settings
 from jlapw.cycle.solver import Solver
 from jlapw.numerics.machine import default_device
 from jlapw.numerics.schedule import Schedule
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model
 
 _SCRATCH = 2e9  # bytes, at most, for the batch of an inner loop
 _UNKNOWN_MEMORY = 16e9  # bytes assumed of a device that does not tell
@@ -43,3 +49,12 @@ def schedule_for(
     scratch = min(_SCRATCH, max(0.2 * room, 1)) / (len(devices) if spread else 1)
     chosen = None if devices == (default_device(),) else devices
     return Schedule(batch, 0 if one_by_one else 2 ** int(max(scratch, 1)).bit_length() // 2, chosen, spread)
+
+
+def planned_shortage(crystal: Crystal, model: Model, solver: Solver, keywords: dict[str, Any]) -> str | None:
+    """Why a run with these keywords of `Basis.build` would not fit into memory. No table is built."""
+    plan = outline(crystal, resolve_settings(crystal, model=model, **keywords))
+    dimensions = plan.dimensions._replace(spins=model.spins)
+    return shortage(
+        dimensions, solver.devices or (default_device(),), dense=not solver.eigensolver.matrix_free
+    )

@@ -33,9 +33,8 @@ from jlapw.system.status import Status
 
 _AGEING = 0.02  # the relative error of an earlier change of the density, for each move since
 _DIFFERENCE_ERROR = 0.1  # relative, of a difference of residuals at another geometry
-_RESIDUAL_PER_BOHR = (
-    0.02  # a low guess at the first residual after a move; it sets the eigensolver's tolerance
-)
+# A low guess at the first residual after a move; it sets the eigensolver's tolerance.
+_RESIDUAL_PER_BOHR = 0.02
 
 
 class Change(NamedTuple):

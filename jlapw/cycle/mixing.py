@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlapw.cycle.anderson import History, extrapolate
+from jlapw.cycle.anderson import History, extrapolate, with_step
+from jlapw.cycle.descent import downhill, has_occupations
 from jlapw.cycle.kohn_sham import (
     Solution,
 )
@@ -33,5 +34,9 @@ def mix(
             residual, hartree
         )
     atoms, proposal = len(geometry.fractional), solution.input_density + direction * solver.mixer.damping
-    density, history = extrapolate(history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse)
+    if has_occupations(residual):
+        history = with_step(history, proposal, residual, weighted, coarse)
+        density = downhill(history, proposal, solver.mixer.damping, _NONLINEARITY / atoms)
+    else:
+        density, history = extrapolate(history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse)
     return density, history, jnp.sqrt(abs(residual.dot(weighted)) / atoms)

@@ -16,13 +16,11 @@ from jlapw.cycle.orbital_operator import HeldOperator
 from jlapw.cycle.solver import Solver
 from jlapw.hamiltonian.compressed import Compressed
 
-_SEMILOCAL_RESIDUAL = (
-    2e-3  # ends the semilocal start: the first update then raises the residual about tenfold
-)
+# Ends the semilocal start: the first update then raises the residual about tenfold.
+_SEMILOCAL_RESIDUAL = 2e-3
 _SEMILOCAL_STEPS = 30  # at most: the semilocal functional may make a metal that settles slowly
-_SETTLED = (
-    0.05  # an update is due when the residual is this part of the last update's; the new one will have 0.2
-)
+# An update is due when the residual is this part of the last update's; the new one will have 0.2.
+_SETTLED = 0.05
 _MOST_HELD = 8  # steps between two updates
 _LARGEST_GAIN = 8.0  # the most by which one update lowers the residual
 _SINGLE_RESIDUAL = 2e-5  # below it, the noise of single precision would show

@@ -39,9 +39,8 @@ _MOST_ROTATIONS = 48
 class Operations(NamedTuple):
     """One of the crystal's operations for each rotation, the identity first, padded by repetition."""
 
-    rotations: Float[
-        Any, "op 3 3"
-    ]  # Cartesian and proper: inversion changes no spin and no occupation matrix
+    # Cartesian and proper: inversion changes no spin and no occupation matrix.
+    rotations: Float[Any, "op 3 3"]
     sources: Int[Any, "op atom"]  # the atom that each atom comes from
 
 
@@ -55,9 +54,8 @@ class Earlier(NamedTuple):
     cold: Bool[Array, ""]
     status: Int[Array, ""]
     same_moments: bool  # new starting moments ask for another magnetic state
-    parameters: (
-        list[Array] | None
-    )  # with spin, the numbers of its model, if the new model and mesh have the same form
+    # With spin, the numbers of its model, if the new model and mesh have the same form.
+    parameters: list[Array] | None
     axis: Float[Any, "3"] | None  # of its magnetisation, where occupation matrices depend on that
     operations: Operations | None  # those that may take it to the new axis
     had_orbital_operator: bool  # and the new run has one too, in the same magnetic order

@@ -37,9 +37,8 @@ class CoreStates(NamedTuple):
     large: Float[Array, "*atom core extended"]
     density: Float[Array, "*atom extended"]
     kinetic: Float[Array, "*atom"]
-    tau: Float[Array, "*atom extended"] | None = (
-        None  # the slope of the energies in the stiffness W, if there is one
-    )
+    # The slope of the energies in the stiffness W, if there is one.
+    tau: Float[Array, "*atom extended"] | None = None
     hole: CoreOrbitals | None = None  # of the atom with vacancies; `with_vacancies` puts them in its place
 
 

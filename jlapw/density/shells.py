@@ -15,7 +15,7 @@ from jlapw.potential.geometry import Geometry
 
 HUBBARD = "hubbard "  # and an element or a label: the name of the matrices of its U in `Field.terms`
 UP_DOWN = np.array([[1, 1], [1, -1]])  # the signs of n^0 and n^z in spin up and in spin down
-_METRIC = 0.2  # hartree: about the curvature of the energy
+OCCUPATION_METRIC = 0.2  # hartree: about the curvature of the energy
 
 
 class Occupations(Module):
@@ -68,7 +68,7 @@ class Occupations(Module):
         return Occupations(transformed(self.packed[sources], rotation, spin, sign))
 
     def metric(self, geometry: Geometry) -> "Occupations":
-        return Occupations(jnp.full_like(self.packed, _METRIC))
+        return Occupations(jnp.full_like(self.packed, OCCUPATION_METRIC))
 
 
 def block(l: int) -> slice:

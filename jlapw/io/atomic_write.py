@@ -15,6 +15,7 @@ from jlapw.io import termination
 from jlapw.io.locks import locked
 
 NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+_NUMPY_HAS_NO_ROOM = "problem writing"  # `tofile` gives no errno
 _LONGEST_NAME = 237  # bytes: 255, less what a temporary name adds
 
 
@@ -123,9 +124,11 @@ def _naming_a_full_disk(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in NO_ROOM:
+        if error.errno not in NO_ROOM and not str(error).startswith(_NUMPY_HAS_NO_ROOM):
             raise
-        named = OSError(f"There is no room for {path} ({error.strerror}): free some, or write it elsewhere.")
+        named = OSError(
+            f"There is no room for {path} ({error.strerror or error}): free some, or write it elsewhere."
+        )
         named.errno = error.errno
         raise named from error
 

@@ -27,6 +27,7 @@ from jlapw.system.edges import EDGES, edge_name
 
 SPAN = 30 / Hartree
 WIDTH = 0.5 / Hartree
+WIDEST_MARGIN = 0.3  # hartree, of lines beyond the span
 _LEAD = 5 / Hartree  # at least, on the empty side of the edge
 _LARGEST_STEP = 0.05 / Hartree
 _MOST_POINTS = 20_000
@@ -106,7 +107,9 @@ class Broadening(NamedTuple):
 
     def margin(self, span: float) -> float:
         """How far beyond the range the lines still matter."""
-        return float(np.clip(6 * (self.width + self.growth * span) + 1.5 * self.resolution, 0.05, 0.3))
+        return float(
+            np.clip(6 * (self.width + self.growth * span) + 1.5 * self.resolution, 0.05, WIDEST_MARGIN)
+        )
 
     def grid(self, lines: Sequence[Lines], emission: bool) -> Float[np.ndarray, " energy"]:
         """Photon energies that all these sites cover."""

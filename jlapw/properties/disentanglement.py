@@ -12,9 +12,8 @@ from jaxtyping import Complex, Float, Int
 
 _FADE = 0.45  # hartree from the window, at which lambda ends
 _COST = 8.0  # bohr^2: the scale of lambda
-_DAMPING = (
-    0.22  # hartree: the first guess takes less of high bands, on which a confined orbital has most weight
-)
+# In hartree: the first guess takes less of high bands, on which a confined orbital has most weight.
+_DAMPING = 0.22
 _MIXING = 0.8
 _STEPS = 30
 

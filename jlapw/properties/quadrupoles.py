@@ -17,9 +17,8 @@ _NO_GRADIENT = 1e16  # V/m^2: below it, the asymmetry is that of rounding errors
 class Nucleus(NamedTuple):
     spin: float
     moment: float  # Q in barn
-    gamma_ray: float = (
-        0.0  # keV, of a Moessbauer transition; spin and Q are then those of its level with I = 3/2
-    )
+    # In keV, of a Moessbauer transition; spin and Q are then those of its level with I = 3/2.
+    gamma_ray: float = 0.0
 
 
 # Q: Stone, INDC(NDS)-650 (2013), as EasySpin's isotope table gives it. For 57Fe and 119Sn, Q of the excited level:

@@ -22,9 +22,8 @@ class Search(NamedTuple):
     coordinates: Float[Array, "atom+3 3"]  # of the next geometry: displacements, then the scaled strain
     accepted: Float[Array, "atom+3 3"]  # of the geometry that the last step left from
     accepted_energy: float
-    memory: tuple[
-        Array, ...
-    ]  # the leaves of the optimiser's state; by default, past coordinates and gradients
+    # The leaves of the optimiser's state; by default, past coordinates and gradients.
+    memory: tuple[Array, ...]
 
     @property
     def fixed_atoms(self) -> list[int]:

@@ -31,9 +31,8 @@ Links = Complex[np.ndarray, "x y band band"]
 _LEAST_OVERLAP = 0.5  # singular value of M, below which a step is halved
 _MOST_FLUX = 1.2  # of one band through one cell, above which it is halved; a cone at a corner of 120 degrees has pi / 3
 _HALVINGS = 14  # they resolve the narrowest gap that is accepted
-_MOST_NEW_LINES = (
-    128  # along one axis; a cone needs a few for each halving, and a line of crossings doubles them
-)
+# Along one axis; a cone needs a few for each halving, and a line of crossings doubles them.
+_MOST_NEW_LINES = 128
 
 
 class Plane(NamedTuple):

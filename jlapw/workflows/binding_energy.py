@@ -147,7 +147,6 @@ def binding_energies(
     holes = [_hole_on(crystal, model, checked_atom(atom, crystal), level, spin) for atom in atoms]
     dielectric, solver = None if dielectric is None else _checked_dielectric(dielectric), solver or Solver()
     cell = hole_cell(crystal, model, holes, supercell, keywords)
-    cell.require_room((_with_hole(cell.model, hole, 1.0) for hole in holes), solver)
     options = {"level": holes[0].level, "spin": spin, "supercell": cell.repeats, "dielectric": dielectric}
     listed = "xps", *options.values()
     options |= {"supercell_basis": cell.keywords, "initial": start_of(initial, model)}
@@ -157,6 +156,7 @@ def binding_energies(
     )
     with checkpointed(checkpoint, problem) as store:
         if wanted := [hole for hole in holes if f"atom {hole.atom}" not in store.done]:
+            cell.require_room((_with_hole(cell.model, hole, 1.0) for hole in wanted), solver)
             _compute(cell, wanted, dielectric, initial, _Runs(store, progress, announce))
 
     results = []

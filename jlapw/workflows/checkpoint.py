@@ -32,7 +32,7 @@ from jlapw.numerics.advice import warn
 from jlapw.properties.relaxed import state_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
-from jlapw.system.status import CalculationError
+from jlapw.system.status import CalculationError, Status
 from jlapw.workflows import checkpoint_format_1 as format_1
 from jlapw.workflows.problem import Problem, as_json, differences
 
@@ -66,6 +66,7 @@ class Checkpoint:
         self._origin: dict[str, int] = {}
         self._is_on_disk = False  # if so, the file is this job's
         self._has_converged = False
+        self._is_tentative = False  # its first run has run out of steps, so another job may replace it
         hosts = {device.process_index for device in problem.solver.devices or ()}
         self._is_writer = len(hosts) < 2 or jax.process_index() == 0
 
@@ -132,10 +133,16 @@ class Checkpoint:
     def _read(self, path: Path) -> None:
         stored = self._parsed(path)
         if stored["input"] is None or as_json(stored["input"]) != as_json(self._problem.record):
+            if stored.get("tentative"):
+                return warn(
+                    f"{path} holds only an unconverged run with other input, which this job replaces."
+                )
             raise self._refusal(path, stored)
         self.done = stored["done"]
         self._origin = {name: stored[name] for name in ("began_in_format",) if name in stored}
         self._is_on_disk = True
+        if stored.get("tentative"):
+            self._write()
         if self._origin and self.done and (fault := self._problem.format_1_fault):
             warn(f"An earlier release began {path}, and it could {fault}: to be sure, use another file.")
         for name, trace in self._problem.traces.items():
@@ -180,6 +187,8 @@ class Checkpoint:
         """Whether the file is now up to date."""
         assert self._file is not None
         header = {"format_version": FORMAT_VERSION, "jax": jax.__version__} | self._origin
+        if self._is_tentative:
+            header["tentative"] = True
         text = as_json(header | {"input": self._problem.record, "done": self.done})
 
         def write(path: Path) -> None:
@@ -219,6 +228,15 @@ class Checkpoint:
                 for path in set(self._beside(_STATE_ENDINGS)) - set(kept):
                     path.unlink(missing_ok=True)
 
+    def _give_way(self, path: Path, status: Status) -> None:
+        """After a first run that failed, the cure may be other input. If it is more steps, the run goes on."""
+        if status == Status.NOT_CONVERGED:
+            self._is_tentative = True
+            self._write()
+        else:
+            self._remove_states()
+            path.unlink(missing_ok=True)
+
     @contextmanager
     def _opened(self, file: SaveFile) -> Iterator[None]:
         with ExitStack() as stack:
@@ -226,19 +244,13 @@ class Checkpoint:
                 stack.enter_context(file.claimed())
                 remove_scraps(file.path.parent, f"{re.escape(file.path.name)}(?:{_STATE_ENDINGS})")
             self._problem.record  # noqa: B018  (what no file can hold is refused now)
-            if was_begun := file.is_continued:
+            if file.is_continued:
                 self._read(file.path)
             try:
                 yield
-            except CalculationError:
-                if (
-                    self._is_on_disk
-                    and self._is_writer
-                    and not (was_begun or self.done or self._has_converged)
-                ):
-                    # The cure is often another input, which the file must not stand in the way of.
-                    self._remove_states()
-                    file.path.unlink(missing_ok=True)
+            except CalculationError as error:
+                if self._is_on_disk and self._is_writer and not (self.done or self._has_converged):
+                    self._give_way(file.path, error.status)
                 raise
             if self._is_on_disk and (not file.failure or self._write()):
                 self._remove_states()

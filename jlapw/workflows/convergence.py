@@ -2,17 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.kpoints import mesh_from_spacing
-from jlapw.basis.memory import shortage
-from jlapw.basis.outline import outline
 from jlapw.basis.settings import MAX_KPOINTS, Settings, resolve_settings
+from jlapw.cycle.batches import planned_shortage
 from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
@@ -81,14 +79,11 @@ def _cutoffs(crystal: Crystal, model: Model, settings: Settings, kpts: tuple[int
 
 
 def _affordable(
-    crystal: Crystal, model: Model, solver: Solver, trials: Iterable[Keywords]
+    crystal: Crystal, model: Model, solver: Solver, trials: Iterable[Keywords], done: Container[str]
 ) -> Iterator[Keywords]:
     """A series ends where the memory does, and keeps what it has found."""
     for index, own in enumerate(trials):
-        plan = outline(crystal, resolve_settings(crystal, model=model, **own))
-        dimensions = plan.dimensions._replace(spins=model.spins)
-        dense = not solver.eigensolver.matrix_free
-        if index and (refusal := shortage(dimensions, solver.devices or jax.devices()[:1], dense=dense)):
+        if index and _label(own) not in done and (refusal := planned_shortage(crystal, model, solver, own)):
             warn(f"The series ends before {_label(own)}. {refusal}")
             return
         yield own
@@ -188,7 +183,7 @@ def converge(
         return store.done[label]
 
     def series(trials: Iterable[Keywords], varied: str) -> tuple[Series, Keywords | None]:
-        affordable = _affordable(crystal, model, solver, itertools.islice(trials, max_steps))
+        affordable = _affordable(crystal, model, solver, itertools.islice(trials, max_steps), store.done)
         return settled_series(affordable, varied, measure, tolerance)
 
     settings = basis.settings

@@ -13,7 +13,7 @@ from jlapw.basis.symmetry import Group
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.properties.core_dipoles import edge_states, tensor_maps
-from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, binned, summed
+from jlapw.properties.core_spectrum import WIDEST_MARGIN, Broadening, CoreSpectrum, binned, summed
 from jlapw.properties.core_transitions import Ground, Lines, core_transitions, edge_splitting
 from jlapw.properties.hole_energies import photon_offset
 from jlapw.properties.meshes import doubled_mesh
@@ -34,9 +34,6 @@ from jlapw.workflows.problem import Problem, start_of
 from jlapw.xc.functionals import has_energy
 
 _STORED_STEP = 2e-4  # hartree, between the lines that are kept
-_MARGIN = (
-    0.3  # hartree, of lines beyond the span: that of the widest broadening, so that a checkpoint serves any
-)
 _FORMAT_1_MARGINS = 0.15, 0.3
 _GROUND = "the ground state"
 
@@ -152,7 +149,10 @@ class _Sites:
             state = self.ground()
         self.reports.announce(f"{state.crystal.formula}: the {request.edge} transitions of atom {atom}")
         ground = Ground(float(self.cell.crystal.charge), self.cell.model.total_moment)
-        lines = core_transitions(state, atom, level, mesh, request.span, _MARGIN, request.emission, ground)
+        # With the widest margin, a checkpoint serves any broadening.
+        lines = core_transitions(
+            state, atom, level, mesh, request.span, WIDEST_MARGIN, request.emission, ground
+        )
         if self.by_energies:
             offset = photon_offset(state, float(self.store.done["ground"]), request.removed, ground.moment)
             lines = lines.shifted(offset + lines.core_level)
@@ -189,21 +189,23 @@ def edge_spectrum(
     mesh = kpts, settings.kshift if request.kshift is None else checked_shift(request.kshift)
     group = site_group(cell.small, settings)
     members = inequivalent_sites(cell.small, group, atoms)
-    firsts = [each[0] for each in members]
-    cell.require_room((cell.model._with(core_hole=hole) for hole in holes if hole.atom in firsts), solver)
 
     request = request._replace(supercell=cell.repeats)
     options = request._asdict() | {"kpts": kpts, "kshift": mesh[1], "supercell_basis": cell.keywords}
     options["initial"] = start_of(initial, model)
-    listed = [("xas", request, margin) for margin in _FORMAT_1_MARGINS]
+    listed = [
+        ("xas", request, margin) for margin in _FORMAT_1_MARGINS if margin >= broadening.margin(request.span)
+    ]
     is_plain = model.total_moment is None and not float(crystal.charge)
     fault = "" if is_plain else "misplace the edge of an ion, or of a cell with a fixed moment"
     problem = Problem("xas", cell.small, cell.small_model, solver, basis, options, listed, fault)
     parts = []
     with checkpointed(checkpoint, problem) as store:
         sites = _Sites(cell, basis, request, store, reports, initial)
+        wanted = [each[0] for each in members if f"atom {each[0]}" not in store.done]
+        cell.require_room((cell.model._with(core_hole=hole) for hole in holes if hole.atom in wanted), solver)
         for each in members:
-            if f"atom {each[0]}" not in store.done:
+            if each[0] in wanted:
                 sites.add_lines(each[0], mesh)
             lines = _restored(store.done[f"atom {each[0]}"])
             parts.append(_over_equivalent(lines, group, cell.small, each, len(atoms)))

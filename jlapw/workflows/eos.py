@@ -13,7 +13,6 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.workflows.checkpoint import Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.problem import Problem
-from jlapw.workflows.sequence import start_after
 
 
 @resumes_with_first_defaults
@@ -75,7 +74,7 @@ def equation_of_state(
                 pending = [*range(pending[0]), *pending]
         for index in pending:
             name = runs[index][0]
-            state = store.run(*runs[index], state and start_after(state), progress)
+            state = store.run(*runs[index], state, progress)
             store.add(name, np.array([float(state.free_energy), float(state.moment)]), keeping=[name])
     volumes = np.array([float(each.volume) for each in crystals])
     energies, moments = np.array([store.done[name] for name in names]).T

@@ -13,10 +13,10 @@ from ase.geometry import minkowski_reduce
 from jaxtyping import Int
 
 from jlapw.basis.basis import Basis
-from jlapw.basis.memory import shortage
-from jlapw.basis.outline import outline, usable_group
+from jlapw.basis.outline import usable_group
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.symmetry import Group, space_group
+from jlapw.cycle.batches import planned_shortage
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import initial_state
 from jlapw.cycle.state import State
@@ -112,10 +112,7 @@ class HoleCell(NamedTuple):
     def require_room(self, models: Iterable[Model], solver: Solver) -> None:
         """For the supercell with each of these, which have their holes. No table is built for that."""
         for model in models:
-            settings = resolve_settings(self.crystal, model=model, **self.keywords)
-            dimensions = outline(self.crystal, settings).dimensions._replace(spins=model.spins)
-            devices = solver.devices or jax.devices()[:1]
-            if refusal := shortage(dimensions, devices, dense=not solver.eigensolver.matrix_free):
+            if refusal := planned_shortage(self.crystal, model, solver, self.keywords):
                 raise ValueError(f"The supercell {self.repeats} is too large. {refusal}")
 
 

@@ -96,11 +96,6 @@ def _has_its_moments(state: State) -> bool:
     return bool(np.all(np.sum(found * start, axis=1) >= np.sum(start**2, axis=1) / 2))
 
 
-def start_after(state: State) -> State:
-    """For the next run of a scan: moments that were lost begin anew, since they would not return by themselves."""
-    return state if _has_its_moments(state) else _with_starting_moments(state)
-
-
 def _restarted(crystal: Crystal, model: Model, basis: Basis, solver: Solver, last: State | None) -> State:
     return run(crystal, model, basis, solver, last and _with_starting_moments(last), progress=False).check()
 
@@ -126,9 +121,8 @@ class Sequence:
         self._agreeing: list[Settings] = []  # new settings that were seen to give the energy of the kept ones
         self._tested = state.basis.reference if state and resumed else None  # where that last held
         self._changes: tuple[Change, ...] = ()  # in the basis in use, the latest first
-        self._carried: tuple[np.ndarray, Field, float] | None = (
-            None  # the last move, its density and its error
-        )
+        # The last move, its density and its error.
+        self._carried: tuple[np.ndarray, Field, float] | None = None
 
     def slope(self) -> float:
         """dE / d ln K of the basis in use."""
