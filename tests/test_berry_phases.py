@@ -1,5 +1,6 @@
 """Overlaps of Bloch states, and the polarisation and topological indices that follow from them."""
 
+import jax
 import numpy as np
 import pytest
 from systems import FCC, converge, silicon_crystal
@@ -142,6 +143,8 @@ def test_silicon_has_no_polarisation_and_iron_is_refused(silicon, iron, command)
     jlapw.save("si.h5", silicon)
     results = command("polarisation si.h5 --berry-kpts 2 2 2")
     assert abs(np.array(results["polarisation_c_per_m2"])).max() < 1e-6
+    quanta = 57.2148 * silicon.crystal.cell / silicon.crystal.volume  # e / bohr^2 is 57.2148 C / m^2
+    assert np.allclose(results["quanta_c_per_m2"], quanta, rtol=1e-4)
     with pytest.raises(ValueError, match="metal"):
         jlapw.polarisation(iron)
     with pytest.raises(ValueError, match="metal"):
@@ -150,7 +153,6 @@ def test_silicon_has_no_polarisation_and_iron_is_refused(silicon, iron, command)
         jlapw.z2_indices(iron)
 
 
-@pytest.mark.long
 def test_the_born_charge_of_boron_nitride_from_its_polarisation():
     """In a left-handed cell, with the atoms outside it. In the perfect crystal N counts as a point charge of -3."""
     cell, bond, move = 6.850832 / 2 * FCC[[1, 0, 2]], np.full(3, 6.850832 / 4), np.full(3, 0.01)
@@ -159,6 +161,30 @@ def test_the_born_charge_of_boron_nitride_from_its_polarisation():
     dipole = jlapw.polarisation(state) * float(crystal.volume)
     change = nearest_to_zero((dipole + 3 * bond) @ np.linalg.inv(cell), cell)
     assert np.allclose(change / move, 1.926, rtol=0.02)  # exciting's tutorial
+
+
+@pytest.mark.filterwarnings("ignore:The smearing")
+def test_the_indices_of_a_band_follow_from_its_parities(command):  # noqa: F811
+    """Fu and Kane's rule, for the lowest sp band of simple cubic gallium, which spin-orbit coupling sets apart."""
+    crystal = jlapw.Crystal(4.6 * np.eye(3), [[0, 0, 0]], ["Ga"])
+    model = jlapw.Model("lda", "spin-orbit", jlapw.FermiDirac(0.02))
+    state = converge(crystal, model, precision="fast", kpts=(2, 2, 2), rkmax=5, lmax_apw=4, lmax_potential=4)
+    is_odd = {}  # by the number of halves in k
+    points = jax.device_get(state.basis.kpoints)
+    for k, miller, mask, vectors in zip(
+        points.points, points.miller, points.mask, state._solution.bands.vectors[0]
+    ):
+        waves = (miller + k)[mask > 0]
+        coefficients = np.asarray(vectors[: 2 * len(waves), 10]).reshape(-1, 2)
+        inverted = np.vdot(coefficients[np.lexsort(waves.T)], coefficients[np.lexsort(-waves.T)])
+        is_odd[np.count_nonzero(k)] = int(inverted.real < 0)
+    centre = (is_odd[0] + is_odd[2]) % 2  # the plane through Gamma, X, X and M
+    edge = (is_odd[1] + is_odd[3]) % 2  # that through X, M, M and R
+    assert centre or edge
+    assert jlapw.z2_indices(state, (4, 4, 4), range(10, 12)) == ((centre + edge) % 2, edge, edge, edge)
+    assert jlapw.wilson_loops(state, (4, 4, 4), range(10, 12)).z2 == centre
+    jlapw.save("ga.h5", state)
+    assert command("topology ga.h5 --band-range 10 11 --berry-kpts 4 4 4 --height 0.5")["z2"] == edge
 
 
 @pytest.mark.long

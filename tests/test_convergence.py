@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from ase.units import Hartree
 from systems import ROOT, silicon_crystal
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
@@ -86,4 +87,7 @@ def test_the_command_fails_and_then_resumes(runs, command):  # noqa: F811
     assert not failed["converged"] and "value" not in failed and "--max-steps" in failed["error"]
     results = command(line)
     assert len(runs) == len(results["by_kpts"]) + len(results["by_rkmax"]) - 1
+    assert results["value"] == pytest.approx(
+        (results["kpts"][0] ** -4.0 + np.exp(-2 * results["rkmax"])) * Hartree
+    )
     assert results["flags"].startswith("--kpts {} {} {} --rkmax 7.5".format(*results["kpts"]))

@@ -43,6 +43,13 @@ def rerun(state, electrons):
     return jlapw.run(state.crystal, model, state.basis, state.solver, progress=False).check()
 
 
+def test_xas_of_a_stored_hole_is_its_core_spectrum(half_hole, command):
+    jlapw.save("hole.h5", half_hole)
+    results = command("xas hole.h5 --xas-kpts 2 2 2")
+    spectrum = jlapw.core_spectrum(half_hole, kpts=(2, 2, 2))
+    assert results["onset_ev"] == pytest.approx(spectrum.onset * Hartree, abs=1e-3)
+
+
 def test_janaks_theorem(half_hole):
     level = jlapw.core_levels(half_hole)[0]["1s"]
     difference = slope(lambda h: float(rerun(half_hole, 0.5 + h).free_energy), 0.005)
@@ -213,7 +220,6 @@ def test_a_state_responds_to_its_hole(half_hole):
     )
 
 
-@pytest.mark.long
 def test_neon_has_the_binding_energy_of_the_radial_solver():
     crystal = jlapw.Crystal(10 * np.eye(3), [[1, 2, 3]], ["Ne"])
     energy = jlapw.binding_energy(crystal, jlapw.Model("vwn", "none"))

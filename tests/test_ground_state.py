@@ -128,8 +128,9 @@ def test_an_earlier_state_shortens_a_run_at_a_nearby_geometry(rattled):
 def test_a_bad_crystal_is_flagged_and_has_no_energy(silicon, change, flag, advice):
     state = jlapw.scf(change(silicon.crystal), silicon.model, silicon.basis)
     assert flag in Status(int(state.status)) and not state.converged and np.isnan(state.free_energy)
-    with pytest.raises(jlapw.CalculationError, match=advice):
+    with pytest.raises(jlapw.CalculationError, match=advice) as caught:
         state.check()
+    assert flag in caught.value.status
 
 
 def test_too_few_steps_or_bands_are_flagged(silicon):

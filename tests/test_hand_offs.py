@@ -203,15 +203,26 @@ def test_boltztraps_files_hold_each_spin_in_rydberg(iron, tmp_path):
         jlapw.write_boltztrap(tmp_path / "other", iron)
 
 
-@pytest.mark.long
 def test_the_commands(silicon, iron, command, tmp_path):
     jlapw.save("si.h5", silicon)
     jlapw.save("fe.h5", iron)
     (tmp_path / "run.toml").write_text('band_range = [0, 3]\noutput = "w/si"')
     assert command("wannier si.h5 --config run.toml")["seeds"]["w/si"]["functions"] == 4
+    (written,) = jlapw.write_wannier90("si", silicon, (4, 4, 4))
+    for seed in "w/si", written.seed:
+        at_gamma = np.loadtxt(f"{seed}.eig")[:4, 2]
+        assert np.allclose(at_gamma, silicon.eigenvalues[0, 0, :4] * Hartree, rtol=0, atol=2e-3)
+
     assert command("boltztrap fe.h5 --transport-kpts 8 8 8")["files"] == ["fe.structure", "fe.energy"]
+    table = np.array((tmp_path / "fe.energy").read_text().split()[4:], float).reshape(
+        2, len(iron.kpoints), -1
+    )
+    assert np.allclose(table[..., 4:12], 2 * iron.eigenvalues[..., :8], rtol=0, atol=4e-4)
+
     assert "spin down" in command("fermi-surface fe.h5 --fermi-kpts 8 8 8")["sheets"][-1]
-    assert all((tmp_path / name).exists() for name in ("w/si.mmn", "fe.energy", "fe.bxsf"))
+    surface = jlapw.write_fermi_surface("own.bxsf", iron, (8, 8, 8))
+    first = (tmp_path / "fe.bxsf").read_text().split("BAND:")[1].split()[1]
+    assert float(first) == pytest.approx(float(iron.eigenvalues[0, 0, surface.bands[0]]) * Hartree, abs=5e-3)
 
 
 def test_the_calculator_writes_into_its_directory(silicon, tmp_path, monkeypatch):

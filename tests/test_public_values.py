@@ -27,6 +27,10 @@ CHECKS = {
         "test_basis.py::test_silicon_has_the_known_irreducible_mesh",
         "the known weights of the fcc mesh",
     ),
+    "CalculationError": (
+        "test_ground_state.py::test_a_bad_crystal_is_flagged_and_has_no_energy",
+        "the flag of each planted fault",
+    ),
     "CoreHole": ("test_core_holes.py::test_janaks_theorem", "Janak's theorem, by finite differences"),
     "Crystal": (
         "test_operators.py::test_point_charges_in_a_uniform_gas_have_the_madelung_energy",
@@ -71,6 +75,11 @@ CHECKS = {
         "test_terms.py::test_mbj_opens_silicons_gap_and_has_no_energy",
         "Tran and Blaha's gap",
     ),
+    "binding_energy": (
+        "test_core_holes.py::test_neon_has_the_binding_energy_of_the_radial_solver",
+        "the radial solver",
+    ),
+    "born_charges": ("test_spectra.py::test_the_born_charge_of_boron_nitride", "exciting"),
     "contact_densities": (
         "test_spectra.py::test_the_contact_density_of_silicon_is_that_of_its_atom",
         "the radial solver",
@@ -93,7 +102,15 @@ CHECKS = {
         "sum rules",
     ),
     "dielectric_function": ("test_spectra.py::test_silicon_has_elks_absorption_peak", "Elk"),
+    "dielectric_tensor": (
+        "test_spectra.py::test_the_born_charge_of_boron_nitride",
+        "the measured value, and the sum over states",
+    ),
     "dipole_moment": ("test_terms.py::test_a_slab_in_a_field", "the slope of the energy in a field"),
+    "elastic_constants": (
+        "test_response.py::test_force_constants_and_elastic_constants_match_finite_differences",
+        "finite differences",
+    ),
     "energy": ("test_forces.py::test_forces_agree_with_elk_on_a_reduced_mesh", "its gradient is Elk's force"),
     "equation_of_state": ("test_properties.py::test_the_equation_of_state_of_aluminium", "WIEN2k and FLEUR"),
     "field_gradients": (
@@ -101,6 +118,7 @@ CHECKS = {
         "finite differences of the potential",
     ),
     "forces": ("test_forces.py::test_forces_and_stress_are_the_slopes_of_the_energy", "finite differences"),
+    "grid_points": ("test_command_values.py::test_grid_points", "fractions of the cell"),
     "hyperfine_fields": (
         "test_core_spectra.py::test_the_orbital_and_dipolar_fields_of_one_electron",
         "a hydrogen-like 2p state",
@@ -110,6 +128,10 @@ CHECKS = {
         "the spin and orbit of one p electron",
     ),
     "load": ("test_storage.py::test_format_1_opens_and_goes_on", "the file as h5py reads it"),
+    "magnetic_anisotropy": (
+        "test_anisotropy.py::test_the_anisotropy_is_the_integral_of_the_torque",
+        "the torque",
+    ),
     "order_orbitals": (
         "test_orbital_order.py::test_the_hole_of_a_fluorine_atom_orders",
         "Dudarev's bound, and a run with no symmetry",
@@ -119,10 +141,14 @@ CHECKS = {
         "test_phonon_dispersion.py::test_silicon_agrees_with_the_curvature_of_its_energy",
         "finite differences of the energy",
     ),
+    "phonons": (
+        "test_response.py::test_force_constants_and_elastic_constants_match_finite_differences",
+        "finite differences",
+    ),
     "plot": ("test_fat_bands.py::test_the_area_of_a_marker_is_its_weight", "the markers, read back"),
     "polarisation": (
-        "test_vacuum.py::test_the_dipole_of_a_molecule",
-        "the measured dipole of LiH, with no Berry phase",
+        "test_berry_phases.py::test_the_born_charge_of_boron_nitride_from_its_polarisation",
+        "exciting's Born charge",
     ),
     "potential_at": (
         "test_properties.py::test_the_potential_obeys_poisson_and_the_field_gradient_is_its_curvature",
@@ -147,6 +173,11 @@ CHECKS = {
         "the energy of scf, which is Elk's",
     ),
     "stress": ("test_forces.py::test_forces_and_stress_are_the_slopes_of_the_energy", "finite differences"),
+    "torque": ("test_anisotropy.py::test_the_anisotropy_is_the_integral_of_the_torque", "finite differences"),
+    "wilson_loops": (
+        "test_berry_phases.py::test_the_indices_of_a_band_follow_from_its_parities",
+        "the parities",
+    ),
     "work_function": (
         "test_properties.py::test_the_work_function_is_measured_from_a_flat_vacuum",
         "the potential at points in the vacuum",
@@ -161,7 +192,43 @@ CHECKS = {
         "the file, read back, and the electron count",
     ),
     "write_grid": ("test_properties.py::test_grid_files_read_back", "the files, read back by ASE"),
+    "write_wannier90": ("test_hand_offs.py::test_the_commands", "the file, read back"),
+    "z2_indices": (
+        "test_berry_phases.py::test_the_indices_of_a_band_follow_from_its_parities",
+        "the parities",
+    ),
+    "jlapw anisotropy": (
+        "test_anisotropy.py::test_the_anisotropy_is_the_integral_of_the_torque",
+        "the function",
+    ),
+    "jlapw bands": ("test_command_values.py::test_bands", "the run's levels"),
+    "jlapw boltztrap": ("test_hand_offs.py::test_the_commands", "the file, read back"),
+    "jlapw check": ("test_command_values.py::test_check_finds_a_wrong_figure", "a planted error"),
+    "jlapw converge": (
+        "test_convergence.py::test_the_command_fails_and_then_resumes",
+        "a formula in place of the energy",
+    ),
+    "jlapw dielectric": ("test_spectra.py::test_the_born_charge_of_boron_nitride", "the functions"),
+    "jlapw dos": ("test_command_values.py::test_dos_counts_the_moment", "the moment"),
+    "jlapw eos": ("test_command_values.py::test_eos_and_relax", "the function"),
+    "jlapw fermi-surface": ("test_hand_offs.py::test_the_commands", "the file, read back"),
+    "jlapw hyperfine": ("test_command_values.py::test_hyperfine", "the function"),
+    "jlapw info": ("test_command_values.py::test_info", "the volume"),
+    "jlapw optics": ("test_command_values.py::test_optics_has_elks_peak", "Elk"),
     "jlapw phonons": ("test_phonon_dispersion.py::test_the_command", "the exact frequency of springs"),
+    "jlapw polarisation": (
+        "test_berry_phases.py::test_silicon_has_no_polarisation_and_iron_is_refused",
+        "zero, and the quanta",
+    ),
+    "jlapw relax": ("test_command_values.py::test_eos_and_relax", "the function"),
+    "jlapw scf": ("test_command_values.py::test_scf", "the function"),
+    "jlapw topology": (
+        "test_berry_phases.py::test_the_indices_of_a_band_follow_from_its_parities",
+        "the parities",
+    ),
+    "jlapw wannier": ("test_hand_offs.py::test_the_commands", "the file, read back"),
+    "jlapw xas": ("test_core_holes.py::test_xas_of_a_stored_hole_is_its_core_spectrum", "the function"),
+    "jlapw xps": ("test_command_values.py::test_xps", "the function"),
 }
 # Classes that the tests get from a name or a function, and never spell out.
 REACHED_BY = {"LDA": "'lda'", "PBE": "'pbe'", "Relaxation": "jlapw.relax", "State": "jlapw.scf"}

@@ -161,14 +161,16 @@ def test_a_second_derivative_of_scf_is_refused(silicon):
         jax.eval_shape(jax.jacfwd(jax.jacfwd(level)), 0.0)
 
 
-@pytest.mark.long
 def test_force_constants_and_elastic_constants_match_finite_differences(rattled):
     crystal = rattled.crystal
 
     def at(moved):
         return jlapw.scf(moved, MODEL, rattled.basis, TIGHT)
 
-    constants = jlapw.phonons(crystal, MODEL, rattled.basis, TIGHT).force_constants
+    frequencies, modes, constants = jlapw.phonons(crystal, MODEL, rattled.basis, TIGHT)
+    move = modes[-1] / np.sqrt(np.array(crystal.masses)[:, None] * 1822.888)
+    restoring = slope(lambda h: jlapw.forces(at(crystal.moved(crystal.positions + h * move))), 0.5)
+    assert frequencies[-1] ** 2 == pytest.approx(-float(np.sum(restoring * move)), rel=5e-3)
     difference = slope(
         lambda h: jlapw.forces(at(crystal.moved(crystal.positions + h * DIRECTION))), 2e-3
     ).ravel()

@@ -85,9 +85,7 @@ ALONE = {
     },
     "occupations of spinors": {"relativity": "spin-orbit", "terms": OWN[:3]},
 } | {type(term).__name__: {"terms": (term,)} for term in OWN}
-# Its forces and stress pass. The slope in its parameters, -2.554, misses by 1.07e-6.
-MISSES = {"core hole with tau and a total moment": [pytest.mark.xfail(raises=AssertionError)]}
-EVERY = [*CASES, *(pytest.param(name, marks=[pytest.mark.long, *MISSES.get(name, [])]) for name in ALONE)]
+EVERY = [*CASES, *(pytest.param(name, marks=pytest.mark.long) for name in ALONE)]
 
 
 def model_of(name):

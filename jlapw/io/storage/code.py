@@ -44,6 +44,8 @@ def _trace(call: Callable[[], Any]) -> Trace:
 def traces(model: Model, basis: Basis) -> dict[str, Trace]:
     """Under "functional" and "terms", if the model has a user's. They hold for one version of JAX."""
     found = {}
+    # A NumPy array has another trace than the same numbers on the device.
+    model = jax.tree.map(lambda x: jax.device_put(x) if keys.is_array(x) else x, model)
     if _has_own_functional(model) and has_energy(model.xc):
         found["functional"] = _trace(lambda: keys.CALLS["xc"](model.xc))
     if model.terms:

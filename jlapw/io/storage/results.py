@@ -78,7 +78,7 @@ def from_record(record: Record, xc: Any = None, terms: Any = None) -> State | Re
     basis = basis_from(record["basis"], record["wave_functions"])
     require_marked(record["model"]["terms"], markers(model, crystal, basis))
     require_same_code(record["model"]["terms"], model, basis)
-    basis, carry = jax.device_put((basis, arrays.carry_from(record, basis, model, solver)))
     code.require_as_in_file(record.get("code", {}), model, basis)
+    basis, carry = jax.device_put((basis, arrays.carry_from(record, basis, model, solver)))
     state = State(crystal, model, basis, solver, carry)
     return _relaxation_from(record["relaxation"], state) if "relaxation" in record else state
