@@ -2,6 +2,7 @@
 
     python benchmarks/feature_grid.py                    the whole grid
     python benchmarks/feature_grid.py U+field labels:rot    the cases whose names hold one of these texts
+    python benchmarks/feature_grid.py --table            the manual's table of the pairs
 
 The crystal is a buckled layer of phosphorus in a tiny basis. The exit code is 1 if a case is wrong.
 """
@@ -16,15 +17,36 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from ase.units import Bohr, Hartree
 from scipy.spatial.transform import Rotation
 
 import jlapw
 
-FEATURES = "spin", "vectors", "spinors", "U", "meta-GGA", "charge", "field", "labels"
-PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair != ("spin", "vectors")]
-REFUSALS = {("vectors", "meta-GGA"): "meta-GGA", ("charge", "field"): "charged"}  # a word of each message
+FEATURES = {
+    "spin": "collinear spin",
+    "vectors": "non-collinear spin",
+    "spinors": "spin-orbit coupling",
+    "U": "DFT+U",
+    "meta-GGA": "meta-GGA",
+    "charge": "charged cell",
+    "field": "slab in a field",
+    "labels": "labelled sites",
+    "hybrid": "hybrid functional",
+    "hole": "core hole",
+    "constraint": "constrained moments",
+    "term": "your own term",
+}
+ALTERNATIVES = ("spin", "vectors"), ("meta-GGA", "hybrid")
+PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair not in ALTERNATIVES]
+REFUSALS = {  # a word of each message
+    ("vectors", "meta-GGA"): "meta-GGA",
+    ("charge", "field"): "charged",
+    ("vectors", "hybrid"): "hybrid",
+    ("spinors", "hybrid"): "hybrid",
+    ("hybrid", "hole"): "hybrid",
+}
 SOLVER = jlapw.Solver(energy_tolerance=1e-8, density_tolerance=1e-6)
 WIDTH = 0.01
 SAME = np.eye(3)
@@ -32,6 +54,13 @@ SAME = np.eye(3)
 # In hartree, Bohr magnetons and electrons. The quadratures of exchange and correlation do not turn with the crystal.
 EXACT = {"energy": 1e-7, "levels": 2e-5, "moments": 2e-4, "occupations": 1e-4}
 OTHER_GRID = {"energy": 2e-5, "levels": 1e-4, "moments": 1e-3, "occupations": 3e-4}
+
+
+class Crowding(jlapw.Term):
+    strength: float
+
+    def energy(self, electrons):
+        return self.strength * ((electrons.sphere_charges - 12) ** 2).sum()
 
 
 class Problem(NamedTuple):
@@ -44,14 +73,22 @@ class Problem(NamedTuple):
         return jlapw.scf(self.crystal, self.model, basis, SOLVER, initial).check()
 
 
+def functional(features):
+    return "r2scan" if "meta-GGA" in features else "hse06" if "hybrid" in features else "lda"
+
+
 def problem(features, turn=SAME, setting=SAME, order=(0, 1)):
     """`turn` acts on Cartesian vectors, `setting` on the cell's rows, and `order` on the atoms."""
     order, labelled = list(order), "labels" in features
     cell = setting @ np.diag([7.4, 7.8, 11.6]) @ turn.T
     positions = np.array([[0.0, 0, 0], [3.2, 3.9, 2.2]]) @ turn.T
-    moments = np.full(2, 2.5 * ("spin" in features))
+    moments = np.full(2, 2.5 * ("spin" in features or "constraint" in features))
+    held = {"total_moment": 3.0} if "constraint" in features else {}
     if "vectors" in features:  # normal to the mirror plane, which holds them there
         moments = np.array([[0, 2.5, 0], [0, -2.5, 0]]) @ turn.T
+        if held:
+            moments = np.array([[1.5, 2, 0], [1.5, -2, 0]]) @ turn.T
+            held = {"directions": moments[order]}
     crystal = jlapw.Crystal(
         cell,
         positions[order],
@@ -61,14 +98,19 @@ def problem(features, turn=SAME, setting=SAME, order=(0, 1)):
         labels=np.array(["P1", "P2"])[order] if labelled else None,
     )
     model = jlapw.Model(
-        "r2scan" if "meta-GGA" in features else "lda",
+        functional(features),
         "spin-orbit" if "spinors" in features else "scalar",
         jlapw.FermiDirac(WIDTH),
         spin=bool(moments.any()),
-        axis=turn @ [0.6, 0, 0.8] if {"spin", "spinors"} <= set(features) else None,
+        axis=turn @ [0.6, 0, 0.8]
+        if "spinors" in features and moments.shape == (2,) and moments.any()
+        else None,
         hubbard={"P2" if labelled else "P": jlapw.Hubbard("p", 0.06, 0.01)} if "U" in features else None,
         dipole_correction="field" in features,
         electric_field=0.004 if "field" in features else None,
+        core_hole=jlapw.CoreHole(order.index(0), "2p", 0.3, "both") if "hole" in features else None,
+        terms=(Crowding(0.01),) if "term" in features else (),
+        **held,
     )
     keywords = {"precision": "fast", "kpts": (2, 2, 1), "rkmax": 4.0, "lmax_apw": 3, "lmax_potential": 2}
     keywords |= {"gmax_potential": 5.5, "rmt": {"P": 2.3} | ({"P2": 2.1} if labelled else {})}
@@ -114,7 +156,7 @@ def _stored(features, seed):
     """The loaded state starts a run from its own inputs."""
     with tempfile.TemporaryDirectory() as folder:
         jlapw.save(Path(folder) / "state.h5", reference(features))
-        state = jlapw.load(Path(folder) / "state.h5")
+        state = jlapw.load(Path(folder) / "state.h5", terms=(Crowding(0.0),))
     return observed(jlapw.scf(state.crystal, state.model, state.basis, state.solver, state).check())
 
 
@@ -123,7 +165,7 @@ def _calculator(features, seed):
     crystal, model, keywords = problem(features)
     atoms = crystal.to_ase()
     atoms.calc = jlapw.JLAPW(
-        xc="r2scan" if "meta-GGA" in features else "lda",
+        xc=functional(features),
         relativity=model.relativity,
         smearing=WIDTH * Hartree,
         axis=None if model.axis is None else np.asarray(model.axis).tolist(),
@@ -134,6 +176,10 @@ def _calculator(features, seed):
         charge=float(crystal.charge) or None,
         dipole_correction=model.dipole_correction,
         electric_field=float(model.electric_field) * Hartree / Bohr if "field" in features else None,
+        core_hole=model.core_hole,
+        terms=model.terms,
+        total_moment=None if model.total_moment is None else float(model.total_moment),
+        directions=None if model.directions is None else np.asarray(model.directions).tolist(),
         solver=SOLVER,
         **keywords,
     )
@@ -173,8 +219,22 @@ def outcome(features, change, seed=0):
         named = features in REFUSALS and REFUSALS[features] in str(error)
         return "refused" if named else "WRONG", str(error)
     errors = {name: np.abs(found[name] - expected[name]).max() for name in tolerances}
-    agrees = all(errors[name] < tolerances[name] for name in tolerances)
+    agrees = features not in REFUSALS and all(errors[name] < tolerances[name] for name in tolerances)
     return "agrees" if agrees else "WRONG", ", ".join(f"{name} {error:.0e}" for name, error in errors.items())
+
+
+def table():
+    """Of what the cases expect. A feature's column has the number of its row."""
+
+    def entry(pair):
+        return "–" if pair in ALTERNATIVES else "**no**" if pair in REFUSALS else "yes"
+
+    names = list(FEATURES)
+    rows = [["", *map(str, range(1, len(names)))], ["---"] * len(names)]
+    for index, name in enumerate(names):
+        entries = [entry((other, name)) if column < index else "" for column, other in enumerate(names[:-1])]
+        rows.append([f"{index + 1}. {FEATURES[name]}", *entries])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def main():
@@ -183,13 +243,18 @@ def main():
     )
     parser.add_argument("texts", nargs="*", default=[""])
     parser.add_argument("--seed", type=int, default=0, help="of the rotation and the skew")
+    parser.add_argument("--table", action="store_true")
     arguments = parser.parse_args()
+    if arguments.table:
+        return print(table())
     cases = [case for case in CASES if any(text in name_of(*case) for text in arguments.texts)]
     if not cases:
         parser.error(f"No case has such a name. They look like {name_of(*CASES[0])}.")
     warnings.filterwarnings("ignore", "The smearing")  # it is wide, so that each problem has one solution
     wrong = 0
     for features, change in cases:
+        if change == "rotated":  # compiled programs hold memory maps, of which a process has few
+            jax.clear_caches()
         start = time.process_time()
         verdict, evidence = outcome(features, change, arguments.seed)
         seconds, wrong = time.process_time() - start, wrong + (verdict == "WRONG")

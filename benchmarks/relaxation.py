@@ -3,6 +3,7 @@
 import argparse
 
 import numpy as np
+import psutil
 from ase import Atoms, units
 from ase.build import bulk
 from ase.md import VelocityVerlet
@@ -44,10 +45,23 @@ def dynamics(atoms: Atoms, **keywords) -> None:
     print(f"dynamics: steps {steps}; the total energy stays within {1e3 * np.ptp(energies):.1f} meV")
 
 
+def memory(steps: int) -> None:
+    """Of the process, along the dynamics of eight hot atoms of silicon."""
+    atoms = bulk("Si", cubic=True)
+    atoms.rattle(0.08, seed=1)
+    atoms.calc = jlapw.JLAPW(xc="pbe", precision="fast", kpts=(1, 1, 1))
+    for step, _ in enumerate(VelocityVerlet(atoms, 2 * units.fs).irun(steps)):
+        if step % 20 == 0:
+            print(f"step {step}: {psutil.Process().memory_info().rss / 1e6:.0f} MB", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--precision", default="normal")
+    parser.add_argument("--memory", type=int, metavar="STEPS", help="show the memory along dynamics instead")
     options = parser.parse_args()
-    for job in relaxation, dynamics:
+    if options.memory:
+        memory(options.memory)
+    for job in () if options.memory else (relaxation, dynamics):
         job(rattled(options.seed), kpts=(2, 2, 2), precision=options.precision)

@@ -11,6 +11,18 @@ from sections import COLD, EV, converge, main, warm_seconds
 
 import jlapw
 
+# The lattice constant in angstrom, and the starting moment.
+MONOXIDES = dict(
+    Ti=(4.18, 2),
+    V=(4.07, 3),
+    Cr=(4.16, 4),
+    Mn=(4.445, 5),
+    Fe=(4.33, 4),
+    Co=(4.26, 3),
+    Ni=(4.17, 2),
+    Cu=(4.25, 1),
+)
+
 
 def step_ratio(state, plain):
     return (warm_seconds(state) / int(state.iterations)) / (warm_seconds(plain) / int(plain.iterations))
@@ -58,26 +70,27 @@ def oxides():
         )
 
 
+def monoxide(symbol, xc, relativity, mesh):
+    """Ferromagnetic, in rock salt."""
+    a, moment = MONOXIDES[symbol]
+    atoms = bulk(f"{symbol}O", "rocksalt", a=a)
+    atoms.set_initial_magnetic_moments([moment, 0])
+    model = jlapw.Model(xc, relativity, spin=True, hubbard={symbol: jlapw.Hubbard("d", 6 / EV, 0.9 / EV)})
+    return converge(jlapw.Crystal.from_ase(atoms), model, kpts=(mesh,) * 3, precision="fast")
+
+
+def monoxides():
+    for symbol in MONOXIDES:
+        print(monoxide(symbol, "lda", "spin-orbit", 2), flush=True)
+
+
 def orbital_order():
-    """Ferromagnetic FeO and CoO: the best of the first trials, against the symmetric metal."""
-    shell, patient = jlapw.Hubbard("d", 6 / EV, 0.9 / EV), jlapw.Solver(max_iterations=200)
-    for symbol, a, moment, physics, mesh, counts in (
-        ("Fe", 4.33, 4, ("pbe", "scalar"), 3, (1, 2)),
-        ("Co", 4.26, 3, ("lda", "spin-orbit"), 2, (3,)),
-    ):
-        atoms = bulk(f"{symbol}O", "rocksalt", a=a)
-        atoms.set_initial_magnetic_moments([moment, 0])
-        model = jlapw.Model(*physics, spin=True, hubbard={symbol: shell})
-        metal = converge(jlapw.Crystal.from_ase(atoms), model, patient, kpts=(mesh,) * 3, precision="fast")
-        print(metal)
-        for trials in counts:
-            state = jlapw.order_orbitals(metal, trials=trials)
-            orbital = np.linalg.norm(state.orbital_moments[0]) if state.basis.nspinor == 2 else 0
-            print(
-                f"{symbol}O, {trials} trials: {(metal.free_energy - state.free_energy) * EV:.2f} eV lower, "
-                f"gap {jlapw.band_gap(state) * EV:.2f} eV, orbital moment {orbital:.2f}",
-                flush=True,
-            )
+    """FeO: the best of the first trials, against the symmetric metal."""
+    metal = monoxide("Fe", "pbe", "scalar", 3)
+    for trials in 1, 2:
+        state = jlapw.order_orbitals(metal, trials=trials)
+        gain = (metal.free_energy - state.free_energy) * EV
+        print(f"{trials} trials: {gain:.2f} eV lower, gap {jlapw.band_gap(state) * EV:.2f} eV", flush=True)
 
 
 def lattice_constants():
@@ -164,4 +177,15 @@ def polar_slab():
 
 
 if __name__ == "__main__":
-    main(__doc__, hubbard, oxides, orbital_order, lattice_constants, meta_cost, mbj, sodium, polar_slab)
+    main(
+        __doc__,
+        hubbard,
+        oxides,
+        monoxides,
+        orbital_order,
+        lattice_constants,
+        meta_cost,
+        mbj,
+        sodium,
+        polar_slab,
+    )

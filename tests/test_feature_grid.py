@@ -33,6 +33,10 @@ def test_pairs_that_are_refused_by_name(features):
     assert GRID["outcome"](features, "rotated", SEED)[0] == "refused"
 
 
+def test_the_manual_has_the_table_of_the_grid():
+    assert GRID["table"]() in (ROOT / "docs" / "accuracy.md").read_text()
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("index", np.random.default_rng(SEED).choice(len(GRID["CASES"]), 6, replace=False))
 def test_a_sample_of_the_grid(index):

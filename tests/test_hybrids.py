@@ -208,6 +208,12 @@ def test_a_stored_state_comes_back_and_goes_on(magnet, tmp_path):
     assert again.iterations <= 4 and again.free_energy == pytest.approx(float(magnet.free_energy), abs=1e-8)
 
 
+def test_a_basis_with_near_null_modes_converges():
+    """Those of krypton's default basis would grow without bound. The gap is that of `fast`, which has none."""
+    state = converge(jlapw.Crystal.from_ase(bulk("Kr", "fcc", a=5.65)), jlapw.Model("pbe0"), kpts=(2, 2, 2))
+    assert state.iterations < 20 and jlapw.band_gap(state) * Hartree == pytest.approx(9.45, abs=0.03)
+
+
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The projections miss")
 def test_wannier90_gets_the_bands_of_the_hybrid(magnet, tmp_path):

@@ -48,8 +48,12 @@ class Group(NamedTuple):
         return jax.tree.map(lambda table: table[kept], self)
 
     def inversion_centre(self) -> Float[np.ndarray, "3"] | None:
+        """Of the cell's eight, that within a quarter of a cell of zero: reversing a cell vector then keeps it."""
         found = np.flatnonzero((self.rotations == -np.eye(3)).all(axis=(1, 2)) & (self.time_signs > 0))
-        return self.translations[found[0]] / 2 if len(found) else None
+        if not len(found):
+            return None
+        translation = self.translations[found[0]]
+        return (translation - np.ceil(translation - 0.501)) / 2
 
     def about(self, origin: Float[np.ndarray, "3"]) -> "Group":
         """The same group in the coordinates x - origin."""
