@@ -45,7 +45,7 @@ def test_the_dipole_of_a_slab_is_the_slope_in_the_field(layer):
 
 
 def test_a_relaxation_ends_at_the_minimum_of_the_energy():
-    result = jlapw.relax(LAYER, model_in(), SOLVER, fmax=1e-4, **SIZES)
+    result = jlapw.relax(LAYER, model_in(), SOLVER, force_tolerance=1e-4, **SIZES)
     assert result.converged and abs(result.crystal.positions - LAYER.positions).max() > 0.01
     assert abs(slope(lambda h: float(near(result.state, h).free_energy), 5e-3)) < 2e-4
 
@@ -56,7 +56,9 @@ def test_phonons_by_response_and_by_displacements_have_the_curvature_of_the_ener
     phonons = jlapw.phonons(LAYER, model_in(), layer.basis, SOLVER)
     print(curvature, STRETCH.ravel() @ phonons.force_constants @ STRETCH.ravel())
     assert STRETCH.ravel() @ phonons.force_constants @ STRETCH.ravel() == pytest.approx(curvature, rel=0.01)
-    dispersion = jlapw.phonon_dispersion(LAYER, model_in(), (1, 1, 1), solver=SOLVER, **SIZES)
+    dispersion = jlapw.phonon_dispersion(
+        LAYER, model_in(), (1, 1, 1), solver=SOLVER, splitting=False, **SIZES
+    )
     reduced_mass = 1822.888 / np.sum(1 / np.array(LAYER.masses))
     assert dispersion.frequencies.max() == pytest.approx(np.sqrt(curvature / reduced_mass), rel=0.01)
 

@@ -288,8 +288,12 @@ class Job:
 
     def _is_answered_by(self, stored: State, basis: Basis, solver: Solver) -> bool:
         """Whether it solves this very problem, at least as tightly as is asked."""
+        theirs = stored.basis.settings.keywords()
+        ours = basis.settings.keywords()
+        if self.options.get("order_orbitals") and not theirs["symmetry"]:  # as an ordered state has it
+            ours["symmetry"] = False
         return bool(
-            not self._other_settings(stored, basis)
+            theirs == ours
             and eqx.tree_equal(stored.crystal, self.crystal)
             and not self.options["occupations"]
             and stored.residual < solver.density_tolerance
@@ -298,16 +302,9 @@ class Job:
             and same_physics(stored.model, self.model)
         )
 
-    def _other_settings(self, earlier: State, basis: Basis) -> list[str]:
-        theirs = earlier.basis.settings.keywords()
-        ours = basis.settings.keywords()
-        if self.options.get("order_orbitals") and not theirs["symmetry"]:  # as an ordered state has it
-            ours["symmetry"] = False
-        return list(differences(theirs, ours))
-
     def _spare(self, earlier: State, basis: Basis) -> None:
         """A state of other settings is a good start, but must not be lost to the new run."""
-        found = self._other_settings(earlier, basis)
+        found = list(differences(earlier.basis.settings.keywords(), basis.settings.keywords()))
         if self.options["occupations"] and not eqx.tree_equal(earlier.model.hubbard, self.model.hubbard):
             found.append("starting occupations")
         if found:
@@ -328,7 +325,7 @@ class Job:
         initial = self.options.get("initial")
         start = earlier or (initial and state_of(load(initial))) or self.stored
         basis, solver = self._one_run
-        if earlier:
+        if earlier and not self._is_answered_by(earlier, basis, solver):
             schedule_for(basis, solver, self.model.spins)  # a job that is refused copies nothing
             self._spare(earlier, basis)
         ordering = self.options.get("order_orbitals")
@@ -340,7 +337,7 @@ class Job:
         else:
             if state is not earlier:
                 self.save(state)
-            if not ordering:
+            with self._without_needless_advice():
                 with_warnings(state)
         if ordering and state.converged:
             from jlapw.workflows.orbital_order import order_orbitals
@@ -350,13 +347,18 @@ class Job:
             self.save(state)
         return state
 
+    @contextmanager
+    def _without_needless_advice(self) -> Iterator[None]:
+        with warnings.catch_warnings():
+            if self.options.get("order_orbitals"):
+                warnings.filterwarnings("ignore", WARNING)
+            yield
+
     def _converge(self, basis: Basis, solver: Solver, start: State | None) -> State:
         self.say(basis.describe())
         with ExitStack() as stack:
             stack.enter_context(self.working("compiling, then iterating"))
-            stack.enter_context(warnings.catch_warnings())
-            if self.options.get("order_orbitals"):
-                warnings.filterwarnings("ignore", WARNING)
+            stack.enter_context(self._without_needless_advice())
             keep = stack.enter_context(autosave(self.save)) if self.save_file else lambda state: None
 
             def progress(state: State) -> None:

@@ -21,6 +21,7 @@ from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
 from jlapw.density.shells import HUBBARD
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
+from jlapw.jax_settings import require_unforked
 from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.modules import Module
 from jlapw.numerics.programs import Program
@@ -91,6 +92,7 @@ class State(Module):
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        require_unforked()
         return self.status == 0
 
     @property

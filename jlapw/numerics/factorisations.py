@@ -89,8 +89,8 @@ def cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 def eigh(matrix: Inexact[Array, "n n"]) -> tuple[Float[Array, " n"], Inexact[Array, "n n"]]:
     """NaN if the matrix is not finite."""
     values, vectors = jnp.linalg.eigh(finite(matrix), symmetrize_input=False)
-    is_sound = jnp.isfinite(matrix).all()
-    return jnp.where(is_sound, values, jnp.nan), jnp.where(is_sound, vectors, jnp.nan)
+    zero_or_nan = jnp.sum(0 * matrix).real  # `debug_nans` would stop at a literal NaN
+    return values + zero_or_nan, vectors + zero_or_nan
 
 
 _lu = safe_to_batch(lambda matrix: jax.lax.linalg.lu(finite(matrix))[::2])

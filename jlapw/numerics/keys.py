@@ -22,6 +22,7 @@ from jlapw.numerics.jax_internals import Unkeyable, computation
 
 _PACKAGE = Path(__file__).parents[1]
 DEVICE = "device:"  # in the text of one
+MOST_CODES = 64  # of a user that are remembered: a loop may make a new function each time
 _PLAIN = bool, int, float, complex, str, bytes, type(None), range
 
 # The name of a field that may hold a user's code -> a function that makes every kind of call to that code.
@@ -157,6 +158,9 @@ def _digest(field: str, code: Any) -> str:
     with suppress(TypeError):  # not every object can be referred to weakly, or hashed
         leaves, structure = jax.tree.flatten(code)
         alike = structure, *(description(x) if is_array(x) else x for x in leaves)
+        if len(_earlier) > MOST_CODES:
+            _earlier.clear()
+            jax.clear_caches()
         if _earlier.setdefault(alike, digest) != digest:
             jax.clear_caches()  # they hold traces of the code as it was, which would get into a new program
             look_again()

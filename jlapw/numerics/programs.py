@@ -88,7 +88,8 @@ def forget_changed_code(code: Any, calls: Callable[[Any], Any], shapes: Any) -> 
     ):  # it holds a callback, or a caller's tracer
         return
     alike = structure, shapes, *((x.shape, x.dtype) if is_array(x) else x for x in leaves)
-    if _computations.setdefault(alike, text) != text:
+    if _computations.setdefault(alike, text) != text or len(_computations) > keys.MOST_CODES:
+        _computations.clear()
         _computations[alike] = text
         clear()
         jax.clear_caches()

@@ -143,13 +143,13 @@ def hyperfine_fields(
         raise ValueError(f'Unknown part {part!r}: use "contact", "orbital", "dipolar" or "total".')
     if part in ("contact", "total"):
         require_full_core(state.model)
-        contact = nan_unless(state.check().converged, _TESLA * _contact_spin_densities(state))
+        contact = nan_unless(state.check().converged, _TESLA * _contact_spin_densities(state._anonymous()))
         if part == "contact":
             return contact[:, None] * moment_directions(state) if vector else contact
     if state.basis.lmax_potential < 2:
         raise ValueError("The dipolar field needs lmax_potential of 2 or more.")
     directions = moment_directions(state)
-    orbital, dipolar = nan_unless(state.check().converged, orbital_and_dipolar_fields(state))
+    orbital, dipolar = nan_unless(state.check().converged, orbital_and_dipolar_fields(state._anonymous()))
     fields = orbital if part == "orbital" else dipolar
     if part == "total":
         fields = contact[:, None] * directions + orbital + dipolar

@@ -58,7 +58,7 @@ def field_gradients(state: State) -> Float[Array, "atom 3 3"]:
     In hartree/bohr^2. The V_ij of spectroscopy is that of the electric potential: multiply by -9.717e21 V/m^2.
     """
     require_quadrupoles(state.basis.lmax_potential)
-    return _field_gradients(state.check())
+    return _field_gradients(state.check()._anonymous())
 
 
 def require_quadrupoles(lmax_potential: int, what: str = "A field gradient") -> None:

@@ -119,4 +119,4 @@ def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.
         raise ValueError(f'Unknown kind {kind!r}: use "total" or "electrostatic".')
     if kind == "total":
         state.model._require_semilocal("the total potential at points")
-    return _values(state.check(), potential_of(state, kind == "total"), points)
+    return _values(state.check(), potential_of(state._anonymous(), kind == "total"), points)

@@ -90,7 +90,7 @@ def dipole_moment(state: State) -> Float[Array, "3"]:
     if is_concrete((state.crystal, state.basis)):
         require_open_direction(state.crystal)
         _warn_of_narrow_gap(state.basis)
-    return _dipole_moment(state.check())
+    return _dipole_moment(state.check()._anonymous())
 
 
 def work_function(state: State) -> float:
@@ -107,7 +107,10 @@ def work_function(state: State) -> float:
         CalculationError: if the state has not converged.
     """
     basis, (family, middle) = state.check().basis, vacuum_plane(state.crystal)
-    miller, waves = np.asarray(basis.waves.miller), np.asarray(potential_of(state, False).waves[0])
+    miller, waves = (
+        np.asarray(basis.waves.miller),
+        np.asarray(potential_of(state._anonymous(), False).waves[0]),
+    )
     normal, order = ~np.cross(miller, family).any(axis=1), miller @ family / (family @ family)
     phases = np.exp(2j * np.pi * order * (middle - family @ np.asarray(basis.origin)))
     vacuum_level = 2 * ((waves[0] + 1j * waves[1]) * phases)[normal].sum().real  # V(G = 0) = 0
@@ -130,7 +133,7 @@ def work_functions(state: State) -> tuple[float, float]:
     """
     mean, crystal = work_function(state), state.crystal
     normal = np.linalg.solve(np.asarray(crystal.cell), vacuum_plane(crystal)[0])  # of length area / volume
-    along = float(np.asarray(_dipole_moment(state)) @ normal)
+    along = float(np.asarray(_dipole_moment(state._anonymous())) @ normal)
     half_step = 2 * np.pi * along / (float(crystal.volume) * float(normal @ normal))
     if abs(half_step) > 1e-4:
         if corrected(vacua(state.basis.reference))[1]:

@@ -143,7 +143,7 @@ class Checkpoint:
         self._is_on_disk = True
         if stored.get("tentative"):
             self._write()
-        if self._origin and self.done and (fault := self._problem.format_1_fault):
+        if self._origin and self.done and (fault := format_1.fault(self._problem)):
             warn(f"An earlier release began {path}, and it could {fault}: to be sure, use another file.")
         for name, trace in self._problem.traces.items():
             if "format_version" not in stored or not trace.is_exact:
@@ -228,9 +228,9 @@ class Checkpoint:
                 for path in set(self._beside(_STATE_ENDINGS)) - set(kept):
                     path.unlink(missing_ok=True)
 
-    def _give_way(self, path: Path, status: Status) -> None:
+    def _give_way(self, path: Path, may_go_on: bool) -> None:
         """After a first run that failed, the cure may be other input. If it is more steps, the run goes on."""
-        if status == Status.NOT_CONVERGED:
+        if may_go_on:
             self._is_tentative = True
             self._write()
         else:
@@ -244,13 +244,14 @@ class Checkpoint:
                 stack.enter_context(file.claimed())
                 remove_scraps(file.path.parent, f"{re.escape(file.path.name)}(?:{_STATE_ENDINGS})")
             self._problem.record  # noqa: B018  (what no file can hold is refused now)
-            if file.is_continued:
+            if was_begun := file.is_continued:
                 self._read(file.path)
             try:
                 yield
             except CalculationError as error:
-                if self._is_on_disk and self._is_writer and not (self.done or self._has_converged):
-                    self._give_way(file.path, error.status)
+                is_first = not (self.done or self._has_converged or len(self._beside(_STATE_ENDINGS)) > 1)
+                if self._is_on_disk and self._is_writer and is_first:
+                    self._give_way(file.path, was_begun or error.status == Status.NOT_CONVERGED)
                 raise
             if self._is_on_disk and (not file.failure or self._write()):
                 self._remove_states()

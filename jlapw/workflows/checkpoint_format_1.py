@@ -52,6 +52,15 @@ def migrated(stored: dict[str, Any], problem: Problem) -> dict[str, Any]:
     }
 
 
+def fault(problem: Problem) -> str:
+    """What the releases that wrote this format could get wrong in the job, or do otherwise."""
+    if np.min(problem.basis.origin) < -1e-3:  # they took no centre of inversion below zero
+        return (
+            problem.format_1_fault or "place its grid otherwise, which moves energies by a few microhartree"
+        )
+    return problem.format_1_fault
+
+
 def first_defaults(settings: Settings, given: dict[str, Any]) -> dict[str, Any]:
     """`given`, with the cutoffs that the first release chose where today's rules choose `settings`."""
     rules = PRECISIONS[settings.precision]

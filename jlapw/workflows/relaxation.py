@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
@@ -138,6 +139,8 @@ def relax(
         last = last._replace(
             converged=relaxed(last.forces, last.stress) and not _is_rough(last.state, solver)
         )
+        if last.converged:
+            with_warnings(last.state)
     sequence = Sequence(last.state if last else None, resumed=True)
     while not last or not (last.converged or len(last.energies) >= max_steps):
         moved, calls = _geometry(start, search.coordinates), len(last.energies) + 1 if last else 1
