@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ase.units import Bohr, Hartree
+from ase.units import Hartree
 from data.write_checkpoints import FLAGS, TINY
 from systems import ROOT
 from test_checkpoints import ALUMINIUM, LDA, XPS, eos
@@ -54,13 +54,9 @@ def test_hyperfine(run, iron):
     assert np.allclose(fields, jlapw.hyperfine_fields(iron), rtol=1e-6) and 20 < np.linalg.norm(fields) < 40
 
 
-def test_eos_and_relax(run):
+def test_eos(run):
     results = run(f"eos al.vasp {FLAGS} --volumes 5 --volume-range 0.9 1.3")
     assert np.allclose(results["free_energies_ev"], eos(None) * Hartree, rtol=0, atol=1e-3)
-    relaxed = jlapw.relax(ALUMINIUM, LDA, cell=True, **TINY).crystal
-    cell = run(f"relax al.vasp {FLAGS} --cell")["cell_angstrom"]
-    assert abs(relaxed.volume / ALUMINIUM.volume - 1) > 0.02
-    assert np.linalg.det(cell) == pytest.approx(float(relaxed.volume) * Bohr**3, rel=3e-3)
 
 
 def test_xps(run):

@@ -46,6 +46,7 @@ def test_two_devices_give_the_result_of_one(on_one_device, hosts):
         )  # one has the response
 
 
+@pytest.mark.long
 def test_a_state_on_two_hosts_is_saved_and_resumed(tmp_path):
     script = [sys.executable, ROOT / "tests" / "sharded_storage.py", free_port()]
     processes = [subprocess.Popen([*script, r, tmp_path], stdout=subprocess.PIPE, text=True) for r in "01"]

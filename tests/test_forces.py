@@ -6,6 +6,7 @@ import pytest
 from ase.filters import FrechetCellFilter
 from ase.units import Bohr, Hartree
 from systems import ELK, FCC, MODEL, SMALL, TIGHT, slope
+from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
 from jlapw.cycle import stages
@@ -120,7 +121,7 @@ def test_relaxation_with_a_fixed_atom_can_be_stored_and_resumed(rattled, tmp_pat
         jlapw.relax(rattled.crystal, MODEL, optimiser=optax.lbfgs())
 
 
-def test_ase_and_relax_find_the_same_cell():
+def test_ase_and_relax_find_the_same_cell(command):  # noqa: F811
     crystal = jlapw.Crystal(3.82 * FCC, [[0, 0, 0]], ["Al"])
     options = {"kpts": (4, 4, 4), "precision": "fast"}
     ours = jlapw.relax(crystal, jlapw.Model("lda", smearing=jlapw.FermiDirac(0.01)), cell=True, **options)
@@ -131,3 +132,8 @@ def test_ase_and_relax_find_the_same_cell():
     assert ase.optimize.BFGS(FrechetCellFilter(atoms), logfile=None).run(fmax=0.003, steps=20)
     assert ours.converged and abs(atoms.get_volume() / Bohr**3 / ours.crystal.volume - 1) < 2e-3
     assert atoms.get_magnetic_moment() == 0 and atoms.get_magnetic_moments().shape == (1,)
+    crystal.to_ase().write("al.vasp")
+    results = command(
+        f"relax al.vasp --cell --xc lda --kpts 4 4 4 --precision fast --smearing-ev {0.01 * Hartree}"
+    )
+    assert np.linalg.det(results["cell_angstrom"]) == pytest.approx(atoms.get_volume(), rel=2e-3)

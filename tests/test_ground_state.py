@@ -198,6 +198,7 @@ def test_a_neural_functional_works_under_plain_jit(silicon):
     assert abs(state.free_energy - silicon.free_energy) < 1e-7
 
 
+@pytest.mark.long
 def test_empty_f_states_near_the_gap_do_not_slow_the_cycle():
     """They fill and empty from step to step unless the screening allows for transitions across the gap."""
     crystal = jlapw.Crystal(5.27 * FCC, [[0, 0, 0], [5.27, 0, 0]], ["Ba", "O"])

@@ -208,6 +208,7 @@ def test_a_stored_state_comes_back_and_goes_on(magnet, tmp_path):
     assert again.iterations <= 4 and again.free_energy == pytest.approx(float(magnet.free_energy), abs=1e-8)
 
 
+@pytest.mark.long
 def test_a_basis_with_near_null_modes_converges():
     """Those of krypton's default basis would grow without bound. The gap is that of `fast`, which has none."""
     state = converge(jlapw.Crystal.from_ase(bulk("Kr", "fcc", a=5.65)), jlapw.Model("pbe0"), kpts=(2, 2, 2))

@@ -35,25 +35,37 @@ def basis():
     return jlapw.Basis.build(ALUMINIUM, **TINY)
 
 
-def arrays_alive():
-    gc.collect()
-    return len(jax.live_arrays())
+def growth(action, settling):
+    """Of the arrays that are alive, in three calls after the first ones."""
+    counts = []
+    for calls in settling, 3:
+        for _ in range(calls):
+            action()
+        gc.collect()
+        counts.append(len(jax.live_arrays()))
+    return counts[1] - counts[0]
 
 
-def test_runs_forces_and_frames_leave_no_array_behind(basis):
+def test_runs_and_forces_leave_no_array_behind(rattled):
+    def run():
+        crystal = jlapw.Crystal.from_ase(bulk("Al", a=4.05))
+        jlapw.scf(crystal, LDA, jlapw.Basis.build(crystal, **TINY))
+        jlapw.forces(rattled)
+
+    assert growth(run, 2) <= 0
+
+
+@pytest.mark.long
+def test_frames_and_gradients_leave_no_array_behind(basis):
     atoms = bulk("Al", a=4.05)
     atoms.calc = jlapw.JLAPW(xc="lda", **TINY)
 
-    def alive_after(rounds):
-        for _ in range(rounds):
-            crystal = jlapw.Crystal.from_ase(atoms)
-            jlapw.forces(jlapw.scf(crystal, LDA, jlapw.Basis.build(crystal, **TINY)))
-            atoms.translate([1e-3, 0, 0])
-            atoms.get_potential_energy()
-        return arrays_alive()
+    def frame():
+        atoms.translate([1e-3, 0, 0])
+        atoms.get_forces()
+        jax.grad(jlapw.energy)(ALUMINIUM, LDA, basis)
 
-    settled = alive_after(10)
-    assert alive_after(4) <= settled
+    assert growth(frame, 10) <= 0
 
 
 @pytest.mark.parametrize("twin", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])

@@ -15,6 +15,8 @@ from systems import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = (
     "cu110_surface.py",
+    "dispersion_d3.py",
+    "own_scan.py",
     "tune_hybrid.py",
     "water.py",
     "anisotropy.ipynb",

@@ -72,7 +72,7 @@ def test_silicon_agrees_with_the_curvature_of_its_energy(tmp_path):
     with pytest.raises(jlapw.CalculationError, match="not converged"):
         hasty = jlapw.Solver(max_iterations=2)
         phonon_dispersion(crystal, LDA, (1, 1, 1), solver=hasty, checkpoint=tmp_path / "si.json", **QUICK)
-    assert not (tmp_path / "si.json").exists()
+    assert '"tentative"' in (tmp_path / "si.json").read_text()  # so it is in no other job's way
 
 
 def test_springs_give_their_exact_frequencies_and_thermal_limits(springs):

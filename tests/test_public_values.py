@@ -210,7 +210,7 @@ CHECKS = {
     ),
     "jlapw dielectric": ("test_spectra.py::test_the_born_charge_of_boron_nitride", "the functions"),
     "jlapw dos": ("test_command_values.py::test_dos_counts_the_moment", "the moment"),
-    "jlapw eos": ("test_command_values.py::test_eos_and_relax", "the function"),
+    "jlapw eos": ("test_command_values.py::test_eos", "the function"),
     "jlapw fermi-surface": ("test_hand_offs.py::test_the_commands", "the file, read back"),
     "jlapw hyperfine": ("test_command_values.py::test_hyperfine", "the function"),
     "jlapw info": ("test_command_values.py::test_info", "the volume"),
@@ -220,7 +220,7 @@ CHECKS = {
         "test_berry_phases.py::test_silicon_has_no_polarisation_and_iron_is_refused",
         "zero, and the quanta",
     ),
-    "jlapw relax": ("test_command_values.py::test_eos_and_relax", "the function"),
+    "jlapw relax": ("test_forces.py::test_ase_and_relax_find_the_same_cell", "ASE's optimiser"),
     "jlapw scf": ("test_command_values.py::test_scf", "the function"),
     "jlapw topology": (
         "test_berry_phases.py::test_the_indices_of_a_band_follow_from_its_parities",

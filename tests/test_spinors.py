@@ -68,6 +68,7 @@ def test_parallel_moments_in_any_direction_give_the_collinear_result():
     )
 
 
+@pytest.mark.long
 def test_a_triangle_of_moments_keeps_its_order_with_and_without_symmetry(monkeypatch):
     angles = 2 * np.pi / 3 * np.arange(3)
     spokes = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)

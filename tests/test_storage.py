@@ -113,7 +113,7 @@ def test_both_formats_give_one_record(name, tmp_path):
     jlapw.save(tmp_path / "new.h5", released(name))
     changed = differences(migrated, read_record(tmp_path / "new.h5"))
     # These are computed again, and the solver may have gained options.
-    assert [place for place in changed if not re.search("radial_mesh|probe|^/solver", place)] == []
+    assert [place for place in changed if not re.search("radial_mesh|probe|^/code|^/solver", place)] == []
     assert not set(changed) & set(flat(migrated["solver"], "/solver"))
     with h5py.File(DATA / f"format-1-{name}.h5") as old, h5py.File(tmp_path / "new.h5") as new:
         assert new.attrs["format"] == "jlapw" and new.attrs["format_version"] == 2

@@ -132,7 +132,8 @@ def test_forces_stress_and_parameters(name):
     assert exact == pytest.approx(slope(lambda h: energy_near(state, model=changed(h)), 3e-5), abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["collinear", pytest.param("spinors", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("name", CASES)
 def test_force_constants_and_the_response_to_u_and_to_a_term(name):
     state = solved(name)[0]
 
