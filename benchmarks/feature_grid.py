@@ -4,7 +4,8 @@
     python benchmarks/feature_grid.py U+field labels:rot    the cases whose names hold one of these texts
     python benchmarks/feature_grid.py --table            the manual's table of the pairs
 
-The crystal is a buckled layer of phosphorus in a tiny basis. The exit code is 1 if a case is wrong.
+The crystal is a buckled layer in a tiny basis: of phosphorus, or of nitrogen where it must be magnetic.
+The exit code is 1 if a case is wrong.
 """
 
 import argparse
@@ -60,7 +61,7 @@ class Crowding(jlapw.Term):
     strength: float
 
     def energy(self, electrons):
-        return self.strength * ((electrons.sphere_charges - 12) ** 2).sum()
+        return self.strength * (electrons.sphere_charges**2).sum()
 
 
 class Problem(NamedTuple):
@@ -77,9 +78,15 @@ def functional(features):
     return "r2scan" if "meta-GGA" in features else "hse06" if "hybrid" in features else "lda"
 
 
-def problem(features, turn=SAME, setting=SAME, order=(0, 1)):
+def element(features):
+    return "N" if {"spin", "vectors", "constraint"} & set(features) else "P"
+
+
+def problem(features, turn=SAME, setting=SAME, order=(0, 1), symbol=None):
     """`turn` acts on Cartesian vectors, `setting` on the cell's rows, and `order` on the atoms."""
     order, labelled = list(order), "labels" in features
+    symbol = symbol or element(features)
+    labels = np.array([f"{symbol}1", f"{symbol}2"])
     cell = setting @ np.diag([7.4, 7.8, 11.6]) @ turn.T
     positions = np.array([[0.0, 0, 0], [3.2, 3.9, 2.2]]) @ turn.T
     moments = np.full(2, 2.5 * ("spin" in features or "constraint" in features))
@@ -92,10 +99,10 @@ def problem(features, turn=SAME, setting=SAME, order=(0, 1)):
     crystal = jlapw.Crystal(
         cell,
         positions[order],
-        ["P", "P"],
+        [symbol] * 2,
         moments[order],
         0.3 if "charge" in features else None,
-        labels=np.array(["P1", "P2"])[order] if labelled else None,
+        labels=labels[order] if labelled else None,
     )
     model = jlapw.Model(
         functional(features),
@@ -105,21 +112,25 @@ def problem(features, turn=SAME, setting=SAME, order=(0, 1)):
         axis=turn @ [0.6, 0, 0.8]
         if "spinors" in features and moments.shape == (2,) and moments.any()
         else None,
-        hubbard={"P2" if labelled else "P": jlapw.Hubbard("p", 0.06, 0.01)} if "U" in features else None,
+        hubbard={str(labels[1]) if labelled else symbol: jlapw.Hubbard("p", 0.06, 0.01)}
+        if "U" in features
+        else None,
         dipole_correction="field" in features,
         electric_field=0.004 if "field" in features else None,
-        core_hole=jlapw.CoreHole(order.index(0), "2p", 0.3, "both") if "hole" in features else None,
-        terms=(Crowding(0.01),) if "term" in features else (),
+        core_hole=jlapw.CoreHole(order.index(0), "1s", 0.3, "both") if "hole" in features else None,
+        terms=(Crowding(0.001),) if "term" in features else (),
         **held,
     )
     keywords = {"precision": "fast", "kpts": (2, 2, 1), "rkmax": 4.0, "lmax_apw": 3, "lmax_potential": 2}
-    keywords |= {"gmax_potential": 5.5, "rmt": {"P": 2.3} | ({"P2": 2.1} if labelled else {})}
+    keywords |= {"gmax_potential": 5.5, "rmt": {symbol: 2.3} | ({str(labels[1]): 2.1} if labelled else {})}
     return Problem(crystal, model, keywords)
 
 
 @cache
-def reference(features):
-    return problem(features).solved()
+def reference(features, symbol):
+    state = problem(features, symbol=symbol).solved()
+    assert not state.model.spin or abs(state.moments).min() > 0.5, "a magnet without moments tests nothing"
+    return state
 
 
 def observed(state, order=(0, 1)):
@@ -155,7 +166,7 @@ def _skewed(features, seed):
 def _stored(features, seed):
     """The loaded state starts a run from its own inputs."""
     with tempfile.TemporaryDirectory() as folder:
-        jlapw.save(Path(folder) / "state.h5", reference(features))
+        jlapw.save(Path(folder) / "state.h5", reference(features, element(features)))
         state = jlapw.load(Path(folder) / "state.h5", terms=(Crowding(0.0),))
     return observed(jlapw.scf(state.crystal, state.model, state.basis, state.solver, state).check())
 
@@ -198,8 +209,8 @@ CHANGES = {
     "reordered": (lambda f, seed: observed(problem(f, order=(1, 0)).solved(), (1, 0)), EXACT),
     "restart-from-rotated": (lambda f, seed: _restarted(f, _rotated(f, seed)), EXACT),
     "restart-from-skewed": (lambda f, seed: _restarted(f, _skewed(f, seed)), EXACT),
-    "restart-from-first": (lambda f, seed: _restarted(f, reference(f[:1])), EXACT),
-    "restart-from-second": (lambda f, seed: _restarted(f, reference(f[1:])), EXACT),
+    "restart-from-first": (lambda f, seed: _restarted(f, reference(f[:1], element(f))), EXACT),
+    "restart-from-second": (lambda f, seed: _restarted(f, reference(f[1:], element(f))), EXACT),
     "stored": (_stored, EXACT),
     "calculator": (_calculator, EXACT),
 }
@@ -214,7 +225,7 @@ def outcome(features, change, seed=0):
     """The verdict, which is "agrees", "refused" or "WRONG", and the evidence."""
     compute, tolerances = CHANGES[change]
     try:
-        expected, found = observed(reference(features)), compute(features, seed)
+        expected, found = observed(reference(features, element(features))), compute(features, seed)
     except (ValueError, jlapw.CalculationError) as error:
         named = features in REFUSALS and REFUSALS[features] in str(error)
         return "refused" if named else "WRONG", str(error)
