@@ -54,7 +54,6 @@ def test_phonons_by_response_and_by_displacements_have_the_curvature_of_the_ener
     ends = sum(float(near(layer, h).free_energy) for h in (0.02, -0.02))
     curvature = (ends - 2 * float(layer.free_energy)) / 0.02**2
     phonons = jlapw.phonons(LAYER, model_in(), layer.basis, SOLVER)
-    print(curvature, STRETCH.ravel() @ phonons.force_constants @ STRETCH.ravel())
     assert STRETCH.ravel() @ phonons.force_constants @ STRETCH.ravel() == pytest.approx(curvature, rel=0.01)
     dispersion = jlapw.phonon_dispersion(
         LAYER, model_in(), (1, 1, 1), solver=SOLVER, splitting=False, **SIZES

@@ -66,25 +66,29 @@ CASES = {
     "collinear": U | {"total_moment": 1.2, "terms": OWN},
     "spinors": U | {"relativity": "spin-orbit", "directions": TURNED, "total_moment": 1.2},
 }
-ALONE = {
-    "hubbard": U,
-    "spin-orbit": {"relativity": "spin-orbit"},
-    "tau": {"xc": "r2scan"},
-    "exact exchange": U | {"xc": jlapw.Hybrid(0.5, 0.2), "terms": OWN},
-    "slab": {"dipole_correction": True, "electric_field": 0.002},
-    "total moment": {"total_moment": 1.2},
-    "total moment along an axis": {"relativity": "spin-orbit", "total_moment": 1.2},
-    "total moment as a vector": {"total_moment": [0.3, 0.2, 1.1]},
-    "directions": {"directions": TURNED},
-    "core hole": {"core_hole": jlapw.CoreHole(0, "1s", 0.6)},
-    "core hole with tau and a total moment": {
-        "core_hole": jlapw.CoreHole(0, "1s", 0.6),
-        "xc": "r2scan",
-        "relativity": "scalar",
-        "total_moment": 1.2,
-    },
-    "occupations of spinors": {"relativity": "spin-orbit", "terms": OWN[:3]},
-} | {type(term).__name__: {"terms": (term,)} for term in OWN}
+ALONE = (
+    {
+        "hubbard": U,
+        "spin-orbit": {"relativity": "spin-orbit"},
+        "tau": {"xc": "r2scan"},
+        "exact exchange": CASES["collinear"]
+        | {"xc": jlapw.Hybrid(0.5, 0.2)},  # a free moment is near a saddle
+        "slab": {"dipole_correction": True, "electric_field": 0.002},
+        "total moment": {"total_moment": 1.2},
+        "total moment along an axis": {"relativity": "spin-orbit", "total_moment": 1.2},
+        "total moment as a vector": {"total_moment": [0.3, 0.2, 1.1]},
+        "directions": {"directions": TURNED},
+        "core hole": {"core_hole": jlapw.CoreHole(0, "1s", 0.6)},
+        "core hole with tau and a total moment": {
+            "core_hole": jlapw.CoreHole(0, "1s", 0.6),
+            "xc": "r2scan",
+            "relativity": "scalar",
+            "total_moment": 1.2,
+        },
+        "occupations of spinors": {"relativity": "spin-orbit", "terms": OWN[:3]},
+    }
+    | {type(term).__name__: {"terms": (term,)} for term in OWN}
+)
 EVERY = [*CASES, *(pytest.param(name, marks=pytest.mark.long) for name in ALONE)]
 
 
@@ -129,7 +133,9 @@ def test_forces_stress_and_parameters(name):
         return structure.unflatten(x + h * step for x, step in zip(leaves, steps))
 
     exact = sum(np.sum(x * step) for x, step in zip(jax.tree.leaves(by_model), steps, strict=True))
-    assert exact == pytest.approx(slope(lambda h: energy_near(state, model=changed(h)), 3e-5), abs=1e-6)
+    # The energy is so curved in the smearing's width that the difference needs Richardson's extrapolation.
+    near, far = (slope(lambda h: energy_near(state, model=changed(h)), step) for step in (3e-5, 6e-5))
+    assert exact == pytest.approx((4 * near - far) / 3, abs=1e-6)
 
 
 @pytest.mark.long
