@@ -46,9 +46,9 @@ def dynamics(atoms: Atoms, **keywords) -> None:
 
 
 def memory(steps: int) -> None:
-    """Of the process, along the dynamics of eight hot atoms of silicon."""
-    atoms = bulk("Si", cubic=True)
-    atoms.rattle(0.08, seed=1)
+    """Of the process, along the dynamics of eight atoms of MgO."""
+    atoms = bulk("MgO", "rocksalt", a=4.21, cubic=True)
+    atoms.rattle(0.05, seed=1)
     atoms.calc = jlapw.JLAPW(xc="pbe", precision="fast", kpts=(1, 1, 1))
     for step, _ in enumerate(VelocityVerlet(atoms, 2 * units.fs).irun(steps)):
         if step % 20 == 0:
