@@ -9,6 +9,7 @@ from systems import ELK, FCC, MODEL, SMALL, TIGHT, silicon_crystal
 import jlapw
 from jlapw import Status
 from jlapw.atom.free_atom import free_atom
+from jlapw.basis.settings import resolve_settings
 
 
 def test_silicon_agrees_with_elk(silicon):
@@ -144,13 +145,39 @@ def test_too_few_steps_or_bands_are_flagged(silicon):
     assert hot.status == Status.TOO_FEW_BANDS
 
 
-def test_a_ghost_of_a_core_state_is_flagged():
+def test_a_ghost_of_a_core_state_ends_the_run_in_its_first_step():
     crystal = silicon_crystal()
     keywords = {"kpts": (4, 4, 4), "rmt": {"Si": 2.1}, "energy_shifts": {"Si": {"p": -3.0}}}
     assert "2p" in jlapw.Basis.build(crystal, **keywords).settings.keywords()["valence"]["Si"]  # foreseen
     basis = jlapw.Basis.build(crystal, valence={"Si": ["3s", "3p"]}, **keywords)
     state = jlapw.scf(crystal, jlapw.Model("lda", "none"), basis, jlapw.Solver(max_iterations=3))
-    assert Status.GHOST_STATE in Status(int(state.status))
+    assert state.iterations == 1 and state.status == Status.GHOST_STATE and not state.converged
+    with pytest.raises(jlapw.CalculationError, match="^A band repeats a core state"):
+        state.check()
+
+
+@pytest.mark.parametrize("symbol, valence", [("Pt", ["5p", "5d", "6s"]), ("Ti", ["3p", "3d", "4s"])])
+def test_a_lean_valence_gets_no_local_orbital_that_mimics_its_core(symbol, valence):
+    crystal = jlapw.Crystal(3.75 * FCC, [[0, 0, 0]], [symbol])
+
+    def local_orbitals(**keywords):
+        settings = resolve_settings(crystal, rmt={symbol: 2.0}, valence={symbol: valence}, **keywords)
+        return settings.keywords()["local_orbitals"][symbol]
+
+    assert local_orbitals() == ["d"]
+    assert local_orbitals(local_orbitals={symbol: "sd"}) == ["s", "d"]
+
+
+@pytest.mark.long
+def test_platinum_with_a_lean_valence_has_the_bands_of_the_full_one():
+    crystal = jlapw.Crystal(3.75 * FCC, [[0, 0, 0]], ["Pt"])
+
+    def outer_bands(**keywords):
+        basis = jlapw.Basis.build(crystal, kpts=(4, 4, 4), rmt={"Pt": 2.0}, **keywords)
+        state = jlapw.scf(crystal, jlapw.Model(), basis).check()
+        return np.array([row[row > -1][:6] for row in np.asarray(state.eigenvalues[0] - state.fermi_energy)])
+
+    assert np.allclose(outer_bands(valence={"Pt": ["5p", "5d", "6s"]}), outer_bands(), rtol=0, atol=5e-4)
 
 
 def test_the_many_local_orbitals_of_high_precision_give_no_ghost():

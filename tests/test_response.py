@@ -103,7 +103,9 @@ def of_iron(iron, solver=TIGHT, weights=(1.0, 0.0)):
 
 @pytest.mark.long
 def test_reverse_mode_in_a_magnetic_metal_and_its_failures(iron, monkeypatch):
-    with warnings.catch_warnings(action="error", category=RuntimeWarning):  # its wide smearing gets a UserWarning
+    with warnings.catch_warnings(
+        action="error", category=RuntimeWarning
+    ):  # its wide smearing gets a UserWarning
         gradient = jax.grad(of_iron(iron))(0.0)
     assert np.isclose(gradient, slope(of_iron(iron), 3e-4), rtol=1e-3)
 

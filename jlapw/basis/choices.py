@@ -130,6 +130,13 @@ def _foreseen_ghosts(element: Element) -> set[Shell]:
     return ghosts
 
 
+def _without_mimics(element: Element) -> Element:
+    """Leaves out the second energy derivative of each channel that could mimic a core shell."""
+    mimicked = {shell.l for shell in _foreseen_ghosts(element)}
+    kept = tuple(l for l in element.second_derivatives if l not in mimicked)
+    return element._replace(second_derivatives=kept)
+
+
 def _require_confined_core(element: Element) -> None:
     if element.leak > _LARGE_LEAK:
         data = _shell_data(element.symbol, element.radius)
@@ -188,7 +195,7 @@ def choose_element(
     if valence is not None:
         element = with_valence(_named_shells(symbol, valence))
         _require_confined_core(element)
-        return element
+        return _without_mimics(element) if local_orbitals is None else element
     element = with_valence(
         {s for s, (level, leak) in data.items() if level > rules.core_energy or leak > rules.core_leak}
     )
@@ -222,10 +229,7 @@ def with_core_shell(
     local_orbitals: Sequence[str] | None,
     p_half: bool,
 ) -> Element:
-    """The default choices, but with `shell` and the lower ones of its l in the core, as a hole in it needs.
-
-    Unless the user gave `local_orbitals`, a second energy derivative that could mimic a core shell is left out.
-    """
+    """The default choices, but with `shell` and the lower ones of its l in the core, as a hole in it needs."""
     symbol, data = element.symbol, _shell_data(element.symbol, element.radius)
     if shell not in data:
         raise ValueError(
@@ -247,11 +251,9 @@ def with_core_shell(
         )
     valence = [str(each) for each in data if each not in deeper]
     shifts = {"spdf"[l]: shift for l, shift in element.energy_shifts}
-    new = choose_element(
+    return choose_element(
         symbol, element.radius, precision, augmentation, valence, local_orbitals, shifts, p_half
     )
-    mimicked = {each.l for each in _foreseen_ghosts(new)} if local_orbitals is None else set()
-    return new._replace(second_derivatives=tuple(l for l in new.second_derivatives if l not in mimicked))
 
 
 def band_count(atoms: Sequence[Element], moment: float) -> int:

@@ -5,12 +5,13 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jlapw.basis.plane_waves import STRAIN_MARGIN
 from jlapw.basis.radii import NEIGHBOUR_CELLS
 from jlapw.basis.symmetry import TOLERANCE
 from jlapw.cycle.kohn_sham import Solution
+from jlapw.cycle.state import Carry
 from jlapw.density.occupations import diagonal
 from jlapw.numerics.products import times_3x3
 from jlapw.numerics.spin import unit
@@ -76,6 +77,16 @@ def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
         | flag(Status.BROKEN_SYMMETRY, broken > 5 * TOLERANCE)
         | flag(Status.CELL_CHANGED, abs(jnp.log(stretch)).max() > jnp.log(STRAIN_MARGIN))
     )
+
+
+def has_lasting_ghost(carry: Carry, solution: Solution) -> Bool[Array, ""]:
+    """Whether the bands repeat a core state through a fault of the basis, which no further step can cure.
+
+    They then do so in the potential of free atoms, or twice in a row. One wild step of the mixer is no proof.
+    """
+    is_from_atoms = (carry.iterations == 0) & carry.cold
+    was_seen = carry.solution.core_in_bands > _GHOST_ELECTRONS
+    return (solution.core_in_bands > _GHOST_ELECTRONS) & (is_from_atoms | was_seen)
 
 
 def solution_status(

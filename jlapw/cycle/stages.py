@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jlapw.cycle.bands import AllVectors, Effort, solve_bands
-from jlapw.cycle.checks import FATAL, solution_status
+from jlapw.cycle.checks import FATAL, has_lasting_ghost, solution_status
 from jlapw.cycle.effort import bands_are_within, choose_effort
 from jlapw.cycle.kohn_sham import (
     Filling,
@@ -113,10 +113,11 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
         density = jax.tree.map(partial(jnp.where, outer.keeps_density), solution.input_density, density)
         converged &= outer.is_fresh & outer.precise
         outer = outer.after_step(residual, energy)
+    goes_on = ~converged & ~has_lasting_ghost(carry, solution)
     status = (
         carry.status & FATAL
         | solution_status(geometry, solution, residual, 0.0 if outer is None else outer.operator.lowest)
-        | flag(Status.NOT_CONVERGED, ~converged)
+        | flag(Status.NOT_CONVERGED, goes_on)
     )
     new = Carry(solution, density, history, coarse, carry.iterations + 1, residual, status, outer)
     return laid_out(new, geometry.schedule)

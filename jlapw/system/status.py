@@ -37,7 +37,7 @@ _ADVICE = {
     Status.BROKEN_SYMMETRY: "The crystal, the axis, the field or a term of the model breaks the symmetry of the "
     "basis: build a new basis for this crystal and model, or use Basis.build(..., symmetry=False).",
     Status.GHOST_STATE: "A band repeats a core state or lies far below the valence shells (a ghost): add "
-    "the highest core shell to valence=, or lower rmt or rkmax.",
+    "the highest core shell to valence=, give fewer local_orbitals=, or lower rmt or rkmax.",
     Status.TOO_FEW_BANDS: "The highest band is occupied: raise Basis.build(..., bands=) or narrow the smearing.",
     Status.CELL_CHANGED: "The cell has changed too much for this basis: build a new one.",
     Status.NO_VACUUM: "A dipole correction or an electric field needs a slab with 9 bohr or more between its faces: "
