@@ -12,7 +12,7 @@ DATA = Path(__file__).parent / "data"
 SHARED = Path(__file__).parents[2] / "shared"  # other people's data
 CASES = {
     name: case
-    for kind in ("speed", "elk", "everyday")
+    for kind in ("speed", "elk", "everyday", "research")
     for name, case in json.loads((DATA / f"{kind}_cases.json").read_text()).items()
 }
 KEYWORDS = "kpts", "kshift", "rmt", "rkmax", "lmax_apw", "lmax_potential", "gmax_potential", "valence"
@@ -22,7 +22,7 @@ def load_case(name):
     """The crystal, the model, and the keywords of Basis.build."""
     case = CASES[name]
     cell, spin = np.array(case["cell"]), case.get("spin", False)
-    moments = [2.5 * (spin and symbol != "O") for symbol in case["symbols"]]
+    moments = case.get("moments") or [2.5 * (spin and symbol != "O") for symbol in case["symbols"]]
     crystal = jlapw.Crystal(cell, np.array(case["scaled_positions"]) @ cell, case["symbols"], moments)
     relativity = "spin-orbit" if case.get("spin_orbit") else "scalar" if case["relativistic"] else "none"
     hubbard = {symbol: jlapw.Hubbard(**values) for symbol, values in case.get("hubbard", {}).items()}

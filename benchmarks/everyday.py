@@ -8,6 +8,7 @@ import json
 import os
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -19,20 +20,46 @@ from speed import run_json
 EVERYDAY = DATA / "everyday_cases.json"
 
 
-def ours(name):
+def measured(command, environment):
+    """What the command prints as JSON, its seconds and its peak memory in GB."""
+    start = time.perf_counter()
+    words = [sys.executable, *map(str, command)]
+    with subprocess.Popen(
+        words, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"This command failed: {' '.join(words)}")
+    return json.loads(output), time.perf_counter() - start, usage.ru_maxrss / 1e6
+
+
+def whole_command(name, *options):
+    """The figures of `jlapw scf` with an empty cache and then again, and the second run's output."""
     case, crystal = CASES[name], load_case(name)[0]
     with tempfile.TemporaryDirectory() as folder:
         crystal.to_ase().write(path := Path(folder) / "POSCAR")
-        command = ["-m", "jlapw", "scf", path, "--json", "--kpts", *case["kpts"], "--xc", case["xc"]]
+        command = [
+            "-m",
+            "jlapw",
+            "scf",
+            path,
+            "--json",
+            "--kpts",
+            *case["kpts"],
+            "--xc",
+            case["xc"],
+            *options,
+        ]
         command += ["--smearing-ev", case["fermi_dirac_width"] * Hartree]
+        if "kshift" in case:
+            command += ["--kshift", *case["kshift"]]
         if case.get("spin"):
             command += ["--moments", " ".join(map(str, crystal.moments))]
-        environment, result = os.environ | {"XDG_CACHE_HOME": folder}, {}
-        for key in "first_s", "again_s":
-            start = time.perf_counter()
-            result["steps"] = run_json(*command, env=environment, stderr=subprocess.DEVNULL)["iterations"]
-            result[key] = time.perf_counter() - start
-    return result
+        environment = os.environ | {"XDG_CACHE_HOME": folder}
+        first = measured(command, environment)[1]
+        output, again, peak = measured(command, environment)
+    return {"steps": output["iterations"], "first_s": first, "again_s": again, "again_peak_gb": peak}, output
 
 
 if __name__ == "__main__":
@@ -41,7 +68,7 @@ if __name__ == "__main__":
     parser.add_argument("--no-fleur", action="store_true")
     args, results = parser.parse_args(), []
     for name in args.names:
-        results.append(result := ours(name))
+        results.append(result := whole_command(name)[0])
         if not args.no_fleur:
             fleur = run_json(Path(__file__).with_name("run_fleur.py"), EVERYDAY, name)
             result |= {"fleur_s": fleur["seconds"], "fleur_steps": fleur["settled_at_step"] or 0}
