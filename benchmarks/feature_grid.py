@@ -90,7 +90,8 @@ def problem(features, turn=SAME, setting=SAME, order=(0, 1), symbol=None):
     cell = setting @ np.diag([7.4, 7.8, 11.6]) @ turn.T
     positions = np.array([[0.0, 0, 0], [3.2, 3.9, 2.2]]) @ turn.T
     moments = np.full(2, 2.5 * ("spin" in features or "constraint" in features))
-    held = {"total_moment": 3.0} if "constraint" in features else {}
+    # A moment of 3 leaves two p bands half full. Exact exchange then orders the orbitals, in more than one way.
+    held = {"total_moment": 5.6 if "hybrid" in features else 3.0} if "constraint" in features else {}
     if "vectors" in features:  # normal to the mirror plane, which holds them there
         moments = np.array([[0, 2.5, 0], [0, -2.5, 0]]) @ turn.T
         if held:
