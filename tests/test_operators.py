@@ -13,7 +13,7 @@ from systems import SMALL, rattled_crystal, silicon_crystal, slope
 import jlapw
 from jlapw.cycle.screening import hartree_potential
 from jlapw.density.atomic import overlapping_atoms
-from jlapw.density.interstitial import by_fft, by_matrix_product
+from jlapw.density.interstitial import by_fft, by_matrix_product, squares_by_fft
 from jlapw.density.occupations import fermi_level
 from jlapw.density.valence import band_sums, valence_density
 from jlapw.hamiltonian.interstitial import from_box
@@ -140,6 +140,7 @@ def test_blocked_product_and_ffts_give_one_interstitial_density(arithmetic, keyw
         rng.normal(size=(basis.kpoints.mask.shape[1], 3, 2)) @ [1, 1j * (arithmetic == "complex")]
     ) * basis.kpoints.mask[1, :, None]
     vectors = vectors if arithmetic == "complex" else vectors.real
+    occupations = np.array([1, 0.5, -0.2])
 
     @jax.jit
     def densities(left, right):
@@ -147,13 +148,14 @@ def test_blocked_product_and_ffts_give_one_interstitial_density(arithmetic, keyw
             from_box(basis, box)
             for box in (
                 by_fft(Geometry(silicon_crystal(), basis), 1, left, right),
+                squares_by_fft(Geometry(silicon_crystal(), basis), 1, right, occupations),
                 by_matrix_product(basis, 1, left, right, 30),
             )
         ]
 
-    transformed, blocked = densities(vectors * np.array([1, 0.5, 0.2]), vectors)
+    *transformed, blocked = densities(vectors * occupations, vectors)
     assert np.allclose(transformed, blocked, rtol=0, atol=1e-10)
-    assert np.isclose(blocked[0, 0], np.sum(abs(vectors) ** 2 @ np.array([1, 0.5, 0.2])))
+    assert np.isclose(blocked[0, 0], np.sum(abs(vectors) ** 2 @ occupations))
 
 
 @pytest.mark.parametrize("kind", [jlapw.FermiDirac, jlapw.Gaussian])

@@ -116,7 +116,7 @@ def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, eff
         waves = plane_waves_at(hamiltonian.geometry, k)
         pencil: Any = (hamiltonian if rounded is None else rounded).at(spin, k, waves)
         inverse = (lambda r: r) if parts is None else preconditioner(pencil, parts, solver.mixed_precision)
-        if eigensolver.matrix_free and not schedule.wide and not schedule.spread:
+        if eigensolver.matrix_free and schedule.is_serial:
             longest = waves.first(2 * basis.vectors // basis.nspinor)
             small = partial(hamiltonian.at, spin, k, longest, dense=True)
             guess = jax.lax.cond(cold, lambda noise: _first_guess(small(), noise), lambda x: x, guess)

@@ -1,11 +1,12 @@
 """The plane-wave density of one k-point, sum_b left_b(r) conj(right_b(r)), in the box of differences."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.hamiltonian.interstitial import pair_places, wave_offsets, waves_on_grid
@@ -16,14 +17,14 @@ Coefficients = Inexact[Array, "wave band"]
 Box = Complex[Array, " box"]
 
 
-def cheaper_method(geometry: Geometry) -> str:
-    """From timings on a CPU, in ns: a scatter and a product for each pair of waves, or two FFTs a band."""
+def cheaper_method(geometry: Geometry, transforms: int) -> str:
+    """From timings on a CPU, in ns: a scatter and a product for each pair of waves, or that many FFTs a band."""
     basis = geometry.basis
     if geometry.schedule.wide:  # where a loop over blocks would be slow
         return "matrix" if basis.dimensions(1).uses_matrices and not geometry.schedule.spread else "fft"
     pairs = basis.kpoints.mask.shape[1] ** 2 / 2
     product = pairs * (4 + basis.bands * (0.2 if basis.arithmetic == "complex" else 0.04))
-    return "matrix" if product < 30 * basis.bands * np.prod(basis.waves.box) else "fft"
+    return "matrix" if product < (4 + 13 * transforms) * basis.bands * np.prod(basis.waves.box) else "fft"
 
 
 def by_matrix_product(
@@ -60,15 +61,31 @@ def by_matrix_product(
     return boxes[0] - 1j * boxes[1] if standing else boxes[0] * (1 + 0j if real else 1 + 1j)
 
 
-def by_fft(geometry: Geometry, k: Int[Array, ""], left: Coefficients, right: Coefficients) -> Box:
-    """The same sum, from the product of each band's two factors on the FFT grid."""
+def _summed_on_grid(geometry: Geometry, one_band: Callable[[Any], Float[Array, "x y z"]], bands: Any) -> Box:
     shape = geometry.basis.waves.box
     points = int(np.prod(shape))
+    density = geometry.schedule.within_task().sum(one_band, bands, jnp.zeros(shape), 80 * points)
+    return jnp.fft.fftshift(jnp.fft.fftn(density)).ravel() * points
+
+
+def by_fft(geometry: Geometry, k: Int[Array, ""], left: Coefficients, right: Coefficients) -> Box:
+    """The same sum, from the product of each band's two factors on the FFT grid."""
 
     def one_band(pair: Inexact[Array, "2 wave"]) -> Array:
         first, second = waves_on_grid(geometry.basis, k, pair)
         return (first * second.conj()).real
 
-    pairs = jnp.stack([left.T, right.T], axis=1)
-    density = geometry.schedule.within_task().sum(one_band, pairs, jnp.zeros(shape), 80 * points)
-    return jnp.fft.fftshift(jnp.fft.fftn(density)).ravel() * points
+    return _summed_on_grid(geometry, one_band, jnp.stack([left.T, right.T], axis=1))
+
+
+def squares_by_fft(
+    geometry: Geometry, k: Int[Array, ""], waves: Coefficients, occupations: Float[Array, " band"]
+) -> Box:
+    """sum_b f_b |psi_b|^2, which takes one FFT a band."""
+
+    def one_band(band: tuple[Array, Array]) -> Array:
+        coefficients, occupation = band
+        values = waves_on_grid(geometry.basis, k, coefficients[None])[0]
+        return occupation * (values.real**2 + values.imag**2)
+
+    return _summed_on_grid(geometry, one_band, (waves.T, occupations))

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jlapw.basis.basis import Basis
-from jlapw.density.interstitial import by_fft, by_matrix_product, cheaper_method
+from jlapw.density.interstitial import by_fft, by_matrix_product, cheaper_method, squares_by_fft
 from jlapw.density.occupations import BandMatrix, PerBand
 from jlapw.hamiltonian.interstitial import from_box
 from jlapw.hamiltonian.matching import plane_waves_at
@@ -102,6 +102,10 @@ def _coupled_count(basis: Basis) -> int:
     return basis.layout.rows.shape[1] if basis.spinors == "free" else len(basis.layout.low_rows)
 
 
+def _is_sum_of_squares(basis: Basis, is_diagonal: bool) -> bool:
+    return is_diagonal and basis.nspinor == 1
+
+
 def _one_kpoint(
     shared: tuple[Geometry, RadialFunctions, SphereOverlap, Terms],
     spin: Array,
@@ -111,7 +115,8 @@ def _one_kpoint(
     block_size: int | None,
 ) -> Sums:
     geometry, radial, overlap, terms = shared
-    basis, matching = geometry.basis, matching_of(geometry, radial, plane_waves_at(geometry, k))
+    basis = geometry.basis
+    matching = matching_of(geometry, radial, plane_waves_at(geometry, k), once=True)
     vectors, occupation, dos = data[0][:, : basis.bands], *data[1:]
 
     def occupied(columns: Array) -> Array:
@@ -129,6 +134,8 @@ def _one_kpoint(
     boxes = partial(_boxes, geometry, k, block_size, occupied(waves), waves)
     bands = BandsAtK(spin, k, inside, filled, matching.plane_waves.vectors, boxes)
     of_terms = joined(term.band_sums(geometry, radial, bands) for term in terms)
+    if block_size is None and _is_sum_of_squares(basis, occupation.ndim == 1):
+        return Sums(plain, None, squares_by_fft(geometry, k, waves, occupation), sphere_dos, of_terms)
     if basis.nspinor == 1:
         return Sums(plain, None, boxes(), sphere_dos, of_terms)
     left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (inside, filled))
@@ -175,8 +182,9 @@ def band_sums(
     Fermi level. Both include the weights of the k-points. `method` is "matrix", "fft" or "auto".
     """
     basis, schedule = geometry.basis, geometry.schedule
+    is_diagonal = weights[0].ndim == 3
     if method == "auto":
-        method = cheaper_method(geometry)
+        method = cheaper_method(geometry, 1 if _is_sum_of_squares(basis, is_diagonal) and not terms else 2)
         block_size = basis.size if schedule.wide else block_size
     task = partial(_one_kpoint, block_size=None if method == "fft" else block_size)
     zero = _no_sums(basis, _components(basis, radial), terms)
@@ -184,7 +192,7 @@ def band_sums(
     def if_filled(shared: Any, spin: Array, k: Array, data: tuple[Array, Array, Array]) -> Sums:
         return jax.lax.cond(data[2].any() | data[1].any(), lambda: task(shared, spin, k, data), lambda: zero)
 
-    may_skip = weights[0].ndim == 3 and not schedule.wide
+    may_skip = is_diagonal and not schedule.wide
     shared = geometry, radial, sphere_overlap(basis.layout, radial.overlap), terms
     return schedule.sum_tasks(
         if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights), zero

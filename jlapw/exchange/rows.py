@@ -14,7 +14,7 @@ from jlapw.basis.basis import Basis
 from jlapw.basis.exchange import CHANNEL_SHAPES, ExchangeTables
 from jlapw.basis.layout import Layout
 from jlapw.hamiltonian.matching import matching_at, plane_waves_at
-from jlapw.numerics.products import times
+from jlapw.numerics.products import parts_times
 from jlapw.potential.geometry import Geometry
 
 
@@ -58,7 +58,7 @@ def to_rows(
     function, lm = np.tile(rows_of(degrees), atoms)
     radial = waves.radial_parts(tables.smooth_series[basis.kinds], degrees)
     matrix = waves.rows(radial, np.repeat(np.arange(atoms), len(lm) // atoms), function, lm)
-    smooth = times(matrix, vectors[: len(waves.mask)]).reshape(atoms, -1, vectors.shape[1])
+    smooth = parts_times(matrix, vectors[: len(waves.mask)]).reshape(atoms, -1, vectors.shape[1])
     true = matching_at(geometry, waves).to_spheres(vectors)[:, row_layout(basis).true_rows]
     return jnp.concatenate([true, smooth], axis=1)
 

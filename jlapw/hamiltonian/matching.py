@@ -17,18 +17,21 @@ from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import degrees, solid_harmonics
 from jlapw.numerics.products import (
-    adjoint_times,
+    from_parts,
+    in_parts,
     in_single,
     matmul,
+    parts_adjoint_times,
+    parts_times,
     real_columns,
     real_times,
     take,
-    times,
     times_3x3,
 )
 from jlapw.potential.geometry import Geometry
 
 _FEW_ATOMS = 12  # up to this many, the phases go onto the vectors; see `Matching`
+_LARGE_MATCHING = 2e7  # real numbers: more are not held for the sake of one product
 
 
 class PlaneWaves(NamedTuple):
@@ -53,10 +56,15 @@ class PlaneWaves(NamedTuple):
 
     def rows(
         self, radial: Inexact[Array, "atom f wave"], atom: Any, function: Any, lm: Any
-    ) -> Inexact[Array, "row wave"]:
-        """The products of chosen radial parts and harmonics, in the precision of the former."""
-        flat, harmonics = radial.reshape(-1, radial.shape[-1]), self.harmonics.astype(radial.real.dtype)
-        return take(flat, atom * radial.shape[1] + function) * take(harmonics, lm)
+    ) -> Float[Array, "part row wave"]:
+        """The products of chosen radial parts and harmonics, in the precision of the former.
+
+        Real and imaginary parts are held apart, since a CPU multiplies those twice as fast as complex numbers.
+        """
+        parts = in_parts(radial)
+        atoms, functions, waves = radial.shape
+        places = (np.arange(len(parts))[:, None] * atoms + atom) * functions + function
+        return take(parts.reshape(-1, waves), places) * take(self.harmonics.astype(parts.dtype), lm)
 
     def first(self, count: int) -> "PlaneWaves":
         """The longest waves."""
@@ -107,12 +115,12 @@ class Matching(NamedTuple):
 
     The matching coefficients are `waves`, for the basis's `used_rows`. With `phases` they are, for all rows,
     i^(l mod 2) times real `waves` times those phases: the phases then go onto the vectors, and the large products take
-    half the operations.
+    half the operations. Without `waves` there is only `to_spheres`, which makes them for one atom after another.
     """
 
     geometry: Geometry
     plane_waves: PlaneWaves
-    waves: Inexact[Array, "used wave"] | Float[Array, "atom matched wave"]
+    waves: Float[Array, "part used wave"] | Float[Array, "atom matched wave"] | Any
     phases: Complex[Array, "atom wave"] | None
 
     @property
@@ -126,11 +134,28 @@ class Matching(NamedTuple):
         rows = used if basis.used_rows is None else take(used, basis.used_rows.places)
         return rows.reshape(len(basis.kinds), -1, used.shape[1])
 
+    def _atom_by_atom(self, vectors: Inexact[Array, "wave n"]) -> Inexact[Array, "atom matched n"]:
+        basis = self.geometry.basis
+        series = _series(basis)
+        l = basis.layout.functions[0, : series.shape[1]]
+        function, lm = basis.layout.rows[:, : basis.layout.matched_rows]
+
+        @jax.checkpoint
+        def one_atom(atom: tuple[Array, Array]) -> Inexact[Array, "matched n"]:
+            series, phases = atom
+            waves = self.plane_waves._replace(phases=phases[None])
+            return parts_times(waves.rows(waves.radial_parts(series[None], l), 0, function, lm), vectors)
+
+        return jax.lax.map(one_atom, (series, self.plane_waves.phases))
+
     def to_spheres(self, vectors: Inexact[Array, "size n"]) -> Inexact[Array, "atom row n"]:
         """a = A c: the coefficients of the rows in every sphere, with the matching coefficients A."""
-        count, split = self.waves.shape[-1], self.geometry.schedule.split
-        if self.phases is None:
-            matched = self._in_each_sphere(times(self.waves, split(vectors[:count])))
+        count = len(self.plane_waves.mask)
+        split = self.geometry.schedule.split
+        if self.waves is None:
+            matched = self._atom_by_atom(vectors[:count])
+        elif self.phases is None:
+            matched = self._in_each_sphere(parts_times(self.waves, split(vectors[:count])))
         else:
             matched = real_times(self.waves, self.phases[..., None] * vectors[:count]) * self._row_phases
         return split(jnp.concatenate([matched, local_rows(self.geometry.basis, vectors[count:])], axis=1))
@@ -141,7 +166,7 @@ class Matching(NamedTuple):
         matched = basis.layout.matched_rows
         if self.phases is None:
             flat = rows[:, :matched].reshape(-1, columns)
-            waves = adjoint_times(
+            waves = parts_adjoint_times(
                 self.waves, flat if basis.used_rows is None else take(flat, basis.used_rows.rows)
             )
         else:
@@ -156,7 +181,7 @@ class Matching(NamedTuple):
         """`to_spheres` of the identity."""
         basis = self.geometry.basis
         if self.phases is None:
-            waves = self._in_each_sphere(self.waves)
+            waves = self._in_each_sphere(from_parts(self.waves))
         else:
             waves = self.waves * self.phases[:, None] * self._row_phases
         local, count = len(basis.local_rows), waves.shape[-1]
@@ -164,14 +189,24 @@ class Matching(NamedTuple):
         return jnp.concatenate([jnp.pad(waves, ((0, 0), (0, 0), (0, local))), identity], axis=1)
 
 
-def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> Matching:
-    """4 pi / sqrt(Omega) i^l e^{iG.tau} Y_lm(K) times j_l(KR) for the value and K j_l'(KR) for the slope."""
+def _series(basis: Basis) -> Float[Array, "atom function term"]:
+    return basis.tables.matching[basis.kinds].reshape(len(basis.kinds), 2 * (basis.layout.lmax + 1), -1)
+
+
+def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False, once: bool = False) -> Matching:
+    """4 pi / sqrt(Omega) i^l e^{iG.tau} Y_lm(K) times j_l(KR) for the value and K j_l'(KR) for the slope.
+
+    `once` says that it serves one call of `to_spheres`, and nothing else.
+    """
     basis, atoms, count = geometry.basis, len(geometry.fractional), geometry.basis.layout.matched_rows
+    numbers = (1 + (basis.arithmetic == "complex")) * atoms * count * len(waves.mask)
+    if once and geometry.schedule.is_serial and numbers > _LARGE_MATCHING:
+        return Matching(geometry, waves, None, None)
     l = basis.layout.functions[0]
     places: Any = np.vstack(
         [np.repeat(np.arange(atoms), count), np.tile(basis.layout.rows[:, :count], atoms)]
     )
-    series = basis.tables.matching[basis.kinds].reshape(atoms, 2 * (basis.layout.lmax + 1), -1)
+    series = _series(basis)
     # Each atom needs its own copy of the vectors, which for many atoms and bands would outgrow the coefficients.
     if basis.arithmetic == "complex" and atoms <= _FEW_ATOMS and not geometry.schedule.spread:
         parts: Any = series @ waves.polynomials, waves.phases[:, 0]
@@ -180,5 +215,5 @@ def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> 
         if basis.used_rows is not None:
             places = take(jnp.asarray(places.T), basis.used_rows.rows).T
     radial, phases = in_single(parts) if single else parts
-    rows = geometry.schedule.split(waves.rows(radial, *places), axis=1)
+    rows = geometry.schedule.split(waves.rows(radial, *places), axis=2)
     return Matching(geometry, waves, rows if phases is None else rows.reshape(atoms, count, -1), phases)

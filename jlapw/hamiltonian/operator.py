@@ -39,6 +39,9 @@ from jlapw.potential.term import BlochOperator, Terms, band_terms, kinetic_part
 # penalty on the squared coefficients lifts them out of the spectrum; it moves a band by about as much.
 PENALTY = 1e-8  # hartree
 _PADDING_ENERGY = 1e3  # hartree: the level of a wave that only pads the array, far above every band
+_MOST_WAVES_FOR_ONE_PRODUCT = (
+    3000  # beyond it, FFTs are as quick as building the matrices, in far less memory
+)
 
 
 class Operator(NamedTuple):
@@ -170,11 +173,19 @@ class Hamiltonian(NamedTuple):
         return SpinorWaves(tuple(part(c, kinetic * (c < 2)) for c in range(len(potential))))
 
     def at(
-        self, spin: Int[Array, ""], k: Int[Array, ""], waves: PlaneWaves | None = None, dense: bool = False
+        self,
+        spin: Int[Array, ""],
+        k: Int[Array, ""],
+        waves: PlaneWaves | None = None,
+        dense: bool = False,
+        once: bool = False,
     ) -> Operator:
-        """`waves` are those of k if they are at hand, or with `dense` the first of them. `dense` uses no FFT."""
+        """`waves` are those of k if they are at hand, or with `dense` the first of them. `dense` uses no FFT.
+
+        With `once`, the operator serves only one call of `between`.
+        """
         waves = plane_waves_at(self.geometry, k) if waves is None else waves
-        matching = matching_of(self.geometry, self.radial, waves, is_single(self.sphere_h))
+        matching = matching_of(self.geometry, self.radial, waves, is_single(self.sphere_h), once)
         h, s = spheres_of(self.geometry, (self.sphere_h, self.sphere_s), spin)
         compressed = self.compressed and self.compressed.at(spin, k, len(waves.mask), self.offsets.shape[1])
         return Operator(
@@ -186,9 +197,9 @@ _OF_OPERATORS = "sphere_h", "sphere_s", "coupled", "boxes", "on_grid", "compress
 
 
 def matching_of(
-    geometry: Geometry, radial: RadialFunctions, waves: PlaneWaves, single: bool = False
+    geometry: Geometry, radial: RadialFunctions, waves: PlaneWaves, single: bool = False, once: bool = False
 ) -> Matching | SpinorMatching:
-    scalar = matching_at(geometry, waves, single)
+    scalar = matching_at(geometry, waves, single, once)
     if geometry.basis.nspinor == 1:
         return scalar
     return SpinorMatching(scalar, None if radial.directions is None else spin_frame(radial.directions))
@@ -218,7 +229,9 @@ def _in_spheres(
     return sum((each.plain for each in added if each.plain is not None), h), coupled
 
 
-def _outside(geometry: Geometry, potential: Field, stiffness: Field | None) -> tuple[Outside, Outside | None]:
+def _outside(
+    geometry: Geometry, potential: Field, stiffness: Field | None, once: bool
+) -> tuple[Outside, Outside | None]:
     """theta, U and theta + W of `plane_wave_part.py`: as coefficients, and on the grid if FFTs apply them."""
     basis, count = geometry.basis, len(potential.waves)
     mass = geometry.step
@@ -235,21 +248,24 @@ def _outside(geometry: Geometry, potential: Field, stiffness: Field | None) -> t
         return Outside(stack[0], stack[1 : 1 + count], None if stiffness is None else stack[1 + count :])
 
     boxes = jax.vmap(to_box, (None, 0))(basis, jnp.concatenate(functions))
-    by_matrices = basis.dimensions(1).uses_matrices
+    dimensions = basis.dimensions(1)
+    is_wasteful = once and geometry.schedule.is_serial and dimensions.waves > _MOST_WAVES_FOR_ONE_PRODUCT
+    by_matrices = dimensions.uses_matrices and not is_wasteful
     return parts(boxes), None if by_matrices else parts(jax.vmap(box_on_grid, (None, 0))(basis, boxes))
 
 
 def build_hamiltonian(
-    geometry: Geometry, potential: Field, radial: RadialFunctions, terms: Terms = ()
+    geometry: Geometry, potential: Field, radial: RadialFunctions, terms: Terms = (), once: bool = False
 ) -> Hamiltonian:
     """All of H and S that does not depend on k.
 
     The kinetic energy is in its symmetric form, <grad f|grad g> / 2, so that the kinks of APW+lo stay variational.
+    `once` says that each operator will be applied only once.
     """
     terms = band_terms(terms, potential)
     h, coupled = _in_spheres(geometry, potential, radial, terms)
     h, s = geometry.schedule.split((h, sphere_overlap(geometry.basis.layout, radial.overlap)), 1)
-    outside = _outside(geometry, potential, kinetic_part(terms, potential))
+    outside = _outside(geometry, potential, kinetic_part(terms, potential), once)
     operators = (term.bloch_operator(geometry, radial, potential) for term in terms)
     of_terms = tuple(operator for operator in operators if operator is not None)
     return Hamiltonian(geometry, radial, h, s, coupled, *outside, wave_offsets(geometry.basis), of_terms)

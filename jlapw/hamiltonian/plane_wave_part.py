@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jlapw.hamiltonian.interstitial import pair_places, waves_from_grid, waves_on_grid
-from jlapw.numerics.products import parts_times, take
+from jlapw.numerics.products import from_parts, parts_times, take
 from jlapw.potential.geometry import Geometry
 
 Coefficients = Inexact[Array, "wave n"]
@@ -66,7 +66,7 @@ class ByMatrices(NamedTuple):
 
     def matrices(self) -> tuple[Square, Square]:
         """Zero on the padding."""
-        h, s = ((x[0] if len(x) == 1 else jax.lax.complex(*x)) * self.mask * self.mask.T for x in self[:2])
+        h, s = (from_parts(x) * self.mask * self.mask.T for x in self[:2])
         return h, s
 
 

@@ -22,7 +22,14 @@ from jlapw.basis.layout import SURFACE_DEGREES, Layout
 from jlapw.hamiltonian.matching import local_orbitals, local_rows
 from jlapw.hamiltonian.operator import PENALTY, Hamiltonian, Operator
 from jlapw.numerics.factorisations import eigh, lu_solver
-from jlapw.numerics.products import adjoint_times, gram, in_single, real_columns, real_times, times
+from jlapw.numerics.products import (
+    gram,
+    in_single,
+    parts_adjoint_times,
+    parts_times,
+    real_columns,
+    real_times,
+)
 from jlapw.numerics.types import Vectors
 
 _ENERGY_OFFSET = 0.3  # hartree, from the linearisation energy down to e
@@ -125,28 +132,29 @@ def _for_one_component(operator: Operator, parts: SphereParts, single: bool) -> 
     root = jnp.sqrt(jnp.sum(waves.components**2, axis=0) / 2 + SHIFT)
     scaled = radial[:, : len(l)] * jnp.where((np.arange(len(l)) < modes)[:, None], root, 1 / root)
     *places, signs = basis.preconditioner_rows
-    rows = split(waves.rows(scaled, *places) * abs(signs)[:, None], 1)
+    rows = split(waves.rows(scaled, *places) * abs(signs)[:, None], 2)
     solve = lu_solver(gram(rows) + jnp.diag(jnp.where(signs < 0, -1 - PENALTY, 1)))
-    double, rows, inverse_root = rows.dtype, rounded(rows), (waves.mask / root)[:, None]
+    rows = rounded(rows)
+    inverse_root = (waves.mask / root)[:, None]
 
     def of_waves(residuals: Array) -> Array:
         factor = inverse_root.astype(residuals.real.dtype)
         scaled = residuals * factor
-        weights = solve(times(rows, rounded(scaled)).astype(double))
-        return (scaled - adjoint_times(rows, rounded(weights))) * factor
+        weights = solve(parts_times(rows, rounded(scaled)).astype(radial.dtype))
+        return (scaled - parts_adjoint_times(rows, rounded(weights))) * factor
 
     if not len(local_l):
         return of_waves
     function, lm = jnp.asarray(layout.rows[:, layout.matched_rows :])
     atom, row = jnp.divmod(basis.local_rows, len(lm))
     function = function[row] - 2 * (layout.lmax + 1) + len(l)
-    coupling = split(rounded(waves.rows(radial, atom, function, lm[row])), 1)
+    coupling = split(rounded(waves.rows(radial, atom, function, lm[row])), 2)
 
     def of_all(residuals: Vectors) -> Vectors:
         local = residuals[count:]
-        direction = of_waves(residuals[:count] - adjoint_times(coupling, rounded(local)))
+        direction = of_waves(residuals[:count] - parts_adjoint_times(coupling, rounded(local)))
         inverse = parts.local_inverse[operator.spin].astype(local.real.dtype)
         local = local_orbitals(basis, real_times(inverse, local_rows(basis, local)))
-        return jnp.concatenate([direction, local - times(coupling, rounded(direction))])
+        return jnp.concatenate([direction, local - parts_times(coupling, rounded(direction))])
 
     return of_all

@@ -17,16 +17,27 @@ def series_length(q_max: float, radius: float) -> int:
     return (int(0.6 * q_max * radius) + 15) // 4 * 4
 
 
+def largest_argument(terms: int) -> float:
+    """A bound on the q_max radius for which `series_length` gives that many terms."""
+    return (terms - 10) / 0.6
+
+
+def chebyshev_nodes(terms: int) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, "term node"]]:
+    """The angles whose cosines are the nodes, and the matrix from values there to coefficients."""
+    angle = np.pi * (np.arange(terms) + 0.5) / terms
+    transform = np.cos(np.arange(terms)[:, None] * angle) * 2 / terms
+    transform[0] /= 2
+    return angle, transform
+
+
 def bessel_series(
     lmax: int, r: Float[np.ndarray, " r"], q_max: float, terms: int, derivative: bool = False
 ) -> Float[np.ndarray, "l term r"]:
     """The coefficients c_ln(r) of j_l(q r), or of its derivative in r."""
-    angle = np.pi * (np.arange(terms) + 0.5) / terms
+    angle, transform = chebyshev_nodes(terms)
     q = (q_max * np.cos(angle / 2))[:, None]
     l = np.arange(lmax + 1)[:, None, None]
     values = spherical_jn(l, q * r, derivative) * (q if derivative else 1) / (q / q_max) ** l
-    transform = np.cos(np.arange(terms)[:, None] * angle) * 2 / terms
-    transform[0] /= 2
     return transform @ values
 
 
@@ -34,7 +45,10 @@ def chebyshev(
     scaled_vectors: Float[Array, "n 3"], terms: int, unroll: bool = False
 ) -> Float[Array, "term n"]:
     """T_n(2 |v|^2 - 1) for vectors v = q / q_max."""
-    x = 2 * jnp.sum(scaled_vectors**2, axis=-1) - 1
+    return chebyshev_at(2 * jnp.sum(scaled_vectors**2, axis=-1) - 1, terms, unroll)
+
+
+def chebyshev_at(x: Float[Array, "*n"], terms: int, unroll: bool = False) -> Float[Array, "term *n"]:
     start = jnp.ones_like(x), x
     return jax.lax.scan(lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), start, length=terms, unroll=unroll)[
         1

@@ -56,7 +56,7 @@ def times(left: Inexact[Array, "m k"], right: Inexact[Array, "k n"]) -> Inexact[
     if jnp.iscomplexobj(right) and min(m, k, n) < _SMALL:
         return matmul(left, right)
     if m > n or not jnp.iscomplexobj(right):
-        return parts_times(jnp.stack([left.real, left.imag]), right)
+        return parts_times(in_parts(left), right)
     blocks = jnp.block([[left.real, -left.imag], [left.imag, left.real]])
     parts = matmul(blocks, jnp.concatenate([right.real, right.imag]))
     return jax.lax.complex(parts[:m], parts[m:])
@@ -69,11 +69,33 @@ def adjoint_times(left: Inexact[Array, "k m"], right: Inexact[Array, "k n"]) -> 
     return times(jax.lax.optimization_barrier(left.conj().T), right)
 
 
-def gram(rows: Inexact[Array, "m k"]) -> Inexact[Array, "m m"]:
-    """rows rows^H. Its real part is symmetric and its imaginary part is not, so one real product holds both."""
-    if not jnp.iscomplexobj(rows):
-        return matmul(rows, rows.T)
-    both = matmul(real_columns(rows), jnp.hstack([rows.real - rows.imag, rows.real + rows.imag]).T)
+def parts_adjoint_times(
+    parts: Float[Array, "part k m"], right: Inexact[Array, "k n"]
+) -> Inexact[Array, "m n"]:
+    """`adjoint_times` for a matrix that is given as in `parts_times`."""
+    if len(parts) == 1:
+        return adjoint_times(parts[0], right)
+    real = right.real.T
+    imaginary = right.imag.T
+    blocks = jax.lax.optimization_barrier(jnp.block([[real, imaginary], [imaginary, -real]]))
+    product = matmul(blocks, parts.reshape(-1, parts.shape[-1]))
+    return jax.lax.complex(*jnp.split(product, 2)).T
+
+
+def in_parts(array: Inexact[Array, "*n"]) -> Float[Array, "part *n"]:
+    return jnp.stack([array.real, array.imag]) if jnp.iscomplexobj(array) else array[None]
+
+
+def from_parts(parts: Float[Array, "part *n"]) -> Inexact[Array, "*n"]:
+    return parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
+
+
+def gram(parts: Float[Array, "part m k"]) -> Inexact[Array, "m m"]:
+    """A A^H. Its real part is symmetric and its imaginary part is not, so one real matrix holds both."""
+    if len(parts) == 1:
+        return matmul(parts[0], parts[0].T)
+    real, imaginary = parts
+    both = matmul(real, (real - imaginary).T) + matmul(imaginary, (real + imaginary).T)
     return jax.lax.complex(both + both.T, both - both.T) / 2
 
 

@@ -73,6 +73,11 @@ class Schedule:
         """Whether loops run in batches, as on a GPU, where launching a kernel costs more than its arithmetic."""
         return self.scratch > 0
 
+    @property
+    def is_serial(self) -> bool:
+        """Whether one device takes the items of an inner loop one by one."""
+        return not self.wide and not self.spread
+
     def within_task(self) -> "Schedule":
         """For the loops inside a task, whose batch shares the scratch memory."""
         return Schedule(1, self.scratch / self.tasks, self.devices if self.spread else None, self.spread)

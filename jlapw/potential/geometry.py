@@ -20,6 +20,7 @@ from jlapw.numerics.programs import Program
 from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.field import Field, add_spherical
+from jlapw.potential.wave_blocks import series_in_blocks, suits_blocks
 from jlapw.system.crystal import Crystal
 
 Coefficients = Float[Array, "*spin 2 g"]
@@ -107,7 +108,7 @@ class Geometry(Module):
         self.phases, self.polynomials, self.harmonics = _expansion(
             basis, schedule, self.g, self.phase(self.fractional)
         )
-        self.in_cycle, self.is_on_stars = in_cycle and not schedule.wide and not schedule.spread, False
+        self.in_cycle, self.is_on_stars = in_cycle and schedule.is_serial, False
         self.stars = _on_stars(basis, schedule, crystal.cell, self.fractional) if self.in_cycle else None
 
         balls = jnp.sum(basis.tables.bessel[:, 0] * basis.tables.mesh.weights[:, None], axis=-1)
@@ -205,6 +206,21 @@ class Geometry(Module):
 
     def spheres_from_waves(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
         """f_LM(r) = 4 pi i^L sum_G f_G e^{iG.tau} j_L(Gr) Y_LM(G) about every atom, from all waves or the first."""
+        sizes = len(self.fractional), len(self.g), len(self.polynomials)
+        if self.schedule.is_serial and not self.is_on_stars and suits_blocks(*sizes):
+            return self._about_all_atoms(waves)
+        return self._atom_by_atom(waves)
+
+    def _about_all_atoms(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
+        basis = self.basis
+        tables = basis.waves.mask > 0, self.phases, self.polynomials, self.harmonics
+        is_wave, *expansion = (table[..., : waves.shape[1]] for table in tables)
+        is_odd = degrees(basis.lmax_potential) % 2 == 1
+        weighted = self._weighted_for_sum(waves)
+        series = series_in_blocks(self.schedule, weighted, is_wave, Expansion(*expansion), is_odd)
+        return jax.vmap(times_by_degree)(series, basis.tables.bessel[basis.kinds])
+
+    def _atom_by_atom(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
         real, imaginary = self._weighted_for_sum(waves)
         l, count = degrees(self.basis.lmax_potential), len(real)
         harmonics, parity = self.harmonics[:, :count], np.stack([1.0 - l % 2, l % 2], axis=1)
