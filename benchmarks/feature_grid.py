@@ -69,9 +69,12 @@ class Problem(NamedTuple):
     model: jlapw.Model
     keywords: dict[str, Any]
 
-    def solved(self, initial=None):
+    def iterated(self, initial=None):
         basis = jlapw.Basis.build(self.crystal, model=self.model, **self.keywords)
-        return jlapw.scf(self.crystal, self.model, basis, SOLVER, initial).check()
+        return jlapw.scf(self.crystal, self.model, basis, SOLVER, initial)
+
+    def solved(self, initial=None):
+        return self.iterated(initial).check()
 
 
 def functional(features):
@@ -128,8 +131,13 @@ def problem(features, turn=SAME, setting=SAME, order=(0, 1), symbol=None):
 
 
 @cache
+def last_state(features, symbol):
+    """A start need not have converged. Nitrogen with a hybrid and no spin does not: its orbitals keep turning."""
+    return problem(features, symbol=symbol).iterated()
+
+
 def reference(features, symbol):
-    state = problem(features, symbol=symbol).solved()
+    state = last_state(features, symbol).check()
     assert not state.model.spin or abs(state.moments).min() > 0.5, "a magnet without moments tests nothing"
     return state
 
@@ -210,8 +218,8 @@ CHANGES = {
     "reordered": (lambda f, seed: observed(problem(f, order=(1, 0)).solved(), (1, 0)), EXACT),
     "restart-from-rotated": (lambda f, seed: _restarted(f, _rotated(f, seed)), EXACT),
     "restart-from-skewed": (lambda f, seed: _restarted(f, _skewed(f, seed)), EXACT),
-    "restart-from-first": (lambda f, seed: _restarted(f, reference(f[:1], element(f))), EXACT),
-    "restart-from-second": (lambda f, seed: _restarted(f, reference(f[1:], element(f))), EXACT),
+    "restart-from-first": (lambda f, seed: _restarted(f, last_state(f[:1], element(f))), EXACT),
+    "restart-from-second": (lambda f, seed: _restarted(f, last_state(f[1:], element(f))), EXACT),
     "stored": (_stored, EXACT),
     "calculator": (_calculator, EXACT),
 }
