@@ -206,7 +206,11 @@ def test_a_containers_quota_limits_the_cores(own, files, allowed, tmp_path, monk
     assert machine.cores() == allowed
 
 
-def test_no_factorisation_is_given_nan_and_none_hides_it(monkeypatch):
+def test_no_factorisation_is_given_nan_and_none_hides_it(monkeypatch, request):
+    # An earlier trace would not be watched, and these must serve no later test.
+    for clear in jax.clear_caches, factorisations._traced.cache_clear:
+        clear()
+        request.addfinalizer(clear)
     given = []
 
     def watched(factorise):
@@ -219,7 +223,7 @@ def test_no_factorisation_is_given_nan_and_none_hides_it(monkeypatch):
     for module, name in (jax.lax.linalg, "cholesky"), (jax.lax.linalg, "lu"), (jnp.linalg, "eigh"):
         monkeypatch.setattr(module, name, watched(getattr(module, name)))
     for bad, place in itertools.product([np.nan, np.inf], [(0, 0), (12, 1)]):
-        matrix = np.eye(13) + 0.1  # of a size that no other test traces
+        matrix = np.eye(13) + 0.1
         matrix[place] = matrix[place[::-1]] = bad
         assert np.isnan(factorisations.eigh(matrix)[0]).all()
         assert np.isnan(factorisations.solve_definite(matrix, np.eye(13))).all()
