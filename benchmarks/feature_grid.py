@@ -132,7 +132,6 @@ def problem(features, turn=SAME, setting=SAME, order=(0, 1), symbol=None):
 
 @cache
 def last_state(features, symbol):
-    """A start need not have converged. Nitrogen with a hybrid and no spin does not: its orbitals keep turning."""
     return problem(features, symbol=symbol).iterated()
 
 
@@ -140,6 +139,12 @@ def reference(features, symbol):
     state = last_state(features, symbol).check()
     assert not state.model.spin or abs(state.moments).min() > 0.5, "a magnet without moments tests nothing"
     return state
+
+
+def starting_state(features, symbol):
+    """Converged, except for nitrogen with a hybrid and no spin, which still drifts after 300 steps."""
+    drifts = features == ("hybrid",) and symbol == "N"
+    return last_state(features, symbol) if drifts else reference(features, symbol)
 
 
 def observed(state, order=(0, 1)):
@@ -218,8 +223,8 @@ CHANGES = {
     "reordered": (lambda f, seed: observed(problem(f, order=(1, 0)).solved(), (1, 0)), EXACT),
     "restart-from-rotated": (lambda f, seed: _restarted(f, _rotated(f, seed)), EXACT),
     "restart-from-skewed": (lambda f, seed: _restarted(f, _skewed(f, seed)), EXACT),
-    "restart-from-first": (lambda f, seed: _restarted(f, last_state(f[:1], element(f))), EXACT),
-    "restart-from-second": (lambda f, seed: _restarted(f, last_state(f[1:], element(f))), EXACT),
+    "restart-from-first": (lambda f, seed: _restarted(f, starting_state(f[:1], element(f))), EXACT),
+    "restart-from-second": (lambda f, seed: _restarted(f, starting_state(f[1:], element(f))), EXACT),
     "stored": (_stored, EXACT),
     "calculator": (_calculator, EXACT),
 }
