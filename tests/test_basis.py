@@ -41,7 +41,7 @@ def test_a_short_bond_gets_a_small_hydrogen_sphere_and_a_cutoff_to_match():
     water = molecule("H2O", vacuum=3)
     chosen = resolve_settings(jlapw.Crystal.from_ase(water))
     oxygen, hydrogen = (element.radius for element in chosen.elements)
-    assert 0.6 < hydrogen < oxygen and chosen.k_max * oxygen >= 7.49
+    assert 0.6 < hydrogen < oxygen and chosen.k_max * oxygen == pytest.approx(0.9 * 7.5)
 
 
 def test_a_small_sphere_moves_a_leaking_shell_to_the_valence():

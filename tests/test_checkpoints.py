@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.units import Hartree
-from data.write_checkpoints import FLAGS, SCALES, TINY, mine
+from data.write_checkpoints import CARBONYL, FLAGS, SCALES, TINY, mine
 from systems import ROOT
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
@@ -267,6 +267,17 @@ def test_a_job_of_the_first_release_keeps_the_defaults_that_it_began_with(runs):
     copper = jlapw.Crystal.from_ase(bulk("Cu", a=3.6))
     curve = jlapw.equation_of_state(copper, LDA, scales=SCALES, kpts=(2, 2, 2), checkpoint="defaults.json")
     assert float(curve.volume / copper.volume) == pytest.approx(1.1, abs=0.02)
+
+
+def test_an_earlier_job_keeps_the_whole_cutoff_of_its_short_bond(runs):
+    copy_from("4c62bb6")
+    runs.stop = lambda: True
+    for _ in range(2):
+        curve = jlapw.equation_of_state(
+            CARBONYL, LDA, scales=SCALES, kpts=(1, 1, 1), checkpoint="short-bond.json"
+        )
+        assert float(curve.volume / CARBONYL.volume) == pytest.approx(1.1, abs=0.02)
+    assert jlapw.Basis.build(CARBONYL, kpts=(1, 1, 1)).settings.rkmax == 6.75
 
 
 def test_earlier_scans_go_on_and_warn_of_code_that_they_cannot_know(runs, monkeypatch):

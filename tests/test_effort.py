@@ -7,6 +7,7 @@ import threadpoolctl
 from systems import MODEL, SMALL, TIGHT, rattled_crystal, silicon_crystal
 
 import jlapw
+from jlapw.basis import memory
 from jlapw.cli import installation
 from jlapw.cycle import lanes
 from jlapw.numerics import products
@@ -42,7 +43,7 @@ def test_a_run_that_is_cut_short_ends_on_the_whole_mesh(iron):
 
 
 def test_any_number_of_lanes_gives_one_result(iron, monkeypatch):
-    monkeypatch.setattr(lanes, "cores", lambda: 3)  # 29 points leave a gap in the last round
+    monkeypatch.setattr(memory, "cores", lambda: 3)  # 29 points leave a gap in the last round
     assert lanes.lane_count(iron._step_geometry(), 2) == 3
     state = jlapw.scf(iron.crystal, iron.model, iron.basis, iron.solver)
     assert state.converged and abs(state.free_energy - iron.free_energy) < 1e-9

@@ -8,6 +8,7 @@ import scipy.linalg
 
 import jlapw
 from jlapw.eigen.descent import descend
+from jlapw.eigen.interface import MixedPrecision
 from jlapw.eigen.kramers import with_partners
 
 
@@ -19,8 +20,11 @@ class Matrices(NamedTuple):
     def apply(self, vectors):
         return self.h @ vectors, self.s @ vectors
 
-    def between(self, vectors):
-        return tuple(vectors.conj().T @ product for product in self.apply(vectors))
+    def lift(self, vectors):
+        return vectors, *self.apply(vectors)
+
+    def lower(self, lifted):
+        return lifted
 
     def h_matrix(self):
         return self.h
@@ -30,6 +34,10 @@ class Matrices(NamedTuple):
 
     def diagonals(self):
         return jnp.diag(self.h).real, jnp.diag(self.s).real
+
+
+def mixed(pencil):
+    return MixedPrecision(pencil, lambda: pencil, None)
 
 
 SOLVERS = [
@@ -73,7 +81,7 @@ def test_rounding_beyond_the_ridge_costs_only_expansions():
         return (residuals / (levels[:, None] + 2)).astype(np.float32)
 
     solve = jax.jit(
-        lambda x: descend(Rough(np.diag(levels), np.eye(60)), precondition, x, np.full(8, 1e-14), 100)
+        lambda x: descend(mixed(Rough(np.diag(levels), np.eye(60))), precondition, x, np.full(8, 1e-14), 100)
     )
     assert np.allclose(solve(solve(guess).vectors).values, levels[:8], rtol=0, atol=1e-8)
 
@@ -99,9 +107,10 @@ def test_kramers_pairs_take_half_the_products(start, precision):
     levels = np.repeat([-1, -1, 0, 0.3, 0.3, 0.3, 0.8, 0.8, *np.linspace(1.5, 12, 32)], 2)
     h, s = mixing.conj().T * levels @ mixing, mixing.conj().T @ mixing
     inverse = scipy.linalg.inv(h + 2 * s)
+    pencil = Paired(h, s) if precision is np.complex128 else mixed(Paired(h, s))
     guess = random(80, 14) if start == "random" else scipy.linalg.inv(mixing)[:, [0, 2, 1, 3, *range(4, 14)]]
     solve = jax.jit(
-        lambda x: descend(Paired(h, s), lambda r: (inverse @ r).astype(precision), x, np.full(14, 1e-14), 100)
+        lambda x: descend(pencil, lambda r: (inverse @ r).astype(precision), x, np.full(14, 1e-14), 100)
     )
     pairs = solve(guess) if precision is np.complex128 else solve(solve(guess).vectors)
     assert widths == {7} and np.allclose(pairs.values, levels[:14], rtol=0, atol=1e-10)

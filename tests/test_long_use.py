@@ -21,6 +21,7 @@ from test_checkpoints import ALUMINIUM, LDA
 from test_lost_work import python
 
 import jlapw
+from jlapw.basis import memory
 from jlapw.cycle import lanes
 from jlapw.numerics import factorisations, jax_internals, machine
 from jlapw.numerics.blas import one_blas_thread
@@ -144,7 +145,7 @@ def test_blas_has_its_threads_back_whichever_thread_leaves_last():
 
 
 def test_lanes_have_the_callers_settings(basis, monkeypatch):
-    monkeypatch.setattr(lanes, "cores", lambda: 2)
+    monkeypatch.setattr(memory, "cores", lambda: 2)
     geometry = jlapw.initial_state(ALUMINIUM, LDA, basis)._step_geometry()
     seen = {}
 

@@ -89,7 +89,7 @@ def test_a_triangle_of_moments_keeps_its_order_with_and_without_symmetry(monkeyp
 
     vectors = free._carry.solution.bands.vectors[0, 0]
     by_matrices = jax.jit(lambda x: product(x))(vectors)
-    monkeypatch.setattr(Dimensions, "uses_matrices", False)
+    monkeypatch.setattr(Dimensions, "uses_matrices", lambda *_: False)
     assert np.allclose(jax.jit(lambda x: product(x))(vectors), by_matrices, atol=1e-10)
 
 

@@ -15,7 +15,7 @@ from jlapw.basis.coarse_mesh import coarse_mesh
 from jlapw.basis.confined_modes import mode_counts
 from jlapw.basis.exchange import exchange_tables
 from jlapw.basis.layout import Layout, UsedRows, local_orbital_rows, preconditioner_rows, used_rows
-from jlapw.basis.memory import require_memory
+from jlapw.basis.memory import LARGE_MATCHING, require_memory
 from jlapw.basis.orbits import Symmetry, atom_carriers, atom_orbits
 from jlapw.basis.outline import Arithmetic, outline
 from jlapw.basis.plane_waves import (
@@ -89,6 +89,7 @@ def tabulate(
         raise ValueError(
             f"{fewest_waves} plane waves are too few for {settings.bands} bands: raise rkmax or lower bands."
         )
+    is_large = len(atoms) * sizes.layout.rows.shape[1] * kpoints.mask.shape[1] > LARGE_MATCHING
     species = [species_tables(e, sizes, settings.lmax_in(e)) for e in settings.elements]
     carriers = atom_carriers(group, cell, fractional)
     symmetry = _symmetry(group, cell, carriers, waves, settings)
@@ -100,7 +101,7 @@ def tabulate(
         kinds=kinds,
         labels=label_codes(crystal.labels),
         kpoints=kpoints,
-        coarse=coarse_mesh(kpoints.points, kpoints.weights, cell, group),
+        coarse=coarse_mesh(kpoints.points, kpoints.weights, cell, group, is_large),
         exchange=exchange_tables(settings, species, group, kpoints.points, cell, fractional)
         if settings.qpts
         else None,
@@ -128,9 +129,10 @@ def _sizes(settings: Settings, radial_elements: int) -> Sizes:
     local_counts = tuple(max(e.local_orbitals(l) for e in elements) for l in range(4))
     largest = max(e.radius for e in elements)
     modes = mode_counts(largest * settings.k_max, settings.lmax_apw)
+    lmax_valence = max(1, *(shell.l for e in elements for shell in e.valence))
     slopes = tuple(range(min(e.lmax_apw_lo for e in elements) + 1, settings.lmax_lapw + 1))
     return Sizes(
-        layout=Layout(settings.lmax_apw, local_counts, modes, slopes),
+        layout=Layout(settings.lmax_apw, local_counts, modes, slopes, lmax_valence, settings.penalty),
         lmax_potential=settings.lmax_potential,
         elements=radial_elements,
         core_states=max(1, *(sum(1 + (shell.l > 0) for shell in e.core) for e in elements)),

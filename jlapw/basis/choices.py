@@ -13,9 +13,23 @@ from jlapw.numerics.advice import warn
 from jlapw.numerics.radial_mesh import interpolation_matrix
 
 ABOVE_SEMICORE = 0.4  # hartree, at least, from a semicore level to the linearisation energy of its channel
+# At large R K_max some sums of plane waves vanish between the spheres, and S is nearly singular. A penalty on the
+# squared coefficients, in hartree, lifts them out of the spectrum; it moves a band by about as much. Past the first
+# zero of j_7 the smaller one would leave them to rounding, even in double precision.
+PENALTY = 1e-8
+LARGE_PENALTY = 1e-6
+NEARLY_DEPENDENT = 11.657  # R K_max
 _SEMICORE_DEPTH = 0.35  # hartree below the highest level, from which a shell has its own local orbital
 _GHOST_MARGIN = 3.0  # hartree above the highest level: a ghost lies lower in a crystal than in the free atom
 _LARGE_LEAK = 0.1  # core electrons outside a sphere
+_DEEP_F_LEVEL = -2.0  # hartree: 4f from iridium on
+_DEEP_F_LEAK = 1e-2  # electrons that it may leak from the core; forces then err by about 1e-4 hartree/bohr
+_FEW_ATOMS = 8  # up to this many, empty bands cost little
+_USUAL_SMEARING = 0.005  # hartree
+# Empty bands for each atom, at that smearing. Other elements get 0.75.
+_SPARE_BANDS = dict.fromkeys("H He C N O F Ne Cl Ar Kr Xe".split(), 0.15)  # noqa: SIM905
+_SPARE_BANDS |= dict.fromkeys("B Si P S Ge As Se Br I".split(), 0.4)  # noqa: SIM905
+_SPARE_BESIDE_D = 0.25  # for the d block, whose whole d shell is counted already
 _LIGHTEST_P_HALF = 31  # gallium
 _LOW_EMPTY_D = {"K", "Ca", "Rb", "Sr", "Cs", "Ba", "Fr", "Ra"}  # flat d bands lie just above the Fermi level
 
@@ -35,11 +49,12 @@ class Precision(NamedTuple):
     k_max_late_d: float = 0.0  # what a d shell that is more than half full asks for
     k_max_f: float = 0.0  # and an f shell in the valence
     lmax_potential_wide: int = 0  # with a large sphere that reaches past the middle of a bond
+    short_bond_share: float = 1.0  # of `rkmax`, for the atoms from B to F in a short bond
 
 
 PRECISIONS = {
     "fast": Precision(6.0, 7, 4, 2.8, 8.0, 0.20, 3.0, -2.0, 1e-2, 9, 1),
-    "normal": Precision(7.5, 8, 6, 3.3, 10.0, 0.13, 2.8, -3.0, 3e-3, 10, 2, 4.1, 4.8, 8),
+    "normal": Precision(7.5, 8, 6, 3.3, 10.0, 0.13, 2.8, -3.0, 3e-3, 10, 2, 4.1, 4.8, 8, 0.9),
     "high": Precision(9.0, 10, 8, 4.0, 14.0, 0.08, 2.5, -4.0, 1e-4, 12, 3),
 }
 
@@ -92,6 +107,21 @@ def has_valence_f(symbol: str, precision: str) -> bool:
     """Whether an occupied f shell lies too high for the core."""
     levels = (orbital.energy for orbital in free_atom(symbol).orbitals if orbital.shell.l == 3)
     return any(level > PRECISIONS[precision].core_energy for level in levels)
+
+
+def _is_deep_f(shell: Shell, level: float) -> bool:
+    return shell.l == 3 and level < _DEEP_F_LEVEL
+
+
+def deep_f_radius(symbol: str) -> float:
+    """The least radius that confines a deep f shell, which then need not add seven bands. 0 if there is none."""
+    for radius in np.arange(150, 202, 2) / 100:
+        leaks = [
+            leak for shell, (level, leak) in _shell_data(symbol, radius).items() if _is_deep_f(shell, level)
+        ]
+        if max(leaks, default=0) <= _DEEP_F_LEAK:
+            return float(radius) if leaks else 0.0
+    return 0.0
 
 
 def _angular_momentum(letter: str, keyword: str) -> int:
@@ -159,6 +189,7 @@ def choose_element(
     local_orbitals: Sequence[str] | None,
     energy_shifts: Mapping[str, float],
     p_half: bool = False,
+    deep_f_in_core: bool = False,
 ) -> Element:
     rules, data = PRECISIONS[precision], _shell_data(symbol, radius)
     p_half = p_half and atomic_number(symbol) >= _LIGHTEST_P_HALF
@@ -196,9 +227,13 @@ def choose_element(
         element = with_valence(_named_shells(symbol, valence))
         _require_confined_core(element)
         return _without_mimics(element) if local_orbitals is None else element
-    element = with_valence(
-        {s for s, (level, leak) in data.items() if level > rules.core_energy or leak > rules.core_leak}
-    )
+
+    def is_core(shell: Shell, level: float, leak: float) -> bool:
+        if deep_f_in_core and _is_deep_f(shell, level):
+            return leak <= _DEEP_F_LEAK
+        return level <= rules.core_energy and leak <= rules.core_leak
+
+    element = with_valence({shell for shell in data if not is_core(shell, *data[shell])})
     while ghosts := _foreseen_ghosts(element):
         element = with_valence(set(element.valence) | ghosts)
     return element
@@ -256,13 +291,27 @@ def with_core_shell(
     )
 
 
-def band_count(atoms: Sequence[Element], moment: float) -> int:
-    """Room for every state of a d or f shell, the majority spin, and the tail of the smearing."""
+def _spare_bands(symbol: str) -> float:
+    z = atomic_number(symbol)
+    is_d_block = 22 <= z <= 29 or 40 <= z <= 47 or 72 <= z <= 79
+    return _SPARE_BANDS.get(symbol, _SPARE_BESIDE_D if is_d_block else 0.75 + 1.5 * (symbol in _LOW_EMPTY_D))
+
+
+def band_count(atoms: Sequence[Element], moment: float, smearing: float | None = None) -> int:
+    """Room for every state of a d or f shell, the majority spin, and the tail of the smearing.
+
+    If the width of the `smearing` is known, most atoms of a large cell get fewer empty bands than a simple metal.
+    """
     filled = sum(atom.valence_electrons for atom in atoms) / 2
     shells = sum(
         shell.capacity / 2 if shell.l >= 2 else configuration(atom.symbol)[shell] / 2
         for atom in atoms
         for shell in atom.valence
     )
-    spare = sum(0.75 + 1.5 * (atom.symbol in _LOW_EMPTY_D) for atom in atoms)
-    return int(np.ceil(max(shells, filled + abs(moment) / 2) + spare)) + 4
+    spare = 4 + sum(0.75 + 1.5 * (atom.symbol in _LOW_EMPTY_D) for atom in atoms)
+    if smearing is not None and len(atoms) > _FEW_ATOMS:
+        widening = max(1, round(smearing / _USUAL_SMEARING, 2))
+        has_metal = any(atom.symbol not in _SPARE_BANDS for atom in atoms)
+        fewer = 4 * has_metal + widening * sum(_spare_bands(atom.symbol) for atom in atoms)
+        spare = min(spare, max(fewer, 4))
+    return int(np.ceil(max(shells, filled + abs(moment) / 2) + spare))

@@ -15,6 +15,7 @@ from jlapw.numerics.types import Table
 
 _COARSENING = 5  # points of the mesh for each coarse one
 _MIN_MESH_POINTS = 16  # points of a mesh: with fewer, the stages that have no k take as long as those that do
+_MIN_LARGE_POINTS = 4  # the same in a large cell
 _MAX_COARSE_POINTS = 64  # coarse points: more would not make the first densities better
 _CANDIDATES = 2000  # it bounds the cost of the search
 
@@ -42,13 +43,17 @@ def _stars(points: np.ndarray, cell: np.ndarray, group: Group, count: int) -> Fl
 
 
 def coarse_mesh(
-    points: Float[np.ndarray, "k 3"], weights: Float[np.ndarray, " k"], cell: np.ndarray, group: Group
+    points: Float[np.ndarray, "k 3"],
+    weights: Float[np.ndarray, " k"],
+    cell: np.ndarray,
+    group: Group,
+    is_large: bool = False,
 ) -> CoarseMesh | None:
     """The points and weights whose sums of the stars are nearest to the whole mesh's, chosen greedily.
 
     None if the mesh is too small to gain.
     """
-    if len(points) < _MIN_MESH_POINTS:
+    if len(points) < (_MIN_LARGE_POINTS if is_large else _MIN_MESH_POINTS):
         return None
     count = min(2 * -(-len(points) // (2 * _COARSENING)), _MAX_COARSE_POINTS)
     stars = _stars(points, cell, group, 3 * count)

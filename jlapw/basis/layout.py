@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jlapw.basis.choices import Element
+from jlapw.basis.choices import PENALTY, Element
 from jlapw.basis.confined_modes import mode_counts
 from jlapw.basis.plane_waves import bucket
 from jlapw.numerics.types import Table
@@ -26,6 +26,8 @@ class Layout(NamedTuple):
     local_counts: tuple[int, ...]  # for l = 0, 1, 2, 3: the most that any element has
     mode_counts: tuple[int, ...]  # for each l: the preconditioner's confined modes
     slope_degrees: tuple[int, ...]  # the l at which some element matches the slope too
+    lmax_valence: int = 2  # of the atomic tails in a first guess
+    penalty: float = PENALTY  # see `Settings`
 
     @property
     def slots(self) -> int:
@@ -50,6 +52,11 @@ class Layout(NamedTuple):
     def nearly_dependent(self) -> bool:
         """Whether R K_max exceeds 11.7, the first zero of j_7. S then has eigenvalues below 1e-7."""
         return len(self.mode_counts) > 7
+
+    @property
+    def outweighs_rounding(self) -> bool:
+        """Whether S, or else the penalty, exceeds the rounding of single precision for every vector."""
+        return not self.nearly_dependent or self.penalty > PENALTY
 
     @property
     def preconditioner_degrees(self) -> Int[np.ndarray, " function"]:

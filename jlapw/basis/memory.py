@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jlapw.numerics.machine import Limit, device_memory
+from jlapw.numerics.machine import Limit, cores, device_memory, host_memory
 
+LARGE_MATCHING = 4e6  # coefficients at one k
+FEWEST_IN_BLOCKS = 12  # atoms, from which `potential/wave_blocks.py` is the quicker way
+_PROCESS_BYTES = 6e8  # JAX and the compiled programs
+_USABLE_BY_LANES = 0.7  # of the memory, since the estimate may be that far off
 _RADIAL_POINTS = 110
 _EXCHANGE_ROWS = 300  # of a sphere, true and smooth
 _MIXER_FIELDS = 60  # the history, twice, and the fields of a step
@@ -35,21 +39,44 @@ class Dimensions(NamedTuple):
         return self.kpoints * (self.spins if self.nspinor == 1 else 1)
 
     @property
-    def uses_matrices(self) -> bool:
-        """Between the spheres, in place of FFTs. From timings on a CPU; it also bounds them by size x bands."""
+    def is_large(self) -> bool:
+        """Whether a CPU does better not to hold the matching coefficients of all atoms."""
+        return self.atoms * self.rows * self.waves > LARGE_MATCHING
+
+    def uses_matrices(self, serial: bool) -> bool:
+        """Between the spheres, in place of transforms: those of `hamiltonian/hartley.py` if `serial`, or else FFTs.
+
+        From timings on a CPU. It also bounds the matrices by size x bands.
+        """
+        if serial:
+            return self.waves <= (1000 if self.real else 700)
         return self.waves <= (1500 + 40 * self.vectors if self.real else 1000 + 20 * self.vectors)
 
     @property
     def _number(self) -> int:
         return 8 if self.real and self.nspinor == 1 else 16
 
-    def task_bytes(self, dense: bool = False) -> float:
-        """While one (spin, k) is solved. `dense` builds H and S in full."""
-        rows, waves, vectors = self.atoms * self.rows, self.waves, self.vectors
-        matching, preconditioner = rows * waves, 50 * self.atoms * (1.5 * waves + 100 * self.atoms)
+    @property
+    def _inner_rows(self) -> float:
+        """Of the preconditioner: a fifth of a small sphere's rows, and nearly half of a large one's."""
+        return self.atoms * self.rows**2 / 560
+
+    def task_bytes(self, dense: bool = False, serial: bool = False) -> float:
+        """While one (spin, k) is solved. `dense` builds H and S in full, and `serial` is the way of a CPU."""
+        rows = self.atoms * self.rows
+        waves = self.waves
+        vectors = self.vectors
+        if serial and self.is_large and not dense:
+            forms = 1.5 * self.species * self.rows * waves
+            preconditioner = 0.75 * (self._inner_rows + 15 * self.atoms) * waves
+            blocks = vectors * (self.nspinor * 11 * (waves + rows) + 24 * vectors)
+            first_guess = 5 * (2 * vectors + self.nspinor * 20 * self.atoms) ** 2
+            return self._number * max(forms + preconditioner + blocks + first_guess, self._exchange_numbers)
+        matching = rows * waves
+        preconditioner = 50 * self.atoms * (1.5 * waves + 100 * self.atoms)
         blocks = vectors * (self.nspinor * (12 * waves + 5 * rows) + 24 * vectors)
         full = self.nspinor**2 * (6 * waves**2 + 2 * matching)
-        squares = full if dense else 2.5 * waves**2 * self.uses_matrices
+        squares = full if dense else 2.5 * waves**2 * self.uses_matrices(serial)
         return self._number * max(matching + preconditioner + blocks + squares, self._exchange_numbers)
 
     def pair_solves(self, occupied: float) -> int:
@@ -77,21 +104,45 @@ class Dimensions(NamedTuple):
 
     @property
     def _kept_bytes(self) -> float:
-        """The vectors and band matrices of all k, going in and coming out."""
+        """The vectors and band matrices of all k, going in and coming out, and the preconditioner's inverses."""
         size = self.nspinor * (self.waves + 20 * self.atoms)
-        return self._number * self.tasks * self.vectors * 3 * (size + self.vectors)
+        return self._number * self.tasks * (self.vectors * 3 * (size + self.vectors) + self._inner_rows**2)
 
-    @property
-    def _field_bytes(self) -> float:
+    def _field_bytes(self, serial: bool) -> float:
         field = self.atoms * self.harmonics * _RADIAL_POINTS + 2 * self.field_waves
-        tables = self.field_waves * (40 + self.harmonics * (2 + self.species) + 3 * self.atoms)
+        per_wave = 40 + self.harmonics * (2 + self.species) + 3 * self.atoms
+        if serial and self.atoms >= FEWEST_IN_BLOCKS:
+            per_wave = 40 + 2 * self.harmonics
         per_component = _MIXER_FIELDS * field + 3 * self.atoms * self.rows**2
-        return 8 * (tables + self.spins * self.nspinor * per_component)
+        return 8 * (self.field_waves * per_wave + self.spins * self.nspinor * per_component)
 
-    def peak_bytes(self, batch: int = 1, devices: int = 1, dense: bool = False) -> float:
-        """With `batch` tasks at once on each of `devices`, or with each task spread over them if they are more."""
-        working = self.task_bytes(dense) * (batch if devices <= self.tasks else batch / devices)
-        return working + self._kept_bytes / devices + self._field_bytes + self._exchange_bytes
+    def peak_bytes(
+        self, batch: int = 1, devices: int = 1, dense: bool = False, serial: bool = False
+    ) -> float:
+        """With `batch` tasks at once on each of `devices`, or with each task spread over them if they are more.
+
+        If `serial`, the batch is that of a CPU's lanes.
+        """
+        working = self.task_bytes(dense, serial) * (batch if devices <= self.tasks else batch / devices)
+        return working + self._kept_bytes / devices + self._field_bytes(serial) + self._exchange_bytes
+
+
+def lanes_for(dimensions: Dimensions, device: Any) -> int:
+    """One for each core of a CPU that has a k-point and room; see `cycle/lanes.py`."""
+    if device.platform != "cpu":
+        return 1
+    room = _USABLE_BY_LANES * host_memory().bytes - _PROCESS_BYTES
+    lanes = min(cores(), dimensions.kpoints)
+    while lanes > 1 and dimensions.peak_bytes(lanes, serial=True) > room:
+        lanes -= 1
+    return -(-dimensions.kpoints // -(-dimensions.kpoints // lanes))  # the fewest that are as quick
+
+
+def whole_run_bytes(dimensions: Dimensions, device: Any) -> float:
+    """The peak of a run with forces. On a CPU it is that of the whole process, with its lanes."""
+    if device.platform != "cpu":
+        return dimensions.peak_bytes()
+    return _PROCESS_BYTES + dimensions.peak_bytes(lanes_for(dimensions, device), serial=True)
 
 
 def memory_limit(devices: Sequence[Any]) -> Limit | None:
@@ -105,12 +156,14 @@ def shortage(
     dimensions: Dimensions, devices: Sequence[Any], batch: int = 1, dense: bool = False
 ) -> str | None:
     """Why the job cannot fit, and the cure."""
-    limit, needed = memory_limit(devices), dimensions.peak_bytes(batch, len(devices), dense)
+    limit = memory_limit(devices)
+    may_be_serial = devices[0].platform == "cpu" and len(devices) <= dimensions.tasks
+    needed = dimensions.peak_bytes(batch, len(devices), dense, may_be_serial and batch == 1)
     if limit is None or needed <= limit.bytes:
         return None
     cure = (
         f'Lower Solver(batch=) from {batch}, or use "auto".'
-        if dimensions.peak_bytes(1, len(devices), dense) <= limit.bytes
+        if dimensions.peak_bytes(1, len(devices), dense, may_be_serial) <= limit.bytes
         else f"Lower rkmax (now {dimensions.waves} plane waves, growing as its cube), the k-points "
         f"(now {dimensions.kpoints} irreducible) or the vacuum, or give Solver(devices=) more devices."
     )

@@ -61,7 +61,7 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
         spins=1 + any(crystal.moments),
         kpoints=len(points),
         waves=round(1.03 * volume * settings.k_max**3 / (6 * np.pi**2)),
-        vectors=round(1.05 * settings.bands) + 1,
+        vectors=settings.vectors,
         rows=(settings.lmax_apw + 1) ** 2 + slopes + local,
         field_waves=round(1.06 * volume * settings.gmax_potential**3 / (12 * np.pi**2)),
         harmonics=(settings.lmax_potential + 1) ** 2,

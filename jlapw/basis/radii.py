@@ -14,6 +14,9 @@ from jlapw.atom.elements import Shell, atomic_number, configuration
 NEIGHBOUR_CELLS = np.array(list(itertools.product((0, 1, -1), repeat=3)))
 SMALLEST_RADIUS = 0.3  # bohr
 _BONDED_HYDROGEN = 0.9  # bohr: a smaller sphere is in a bond to C, N, O, F or H
+# Radii in bohr: an atom from B to F with less than the first is in a short bond, and with more than the second is not.
+_SHORT_BOND = 1.3, 1.35
+_LARGEST_RATIO = 1.73
 _NOBLE_GASES = 2, 10, 18, 36, 54, 86
 
 
@@ -40,6 +43,11 @@ def has_bonded_hydrogen(spheres: Iterable[tuple[str, float]]) -> bool:
     return any(symbol == "H" and radius < _BONDED_HYDROGEN for symbol, radius in spheres)
 
 
+def shortness(symbol: str, radius: float) -> float:
+    """1 for an atom from B to F in a short bond, such as C-O, N-H or P-O. It falls to 0 without a step."""
+    return float(np.interp(radius, _SHORT_BOND, (1, 0))) * (5 <= atomic_number(symbol) <= 9)
+
+
 def closest_distances(cell: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "atom atom"]:
     """Between periodic images; the diagonal holds the shortest lattice vector."""
     reduced = np.asarray(minkowski_reduce(cell)[0])
@@ -58,13 +66,15 @@ def choose_radii(
     clearance: float,
     heavy_ratio: float = 0.0,
     keys: tuple[str, ...] | None = None,
+    wishes: Mapping[str, float] | None = None,
 ) -> dict[str, float]:
     """Radii in bohr. Spheres grow in proportion to their hardness, so that one K_max suits all, until they touch.
 
     `given` radii stay, and `clearance` is the part of each distance left free. A sphere also stops at `largest`, or at
     the larger of 1.15 covalent radii and 2.2 bohr times its rate of growth. For that rate, no sphere outgrows the
     tightest by more than a quarter, since a large R K_max makes the overlap matrix singular. Beside a covalent bond of
-    hydrogen that would expose a heavy atom's core, so from Na on it may be `heavy_ratio` times as large. Atoms with one
+    hydrogen that would expose a heavy atom's core, so from Na on it may be `heavy_ratio` times as large. `wishes` are
+    radii, by element, for which a sphere may be up to 1.73 times as large: R K_max is then 13. Atoms with one
     of `keys`, by default their symbols, share a radius.
     """
     keys = keys or symbols
@@ -75,6 +85,7 @@ def choose_radii(
     rate = np.array([hardness(s) * (0.9 if 5 <= atomic_number(s) <= 10 else 1) for s in elements])
     size = np.array([1.15 * covalent_radii[atomic_number(s)] / Bohr for s in elements])
     limit = np.minimum(np.maximum(size, 2.2 * rate), largest)
+    wished = np.array([(wishes or {}).get(symbol, 0.0) for symbol in elements])
     radii = np.array([given.get(kind, 0.0) for kind in kinds], dtype=float)
     growing, heavy = radii == 0, np.array([atomic_number(s) > 10 for s in elements])
     while growing.any():
@@ -88,7 +99,10 @@ def choose_radii(
         growing &= to_stop > to_stop.min() + 1e-9
         beside_hydrogen = has_bonded_hydrogen((s, r) for s, r, g in zip(elements, radii, growing) if not g)
         ratio = np.maximum(1.25 * rate, heavy_ratio * heavy * beside_hydrogen)
-        limit = np.minimum(limit, ratio * (radii / rate)[~growing].min())
+        tightest = (radii / rate)[~growing].min()
+        limit = np.minimum(
+            limit, np.maximum(ratio * tightest, wished * (wished <= _LARGEST_RATIO * tightest))
+        )
     chosen = {kind: float(given.get(kind, np.floor(100 * r + 1e-6) / 100)) for kind, r in zip(kinds, radii)}
     _check(keys, distances, chosen)
     return chosen

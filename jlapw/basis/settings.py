@@ -1,6 +1,8 @@
 """Checks the keywords of `Basis.build` and fills in those left out."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -10,10 +12,14 @@ from jaxtyping import Float, Int
 
 from jlapw.atom.elements import atomic_number
 from jlapw.basis.choices import (
+    LARGE_PENALTY,
+    NEARLY_DEPENDENT,
+    PENALTY,
     PRECISIONS,
     Element,
     band_count,
     choose_element,
+    deep_f_radius,
     has_valence_f,
     with_contracted_orbitals,
     with_core_shell,
@@ -26,6 +32,7 @@ from jlapw.basis.radii import (
     hardness,
     has_bonded_hydrogen,
     shallow_d_electrons,
+    shortness,
 )
 from jlapw.basis.spinors import Spinors, spinors_for
 from jlapw.numerics.arguments import is_concrete, number
@@ -42,7 +49,24 @@ _AUTOMATIC_RKMAX = 13.0  # at most, in the largest sphere
 _HEAVY_RKMAX = 10.5
 _LARGE_RADIUS = 2.2  # bohr
 _SMALL_SPHERE_MARGIN = 3  # of l beyond R K_max: the rows above it hold 2e-7 hartree in brucite
+_MANY_VECTORS = 28
 _LMAX_LAPW = 5  # above it the centrifugal barrier fixes a radial function's shape, whatever its energy
+
+_is_lean = ContextVar("is_lean", default=True)
+
+
+@contextmanager
+def without_savings() -> Iterator[None]:
+    """The rules as they were for checkpoints of format 1.
+
+    Short bonds get the whole cutoff, deep f shells no place in the core, all atoms as many empty bands, and every basis
+    the smaller penalty.
+    """
+    token = _is_lean.set(False)
+    try:
+        yield
+    finally:
+        _is_lean.reset(token)
 
 
 class Settings(NamedTuple):
@@ -67,6 +91,7 @@ class Settings(NamedTuple):
     directions: tuple[float, ...] = ()
     qpts: tuple[int, ...] = ()  # the mesh of exact exchange, if the basis serves it
     hole_atom: int | None = None  # the atom with a core hole, which it must keep in place
+    penalty: float = PENALTY  # hartree, on the squared coefficients of the plane waves
 
     @property
     def by_name(self) -> dict[str, Element]:
@@ -100,7 +125,10 @@ class Settings(NamedTuple):
     def vectors(self) -> int:
         """Bands and a few more, which speed up the highest and are never converged. No Kramers pair is cut."""
         count = self.bands + max(2, self.bands // 20)
-        return count if self.spinors == "none" else count + 2 + count % 2
+        if self.spinors != "none":
+            return count + 2 + count % 2
+        padding = -count % 8  # products take 8 columns at a time
+        return count + padding * (10 * padding <= count and count >= _MANY_VECTORS)
 
     def lmax_in(self, element: Element) -> int:
         """The highest l that is matched in its sphere. Where only the value is matched, a small sphere stops sooner.
@@ -145,7 +173,7 @@ class Settings(NamedTuple):
 
     def keywords(self) -> dict[str, Any]:
         """Keywords of `Basis.build`, as plain data, that with the model give these settings whatever the defaults."""
-        derived = "elements", "spinors", "axis", "polar", "directions", "hole_atom"
+        derived = "elements", "spinors", "axis", "polar", "directions", "hole_atom", "penalty"
         plain = {name: value for name, value in self._asdict().items() if name not in derived}
         if self.qpts in ((), self.kpts):
             del plain["qpts"]
@@ -240,10 +268,13 @@ def _needed_lmax(rkmax: float) -> int:
 def _wanted_rkmax(symbol: str, radius: float, relieved: bool, precision: str, augmentation: str) -> float:
     """One tight bond should not set the cutoff of a cell of large spheres: H to F then get up to a fifth less.
 
+    Without hydrogen or large spheres, the atoms of a short bond still get a tenth less at normal precision.
     A compact d or f shell needs short waves even outside a large sphere, where they are few: up to a tenth more.
     """
     rules, share = PRECISIONS[precision], np.clip(0.8 + (atomic_number(symbol) - 7) / 15, 0.8, 1)
-    wanted = (share if relieved else 1) * rules.rkmax * hardness(symbol)
+    if not relieved:
+        share = 1 - (1 - max(share, rules.short_bond_share)) * shortness(symbol, radius) * _is_lean.get()
+    wanted = share * rules.rkmax * hardness(symbol)
     k_max = max(
         rules.k_max_late_d * (shallow_d_electrons(symbol) > 5),
         rules.k_max_f * has_valence_f(symbol, precision),
@@ -323,7 +354,11 @@ def resolve_settings(
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
     clearance = number("clearance", clearance, 0, 0.5)
     keys, ratio = crystal._keys(given), _heavy_ratio(precision, rkmax)
-    radii = choose_radii(crystal.symbols, distances, given, rules.largest_radius, clearance, ratio, keys)
+    may_save = _is_lean.get() and rules.short_bond_share < 1 and rkmax is None
+    wishes = {symbol: deep_f_radius(symbol) for symbol in set(crystal.symbols)} if may_save else {}
+    radii = choose_radii(
+        crystal.symbols, distances, given, rules.largest_radius, clearance, ratio, keys, wishes
+    )
     spheres = {name: (symbol, radii[key]) for name, symbol, key in zip(names, crystal.symbols, keys)}
     smallest, largest = min(radii.values()), max(radii.values())
 
@@ -343,10 +378,11 @@ def resolve_settings(
         lmax_apw = max(rules.lmax_apw, _needed_lmax(k_max * largest))
     lmax_apw = number("lmax_apw", lmax_apw, 3, _MAX_L, whole=True)
 
+    deep_f_in_core = may_save and any(shortness(*sphere) for sphere in spheres.values())
     elements, hole = {}, None if model is None else model.core_hole
     for name, (s, radius) in spheres.items():
         asked = _entry(valence, name, s), _entry(extra, name, s), _entry(shifts, name, s, {})
-        element = choose_element(s, radius, precision, augmentation, *asked, p_half)
+        element = choose_element(s, radius, precision, augmentation, *asked, p_half, deep_f_in_core)
         if hole is not None and names[checked_atom(hole.atom, crystal)] == name and asked[0] is None:
             element = with_core_shell(element, hole._level.shell, precision, augmentation, asked[1], p_half)
         if precision == "high" and model is not None and is_hybrid(model.xc):
@@ -363,7 +399,8 @@ def resolve_settings(
         moment = float(np.linalg.norm(np.sum(crystal.moments, axis=0)))
         if model is not None and model.total_moment is not None:
             moment = max(moment, min(float(np.linalg.norm(model.total_moment)), electrons))
-        bands = per_orbital * (band_count(atoms, moment) + int(np.ceil(max(-charge, 0) / 2)))
+        smearing = float(model.smearing.width) if model is not None and _is_lean.get() else None
+        bands = per_orbital * (band_count(atoms, moment, smearing) + int(np.ceil(max(-charge, 0) / 2)))
     held = None if model is None else model.directions
     has_field = model is not None and model.electric_field is not None
     if lmax_potential is None:
@@ -387,4 +424,5 @@ def resolve_settings(
         polar=tuple((vacua(crystal).families[0] + 0.0).tolist()) if has_field else (),
         directions=() if held is None else tuple(np.ravel(np.asarray(held)).tolist()),
         hole_atom=None if hole is None else hole.atom,
+        penalty=LARGE_PENALTY if k_max * largest > NEARLY_DEPENDENT and _is_lean.get() else PENALTY,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 import jlapw
-from jlapw.basis.memory import shortage
+from jlapw.basis.memory import shortage, whole_run_bytes
 from jlapw.basis.outline import describe
 from jlapw.cli.installation import check_installation
 from jlapw.cli.job import Job
@@ -100,7 +100,7 @@ def info(options: Options) -> None:
         "model": repr(job.model),
         "charge": float(job.crystal.charge),
         "spinors": settings.spinors,
-        "memory_gb": dimensions.peak_bytes() / 1e9,
+        "memory_gb": whole_run_bytes(dimensions, jax.devices()[0]) / 1e9,
     }
     if settings.qpts:
         filled = settings.valence_electrons(job.crystal) / 2

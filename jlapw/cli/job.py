@@ -225,7 +225,7 @@ class Job:
                 "--order-orbitals finds one ground state: run `jlapw scf --order-orbitals --save ordered.h5`, "
                 "and give that file to this command."
             )
-        keep_freed_memory(self.dimensions)
+        keep_freed_memory()
         devices = devices_for()
         preferences.quick_compile = one_run and not devices and is_short(self.dimensions)
         return solver_from(self.options, devices)

@@ -11,7 +11,6 @@ from jlapw.basis.memory import Dimensions
 from jlapw.numerics.blas import keep_one_blas_thread
 from jlapw.numerics.machine import cores, visible_cores
 
-_SMALL_JOB = 1e9  # bytes: fragments of the heap could cost a larger one too much
 _MALLOPT = (-1, 2**30), (-4, 0), (-8, 1)  # M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX of malloc.h
 _SHORT_STEP = 1e9  # in the units of `_work`; about 0.15 s on two cores
 
@@ -29,9 +28,12 @@ def configure(cpu_devices: int | None, cache: bool) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
 
 
-def keep_freed_memory(dimensions: Dimensions) -> None:
-    """glibc hands each stage's work space back to the system, and faulting it in again takes 7% of a small job."""
-    if platform.libc_ver()[0] == "glibc" and dimensions.peak_bytes() < _SMALL_JOB:
+def keep_freed_memory() -> None:
+    """glibc hands each stage's work space back to the system, and faulting it in again takes 7% of a job.
+
+    One heap for all threads also lets each reuse what another has freed, which lowers the peak.
+    """
+    if platform.libc_ver()[0] == "glibc":
         for parameter, value in _MALLOPT:
             ctypes.CDLL(None).mallopt(parameter, value)
 

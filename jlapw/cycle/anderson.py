@@ -75,16 +75,19 @@ def extrapolate(
     metric_residual: PyTree,
     nonlinearity: float = 0.0,
     coarse: Any = False,
+    noise: float = 0.0,
 ) -> tuple[PyTree, History]:
     """sum_i w_i proposal_i, for the weights with sum w = 1 that minimise |sum_i w_i residual_i|^2 in the metric.
 
     `metric_residual` is the metric times `residual`. A step's departure from a linear map is taken as
     sqrt(nonlinearity) times its squared residual, so that early steps, far from the fixed point, get little weight.
+    Its `noise`, relative to its residual, keeps inexact steps from combining into a false solution, where runs stall.
     `coarse` marks a step of a cheaper map, which differs from the true one by about a constant. Once true steps have
     come, only the differences of coarse ones are used.
     """
     history = with_step(history, proposal, residual, metric_residual, coarse)
-    errors = nonlinearity * jnp.diag(history.gram) ** 2
+    squares = jnp.diag(history.gram)
+    errors = nonlinearity * squares**2 + noise**2 * squares
     weights = best_weights(history.gram, errors, history.used, history.of_other_map)
     return ravel_pytree(proposal)[1](weights @ history.proposals), history
 

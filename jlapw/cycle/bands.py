@@ -1,6 +1,5 @@
 """Runs the eigensolver at every spin and k."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,21 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jlapw.basis.basis import Basis
+from jlapw.cycle.first_guess import first_guess
 from jlapw.cycle.solver import Solver
-from jlapw.eigen.dense import lowest_eigenpairs
-from jlapw.eigen.interface import Eigenpairs
-from jlapw.eigen.subspace import squared_lengths
+from jlapw.eigen.interface import Eigenpairs, MixedPrecision
 from jlapw.hamiltonian.matching import plane_waves_at
-from jlapw.hamiltonian.operator import Hamiltonian, Operator
-from jlapw.hamiltonian.preconditioner import preconditioner, sphere_parts
-from jlapw.numerics.products import adjoint_times, in_single, is_single, times
-from jlapw.numerics.types import Vectors
+from jlapw.hamiltonian.operator import Hamiltonian
+from jlapw.hamiltonian.preconditioner import Prepared, inner_inverse, preconditioner, sphere_parts
+from jlapw.potential.geometry import Geometry
 
 AllVectors = Inexact[Array, "spin k size vector"]
 _SINGLE_ERROR = 1e-6  # hartree: the rounding of an energy in single precision
-# The size of the random part of a first guess. The error that it causes in the energies, 1e-3 hartree, is about that of
-# the guess's small basis.
-_RANDOM_ADMIXTURE = 0.03
 
 
 def random_vectors(basis: Basis, spins: int) -> AllVectors:
@@ -55,49 +49,31 @@ class Effort(NamedTuple):
     precise: Bool[Array, "spin k"]  # if not, single precision will do throughout
 
 
-def _first_guess(small: Operator, noise: Vectors) -> Vectors:
-    """The exact states of a small basis, the local orbitals and the longest waves. It saves about four expansions.
-
-    They gain a little of `noise`, so that a state of a symmetry that they lack can still come in. Multiplying them by
-    1 + c noise noise^H keeps Kramers pairs.
-    """
-    vectors = lowest_eigenpairs(*small.matrices(), noise.shape[1])[1]
-    on_waves, local = jnp.split(vectors, [len(small.mask)])
-    vectors = jnp.concatenate([jnp.pad(on_waves, ((0, len(noise) - len(vectors)), (0, 0))), local])
-    admixture = times(noise, adjoint_times(noise, vectors))
-    return vectors + admixture * _RANDOM_ADMIXTURE * jax.lax.rsqrt(squared_lengths(admixture).mean())
-
-
-class _MixedPrecision(NamedTuple):
-    """H and S in single precision, but for vectors in double precision in a step that must be `precise`."""
-
-    rounded: Operator
-    exact: Callable[[], Operator]
-    precise: Bool[Array, ""] | None  # None: always
-
-    @property
-    def has_kramers_pairs(self) -> bool:
-        return self.rounded.has_kramers_pairs
-
-    def apply(self, vectors: Vectors) -> tuple[Vectors, Vectors]:
-        if is_single(vectors):
-            return self.rounded.apply(vectors)
-        if self.precise is None:
-            return self.exact().apply(vectors)
-        return jax.lax.cond(
-            self.precise,
-            lambda: self.exact().apply(vectors),
-            lambda: tuple(x.astype(vectors.dtype) for x in self.rounded.apply(in_single(vectors))),
-        )
-
-
 def uses_single_precision(basis: Basis, solver: Solver) -> bool:
     """Rounding would swamp the small eigenvalues of a nearly singular S, or of a search space that fills the basis."""
-    is_safe = not basis.layout.nearly_dependent and basis.size > 3 * basis.vectors
+    is_safe = basis.layout.outweighs_rounding and basis.size > 3 * basis.vectors
     return solver.mixed_precision and solver.eigensolver.matrix_free and is_safe
 
 
-def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, effort: Effort) -> Eigenpairs:
+def inner_inverses(
+    geometry: Geometry, solver: Solver, series: Array, tasks: Bool[Array, "spin k"]
+) -> Inexact[Array, "spin k row row"]:
+    """The preconditioner's `inner_inverse` at every spin and k."""
+
+    def one_kpoint(shared: tuple[Geometry, Array], spin: Array, k: Array, _: Array) -> Array:
+        geometry, series = shared
+        return inner_inverse(geometry, plane_waves_at(geometry, k), series[spin], solver.mixed_precision)
+
+    return geometry.schedule.map_tasks(one_kpoint, (geometry, series), tasks)
+
+
+def solve_bands(
+    hamiltonian: Hamiltonian,
+    solver: Solver,
+    guess: AllVectors,
+    effort: Effort,
+    prepared: Prepared | None = None,
+) -> Eigenpairs:
     """Solves H c = e S c at every spin and k, as exactly as `effort` asks.
 
     Values and errors, in hartree, are those of the bands. The vectors include the spare ones above them. A batch of
@@ -106,33 +82,38 @@ def solve_bands(hamiltonian: Hamiltonian, solver: Solver, guess: AllVectors, eff
     """
     geometry, eigensolver = hamiltonian.geometry, solver.eigensolver
     basis, schedule = geometry.basis, geometry.schedule
-    parts = sphere_parts(hamiltonian) if eigensolver.needs_preconditioner else None
+    parts, inverses = prepared or (
+        sphere_parts(hamiltonian) if eigensolver.needs_preconditioner else None,
+        None,
+    )
     rounded = hamiltonian.in_single() if uses_single_precision(basis, solver) else None
 
-    def one_kpoint(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Effort]) -> Eigenpairs:
-        (hamiltonian, rounded, parts, any_cold), (guess, effort) = shared, data
+    def one_kpoint(shared: Any, spin: Array, k: Array, data: Any) -> Eigenpairs:
+        (hamiltonian, rounded, parts, any_cold), (guess, effort, inner) = shared, data
         cold, precise = (any_cold, None) if schedule.wide else (effort.cold, effort.precise)
         tolerance = jnp.pad(effort.tolerance, (0, basis.vectors - basis.bands), constant_values=jnp.inf)
         waves = plane_waves_at(hamiltonian.geometry, k)
         pencil: Any = (hamiltonian if rounded is None else rounded).at(spin, k, waves)
-        inverse = (lambda r: r) if parts is None else preconditioner(pencil, parts, solver.mixed_precision)
+        inverse = (
+            (lambda r: r) if parts is None else preconditioner(pencil, parts, solver.mixed_precision, inner)
+        )
         if eigensolver.matrix_free and schedule.is_serial:
             longest = waves.first(2 * basis.vectors // basis.nspinor)
             small = partial(hamiltonian.at, spin, k, longest, dense=True)
-            guess = jax.lax.cond(cold, lambda noise: _first_guess(small(), noise), lambda x: x, guess)
+            guess = jax.lax.cond(cold, lambda noise: first_guess(small(), pencil, noise), lambda x: x, guess)
         if rounded is None:
             return eigensolver.solve(pencil, guess, tolerance, inverse, cold)
-        pencil = _MixedPrecision(pencil, partial(hamiltonian.at, spin, k, waves), precise)
-        pairs = eigensolver.solve(pencil, guess, tolerance, lambda r: inverse(in_single(r)), cold)
+        pencil = MixedPrecision(pencil, partial(hamiltonian.at, spin, k, waves), precise)
+        pairs = eigensolver.solve(pencil, guess, tolerance, inverse, cold)
         return pairs if precise is None else pairs._replace(errors=pairs.errors + ~precise * _SINGLE_ERROR)
 
-    def if_wanted(shared: Any, spin: Array, k: Array, data: tuple[Vectors, Effort]) -> Eigenpairs:
+    def if_wanted(shared: Any, spin: Array, k: Array, data: Any) -> Eigenpairs:
         unsolved = Eigenpairs(jnp.zeros(basis.vectors), data[0], jnp.full(basis.vectors, jnp.inf))
         return jax.lax.cond(data[1].wanted, lambda: one_kpoint(shared, spin, k, data), lambda: unsolved)
 
     shared = hamiltonian, rounded, parts, effort.cold.any()
     task = one_kpoint if schedule.wide else if_wanted
-    values, vectors, errors = schedule.map_tasks(task, shared, (schedule.split(guess, 2), effort))
+    values, vectors, errors = schedule.map_tasks(task, shared, (schedule.split(guess, 2), effort, inverses))
     return Eigenpairs(values[..., : basis.bands], schedule.split(vectors, 2), errors[..., : basis.bands])
 
 

@@ -21,7 +21,8 @@ from jlapw.cycle.loop import unfinished
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import run_inputs, start
 from jlapw.cycle.state import Carry, State, laid_out
-from jlapw.cycle.step import advance
+from jlapw.cycle.step import advance_in_run
+from jlapw.hamiltonian.preconditioner import Prepared
 from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
@@ -118,9 +119,11 @@ def _mixed_again(carry: Carry, count: int, schedule: Schedule) -> Carry:
 
 
 @one_blas_thread()
-def _finished(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
+def _finished(
+    geometry: Geometry, model: Model, solver: Solver, carry: Carry, prepared: Prepared | None = None
+) -> Carry:
     while unfinished(*jax.device_get((carry.status, carry.iterations, solver.max_iterations))):
-        carry = advance(geometry, model, solver, carry)
+        carry, prepared = advance_in_run(geometry, model, solver, carry, prepared, may_be_coarse=False)
     return carry
 
 
@@ -147,11 +150,15 @@ def continued(
     carry = carry._replace(next_density=density, residual=np.float64(guess))
 
     old = last._carry.history
+    prepared = None
     is_same_map = not solver.spherical_steps and carry.outer is None  # as that of the first step
     if is_same_map and int(old.steps) > 1 and 2 < len(old.gram) == solver.mixer.history:
         carry, count = _with_old_steps(carry, old, inputs.schedule)
-        carry = _mixed_again(advance(geometry, model, solver, carry), count, inputs.schedule)
-    return State(crystal, model, last.basis, solver, _finished(geometry, model, solver, carry)), carried
+        carry, prepared = advance_in_run(geometry, model, solver, carry, None, may_be_coarse=False)
+        carry = _mixed_again(carry, count, inputs.schedule)
+    return State(
+        crystal, model, last.basis, solver, _finished(geometry, model, solver, carry, prepared)
+    ), carried
 
 
 def bonding_change(state: State, carried: Field) -> Field:

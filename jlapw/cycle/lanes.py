@@ -1,6 +1,6 @@
 """Shares the k-points of a stage out over the cores of one CPU device.
 
-One small k-point cannot keep two cores busy. So outside jit each core gets a *lane*: a thread that calls the stage's
+One k-point cannot keep two cores busy. So outside jit each core gets a *lane*: a thread that calls the stage's
 program on its own k-points. It needs no further JAX device, and changes nothing in the user's program.
 """
 
@@ -13,27 +13,21 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jlapw.basis.memory import shortage
+from jlapw.basis.memory import lanes_for
 from jlapw.numerics.jax_internals import with_these_settings
-from jlapw.numerics.machine import cores, default_device
+from jlapw.numerics.machine import default_device
 from jlapw.numerics.modules import replaced
 from jlapw.numerics.programs import can_prepare
 from jlapw.potential.geometry import Geometry, with_basis
 
 Stage = Callable[[Geometry, PyTree], PyTree]  # of data [spin, k, ...]
-# Bytes for one k-point: beyond this its products use the cores well, and each lane would need as much memory.
-_LARGE_TASK = 5e8
 
 
 def lane_count(geometry: Geometry, spins: int) -> int:
     """1 under jit, on a GPU, and where the user has chosen devices or batches."""
-    schedule, device, dimensions = geometry.schedule, default_device(), geometry.basis.dimensions(spins)
-    if schedule.devices or schedule.wide or device.platform != "cpu" or dimensions.task_bytes() > _LARGE_TASK:
+    if geometry.schedule.devices or geometry.schedule.wide:
         return 1
-    lanes = min(cores(), dimensions.kpoints)
-    while lanes > 1 and shortage(dimensions, (device,), lanes):
-        lanes -= 1
-    return -(-dimensions.kpoints // -(-dimensions.kpoints // lanes))  # the fewest that are as quick
+    return lanes_for(geometry.basis.dimensions(spins), default_device())
 
 
 def _points(geometry: Geometry, lanes: int) -> Int[np.ndarray, "lane k"]:

@@ -16,6 +16,7 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
 _NONLINEARITY = 0.2  # atoms per hartree: lowers the weight of early steps; see `extrapolate`
+_NOISE = 0.03  # of a residual: the bands are solved only about as exactly
 
 
 def mix(
@@ -38,5 +39,7 @@ def mix(
         history = with_step(history, proposal, residual, weighted, coarse)
         density = downhill(history, proposal, solver.mixer.damping, _NONLINEARITY / atoms)
     else:
-        density, history = extrapolate(history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse)
+        density, history = extrapolate(
+            history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse, _NOISE
+        )
     return density, history, jnp.sqrt(abs(residual.dot(weighted)) / atoms)

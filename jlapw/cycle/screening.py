@@ -55,13 +55,13 @@ def metric_times(geometry: Geometry, residual: Field, hartree: Field) -> Field:
 
 class Screening(NamedTuple):
     geometry: Geometry
-    forms: Float[Array, "atom coupled"]  # of the outer reservoirs
+    forms: Float[Array, "species coupled"]  # of the outer reservoirs
     response: Float[Array, "reservoir reservoir"]  # -(1 + chi J)^-1 chi
 
     def _density(self, charges: Float[Array, " reservoir"]) -> Field:
         inner, outer = charges.reshape(2, -1, 1)
         basis = self.geometry.basis
-        waves = self.geometry.superpose(outer * self.forms)
+        waves = self.geometry.superpose_shapes(outer, self.forms[:, None])
         return self.geometry.field(waves, inner * basis.tables.frontier[basis.kinds])
 
     def charge(self, potential: Field) -> Field:
@@ -89,12 +89,11 @@ def build_screening(
     shell = gaussian * jnp.sinc(x / np.pi)
 
     scale = jnp.sqrt(geometry.coulomb * geometry.multiplicity / geometry.volume)[:count]
-    forms = (jnp.stack([gaussian, shell]) * scale)[:, basis.kinds, None]
-    amplitudes = (forms * geometry.phases[..., :count]).reshape(-1, 2 * count)
     on_site = basis.tables.frontier_repulsion[basis.kinds]
-    coulomb = amplitudes @ amplitudes.T + jnp.diag(jnp.concatenate([on_site, 0 * on_site]))
+    coulomb = jnp.diag(jnp.concatenate([on_site, 0 * on_site]))
+    coulomb += geometry.expansion.overlaps(basis.kinds, jnp.stack([gaussian, shell]) * scale)
 
     between = jnp.maximum(total_dos - sphere_dos.sum(), 0) / len(sphere_dos)
     dos = jnp.concatenate([sphere_dos, between + 0 * sphere_dos]) + _INSULATOR_DOS
     chi = jnp.diag(dos) - jnp.outer(dos, dos) / dos.sum()
-    return Screening(geometry, shell[basis.kinds], -lu_solver(jnp.eye(len(dos)) + chi @ coulomb)(chi))
+    return Screening(geometry, shell, -lu_solver(jnp.eye(len(dos)) + chi @ coulomb)(chi))

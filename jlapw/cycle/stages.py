@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jlapw.cycle.bands import AllVectors, Effort, solve_bands
+from jlapw.cycle.bands import AllVectors, Effort, inner_inverses, solve_bands
 from jlapw.cycle.checks import FATAL, has_lasting_ghost, solution_status
 from jlapw.cycle.effort import bands_are_within, choose_effort
 from jlapw.cycle.kohn_sham import (
@@ -31,6 +31,7 @@ from jlapw.density.valence import Sums, band_sums
 from jlapw.eigen.interface import Eigenpairs
 from jlapw.hamiltonian.compressed import Compressed
 from jlapw.hamiltonian.operator import build_hamiltonian
+from jlapw.hamiltonian.preconditioner import Prepared, SphereParts, sphere_parts
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.numerics.programs import stage
 from jlapw.potential.effective import effective_potential
@@ -55,16 +56,29 @@ def _potential(
     return potential, energies
 
 
+@stage()
+def _sphere_parts(geometry: Geometry, problem: Problem, terms: Terms) -> SphereParts:
+    return sphere_parts(build_hamiltonian(geometry, problem.potential, problem.radial, terms))
+
+
+@stage(hot=True, solver=("mixed_precision",))
+def _inner_inverses(solver: Solver, series: Array, geometry: Geometry, tasks: Bool[Array, "spin k"]) -> Array:
+    return inner_inverses(geometry, solver, series, tasks)
+
+
 @stage(hot=True, solver=("eigensolver", "mixed_precision"))
 def _bands(
     solver: Solver,
     problem: Problem,
     terms: Terms,
+    parts: SphereParts | None,
     geometry: Geometry,
-    data: tuple[AllVectors, Effort, Compressed | None],
+    data: tuple[AllVectors, Effort, Compressed | None, Array | None],
 ) -> Eigenpairs:
+    guess, effort, compressed, inverses = data
     hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial, terms)
-    return solve_bands(hamiltonian._replace(compressed=data[2]), solver, *data[:2])
+    prepared = None if parts is None or inverses is None else Prepared(parts, inverses)
+    return solve_bands(hamiltonian._replace(compressed=compressed), solver, guess, effort, prepared)
 
 
 @stage()
@@ -83,10 +97,9 @@ def _filling(
 
 @stage(hot=True, solver=("interstitial_density", "block_size"))
 def _sums(solver: Solver, terms: Terms, radial: RadialFunctions, geometry: Geometry, data: Any) -> Sums:
-    vectors, weights = data
-    return band_sums(
-        geometry, radial, vectors, weights, solver.interstitial_density, solver.block_size, terms
-    )
+    vectors, weights, precise = data
+    method = solver.interstitial_density, solver.block_size
+    return band_sums(geometry, radial, vectors, weights, *method, terms, precise)
 
 
 @stage(solver=("mixer", "spherical_steps", "energy_tolerance", "density_tolerance"))
@@ -138,6 +151,8 @@ outer_update = stage()(OuterLoop.updated)
 potential = _potential
 problem = stage(geometry=without_bands)(pose_problem)
 effort = stage(solver=("max_iterations", "density_tolerance"))(choose_effort)
+preconditioner_parts = _sphere_parts
+preconditioner_inverses = _inner_inverses
 bands = _bands
 filling = _filling
 sums = _sums

@@ -7,6 +7,8 @@ Under jit the stages merge into one program. Outside, each is its own: see `stag
 
 from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -23,6 +25,7 @@ from jlapw.cycle.outer_loop import Plan
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.density.occupations import PerBand
+from jlapw.hamiltonian.preconditioner import Prepared
 from jlapw.numerics.programs import either
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -31,16 +34,27 @@ from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
 
-def advance(
-    geometry: Geometry, model: Model, solver: Solver, carry: Carry, may_be_coarse: bool = False
-) -> Carry:
-    """From one input density to the next. With `may_be_coarse`, an early step may take fewer k-points."""
+def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
+    """From one input density to the next."""
+    return advance_in_run(geometry, model, solver, carry, None, may_be_coarse=False)[0]
+
+
+def advance_in_run(
+    geometry: Geometry,
+    model: Model,
+    solver: Solver,
+    carry: Carry,
+    prepared: Prepared | None,
+    may_be_coarse: bool = True,
+) -> tuple[Carry, Prepared | None]:
+    """`advance` with the preconditioner that the run's first step has made. An early step may take fewer k-points."""
     model, plan = outer_plan(model, solver, carry)
     potential, energies = next_potential(geometry, model, solver, carry)
     problem = radial_problem(geometry, model, carry.next_density, potential, energies)
     carry = with_operator(geometry, model, solver, problem, plan, carry)
-    solution, errors = solve_problem(geometry, model, solver, problem, carry, may_be_coarse)
-    return stages.next_carry(geometry, solver, carry, solution, errors)
+    prepared = with_preconditioner(geometry, model, solver, problem, carry, prepared)
+    solution, errors = solve_problem(geometry, model, solver, problem, carry, prepared, may_be_coarse)
+    return stages.next_carry(geometry, solver, carry, solution, errors), prepared
 
 
 def next_potential(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> tuple[Field, Array]:
@@ -69,7 +83,8 @@ def with_operator(
     """Updates that term's operator from the last step's bands, if that is due."""
     if plan is None:
         return carry
-    precise = plan.precise if uses_single_precision(geometry.basis, solver) else True
+    may_round = uses_single_precision(geometry.basis, solver) and not geometry.basis.layout.nearly_dependent
+    precise = plan.precise if may_round else True
 
     def updated(carry: Carry) -> Carry:
         term, bands = orbital_term(terms_of(model)), carry.solution.bands
@@ -81,12 +96,43 @@ def with_operator(
     return either(plan.is_due, updated, lambda same: same, carry)
 
 
+def with_preconditioner(
+    geometry: Geometry,
+    model: Model,
+    solver: Solver,
+    problem: Problem,
+    carry: Carry,
+    prepared: Prepared | None,
+) -> Prepared | None:
+    """Makes it if there is none. A compiled loop starts with a blank one, which its first step replaces."""
+
+    def prepare(_: Prepared | None) -> Prepared:
+        parts = stages.preconditioner_parts(geometry, problem, band_terms(terms_of(model), problem.density))
+        tasks = np.ones(carry.solution.bands.vectors.shape[:2], bool)
+        inverses = partial(stages.preconditioner_inverses, solver, parts.series)
+        return Prepared(parts, map_lanes(inverses, geometry, tasks))
+
+    if not solver.eigensolver.needs_preconditioner:
+        return None
+    if prepared is None:
+        return prepare(None)
+    return either(carry.iterations == 0, prepare, lambda same: same, prepared)
+
+
+def blank_preconditioner(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Prepared | None:
+    shapes = jax.eval_shape(
+        lambda: with_preconditioner(geometry, model, solver, carry.solution.problem, carry, None)
+    )
+    return jax.tree.map(jnp.zeros_like, shapes)
+
+
 def solve_problem(
     geometry: Geometry,
     model: Model,
     solver: Solver,
     problem: Problem,
     carry: Carry,
+    prepared: Prepared | None = None,
     may_be_coarse: bool = False,
 ) -> tuple[Solution, PerBand]:
     """H c = e S c at each k, then the occupations, the output density and the energy.
@@ -98,15 +144,18 @@ def solve_problem(
     is_cheaper = may_be_coarse and not geometry.schedule.wide and solver.eigensolver.matrix_free
     effort = stages.effort(geometry.basis, solver, carry, np.bool_(is_cheaper))
 
-    eigenpairs = partial(stages.bands, solver, problem, on_bands)
+    prepared = prepared or with_preconditioner(geometry, model, solver, problem, carry, None)
+    parts, inverses = prepared or (None, None)
+    eigenpairs = partial(stages.bands, solver, problem, on_bands, parts)
     compressed = carry.outer and carry.outer.operator.compressed
     values, vectors, errors = map_lanes(
-        eigenpairs, geometry, (carry.solution.bands.vectors, effort, compressed)
+        eigenpairs, geometry, (carry.solution.bands.vectors, effort, compressed, inverses)
     )
     filling = stages.filling(geometry, model.smearing, filling_terms(terms), values, effort.wanted)
 
     density_sums = partial(stages.sums, solver, on_bands, problem.radial)
-    sums = sum_lanes(density_sums, geometry, (vectors, (filling.electrons, filling.dos)))
+    precise = effort.precise if uses_single_precision(geometry.basis, solver) else None
+    sums = sum_lanes(density_sums, geometry, (vectors, (filling.electrons, filling.dos), precise))
     if carry.outer is not None:
         problem = with_energy(problem, carry.outer.operator)
     results = stages.solution(geometry, model, problem, filling, sums)

@@ -41,7 +41,7 @@ def overlapping_atoms(geometry: Geometry, moments: Moments, tau: bool = False) -
         amounts = jnp.tensordot(mixing, jnp.concatenate([amounts, spin]), 1)
 
     def one_spin(amount: Float[Array, "atom shape 1"]) -> Field:
-        waves = geometry.superpose(jnp.sum(amount * forms[basis.kinds], axis=1))
+        waves = geometry.superpose_shapes(amount[..., 0], forms)
         return geometry.field(waves, jnp.sum(amount * atoms.start_sphere[:, shapes], axis=1))
 
     density = geometry.schedule.each(one_spin, amounts[..., None])
@@ -73,9 +73,9 @@ def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
     real, imaginary = box[:, :, *new.basis.waves.miller.T].swapaxes(0, 1)
     cos, sin = new.phase(new.basis.origin - old.basis.origin)
 
-    count = len(new.harmonics)
+    count = (new.basis.lmax_potential + 1) ** 2
     spheres = jnp.pad(
-        density.spheres[:, :, :count], ((0, 0), (0, 0), (0, max(count - len(old.harmonics), 0)), (0, 0))
+        density.spheres[:, :, :count], ((0, 0), (0, 0), (0, max(count - density.spheres.shape[2], 0)), (0, 0))
     )
     old_r, new_r = (g.basis.tables.mesh.r[g.basis.kinds][:, None] for g in (old, new))
     resampled = jnp.vectorize(jnp.interp, signature="(n),(m),(m)->(n)")(

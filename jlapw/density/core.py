@@ -149,7 +149,5 @@ def with_tails(geometry: Geometry, radial_density: Float[Array, "*spin atom exte
     inside, tail = radial_density[:, :-TAIL_POINTS], radial_density[:, -TAIL_POINTS:]
     stand_in = jnp.einsum("art,at->ar", atoms.continuation, tail)
     charges = jnp.concatenate([stand_in, tail], axis=1) * atoms.extended_mesh.weights
-    waves = geometry.superpose(
-        4 * np.pi * jnp.sum(atoms.tail_bessel * charges[:, None], axis=-1) @ geometry.polynomials
-    )
+    waves = geometry.superpose(4 * np.pi * jnp.sum(atoms.tail_bessel * charges[:, None], axis=-1))
     return geometry.field(waves, inside - stand_in)

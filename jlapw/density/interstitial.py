@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis
+from jlapw.hamiltonian.hartley import block_length, hartley_at
 from jlapw.hamiltonian.interstitial import pair_places, wave_offsets, waves_on_grid
-from jlapw.numerics.products import real_columns
+from jlapw.numerics.blocks import in_blocks
+from jlapw.numerics.products import matmul, real_columns
+from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.potential.geometry import Geometry
 
 Coefficients = Inexact[Array, "wave band"]
@@ -21,7 +24,11 @@ def cheaper_method(geometry: Geometry, transforms: int) -> str:
     """From timings on a CPU, in ns: a scatter and a product for each pair of waves, or that many FFTs a band."""
     basis = geometry.basis
     if geometry.schedule.wide:  # where a loop over blocks would be slow
-        return "matrix" if basis.dimensions(1).uses_matrices and not geometry.schedule.spread else "fft"
+        return (
+            "matrix" if basis.dimensions(1).uses_matrices(False) and not geometry.schedule.spread else "fft"
+        )
+    if transforms == 1 and not basis.dimensions(1).uses_matrices(geometry.schedule.is_serial):
+        return "fft"
     pairs = basis.kpoints.mask.shape[1] ** 2 / 2
     product = pairs * (4 + basis.bands * (0.2 if basis.arithmetic == "complex" else 0.04))
     return "matrix" if product < (4 + 13 * transforms) * basis.bands * np.prod(basis.waves.box) else "fft"
@@ -78,10 +85,32 @@ def by_fft(geometry: Geometry, k: Int[Array, ""], left: Coefficients, right: Coe
     return _summed_on_grid(geometry, one_band, jnp.stack([left.T, right.T], axis=1))
 
 
+def _squares_by_planes(
+    basis: Basis, k: Int[Array, ""], waves: Coefficients, occupations: Float[Array, " band"]
+) -> Box:
+    transform = hartley_at(basis, k, waves.dtype)
+    is_complex = jnp.iscomplexobj(waves)
+    real = waves.real.dtype
+
+    def one_block(block: tuple[Coefficients, Float[Array, " band"]]) -> Float[Array, "x y z"]:
+        weights = jnp.tile(block[1], 1 + is_complex)
+        return ONE_BY_ONE.each(
+            lambda plane: matmul(transform.values(plane) ** 2, weights), transform.to_planes(block[0])
+        )
+
+    blocks = [in_blocks(each, block_length(waves)) for each in (waves, occupations.astype(real))]
+    zero = jnp.zeros([len(matrix) for matrix in transform.matrices], real)
+    density = transform.as_grid(ONE_BY_ONE.sum(one_block, blocks, zero, 1)).astype(float)
+    box = jnp.fft.fftshift(jnp.fft.fftn(density)).ravel() / density.size
+    return box.real + 0j if basis.arithmetic == "inversion" else box  # the square of cas has an odd part too
+
+
 def squares_by_fft(
     geometry: Geometry, k: Int[Array, ""], waves: Coefficients, occupations: Float[Array, " band"]
 ) -> Box:
-    """sum_b f_b |psi_b|^2, which takes one FFT a band."""
+    """sum_b f_b |psi_b|^2, which takes one transform a band."""
+    if geometry.schedule.is_serial:
+        return _squares_by_planes(geometry.basis, k, waves, occupations)
 
     def one_band(band: tuple[Array, Array]) -> Array:
         coefficients, occupation = band

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jlapw.basis.basis import Basis
 from jlapw.density.interstitial import by_fft, by_matrix_product, cheaper_method, squares_by_fft
 from jlapw.density.occupations import BandMatrix, PerBand
 from jlapw.hamiltonian.interstitial import from_box
-from jlapw.hamiltonian.matching import plane_waves_at
+from jlapw.hamiltonian.matching import is_large, plane_waves_at
 from jlapw.hamiltonian.operator import matching_of, spheres_of
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import SphereOverlap, sphere_densities, sphere_overlap
 from jlapw.hamiltonian.spinors import coupled_rows, free_sphere_densities, low_operator
 from jlapw.numerics.harmonics import angular_momentum
-from jlapw.numerics.products import real_columns, times
+from jlapw.numerics.products import in_single, is_single, real_columns, times
 from jlapw.numerics.spin import COMPONENT_MATRICES, PAULI
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
@@ -110,34 +110,45 @@ def _one_kpoint(
     shared: tuple[Geometry, RadialFunctions, SphereOverlap, Terms],
     spin: Array,
     k: Array,
-    data: tuple[Array, Array, Array],
+    data: tuple[Array, Array, Array, Array | None],
     *,
     block_size: int | None,
 ) -> Sums:
     geometry, radial, overlap, terms = shared
     basis = geometry.basis
-    matching = matching_of(geometry, radial, plane_waves_at(geometry, k), once=True)
-    vectors, occupation, dos = data[0][:, : basis.bands], *data[1:]
+    plane_waves = plane_waves_at(geometry, k)
+    vectors, occupation, dos, precise = data
+    vectors = vectors[:, : basis.bands]
+    count = basis.nspinor * len(plane_waves.mask)
+    by_squares = block_size is None and _is_sum_of_squares(basis, occupation.ndim == 1)
+
+    def large_products(vectors: Array) -> tuple[Array, Array | None]:
+        rows = matching_of(geometry, radial, plane_waves, is_single(vectors)).to_spheres(vectors)
+        squares = squares_by_fft(geometry, k, vectors[:count], occupation) if by_squares else None
+        return rows.astype(jnp.promote_types(rows.dtype, np.float64)), squares
 
     def occupied(columns: Array) -> Array:
         if occupation.ndim == 1:
             return columns * occupation
         return times(columns.reshape(-1, basis.bands), occupation).reshape(columns.shape)
 
-    inside = matching.to_spheres(vectors)
+    if precise is None:
+        inside, squares = large_products(vectors)
+    else:
+        inside, squares = jax.lax.cond(
+            precise, large_products, lambda x: large_products(in_single(x)), vectors
+        )
     filled = occupied(inside)
     plain = real_columns(filled) @ real_columns(inside).swapaxes(1, 2)
     charges = (inside.conj() * spheres_of(geometry, overlap, spin).times(inside)).real
     sphere_dos = charges.reshape(len(charges), -1) @ jnp.tile(dos, charges.shape[1])
 
-    waves = vectors[: basis.nspinor * basis.kpoints.mask.shape[1]]
+    waves = vectors[:count]
     boxes = partial(_boxes, geometry, k, block_size, occupied(waves), waves)
-    bands = BandsAtK(spin, k, inside, filled, matching.plane_waves.vectors, boxes)
+    bands = BandsAtK(spin, k, inside, filled, plane_waves.vectors, boxes)
     of_terms = joined(term.band_sums(geometry, radial, bands) for term in terms)
-    if block_size is None and _is_sum_of_squares(basis, occupation.ndim == 1):
-        return Sums(plain, None, squares_by_fft(geometry, k, waves, occupation), sphere_dos, of_terms)
     if basis.nspinor == 1:
-        return Sums(plain, None, boxes(), sphere_dos, of_terms)
+        return Sums(plain, None, boxes() if squares is None else squares, sphere_dos, of_terms)
     left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (inside, filled))
     return Sums(plain, left.conj() @ right.swapaxes(1, 2), boxes(), sphere_dos, of_terms)
 
@@ -175,11 +186,13 @@ def band_sums(
     method: str,
     block_size: int,
     terms: Terms = (),
+    precise: Bool[Array, "spin k"] | None = None,
 ) -> Sums:
     """The `Sums` over all k-points, for each spin.
 
     `weights` are the electrons in each band (or a matrix between the bands), and each band's states per hartree at the
-    Fermi level. Both include the weights of the k-points. `method` is "matrix", "fft" or "auto".
+    Fermi level. Both include the weights of the k-points. `method` is "matrix", "fft" or "auto". Where `precise` is
+    false, a large cell takes single precision.
     """
     basis, schedule = geometry.basis, geometry.schedule
     is_diagonal = weights[0].ndim == 3
@@ -189,13 +202,14 @@ def band_sums(
     task = partial(_one_kpoint, block_size=None if method == "fft" else block_size)
     zero = _no_sums(basis, _components(basis, radial), terms)
 
-    def if_filled(shared: Any, spin: Array, k: Array, data: tuple[Array, Array, Array]) -> Sums:
+    def if_filled(shared: Any, spin: Array, k: Array, data: Any) -> Sums:
         return jax.lax.cond(data[2].any() | data[1].any(), lambda: task(shared, spin, k, data), lambda: zero)
 
+    precise = precise if is_large(geometry) else None
     may_skip = is_diagonal and not schedule.wide
     shared = geometry, radial, sphere_overlap(basis.layout, radial.overlap), terms
     return schedule.sum_tasks(
-        if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights), zero
+        if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights, precise), zero
     )
 
 

@@ -40,7 +40,7 @@ def lagrangian(
 ) -> Float[Array, ""]:
     """Up to terms that depend on nothing but the bands, n and V."""
     geometry, terms = Geometry(crystal, basis, schedule), terms_of(model)
-    hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial, terms, once=True)
+    hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial, terms)
 
     @jax.checkpoint
     def band_term(
@@ -48,9 +48,8 @@ def lagrangian(
     ) -> Float[Array, ""]:
         vectors, energies, occupation = bands
         vectors = vectors[:, : basis.bands]
-        h, s = hamiltonian.at(spin, k, once=True).between(vectors)
         weight = state_weights(hamiltonian.geometry.basis, len(solution.bands.vectors))[k, 0]
-        return weight * jnp.sum((h * occupation.T - s * (energies @ occupation).T).real)
+        return weight * hamiltonian.at(spin, k).trace(vectors, occupation, energies @ occupation)
 
     from_bands = schedule.sum_tasks(band_term, hamiltonian, solution.bands, jnp.zeros(())).sum()
     core = with_vacancies(basis, solution.core, terms)

@@ -23,11 +23,27 @@ class Pencil(Protocol):
 
     def apply(self, vectors: Vectors) -> tuple[Vectors, Vectors]: ...
 
+    def lift(self, vectors: Vectors) -> tuple[Vectors, Vectors, Vectors]:
+        """L x, h L x and s L x, for a factorisation H = L^H h L and S = L^H s L. L may be the identity."""
+        ...
+
+    def lower(self, lifted: Vectors) -> Vectors:
+        """L^H times them."""
+        ...
+
     def h_matrix(self) -> Matrix: ...
 
     def s_matrix(self) -> Matrix: ...
 
     def diagonals(self) -> tuple[Float[Array, " size"], Float[Array, " size"]]: ...
+
+
+class MixedPrecision(NamedTuple):
+    """A pencil in single precision, and the means to make it in double. A `matrix_free` solver takes one."""
+
+    rounded: Pencil
+    exact: Callable[[], Pencil]
+    precise: Bool[Array, ""] | None  # whether the first residuals need the exact one; None: always
 
 
 class Eigenpairs(NamedTuple):

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.layout import Layout
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import degrees, solid_harmonics
 from jlapw.numerics.products import (
@@ -21,6 +22,7 @@ from jlapw.numerics.products import (
     in_parts,
     in_single,
     matmul,
+    padded_columns,
     parts_adjoint_times,
     parts_times,
     real_columns,
@@ -28,10 +30,12 @@ from jlapw.numerics.products import (
     take,
     times_3x3,
 )
+from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.potential.geometry import Geometry
 
-_FEW_ATOMS = 12  # up to this many, the phases go onto the vectors; see `Matching`
-_LARGE_MATCHING = 2e7  # real numbers: more are not held for the sake of one product
+Waves = Inexact[Array, "wave n"]
+Matched = Inexact[Array, "atom matched n"]
+_FEW_ATOMS = 12  # up to this many, the phases go onto the vectors; see `_PhasesApart`
 
 
 class PlaneWaves(NamedTuple):
@@ -110,110 +114,181 @@ def local_orbitals(basis: Basis, rows: Inexact[Array, "atom row n"]) -> Inexact[
     return flat[basis.local_rows] if len(basis.local_rows) < len(flat) else flat
 
 
-class Matching(NamedTuple):
-    """A vector holds the plane waves first, then the local orbitals, each of which is one row of one sphere.
+def _odd_rows(layout: Layout) -> Bool[np.ndarray, "matched 1"]:
+    return layout.functions[0, layout.rows[0, : layout.matched_rows], None] % 2 == 1
 
-    The matching coefficients are `waves`, for the basis's `used_rows`. With `phases` they are, for all rows,
-    i^(l mod 2) times real `waves` times those phases: the phases then go onto the vectors, and the large products take
-    half the operations. Without `waves` there is only `to_spheres`, which makes them for one atom after another.
-    """
+
+def _row_phases(layout: Layout, real: Any) -> Complex[np.ndarray, "matched 1"]:
+    """i^(l mod 2), in the precision of the type `real`."""
+    return np.where(_odd_rows(layout), 1j, 1).astype(np.result_type(real, np.complex64))
+
+
+class _Held(NamedTuple):
+    """The coefficients of the basis's `used_rows`."""
 
     geometry: Geometry
-    plane_waves: PlaneWaves
-    waves: Float[Array, "part used wave"] | Float[Array, "atom matched wave"] | Any
-    phases: Complex[Array, "atom wave"] | None
+    parts: Float[Array, "part used wave"]
 
-    @property
-    def _row_phases(self) -> Complex[np.ndarray, "matched 1"]:
-        layout = self.geometry.basis.layout
-        l = layout.functions[0, layout.rows[0, : layout.matched_rows], None]
-        return np.where(l % 2, 1j, 1).astype(np.result_type(self.waves.dtype, np.complex64))
-
-    def _in_each_sphere(self, used: Inexact[Array, "used n"]) -> Inexact[Array, "atom matched n"]:
+    def _in_each_sphere(self, used: Inexact[Array, "used n"]) -> Matched:
         basis = self.geometry.basis
         rows = used if basis.used_rows is None else take(used, basis.used_rows.places)
         return rows.reshape(len(basis.kinds), -1, used.shape[1])
 
-    def _atom_by_atom(self, vectors: Inexact[Array, "wave n"]) -> Inexact[Array, "atom matched n"]:
-        basis = self.geometry.basis
-        series = _series(basis)
-        l = basis.layout.functions[0, : series.shape[1]]
-        function, lm = basis.layout.rows[:, : basis.layout.matched_rows]
+    def times(self, waves: Waves) -> Matched:
+        return self._in_each_sphere(parts_times(self.parts, self.geometry.schedule.split(waves)))
+
+    def adjoint_times(self, rows: Matched) -> Waves:
+        used = self.geometry.basis.used_rows
+        flat = rows.reshape(-1, rows.shape[-1])
+        return parts_adjoint_times(self.parts, flat if used is None else take(flat, used.rows))
+
+    def matrix(self) -> Inexact[Array, "atom matched wave"]:
+        return self._in_each_sphere(from_parts(self.parts))
+
+
+class _PhasesApart(NamedTuple):
+    """i^(l mod 2) times real forms times phases. The phases go onto the vectors, which halves the large products."""
+
+    basis: Basis
+    forms: Float[Array, "atom matched wave"]
+    phases: Complex[Array, "atom wave"]
+
+    def times(self, waves: Waves) -> Matched:
+        products = real_times(self.forms, self.phases[..., None] * waves)
+        return products * _row_phases(self.basis.layout, self.forms.dtype)
+
+    def adjoint_times(self, rows: Matched) -> Waves:
+        turned = real_columns(rows * _row_phases(self.basis.layout, self.forms.dtype).conj()).swapaxes(1, 2)
+        parts = matmul(jax.lax.optimization_barrier(turned), self.forms)
+        terms = jax.lax.complex(*jnp.split(parts, 2, axis=1)) * self.phases[:, None].conj()
+        return sum(terms[1:], terms[0]).T
+
+    def matrix(self) -> Inexact[Array, "atom matched wave"]:
+        return self.forms * self.phases[:, None] * _row_phases(self.basis.layout, self.forms.dtype)
+
+
+class _AtomByAtom(NamedTuple):
+    """Each element's real forms and each atom's phases, whose memory does not grow as atoms times rows times waves.
+
+    Complex phases go onto the vectors, and real ones onto the forms.
+    """
+
+    basis: Basis
+    forms: Float[Array, "species matched wave"]
+    phases: Float[Array, "atom 2 wave"]  # the real and imaginary parts; or those for even and for odd l
+
+    def _real_coefficients(self, kind: Array, phases: Float[Array, "2 wave"]) -> Float[Array, "matched wave"]:
+        return self.forms[kind] * jnp.where(_odd_rows(self.basis.layout), phases[1], phases[0])
+
+    def times(self, waves: Waves) -> Matched:
+        is_complex = self.basis.arithmetic == "complex"
+        columns = real_columns(waves)
+        count = columns.shape[1]
+        columns = padded_columns(columns)
+        turned = padded_columns(real_columns(1j * waves)) if is_complex else None
 
         @jax.checkpoint
-        def one_atom(atom: tuple[Array, Array]) -> Inexact[Array, "matched n"]:
-            series, phases = atom
-            waves = self.plane_waves._replace(phases=phases[None])
-            return parts_times(waves.rows(waves.radial_parts(series[None], l), 0, function, lm), vectors)
+        def one_atom(atom: tuple[Array, Array]) -> Float[Array, "matched column"]:
+            kind, phases = atom
+            if turned is None:
+                return matmul(self._real_coefficients(kind, phases), columns)
+            return matmul(self.forms[kind], phases[0, :, None] * columns + phases[1, :, None] * turned)
 
-        return jax.lax.map(one_atom, (series, self.plane_waves.phases))
+        rows = ONE_BY_ONE.each(one_atom, (self.basis.kinds, self.phases))[..., :count]
+        if is_complex or jnp.iscomplexobj(waves):
+            rows = jax.lax.complex(*jnp.split(rows, 2, axis=2))
+        return rows * _row_phases(self.basis.layout, self.forms.dtype) if is_complex else rows
+
+    def adjoint_times(self, rows: Matched) -> Waves:
+        is_complex = self.basis.arithmetic == "complex"
+        if is_complex:
+            rows *= _row_phases(self.basis.layout, self.forms.dtype).conj()
+        columns = real_columns(rows).swapaxes(1, 2)
+
+        @jax.checkpoint
+        def one_atom(atom: tuple[Array, Array, Array]) -> list[Float[Array, "column wave"]]:
+            kind, phases, columns = atom
+            if not is_complex:
+                return [matmul(columns, self._real_coefficients(kind, phases))]
+            real, imaginary = jnp.split(matmul(columns, self.forms[kind]), 2)
+            return [real * phases[0] + imaginary * phases[1], imaginary * phases[0] - real * phases[1]]
+
+        parts = 1 + is_complex
+        zero = [jnp.zeros((columns.shape[1] // parts, self.forms.shape[2]), columns.dtype)] * parts
+        total = jnp.concatenate(ONE_BY_ONE.sum(one_atom, (self.basis.kinds, self.phases, columns), zero, 1))
+        return (jax.lax.complex(*jnp.split(total, 2)) if jnp.iscomplexobj(rows) else total).T
+
+    def matrix(self) -> Inexact[Array, "atom matched wave"]:
+        if self.basis.arithmetic != "complex":
+            return jax.vmap(self._real_coefficients)(self.basis.kinds, self.phases)
+        phases = from_parts(self.phases.swapaxes(0, 1))
+        return _PhasesApart(self.basis, self.forms[self.basis.kinds], phases).matrix()
+
+
+class Matching(NamedTuple):
+    """A vector holds the plane waves first, then the local orbitals, each of which is one row of one sphere."""
+
+    geometry: Geometry
+    plane_waves: PlaneWaves
+    coefficients: _Held | _PhasesApart | _AtomByAtom
 
     def to_spheres(self, vectors: Inexact[Array, "size n"]) -> Inexact[Array, "atom row n"]:
         """a = A c: the coefficients of the rows in every sphere, with the matching coefficients A."""
-        count = len(self.plane_waves.mask)
-        split = self.geometry.schedule.split
-        if self.waves is None:
-            matched = self._atom_by_atom(vectors[:count])
-        elif self.phases is None:
-            matched = self._in_each_sphere(parts_times(self.waves, split(vectors[:count])))
-        else:
-            matched = real_times(self.waves, self.phases[..., None] * vectors[:count]) * self._row_phases
-        return split(jnp.concatenate([matched, local_rows(self.geometry.basis, vectors[count:])], axis=1))
+        waves, local = jnp.split(vectors, [len(self.plane_waves.mask)])
+        rows = [self.coefficients.times(waves), local_rows(self.geometry.basis, local)]
+        return self.geometry.schedule.split(jnp.concatenate(rows, axis=1))
 
     def from_spheres(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "size n"]:
         """The adjoint of `to_spheres`."""
-        basis, columns = self.geometry.basis, rows.shape[-1]
-        matched = basis.layout.matched_rows
-        if self.phases is None:
-            flat = rows[:, :matched].reshape(-1, columns)
-            waves = parts_adjoint_times(
-                self.waves, flat if basis.used_rows is None else take(flat, basis.used_rows.rows)
-            )
-        else:
-            turned = real_columns(rows[:, :matched] * self._row_phases.conj()).swapaxes(1, 2)
-            parts = matmul(jax.lax.optimization_barrier(turned), self.waves)
-            terms = jax.lax.complex(parts[:, :columns], parts[:, columns:]) * self.phases[:, None].conj()
-            waves = sum(terms[1:], terms[0]).T
-        local = local_orbitals(basis, rows[:, matched:])
-        return jnp.concatenate([self.geometry.schedule.split(waves), local])
+        basis = self.geometry.basis
+        matched, local = jnp.split(rows, [basis.layout.matched_rows], axis=1)
+        waves = self.geometry.schedule.split(self.coefficients.adjoint_times(matched))
+        return jnp.concatenate([waves, local_orbitals(basis, local)])
 
     def matrix(self) -> Inexact[Array, "atom row size"]:
         """`to_spheres` of the identity."""
         basis = self.geometry.basis
-        if self.phases is None:
-            waves = self._in_each_sphere(from_parts(self.waves))
-        else:
-            waves = self.waves * self.phases[:, None] * self._row_phases
-        local, count = len(basis.local_rows), waves.shape[-1]
+        waves = self.coefficients.matrix()
+        local = len(basis.local_rows)
+        count = waves.shape[-1]
         identity = local_rows(basis, jnp.eye(local, count + local, count, dtype=waves.dtype))
         return jnp.concatenate([jnp.pad(waves, ((0, 0), (0, 0), (0, local))), identity], axis=1)
 
 
-def _series(basis: Basis) -> Float[Array, "atom function term"]:
-    return basis.tables.matching[basis.kinds].reshape(len(basis.kinds), 2 * (basis.layout.lmax + 1), -1)
+def is_large(geometry: Geometry) -> bool:
+    """Whether a CPU takes the atoms one by one, among other savings that are worth their compile time."""
+    return geometry.schedule.is_serial and geometry.basis.dimensions(1).is_large
 
 
-def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False, once: bool = False) -> Matching:
-    """4 pi / sqrt(Omega) i^l e^{iG.tau} Y_lm(K) times j_l(KR) for the value and K j_l'(KR) for the slope.
+def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> Matching:
+    """4 pi / sqrt(Omega) i^l e^{iG.tau} Y_lm(K) times j_l(KR) for the value and K j_l'(KR) for the slope."""
+    basis = geometry.basis
+    layout = basis.layout
+    atoms = len(geometry.fractional)
+    is_complex = basis.arithmetic == "complex"
+    rounded = in_single if single else lambda x: x
+    series = basis.tables.matching.reshape(len(basis.tables.z), 2 * (layout.lmax + 1), -1)
 
-    `once` says that it serves one call of `to_spheres`, and nothing else.
-    """
-    basis, atoms, count = geometry.basis, len(geometry.fractional), geometry.basis.layout.matched_rows
-    numbers = (1 + (basis.arithmetic == "complex")) * atoms * count * len(waves.mask)
-    if once and geometry.schedule.is_serial and numbers > _LARGE_MATCHING:
-        return Matching(geometry, waves, None, None)
-    l = basis.layout.functions[0]
-    places: Any = np.vstack(
-        [np.repeat(np.arange(atoms), count), np.tile(basis.layout.rows[:, :count], atoms)]
-    )
-    series = _series(basis)
-    # Each atom needs its own copy of the vectors, which for many atoms and bands would outgrow the coefficients.
-    if basis.arithmetic == "complex" and atoms <= _FEW_ATOMS and not geometry.schedule.spread:
-        parts: Any = series @ waves.polynomials, waves.phases[:, 0]
+    def places(count: int) -> Any:
+        """(sphere, function, lm) of the matched rows of that many spheres."""
+        rows = layout.rows[:, : layout.matched_rows]
+        return np.vstack([np.repeat(np.arange(count), layout.matched_rows), np.tile(rows, count)])
+
+    def forms(series: Float[Array, "sphere function term"]) -> Float[Array, "sphere matched wave"]:
+        rows = waves.rows(rounded(series @ waves.polynomials), *places(len(series)))
+        return rows.reshape(len(series), layout.matched_rows, -1)
+
+    coefficients: _Held | _PhasesApart | _AtomByAtom
+    if is_large(geometry):
+        phases = in_parts(waves.phases[:, 0]).swapaxes(0, 1) if is_complex else waves.phases
+        coefficients = _AtomByAtom(basis, forms(series), rounded(phases))
+    elif is_complex and atoms <= _FEW_ATOMS and not geometry.schedule.spread:
+        # Each atom needs its own copy of the vectors, which for many atoms and bands would outgrow the coefficients.
+        coefficients = _PhasesApart(basis, forms(series[basis.kinds]), rounded(waves.phases[:, 0]))
     else:
-        parts = waves.radial_parts(series, l[: series.shape[1]]), None
+        radial = waves.radial_parts(series[basis.kinds], layout.functions[0, : series.shape[1]])
+        used = places(atoms)
         if basis.used_rows is not None:
-            places = take(jnp.asarray(places.T), basis.used_rows.rows).T
-    radial, phases = in_single(parts) if single else parts
-    rows = geometry.schedule.split(waves.rows(radial, *places), axis=2)
-    return Matching(geometry, waves, rows if phases is None else rows.reshape(atoms, count, -1), phases)
+            used = take(jnp.asarray(used.T), basis.used_rows.rows).T
+        coefficients = _Held(geometry, geometry.schedule.split(waves.rows(rounded(radial), *used), axis=2))
+    return Matching(geometry, waves, coefficients)

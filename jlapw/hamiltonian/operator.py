@@ -28,20 +28,14 @@ from jlapw.hamiltonian.spinors import (
     free_potential_matrices,
     on_all_rows,
 )
-from jlapw.numerics.products import adjoint_times, in_single, is_single, real_times
+from jlapw.numerics.products import in_single, is_single, real_dot, real_times, times
 from jlapw.numerics.spin import spin_frame
 from jlapw.numerics.types import Matrix, Vectors
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import BlochOperator, Terms, band_terms, kinetic_part
 
-# At large R K_max some sums of plane waves vanish between the spheres, and S is nearly singular. This
-# penalty on the squared coefficients lifts them out of the spectrum; it moves a band by about as much.
-PENALTY = 1e-8  # hartree
 _PADDING_ENERGY = 1e3  # hartree: the level of a wave that only pads the array, far above every band
-_MOST_WAVES_FOR_ONE_PRODUCT = (
-    3000  # beyond it, FFTs are as quick as building the matrices, in far less memory
-)
 
 
 class Operator(NamedTuple):
@@ -65,6 +59,10 @@ class Operator(NamedTuple):
     def has_kramers_pairs(self) -> bool:
         return self.matching.geometry.basis.has_kramers_pairs
 
+    @property
+    def _penalty(self) -> float:
+        return self.matching.geometry.basis.layout.penalty
+
     def _sphere_h_times(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row n"]:
         product, coupled = real_times(self.sphere_h, rows), self.hamiltonian.coupled
         for operator in self.hamiltonian.of_terms:
@@ -76,7 +74,7 @@ class Operator(NamedTuple):
     def _outside(self, vectors: Vectors) -> Inexact[Array, "wave 2*n"]:
         waves = vectors[: len(self.mask)]
         h, s = self.interstitial.apply(waves)
-        return jnp.concatenate([h + PENALTY * waves, s], axis=1)
+        return jnp.concatenate([h + self._penalty * waves, s], axis=1)
 
     def _inside(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row 2*n"]:
         return jnp.concatenate([self._sphere_h_times(rows), self.sphere_s.times(rows)], axis=2)
@@ -88,12 +86,57 @@ class Operator(NamedTuple):
         h, s = jnp.split(self.matching.geometry.schedule.split(both), 2, axis=1)
         return h if self.compressed is None else h + self.compressed.times(vectors, s), s
 
-    def between(self, vectors: Vectors) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
-        """C^H H C and C^H S C, at half the cost of `apply`. H is without its compressed part."""
-        rows, count = self.matching.to_spheres(vectors), vectors.shape[1]
-        inside = adjoint_times(rows.reshape(-1, count), self._inside(rows).reshape(-1, 2 * count))
-        h, s = jnp.split(inside + adjoint_times(vectors[: len(self.mask)], self._outside(vectors)), 2, axis=1)
-        return h, s
+    @property
+    def _is_factored(self) -> bool:
+        """Time reversal, a compressed operator and devices that share the waves all need whole vectors."""
+        is_spread = self.matching.geometry.schedule.spread
+        return not self.has_kramers_pairs and self.compressed is None and not is_spread
+
+    def lift(self, vectors: Vectors) -> tuple[Vectors, Vectors, Vectors]:
+        """The waves followed by the rows of all spheres, and H and S times those, each within its own region."""
+        if not self._is_factored:
+            return vectors, *self.apply(vectors)
+        waves = vectors[: len(self.mask)]
+        rows = self.matching.to_spheres(vectors)
+        h, s = self.interstitial.apply(waves)
+        regions = (
+            (waves, rows),
+            (h + self._penalty * waves, self._sphere_h_times(rows)),
+            (s, self.sphere_s.times(rows)),
+        )
+        lifted, h, s = (jnp.concatenate([x, y.reshape(-1, x.shape[1])]) for x, y in regions)
+        return lifted, h, s
+
+    def lower(self, lifted: Vectors) -> Vectors:
+        """The adjoint of lifting a vector."""
+        if not self._is_factored:
+            return lifted
+        waves, rows = jnp.split(lifted, [len(self.mask)])
+        inside = self.matching.from_spheres(rows.reshape(*self.sphere_h.shape[:2], -1))
+        return inside + jnp.pad(waves, ((0, len(inside) - len(waves)), (0, 0)))
+
+    def trace(self, vectors: Vectors, h_weights: Matrix, s_weights: Matrix) -> Float[Array, ""]:
+        """Re tr(C^H H C F - C^H S C W) for a Hermitian F, at a fraction of the cost of `apply`.
+
+        H is without its compressed part.
+        """
+
+        def weighted(columns: Array, weights: Matrix) -> Array:
+            return times(columns.reshape(-1, len(weights)), weights).reshape(columns.shape)
+
+        rows = self.matching.to_spheres(vectors)
+        inside = self._sphere_h_times(weighted(rows, h_weights)) - self.sphere_s.times(
+            weighted(rows, s_weights)
+        )
+        waves = vectors[: len(self.mask)]
+        for_h = weighted(waves, h_weights)
+        for_s = weighted(waves, s_weights)
+        if isinstance(self.interstitial, ByTransforms) and self.matching.geometry.schedule.is_serial:
+            outside = self.interstitial.trace(waves, for_h, for_s)
+        else:
+            h, s = self.interstitial.apply(waves)
+            outside = real_dot(for_h, h) - real_dot(for_s, s)
+        return real_dot(rows, inside) + outside + self._penalty * real_dot(waves, for_h)
 
     def _interstitial_matrices(self) -> tuple[Square, Square]:
         if isinstance(self.interstitial, ByMatrices):
@@ -104,7 +147,7 @@ class Operator(NamedTuple):
         """H and S in full. A wave of the padding is a state of its own, far above the others."""
         rows, padding = self.matching.matrix(), 1 - self.mask
         inside = self._sphere_h_times(rows), self.sphere_s.times(rows)
-        diagonals = PENALTY + _PADDING_ENERGY * padding, padding
+        diagonals = self._penalty + _PADDING_ENERGY * padding, padding
         h, s = (
             self.matching.from_spheres(part)
             + jnp.pad(matrix + jnp.diag(diagonal), (0, rows.shape[-1] - len(padding)))
@@ -178,14 +221,10 @@ class Hamiltonian(NamedTuple):
         k: Int[Array, ""],
         waves: PlaneWaves | None = None,
         dense: bool = False,
-        once: bool = False,
     ) -> Operator:
-        """`waves` are those of k if they are at hand, or with `dense` the first of them. `dense` uses no FFT.
-
-        With `once`, the operator serves only one call of `between`.
-        """
+        """`waves` are those of k if they are at hand, or with `dense` the first of them. `dense` uses no grid."""
         waves = plane_waves_at(self.geometry, k) if waves is None else waves
-        matching = matching_of(self.geometry, self.radial, waves, is_single(self.sphere_h), once)
+        matching = matching_of(self.geometry, self.radial, waves, is_single(self.sphere_h))
         h, s = spheres_of(self.geometry, (self.sphere_h, self.sphere_s), spin)
         compressed = self.compressed and self.compressed.at(spin, k, len(waves.mask), self.offsets.shape[1])
         return Operator(
@@ -197,9 +236,9 @@ _OF_OPERATORS = "sphere_h", "sphere_s", "coupled", "boxes", "on_grid", "compress
 
 
 def matching_of(
-    geometry: Geometry, radial: RadialFunctions, waves: PlaneWaves, single: bool = False, once: bool = False
+    geometry: Geometry, radial: RadialFunctions, waves: PlaneWaves, single: bool = False
 ) -> Matching | SpinorMatching:
-    scalar = matching_at(geometry, waves, single, once)
+    scalar = matching_at(geometry, waves, single)
     if geometry.basis.nspinor == 1:
         return scalar
     return SpinorMatching(scalar, None if radial.directions is None else spin_frame(radial.directions))
@@ -229,9 +268,7 @@ def _in_spheres(
     return sum((each.plain for each in added if each.plain is not None), h), coupled
 
 
-def _outside(
-    geometry: Geometry, potential: Field, stiffness: Field | None, once: bool
-) -> tuple[Outside, Outside | None]:
+def _outside(geometry: Geometry, potential: Field, stiffness: Field | None) -> tuple[Outside, Outside | None]:
     """theta, U and theta + W of `plane_wave_part.py`: as coefficients, and on the grid if FFTs apply them."""
     basis, count = geometry.basis, len(potential.waves)
     mass = geometry.step
@@ -248,24 +285,21 @@ def _outside(
         return Outside(stack[0], stack[1 : 1 + count], None if stiffness is None else stack[1 + count :])
 
     boxes = jax.vmap(to_box, (None, 0))(basis, jnp.concatenate(functions))
-    dimensions = basis.dimensions(1)
-    is_wasteful = once and geometry.schedule.is_serial and dimensions.waves > _MOST_WAVES_FOR_ONE_PRODUCT
-    by_matrices = dimensions.uses_matrices and not is_wasteful
+    by_matrices = basis.dimensions(1).uses_matrices(geometry.schedule.is_serial)
     return parts(boxes), None if by_matrices else parts(jax.vmap(box_on_grid, (None, 0))(basis, boxes))
 
 
 def build_hamiltonian(
-    geometry: Geometry, potential: Field, radial: RadialFunctions, terms: Terms = (), once: bool = False
+    geometry: Geometry, potential: Field, radial: RadialFunctions, terms: Terms = ()
 ) -> Hamiltonian:
     """All of H and S that does not depend on k.
 
     The kinetic energy is in its symmetric form, <grad f|grad g> / 2, so that the kinks of APW+lo stay variational.
-    `once` says that each operator will be applied only once.
     """
     terms = band_terms(terms, potential)
     h, coupled = _in_spheres(geometry, potential, radial, terms)
     h, s = geometry.schedule.split((h, sphere_overlap(geometry.basis.layout, radial.overlap)), 1)
-    outside = _outside(geometry, potential, kinetic_part(terms, potential), once)
+    outside = _outside(geometry, potential, kinetic_part(terms, potential))
     operators = (term.bloch_operator(geometry, radial, potential) for term in terms)
     of_terms = tuple(operator for operator in operators if operator is not None)
     return Hamiltonian(geometry, radial, h, s, coupled, *outside, wave_offsets(geometry.basis), of_terms)

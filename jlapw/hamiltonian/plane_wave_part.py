@@ -6,18 +6,21 @@ S = theta(K - K') and H = K . K' theta(K - K') / 2 + (V theta)(K - K'). As 2 K .
 
 A meta-GGA adds K . K' W(K - K') / 2, with W = theta dE/d(tau). The `mass` theta + W then stands for theta in H.
 
-A small basis builds these matrices. A large one applies them by FFTs, in memory that grows as size x bands.
+A small basis builds these matrices. A large one applies them on a grid, in memory that grows as size x bands.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jlapw.hamiltonian.hartley import block_length, hartley_at
 from jlapw.hamiltonian.interstitial import pair_places, waves_from_grid, waves_on_grid
-from jlapw.numerics.products import from_parts, parts_times, take
+from jlapw.numerics.blocks import in_blocks, map_columns
+from jlapw.numerics.products import from_parts, parts_times, real_columns, take
+from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.potential.geometry import Geometry
 
 Coefficients = Inexact[Array, "wave n"]
@@ -70,6 +73,12 @@ class ByMatrices(NamedTuple):
         return h, s
 
 
+def _products(plain: Array, curved: Array, potential: Array, step: Array, mass: Array | None) -> list[Array]:
+    """From psi and T psi on the grid: mass T psi + U psi, theta psi and, if it differs from that, mass psi."""
+    factors = [step] if mass is None else [step, mass]
+    return [factors[-1] * curved + potential * plain, *(factor * plain for factor in factors)]
+
+
 class ByTransforms(NamedTuple):
     """H and S as products with theta, U and the mass on the FFT grid."""
 
@@ -81,6 +90,54 @@ class ByTransforms(NamedTuple):
     mass: Float[Array, "x y z"] | None = None
 
     def apply(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
+        if not self.geometry.schedule.is_serial:
+            return self._by_fft(waves)
+        if jnp.iscomplexobj(waves) and self.geometry.basis.arithmetic != "complex":  # spinors
+            both = self._by_planes(real_columns(waves))
+            h, s = (jax.lax.complex(*jnp.split(each, 2, axis=1)) for each in both)
+            return h, s
+        return self._by_planes(waves)
+
+    def _by_planes(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
+        transform = hartley_at(self.geometry.basis, self.k, waves.dtype)
+        kinetic = self.kinetic[:, None]
+        functions = jax.tree.map(transform.as_planes, (self.potential, self.step, self.mass))
+
+        @jax.checkpoint
+        def one_plane(plane: tuple[Any, Any]) -> list[Array]:
+            plain, curved = map(transform.values, plane[0])
+            return [transform.from_values(values) for values in _products(plain, curved, *plane[1])]
+
+        @jax.checkpoint
+        def one_block(block: Coefficients) -> tuple[Coefficients, Coefficients]:
+            planes = transform.to_planes(block), transform.to_planes(kinetic * block)
+            h, *products = map(transform.from_planes, ONE_BY_ONE.each(one_plane, (planes, functions)))
+            return h + kinetic * products[-1], products[0]
+
+        return map_columns(one_block, waves, block_length(waves))
+
+    def trace(self, waves: Coefficients, for_h: Coefficients, for_s: Coefficients) -> Float[Array, ""]:
+        """Re sum (<a|H|c> - <b|S|c>) over the columns, where a = c F with a Hermitian F: a sum over the grid alone."""
+        transform = hartley_at(self.geometry.basis, self.k, waves.dtype)
+        functions = [transform.as_planes(x) for x in (self.potential, self.step, self.mass) if x is not None]
+
+        @jax.checkpoint
+        def one_plane(plane: tuple[Any, Any]) -> Float[Array, ""]:
+            plain, *others = map(transform.values, plane[0])
+            return jnp.sum(plain * sum(function * other for function, other in zip(plane[1], others)))
+
+        @jax.checkpoint
+        def one_block(block: list[Coefficients]) -> Float[Array, ""]:
+            waves, for_h, for_s = block
+            curved = 2 * self.kinetic[:, None] * for_h
+            factors = [for_h, curved - for_s] if self.mass is None else [for_h, -for_s, curved]
+            planes = [transform.to_planes(each) for each in (waves, *factors)]
+            return ONE_BY_ONE.each(one_plane, (planes, functions)).sum()
+
+        blocks = [in_blocks(each, block_length(waves)) for each in (waves, for_h, for_s)]
+        return ONE_BY_ONE.each(one_block, blocks).sum() / self.step.size
+
+    def _by_fft(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
         """A real operator takes two real vectors at once, as one complex vector."""
         basis, count, real = self.geometry.basis, waves.shape[1], not jnp.iscomplexobj(waves)
         if real:
@@ -89,8 +146,7 @@ class ByTransforms(NamedTuple):
         @jax.checkpoint
         def one_vector(vector: Array) -> Inexact[Array, "2 wave"]:
             plain, curved = waves_on_grid(basis, self.k, jnp.stack([vector, self.kinetic * vector]))
-            factors = [self.step] if self.mass is None else [self.step, self.mass]
-            values = [factors[-1] * curved + self.potential * plain, *(factor * plain for factor in factors)]
+            values = _products(plain, curved, self.potential, self.step, self.mass)
             h, *products = waves_from_grid(basis, self.k, jnp.stack(values))
             return jnp.stack([h + self.kinetic * products[-1], products[0]])
 

@@ -31,7 +31,9 @@ def position_matrices(hamiltonian: Hamiltonian, direction: Direction) -> Float[A
     """direction . r between the rows. The harmonics of l = 1 are (y, z, x) sqrt(3 / 4 pi) / r."""
     geometry, components = hamiltonian.geometry, hamiltonian.radial.components
     radial = geometry.basis.tables.mesh.r[geometry.basis.kinds] * geometry.radial_weights
-    angular = jnp.pad(jnp.roll(direction, -1), (1, len(geometry.harmonics) - 4)) * np.sqrt(4 * np.pi / 3)
+    angular = jnp.pad(jnp.roll(direction, -1), (1, (geometry.basis.lmax_potential + 1) ** 2 - 4)) * np.sqrt(
+        4 * np.pi / 3
+    )
     field = radial[:, None] * angular[:, None]
     return potential_matrices(geometry, components, jnp.broadcast_to(field, (len(components), *field.shape)))
 

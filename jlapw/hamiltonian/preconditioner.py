@@ -1,4 +1,4 @@
-"""A positive definite stand-in for |H - e S|^-1, built at each step from a few dozen rows for each atom.
+"""A positive definite stand-in for |H - e S|^-1, built from a few dozen rows for each atom.
 
 For plane waves H - e S is close to D = K^2 / 2 + shift. Augmentation changes that in two ways. It removes the modes
 F of `basis/confined_modes.py`, which gives S its near-null directions. And it joins a radial function to the
@@ -7,20 +7,23 @@ surface, whose energy exceeds that of a free electron by B^H B. By Woodbury's id
     (D - D F^H F D + B^H B)^-1 = D^-1 - U^H (J + U D U^H)^-1 U,        U = (F, B D^-1),  J = (-1, 1).
 
 Spheres do not overlap, so this is positive definite by Bessel's inequality. The local orbitals are eliminated first.
+Only B depends on the potential, and that weakly: a cycle makes the inner inverse once, in its first step.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from jlapw.basis.confined_modes import SHIFT
 from jlapw.basis.layout import SURFACE_DEGREES, Layout
-from jlapw.hamiltonian.matching import local_orbitals, local_rows
-from jlapw.hamiltonian.operator import PENALTY, Hamiltonian, Operator
+from jlapw.hamiltonian.matching import PlaneWaves, is_large, local_orbitals, local_rows
+from jlapw.hamiltonian.operator import Hamiltonian, Operator
+from jlapw.numerics.blocks import even_length, in_blocks
 from jlapw.numerics.factorisations import eigh, lu_solver
 from jlapw.numerics.products import (
     gram,
@@ -29,11 +32,15 @@ from jlapw.numerics.products import (
     parts_times,
     real_columns,
     real_times,
+    times,
 )
-from jlapw.numerics.types import Vectors
+from jlapw.numerics.schedule import ONE_BY_ONE
+from jlapw.numerics.types import Matrix, Vectors
+from jlapw.potential.geometry import Geometry
 
 _ENERGY_OFFSET = 0.3  # hartree, from the linearisation energy down to e
 _LOCAL_FLOOR = 0.4  # hartree: added to the local orbitals' |levels|, so that their inverse stays bounded
+_BLOCK_WAVES = 2048  # of U in double precision, that a large cell holds at one time
 
 
 class SphereParts(NamedTuple):
@@ -107,9 +114,62 @@ def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
     return SphereParts(*(part[:, basis.symmetry.site_of] for part in parts))
 
 
-def preconditioner(operator: Operator, parts: SphereParts, single: bool) -> Callable[[Vectors], Vectors]:
-    """P times residuals, in their precision. With `single`, its large products are in single precision."""
-    scalar, basis = _for_one_component(operator, parts, single), operator.matching.geometry.basis
+class Prepared(NamedTuple):
+    """The preconditioner of every spin and k, but for U, which is large and quickly made."""
+
+    parts: SphereParts
+    inverses: Inexact[Array, "spin k row row"]
+
+
+def _rows(
+    geometry: Geometry, waves: PlaneWaves, series: Array, single: bool
+) -> Float[Array, "part row wave"]:
+    """U D^1/2, with which U D U^H is a product of one matrix with itself."""
+    layout = geometry.basis.layout
+    l = layout.preconditioner_degrees
+    root = _root(waves)
+    scaled = waves.radial_parts(series[:, : len(l)], l)
+    scaled *= jnp.where((np.arange(len(l)) < sum(layout.mode_counts))[:, None], root, 1 / root)
+    places = geometry.basis.preconditioner_rows[:3]
+    return geometry.schedule.split(waves.rows(in_single(scaled) if single else scaled, *places), 2)
+
+
+def _root(waves: PlaneWaves) -> Float[Array, " wave"]:
+    return jnp.sqrt(jnp.sum(waves.components**2, axis=0) / 2 + SHIFT)
+
+
+def inner_inverse(geometry: Geometry, waves: PlaneWaves, series: Array, single: bool) -> Matrix:
+    """(J + U D U^H)^-1. It is made in double precision, and with `single` rounded."""
+    basis = geometry.basis
+    signs = basis.preconditioner_rows[-1]
+
+    def block_gram(block: PlaneWaves) -> Matrix:
+        return gram(_rows(geometry, block, series, single=False))
+
+    if not is_large(geometry):
+        matrix = block_gram(waves)
+    else:
+        zero = jnp.zeros((len(signs), len(signs)), waves.phases.dtype)
+        length = even_length(len(waves.mask), _BLOCK_WAVES, 16)
+        matrix = ONE_BY_ONE.sum(block_gram, jax.tree.map(partial(in_blocks, length=length), waves), zero, 1)
+    is_row = abs(signs)  # 0 on the padding
+    matrix = matrix * is_row * is_row[:, None] + jnp.diag(jnp.where(signs < 0, -1 - basis.layout.penalty, 1))
+    inverse = lu_solver(matrix)(jnp.diag(is_row).astype(matrix.dtype))
+    return in_single(inverse) if single else inverse
+
+
+def preconditioner(
+    operator: Operator, parts: SphereParts, single: bool, inverse: Matrix | None = None
+) -> Callable[[Vectors], Vectors]:
+    """P times residuals, in their precision. With `single`, its large products are in single precision.
+
+    `inverse` is the `inner_inverse`, if that is at hand.
+    """
+    geometry = operator.matching.geometry
+    basis = geometry.basis
+    if inverse is None:
+        inverse = inner_inverse(geometry, operator.matching.plane_waves, parts.series[operator.spin], single)
+    scalar = _for_one_component(operator, parts, single, inverse)
 
     def of_spinors(residuals: Vectors) -> Vectors:
         columns = residuals.reshape(len(residuals) // 2, -1)
@@ -120,41 +180,40 @@ def preconditioner(operator: Operator, parts: SphereParts, single: bool) -> Call
     return scalar if basis.nspinor == 1 else of_spinors
 
 
-def _for_one_component(operator: Operator, parts: SphereParts, single: bool) -> Callable[[Vectors], Vectors]:
+def _for_one_component(
+    operator: Operator, parts: SphereParts, single: bool, inverse: Matrix
+) -> Callable[[Vectors], Vectors]:
     """P for one spin component: the module's formula on the plane waves, inside a block elimination of L."""
-    geometry, waves = operator.matching.geometry, operator.matching.plane_waves
-    basis, split, count = geometry.basis, geometry.schedule.split, len(waves.mask)
-    layout, rounded = basis.layout, in_single if single else lambda x: x
-    l, local_l, modes = layout.preconditioner_degrees, _local_degrees(layout), sum(layout.mode_counts)
-    radial = waves.radial_parts(parts.series[operator.spin], np.append(l, local_l))
-
-    # With D^1/2 in both factors, U D U^H is a product of one matrix with itself.
-    root = jnp.sqrt(jnp.sum(waves.components**2, axis=0) / 2 + SHIFT)
-    scaled = radial[:, : len(l)] * jnp.where((np.arange(len(l)) < modes)[:, None], root, 1 / root)
-    *places, signs = basis.preconditioner_rows
-    rows = split(waves.rows(scaled, *places) * abs(signs)[:, None], 2)
-    solve = lu_solver(gram(rows) + jnp.diag(jnp.where(signs < 0, -1 - PENALTY, 1)))
-    rows = rounded(rows)
-    inverse_root = (waves.mask / root)[:, None]
+    geometry = operator.matching.geometry
+    waves = operator.matching.plane_waves
+    basis = geometry.basis
+    layout = basis.layout
+    count = len(waves.mask)
+    rounded = in_single if single else lambda x: x
+    local_l = _local_degrees(layout)
+    series = parts.series[operator.spin]
+    rows = _rows(geometry, waves, series, single)
+    inverse_root = (waves.mask / _root(waves))[:, None]
 
     def of_waves(residuals: Array) -> Array:
         factor = inverse_root.astype(residuals.real.dtype)
         scaled = residuals * factor
-        weights = solve(parts_times(rows, rounded(scaled)).astype(radial.dtype))
-        return (scaled - parts_adjoint_times(rows, rounded(weights))) * factor
+        weights = times(inverse, parts_times(rows, rounded(scaled)))
+        return (scaled - parts_adjoint_times(rows, weights)) * factor
 
     if not len(local_l):
         return of_waves
     function, lm = jnp.asarray(layout.rows[:, layout.matched_rows :])
     atom, row = jnp.divmod(basis.local_rows, len(lm))
-    function = function[row] - 2 * (layout.lmax + 1) + len(l)
-    coupling = split(rounded(waves.rows(radial, atom, function, lm[row])), 2)
+    radial = rounded(waves.radial_parts(series[:, -len(local_l) :], local_l))
+    coupling = waves.rows(radial, atom, function[row] - 2 * (layout.lmax + 1), lm[row])
+    coupling = geometry.schedule.split(coupling, 2)
 
     def of_all(residuals: Vectors) -> Vectors:
         local = residuals[count:]
         direction = of_waves(residuals[:count] - parts_adjoint_times(coupling, rounded(local)))
-        inverse = parts.local_inverse[operator.spin].astype(local.real.dtype)
-        local = local_orbitals(basis, real_times(inverse, local_rows(basis, local)))
+        local_inverse = parts.local_inverse[operator.spin].astype(local.real.dtype)
+        local = local_orbitals(basis, real_times(local_inverse, local_rows(basis, local)))
         return jnp.concatenate([direction, local - parts_times(coupling, rounded(direction))])
 
     return of_all

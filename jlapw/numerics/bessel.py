@@ -11,15 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import spherical_jn
 
+_TERMS_PER_RADIAN = 0.6
+_LEAST_TERMS = 12
+
 
 def series_length(q_max: float, radius: float) -> int:
     """Terms for about 1e-12 at r <= radius. In steps of four, so that similar radii share a program."""
-    return (int(0.6 * q_max * radius) + 15) // 4 * 4
+    return (int(_TERMS_PER_RADIAN * q_max * radius) + _LEAST_TERMS + 3) // 4 * 4
 
 
 def largest_argument(terms: int) -> float:
     """A bound on the q_max radius for which `series_length` gives that many terms."""
-    return (terms - 10) / 0.6
+    return (terms + 2 - _LEAST_TERMS) / _TERMS_PER_RADIAN
 
 
 def chebyshev_nodes(terms: int) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, "term node"]]:

@@ -29,6 +29,16 @@ def real_columns(columns: Inexact[Array, "*n k"]) -> Float[Array, "*n _"]:
     return jnp.concatenate([columns.real, columns.imag], axis=-1) if jnp.iscomplexobj(columns) else columns
 
 
+def real_dot(left: Inexact[Array, "*n"], right: Inexact[Array, "*n"]) -> Float[Array, ""]:
+    """Re sum conj(left) right."""
+    return jnp.sum((left.conj() * right).real)
+
+
+def padded_columns(columns: Float[Array, "m n"]) -> Float[Array, "m _"]:
+    """To a multiple of 16, with zeros: a CPU multiplies by 64 columns in little over half the time of 56."""
+    return jnp.pad(columns, ((0, 0), (0, -columns.shape[1] % 16)))
+
+
 def real_times(matrix: Float[Array, "*n i j"], columns: Inexact[Array, "*n j k"]) -> Inexact[Array, "*n i k"]:
     """A real matrix times complex columns, in half the operations of a complex product."""
     product, count = matmul(matrix, real_columns(columns)), columns.shape[-1]

@@ -1,9 +1,4 @@
-"""What follows from the cell and the positions alone, and the transforms between representations.
-
-Both directions between plane waves and spheres rest on e^{iGr} = 4 pi sum i^L j_L(Gr) Y_LM(G) Y_LM(r).
-"""
-
-from typing import Any, NamedTuple
+"""What follows from the cell and the positions alone, and the transforms between representations."""
 
 import equinox as eqx
 import jax
@@ -12,15 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jlapw.basis.basis import Basis
-from jlapw.numerics.bessel import chebyshev
-from jlapw.numerics.harmonics import Y00, degrees, solid_harmonics, times_by_degree
+from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.modules import Module, replaced
-from jlapw.numerics.products import take, times_3x3, weighted_sum
+from jlapw.numerics.products import take, times_3x3
 from jlapw.numerics.programs import Program
-from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
+from jlapw.potential.expansion import Expansion, phases_of, whole_expansion
 from jlapw.potential.field import Field, add_spherical
-from jlapw.potential.wave_blocks import series_in_blocks, suits_blocks
+from jlapw.potential.wave_blocks import WaveBlocks, suits_blocks, wave_blocks
 from jlapw.system.crystal import Crystal
 
 Coefficients = Float[Array, "*spin 2 g"]
@@ -33,34 +27,23 @@ def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "
     return cofactors.T / determinant, determinant
 
 
-class Expansion(NamedTuple):
-    """The factors of the module's formula, for a list of G."""
-
-    phases: Float[Array, "atom 2 g"]  # cos and sin of G . position; zero on the padding
-    polynomials: Float[Array, "term g"]
-    harmonics: Float[Array, "LM g"]  # 4 pi (G / q_max)^L Y_LM, with the sign of (-i)^L
-
-
-def _phases(fractional: Float[Array, "*atom 3"], miller: Int[Array, "g 3"]) -> Float[Array, "*atom 2 g"]:
-    angle = 2 * np.pi * times_3x3(fractional, miller.T)
-    return jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-2)
-
-
 def _expansion(
-    basis: Basis, schedule: Schedule, g: Float[Array, "g 3"], phases: Float[Array, "atom 2 g"]
-) -> Expansion:
-    lmax, scaled = basis.lmax_potential, g / basis.waves.q_max
-    sign = np.array([1, -1, -1, 1])[degrees(lmax) % 4]
-    return Expansion(
-        schedule.split(phases),
-        chebyshev(scaled, basis.tables.bessel.shape[2], schedule.wide),
-        4 * np.pi * sign[:, None] * solid_harmonics(lmax, scaled, schedule.wide),
-    )
+    basis: Basis,
+    schedule: Schedule,
+    fractional: Float[Array, "atom 3"],
+    miller: Int[Array, "g 3"],
+    mask: Float[Array, " g"],
+    g: Float[Array, "g 3"],
+    in_cycle: bool = True,
+) -> Expansion | WaveBlocks:
+    if schedule.is_serial and suits_blocks(len(fractional), len(g), basis.tables.bessel.shape[2]):
+        return wave_blocks(basis, fractional, miller, mask, g, in_cycle)
+    return whole_expansion(basis, schedule, g, phases_of(fractional, miller) * mask)
 
 
 def _on_stars(
     basis: Basis, schedule: Schedule, cell: Float[Array, "3 3"], fractional: Float[Array, "atom 3"]
-) -> Expansion | None:
+) -> Expansion | WaveBlocks | None:
     """For one wave of each star, in the symmetric part of the crystal."""
     if (stars := basis.stars) is None:
         return None
@@ -68,9 +51,8 @@ def _on_stars(
     moved = basis.symmetry.vectors((moved - jnp.round(moved)) @ stars.cell) @ inverse
     reciprocal = 2 * np.pi * inverse_and_determinant(stars.cell @ basis.symmetry.tensor(inverse @ cell))[0].T
     miller = take(basis.waves.miller, stars.first)
-    return _expansion(
-        basis, schedule, times_3x3(miller, reciprocal), _phases(stars.fractional + moved, miller)
-    )
+    mask = 1.0 * (stars.members > 0)
+    return _expansion(basis, schedule, stars.fractional + moved, miller, mask, times_3x3(miller, reciprocal))
 
 
 class Geometry(Module):
@@ -86,11 +68,9 @@ class Geometry(Module):
     volume: Float[Array, ""]
     fractional: Float[Array, "atom 3"]  # from the basis's origin
     g: Float[Array, "g 3"]
-    phases: Float[Array, "atom 2 g"]  # these three are an `Expansion`
-    polynomials: Float[Array, "term g"]
-    harmonics: Float[Array, "LM g"]
+    expansion: Expansion | WaveBlocks
     in_cycle: bool = eqx.field(static=True)  # sums then take one of each set of equivalent waves or points
-    stars: Expansion | None
+    stars: Expansion | WaveBlocks | None
     is_on_stars: bool = eqx.field(static=True)  # see `for_symmetric`
     step: Coefficients  # 1 between the spheres, 0 inside
     grid_weights: Float[Array, "x y z"]  # integrate over the interstitial
@@ -105,14 +85,14 @@ class Geometry(Module):
         self.volume = abs(determinant)
         self.fractional = times_3x3(crystal.positions, inverse) - basis.origin
         self.g = times_3x3(basis.waves.miller, self.reciprocal)
-        self.phases, self.polynomials, self.harmonics = _expansion(
-            basis, schedule, self.g, self.phase(self.fractional)
+        self.expansion = _expansion(
+            basis, schedule, self.fractional, basis.waves.miller, basis.waves.mask, self.g, in_cycle
         )
         self.in_cycle, self.is_on_stars = in_cycle and schedule.is_serial, False
         self.stars = _on_stars(basis, schedule, crystal.cell, self.fractional) if self.in_cycle else None
 
         balls = jnp.sum(basis.tables.bessel[:, 0] * basis.tables.mesh.weights[:, None], axis=-1)
-        self.step = self.constant - self.superpose(4 * np.pi * (balls @ self.polynomials)[basis.kinds])
+        self.step = self.constant - self.superpose(4 * np.pi * balls[basis.kinds])
         self.grid_weights = (
             self.to_grid(self.step * basis.waves.step_filter) * self.volume / np.prod(basis.waves.grid)
         )
@@ -120,11 +100,11 @@ class Geometry(Module):
     def for_symmetric(self) -> "Geometry":
         """For fields with the crystal's symmetry. Its transforms take one wave of each star, and then average.
 
-        Its `Expansion` lists those waves alone. Coefficients go in and come out for all waves.
+        Its `expansion` lists those waves alone. Coefficients go in and come out for all waves.
         """
         if self.stars is None:
             return self
-        return replaced(self, **self.stars._asdict(), is_on_stars=True)
+        return replaced(self, expansion=self.stars, is_on_stars=True)
 
     def _averaged(self, waves: Float[Array, "2 g"]) -> Float[Array, "2 g"]:
         return self.basis.symmetry.waves.average(waves.T[..., None])[..., 0].T
@@ -175,66 +155,30 @@ class Geometry(Module):
 
     def phase(self, fractional: Float[Array, "*atom 3"]) -> Float[Array, "*atom 2 g"]:
         """cos and sin of G . position."""
-        return _phases(fractional, self.basis.waves.miller) * self.basis.waves.mask
+        return phases_of(fractional, self.basis.waves.miller) * self.basis.waves.mask
 
-    def superpose(self, real: Float[Array, "atom some"], imaginary: Any = 0) -> Float[Array, "2 some"]:
-        """The first Fourier coefficients of a sum of atom-centred functions: sum_atoms e^{-iG.tau} f(G) / Omega."""
-        cos, sin = self.phases[:, 0, : real.shape[1]], self.phases[:, 1, : real.shape[1]]
-        parts = jnp.stack([cos * real + sin * imaginary, cos * imaginary - sin * real], axis=1)
-        return self._for_every_wave(weighted_sum(jnp.ones(len(parts)) / self.volume, parts))
+    def superpose(self, series: Float[Array, "atom term"]) -> Coefficients:
+        """A sum of spherical functions, sum_atoms e^{-iG.tau} f(G) / Omega, from the series of their transforms."""
+        return self._for_every_wave(self.expansion.of_series(series / self.volume))
+
+    def superpose_shapes(
+        self, amounts: Float[Array, "atom shape"], shapes: Float[Array, "species shape some"]
+    ) -> Float[Array, "2 some"]:
+        """Its first coefficients, from amounts of each element's transforms. It does not serve `for_symmetric`."""
+        return self.expansion.of_shapes(self.basis.kinds, amounts / self.volume, shapes)
 
     def waves_from_multipoles(
         self, moments: Float[Array, "atom LM"], series: Float[Array, "species L term"]
     ) -> Coefficients:
         """The sum of moments_LM f_L(r) Y_LM over the atoms, from each element's series int j_L(Gr) f_L r^2 dr."""
-        l, species = degrees(self.basis.lmax_potential), len(series)
-        radial, degree = series @ self.polynomials, np.arange(series.shape[1])
         if self.is_on_stars:  # so that the gradient by the moments is symmetric too
             moments = self.basis.symmetry.atoms.average(moments[..., None])[..., 0]
-        if len(moments) * len(degree) < species * len(l):  # the sum over M first makes the smaller array
-            angular = (moments[:, None] * (degree[:, None] == l)) @ self.harmonics
-            parts = np.stack([1.0 - degree % 2, degree % 2]) @ (angular * radial[self.basis.kinds])
-        else:
-            forms = (radial[:, l] * self.harmonics).reshape(species * len(l), -1)
-            of_kind = self.basis.kinds[:, None] == jnp.arange(species)
-            amounts = (
-                of_kind[:, None, :, None] * (moments[:, None] * np.stack([1 - l % 2, l % 2]))[:, :, None]
-            )
-            parts = amounts.reshape(len(moments), 2, -1) @ forms
-        parts = self.schedule.split(parts)
-        return self.superpose(parts[:, 0], parts[:, 1])
+        waves = self.expansion.of_multipoles(self.basis.kinds, self.schedule, moments / self.volume, series)
+        return self._for_every_wave(waves)
 
     def spheres_from_waves(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
-        """f_LM(r) = 4 pi i^L sum_G f_G e^{iG.tau} j_L(Gr) Y_LM(G) about every atom, from all waves or the first."""
-        sizes = len(self.fractional), len(self.g), len(self.polynomials)
-        if self.schedule.is_serial and not self.is_on_stars and suits_blocks(*sizes):
-            return self._about_all_atoms(waves)
-        return self._atom_by_atom(waves)
-
-    def _about_all_atoms(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
-        basis = self.basis
-        tables = basis.waves.mask > 0, self.phases, self.polynomials, self.harmonics
-        is_wave, *expansion = (table[..., : waves.shape[1]] for table in tables)
-        is_odd = degrees(basis.lmax_potential) % 2 == 1
-        weighted = self._weighted_for_sum(waves)
-        series = series_in_blocks(self.schedule, weighted, is_wave, Expansion(*expansion), is_odd)
-        return jax.vmap(times_by_degree)(series, basis.tables.bessel[basis.kinds])
-
-    def _atom_by_atom(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
-        real, imaginary = self._weighted_for_sum(waves)
-        l, count = degrees(self.basis.lmax_potential), len(real)
-        harmonics, parity = self.harmonics[:, :count], np.stack([1.0 - l % 2, l % 2], axis=1)
-        polynomials = jax.lax.optimization_barrier(self.polynomials[:, :count].T)  # halves the product's time
-
-        @recomputed
-        def one_atom(atom: tuple[Array, Array]) -> Float[Array, "LM r"]:
-            (cos, sin), kind = atom
-            parts = parity @ jnp.stack([cos * real - sin * imaginary, cos * imaginary + sin * real])
-            series = (harmonics * parts) @ polynomials
-            return times_by_degree(series, self.basis.tables.bessel[kind])
-
-        atoms = self.phases[..., :count], self.basis.kinds
-        spheres = self.schedule.map(one_atom, atoms, 16 * harmonics.size)
+        """The harmonics of a function about every atom, from all its waves or the first."""
+        spheres = self.expansion.in_spheres(self.basis, self.schedule, self._weighted_for_sum(waves))
         return self.basis.symmetry.atoms.average(spheres) if self.is_on_stars else spheres
 
     def field(self, waves: Float[Array, "2 some"], spherical: Float[Array, "atom r"]) -> Field:

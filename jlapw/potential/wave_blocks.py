@@ -1,37 +1,184 @@
-"""The expansion of plane waves about many atoms at once, in blocks of waves.
+"""The expansion of plane waves about many atoms, in blocks of waves. No array grows as atoms times waves.
 
-    series[atom, LM, n] = sum_G Re or Im (f_G e^{iG.tau}) Y_LM(G) T_n(x),        x = 2 G^2 / q_max^2 - 1
+A block makes its phases anew, as products of one factor for each axis. And since the waves are sorted by length,
+x = 2 G^2 / q_max^2 - 1 hardly changes within it. There, few polynomials in the block's own variable
+y = (x - centre) / half width describe j_L(Gr). With T_n(x) = sum_m T_m(y) c_mn, the sum
 
-takes the real part for even L and the imaginary part for odd L. The waves are sorted by length, so x hardly changes
-within a block. There, few polynomials in the block's own variable y = (x - centre) / half width describe j_L(Gr).
-With T_n(x) = sum_m T_m(y) c_mn, a block is one matrix product for all atoms, with a third of the operations.
+    series[atom, LM, n] = sum_G Re or Im (f_G e^{iG.tau}) Y_LM(G) T_n(x),
+
+real for even L and imaginary for odd L, is one matrix product for all atoms, with a third of the operations.
 """
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jlapw.basis.basis import Basis
+from jlapw.basis.memory import FEWEST_IN_BLOCKS
 from jlapw.numerics.bessel import chebyshev_at, chebyshev_nodes, largest_argument
+from jlapw.numerics.blocks import in_blocks
+from jlapw.numerics.harmonics import degrees, times_by_degree
+from jlapw.numerics.products import take
 from jlapw.numerics.recompute import recomputed
-from jlapw.numerics.schedule import Schedule
+from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
+from jlapw.potential.expansion import Kinds, by_element, harmonics_of, overlaps_of
 
-_FEWEST_ATOMS = 24  # a block's matrix costs as much as the elementwise work of twelve single atoms
 _WIDEST_RANGE = 8.0  # of G R in the first block; its error is then about 1e-10
 _BLOCK = 512
 _LOCAL_TERMS = 12
 _LEAST_HALF_WIDTH = 1e-3  # in a narrower range, rounding would spoil the slope in x
 
+Factors = list[Float[Array, "2 index atom"]]  # cos and sin of 2 pi index position, along each axis
+
 
 def suits_blocks(atoms: int, waves: int, terms: int) -> bool:
     """Whether they are both quicker and exact. The first block spans the widest range of G."""
-    return atoms >= _FEWEST_ATOMS and largest_argument(terms) * (_BLOCK / waves) ** (1 / 3) <= _WIDEST_RANGE
+    return (
+        atoms >= FEWEST_IN_BLOCKS and largest_argument(terms) * (_BLOCK / waves) ** (1 / 3) <= _WIDEST_RANGE
+    )
 
 
-def _in_blocks(array: Array) -> Array:
-    """[..., g] -> [block, ..., g]"""
-    padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _BLOCK)])
-    return jnp.moveaxis(padded.reshape(*array.shape[:-1], -1, _BLOCK), -2, 0)
+@jax.custom_jvp
+def _phases(
+    fractional: Float[Array, "atom 3"], factors: Factors, miller: Int[Array, "3 g"]
+) -> tuple[Float[Array, "g atom"], Float[Array, "g atom"]]:
+    """cos and sin of G . position. The derivative is by `fractional`, from which the `factors` were made."""
+    (a, b), (c, d), (e, f) = (
+        [take(part, index + len(part) // 2) for part in factor] for factor, index in zip(factors, miller)
+    )
+    real = a * c - b * d
+    imaginary = a * d + b * c
+    return real * e - imaginary * f, real * f + imaginary * e
+
+
+@_phases.defjvp
+def _phases_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    cos, sin = _phases(*primals)
+    angle = (2 * np.pi * primals[2].T) @ tangents[0].T
+    return (cos, sin), (-sin * angle, cos * angle)
+
+
+def _real_forms(
+    amounts: Float[Array, "shape atom"], shapes: Float[Array, "shape g"], cos: Array, sin: Array
+) -> Float[Array, "2 g"]:
+    """sum_atoms e^{-iG.tau} sum amounts shapes(G). The sum over the atoms comes first, as a matrix product."""
+    ones = jnp.ones(len(shapes))
+    return jnp.stack([ones @ (shapes * (amounts @ cos.T)), -ones @ (shapes * (amounts @ sin.T))])
+
+
+class _Block(NamedTuple):
+    miller: Int[Array, "*block 3 g"]
+    mask: Float[Array, "*block g"]
+    local: Float[Array, "*block m g"]  # T_m(y)
+    conversion: Float[Array, "*block m term"]  # c_mn
+    scaled: Float[Array, "*block 3 g"]  # G / q_max
+    held_harmonics: Float[Array, "*block LM g"] | None
+
+    def harmonics(self, lmax: int) -> Float[Array, "LM g"]:
+        return harmonics_of(lmax, self.scaled.T) if self.held_harmonics is None else self.held_harmonics
+
+
+class WaveBlocks(NamedTuple):
+    """With the methods of `Expansion`."""
+
+    fractional: Float[Array, "padded_atom 3"]  # products take 8 columns at a time
+    factors: Factors
+    blocks: _Block
+    listed: Bool[Array, " g"]  # false on the padding
+
+    def _loop(self, function: Callable[..., Array], tables: tuple[Array, ...], zero: Array | None) -> Array:
+        """function(block, cos, sin, *tables), for the blocks that the tables reach: stacked, or added to `zero`."""
+        items = self.blocks, [in_blocks(table, _BLOCK) for table in tables]
+        if tables:
+            items = jax.tree.map(lambda x: x[: len(items[1][0])], items)
+
+        @recomputed
+        def one_block(item: tuple[_Block, list[Array]]) -> Array:
+            block, own = item
+            cos, sin = _phases(self.fractional, self.factors, block.miller)
+            return function(block, cos * block.mask[:, None], sin * block.mask[:, None], *own)
+
+        return (
+            ONE_BY_ONE.each(one_block, items) if zero is None else ONE_BY_ONE.sum(one_block, items, zero, 1)
+        )
+
+    def _padded(self, amounts: Float[Array, "atom n"]) -> Float[Array, "padded_atom n"]:
+        return jnp.pad(amounts, ((0, len(self.fractional) - len(amounts)), (0, 0)))
+
+    def _superposed(self, function: Callable[..., Array], *tables: Array) -> Float[Array, "2 some"]:
+        count = tables[0].shape[-1] if tables else len(self.listed)
+        return self._loop(function, tables, None).swapaxes(0, 1).reshape(2, -1)[:, :count]
+
+    def of_series(self, series: Float[Array, "atom term"]) -> Float[Array, "2 g"]:
+        def one_block(block: _Block, cos: Array, sin: Array) -> Float[Array, "2 g"]:
+            return _real_forms(block.conversion @ self._padded(series).T, block.local, cos, sin)
+
+        return self._superposed(one_block)
+
+    def of_shapes(
+        self, kinds: Kinds, amounts: Float[Array, "atom shape"], shapes: Float[Array, "species shape some"]
+    ) -> Float[Array, "2 some"]:
+        columns = self._padded(by_element(kinds, len(shapes), amounts)).T
+        return self._superposed(
+            lambda _, cos, sin, forms: _real_forms(columns, forms, cos, sin), shapes.reshape(len(columns), -1)
+        )
+
+    def of_multipoles(
+        self,
+        kinds: Kinds,
+        schedule: Schedule,
+        moments: Float[Array, "atom LM"],
+        series: Float[Array, "species L term"],
+    ) -> Float[Array, "2 g"]:
+        l = degrees(series.shape[1] - 1)
+        amounts = self._padded(by_element(kinds, len(series), moments)).T
+        is_odd = np.tile(l % 2, len(series))
+        parities = np.stack([1.0 - is_odd, is_odd])
+
+        def one_block(block: _Block, cos: Array, sin: Array) -> Float[Array, "2 g"]:
+            radial = series @ block.conversion.T @ block.local
+            forms = (radial[:, l] * block.harmonics(int(l[-1]))).reshape(len(amounts), -1)
+            (even_cos, odd_cos), (even_sin, odd_sin) = (
+                parities @ (forms * (amounts @ x.T)) for x in (cos, sin)
+            )
+            return jnp.stack([even_cos + odd_sin, odd_cos - even_sin])
+
+        return self._superposed(one_block)
+
+    def overlaps(self, kinds: Kinds, shapes: Float[Array, "shape species some"]) -> Float[Array, "n n"]:
+        def one_block(_: _Block, cos: Array, sin: Array, shapes: Array) -> Float[Array, "n n"]:
+            phases = jnp.stack([cos.T, sin.T], axis=1)[: len(kinds)]
+            return overlaps_of(phases, kinds, shapes)
+
+        return self._loop(one_block, (shapes,), jnp.zeros((len(shapes) * len(kinds),) * 2))
+
+    def in_spheres(
+        self, basis: Basis, schedule: Schedule, waves: Float[Array, "2 some"]
+    ) -> Float[Array, "atom LM r"]:
+        is_odd = degrees(basis.lmax_potential) % 2 == 1
+        parities = np.flatnonzero(~is_odd), np.flatnonzero(is_odd)
+        atoms = len(self.fractional)
+
+        def one_block(block: _Block, cos: Array, sin: Array, waves: Array) -> Float[Array, "term LM*atom"]:
+            real, imaginary = waves[..., None]
+            parts = cos * real - sin * imaginary, cos * imaginary + sin * real
+            harmonics = block.harmonics(basis.lmax_potential)
+            forms = (take(harmonics, each) * block.local[:, None] for each in parities)
+            sums = jnp.concatenate([form @ part for form, part in zip(forms, parts)], 1)
+            return jax.lax.optimization_barrier(block.conversion.T) @ sums.reshape(_LOCAL_TERMS, -1)
+
+        terms = self.blocks.conversion.shape[-1]
+        series = (
+            self._loop(one_block, (waves,), jnp.zeros((terms, len(is_odd) * atoms)))
+            .reshape(terms, -1, atoms)
+            .T
+        )
+        series = series[: len(basis.kinds), np.argsort(np.concatenate(parities))]
+        return jax.vmap(times_by_degree)(series, basis.tables.bessel[basis.kinds])
 
 
 def _local_polynomials(
@@ -43,39 +190,36 @@ def _local_polynomials(
     highest = fixed.max(axis=1, keepdims=True)
     centre = (highest + lowest) / 2
     half_width = jnp.maximum((highest - lowest) / 2, _LEAST_HALF_WIDTH)
-    local = chebyshev_at(is_wave * (x - centre) / half_width, _LOCAL_TERMS)
+    scaled = is_wave * (x - centre) / half_width
+    local = ONE_BY_ONE.each(jax.checkpoint(lambda y: chebyshev_at(y, _LOCAL_TERMS)), scaled)
     angles, transform = chebyshev_nodes(_LOCAL_TERMS)
     at_nodes = chebyshev_at(centre + half_width * np.cos(angles), terms)
-    return local.swapaxes(0, 1), jnp.einsum("mj,nbj->bmn", transform, at_nodes)
+    return local, jnp.einsum("mj,nbj->bmn", transform, at_nodes)
 
 
-def series_in_blocks(
-    schedule: Schedule,
-    waves: Float[Array, "2 g"],
-    is_wave: Bool[Array, " g"],
-    expansion: tuple[Float[Array, "atom 2 g"], Float[Array, "term g"], Float[Array, "LM g"]],
-    is_odd: Bool[np.ndarray, " LM"],
-) -> Float[Array, "atom LM term"]:
-    """The module's series. `is_wave` is false on the padding, and `expansion` is that of `geometry.py`."""
-    phases, polynomials, harmonics = expansion
-    atoms = len(phases)
-    terms = len(polynomials)
-    by_parity = np.argsort(is_odd, kind="stable")
-    even = int(np.sum(~is_odd))
+def wave_blocks(
+    basis: Basis,
+    fractional: Float[Array, "atom 3"],
+    miller: Int[Array, "g 3"],
+    mask: Float[Array, " g"],
+    g: Float[Array, "g 3"],
+    in_cycle: bool,
+) -> WaveBlocks:
+    """For waves that are sorted by length. `mask` is 0 on their padding.
 
-    @recomputed
-    def one_block(block: tuple[Array, ...]) -> Float[Array, "LM*atom term"]:
-        (real, imaginary), phases, harmonics, local, conversion = block
-        cos, sin = phases.swapaxes(0, 1)
-        parts = cos * real - sin * imaginary, cos * imaginary + sin * real
-        forms = (each[:, None] * local for each in jnp.split(harmonics, [even]))
-        sums = jnp.concatenate([jnp.einsum("lmg,ag->lma", *pair) for pair in zip(forms, parts)])
-        return sums.swapaxes(1, 2).reshape(-1, _LOCAL_TERMS) @ conversion
-
-    blocks = (
-        *map(_in_blocks, (waves, phases, harmonics[by_parity])),
-        *_local_polynomials(_in_blocks(polynomials[1]), _in_blocks(is_wave), terms),
-    )
-    zero = jnp.zeros((len(harmonics) * atoms, terms))
-    series = schedule.sum(one_block, blocks, zero, 8 * (zero.size + len(harmonics) * _LOCAL_TERMS * _BLOCK))
-    return series.reshape(-1, atoms, terms)[np.argsort(by_parity)].swapaxes(0, 1)
+    Only a cycle holds the harmonics: a derivative would hold several copies of them.
+    """
+    padded = jnp.pad(fractional, ((0, -len(fractional) % 8), (0, 0)))
+    factors = []
+    for points, positions in zip(basis.waves.grid, jax.lax.stop_gradient(padded).T):
+        angle = 2 * np.pi * (np.arange(points) - points // 2)[:, None] * positions
+        factors.append(jnp.stack([jnp.cos(angle), jnp.sin(angle)]))
+    masks = in_blocks(mask, _BLOCK)
+    scaled = in_blocks(g.T / basis.waves.q_max, _BLOCK)
+    x = 2 * (scaled[:, 0] ** 2 + scaled[:, 1] ** 2 + scaled[:, 2] ** 2) - 1
+    polynomials = _local_polynomials(x, masks > 0, basis.tables.bessel.shape[2])
+    blocks = _Block(in_blocks(miller.T, _BLOCK), masks, *polynomials, scaled, None)
+    if in_cycle:
+        held = ONE_BY_ONE.each(lambda block: block.harmonics(basis.lmax_potential), blocks)
+        blocks = blocks._replace(held_harmonics=held)
+    return WaveBlocks(padded, factors, blocks, mask > 0)

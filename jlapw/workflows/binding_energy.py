@@ -27,7 +27,7 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError
 from jlapw.system.vacuum import periodic_frame
-from jlapw.workflows.checkpoint import Checkpoint, Place, checkpointed
+from jlapw.workflows.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.hole_cells import HoleCell, excited_model, from_small_cell, hole_cell
 from jlapw.workflows.problem import Problem, start_of
 
@@ -124,6 +124,7 @@ def _hole_on(crystal: Crystal, model: Model, atom: int, level: str, spin: str | 
     return CoreHole(atom, level, 1.0, spin)
 
 
+@resumes_with_first_defaults
 def binding_energies(
     crystal: Crystal,
     model: Model,

@@ -19,7 +19,8 @@ import jax
 import numpy as np
 
 from jlapw.basis.basis import Basis
-from jlapw.basis.settings import Settings
+from jlapw.basis.choices import PENALTY
+from jlapw.basis.settings import Settings, without_savings
 from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import Progress, run, step_line
 from jlapw.cycle.state import State
@@ -132,7 +133,10 @@ class Checkpoint:
 
     def _read(self, path: Path) -> None:
         stored = self._parsed(path)
-        if stored["input"] is None or as_json(stored["input"]) != as_json(self._problem.record):
+        is_other = stored["input"] is None or as_json(stored["input"]) != as_json(self._problem.record)
+        if is_other or (
+            stored.get("began_in_format") == 1 and self._problem.basis.settings.penalty != PENALTY
+        ):
             if stored.get("tentative"):
                 return warn(
                     f"{path} holds only an unconverged run with other input, which this job replaces."
@@ -269,15 +273,18 @@ def checkpointed(place: Place, problem: Problem) -> Iterator[Checkpoint]:
 
 
 def resumes_with_first_defaults(workflow: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """A job that the first release began goes on with the cutoffs that it chose, since all its runs must share them."""
+    """A job that an earlier release began goes on with the basis that it chose, since all its runs must share them."""
 
     @wraps(workflow)
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         try:
             return workflow(*arguments, **keywords)
-        except _MayHaveFirstDefaults as refusal:
-            with suppress(_MayHaveFirstDefaults):
-                return workflow(*arguments, **format_1.first_defaults(refusal.settings, keywords))
+        except _MayHaveFirstDefaults:
+            with without_savings(), suppress(_MayHaveFirstDefaults):
+                try:
+                    return workflow(*arguments, **keywords)
+                except _MayHaveFirstDefaults as second:
+                    return workflow(*arguments, **format_1.first_defaults(second.settings, keywords))
             raise
 
     return call

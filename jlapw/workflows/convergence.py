@@ -26,7 +26,7 @@ from jlapw.properties.slab import vacuum_plane, work_function
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.vacuum import periodic_frame
-from jlapw.workflows.checkpoint import Place, checkpointed
+from jlapw.workflows.checkpoint import Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.problem import Problem
 
 Keywords = dict[str, Any]
@@ -126,6 +126,7 @@ def _require_quantity(crystal: Crystal, model: Model, quantity: Any, tolerance: 
         )
 
 
+@resumes_with_first_defaults
 def converge(
     crystal: Crystal,
     model: Model,

@@ -21,7 +21,7 @@ from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.edges import EDGES
 from jlapw.system.model import Model
-from jlapw.workflows.checkpoint import Checkpoint, Place, checkpointed
+from jlapw.workflows.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.hole_cells import (
     HoleCell,
     excited_model,
@@ -159,6 +159,7 @@ class _Sites:
         self.store.add(f"atom {atom}", _stored(lines), keeping=[_GROUND])
 
 
+@resumes_with_first_defaults
 def edge_spectrum(
     crystal: Crystal,
     model: Model,

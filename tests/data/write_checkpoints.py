@@ -1,6 +1,6 @@
 """Wrote checkpoints/<release>/, with that release on the path. It is kept as a record: never run it again.
 
-PYTHONPATH=<checkout> python write_checkpoints.py <folder> [eos defaults phonons anisotropy converge functional xps xas]
+PYTHONPATH=<checkout> python write_checkpoints.py <folder> [eos defaults short_bond phonons anisotropy ...]
 """
 
 import os
@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from types import SimpleNamespace
 
+from ase import Atoms
 from ase.build import bulk
 
 import jlapw
@@ -17,6 +18,9 @@ FLAGS = "--precision fast --rkmax 4.5 --lmax-apw 4 --lmax-potential 3 --kpts 2 2
 SCALES = 0.9, 1.0, 1.1, 1.2, 1.3
 ATOMS = bulk("Al", a=4.05)
 CRYSTAL = jlapw.Crystal.from_ase(ATOMS)
+CARBONYL = jlapw.Crystal.from_ase(
+    Atoms("PtCO", [[0, 0, 0], [0, 0, 2], [0, 0, 3.2]], cell=[3, 3, 5.5], pbc=True)
+)
 LDA = jlapw.Model("lda")
 
 
@@ -48,17 +52,25 @@ def eos():
     )
 
 
-def defaults():
+def with_a_parabola(crystal, path, kpts):
     """With the release's own choice of the basis, and a parabola in place of the runs."""
     from jlapw.workflows import eos
 
-    def run(crystal, *_, **__):
-        energy = (float(crystal.volume / copper.volume) - 1.1) ** 2
+    def run(scaled, *_, **__):
+        energy = (float(scaled.volume / crystal.volume) - 1.1) ** 2
         return SimpleNamespace(check=lambda: SimpleNamespace(free_energy=energy, moment=0))
 
-    copper = jlapw.Crystal.from_ase(bulk("Cu", a=3.6))
     eos.run = run
-    jlapw.equation_of_state(copper, LDA, scales=SCALES, kpts=(2, 2, 2), checkpoint="defaults.json")
+    eos.save = lambda *_, **__: None
+    jlapw.equation_of_state(crystal, LDA, scales=SCALES, kpts=kpts, checkpoint=path)
+
+
+def defaults():
+    with_a_parabola(jlapw.Crystal.from_ase(bulk("Cu", a=3.6)), "defaults.json", (2, 2, 2))
+
+
+def short_bond():
+    with_a_parabola(CARBONYL, "short-bond.json", (1, 1, 1))
 
 
 def functional():

@@ -7,7 +7,7 @@ import numpy as np
 from jlapw.atom.elements import Shell
 from jlapw.basis.assembly import tabulate
 from jlapw.basis.basis import Basis
-from jlapw.basis.choices import Element
+from jlapw.basis.choices import PENALTY, Element
 from jlapw.basis.plane_waves import pack_kpoints, pack_waves
 from jlapw.basis.settings import Settings
 from jlapw.basis.symmetry import Group
@@ -68,6 +68,8 @@ def _settings_record(settings: Settings) -> Record:
     }
     if settings.lmax_lapw < settings.lmax_apw:
         record["lmax_lapw"] = settings.lmax_lapw
+    if settings.penalty != PENALTY:
+        record["penalty"] = settings.penalty
     if settings.qpts:
         record["qpts"] = np.array(settings.qpts, int)
     if settings.hole_atom is not None:
@@ -94,6 +96,7 @@ def _settings_from(record: Record) -> Settings:
         polar=tuple(record["polar"].tolist()) if "polar" in record else (),
         directions=tuple(record["directions"].tolist()) if "directions" in record else (),
         hole_atom=record.get("hole_atom"),
+        penalty=record.get("penalty", PENALTY),
         **{name: record[name] for name in _SETTINGS.split()},
     )
 
