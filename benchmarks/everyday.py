@@ -34,7 +34,7 @@ def measured(command, environment):
     return json.loads(output), time.perf_counter() - start, usage.ru_maxrss / 1e6
 
 
-def whole_command(name, *options):
+def whole_command(name, *options, first_options=()):
     """The figures of `jlapw scf` with an empty cache and then again, and the second run's output."""
     case, crystal = CASES[name], load_case(name)[0]
     with tempfile.TemporaryDirectory() as folder:
@@ -57,8 +57,10 @@ def whole_command(name, *options):
         if case.get("spin"):
             command += ["--moments", " ".join(map(str, crystal.moments))]
         environment = os.environ | {"XDG_CACHE_HOME": folder}
-        first = measured(command, environment)[1]
+        first = measured([*command, *first_options], environment)[1]
         output, again, peak = measured(command, environment)
+        plan = [word for word in command if word not in options]
+        output["memory_gb"] = measured([*plan[:2], "info", *plan[3:]], environment)[0]["memory_gb"]
     return {"steps": output["iterations"], "first_s": first, "again_s": again, "again_peak_gb": peak}, output
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from cases import CASES, DATA, load_case
 
 import jlapw
+from jlapw.basis.memory import whole_run_bytes
 
 DEFAULT = ["si", "cu", "fe", "rutile", "si16", "cu110-9", "cu110-18", "cu110-36", "cu110-72"]
 PER_STEP = {"cu110-72"}  # a peer runs one step, and jlapw one cycle
@@ -68,6 +69,11 @@ def warm_run(scf, name):
     return state.check(), sum(times[0]), sum(best), best[1]
 
 
+def estimate_gb(basis, model):
+    """That of `jlapw info`."""
+    return whole_run_bytes(basis.dimensions(model.spins), jax.devices()[0]) / 1e9
+
+
 def under_jit(name):
     _, first, warm, _ = warm_run(jax.jit(jlapw.scf), name)
     return {"jit_first_s": first, "jit_warm_s": warm}
@@ -78,7 +84,7 @@ def ours(name):
     basis, model = state.basis, state.model
     result = {"size": basis.size, "steps": int(state.iterations), "energy": float(state.free_energy)}
     result |= {"first_s": first, "warm_s": warm, "step_s": cycle / result["steps"], "memory_gb": peak_gb()}
-    result["estimate_gb"] = basis.dimensions(model.spins).peak_bytes() / 1e9
+    result["estimate_gb"] = estimate_gb(basis, model)
     if CASES[name].get("forces"):
         timed(jlapw.forces, state)
         forces = timed(jlapw.forces, state)[1]  # one gradient holds the stress too

@@ -5,6 +5,7 @@ import resource
 import time
 
 from cases import DATA, load_case
+from speed import estimate_gb
 
 import jlapw
 
@@ -21,7 +22,7 @@ if __name__ == "__main__":
         crystal = jlapw.Crystal.from_ase(jlapw.read_structure(args.file))
         model, keywords = jlapw.Model(), {"kpts": args.kpts}
     basis = jlapw.Basis.build(crystal, **keywords)
-    print(basis.describe(), f"\nestimate: {basis.dimensions(model.spins).peak_bytes() / 1e9:.1f} GB")
+    print(basis.describe(), f"\nestimate: {estimate_gb(basis, model):.1f} GB")
     times = [time.perf_counter()]
 
     def report(state):
