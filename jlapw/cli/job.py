@@ -68,6 +68,7 @@ _DEPENDENT = {
     "kspacing": "kpts qpts",
     "kpts": "qpts",
 }
+_ATOMS_OF_LARGE_JOB = 8
 
 
 def _merged(stored: Options, given: Options, crystal: Crystal) -> Options:
@@ -135,6 +136,8 @@ class Job:
         else:
             tolerance, primitive = options["symmetry_tolerance_angstrom"], options["primitive"]
             self.atoms = read_structure(path, options["format"], tolerance=tolerance, primitive=primitive)
+            if len(self.atoms) >= _ATOMS_OF_LARGE_JOB:
+                keep_freed_memory()
             crystal, stored_model = Crystal.from_ase(self.atoms, options["charge"]), None
         self.crystal = with_moments(with_charge(crystal, options["charge"]), options)
         self.model = model_from(

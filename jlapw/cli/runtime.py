@@ -11,7 +11,7 @@ from jlapw.basis.memory import Dimensions
 from jlapw.numerics.blas import keep_one_blas_thread
 from jlapw.numerics.machine import cores, visible_cores
 
-_MALLOPT = (-1, 2**30), (-4, 0), (-8, 1)  # M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX of malloc.h
+_MALLOPT = (-1, -1), (-4, 0), (-8, 1)  # M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX of malloc.h
 _SHORT_STEP = 1e9  # in the units of `_work`; about 0.15 s on two cores
 
 
@@ -31,7 +31,8 @@ def configure(cpu_devices: int | None, cache: bool) -> None:
 def keep_freed_memory() -> None:
     """glibc hands each stage's work space back to the system, and faulting it in again takes 7% of a job.
 
-    One heap for all threads also lets each reuse what another has freed, which lowers the peak.
+    One heap for all threads also lets each reuse what another has freed, which lowers the peak. It binds only threads
+    that have not yet allocated. Its lock slows compiling by 2 s, so only a large job calls this before XLA starts any.
     """
     if platform.libc_ver()[0] == "glibc":
         for parameter, value in _MALLOPT:

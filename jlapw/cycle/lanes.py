@@ -4,6 +4,7 @@ One k-point cannot keep two cores busy. So outside jit each core gets a *lane*: 
 program on its own k-points. It needs no further JAX device, and changes nothing in the user's program.
 """
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -38,10 +39,18 @@ def _points(geometry: Geometry, lanes: int) -> Int[np.ndarray, "lane k"]:
     return np.pad(order, (0, -len(order) % lanes), constant_values=-1).reshape(-1, lanes).T
 
 
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that starts at a multiple of 64 bytes. JAX takes such a one as it is, and copies any other."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def _taken(x: Any, points: Int[np.ndarray, " k"], axis: int) -> Any:
+    shape = (*x.shape[:axis], len(points), *x.shape[axis + 1 :])
     if isinstance(x, jax.ShapeDtypeStruct):
-        return jax.ShapeDtypeStruct((*x.shape[:axis], len(points), *x.shape[axis + 1 :]), x.dtype)
-    taken = np.take(np.asarray(x), points, axis)
+        return jax.ShapeDtypeStruct(shape, x.dtype)
+    taken = np.take(np.asarray(x), points, axis, _aligned(shape, x.dtype), mode="wrap")
     if axis:  # data that are zero ask for no work
         taken[:, points < 0] = 0
     return taken
@@ -71,10 +80,10 @@ def _joined(points: Int[np.ndarray, "lane k"], *parts: Any) -> Any:
     shape = parts[0].shape[0], int(np.sum(points >= 0)), *parts[0].shape[2:]
     if isinstance(parts[0], jax.ShapeDtypeStruct):
         return jax.ShapeDtypeStruct(shape, parts[0].dtype)
-    whole = np.empty(shape, parts[0].dtype)
+    whole = _aligned(shape, parts[0].dtype)
     for own, part in zip(points, parts):
         whole[:, own[own >= 0]] = np.asarray(part)[:, : np.sum(own >= 0)]
-    return jax.device_put(whole)
+    return jax.device_put(whole, may_alias=True)
 
 
 def map_lanes(stage: Stage, geometry: Geometry, data: PyTree) -> PyTree:

@@ -12,14 +12,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jlapw.eigen.interface import Eigenpairs, MixedPrecision, Pencil, PerVector, Precondition
 from jlapw.eigen.kramers import one_of_each_pair, with_partners
 from jlapw.eigen.subspace import rayleigh_ritz, squared, squared_lengths
 from jlapw.numerics.factorisations import solve_definite
-from jlapw.numerics.products import adjoint_times, in_single, is_single, times
+from jlapw.numerics.products import adjoint_times, adjoint_times_each, in_single, is_single, times
 from jlapw.numerics.types import Matrix, Vectors
 
 # In hartree: one expansion is taken to leave at least the fraction _RATE / (d + _RATE) of an eigenvalue's error, where
@@ -82,8 +81,7 @@ def _normalised(vectors: Vectors) -> tuple[PerVector, Vectors]:
 def _residuals(pencil: Pencil, vectors: Vectors) -> _Residuals:
     """The small matrices are in double precision, and the rest in that of the vectors."""
     lifted, h_lifted, s_lifted = pencil.lift(vectors)
-    both = adjoint_times(_whole(pencil, lifted), jnp.hstack([h_lifted, s_lifted]))
-    h, s = jnp.split(both.astype(jnp.promote_types(both.dtype, np.float64)), 2, axis=1)
+    h, s = adjoint_times_each(_whole(pencil, lifted), h_lifted, s_lifted)
     energies = solve_definite(_whole(pencil, s), h)
     residuals = pencil.lower(h_lifted - times(_whole(pencil, s_lifted), energies.astype(vectors.dtype)))
     return _Residuals(h, s, energies, *_normalised(residuals), s_lifted)
@@ -170,8 +168,7 @@ def descend(
 
         # D^H H X = D^H R + D^H S X E keeps the small residual R apart from the rounding of the rest.
         slope = adjoint_times(whole(directions), old.unit).astype(double)
-        products = adjoint_times(whole(lifted), jnp.hstack([old.s_lifted, *added])).astype(double)
-        s_mixed, h_added, s_added = jnp.split(products, 3, axis=1)
+        s_mixed, h_added, s_added = adjoint_times_each(whole(lifted), old.s_lifted, *added)
         h_mixed = whole(slope * old.lengths + whole(s_mixed) @ old.energies)
         h = jnp.block([[whole(old.h), h_mixed.conj().T], [h_mixed, whole(h_added)]])
         s = jnp.block([[whole(old.s), whole(s_mixed).conj().T], [whole(s_mixed), whole(s_added)]])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
 _SMALL = 64  # with a side shorter than this, taking complex factors apart costs more than it saves
+_TOO_LARGE_TO_JOIN = 500_000  # numbers in a factor: its copy no longer stays in the cache
 
 
 def is_single(array: Any) -> bool:
@@ -59,13 +60,13 @@ def parts_times(parts: Float[Array, "part m k"], right: Inexact[Array, "k n"]) -
 
 
 def times(left: Inexact[Array, "m k"], right: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
-    """A large complex product is one real product, which is faster by half. The larger factor is only split in two."""
+    """A large complex product is one real product, which is faster by half. Of two ways, it takes the one that copies less."""
     if not jnp.iscomplexobj(left):
         return real_times(left, right)
     (m, k), n = left.shape, right.shape[1]
     if jnp.iscomplexobj(right) and min(m, k, n) < _SMALL:
         return matmul(left, right)
-    if m > n or not jnp.iscomplexobj(right):
+    if m > n or k > 2 * n or not jnp.iscomplexobj(right):
         return parts_times(in_parts(left), right)
     blocks = jnp.block([[left.real, -left.imag], [left.imag, left.real]])
     parts = matmul(blocks, jnp.concatenate([right.real, right.imag]))
@@ -77,6 +78,17 @@ def adjoint_times(left: Inexact[Array, "k m"], right: Inexact[Array, "k n"]) -> 
     if left.shape[1] > right.shape[1]:
         return jax.lax.optimization_barrier(adjoint_times(right, left)).conj().T
     return times(jax.lax.optimization_barrier(left.conj().T), right)
+
+
+def adjoint_times_each(left: Inexact[Array, "k m"], *rights: Inexact[Array, "k n"]) -> list[Inexact[Array, "m n"]]:
+    """left^H times each, widened to double precision. Small factors are joined for one product; large ones are not."""
+    if left.size < _TOO_LARGE_TO_JOIN:
+        products = jnp.split(adjoint_times(left, jnp.hstack(rights)), len(rights), axis=1)
+    else:
+        adjoint = jax.lax.optimization_barrier(real_columns(left.conj()).T)
+        parts = adjoint.reshape(-1, *left.shape[::-1])
+        products = [parts_times(parts, right) for right in rights]
+    return [each.astype(jnp.promote_types(each.dtype, np.float64)) for each in products]
 
 
 def parts_adjoint_times(
