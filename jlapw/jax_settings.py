@@ -34,6 +34,7 @@ def require_unforked() -> None:
         )
 
 
+@cache  # importing jlapw asks first, before `python -m` rewrites sys.argv
 def is_the_command() -> bool:
     """Whether this process is `jlapw` or `python -m jlapw`, which answer --help before JAX is imported."""
     program = sys.argv[0] if sys.argv else ""

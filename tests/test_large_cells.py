@@ -33,15 +33,15 @@ def assert_agree(found, expected, relative):
         assert abs(one - other).max() < relative * abs(other).max()
 
 
-@pytest.mark.parametrize("long_waves", [False, True])
-def test_blocks_of_waves_give_every_sum_and_its_slopes_in_a_strained_cell(long_waves, monkeypatch):
-    atoms = bulk("MgO", "rocksalt", 4.2, cubic=True) * (3, 2, 1)
+@pytest.mark.parametrize(("long_waves", "cells", "terms"), [(False, (3, 2, 1), 12), (True, (2, 1, 1), 16)])
+def test_blocks_of_waves_give_every_sum_and_its_slopes_in_a_strained_cell(long_waves, cells, terms, monkeypatch):
+    atoms = bulk("MgO", "rocksalt", 4.2, cubic=True) * cells
     atoms.rattle(0.03, seed=0)
     crystal = jlapw.Crystal.from_ase(atoms)
     basis = jlapw.Basis.build(
         crystal, precision="fast", kpts=(1, 1, 1), rkmax=4.0, lmax_potential=3, gmax_potential=11.0
     )
-    assert suits_blocks(len(atoms), len(basis.waves.mask), basis.tables.bessel.shape[2])
+    assert wave_blocks._local_terms(len(basis.waves.mask), basis.tables.bessel.shape[2]) == terms
     assert not basis.waves.mask.all()
     count = basis.waves.coupled if long_waves else len(basis.waves.mask)
     waves = np.random.default_rng(0).normal(size=(2, count)) / (1 + np.arange(count)) ** 0.5
@@ -71,7 +71,7 @@ def test_blocks_of_waves_give_every_sum_and_its_slopes_in_a_strained_cell(long_w
 
 
 def test_a_first_block_that_spans_too_much_is_not_used():
-    assert suits_blocks(64, 150_000, 32) and not suits_blocks(64, 15_000, 32)
+    assert suits_blocks(64, 150_000, 32) and not suits_blocks(64, 5_000, 32)
 
 
 ARITHMETICS = {

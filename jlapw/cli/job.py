@@ -23,7 +23,7 @@ from jlapw.cli.inputs import basis_keywords, model_from, same_physics, solver_fr
 from jlapw.cli.options import Options
 from jlapw.cli.outputs import Outputs
 from jlapw.cli.results import Results, finish, state_results
-from jlapw.cli.runtime import devices_for, is_short, keep_freed_memory
+from jlapw.cli.runtime import devices_for, is_short
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import run, step_line
@@ -68,7 +68,6 @@ _DEPENDENT = {
     "kspacing": "kpts qpts",
     "kpts": "qpts",
 }
-_ATOMS_OF_LARGE_JOB = 8
 
 
 def _merged(stored: Options, given: Options, crystal: Crystal) -> Options:
@@ -136,8 +135,6 @@ class Job:
         else:
             tolerance, primitive = options["symmetry_tolerance_angstrom"], options["primitive"]
             self.atoms = read_structure(path, options["format"], tolerance=tolerance, primitive=primitive)
-            if len(self.atoms) >= _ATOMS_OF_LARGE_JOB:
-                keep_freed_memory()
             crystal, stored_model = Crystal.from_ase(self.atoms, options["charge"]), None
         self.crystal = with_moments(with_charge(crystal, options["charge"]), options)
         self.model = model_from(
@@ -228,7 +225,6 @@ class Job:
                 "--order-orbitals finds one ground state: run `jlapw scf --order-orbitals --save ordered.h5`, "
                 "and give that file to this command."
             )
-        keep_freed_memory()
         devices = devices_for()
         preferences.quick_compile = one_run and not devices and is_short(self.dimensions)
         return solver_from(self.options, devices)

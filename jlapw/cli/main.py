@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from jlapw.cli import core_commands, hand_off_commands  # noqa: F401  (their commands join the group)
+from jlapw.cli.allocator import restart_with_huge_pages
 from jlapw.cli.group import PATH, act, commands, fail, path_option, plot_option, resume_option, save_option
 from jlapw.cli.options import BAD_INPUT, POSITIVE, json_option, mesh_option, phonon_options, shared_options
 from jlapw.properties import convergence
@@ -217,6 +218,7 @@ def run_command() -> None:
 
 def main() -> None:
     """Leaves without Python's clean-up, which takes a tenth of a short job. Every file is closed by then."""
+    restart_with_huge_pages()
     try:
         run_command()
     except SystemExit as stop:

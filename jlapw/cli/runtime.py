@@ -1,8 +1,6 @@
 """Process-wide settings that a command may make, and a library must leave to its user."""
 
-import ctypes
 import os
-import platform
 from typing import Any
 
 import jax
@@ -11,7 +9,6 @@ from jlapw.basis.memory import Dimensions
 from jlapw.numerics.blas import keep_one_blas_thread
 from jlapw.numerics.machine import cores, visible_cores
 
-_MALLOPT = (-1, -1), (-4, 0), (-8, 1)  # M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX of malloc.h
 _SHORT_STEP = 1e9  # in the units of `_work`; about 0.15 s on two cores
 
 
@@ -26,17 +23,6 @@ def configure(cpu_devices: int | None, cache: bool) -> None:
         os.environ.setdefault("PJRT_NPROC", str(cores()))  # XLA's threads, which ignore a container's quota
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
-
-
-def keep_freed_memory() -> None:
-    """glibc hands each stage's work space back to the system, and faulting it in again takes 7% of a job.
-
-    One heap for all threads also lets each reuse what another has freed, which lowers the peak. It binds only threads
-    that have not yet allocated. Its lock slows compiling by 2 s, so only a large job calls this before XLA starts any.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        for parameter, value in _MALLOPT:
-            ctypes.CDLL(None).mallopt(parameter, value)
 
 
 def _work(dimensions: Dimensions) -> float:

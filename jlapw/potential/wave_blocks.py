@@ -27,19 +27,22 @@ from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.expansion import Kinds, by_element, harmonics_of, overlaps_of
 
-_WIDEST_RANGE = 8.0  # of G R in the first block; its error is then about 1e-10
 _BLOCK = 512
-_LOCAL_TERMS = 12
+_WIDEST_RANGES = {12: 8.0, 16: 13.0}  # of G R, that so many polynomials describe to about 1e-10
 _LEAST_HALF_WIDTH = 1e-3  # in a narrower range, rounding would spoil the slope in x
 
 Factors = list[Float[Array, "2 index atom"]]  # cos and sin of 2 pi index position, along each axis
 
 
+def _local_terms(waves: int, terms: int) -> int:
+    """Enough for the first block, which spans the widest range of G; 0 if none are."""
+    first_range = largest_argument(terms) * (_BLOCK / waves) ** (1 / 3)
+    return min((count for count, widest in _WIDEST_RANGES.items() if first_range <= widest), default=0)
+
+
 def suits_blocks(atoms: int, waves: int, terms: int) -> bool:
-    """Whether they are both quicker and exact. The first block spans the widest range of G."""
-    return (
-        atoms >= FEWEST_IN_BLOCKS and largest_argument(terms) * (_BLOCK / waves) ** (1 / 3) <= _WIDEST_RANGE
-    )
+    """Whether they are both quicker and exact."""
+    return atoms >= FEWEST_IN_BLOCKS and _local_terms(waves, terms) > 0
 
 
 @jax.custom_jvp
@@ -169,7 +172,7 @@ class WaveBlocks(NamedTuple):
             harmonics = block.harmonics(basis.lmax_potential)
             forms = (take(harmonics, each) * block.local[:, None] for each in parities)
             sums = jnp.concatenate([form @ part for form, part in zip(forms, parts)], 1)
-            return jax.lax.optimization_barrier(block.conversion.T) @ sums.reshape(_LOCAL_TERMS, -1)
+            return jax.lax.optimization_barrier(block.conversion.T) @ sums.reshape(len(sums), -1)
 
         terms = self.blocks.conversion.shape[-1]
         series = (
@@ -185,14 +188,15 @@ def _local_polynomials(
     x: Float[Array, "block g"], is_wave: Bool[Array, "block g"], terms: int
 ) -> tuple[Float[Array, "block m g"], Float[Array, "block m term"]]:
     """T_m(y), and the c_mn that interpolate T_n(x) in each block."""
+    count = _local_terms(x.size, terms)
     fixed = jax.lax.stop_gradient(jnp.where(is_wave, x, x[:, :1]))
     lowest = fixed.min(axis=1, keepdims=True)
     highest = fixed.max(axis=1, keepdims=True)
     centre = (highest + lowest) / 2
     half_width = jnp.maximum((highest - lowest) / 2, _LEAST_HALF_WIDTH)
     scaled = is_wave * (x - centre) / half_width
-    local = ONE_BY_ONE.each(jax.checkpoint(lambda y: chebyshev_at(y, _LOCAL_TERMS)), scaled)
-    angles, transform = chebyshev_nodes(_LOCAL_TERMS)
+    local = ONE_BY_ONE.each(jax.checkpoint(lambda y: chebyshev_at(y, count)), scaled)
+    angles, transform = chebyshev_nodes(count)
     at_nodes = chebyshev_at(centre + half_width * np.cos(angles), terms)
     return local, jnp.einsum("mj,nbj->bmn", transform, at_nodes)
 
