@@ -4,6 +4,7 @@ FLEUR needs the set-up of run_fleur.py. jlapw runs in a new process, with an emp
 """
 
 import argparse
+import compileall
 import json
 import os
 import statistics
@@ -16,6 +17,8 @@ from pathlib import Path
 from ase.units import Hartree
 from cases import CASES, DATA, load_case
 from speed import run_json
+
+import jlapw
 
 EVERYDAY = DATA / "everyday_cases.json"
 
@@ -37,6 +40,7 @@ def measured(command, environment):
 def whole_command(name, *options, first_options=()):
     """The figures of `jlapw scf` with an empty cache and then again, and the second run's output."""
     case, crystal = CASES[name], load_case(name)[0]
+    compileall.compile_dir(Path(jlapw.__file__).parent, quiet=1)  # as an installation does
     with tempfile.TemporaryDirectory() as folder:
         crystal.to_ase().write(path := Path(folder) / "POSCAR")
         command = [

@@ -1,6 +1,5 @@
 """Radial tables of one element, padded to shapes that all elements of a basis share."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -226,7 +225,7 @@ def _confined(
     return shapes[0], max(own - gaussian, 0.0)
 
 
-@lru_cache(maxsize=32)
+@kept_on_disk
 @one_blas_thread()
 def species_tables(element: Element, sizes: Sizes, lmax: int) -> Species:
     """Plane waves are matched up to `lmax`."""

@@ -3,12 +3,15 @@
 import gc
 import json
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
 import click
 
 from jlapw.cli.options import FAILED, Options
+from jlapw.jax_settings import is_the_command
 from jlapw.version import VERSION
 
 PATH = click.Path(path_type=Path)
@@ -35,15 +38,28 @@ def act(module: str, command: str, options: Options) -> None:
     _run(module, command, options)
 
 
-def _run(module: str, command: str, options: Options) -> None:
-    gc.set_threshold(100_000)  # importing and tracing make many small objects, and few of them are garbage
-    import_module("jlapw.cli.runtime").configure(options.get("cpu_devices"), options.get("cache", True))
-    preload = import_module("jlapw.numerics.preload")
-    label = repr((module, command, [item for item in options.items() if not isinstance(item[1], Path)]))
-    preload.start(label)
-    failure = import_module("jlapw.system.status").CalculationError
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Importing and tracing make many small objects, and few of them are garbage. A search for it takes 50 ms."""
+    gc.set_threshold(10_000_000)
     try:
-        getattr(import_module(f"jlapw.cli.{module}"), command)(options)
+        yield
+    finally:
+        gc.set_threshold(100_000)
+    if is_the_command():
+        gc.freeze()
+
+
+def _run(module: str, command: str, options: Options) -> None:
+    with _importing():
+        import_module("jlapw.cli.runtime").configure(options.get("cpu_devices"), options.get("cache", True))
+        preload = import_module("jlapw.numerics.preload")
+        label = repr((module, command, [item for item in options.items() if not isinstance(item[1], Path)]))
+        preload.start(label)
+        failure = import_module("jlapw.system.status").CalculationError
+        action = getattr(import_module(f"jlapw.cli.{module}"), command)
+    try:
+        action(options)
         preload.remember(label)
     except failure as error:
         fail(str(error), FAILED, options["json"])

@@ -23,6 +23,7 @@ import scipy
 
 from jlapw.numerics.keys import Unkeyable, exact
 
+_IN_MEMORY = 32  # results of one function
 LARGEST = 1e9  # bytes in the folder; the entries used longest ago go first
 _DIGEST = 32  # bytes of SHA-256, ahead of each entry
 
@@ -151,9 +152,9 @@ def write(key: str, data: bytes) -> None:
 
 
 def kept_on_disk(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`functools.cache` across processes, for host code. Arguments with no exact text stay in this process."""
+    """`lru_cache` across processes, for host code. Arguments with no exact text stay in this process."""
     results: dict[str, Any] = {}
-    in_memory = lru_cache(None, typed=True)(function)
+    in_memory = lru_cache(_IN_MEMORY, typed=True)(function)
 
     @wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
@@ -161,12 +162,15 @@ def kept_on_disk(function: Callable[..., Any]) -> Callable[..., Any]:
             key = exact((function.__module__, function.__qualname__, arguments, sorted(keywords.items())))
         except Unkeyable:
             return in_memory(*arguments, **keywords)
-        if key not in results:
-            if (data := read(key)) is not None:
-                results[key] = pickle.loads(data)
-            else:
-                results[key] = function(*arguments, **keywords)
-                write(key, pickle.dumps(results[key]))
-        return results[key]
+        result = results.pop(key, None)
+        if result is None and (data := read(key)) is not None:
+            result = pickle.loads(data)
+        if result is None:
+            result = function(*arguments, **keywords)
+            write(key, pickle.dumps(result))
+        results[key] = result
+        for oldest in list(results)[:-_IN_MEMORY]:
+            results.pop(oldest, None)
+        return result
 
     return wrapped

@@ -60,7 +60,7 @@ def parts_times(parts: Float[Array, "part m k"], right: Inexact[Array, "k n"]) -
 
 
 def times(left: Inexact[Array, "m k"], right: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
-    """A large complex product is one real product, which is faster by half. Of two ways, it takes the one that copies less."""
+    """A large complex product is one real product, which is faster by half. It takes the form that copies less."""
     if not jnp.iscomplexobj(left):
         return real_times(left, right)
     (m, k), n = left.shape, right.shape[1]
