@@ -34,7 +34,9 @@ def assert_agree(found, expected, relative):
 
 
 @pytest.mark.parametrize(("long_waves", "cells", "terms"), [(False, (3, 2, 1), 12), (True, (2, 1, 1), 16)])
-def test_blocks_of_waves_give_every_sum_and_its_slopes_in_a_strained_cell(long_waves, cells, terms, monkeypatch):
+def test_blocks_of_waves_give_every_sum_and_its_slopes_in_a_strained_cell(
+    long_waves, cells, terms, monkeypatch
+):
     atoms = bulk("MgO", "rocksalt", 4.2, cubic=True) * cells
     atoms.rattle(0.03, seed=0)
     crystal = jlapw.Crystal.from_ase(atoms)

@@ -80,7 +80,9 @@ def adjoint_times(left: Inexact[Array, "k m"], right: Inexact[Array, "k n"]) -> 
     return times(jax.lax.optimization_barrier(left.conj().T), right)
 
 
-def adjoint_times_each(left: Inexact[Array, "k m"], *rights: Inexact[Array, "k n"]) -> list[Inexact[Array, "m n"]]:
+def adjoint_times_each(
+    left: Inexact[Array, "k m"], *rights: Inexact[Array, "k n"]
+) -> list[Inexact[Array, "m n"]]:
     """left^H times each, widened to double precision. Small factors are joined for one product; large ones are not."""
     if left.size < _TOO_LARGE_TO_JOIN:
         products = jnp.split(adjoint_times(left, jnp.hstack(rights)), len(rights), axis=1)

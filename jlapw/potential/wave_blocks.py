@@ -84,6 +84,12 @@ class _Block(NamedTuple):
     def harmonics(self, lmax: int) -> Float[Array, "LM g"]:
         return harmonics_of(lmax, self.scaled.T) if self.held_harmonics is None else self.held_harmonics
 
+    def each_times(
+        self, factors: Float[Array, "n #row g"], rows: Float[Array, "row g"]
+    ) -> Float[Array, "n row g"]:
+        """For a derivative the rows are stacked: a CPU adds slices faster than it sums over a first axis."""
+        return factors * (jnp.stack([rows] * len(factors)) if self.held_harmonics is None else rows)
+
 
 class WaveBlocks(NamedTuple):
     """With the methods of `Expansion`."""
@@ -143,8 +149,8 @@ class WaveBlocks(NamedTuple):
         parities = np.stack([1.0 - is_odd, is_odd])
 
         def one_block(block: _Block, cos: Array, sin: Array) -> Float[Array, "2 g"]:
-            radial = series @ block.conversion.T @ block.local
-            forms = (radial[:, l] * block.harmonics(int(l[-1]))).reshape(len(amounts), -1)
+            radial = (series @ block.conversion.T)[:, l] @ block.local
+            forms = block.each_times(radial, block.harmonics(int(l[-1]))).reshape(len(amounts), -1)
             (even_cos, odd_cos), (even_sin, odd_sin) = (
                 parities @ (forms * (amounts @ x.T)) for x in (cos, sin)
             )
@@ -170,7 +176,7 @@ class WaveBlocks(NamedTuple):
             real, imaginary = waves[..., None]
             parts = cos * real - sin * imaginary, cos * imaginary + sin * real
             harmonics = block.harmonics(basis.lmax_potential)
-            forms = (take(harmonics, each) * block.local[:, None] for each in parities)
+            forms = (block.each_times(block.local[:, None], take(harmonics, each)) for each in parities)
             sums = jnp.concatenate([form @ part for form, part in zip(forms, parts)], 1)
             return jax.lax.optimization_barrier(block.conversion.T) @ sums.reshape(len(sums), -1)
 
