@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -16,6 +17,7 @@ from jlapw.numerics.harmonics import (
     solid_harmonics,
 )
 from jlapw.numerics.pointwise import pointwise
+from jlapw.numerics.products import adjoint_times_each
 from jlapw.numerics.radial_mesh import element_edges, interpolation_matrix, radial_mesh
 
 
@@ -95,3 +97,12 @@ def test_pointwise_has_the_first_and_second_derivatives_of_a_plain_map():
     ours = derivatives(lambda p, x: pointwise(p, x, function=function))
     plain = derivatives(jax.vmap(function, (None, 1), 1))
     assert all(np.allclose(a, b, rtol=1e-11) for a, b in zip(ours, plain))
+
+
+@pytest.mark.parametrize("rows", [40, 8000])
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_adjoint_products_of_small_and_of_large_factors_are_numpys(rows, unit):
+    parts = np.random.default_rng(0).normal(size=(2, 3, rows, 70))
+    left, *rights = parts[0] + unit * parts[1]
+    for found, right in zip(jax.jit(adjoint_times_each)(left, *rights), rights, strict=True):
+        assert abs(found - left.conj().T @ right).max() < 1e-10

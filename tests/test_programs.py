@@ -13,6 +13,7 @@ import pytest
 from systems import FCC, MODEL, silicon_crystal
 
 import jlapw
+from jlapw.cli import allocator
 from jlapw.cycle import step
 from jlapw.numerics import disk_cache, flat, jax_internals, keys, preload, programs
 from jlapw.numerics.programs import Program, only
@@ -147,6 +148,15 @@ def test_host_results_are_kept_by_their_exact_arguments(folder):
     assert not np.signbit(first(0.0)) and np.signbit(first(-0.0))
     assert in_a_new_process(second, long) == (0, False)
     assert first(Text("a")) == "a" and in_a_new_process(second, Text("a")) == ("a", True)
+
+
+def test_only_the_latest_host_results_stay_in_memory(folder):
+    kept = disk_cache.kept_on_disk(lambda count: np.zeros(count))
+    old, recent = kept(1), kept(2)
+    for count in range(3, 100):
+        kept(count)
+        assert kept(2) is recent
+    assert kept(1) is not old and kept(1).shape == (1,)
 
 
 def test_the_cores_and_jaxs_settings_are_part_of_the_key(folder, monkeypatch):
@@ -347,6 +357,25 @@ def test_each_stage_lowers_to_a_bounded_number_of_lines(silicon, monkeypatch):
     step.scf_step(state)
     assert lines.keys() == LINES.keys()
     assert not {name: count for name, count in lines.items() if count > LINES[name]}
+
+
+@pytest.mark.skipif(not allocator._has_huge_pages(), reason="needs glibc 2.35 and transparent huge pages")
+@pytest.mark.parametrize(
+    ("program", "own", "starts"),
+    [("jlapw", None, 2), ("jlapw", "glibc.malloc.check=0", 1), ("mine.py", None, 1)],
+)
+def test_only_the_command_restarts_for_huge_pages_and_a_users_setting_stands(tmp_path, program, own, starts):
+    (tmp_path / program).write_text(
+        "import os\nfrom jlapw.cli.main import main\nprint(os.getenv('GLIBC_TUNABLES'), flush=True)\nmain()"
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "GLIBC_TUNABLES"}
+    environment |= {"GLIBC_TUNABLES": own} if own else {}
+    output = subprocess.check_output(
+        [sys.executable, tmp_path / program, "--version"], env=environment, text=True
+    )
+    *settings, version = output.splitlines()
+    assert len(settings) == starts and jlapw.__version__ in version
+    assert "hugetlb=1" in settings[-1] if starts == 2 else settings == [str(own)]
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["scf", "--help"], ["scf", "POSCAR", "--kpt", "4"]])
