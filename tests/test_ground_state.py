@@ -39,9 +39,10 @@ def test_helium_in_a_box_is_the_free_atom():
     )
 
 
-def test_scalar_relativity_gives_the_mean_dirac_levels_of_neon_at_rkmax_12():
+@pytest.mark.parametrize("rkmax", [12, 12.04])
+def test_scalar_relativity_gives_the_mean_dirac_levels_of_neon_at_rkmax_12(rkmax):
     crystal = jlapw.Crystal(5.0 * FCC, [[0, 0, 0]], ["Ne"])
-    basis = jlapw.Basis.build(crystal, kpts=(2, 2, 2), kshift=(0.5, 0.5, 0.5), rmt={"Ne": 2.6}, rkmax=12)
+    basis = jlapw.Basis.build(crystal, kpts=(2, 2, 2), kshift=(0.5, 0.5, 0.5), rmt={"Ne": 2.6}, rkmax=rkmax)
     state = jlapw.scf(crystal, jlapw.Model("vwn"), basis)
     levels = state.kweights @ state.eigenvalues[0]
     _, s, half, three_halves = (orbital.energy for orbital in free_atom("Ne").orbitals)
