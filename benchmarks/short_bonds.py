@@ -37,7 +37,7 @@ def molecules():
         boxed.pbc = True
         model = jlapw.Model("pbe", "none", jlapw.FermiDirac(0.001))
         state = converge(jlapw.Crystal.from_ase(boxed), model, kpts=(1, 1, 1))
-        report(name, jlapw.forces(state), -gaussians.Gradients().kernel())
+        report(name, jlapw.forces(state), -gaussians.nuc_grad_method().kernel())
 
 
 def against_higher_cutoff(name, crystal, model, **keywords):
