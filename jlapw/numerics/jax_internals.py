@@ -25,6 +25,8 @@ from jlapw.numerics.machine import cores
 _RULE_DEPTH = 3  # the response differentiates an energy density twice
 _MOST_PATTERNS = 4  # inputs of a rule that is traced once for each set of them that moves
 _NO_EFFECT = "jax_log", "jax_debug_log", "jax_explain", "jax_compiler_detailed_log"  # on what is compiled
+# XLA would compile and time many kernels for each product and each sum. cuBLAS takes the products instead.
+_GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 class Unkeyable(TypeError):
@@ -36,9 +38,12 @@ def _is_inexact(variable: Any) -> bool:
 
 
 def compiler_options(platform: str, quick: bool) -> dict[str, Any]:
-    """They halve the time to compile, at the same speed. What the user has set in XLA_FLAGS stands."""
-    if platform != "cpu":
-        return {}
+    """They cut the time to compile by half or more, at the same speed. What the user has set in XLA_FLAGS stands."""
+    options = _cpu_options(quick) if platform == "cpu" else _GPU_OPTIONS if platform == "gpu" else {}
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+def _cpu_options(quick: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if quick else 1}
     # XLA refuses an option that it does not know, so each is given only to versions that were tried.
     if jaxlib.__version__.startswith("0.10."):
@@ -47,7 +52,7 @@ def compiler_options(platform: str, quick: bool) -> dict[str, Any]:
         options["xla_llvm_disable_expensive_passes"] = True
         # Stages compile side by side already, and splitting each into 32 modules adds a quarter to the work.
         options["xla_cpu_parallel_codegen_split_count"] = max(1, cores() // 2)
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return options
 
 
 @cache
