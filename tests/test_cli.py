@@ -89,7 +89,6 @@ def test_local_orbitals_and_energy_shifts_come_from_flags_or_a_file(tmp_path):
         assert basis["energy_shifts"]["Si"] == pytest.approx({"d": 0.1})
 
 
-@pytest.mark.long
 def test_the_installation_check_passes_on_a_cpu():
     outcome = jlapw("check", "--json")
     assert outcome.returncode == 0 and json.loads(outcome.stdout)["passed"], outcome.stdout

@@ -21,6 +21,7 @@ from jlapw.hamiltonian import matching
 from jlapw.hamiltonian.interstitial import from_box
 from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.hamiltonian.plane_wave_part import ByMatrices
+from jlapw.numerics.schedule import Schedule
 from jlapw.potential import wave_blocks
 from jlapw.potential.expansion import Expansion
 from jlapw.potential.geometry import Geometry
@@ -33,9 +34,12 @@ def assert_agree(found, expected, relative):
         assert abs(one - other).max() < relative * abs(other).max()
 
 
-@pytest.mark.parametrize(("long_waves", "cells", "terms"), [(False, (3, 2, 1), 12), (True, (2, 1, 1), 16)])
+@pytest.mark.parametrize(
+    ("long_waves", "cells", "terms", "scratch"),
+    [(False, (3, 2, 1), 12, 0), (True, (2, 1, 1), 16, 0), (True, (3, 2, 1), 12, 2e7)],
+)
 def test_blocks_of_waves_give_every_sum_and_its_slopes_in_a_strained_cell(
-    long_waves, cells, terms, monkeypatch
+    long_waves, cells, terms, scratch, monkeypatch
 ):
     atoms = bulk("MgO", "rocksalt", 4.2, cubic=True) * cells
     atoms.rattle(0.03, seed=0)
@@ -52,7 +56,9 @@ def test_blocks_of_waves_give_every_sum_and_its_slopes_in_a_strained_cell(
 
     def with_slopes(kind):
         def total(strain, positions, waves):
-            geometry = Geometry(crystal.moved(positions).strained(strain), basis, in_cycle=long_waves)
+            geometry = Geometry(
+                crystal.moved(positions).strained(strain), basis, Schedule(1, scratch), long_waves
+            )
             assert isinstance(geometry.expansion, kind)
             spheres = geometry.spheres_from_waves(waves)
             series = basis.tables.bessel[..., -1]

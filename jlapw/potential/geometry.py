@@ -36,8 +36,8 @@ def _expansion(
     g: Float[Array, "g 3"],
     in_cycle: bool = True,
 ) -> Expansion | WaveBlocks:
-    if schedule.is_serial and suits_blocks(len(fractional), len(g), basis.tables.bessel.shape[2]):
-        return wave_blocks(basis, fractional, miller, mask, g, in_cycle)
+    if suits_blocks(len(fractional), len(g), basis.tables.bessel.shape[2]):
+        return wave_blocks(basis, schedule, fractional, miller, mask, g, in_cycle)
     return whole_expansion(basis, schedule, g, phases_of(fractional, miller) * mask)
 
 

@@ -12,6 +12,7 @@ real for even L and imaginary for odd L, is one matrix product for all atoms, wi
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,9 +23,10 @@ from jlapw.basis.memory import FEWEST_IN_BLOCKS
 from jlapw.numerics.bessel import chebyshev_at, chebyshev_nodes, largest_argument
 from jlapw.numerics.blocks import in_blocks
 from jlapw.numerics.harmonics import degrees, times_by_degree
+from jlapw.numerics.modules import Module
 from jlapw.numerics.products import take
 from jlapw.numerics.recompute import recomputed
-from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
+from jlapw.numerics.schedule import Schedule
 from jlapw.potential.expansion import Kinds, by_element, harmonics_of, overlaps_of
 
 _BLOCK = 512
@@ -81,8 +83,9 @@ class _Block(NamedTuple):
     scaled: Float[Array, "*block 3 g"]  # G / q_max
     held_harmonics: Float[Array, "*block LM g"] | None
 
-    def harmonics(self, lmax: int) -> Float[Array, "LM g"]:
-        return harmonics_of(lmax, self.scaled.T) if self.held_harmonics is None else self.held_harmonics
+    def harmonics(self, lmax: int, unroll: bool) -> Float[Array, "LM g"]:
+        held = self.held_harmonics
+        return harmonics_of(lmax, self.scaled.T, unroll) if held is None else held
 
     def each_times(
         self, factors: Float[Array, "n #row g"], rows: Float[Array, "row g"]
@@ -91,13 +94,15 @@ class _Block(NamedTuple):
         return factors * (jnp.stack([rows] * len(factors)) if self.held_harmonics is None else rows)
 
 
-class WaveBlocks(NamedTuple):
+class WaveBlocks(Module):
     """With the methods of `Expansion`."""
 
     fractional: Float[Array, "padded_atom 3"]  # products take 8 columns at a time
     factors: Factors
     blocks: _Block
     listed: Bool[Array, " g"]  # false on the padding
+    schedule: Schedule = eqx.field(static=True)
+    block_bytes: int = eqx.field(static=True)  # of work space
 
     def _loop(self, function: Callable[..., Array], tables: tuple[Array, ...], zero: Array | None) -> Array:
         """function(block, cos, sin, *tables), for the blocks that the tables reach: stacked, or added to `zero`."""
@@ -111,9 +116,9 @@ class WaveBlocks(NamedTuple):
             cos, sin = _phases(self.fractional, self.factors, block.miller)
             return function(block, cos * block.mask[:, None], sin * block.mask[:, None], *own)
 
-        return (
-            ONE_BY_ONE.each(one_block, items) if zero is None else ONE_BY_ONE.sum(one_block, items, zero, 1)
-        )
+        if zero is None:
+            return self.schedule.map(one_block, items, self.block_bytes)
+        return self.schedule.sum(one_block, items, zero, self.block_bytes)
 
     def _padded(self, amounts: Float[Array, "atom n"]) -> Float[Array, "padded_atom n"]:
         return jnp.pad(amounts, ((0, len(self.fractional) - len(amounts)), (0, 0)))
@@ -150,7 +155,8 @@ class WaveBlocks(NamedTuple):
 
         def one_block(block: _Block, cos: Array, sin: Array) -> Float[Array, "2 g"]:
             radial = (series @ block.conversion.T)[:, l] @ block.local
-            forms = block.each_times(radial, block.harmonics(int(l[-1]))).reshape(len(amounts), -1)
+            harmonics = block.harmonics(int(l[-1]), schedule.wide)
+            forms = block.each_times(radial, harmonics).reshape(len(amounts), -1)
             (even_cos, odd_cos), (even_sin, odd_sin) = (
                 parities @ (forms * (amounts @ x.T)) for x in (cos, sin)
             )
@@ -175,7 +181,7 @@ class WaveBlocks(NamedTuple):
         def one_block(block: _Block, cos: Array, sin: Array, waves: Array) -> Float[Array, "term LM*atom"]:
             real, imaginary = waves[..., None]
             parts = cos * real - sin * imaginary, cos * imaginary + sin * real
-            harmonics = block.harmonics(basis.lmax_potential)
+            harmonics = block.harmonics(basis.lmax_potential, schedule.wide)
             forms = (block.each_times(block.local[:, None], take(harmonics, each)) for each in parities)
             sums = jnp.concatenate([form @ part for form, part in zip(forms, parts)], 1)
             return jax.lax.optimization_barrier(block.conversion.T) @ sums.reshape(len(sums), -1)
@@ -191,7 +197,7 @@ class WaveBlocks(NamedTuple):
 
 
 def _local_polynomials(
-    x: Float[Array, "block g"], is_wave: Bool[Array, "block g"], terms: int
+    schedule: Schedule, x: Float[Array, "block g"], is_wave: Bool[Array, "block g"], terms: int
 ) -> tuple[Float[Array, "block m g"], Float[Array, "block m term"]]:
     """T_m(y), and the c_mn that interpolate T_n(x) in each block."""
     count = _local_terms(x.size, terms)
@@ -201,14 +207,17 @@ def _local_polynomials(
     centre = (highest + lowest) / 2
     half_width = jnp.maximum((highest - lowest) / 2, _LEAST_HALF_WIDTH)
     scaled = is_wave * (x - centre) / half_width
-    local = ONE_BY_ONE.each(jax.checkpoint(lambda y: chebyshev_at(y, count)), scaled)
+    local = schedule.map(
+        jax.checkpoint(lambda y: chebyshev_at(y, count, schedule.wide)), scaled, 16 * count * _BLOCK
+    )
     angles, transform = chebyshev_nodes(count)
-    at_nodes = chebyshev_at(centre + half_width * np.cos(angles), terms)
+    at_nodes = chebyshev_at(centre + half_width * np.cos(angles), terms, schedule.wide)
     return local, jnp.einsum("mj,nbj->bmn", transform, at_nodes)
 
 
 def wave_blocks(
     basis: Basis,
+    schedule: Schedule,
     fractional: Float[Array, "atom 3"],
     miller: Int[Array, "g 3"],
     mask: Float[Array, " g"],
@@ -227,9 +236,13 @@ def wave_blocks(
     masks = in_blocks(mask, _BLOCK)
     scaled = in_blocks(g.T / basis.waves.q_max, _BLOCK)
     x = 2 * (scaled[:, 0] ** 2 + scaled[:, 1] ** 2 + scaled[:, 2] ** 2) - 1
-    polynomials = _local_polynomials(x, masks > 0, basis.tables.bessel.shape[2])
+    polynomials = _local_polynomials(schedule, x, masks > 0, basis.tables.bessel.shape[2])
     blocks = _Block(in_blocks(miller.T, _BLOCK), masks, *polynomials, scaled, None)
+    lmax = basis.lmax_potential
     if in_cycle:
-        held = ONE_BY_ONE.each(lambda block: block.harmonics(basis.lmax_potential), blocks)
+        held = schedule.map(
+            lambda block: block.harmonics(lmax, schedule.wide), blocks, 16 * (lmax + 1) ** 2 * _BLOCK
+        )
         blocks = blocks._replace(held_harmonics=held)
-    return WaveBlocks(padded, factors, blocks, mask > 0)
+    block_bytes = 8 * _BLOCK * (blocks.local.shape[1] * (lmax + 1) ** 2 + 4 * len(padded))
+    return WaveBlocks(padded, factors, blocks, mask > 0, schedule, block_bytes)
