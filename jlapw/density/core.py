@@ -68,7 +68,7 @@ def core_orbitals(
             g = solve(equation.overlap_times(g))
             return g * jax.lax.rsqrt(g**2 @ mesh.weights), None
 
-        large, _ = jax.lax.scan(refine, start, length=4)
+        large, _ = jax.lax.scan(refine, start, length=4, unroll=schedule.wide)
         density, kinetic = equation.density_and_kinetic(large)
         energy = kinetic + (density * potential) @ mesh.weights + by_tau(large)
         return energy, large, density, kinetic, None if stiffness is None else equation.tau(large)

@@ -76,7 +76,8 @@ def level_for(
         return low + width * jnp.sum(jnp.sum(weights * occupations, axis=(2, 3, 4)) < targets, axis=1), width
 
     lowest, highest = fixed_energies.min() - 40 * fixed.width, fixed_energies.max() + 40 * fixed.width
-    level = jax.lax.fori_loop(0, 56 // bits, narrow, (jnp.full(2, lowest), highest - lowest))[0].mean()
+    whole = jnp.full(2, lowest), highest - lowest
+    level = jax.lax.fori_loop(0, 56 // bits, narrow, whole, unroll=wide)[0].mean()
     # The derivative at constant electron number: sum delta d((e - level) / width) = 0.
     x = (energies - level) / smearing.width
     fixed_x = jax.lax.stop_gradient(x)

@@ -29,6 +29,7 @@ from jlapw.numerics.products import (
     real_times,
     take,
     times_3x3,
+    written_out,
 )
 from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.potential.geometry import Geometry
@@ -159,7 +160,7 @@ class _PhasesApart(NamedTuple):
 
     def adjoint_times(self, rows: Matched) -> Waves:
         turned = real_columns(rows * _row_phases(self.basis.layout, self.forms.dtype).conj()).swapaxes(1, 2)
-        parts = matmul(jax.lax.optimization_barrier(turned), self.forms)
+        parts = matmul(written_out(turned), self.forms)
         terms = jax.lax.complex(*jnp.split(parts, 2, axis=1)) * self.phases[:, None].conj()
         return sum(terms[1:], terms[0]).T
 

@@ -5,10 +5,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact, PyTree
 
 _SMALL = 64  # with a side shorter than this, taking complex factors apart costs more than it saves
 _TOO_LARGE_TO_JOIN = 500_000  # numbers in a factor: its copy no longer stays in the cache
+
+_written_out = Primitive("written_out")
+_written_out.def_impl(lambda array: array)
+_written_out.def_abstract_eval(lambda array: array)
+ad.deflinear2(_written_out, lambda cotangent, _: [_written_out.bind(ad.instantiate_zeros(cotangent))])
+batching.defvectorized(_written_out)
+mlir.register_lowering(_written_out, lambda _, array: [array])
+mlir.register_lowering(_written_out, mlir.lower_fun(jax.lax.optimization_barrier, False), platform="cpu")
+
+
+def written_out(array: Inexact[Array, "*n"]) -> Inexact[Array, "*n"]:
+    """On a CPU, so that no product absorbs its transpose. The products of a GPU take either order at no cost."""
+    return _written_out.bind(array)
 
 
 def is_single(array: Any) -> bool:
@@ -76,8 +91,8 @@ def times(left: Inexact[Array, "m k"], right: Inexact[Array, "k n"]) -> Inexact[
 def adjoint_times(left: Inexact[Array, "k m"], right: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
     """left^H right. Transposing the smaller factor first is twice as fast as a product over leading axes."""
     if left.shape[1] > right.shape[1]:
-        return jax.lax.optimization_barrier(adjoint_times(right, left)).conj().T
-    return times(jax.lax.optimization_barrier(left.conj().T), right)
+        return written_out(adjoint_times(right, left)).conj().T
+    return times(written_out(left.conj().T), right)
 
 
 def adjoint_times_each(
@@ -87,7 +102,7 @@ def adjoint_times_each(
     if left.size < _TOO_LARGE_TO_JOIN:
         products = jnp.split(adjoint_times(left, jnp.hstack(rights)), len(rights), axis=1)
     else:
-        adjoint = jax.lax.optimization_barrier(real_columns(left.conj()).T)
+        adjoint = written_out(real_columns(left.conj()).T)
         parts = adjoint.reshape(-1, *left.shape[::-1])
         products = [parts_times(parts, right) for right in rights]
     return [each.astype(jnp.promote_types(each.dtype, np.float64)) for each in products]
@@ -101,7 +116,7 @@ def parts_adjoint_times(
         return adjoint_times(parts[0], right)
     real = right.real.T
     imaginary = right.imag.T
-    blocks = jax.lax.optimization_barrier(jnp.block([[real, imaginary], [imaginary, -real]]))
+    blocks = written_out(jnp.block([[real, imaginary], [imaginary, -real]]))
     product = matmul(blocks, parts.reshape(-1, parts.shape[-1]))
     return jax.lax.complex(*jnp.split(product, 2)).T
 

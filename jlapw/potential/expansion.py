@@ -5,7 +5,6 @@ The Bessel functions are series in the polynomials T_n(x), x = 2 G^2 / q_max^2 -
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jlapw.basis.basis import Basis
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import degrees, solid_harmonics, times_by_degree
-from jlapw.numerics.products import times_3x3, weighted_sum
+from jlapw.numerics.products import times_3x3, weighted_sum, written_out
 from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import Schedule
 
@@ -104,7 +103,7 @@ class Expansion(NamedTuple):
         phases, polynomials, harmonics = (table[..., : len(real)] for table in self)
         l = degrees(basis.lmax_potential)
         parity = np.stack([1.0 - l % 2, l % 2], axis=1)
-        polynomials = jax.lax.optimization_barrier(polynomials.T)  # halves the product's time
+        polynomials = written_out(polynomials.T)  # halves the product's time
 
         @recomputed
         def one_atom(atom: tuple[Array, Array]) -> Float[Array, "LM r"]:

@@ -24,7 +24,7 @@ from jlapw.numerics.bessel import chebyshev_at, chebyshev_nodes, largest_argumen
 from jlapw.numerics.blocks import in_blocks
 from jlapw.numerics.harmonics import degrees, times_by_degree
 from jlapw.numerics.modules import Module
-from jlapw.numerics.products import take
+from jlapw.numerics.products import take, written_out
 from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.expansion import Kinds, by_element, harmonics_of, overlaps_of
@@ -184,7 +184,7 @@ class WaveBlocks(Module):
             harmonics = block.harmonics(basis.lmax_potential, schedule.wide)
             forms = (block.each_times(block.local[:, None], take(harmonics, each)) for each in parities)
             sums = jnp.concatenate([form @ part for form, part in zip(forms, parts)], 1)
-            return jax.lax.optimization_barrier(block.conversion.T) @ sums.reshape(len(sums), -1)
+            return written_out(block.conversion.T) @ sums.reshape(len(sums), -1)
 
         terms = self.blocks.conversion.shape[-1]
         series = (
