@@ -32,6 +32,9 @@ def silicon_vacancy(repeats):
     return case | geometry | {"symbols": list(atoms.symbols), "kpts": [2 if repeats == 1 else 1] * 3}
 
 
+SILICON_VACANCIES = {"si7-vacancy": silicon_vacancy(1), "si215-vacancy": silicon_vacancy(3)}
+
+
 def espresso(name):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "case.json"
@@ -44,7 +47,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=RESEARCH)
     parser.add_argument("--no-espresso", action="store_true")
     args = parser.parse_args()
-    CASES.update({"si7-vacancy": silicon_vacancy(1), "si215-vacancy": silicon_vacancy(3)})
+    CASES.update(SILICON_VACANCIES)
     ratios = []
     for name in args.names:
         figures, output = whole_command(name, "--forces", first_options=TWO_STEPS)

@@ -3,6 +3,7 @@
 Entries are pickles and machine code, so a folder that another user could write to, or replace, is never read.
 """
 
+import dataclasses
 import hashlib
 import os
 import pickle
@@ -12,7 +13,7 @@ import sys
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -151,26 +152,31 @@ def write(key: str, data: bytes) -> None:
             _trim(path.parent)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    key: str
+    result: Callable[[], Any] = dataclasses.field(compare=False)
+
+
+def _read_or_made(call: _Call) -> Any:
+    if (data := read(call.key)) is not None:
+        return pickle.loads(data)
+    result = call.result()
+    write(call.key, pickle.dumps(result))
+    return result
+
+
 def kept_on_disk(function: Callable[..., Any]) -> Callable[..., Any]:
     """`lru_cache` across processes, for host code. Arguments with no exact text stay in this process."""
-    results: dict[str, Any] = {}
-    in_memory = lru_cache(_IN_MEMORY, typed=True)(function)
+    with_key = lru_cache(_IN_MEMORY)(_read_or_made)
+    without_key = lru_cache(_IN_MEMORY, typed=True)(function)
 
     @wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
         try:
             key = exact((function.__module__, function.__qualname__, arguments, sorted(keywords.items())))
         except Unkeyable:
-            return in_memory(*arguments, **keywords)
-        result = results.pop(key, None)
-        if result is None and (data := read(key)) is not None:
-            result = pickle.loads(data)
-        if result is None:
-            result = function(*arguments, **keywords)
-            write(key, pickle.dumps(result))
-        results[key] = result
-        for oldest in list(results)[:-_IN_MEMORY]:
-            results.pop(oldest, None)
-        return result
+            return without_key(*arguments, **keywords)
+        return with_key(_Call(key, partial(function, *arguments, **keywords)))
 
     return wrapped
