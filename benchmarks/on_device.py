@@ -1,7 +1,7 @@
 """Runs cases on JAX's default device, such as a GPU. Run it with nothing else on the machine.
 
-Each case has two new processes. The first finds an empty cache, and the second a filled one. Each gives the seconds from
-its start to the forces. The second then repeats `scf` from free atoms, and `forces`, and gives the device's peak memory.
+Each case has two new processes: the first finds an empty cache, and the second a filled one. Each gives the seconds
+from its start to the forces. The second then repeats `scf` from free atoms and `forces`, and gives the device's peak.
 """
 
 import argparse
