@@ -117,6 +117,23 @@ def test_an_earlier_state_shortens_a_run_at_a_nearby_geometry(rattled):
     assert warm.iterations < cold.iterations and abs(warm.free_energy - cold.free_energy) < 1e-8
 
 
+def test_the_waves_of_a_carried_density_follow_the_atoms(rattled):
+    def carried(moves):
+        moved = rattled.crystal.moved(rattled.crystal.positions + moves)
+        return jlapw.initial_state(moved, MODEL, rattled.basis, TIGHT, rattled)._carry.next_density
+
+    shift = np.array([0.3, -0.1, 0.2])
+    before, after = carried(0 * shift), carried(shift)
+    angles = 2 * np.pi * rattled.basis.waves.miller @ np.linalg.solve(rattled.crystal.cell.T, shift)
+    assert (
+        abs(
+            [1, 1j] @ np.array(after.waves[0]) - [1, 1j] @ np.array(before.waves[0]) * np.exp(-1j * angles)
+        ).max()
+        < 1e-10
+    )
+    assert abs(after.spheres - before.spheres).max() < 1e-8
+
+
 @pytest.mark.parametrize(
     ("change", "flag", "advice"),
     [

@@ -236,3 +236,24 @@ def test_empty_bands_follow_the_elements_and_the_smearing():
     )
     aluminium = bulk("Al", cubic=True) * 2
     assert empty(aluminium, 0.005) == empty(aluminium, None)
+
+
+@pytest.mark.long
+def test_an_adsorbate_relaxes_in_a_nearly_dependent_basis():
+    """Its atoms move by a quarter of carbon's radius. Waves that stay behind make the density in platinum negative."""
+    atoms = fcc111("Pt", (1, 1, 3), a=3.97)
+    add_adsorbate(atoms, Atoms("CO", [(0, 0, 0), (0, 0, 1.15)]), 1.85)
+    atoms.center(vacuum=4, axis=2)
+    atoms.pbc = True
+    states = []
+    model = jlapw.Model(smearing=jlapw.FermiDirac(0.005))
+    result = jlapw.relax(
+        jlapw.Crystal.from_ase(atoms),
+        model,
+        max_steps=6,
+        progress=lambda now: states.append(now.state),
+        kpts=(4, 4, 1),
+    )
+    assert result.converged and result.state.basis.layout.nearly_dependent
+    assert max(state.iterations for state in states[1:]) <= 9
+    assert result.energies[0] - result.energies[-1] == pytest.approx(2.99e-3, abs=5e-5)

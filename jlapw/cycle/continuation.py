@@ -1,6 +1,6 @@
 """Runs at nearby geometries in one basis, each of which learns from those before it.
 
-The density. A restart carries the bonding density b, the density less overlapping atoms, along unchanged. If the
+The density. A restart carries the bonding density b, the density less overlapping atoms, along with the atoms. If the
 new move is about sum_j c_j dx_j of the earlier moves, b will change by about sum_j c_j db_j: Alfe, Comput. Phys.
 Commun. 118, 31 (1999). For dynamics this is an extrapolation in time.
 
@@ -35,7 +35,7 @@ from jlapw.system.status import Status
 _AGEING = 0.02  # the relative error of an earlier change of the density, for each move since
 _DIFFERENCE_ERROR = 0.1  # relative, of a difference of residuals at another geometry
 # A low guess at the first residual after a move; it sets the eigensolver's tolerance.
-_RESIDUAL_PER_BOHR = 0.02
+_RESIDUAL_PER_BOHR = 0.06
 
 
 class Change(NamedTuple):
@@ -51,7 +51,7 @@ def move_weights(
 ) -> Float[np.ndarray, " change"]:
     """The c_j, by least squares with a ridge for each change's error. The latest change comes first."""
     moves = np.array([change.move for change in changes]).reshape(len(changes), len(move))
-    errors = np.array([change.error for change in changes]) / _RESIDUAL_PER_BOHR / 10
+    errors = np.array([change.error for change in changes]) / _RESIDUAL_PER_BOHR / 3
     errors = errors + _AGEING * np.arange(1, len(moves) + 1) * np.linalg.norm(moves, axis=1)
     return np.linalg.solve(moves @ moves.T + np.diag(errors**2 + 1e-20), moves @ move)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.species import FORM_FACTOR_Q
+from jlapw.density.following import following_change
 from jlapw.numerics.spin import TO_COMPONENTS, magnetisation
 from jlapw.numerics.types import Table
 from jlapw.potential.field import Field, symmetrise
@@ -89,13 +90,15 @@ def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
 def carry_density(
     density: Field, before: Before, new: Geometry, moments: Moments, tau: bool = False
 ) -> Field:
-    """Free atoms at the new positions, plus what bonding added at the old ones, if that is usable and finite."""
+    """Free atoms at the new positions, plus what bonding added to each at the old ones, if that is usable and finite."""
     components, old = component_count(moments), before.geometry
     if len(density.waves) == components:
         bonding = density - overlapping_atoms(old, moments, tau)
     else:
         bonding = (density.total() - overlapping_atoms(old, None, tau).total()).shared(components)
-    bonding = _in_new_basis(bonding, old, new)
+    moves = new.fractional + new.basis.origin - old.fractional - old.basis.origin
+    waves = bonding.waves + following_change(old, bonding.waves, before.usable * moves)
+    bonding = _in_new_basis(Field(bonding.spheres, waves), old, new)
     usable = before.usable & jnp.isfinite(bonding.dot(bonding))
     bonding = jax.tree.map(lambda x: jnp.where(usable, x, 0), bonding)
     carried = symmetrise(new.basis, overlapping_atoms(new, moments, tau) + bonding)
