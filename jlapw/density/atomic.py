@@ -90,7 +90,7 @@ def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
 def carry_density(
     density: Field, before: Before, new: Geometry, moments: Moments, tau: bool = False
 ) -> Field:
-    """Free atoms at the new positions, plus what bonding added to each at the old ones, if that is usable and finite."""
+    """Free atoms at the new positions, plus what bonding had added to each, if that is usable and finite."""
     components, old = component_count(moments), before.geometry
     if len(density.waves) == components:
         bonding = density - overlapping_atoms(old, moments, tau)
