@@ -1,12 +1,15 @@
 """Counts the steps of the cycle in a relaxation and in dynamics, for four rattled atoms of ZnS."""
 
 import argparse
+import time
 
 import numpy as np
 import psutil
 from ase import Atoms, units
 from ase.build import bulk
 from ase.md import VelocityVerlet
+from cases import load_case
+from speed import peak_gb
 
 import jlapw
 
@@ -55,13 +58,35 @@ def memory(steps: int) -> None:
             print(f"step {step}: {psutil.Process().memory_info().rss / 1e6:.0f} MB", flush=True)
 
 
+def first_calls(name: str) -> None:
+    """Times four force calls of a case's relaxation."""
+    crystal, model, keywords = load_case(name)
+    times = [time.perf_counter()]
+
+    def report(now):
+        times.append(time.perf_counter())
+        force = abs(now.forces).max()
+        print(
+            f"{times[-1] - times[-2]:.1f} s, {now.state.iterations} steps, force {force:.1e}, {peak_gb():.1f} GB",
+            flush=True,
+        )
+        if len(now.energies) == 4:
+            raise SystemExit
+
+    jlapw.relax(crystal, model, progress=report, **keywords)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--precision", default="normal")
     parser.add_argument("--memory", type=int, metavar="STEPS", help="show the memory along dynamics instead")
+    parser.add_argument("--case", help="time the first force calls of this case instead, such as co-on-pt111")
     options = parser.parse_args()
     if options.memory:
         memory(options.memory)
-    for job in () if options.memory else (relaxation, dynamics):
-        job(rattled(options.seed), kpts=(2, 2, 2), precision=options.precision)
+    elif options.case:
+        first_calls(options.case)
+    else:
+        for job in relaxation, dynamics:
+            job(rattled(options.seed), kpts=(2, 2, 2), precision=options.precision)

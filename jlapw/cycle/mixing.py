@@ -16,10 +16,9 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
 _NONLINEARITY = 0.2  # atoms per hartree: lowers the weight of early steps; see `extrapolate`
-# Of a residual: the bands are solved only about as exactly. A large cell also sums its early densities in single
-# precision. More than is there damps the extrapolation, and a dilute solid such as neon then overshoots.
+# Of a residual: the bands are solved only about as exactly. More than is there damps the extrapolation, and a dilute
+# solid such as neon then overshoots.
 _NOISE = 0.01
-_NOISE_IF_LARGE = 0.03
 
 
 def mix(
@@ -42,8 +41,7 @@ def mix(
         history = with_step(history, proposal, residual, weighted, coarse)
         density = downhill(history, proposal, solver.mixer.damping, _NONLINEARITY / atoms)
     else:
-        noise = _NOISE_IF_LARGE if geometry.basis.dimensions(1).is_large else _NOISE
         density, history = extrapolate(
-            history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse, noise
+            history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse, _NOISE
         )
     return density, history, jnp.sqrt(abs(residual.dot(weighted)) / atoms)

@@ -48,6 +48,7 @@ def _cpu_options(quick: bool) -> dict[str, Any]:
     # XLA refuses an option that it does not know, so each is given only to versions that were tried.
     if jaxlib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"  # a seventh less work space
     if jaxlib.__version__.startswith(("0.10.", "0.12.")):
         options["xla_llvm_disable_expensive_passes"] = True
         # Stages compile side by side already, and splitting each into 32 modules adds a quarter to the work.
