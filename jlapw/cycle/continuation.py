@@ -34,8 +34,8 @@ from jlapw.system.status import Status
 
 _AGEING = 0.02  # the relative error of an earlier change of the density, for each move since
 _DIFFERENCE_ERROR = 0.1  # relative, of a difference of residuals at another geometry
-# A low guess at the first residual after a move; it sets the eigensolver's tolerance.
-_RESIDUAL_PER_BOHR = 0.06
+# Of the first residual after a move, which sets the eigensolver's tolerance. Water has 0.04, and CO on Pt 0.3.
+_RESIDUAL_PER_BOHR = 0.2
 
 
 class Change(NamedTuple):
@@ -51,7 +51,7 @@ def move_weights(
 ) -> Float[np.ndarray, " change"]:
     """The c_j, by least squares with a ridge for each change's error. The latest change comes first."""
     moves = np.array([change.move for change in changes]).reshape(len(changes), len(move))
-    errors = np.array([change.error for change in changes]) / _RESIDUAL_PER_BOHR / 3
+    errors = np.array([change.error for change in changes]) / _RESIDUAL_PER_BOHR
     errors = errors + _AGEING * np.arange(1, len(moves) + 1) * np.linalg.norm(moves, axis=1)
     return np.linalg.solve(moves @ moves.T + np.diag(errors**2 + 1e-20), moves @ move)
 
@@ -146,7 +146,7 @@ def continued(
         density = _plus(density, np.asarray(weight), change.bonding)
     unexplained = np.linalg.norm(move - sum(w * change.move for w, change in zip(weights, changes)))
     guess = _RESIDUAL_PER_BOHR * unexplained / np.sqrt(len(crystal.symbols))
-    guess = min(max(guess, float(solver.density_tolerance)), float(carry.residual))
+    guess = float(carry.residual) if carry.cold else max(guess, float(solver.density_tolerance))
     carry = carry._replace(next_density=density, residual=np.float64(guess))
 
     old = last._carry.history
