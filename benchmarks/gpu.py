@@ -16,6 +16,7 @@ from gpu_compile import count, gpus
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jlapw
+from jlapw.numerics.jax_internals import compiler_options
 
 
 def abstract_state(name, devices):
@@ -44,7 +45,6 @@ if __name__ == "__main__":
     for name in args.names:
         state = abstract_state(name, gpus(args.gpus))
         for function in (jlapw.scf_step, jlapw.forces)[: 1 if args.no_forces else 2]:
-            # Triton's products need a real device to tune their tiles; cuBLAS takes them instead.
-            found = count(jax.jit(function).lower(state).compile({"xla_gpu_enable_triton_gemm": False}))
+            found = count(jax.jit(function).lower(state).compile(compiler_options("gpu", quick=False)))
             figures = (found.get(key, 0) for key in ("launches", "solver_calls", "waits", "gigabytes"))
             print(f"| {name} | `{function.__name__}` |", " | ".join(map(str, figures)), "|", flush=True)

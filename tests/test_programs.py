@@ -400,3 +400,14 @@ jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has starte
 """
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     subprocess.run([sys.executable, "-c", code], check=True, env=environment)
+
+
+def test_a_gpu_times_no_kernels_unless_the_user_asks(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    options = jax_internals.compiler_options("gpu", quick=False)
+    assert options == {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+    assert (
+        jax.jit(lambda x: 2 * x, compiler_options=options)(1.0) == 2
+    )  # XLA refuses a name that it does not know
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_autotune_level=4")
+    assert list(jax_internals.compiler_options("gpu", quick=False)) == ["xla_gpu_enable_triton_gemm"]

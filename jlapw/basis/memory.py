@@ -69,8 +69,8 @@ class Dimensions(NamedTuple):
         if serial and self.is_large and not dense:
             forms = 1.5 * self.species * self.rows * waves
             preconditioner = 0.75 * (self._inner_rows + 15 * self.atoms) * waves
-            blocks = vectors * (self.nspinor * 11 * (waves + rows) + 24 * vectors)
-            first_guess = 5 * (2 * vectors + self.nspinor * 20 * self.atoms) ** 2
+            blocks = vectors * (self.nspinor * 8 * (waves + rows) + 24 * vectors)
+            first_guess = 4 * (2 * vectors + self.nspinor * 20 * self.atoms) ** 2
             return self._number * max(forms + preconditioner + blocks + first_guess, self._exchange_numbers)
         matching = rows * waves
         preconditioner = 50 * self.atoms * (1.5 * waves + 100 * self.atoms)
@@ -108,10 +108,11 @@ class Dimensions(NamedTuple):
         size = self.nspinor * (self.waves + 20 * self.atoms)
         return self._number * self.tasks * (self.vectors * 3 * (size + self.vectors) + self._inner_rows**2)
 
-    def _field_bytes(self, serial: bool) -> float:
+    @property
+    def _field_bytes(self) -> float:
         field = self.atoms * self.harmonics * _RADIAL_POINTS + 2 * self.field_waves
         per_wave = 40 + self.harmonics * (2 + self.species) + 3 * self.atoms
-        if serial and self.atoms >= FEWEST_IN_BLOCKS:
+        if self.atoms >= FEWEST_IN_BLOCKS:
             per_wave = 40 + 2 * self.harmonics
         per_component = _MIXER_FIELDS * field + 3 * self.atoms * self.rows**2
         return 8 * (self.field_waves * per_wave + self.spins * self.nspinor * per_component)
@@ -124,7 +125,7 @@ class Dimensions(NamedTuple):
         If `serial`, the batch is that of a CPU's lanes.
         """
         working = self.task_bytes(dense, serial) * (batch if devices <= self.tasks else batch / devices)
-        return working + self._kept_bytes / devices + self._field_bytes(serial) + self._exchange_bytes
+        return working + self._kept_bytes / devices + self._field_bytes + self._exchange_bytes
 
 
 def lanes_for(dimensions: Dimensions, device: Any) -> int:
