@@ -98,3 +98,23 @@ assert all(leaf.devices() == {jax.devices()[1]} for leaf in jax.tree.leaves(stat
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
     with pytest.raises(ValueError, match="distinct devices"):
         jlapw.Solver(devices=[0, 1])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("points", [1, 3])
+def test_blocks_of_waves_on_two_devices_give_the_result_of_one(points):
+    code = f"""
+import jax, jlapw
+from ase.build import bulk
+from jlapw.potential.wave_blocks import WaveBlocks
+atoms = bulk("Si", cubic=True) * (2, 1, 1)
+atoms.rattle(0.03, seed=0)
+crystal = jlapw.Crystal.from_ase(atoms)
+basis = jlapw.Basis.build(crystal, kpts=(1, 1, {points}), precision="fast", rkmax=4, lmax_apw=4, lmax_potential=3)
+solvers = (jlapw.Solver(density_tolerance=1e-7, devices=devices) for devices in (None, jax.devices()))
+one, two = (jlapw.scf(crystal, jlapw.Model("lda"), basis, solver) for solver in solvers)
+assert isinstance(two._step_geometry().expansion, WaveBlocks) and two._schedule().spread == ({points} == 1)
+assert abs(float(one.free_energy) - float(two.free_energy)) < 1e-9
+assert abs(jax.device_get(jlapw.forces(one)) - jax.device_get(jlapw.forces(two))).max() < 1e-6
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})

@@ -106,7 +106,7 @@ class WaveBlocks(Module):
 
     def _loop(self, function: Callable[..., Array], tables: tuple[Array, ...], zero: Array | None) -> Array:
         """function(block, cos, sin, *tables), for the blocks that the tables reach: stacked, or added to `zero`."""
-        items = self.blocks, [in_blocks(table, _BLOCK) for table in tables]
+        items = self.blocks, self.schedule.whole([in_blocks(table, _BLOCK) for table in tables])
         if tables:
             items = jax.tree.map(lambda x: x[: len(items[1][0])], items)
 
