@@ -1,9 +1,9 @@
 """Forces across short bonds on the default basis: against a converged basis, and against PySCF."""
 
 from ase import Atoms
+from ase.build import add_adsorbate, fcc111
 from ase.units import Bohr
 from cases import load_case
-from research import RESEARCH
 from sections import converge, main
 
 import jlapw
@@ -40,19 +40,34 @@ def molecules():
         report(name, jlapw.forces(state), -gaussians.nuc_grad_method().kernel())
 
 
-def against_higher_cutoff(name):
+def against_higher_cutoff(name, crystal, model, **keywords):
     """A given cutoff also puts a deep f shell into the valence."""
-    crystal, model, keywords = load_case(name)
     state = converge(crystal, model, **keywords)
     higher = converge(crystal, model, rkmax=HIGHER * state.basis.settings.rkmax, **keywords)
     report(name, jlapw.forces(state), jlapw.forces(higher))
 
 
-def research():
-    """The five cases of research.py. They take minutes on a GPU, and hours on two cores."""
-    for name in RESEARCH:
-        against_higher_cutoff(name)
+def urea():
+    """At Gamma."""
+    crystal, model, _ = load_case("urea")
+    against_higher_cutoff("urea", crystal, model, kpts=(1, 1, 1))
+
+
+def phosphate():
+    """LiFePO4 at Gamma."""
+    crystal, model, _ = load_case("lifepo4")
+    against_higher_cutoff("LiFePO4", crystal, model, kpts=(1, 1, 1))
+
+
+def adsorbate():
+    """A full layer of CO on two layers of Pt(111)."""
+    atoms = fcc111("Pt", (1, 1, 2), a=3.97)
+    add_adsorbate(atoms, MOLECULES["CO"], 1.85, "ontop")
+    atoms.center(vacuum=3, axis=2)
+    atoms.pbc = True
+    model = load_case("co-on-pt111")[1]
+    against_higher_cutoff("CO on Pt", jlapw.Crystal.from_ase(atoms), model, kpts=(3, 3, 1))
 
 
 if __name__ == "__main__":
-    main(__doc__, molecules, research)
+    main(__doc__, molecules, urea, phosphate, adsorbate)
