@@ -38,7 +38,7 @@ def _is_inexact(variable: Any) -> bool:
 
 
 def compiler_options(platform: str, quick: bool) -> dict[str, Any]:
-    """They cut the time to compile by half or more, at the same speed. What the user has set in XLA_FLAGS stands."""
+    """They cut the time to compile by half or more. What the user has set in XLA_FLAGS stands."""
     options = _cpu_options(quick) if platform == "cpu" else _GPU_OPTIONS if platform == "gpu" else {}
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
