@@ -18,7 +18,7 @@ from speed import run_json, timed
 
 import jlapw
 
-DEFAULT = ["si", "zno", "fept", *RESEARCH, "cu110-72", "si215-vacancy"]
+DEFAULT = ["si", "fept", *RESEARCH, "cu110-72", "si215-vacancy"]
 
 
 def one_process(name, started):
