@@ -59,6 +59,13 @@ def phosphate():
     against_higher_cutoff("LiFePO4", crystal, model, kpts=(1, 1, 1))
 
 
+def vacancies():
+    """Two cells with no short bond, for comparison."""
+    for name in "si63-vacancy", "srtio3-39-vacancy":
+        crystal, model, keywords = load_case(name)
+        against_higher_cutoff(name, crystal, model, **keywords)
+
+
 def adsorbate():
     """A full layer of CO on two layers of Pt(111)."""
     atoms = fcc111("Pt", (1, 1, 2), a=3.97)
@@ -70,4 +77,4 @@ def adsorbate():
 
 
 if __name__ == "__main__":
-    main(__doc__, molecules, urea, phosphate, adsorbate)
+    main(__doc__, molecules, urea, phosphate, adsorbate, vacancies)
