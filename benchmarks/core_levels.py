@@ -16,8 +16,8 @@ from scipy.signal import find_peaks
 from sections import EV, converge, main
 
 import jlapw
-from jlapw.properties.core_spectrum import WIDTH, Broadening
-from jlapw.workflows.edge_spectrum import Reports, Request, edge_spectrum
+from jlapw.properties.core_spectra.core_spectrum import WIDTH, Broadening
+from jlapw.workflows.core_holes.edge_spectrum import Reports, Request, edge_spectrum
 
 # Vertical, in the gas. O in H2O and CO2: Wang et al., J. Electron Spectrosc. 251, 147103 (2021). C in CH4: Jolly,
 # Bomben and Eyermann (1984).

@@ -15,7 +15,7 @@ import jax
 from cases import load_case
 
 import jlapw
-from jlapw.numerics import programs
+from jlapw.runtime import programs
 
 INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (\w+)\[([\d,]*)\]\S* ([\w-]+)\((?:%([^,)]+))?")
 BITS_AND_FLOPS = {"f32": (32, 2), "c64": (32, 8), "f64": (64, 2), "c128": (64, 8)}  # of a multiply-add

@@ -16,7 +16,7 @@ from gpu_compile import count, gpus
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jlapw
-from jlapw.numerics.jax_internals import compiler_options
+from jlapw.runtime.jax_internals import compiler_options
 
 
 def abstract_state(name, devices):

@@ -14,8 +14,8 @@ from sections import COLD, EV, converge, main
 
 import jlapw
 from jlapw.basis.kpoints import irreducible_kpoints
-from jlapw.properties.band_structure import band_path
-from jlapw.properties.phonon_spectrum import TERAHERTZ
+from jlapw.properties.bands.band_structure import band_path
+from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import other_programs as programs  # noqa: E402

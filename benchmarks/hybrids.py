@@ -21,7 +21,7 @@ from ase.units import GPa, Hartree
 
 import jlapw
 from jlapw.derivatives.differentiable import forces_and_stress
-from jlapw.numerics import programs
+from jlapw.runtime import programs
 
 FCC = 1 - np.eye(3)
 # Numerical Hartree-Fock without relativity; H2 at 1.4 bohr. Then half the cube of the fcc box, the radius and R K_max.

@@ -14,7 +14,7 @@ from ase.data import atomic_masses
 from ase.units import Hartree, _amu, _me, invcm
 
 import jlapw
-from jlapw.workflows.phonon_dispersion import phonon_dispersion
+from jlapw.workflows.vibrations.phonon_dispersion import phonon_dispersion
 
 WAVENUMBER = Hartree / invcm  # to 1/cm
 LATTICE_CONSTANT = 10.20  # bohr, as in the references

@@ -14,7 +14,7 @@ from cases import CASES, load_case
 from sections import COLD, EV, converge, main, warm_seconds
 
 import jlapw
-from jlapw.properties.metal import is_metal, smallest_gap
+from jlapw.properties.bands.metal import is_metal, smallest_gap
 
 
 def metals():

@@ -17,7 +17,7 @@ from cases import acwf_crystal, acwf_structures
 from equations_of_state import WIDTH, default_spacing, distance, run
 from speed import run_json
 
-from jlapw.properties.birch_murnaghan import birch_murnaghan
+from jlapw.properties.lattice.birch_murnaghan import birch_murnaghan
 
 SCALES = np.linspace(0.94, 1.06, 5)
 

@@ -28,33 +28,33 @@ if TYPE_CHECKING:
     from jlapw.io.storage import load, save
     from jlapw.io.volumetric import write_grid
     from jlapw.io.wannier90 import write_wannier90
-    from jlapw.properties.band_structure import band_gap, band_structure, parities
-    from jlapw.properties.berry_phase import polarisation
-    from jlapw.properties.core_spectrum import core_spectrum
-    from jlapw.properties.dielectric import born_charges, dielectric_tensor
-    from jlapw.properties.dos import density_of_states
-    from jlapw.properties.hyperfine import contact_densities, hyperfine_fields
-    from jlapw.properties.nuclear_sites import core_levels, field_gradients
-    from jlapw.properties.optics import dielectric_function
-    from jlapw.properties.real_space import density_at, grid_points, potential_at
-    from jlapw.properties.relaxed import Relaxation
-    from jlapw.properties.slab import dipole_moment, work_function, work_functions
-    from jlapw.properties.wilson_loops import wilson_loops, z2_indices
+    from jlapw.properties.bands.band_structure import band_gap, band_structure, parities
+    from jlapw.properties.bands.dos import density_of_states
+    from jlapw.properties.bands.optics import dielectric_function
+    from jlapw.properties.core_spectra.core_spectrum import core_spectrum
+    from jlapw.properties.fields.real_space import density_at, grid_points, potential_at
+    from jlapw.properties.fields.slab import dipole_moment, work_function, work_functions
+    from jlapw.properties.lattice.dielectric import born_charges, dielectric_tensor
+    from jlapw.properties.lattice.relaxed import Relaxation
+    from jlapw.properties.nuclei.hyperfine import contact_densities, hyperfine_fields
+    from jlapw.properties.nuclei.nuclear_sites import core_levels, field_gradients
+    from jlapw.properties.topology.berry_phase import polarisation
+    from jlapw.properties.topology.wilson_loops import wilson_loops, z2_indices
     from jlapw.system.core_hole import CoreHole
     from jlapw.system.crystal import Crystal
     from jlapw.system.hubbard import Hubbard
     from jlapw.system.model import FermiDirac, Gaussian, Model
     from jlapw.system.status import CalculationError, Status
     from jlapw.system.term import Term
-    from jlapw.workflows.anisotropy import magnetic_anisotropy
-    from jlapw.workflows.binding_energy import binding_energy
     from jlapw.workflows.calculator import JLAPW
     from jlapw.workflows.convergence import converge
-    from jlapw.workflows.eos import equation_of_state
-    from jlapw.workflows.orbital_order import order_orbitals
-    from jlapw.workflows.phonon_dispersion import phonon_dispersion
-    from jlapw.workflows.relaxation import relax
-    from jlapw.workflows.vibrations import elastic_constants, phonons
+    from jlapw.workflows.core_holes.binding_energy import binding_energy
+    from jlapw.workflows.geometry.eos import equation_of_state
+    from jlapw.workflows.geometry.relaxation import relax
+    from jlapw.workflows.magnetism.anisotropy import magnetic_anisotropy
+    from jlapw.workflows.magnetism.orbital_order import order_orbitals
+    from jlapw.workflows.vibrations.hessians import elastic_constants, phonons
+    from jlapw.workflows.vibrations.phonon_dispersion import phonon_dispersion
     from jlapw.xc.functionals import LDA, PBE
     from jlapw.xc.hybrid import Hybrid
 
@@ -146,34 +146,34 @@ _HOMES = {
     "eigen.dense": "Dense",
     "eigen.lanczos": "Lanczos",
     "workflows.calculator": "JLAPW",
-    "workflows.orbital_order": "order_orbitals",
+    "workflows.magnetism.orbital_order": "order_orbitals",
     "io.boltztrap": "write_boltztrap",
     "io.bxsf": "write_fermi_surface",
     "io.wannier90": "write_wannier90",
-    "properties.berry_phase": "polarisation",
-    "properties.wilson_loops": "wilson_loops z2_indices",
+    "properties.topology.berry_phase": "polarisation",
+    "properties.topology.wilson_loops": "wilson_loops z2_indices",
     "io.plots": "plot",
     "io.readers.structures": "read_structure",
     "io.storage": "load save",
     "io.volumetric": "write_grid",
-    "properties.band_structure": "band_gap band_structure parities",
-    "properties.dos": "density_of_states",
+    "properties.bands.band_structure": "band_gap band_structure parities",
+    "properties.bands.dos": "density_of_states",
     "workflows.convergence": "converge",
-    "workflows.eos": "equation_of_state",
-    "properties.nuclear_sites": "core_levels field_gradients",
-    "properties.real_space": "density_at grid_points potential_at",
-    "properties.dielectric": "born_charges dielectric_tensor",
-    "properties.optics": "dielectric_function",
-    "properties.hyperfine": "contact_densities hyperfine_fields",
-    "properties.slab": "dipole_moment work_function work_functions",
-    "workflows.anisotropy": "magnetic_anisotropy",
-    "workflows.phonon_dispersion": "phonon_dispersion",
-    "properties.relaxed": "Relaxation",
-    "workflows.relaxation": "relax",
-    "workflows.vibrations": "elastic_constants phonons",
+    "workflows.geometry.eos": "equation_of_state",
+    "properties.nuclei.nuclear_sites": "core_levels field_gradients",
+    "properties.fields.real_space": "density_at grid_points potential_at",
+    "properties.lattice.dielectric": "born_charges dielectric_tensor",
+    "properties.bands.optics": "dielectric_function",
+    "properties.nuclei.hyperfine": "contact_densities hyperfine_fields",
+    "properties.fields.slab": "dipole_moment work_function work_functions",
+    "workflows.magnetism.anisotropy": "magnetic_anisotropy",
+    "workflows.vibrations.phonon_dispersion": "phonon_dispersion",
+    "properties.lattice.relaxed": "Relaxation",
+    "workflows.geometry.relaxation": "relax",
+    "workflows.vibrations.hessians": "elastic_constants phonons",
     "system.core_hole": "CoreHole",
-    "properties.core_spectrum": "core_spectrum",
-    "workflows.binding_energy": "binding_energy",
+    "properties.core_spectra.core_spectrum": "core_spectrum",
+    "workflows.core_holes.binding_energy": "binding_energy",
     "system.crystal": "Crystal",
     "system.model": "FermiDirac Gaussian Model",
     "system.status": "CalculationError Status",

@@ -18,7 +18,7 @@ import pytest  # noqa: E402
 from systems import MODEL, SMALL, TIGHT, rattled_crystal, silicon_crystal  # noqa: E402
 
 import jlapw  # noqa: E402
-from jlapw.numerics import programs  # noqa: E402
+from jlapw.runtime import programs  # noqa: E402
 
 
 @pytest.fixture(scope="session")

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from ase.units import Hartree
 
-from jlapw.properties.band_structure import bands_at
-from jlapw.properties.optics import dielectric_function
+from jlapw.properties.bands.band_structure import bands_at
+from jlapw.properties.bands.optics import dielectric_function
 
 
 def wannier90(seed, program="wannier90.x", *flags):

@@ -6,6 +6,7 @@ from systems import ROOT
 from jlapw.terms.catalogue import KINDS
 
 LAYERS = [
+    "runtime",
     "numerics",
     "xc",
     "atom",

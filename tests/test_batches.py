@@ -19,9 +19,9 @@ from jlapw.density.occupations import fermi_level
 from jlapw.hamiltonian.interstitial import box_on_grid
 from jlapw.hamiltonian.operator import Outside, build_hamiltonian
 from jlapw.hamiltonian.radial_functions import radial_functions
-from jlapw.numerics import machine
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import effective_potential
+from jlapw.runtime import machine
 
 
 def test_batches_give_one_energy_and_one_force():

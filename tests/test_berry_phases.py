@@ -8,12 +8,12 @@ from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
 from jlapw.numerics.spin import PAULI
-from jlapw.properties.band_structure import bands_at
-from jlapw.properties.berry_phase import mean_phase, nearest_to_zero
+from jlapw.properties.bands.band_structure import bands_at
 from jlapw.properties.bloch_states import BlochStates, _solved_at
 from jlapw.properties.overlaps import Overlaps
-from jlapw.properties.scdm import Points, values_at
-from jlapw.properties.wilson_loops import refined_planes
+from jlapw.properties.topology.berry_phase import mean_phase, nearest_to_zero
+from jlapw.properties.topology.wilson_loops import refined_planes
+from jlapw.properties.wannier.scdm import Points, values_at
 
 COLD = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001))
 POINT = np.array([0.13, 0.29, -0.41])

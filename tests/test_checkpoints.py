@@ -17,9 +17,9 @@ from systems import ROOT
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
-from jlapw.workflows import checkpoint
-from jlapw.workflows.checkpoint import checkpointed
-from jlapw.workflows.problem import Problem
+from jlapw.workflows.jobs import checkpoint
+from jlapw.workflows.jobs.checkpoint import checkpointed
+from jlapw.workflows.jobs.problem import Problem
 
 ALUMINIUM = jlapw.Crystal.from_ase(bulk("Al", a=4.05))
 HYDROGEN = jlapw.Crystal(np.diag([5, 5, 6]), [[0, 0, 0]], ["H"], [1.0])
@@ -93,7 +93,7 @@ def anisotropy(path, method="force-theorem"):
 
 
 def xps(path):
-    from jlapw.workflows.binding_energy import binding_energies
+    from jlapw.workflows.core_holes.binding_energy import binding_energies
 
     return binding_energies(
         ALUMINIUM, LDA, [0], "1s", supercell=(1, 1, 1), spin="both", checkpoint=path, **TINY

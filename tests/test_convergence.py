@@ -27,7 +27,7 @@ def runs(monkeypatch):
         return SimpleNamespace(check=lambda: SimpleNamespace(crystal=crystal, free_energy=energy))
 
     monkeypatch.setattr(convergence, "Basis", SimpleNamespace(build=build))
-    monkeypatch.setattr("jlapw.workflows.checkpoint.run", run)
+    monkeypatch.setattr("jlapw.workflows.jobs.checkpoint.run", run)
     return done
 
 

@@ -16,9 +16,10 @@ from systems import FCC, ROOT, converge, silicon_crystal, slope
 import jlapw
 from jlapw.cli.main import commands
 from jlapw.cycle.validation import require_matching
-from jlapw.properties import charged_cells
-from jlapw.properties.hole_energies import photon_offset
-from jlapw.workflows import calculator_keywords, hole_cells
+from jlapw.properties.core_spectra.hole_energies import photon_offset
+from jlapw.properties.fields import charged_cells
+from jlapw.workflows import calculator_keywords
+from jlapw.workflows.core_holes import hole_cells
 
 HOLE = jlapw.CoreHole(0, "1s")
 SOLVER = jlapw.Solver(density_tolerance=1e-6)

@@ -14,9 +14,10 @@ from jlapw.io.storage.rows import local_orbital_rows
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.spin import PAULI
 from jlapw.potential.field import Field
-from jlapw.properties import core_dipoles, quadrupoles
-from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, summed
-from jlapw.properties.core_transitions import Lines
+from jlapw.properties.core_spectra import core_dipoles
+from jlapw.properties.core_spectra.core_spectrum import Broadening, CoreSpectrum, summed
+from jlapw.properties.core_spectra.core_transitions import Lines
+from jlapw.properties.nuclei import quadrupoles
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smearing")
 ONE_MAGNETON = 6.25840  # tesla: mu_0 mu_B / 4 pi bohr^3
@@ -137,8 +138,8 @@ def same_spectra(a, b, tolerance):
 def test_the_iterative_and_the_dense_solver_give_one_spectrum(silicon, monkeypatch):
     spectra = []
     for ratio, size in (0, 0), (1000, 10**6):
-        monkeypatch.setattr("jlapw.properties.core_transitions._DENSE_RATIO", ratio)
-        monkeypatch.setattr("jlapw.properties.core_transitions._DENSE_SIZE", size)
+        monkeypatch.setattr("jlapw.properties.core_spectra.core_transitions._DENSE_RATIO", ratio)
+        monkeypatch.setattr("jlapw.properties.core_spectra.core_transitions._DENSE_SIZE", size)
         spectra.append(jlapw.core_spectrum(silicon, edge="L23"))
     assert same_spectra(*spectra, 0.01)
 

@@ -11,7 +11,7 @@ from jlapw.basis import memory
 from jlapw.cli import installation
 from jlapw.cycle import lanes
 from jlapw.numerics import products
-from jlapw.numerics.blas import one_blas_thread
+from jlapw.runtime.blas import one_blas_thread
 
 
 def test_the_coarse_mesh_sums_smooth_functions_as_the_whole_mesh_does():

@@ -3,7 +3,7 @@ import pytest
 from systems import silicon_crystal
 
 import jlapw
-from jlapw.properties.band_structure import BandStructure, band_path
+from jlapw.properties.bands.band_structure import BandStructure, band_path
 
 
 class MadeUpBands(BandStructure):

@@ -20,10 +20,10 @@ from jlapw.cli.main import commands
 from jlapw.io.boltztrap import _sites
 from jlapw.io.fermi_plot import sheet_triangles
 from jlapw.io.wannier90_shells import cell_and_shells
-from jlapw.properties.atomic_orbitals import named_orbitals
-from jlapw.properties.band_structure import bands_at
-from jlapw.properties.fermi_surface import FermiSurface
-from jlapw.properties.tetrahedra import count_below, tetrahedra
+from jlapw.properties.bands.band_structure import bands_at
+from jlapw.properties.bands.fermi_surface import FermiSurface
+from jlapw.properties.bands.tetrahedra import count_below, tetrahedra
+from jlapw.properties.wannier.atomic_orbitals import named_orbitals
 
 needs_wannier90 = pytest.mark.skipif(not shutil.which("wannier90.x"), reason="wannier90.x is not installed")
 POINTS = np.random.default_rng(0).uniform(size=(8, 3))
@@ -232,7 +232,7 @@ def test_the_calculator_writes_into_its_directory(silicon, tmp_path, monkeypatch
         sequence.state = silicon
         return silicon
 
-    monkeypatch.setattr("jlapw.workflows.sequence.Sequence.advance", advance)
+    monkeypatch.setattr("jlapw.workflows.geometry.sequence.Sequence.advance", advance)
     atoms = bulk("Si")
     jlapw.JLAPW().get_potential_energy(atoms)
     assert not list(tmp_path.iterdir())

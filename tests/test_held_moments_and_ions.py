@@ -7,12 +7,12 @@ from ase.units import Hartree
 from systems import FCC, converge
 
 import jlapw
-from jlapw.properties.band_structure import bands_at
-from jlapw.properties.core_spectrum import Broadening
-from jlapw.properties.core_transitions import _filling, ground_of
-from jlapw.properties.held_moment import without_field
-from jlapw.workflows.edge_spectrum import Request, edge_spectrum
-from jlapw.workflows.hole_cells import excited_model
+from jlapw.properties.bands.band_structure import bands_at
+from jlapw.properties.bands.fixed_moment import without_field
+from jlapw.properties.core_spectra.core_spectrum import Broadening
+from jlapw.properties.core_spectra.core_transitions import _filling, ground_of
+from jlapw.workflows.core_holes.edge_spectrum import Request, edge_spectrum
+from jlapw.workflows.core_holes.hole_cells import excited_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smearing", "ignore:.*reliable only", "ignore:The k-mesh")
 TINY = {"precision": "fast", "rkmax": 4.5, "lmax_apw": 4, "lmax_potential": 3, "kpts": (1, 1, 1)}
@@ -98,7 +98,7 @@ def test_edges_of_held_atoms(monkeypatch):
     """Also where the excited state is made to hold the moment, with that of its promoted electron."""
     free = k_edge(NITROGEN, FREE)
     assert np.allclose(k_edge(NITROGEN, FREE._with(total_moment=3.0)), free, atol=0.05)
-    monkeypatch.setattr("jlapw.workflows.hole_cells._SAME_MOMENT", -1)
+    monkeypatch.setattr("jlapw.workflows.core_holes.hole_cells._SAME_MOMENT", -1)
     assert np.allclose(k_edge(NITROGEN, FREE._with(total_moment=3.0)), free, atol=0.05)
 
 

@@ -25,9 +25,9 @@ from jlapw.exchange.on_site import exchange_matrices
 from jlapw.exchange.rows import rows_of
 from jlapw.numerics.harmonics import degrees, gaunt
 from jlapw.numerics.schedule import ONE_BY_ONE
-from jlapw.properties.band_structure import bands_at
-from jlapw.properties.core_spectrum import Broadening
-from jlapw.workflows.edge_spectrum import Request, edge_spectrum
+from jlapw.properties.bands.band_structure import bands_at
+from jlapw.properties.core_spectra.core_spectrum import Broadening
+from jlapw.workflows.core_holes.edge_spectrum import Request, edge_spectrum
 from jlapw.xc.functionals import reduced_gradients, slater
 from jlapw.xc.hybrid import PBEExchange, ShortRangeExchange, hole_enhancement
 

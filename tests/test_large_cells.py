@@ -26,7 +26,7 @@ from jlapw.potential import wave_blocks
 from jlapw.potential.expansion import Expansion
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.wave_blocks import suits_blocks
-from jlapw.properties.band_structure import bands_at
+from jlapw.properties.bands.band_structure import bands_at
 
 
 def assert_agree(found, expected, relative):

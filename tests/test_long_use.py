@@ -23,10 +23,11 @@ from test_lost_work import python
 import jlapw
 from jlapw.basis import memory
 from jlapw.cycle import lanes
-from jlapw.numerics import factorisations, jax_internals, machine
-from jlapw.numerics.blas import one_blas_thread
-from jlapw.numerics.modules import Module
-from jlapw.numerics.programs import Program
+from jlapw.numerics import factorisations
+from jlapw.runtime import jax_internals, machine
+from jlapw.runtime.blas import one_blas_thread
+from jlapw.runtime.modules import Module
+from jlapw.runtime.programs import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smearing")
 

@@ -8,7 +8,7 @@ from ase.units import Hartree
 from systems import converge
 
 import jlapw
-from jlapw.properties.metal import NO_GAP, Zone, filled_bands, is_metal, smallest_gap
+from jlapw.properties.bands.metal import NO_GAP, Zone, filled_bands, is_metal, smallest_gap
 
 
 def test_whole_bands_are_filled_over_both_spins():

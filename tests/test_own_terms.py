@@ -7,8 +7,8 @@ import pytest
 from systems import FCC
 
 import jlapw
-from jlapw.numerics import keys, programs
-from jlapw.properties.real_space import _values
+from jlapw.properties.fields.real_space import _values
+from jlapw.runtime import keys, programs
 from jlapw.terms.catalogue import terms_of
 from jlapw.terms.electrons import OfDensity
 

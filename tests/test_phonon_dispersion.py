@@ -15,10 +15,10 @@ from systems import FCC, TIGHT, silicon_crystal
 
 import jlapw
 from jlapw.cli.main import commands
-from jlapw.properties.phonon_spectrum import TERAHERTZ
-from jlapw.workflows import nondiagonal, polar_modes, supercells
-from jlapw.workflows import phonon_dispersion as workflow
-from jlapw.workflows.phonon_dispersion import phonon_dispersion
+from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ
+from jlapw.workflows.vibrations import nondiagonal, polar_modes, supercells
+from jlapw.workflows.vibrations import phonon_dispersion as workflow
+from jlapw.workflows.vibrations.phonon_dispersion import phonon_dispersion
 
 LDA = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001))
 TINY = {"kpts": (3, 3, 3), "precision": "fast", "rkmax": 4.5, "lmax_apw": 4, "lmax_potential": 3}
@@ -53,7 +53,7 @@ def springs(monkeypatch):
         total[0, 0] += 1e-3
         return total
 
-    monkeypatch.setattr("jlapw.workflows.checkpoint.run", run)
+    monkeypatch.setattr("jlapw.workflows.jobs.checkpoint.run", run)
     monkeypatch.setattr(workflow, "forces", forces)
     monkeypatch.setattr(workflow, "_require_forces", lambda *_: None)
     return runs
@@ -315,7 +315,7 @@ def test_a_model_without_forces_fails_before_any_run(monkeypatch):
         raise ValueError("This model has no forces.")
 
     monkeypatch.setattr(workflow, "forces", refuse)
-    monkeypatch.setattr("jlapw.workflows.checkpoint.run", None)
+    monkeypatch.setattr("jlapw.workflows.jobs.checkpoint.run", None)
     with pytest.raises(ValueError, match="no forces"):
         phonon_dispersion(ALUMINIUM, LDA, (1, 1, 1), **QUICK)
 

@@ -14,8 +14,9 @@ from systems import ROOT
 import jlapw
 from jlapw.cli.main import commands
 from jlapw.io.optics_plot import OpticalSpectrum
-from jlapw.workflows import calculator_keywords, supercells
-from jlapw.workflows.tracking import given_spheres_overlap
+from jlapw.workflows import calculator_keywords
+from jlapw.workflows.geometry.tracking import given_spheres_overlap
+from jlapw.workflows.vibrations import supercells
 
 SMALL = "--precision fast --kpts 1 1 1"
 CHROMIUM = ROOT / "tests" / "data" / "structures" / "chromium-moments-along-x.xyz"

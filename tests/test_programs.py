@@ -15,8 +15,8 @@ from systems import FCC, MODEL, silicon_crystal
 import jlapw
 from jlapw.cli import allocator
 from jlapw.cycle import step
-from jlapw.numerics import disk_cache, flat, jax_internals, keys, preload, programs
-from jlapw.numerics.programs import Program, only
+from jlapw.runtime import disk_cache, flat, jax_internals, keys, preload, programs
+from jlapw.runtime.programs import Program, only
 
 traces = []
 

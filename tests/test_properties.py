@@ -12,7 +12,7 @@ from systems import FCC
 import jlapw
 from jlapw.atom.free_atom import free_atom
 from jlapw.numerics.harmonics import angular_rule, solid_harmonics
-from jlapw.properties.birch_murnaghan import EquationOfState, birch_murnaghan
+from jlapw.properties.lattice.birch_murnaghan import EquationOfState, birch_murnaghan
 
 
 def test_bands_meet_the_mesh_and_silicons_gap_is_indirect(silicon, tmp_path):

@@ -14,9 +14,9 @@ from systems import FCC, MODEL, SMALL, TIGHT
 import jlapw
 from jlapw.cli import geometry
 from jlapw.system.status import Status
-from jlapw.workflows import relaxation, sequence
-from jlapw.workflows.constraints import free_moves
-from jlapw.workflows.tracking import given_spheres_overlap
+from jlapw.workflows.geometry import relaxation, sequence
+from jlapw.workflows.geometry.constraints import free_moves
+from jlapw.workflows.geometry.tracking import given_spheres_overlap
 
 BOND, STIFFNESS = 5.2, 0.02
 CELL = 7.2 * np.eye(3) + [[0, 0, 0], [0.3, 0, 0], [0.2, -0.3, 0]]

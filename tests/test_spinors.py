@@ -10,7 +10,7 @@ from jlapw.basis.memory import Dimensions
 from jlapw.derivatives.differentiable import gradient
 from jlapw.numerics.harmonics import angular_momentum
 from jlapw.numerics.spin import PAULI, spin_frame
-from jlapw.properties.band_structure import bands_at
+from jlapw.properties.bands.band_structure import bands_at
 
 WARM = jlapw.FermiDirac(0.01)
 BCC = 2.71 * (1 - 2 * np.eye(3))

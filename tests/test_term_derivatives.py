@@ -15,7 +15,7 @@ from systems import energy_near, slope
 
 import jlapw
 from jlapw.derivatives.differentiable import gradient
-from jlapw.properties.band_structure import bands_at
+from jlapw.properties.bands.band_structure import bands_at
 from jlapw.terms.catalogue import KINDS, terms_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smearing")

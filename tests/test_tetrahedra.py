@@ -5,7 +5,13 @@ from systems import FCC
 import jlapw
 from jlapw.basis.kpoints import first_images
 from jlapw.basis.symmetry import Group, space_group
-from jlapw.properties.tetrahedra import Tetrahedra, binned_density, count_below, filling_energy, tetrahedra
+from jlapw.properties.bands.tetrahedra import (
+    Tetrahedra,
+    binned_density,
+    count_below,
+    filling_energy,
+    tetrahedra,
+)
 
 
 def free_electrons(cell, mesh, symmetry=True):

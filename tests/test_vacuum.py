@@ -13,9 +13,9 @@ import jlapw
 from jlapw.basis.kpoints import mesh_from_spacing, warn_of_asymmetric_mesh
 from jlapw.potential.dipole import depolarisation
 from jlapw.potential.geometry import Geometry
-from jlapw.properties.band_structure import band_path
-from jlapw.properties.slab import _warn_of_narrow_gap, require_open_direction
-from jlapw.properties.tetrahedra import tetrahedra
+from jlapw.properties.bands.band_structure import band_path
+from jlapw.properties.bands.tetrahedra import tetrahedra
+from jlapw.properties.fields.slab import _warn_of_narrow_gap, require_open_direction
 from jlapw.system.vacuum import OPEN_GAP, periodic_frame, vacua
 from jlapw.terms.slab_field import require_vacuum
 
@@ -147,8 +147,10 @@ def test_the_dipole_of_a_molecule(monkeypatch):
     assert np.allclose(jlapw.dipole_moment(state), -2.2 * bond / 3, atol=0.1)  # measured: 2.31, or 5.88 debye
     with pytest.raises(ValueError, match="no two faces"):
         jlapw.work_functions(state)
-    monkeypatch.setattr("jlapw.properties.berry_phase._WIDE_VACUUM", 11.0)
-    monkeypatch.setattr("jlapw.properties.band_structure._solve", None)  # a dense solve in a box is slow
+    monkeypatch.setattr("jlapw.properties.topology.berry_phase._WIDE_VACUUM", 11.0)
+    monkeypatch.setattr(
+        "jlapw.properties.bands.band_structure._solve", None
+    )  # a dense solve in a box is slow
     assert np.allclose(jlapw.polarisation(state) * crystal.volume, jlapw.dipole_moment(state))
 
 

@@ -19,7 +19,8 @@ import jlapw
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group
-from jlapw.workflows import calculator_keywords, checkpoint
+from jlapw.workflows import calculator_keywords
+from jlapw.workflows.jobs import checkpoint
 
 COPPER = {"kpts": (8, 8, 8), "xc": "lda", "relativity": "none"}
 

@@ -26,11 +26,11 @@ from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.species import Species
 from jlapw.basis.spinors import Spinors
 from jlapw.basis.symmetry import Group
-from jlapw.numerics.arguments import is_concrete, require_working_jax
-from jlapw.numerics.blas import one_blas_thread
-from jlapw.numerics.modules import Module
 from jlapw.numerics.radial_mesh import POINTS
 from jlapw.numerics.types import Table
+from jlapw.runtime.arguments import is_concrete, require_working_jax
+from jlapw.runtime.blas import one_blas_thread
+from jlapw.runtime.modules import Module
 from jlapw.system.crystal import Crystal
 
 

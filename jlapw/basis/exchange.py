@@ -18,10 +18,10 @@ from jlapw.basis.symmetry import Group
 from jlapw.basis.unfolding import Unfolding, unfold
 from jlapw.numerics.bessel import bessel_series, series_length
 from jlapw.numerics.harmonics import degrees, gaunt
-from jlapw.numerics.modules import Module
 from jlapw.numerics.radial_mesh import RadialMesh
 from jlapw.numerics.recoupling import clebsch_gordan, recoupling
 from jlapw.numerics.types import Table
+from jlapw.runtime.modules import Module
 
 LMAX_ORBITALS = 6  # above it, an orbital's own plane waves stand for it inside the spheres too
 LMAX_PAIRS = 8  # of a pair density in a sphere

@@ -8,8 +8,8 @@ import scipy.linalg
 from jlapw.atom.elements import Shell, atomic_number
 from jlapw.atom.free_atom import free_atom
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT, RadialEquation
-from jlapw.numerics.blas import one_blas_thread
 from jlapw.numerics.radial_mesh import element_edges, interpolation_matrix, node_matrix, radial_mesh
+from jlapw.runtime.blas import one_blas_thread
 
 _ELEMENTS = 12  # of the radial mesh
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jlapw.numerics.machine import Limit, cores, device_memory, host_memory
+from jlapw.runtime.machine import Limit, cores, device_memory, host_memory
 
 LARGE_MATCHING = 4e6  # coefficients at one k
 FEWEST_IN_BLOCKS = 12  # atoms, from which `potential/wave_blocks.py` is the quicker way

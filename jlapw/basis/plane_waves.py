@@ -11,8 +11,8 @@ from scipy.fft import next_fast_len
 
 from jlapw.basis.orbits import Orbits, make_orbits, with_spin
 from jlapw.basis.symmetry import Group
-from jlapw.numerics.modules import Module
 from jlapw.numerics.types import Table
+from jlapw.runtime.modules import Module
 
 STRAIN_MARGIN = 1.2  # tables in |G| reach this factor past each cutoff, so that a strained cell can use them
 

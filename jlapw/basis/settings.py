@@ -35,7 +35,7 @@ from jlapw.basis.radii import (
     shortness,
 )
 from jlapw.basis.spinors import Spinors, spinors_for
-from jlapw.numerics.arguments import is_concrete, number
+from jlapw.runtime.arguments import is_concrete, number
 from jlapw.system.core_hole import checked_atom
 from jlapw.system.crystal import Crystal
 from jlapw.system.limits import MAX_ATOMS

@@ -13,10 +13,10 @@ from jlapw.basis.confined_modes import mode_series
 from jlapw.basis.layout import Layout
 from jlapw.basis.plane_waves import STRAIN_MARGIN
 from jlapw.numerics.bessel import bessel_series, series_length
-from jlapw.numerics.blas import one_blas_thread
-from jlapw.numerics.disk_cache import kept_on_disk
 from jlapw.numerics.radial_mesh import POINTS, RadialMesh, element_edges, interpolation_matrix, radial_mesh
 from jlapw.numerics.types import Table
+from jlapw.runtime.blas import one_blas_thread
+from jlapw.runtime.disk_cache import kept_on_disk
 
 TAIL_EDGES = np.array([1.6, 3.0])  # elements beyond the sphere for the core, in units of its radius
 TAIL_POINTS = len(TAIL_EDGES) * POINTS

@@ -25,8 +25,8 @@ from jlapw.cli.results import (
 )
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
-from jlapw.properties.nuclear_sites import require_quadrupoles
-from jlapw.properties.slab import require_open_direction, vacuum_plane
+from jlapw.properties.fields.slab import require_open_direction, vacuum_plane
+from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles
 
 
 def _force_results(state: State) -> Results:

@@ -16,14 +16,14 @@ from jlapw.cli.results import Results
 from jlapw.cli.runtime import devices_for
 from jlapw.cycle.solver import Solver
 from jlapw.io.core_plot import scale_of, strongest_beam, write_core_plot
-from jlapw.properties.core_dipoles import edge_states
-from jlapw.properties.core_spectrum import Broadening, CoreSpectrum, core_spectrum
-from jlapw.properties.core_transitions import edge_splitting
+from jlapw.properties.core_spectra.core_dipoles import edge_states
+from jlapw.properties.core_spectra.core_spectrum import Broadening, CoreSpectrum, core_spectrum
+from jlapw.properties.core_spectra.core_transitions import edge_splitting
 from jlapw.system.core_hole import checked_atom, parse_level
 from jlapw.system.edges import EDGES, edge_name
-from jlapw.workflows.binding_energy import binding_energies
-from jlapw.workflows.edge_spectrum import EdgeSpectrum, Reports, Request, edge_spectrum
-from jlapw.workflows.hole_cells import inequivalent_sites, site_group
+from jlapw.workflows.core_holes.binding_energy import binding_energies
+from jlapw.workflows.core_holes.edge_spectrum import EdgeSpectrum, Reports, Request, edge_spectrum
+from jlapw.workflows.core_holes.hole_cells import inequivalent_sites, site_group
 
 
 def _job(options: Options) -> Job:

@@ -16,9 +16,9 @@ from jlapw.cli.results import FORCE, PRESSURE, state_results
 from jlapw.io.atomic_write import NO_ROOM, replacing
 from jlapw.io.readers.moments import AXIS_KEY
 from jlapw.numerics.advice import warn
-from jlapw.properties.moment_vector import held_direction
+from jlapw.properties.fields.moment_vector import held_direction
 from jlapw.system.sites import FIXED_AXES, fixed_from_constraints
-from jlapw.workflows.constraints import fixed_atoms, free_moves, with_fixed_atoms
+from jlapw.workflows.geometry.constraints import fixed_atoms, free_moves, with_fixed_atoms
 
 # The formats whose ASE writer keeps fixed atoms, and the axes along which it keeps single coordinates.
 _CONSTRAINT_AXES = {

@@ -53,7 +53,7 @@ def _importing() -> Iterator[None]:
 def _run(module: str, command: str, options: Options) -> None:
     with _importing():
         import_module("jlapw.cli.runtime").configure(options.get("cpu_devices"), options.get("cache", True))
-        preload = import_module("jlapw.numerics.preload")
+        preload = import_module("jlapw.runtime.preload")
         label = repr((module, command, [item for item in options.items() if not isinstance(item[1], Path)]))
         preload.start(label)
         failure = import_module("jlapw.system.status").CalculationError

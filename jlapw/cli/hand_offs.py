@@ -22,9 +22,9 @@ from jlapw.cli.results import state_results
 from jlapw.io.boltztrap import boltztrap_paths
 from jlapw.io.bxsf import require_bxsf_path
 from jlapw.io.wannier90 import checked_window, shells_of, wannier_paths
-from jlapw.properties.atomic_orbitals import named_orbitals
-from jlapw.properties.berry_phase import require_neutral
-from jlapw.properties.wilson_loops import require_time_reversal
+from jlapw.properties.topology.berry_phase import require_neutral
+from jlapw.properties.topology.wilson_loops import require_time_reversal
+from jlapw.properties.wannier.atomic_orbitals import named_orbitals
 
 _POLARISATION = _e / (Bohr * 1e-10) ** 2  # to C/m^2
 

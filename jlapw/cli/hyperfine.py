@@ -10,9 +10,9 @@ from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.results import FIELD_GRADIENT, Results, state_results
 from jlapw.cycle.state import State
-from jlapw.properties.hyperfine import moment_directions, require_full_core
-from jlapw.properties.nuclear_sites import require_quadrupoles
-from jlapw.properties.quadrupoles import NUCLEI, Nucleus, element_of, principal_gradient, splittings
+from jlapw.properties.nuclei.hyperfine import moment_directions, require_full_core
+from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles
+from jlapw.properties.nuclei.quadrupoles import NUCLEI, Nucleus, element_of, principal_gradient, splittings
 from jlapw.system.crystal import Crystal
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 import jlapw
 from jlapw.numerics import products
-from jlapw.numerics.arguments import as_array
-from jlapw.numerics.machine import default_device
+from jlapw.runtime.arguments import as_array
+from jlapw.runtime.machine import default_device
 
 _ENERGY_TOLERANCE = 1e-7  # hartree
 _PRODUCT_TOLERANCE = 1e-5

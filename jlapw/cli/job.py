@@ -37,13 +37,13 @@ from jlapw.io.save_file import SaveFile
 from jlapw.io.storage import is_stored, load, save
 from jlapw.io.storage.autosave import autosave
 from jlapw.numerics.advice import warn
-from jlapw.numerics.programs import preferences
-from jlapw.properties.relaxed import Relaxation, state_of
+from jlapw.properties.lattice.relaxed import Relaxation, state_of
+from jlapw.runtime.programs import preferences
 from jlapw.system.core_hole import checked_atom
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model
-from jlapw.workflows.problem import differences
+from jlapw.workflows.jobs.problem import differences
 
 
 def _same_crystal(a: Crystal, b: Crystal) -> bool:
@@ -339,7 +339,7 @@ class Job:
             with self._without_needless_advice():
                 with_warnings(state)
         if ordering and state.converged:
-            from jlapw.workflows.orbital_order import order_orbitals
+            from jlapw.workflows.magnetism.orbital_order import order_orbitals
 
             with self.working("trying orbital orders"):
                 state = order_orbitals(state, progress=self.report_step)

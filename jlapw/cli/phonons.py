@@ -11,8 +11,12 @@ from jlapw.cli.results import FORCE, Results
 from jlapw.cli.runtime import devices_for
 from jlapw.cycle.solver import Solver
 from jlapw.io.phonopy_files import require_phonopy_folder
-from jlapw.properties.phonon_spectrum import TERAHERTZ
-from jlapw.workflows.phonon_dispersion import DENSITY_TOLERANCE, PhononDispersion, phonon_dispersion
+from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ
+from jlapw.workflows.vibrations.phonon_dispersion import (
+    DENSITY_TOLERANCE,
+    PhononDispersion,
+    phonon_dispersion,
+)
 
 _ROOM_TEMPERATURE = 300.0
 

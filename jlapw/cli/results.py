@@ -13,9 +13,9 @@ from ase.units import Bohr, GPa, Hartree
 from jlapw.cli.options import BAD_INPUT, FAILED, Options
 from jlapw.cycle.state import State
 from jlapw.io.occupation_matrices import FIELD, split_complex
-from jlapw.properties.band_structure import band_gap
-from jlapw.properties.moment_vector import moment_vector
-from jlapw.properties.nuclear_sites import core_levels
+from jlapw.properties.bands.band_structure import band_gap
+from jlapw.properties.fields.moment_vector import moment_vector
+from jlapw.properties.nuclei.nuclear_sites import core_levels
 from jlapw.system.status import Status
 from jlapw.xc.functionals import has_energy
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 
 from jlapw.basis.memory import Dimensions
-from jlapw.numerics.blas import keep_one_blas_thread
-from jlapw.numerics.machine import cores, visible_cores
+from jlapw.runtime.blas import keep_one_blas_thread
+from jlapw.runtime.machine import cores, visible_cores
 
 _SHORT_STEP = 1e9  # in the units of `_work`; about 0.15 s on two cores
 

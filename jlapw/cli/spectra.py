@@ -11,9 +11,9 @@ from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import state_results
 from jlapw.io.band_characters import character_masks
 from jlapw.io.optics_plot import OpticalSpectrum
-from jlapw.properties.band_structure import band_path
-from jlapw.properties.dos import WIDTHS
-from jlapw.properties.metal import is_metal
+from jlapw.properties.bands.band_structure import band_path
+from jlapw.properties.bands.dos import WIDTHS
+from jlapw.properties.bands.metal import is_metal
 
 
 def bands(options: Options) -> None:

@@ -7,8 +7,8 @@ from jlapw.basis.memory import memory_limit, require_memory, shortage
 from jlapw.basis.outline import outline
 from jlapw.basis.settings import resolve_settings
 from jlapw.cycle.solver import Solver
-from jlapw.numerics.machine import default_device
 from jlapw.numerics.schedule import Schedule
+from jlapw.runtime.machine import default_device
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 

@@ -23,11 +23,11 @@ from jlapw.cycle.start import run_inputs, start
 from jlapw.cycle.state import Carry, State, laid_out
 from jlapw.cycle.step import advance_in_run
 from jlapw.hamiltonian.preconditioner import Prepared
-from jlapw.numerics.blas import one_blas_thread
-from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.runtime.blas import one_blas_thread
+from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status

@@ -7,7 +7,7 @@ from ase.units import Hartree
 from jlapw.cycle.open_levels import warn_of_open_levels
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import is_concrete
+from jlapw.runtime.arguments import is_concrete
 from jlapw.system.vacuum import vacua
 
 # T S in hartree per atom. A transition metal has 2 to 5 mHa at the default width, and needs that width.

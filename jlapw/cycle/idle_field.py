@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.density.occupations import PerBand, level_for
-from jlapw.numerics.programs import Program
+from jlapw.runtime.programs import Program
 from jlapw.system.model import Smearing
 
 # Bohr magnetons per hartree. An idle field induces less in rigid bands; a metal has ten or more for each atom.

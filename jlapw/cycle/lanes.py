@@ -15,11 +15,11 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jlapw.basis.memory import lanes_for
-from jlapw.numerics.jax_internals import with_these_settings
-from jlapw.numerics.machine import default_device
-from jlapw.numerics.modules import replaced
-from jlapw.numerics.programs import can_prepare
 from jlapw.potential.geometry import Geometry, with_basis
+from jlapw.runtime.jax_internals import with_these_settings
+from jlapw.runtime.machine import default_device
+from jlapw.runtime.modules import replaced
+from jlapw.runtime.programs import can_prepare
 
 Stage = Callable[[Geometry, PyTree], PyTree]  # of data [spin, k, ...]
 

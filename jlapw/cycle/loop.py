@@ -11,8 +11,8 @@ from jlapw.cycle.checks import FATAL
 from jlapw.cycle.start import Inputs, start
 from jlapw.cycle.state import Carry
 from jlapw.cycle.step import advance_in_run, blank_preconditioner
-from jlapw.numerics.blas import one_blas_thread
-from jlapw.numerics.programs import Program, as_shapes, can_prepare
+from jlapw.runtime.blas import one_blas_thread
+from jlapw.runtime.programs import Program, as_shapes, can_prepare
 from jlapw.system.status import Status
 
 

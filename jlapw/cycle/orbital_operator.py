@@ -16,11 +16,11 @@ from jlapw.hamiltonian.null_modes import null_mode_filter
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.factorisations import eigh
 from jlapw.numerics.products import adjoint_times
-from jlapw.numerics.programs import either, stage
 from jlapw.numerics.types import Vectors
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import OrbitalTerm
+from jlapw.runtime.programs import either, stage
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 

@@ -20,11 +20,11 @@ from jlapw.cycle.state import State
 from jlapw.density.atomic import Before, Moments, carried_moments
 from jlapw.density.occupations import Bands
 from jlapw.density.shells import Occupations
-from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
 from jlapw.potential.term import Terms, core_terms, orbital_term
+from jlapw.runtime.arguments import is_concrete
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of

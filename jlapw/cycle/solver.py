@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.interface import Eigensolver
-from jlapw.numerics.arguments import as_array, require_count, require_positive
-from jlapw.numerics.modules import Module
+from jlapw.runtime.arguments import as_array, require_count, require_positive
+from jlapw.runtime.modules import Module
 
 
 class Anderson(Module):

@@ -33,11 +33,11 @@ from jlapw.hamiltonian.compressed import Compressed
 from jlapw.hamiltonian.operator import build_hamiltonian
 from jlapw.hamiltonian.preconditioner import Prepared, SphereParts, sphere_parts
 from jlapw.hamiltonian.radial_functions import RadialFunctions
-from jlapw.numerics.programs import stage
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, without_bands
 from jlapw.potential.term import Terms, orbital_term
+from jlapw.runtime.programs import stage
 from jlapw.system.model import Model, Smearing
 from jlapw.system.status import Status, flag
 from jlapw.terms.catalogue import terms_of

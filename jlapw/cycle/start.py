@@ -22,11 +22,11 @@ from jlapw.density.core import CoreOrbitals, CoreStates
 from jlapw.density.occupations import Bands
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.numerics.advice import warn
-from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of
 from jlapw.potential.term import core_terms, joined, kinetic_terms, orbital_term
+from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status

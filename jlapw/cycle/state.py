@@ -22,14 +22,14 @@ from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
 from jlapw.density.shells import HUBBARD
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.jax_settings import require_unforked
-from jlapw.numerics.arguments import is_concrete
-from jlapw.numerics.modules import Module
-from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of
 from jlapw.potential.term import has_bloch_operator, orbital_term
+from jlapw.runtime.arguments import is_concrete
+from jlapw.runtime.modules import Module
+from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, raise_if_failed

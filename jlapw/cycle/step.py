@@ -26,10 +26,10 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry, State
 from jlapw.density.occupations import PerBand
 from jlapw.hamiltonian.preconditioner import Prepared
-from jlapw.numerics.programs import either
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import band_terms, core_terms, filling_terms, kinetic_terms, orbital_term
+from jlapw.runtime.programs import either
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 

@@ -6,8 +6,8 @@ import numpy as np
 from jlapw.basis.basis import Basis
 from jlapw.basis.spinors import DESCRIPTIONS, spinors_for
 from jlapw.basis.symmetry import MOMENT_TOLERANCE
-from jlapw.numerics.arguments import is_concrete, require_working_jax
 from jlapw.potential.term import REBUILD
+from jlapw.runtime.arguments import is_concrete, require_working_jax
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of

@@ -9,9 +9,9 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.numerics.harmonics import rotation_matrices
-from jlapw.numerics.modules import Module
 from jlapw.numerics.spin import PAULI
 from jlapw.potential.geometry import Geometry
+from jlapw.runtime.modules import Module
 
 HUBBARD = "hubbard "  # and an element or a label: the name of the matrices of its U in `Field.terms`
 UP_DOWN = np.array([[1, 1], [1, -1]])  # the signs of n^0 and n^z in spin up and in spin down

@@ -34,10 +34,10 @@ from jlapw.derivatives.moves import no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
-from jlapw.numerics.programs import Program, as_shapes, can_prepare
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import Multipliers, with_multipliers
+from jlapw.runtime.programs import Program, as_shapes, can_prepare
 from jlapw.system.model import Model
 from jlapw.system.status import Status
 from jlapw.terms.catalogue import terms_of

@@ -24,10 +24,10 @@ from jlapw.derivatives.relaxed_density import relaxed_gradient
 from jlapw.derivatives.symmetric import Change, guard_outputs
 from jlapw.derivatives.tangent import solution_tangent
 from jlapw.derivatives.watch import watch
-from jlapw.numerics.arguments import is_concrete
-from jlapw.numerics.keys import look_again
-from jlapw.numerics.programs import Program, can_prepare
 from jlapw.potential.term import orbital_term
+from jlapw.runtime.arguments import is_concrete
+from jlapw.runtime.keys import look_again
+from jlapw.runtime.programs import Program, can_prepare
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import raise_if_failed

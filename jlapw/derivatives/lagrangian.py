@@ -23,11 +23,11 @@ from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.radial_functions import RadialFunctions
-from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import density_energies
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import orbital_term
+from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of

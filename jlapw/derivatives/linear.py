@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jlapw.numerics.arguments import is_concrete
+from jlapw.runtime.arguments import is_concrete
 from jlapw.system.status import CalculationError
 
 NO_SOLUTION = (

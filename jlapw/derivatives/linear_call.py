@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from jlapw.derivatives.linear import refuse_derivative
-from jlapw.numerics.arguments import inside_jit
+from jlapw.runtime.arguments import inside_jit
 
 Map = Callable[[Any, Any], Any]  # (constants, x) -> y
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlapw.numerics.programs import Program
 from jlapw.potential.geometry import inverse_and_determinant
+from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal
 
 

@@ -9,10 +9,10 @@ from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.orbital_operator import held_operator, with_energy
 from jlapw.density.occupations import Bands
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
-from jlapw.numerics.modules import Module
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import orbital_term
+from jlapw.runtime.modules import Module
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 

@@ -30,9 +30,9 @@ from jlapw.derivatives.sternheimer import BandVectors, Coupling, solve_outside
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.position import Direction, basis_position, k_slopes, position_matrices, shifted
 from jlapw.hamiltonian.preconditioner import SphereParts
-from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
+from jlapw.runtime.programs import Program
 
 _SOLVES = 4  # of the Sternheimer equation, each of which leaves a twentieth of the error
 

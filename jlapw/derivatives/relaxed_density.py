@@ -31,12 +31,12 @@ from jlapw.derivatives.adjoint import Slopes, lagrangian_slopes, no_change
 from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import displaced, no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
-from jlapw.numerics.blas import one_blas_thread
-from jlapw.numerics.programs import Program, can_prepare
 from jlapw.potential.effective import density_energies
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import felt_in_radial_equations, without_multipliers
+from jlapw.runtime.blas import one_blas_thread
+from jlapw.runtime.programs import Program, can_prepare
 from jlapw.terms.catalogue import terms_of
 from jlapw.xc.hybrid import semilocal
 

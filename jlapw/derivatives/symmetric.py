@@ -17,9 +17,9 @@ from jlapw.cycle.kohn_sham import Solution
 from jlapw.derivatives.linear import linear_map, nan_unless
 from jlapw.derivatives.moves import Move
 from jlapw.derivatives.watch import watch
-from jlapw.numerics.arguments import inside_jit, is_concrete
-from jlapw.numerics.programs import Program
 from jlapw.potential.field import Field, symmetrise
+from jlapw.runtime.arguments import inside_jit, is_concrete
+from jlapw.runtime.programs import Program
 from jlapw.system.model import Model
 
 Change = tuple[Move, Model]  # a leaf that is None is held

@@ -25,9 +25,9 @@ from jlapw.derivatives.moves import displaced, no_move
 from jlapw.derivatives.response import exact_hamiltonian, linearise, potential_stage, rest_stage
 from jlapw.derivatives.symmetric import Change, guard_direction
 from jlapw.hamiltonian.preconditioner import sphere_parts
-from jlapw.numerics.programs import Program, as_shapes, can_prepare
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
+from jlapw.runtime.programs import Program, as_shapes, can_prepare
 
 Leaves = list[
     Array | None

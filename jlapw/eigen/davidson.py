@@ -9,8 +9,8 @@ from jlapw.eigen.dense import Dense
 from jlapw.eigen.descent import descend
 from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
 from jlapw.eigen.subspace import Correct, iterate
-from jlapw.numerics.arguments import require_count
 from jlapw.numerics.types import Vectors
+from jlapw.runtime.arguments import require_count
 
 
 def _diagonal_correction(pencil: Pencil) -> Correct:

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 from jaxtyping import Array, Bool, Float
 
-from jlapw.numerics.modules import Module
 from jlapw.numerics.types import Matrix, Vectors
+from jlapw.runtime.modules import Module
 
 PerVector = Float[Array, " n"]
 Precondition = Callable[[Vectors], Vectors]  # about |H - e S|^-1

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool
 from jlapw.eigen.dense import from_standard, reduce_to_standard
 from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
 from jlapw.eigen.subspace import iterate, with_errors
-from jlapw.numerics.arguments import require_count
 from jlapw.numerics.factorisations import eigh
 from jlapw.numerics.types import Vectors
+from jlapw.runtime.arguments import require_count
 
 
 class Lanczos(Eigensolver):

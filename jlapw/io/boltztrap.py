@@ -19,9 +19,9 @@ from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, with_ending, write_set
 from jlapw.io.readers.lattices import call_spglib
 from jlapw.numerics.advice import warn
-from jlapw.properties.band_structure import band_count, bands_at
-from jlapw.properties.berry_phase import require_one_state
-from jlapw.properties.meshes import mesh_size
+from jlapw.properties.bands.band_structure import band_count, bands_at
+from jlapw.properties.bands.meshes import mesh_size
+from jlapw.properties.topology.berry_phase import require_one_state
 
 _TOLERANCE = 1e-4  # angstrom: BoltzTraP2's
 _RYDBERG = 0.5  # hartree

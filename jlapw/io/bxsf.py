@@ -8,8 +8,8 @@ from ase.units import Bohr, Hartree
 
 from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, write_set
-from jlapw.properties.berry_phase import require_one_state
-from jlapw.properties.fermi_surface import FermiSurface, fermi_surface
+from jlapw.properties.bands.fermi_surface import FermiSurface, fermi_surface
+from jlapw.properties.topology.berry_phase import require_one_state
 
 
 def _lines(surface: FermiSurface) -> Iterator[str]:

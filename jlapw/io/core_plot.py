@@ -8,7 +8,7 @@ import numpy as np
 from ase.units import Bohr, Hartree, _aut
 
 from jlapw.io.atomic_write import replacing
-from jlapw.properties.core_spectrum import CoreSpectrum
+from jlapw.properties.core_spectra.core_spectrum import CoreSpectrum
 
 _SAME = 2e-3  # of the highest peak: components that differ by less share a curve
 _MEGABARN = 100 * Bohr**2  # in one bohr^2

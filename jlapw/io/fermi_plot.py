@@ -7,7 +7,7 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 from jaxtyping import Float
 
-from jlapw.properties.fermi_surface import FermiSurface
+from jlapw.properties.bands.fermi_surface import FermiSurface
 
 Triangles = Float[np.ndarray, "triangle 3 3"]
 _POINTS = 44  # along each axis of the box around the zone

@@ -13,14 +13,14 @@ from jlapw.io.convergence_plot import draw_convergence
 from jlapw.io.core_plot import draw_core_spectrum
 from jlapw.io.fermi_plot import draw_fermi_surface
 from jlapw.io.optics_plot import OpticalSpectrum, draw_optics
-from jlapw.properties.band_structure import BandStructure
-from jlapw.properties.birch_murnaghan import EquationOfState
+from jlapw.properties.bands.band_structure import BandStructure
+from jlapw.properties.bands.dos import DensityOfStates
+from jlapw.properties.bands.fermi_surface import FermiSurface
 from jlapw.properties.convergence import Convergence
-from jlapw.properties.core_spectrum import CoreSpectrum
-from jlapw.properties.dos import DensityOfStates
-from jlapw.properties.fermi_surface import FermiSurface
-from jlapw.properties.phonon_spectrum import TERAHERTZ, PhononSpectrum
-from jlapw.properties.wilson_loops import WilsonLoops
+from jlapw.properties.core_spectra.core_spectrum import CoreSpectrum
+from jlapw.properties.lattice.birch_murnaghan import EquationOfState
+from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ, PhononSpectrum
+from jlapw.properties.topology.wilson_loops import WilsonLoops
 
 _DEEPEST = -25.0  # eV: semicore bands below this are left off the plot
 _ENERGY_LABEL = "Energy from the Fermi level (eV)"

@@ -8,10 +8,10 @@ from ase.io.xsf import write_xsf
 
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import replacing
-from jlapw.numerics.arguments import number
 from jlapw.numerics.spin import magnetisation
-from jlapw.properties.moment_vector import held_direction
-from jlapw.properties.real_space import density_at, grid_points, potential_at
+from jlapw.properties.fields.moment_vector import held_direction
+from jlapw.properties.fields.real_space import density_at, grid_points, potential_at
+from jlapw.runtime.arguments import number
 from jlapw.system.crystal import Crystal
 
 _COMPONENTS = "magnetisation-x", "magnetisation-y", "magnetisation-z"

@@ -13,14 +13,14 @@ from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, with_ending, write_set
 from jlapw.io.wannier90_shells import Shells, cell_and_shells
 from jlapw.numerics.advice import warn
-from jlapw.properties.atomic_orbitals import named_orbitals
-from jlapw.properties.berry_phase import require_one_state
+from jlapw.properties.bands.meshes import mesh_size
 from jlapw.properties.bloch_states import Bloch, BlochStates
-from jlapw.properties.disentanglement import smooth_projections
-from jlapw.properties.meshes import mesh_size
 from jlapw.properties.overlaps import Overlaps
-from jlapw.properties.wannier_subspace import Subspace, Window, subspaces
-from jlapw.properties.wilson_loops import checked_bands
+from jlapw.properties.topology.berry_phase import require_one_state
+from jlapw.properties.topology.wilson_loops import checked_bands
+from jlapw.properties.wannier.atomic_orbitals import named_orbitals
+from jlapw.properties.wannier.disentanglement import smooth_projections
+from jlapw.properties.wannier.wannier_subspace import Subspace, Window, subspaces
 from jlapw.system.crystal import Crystal
 from jlapw.version import VERSION
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jlapw.numerics.disk_cache import kept_on_disk
+from jlapw.runtime.disk_cache import kept_on_disk
 
 Y00 = 0.5 / np.sqrt(np.pi)
 _LEBEDEV_DEGREES = (*range(3, 33, 2), *range(35, 132, 6))

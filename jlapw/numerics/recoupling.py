@@ -8,8 +8,8 @@ Racah's recoupling coefficient. Both tables come from quadrature here, so no pha
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlapw.numerics.disk_cache import kept_on_disk
 from jlapw.numerics.harmonics import angular_tables, degrees, gaunt
+from jlapw.runtime.disk_cache import kept_on_disk
 
 
 def padded_orders(lmax: int) -> Int[np.ndarray, "l m"]:

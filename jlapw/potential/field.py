@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.basis.orbits import Orbits
 from jlapw.numerics.harmonics import Y00
-from jlapw.numerics.modules import Module
 from jlapw.numerics.spin import TO_COMPONENTS
+from jlapw.runtime.modules import Module
 
 
 class Field(Module):

@@ -8,13 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.numerics.harmonics import Y00
-from jlapw.numerics.modules import Module, replaced
 from jlapw.numerics.products import take, times_3x3
-from jlapw.numerics.programs import Program
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.expansion import Expansion, phases_of, whole_expansion
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.wave_blocks import WaveBlocks, suits_blocks, wave_blocks
+from jlapw.runtime.modules import Module, replaced
+from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal
 
 Coefficients = Float[Array, "*spin 2 g"]

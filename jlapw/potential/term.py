@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis
-from jlapw.numerics.modules import Module
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.runtime.modules import Module
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model, Smearing
 

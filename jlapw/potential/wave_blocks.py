@@ -23,11 +23,11 @@ from jlapw.basis.memory import FEWEST_IN_BLOCKS
 from jlapw.numerics.bessel import chebyshev_at, chebyshev_nodes, largest_argument
 from jlapw.numerics.blocks import in_blocks
 from jlapw.numerics.harmonics import degrees, times_by_degree
-from jlapw.numerics.modules import Module
 from jlapw.numerics.products import take, written_out
 from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.expansion import Kinds, by_element, harmonics_of, overlaps_of
+from jlapw.runtime.modules import Module
 
 _BLOCK = 512
 _WIDEST_RANGES = {12: 8.0, 16: 13.0}  # of G R, that so many polynomials describe to about 1e-10

@@ -19,7 +19,7 @@ from jlapw.basis.variants import basis_at
 from jlapw.cycle.state import State
 from jlapw.numerics.harmonics import rotation_matrices
 from jlapw.numerics.spin import PAULI, spin_frame
-from jlapw.properties.band_structure import band_count, solve_in
+from jlapw.properties.bands.band_structure import band_count, solve_in
 
 _GRID = 720_720  # points that agree to one part in this many are the same; it is a multiple of 1 to 16
 _CACHE_BYTES = 5e8  # of images that are kept

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.numerics.arguments import as_array, is_concrete
 from jlapw.numerics.spin import Z_AXIS
+from jlapw.runtime.arguments import as_array, is_concrete
 
 
 def _numbers(name: str, value: Any, spin: bool, wanted: str) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.atom.elements import Shell
-from jlapw.numerics.arguments import as_array, is_concrete, number
-from jlapw.numerics.modules import Module
+from jlapw.runtime.arguments import as_array, is_concrete, number
+from jlapw.runtime.modules import Module
 from jlapw.system.crystal import Crystal
 from jlapw.system.limits import MAX_ATOMS
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.elements import atomic_number
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import as_array, is_concrete, require_working_jax
-from jlapw.numerics.modules import Module
+from jlapw.runtime.arguments import as_array, is_concrete, require_working_jax
+from jlapw.runtime.modules import Module
 from jlapw.system import sites
 from jlapw.system.vacuum import OPEN_GAP, widest_gaps
 

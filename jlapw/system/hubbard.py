@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jlapw.numerics.arguments import as_array, is_concrete
-from jlapw.numerics.modules import Module
+from jlapw.runtime.arguments import as_array, is_concrete
+from jlapw.runtime.modules import Module
 from jlapw.xc.functionals import Parameter
 
 

@@ -13,9 +13,9 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
-from jlapw.numerics.arguments import as_array, is_concrete
-from jlapw.numerics.modules import Module
 from jlapw.numerics.spin import Z_AXIS
+from jlapw.runtime.arguments import as_array, is_concrete
+from jlapw.runtime.modules import Module
 from jlapw.system.constraints import checked_directions, checked_total_moment
 from jlapw.system.core_hole import CoreHole, checked_core_hole
 from jlapw.system.hubbard import Hubbard

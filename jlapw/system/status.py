@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jlapw.numerics.arguments import is_concrete
+from jlapw.runtime.arguments import is_concrete
 
 
 class Status(enum.IntFlag):

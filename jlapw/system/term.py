@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.numerics.arguments import as_array
-from jlapw.numerics.modules import Module
+from jlapw.runtime.arguments import as_array
+from jlapw.runtime.modules import Module
 
 _STRUCTURE = re.compile(r"(tuple\[|int\b|str\b|bool\b|None\b|\.\.\.|[\], |])+")  # as in tuple[int, ...]
 _NUMBERS = "float", "Array", "jax.Array", "jnp.ndarray"

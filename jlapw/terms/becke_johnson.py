@@ -7,12 +7,12 @@ from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.harmonics import degrees
 from jlapw.potential.exchange_correlation import point_invariants, point_values, point_weights
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CycleTerm, Terms
+from jlapw.runtime.arguments import is_concrete
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.vacuum import OPEN_GAP, vacua

@@ -18,10 +18,10 @@ from jlapw.atom.radial_equation import RadialEquation
 from jlapw.basis.basis import Basis
 from jlapw.basis.species import TAIL_POINTS
 from jlapw.density.core import in_components
-from jlapw.numerics.arguments import is_concrete
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import REBUILD, CycleTerm, Terms, Vacancies
+from jlapw.runtime.arguments import is_concrete
 from jlapw.system.core_hole import CoreHole, checked_atom
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model

@@ -20,10 +20,10 @@ from jlapw.basis.basis import Basis
 from jlapw.density.atomic import Before, Moments, carried_values
 from jlapw.density.valence import Valence
 from jlapw.hamiltonian.radial_functions import RadialFunctions
-from jlapw.numerics.modules import Module
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import BandsAtK, CycleTerm, Rows, Terms, Variables
+from jlapw.runtime.modules import Module
 
 PREFIX = "density matrix "
 _METRIC = 0.2  # hartree, as for an occupation matrix

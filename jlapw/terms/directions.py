@@ -19,11 +19,11 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.basis.symmetry import TOLERANCE, keeps_directions
 from jlapw.density.atomic import Before, Moments, carried_values
-from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import magnetisation
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import REBUILD, CycleTerm, Multipliers, Terms, Variables
+from jlapw.runtime.arguments import is_concrete
 from jlapw.system.constraints import along_directions, unit_or_zero
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model

@@ -19,11 +19,11 @@ from jlapw.basis.basis import Basis
 from jlapw.density.atomic import Before, Moments
 from jlapw.density.shells import HUBBARD, Occupations, block
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import inside_jit, is_concrete
 from jlapw.numerics.harmonics import degrees, gaunt
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import Terms, Variables
+from jlapw.runtime.arguments import inside_jit, is_concrete
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model

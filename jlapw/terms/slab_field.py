@@ -17,12 +17,12 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.basis.symmetry import TOLERANCE
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import unit
 from jlapw.potential.dipole import corrected, depolarisation, dipole, vacua_of
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CycleTerm, Terms
+from jlapw.runtime.arguments import is_concrete
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, flag

@@ -20,11 +20,11 @@ from jlapw.basis.basis import Basis
 from jlapw.basis.symmetry import TOLERANCE
 from jlapw.density.atomic import Before, Moments, carried_values
 from jlapw.density.occupations import band_charge, band_electrons, level_for, state_weights
-from jlapw.numerics.arguments import is_concrete
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CycleTerm, Multipliers, Terms, Variables
+from jlapw.runtime.arguments import is_concrete
 from jlapw.system.constraints import unit_or_zero
 from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal

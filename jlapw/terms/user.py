@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.density.atomic import Before, Moments, component_count
-from jlapw.numerics.programs import forget_changed_code
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CycleTerm, Terms, Variables, joined
+from jlapw.runtime.programs import forget_changed_code
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, flag

@@ -18,16 +18,17 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.io.readers.moments import TOTAL_KEY
 from jlapw.io.storage import save
-from jlapw.properties.band_structure import bands_at, electron_count
-from jlapw.properties.berry_phase import polarisation
-from jlapw.properties.moment_vector import held_direction, moment_vector
-from jlapw.properties.slab import dipole_moment, require_open_direction
+from jlapw.properties.bands.band_structure import bands_at, electron_count
+from jlapw.properties.fields.moment_vector import held_direction, moment_vector
+from jlapw.properties.fields.slab import dipole_moment, require_open_direction
+from jlapw.properties.topology.berry_phase import polarisation
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.sites import LABELS_KEY
 from jlapw.system.status import CalculationError
-from jlapw.workflows import calculator_keywords, sequence
-from jlapw.workflows.basis_stress import corrected_stress
+from jlapw.workflows import calculator_keywords
+from jlapw.workflows.geometry import sequence
+from jlapw.workflows.geometry.basis_stress import corrected_stress
 from jlapw.xc.functionals import has_energy
 
 

@@ -16,7 +16,7 @@ from jlapw.io.readers.moments import fixed_total_moment
 from jlapw.io.storage.inputs import model_from, model_record, solver_from, solver_record
 from jlapw.io.storage.record import Refused
 from jlapw.numerics.advice import suggestion
-from jlapw.numerics.arguments import number
+from jlapw.runtime.arguments import number
 from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard

@@ -16,18 +16,18 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces, stress
 from jlapw.numerics.advice import warn
-from jlapw.numerics.arguments import number
-from jlapw.properties.band_structure import band_gap, band_structure
+from jlapw.properties.bands.band_structure import band_gap, band_structure
+from jlapw.properties.bands.metal import require_whole_bands
 from jlapw.properties.convergence import QUANTITIES, Convergence, Series
-from jlapw.properties.dielectric import dielectric_tensor
-from jlapw.properties.metal import require_whole_bands
-from jlapw.properties.nuclear_sites import field_gradients, require_quadrupoles
-from jlapw.properties.slab import vacuum_plane, work_function
+from jlapw.properties.fields.slab import vacuum_plane, work_function
+from jlapw.properties.lattice.dielectric import dielectric_tensor
+from jlapw.properties.nuclei.nuclear_sites import field_gradients, require_quadrupoles
+from jlapw.runtime.arguments import number
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.vacuum import periodic_frame
-from jlapw.workflows.checkpoint import Place, checkpointed, resumes_with_first_defaults
-from jlapw.workflows.problem import Problem
+from jlapw.workflows.jobs.checkpoint import Place, checkpointed, resumes_with_first_defaults
+from jlapw.workflows.jobs.problem import Problem
 
 Keywords = dict[str, Any]
 _MESH_STEP = 1.25  # along each axis: twice the points

@@ -5,7 +5,7 @@ from typing import Any
 from ase.units import Bohr, Hartree
 
 from jlapw.io.occupation_matrices import matrices_from
-from jlapw.numerics.arguments import number
+from jlapw.runtime.arguments import number
 from jlapw.system.core_hole import CoreHole
 from jlapw.system.hubbard import Hubbard
 

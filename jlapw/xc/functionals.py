@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.numerics import keys
-from jlapw.numerics.arguments import as_array
-from jlapw.numerics.modules import Module
+from jlapw.runtime import keys
+from jlapw.runtime.arguments import as_array
+from jlapw.runtime.modules import Module
 
 Scalar = Float[Array, ""]
 Density = Float[Array, "2"]

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jlapw.numerics.arguments import as_array, is_concrete
-from jlapw.numerics.modules import Module
+from jlapw.runtime.arguments import as_array, is_concrete
+from jlapw.runtime.modules import Module
 from jlapw.xc.functionals import PBE, Density, Parameter, Scalar, Sigma, reduced_gradients, slater
 
 _LARGEST_SCREENING = 2.0  # 1/bohr: a shorter interaction would need finer radial meshes

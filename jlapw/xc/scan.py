@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.numerics.modules import Module
+from jlapw.runtime.modules import Module
 from jlapw.xc.functionals import (
     BETA,
     GAMMA,

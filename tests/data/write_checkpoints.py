@@ -54,7 +54,7 @@ def eos():
 
 def with_a_parabola(crystal, path, kpts):
     """With the release's own choice of the basis, and a parabola in place of the runs."""
-    from jlapw.workflows import eos
+    from jlapw.workflows.geometry import eos
 
     def run(scaled, *_, **__):
         energy = (float(scaled.volume / crystal.volume) - 1.1) ** 2
@@ -97,7 +97,7 @@ def xps():
 
 
 def xas():
-    from jlapw.workflows import edge_spectrum
+    from jlapw.workflows.core_holes import edge_spectrum
 
     def stop(*_):
         raise KeyboardInterrupt

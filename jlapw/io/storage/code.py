@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from jlapw.basis.basis import Basis
 from jlapw.io.storage.record import Record, Refused
-from jlapw.numerics import keys
 from jlapw.numerics.advice import warn
-from jlapw.numerics.jax_internals import computation
+from jlapw.runtime import keys
+from jlapw.runtime.jax_internals import computation
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 from jlapw.xc import catalogue

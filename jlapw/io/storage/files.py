@@ -11,8 +11,8 @@ from jlapw.io.storage import container, format_1
 from jlapw.io.storage.hosts import in_first_process, is_spread
 from jlapw.io.storage.record import FORMAT_VERSION, Record, Refused, summary
 from jlapw.io.storage.results import from_record, to_record
-from jlapw.numerics.arguments import is_concrete, require_working_jax
-from jlapw.properties.relaxed import Relaxation, state_of
+from jlapw.properties.lattice.relaxed import Relaxation, state_of
+from jlapw.runtime.arguments import is_concrete, require_working_jax
 from jlapw.version import VERSION
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

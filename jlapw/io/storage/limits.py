@@ -1,7 +1,7 @@
 """Refuses what a file declares and this machine cannot hold."""
 
 from jlapw.io.storage.record import Refused
-from jlapw.numerics.machine import host_memory
+from jlapw.runtime.machine import host_memory
 
 
 def require_room(needed: float) -> None:

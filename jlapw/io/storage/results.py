@@ -13,7 +13,7 @@ from jlapw.io.storage.consistency import require_consistent, require_marked
 from jlapw.io.storage.hosts import on_host
 from jlapw.io.storage.record import Record, in_order, numbered
 from jlapw.io.storage.terms import markers, require_same_code, with_probes
-from jlapw.properties.relaxed import Relaxation, Search, state_of
+from jlapw.properties.lattice.relaxed import Relaxation, Search, state_of
 
 
 def _relaxation_record(result: Relaxation) -> Record:

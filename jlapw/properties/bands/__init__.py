@@ -1,0 +1,1 @@
+"""Bands, and sums over them: densities of states, Fermi surfaces and optics."""

@@ -1,0 +1,156 @@
+"""The dielectric function of independent particles, from the velocities v = i [H, r] between the bands.
+
+    eps_ij(w) = delta_ij - w_p,ij^2 / (w z) + 4 pi / Omega sum_k,mn (f_n - f_m) v^i_nm v^j_mn / (e_mn^2 (e_mn - z))
+
+with z = w + i width, e_mn = e_m - e_n, and w_p,ij^2 = 4 pi / Omega sum (-df/de) v^i v^j within each level.
+The velocity is the momentum, plus what spin-orbit coupling, U and a meta-GGA add to it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jlapw.basis.basis import Basis
+from jlapw.basis.symmetry import Group, cartesian
+from jlapw.basis.variants import basis_at
+from jlapw.cycle.batches import schedule_for
+from jlapw.cycle.state import State
+from jlapw.eigen.dense import lowest_eigenpairs
+from jlapw.hamiltonian.position import basis_position, k_slopes, position_matrices
+from jlapw.numerics.advice import warn
+from jlapw.numerics.products import adjoint_times
+from jlapw.numerics.schedule import Schedule
+from jlapw.properties.bands.band_structure import band_count, electron_count, require_finite
+from jlapw.properties.bands.meshes import fermi_level_of, mesh_of
+from jlapw.properties.bands.metal import filled_bands, is_metal
+from jlapw.runtime.arguments import number
+from jlapw.runtime.programs import Program
+
+_DEGENERATE = 1e-5  # hartree: closer bands are one level, and add to the Drude term
+_EMPTY_PER_ATOM = 12  # by default, beyond the state's bands
+
+
+@Program
+def _velocities(
+    state: State, basis: Basis, schedule: Schedule, bands: int
+) -> tuple[Float[Array, "spin k band"], Complex[Array, "spin k 3 band band"]]:
+    """v_mn = <m| dH/dk - e_n dS/dk |n> + i e_mn <m| i d(basis)/dk |n>."""
+
+    def one_kpoint(shared: Any, spin: Array, k: Array, _: Array) -> tuple[Array, Array]:
+        hamiltonian, positions = shared
+        operator = hamiltonian.at(spin, k)
+        energies, vectors = lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)
+
+        def component(along: tuple[Array, Array]) -> Array:
+            d_h, d_s = k_slopes(hamiltonian, spin, k, along[0], vectors)
+            moved = adjoint_times(vectors, basis_position(operator, along[1], along[0], vectors))
+            return adjoint_times(vectors, d_h - energies * d_s) + 1j * (energies[:, None] - energies) * moved
+
+        return energies, schedule.each(component, (jnp.eye(3), positions))
+
+    hamiltonian = state._hamiltonian(basis, schedule)
+    positions = schedule.each(lambda direction: position_matrices(hamiltonian, direction), jnp.eye(3))
+    tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
+    return schedule.map_tasks(one_kpoint, (hamiltonian, positions), tasks)
+
+
+def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """f and -df/de on this mesh. An insulator has whole occupations, whatever the smearing."""
+    electrons, smearing = electron_count(state), state.model.smearing
+    width, count = float(smearing.width), electrons / state.basis.capacity(len(levels))
+    if not is_metal(state):
+        filled = filled_bands(levels, count)
+        if filled is not None and filled.max() >= levels.shape[-1]:
+            raise ValueError("These bands do not reach the Fermi level: raise bands.")
+        if filled is not None:
+            return np.ones_like(levels) * (np.arange(levels.shape[-1]) < filled[:, None, None]), 0 * levels
+    if (
+        np.sum(weights * np.asarray(smearing.occupation((levels - levels[..., -1].min()) / width)))
+        < electrons
+    ):
+        raise ValueError("These bands do not reach the Fermi level: raise bands.")
+    x = (levels - fermi_level_of(smearing, levels, weights, electrons)) / width
+    return np.asarray(smearing.occupation(x)), np.asarray(smearing.delta(x)) / width
+
+
+def _symmetrised(tensors: np.ndarray, group: Group, cell: np.ndarray) -> np.ndarray:
+    """Time reversal transposes the tensor."""
+    turns = np.unique(np.column_stack([group.rotations.reshape(-1, 9), group.time_signs]), axis=0)
+    rotations = cartesian(turns[:, :9].reshape(-1, 3, 3), cell)
+    images = [
+        r @ (tensors if sign > 0 else tensors.swapaxes(1, 2)) @ r.T for r, sign in zip(rotations, turns[:, 9])
+    ]
+    mean = np.mean(images, axis=0)
+    return mean if group.signs is not None else (mean + mean.swapaxes(1, 2)) / 2
+
+
+def dielectric_function(
+    state: State,
+    energies: Any,
+    kpts: Sequence[int] | None = None,
+    width: float = 0.005,
+    bands: int | None = None,
+) -> Complex[np.ndarray, "energy 3 3"]:
+    """The dielectric tensor of independent particles, without local fields or excitons.
+
+    It has the transitions between bands and, for a metal, the Drude term. An insulator's bands are full or empty,
+    whatever the smearing. It warns if `energies` reach beyond the computed bands.
+
+    Args:
+        state: converged. The bands are solved anew in its potential.
+        energies: a list of photon energies, in hartree. None may be negative, nor zero for a metal.
+        kpts: a mesh of three counts; by default the state's.
+        width: the half width of each Lorentzian, and the damping of the Drude term, in hartree.
+        bands: how many to solve for; by default the state's and 12 more for each atom (24 with spinors).
+
+    Returns:
+        The complex eps[energy, i, j], without units. Absorption has a positive imaginary part.
+
+    Raises:
+        ValueError: for an argument out of range, bands that do not reach the Fermi level, a hybrid functional, or a
+            term that reads the density matrix.
+        CalculationError: if the state has not converged.
+    """
+    state._require_local_operator("the dielectric function")
+    width = number("width", width, 1e-6, 1)
+    mesh = mesh_of(state.check(), kpts)
+    photons = np.asarray(energies, float)
+    if photons.ndim != 1 or not photons.size or not (np.isfinite(photons) & (photons >= 0)).all():
+        raise ValueError("energies must be a list of photon energies in hartree, none of them negative.")
+    if bands is None:
+        more = _EMPTY_PER_ATOM * len(state.crystal.symbols) * state.basis.nspinor
+        bands = min(state.basis.bands + more, state.basis.size // 2)
+    count = band_count(state, bands)
+    basis = dataclasses.replace(basis_at(state.basis, mesh.points), arithmetic="complex")
+    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
+    levels, velocities = jax.device_get(_velocities(state._anonymous(), basis._anonymous(), schedule, count))
+    require_finite(levels)
+    weights = mesh.weights[:, None] * basis.capacity(len(levels))
+    filling, slope = _filling(state, levels, weights)
+    if photons.max() > (reach := levels[..., -1].min() - levels[filling > 0.5].max()):
+        warn(f"Transitions above {reach:.2f} Ha are missing: raise bands from {count}.")
+
+    # The two sums of the module's equation, without 4 pi / Omega, and with ij on one axis.
+    z = photons + 1j * width
+    tensors, plasma = np.zeros((len(photons), 9), complex), np.zeros(9)
+    for spin, k in np.ndindex(levels.shape[:2]):
+        e, f, v = levels[spin, k], filling[spin, k], velocities[spin, k]
+        products = (v.conj()[:, None] * v).reshape(9, count, count) * weights[k]  # v^i_nm v^j_mn at [m, n]
+        gap, difference = e[:, None] - e, f - f[:, None]
+        level = abs(gap) < _DEGENERATE
+        pairs = ~level & (abs(difference) > 1e-9)
+        tensors += (difference[pairs] / gap[pairs] ** 2 / (gap[pairs] - z[:, None])) @ products[:, pairs].T
+        plasma += np.sum(products.real * level * slope[spin, k], axis=(1, 2))
+    if plasma.any():
+        if not photons.all():
+            raise ValueError(
+                "The Drude term of a metal is infinite at zero energy: begin energies above zero."
+            )
+        tensors -= plasma / (photons * z)[:, None]
+    tensors = _symmetrised(tensors.reshape(-1, 3, 3), mesh.group, np.asarray(state.crystal.cell))
+    return np.eye(3) + 4 * np.pi / float(state.crystal.volume) * tensors

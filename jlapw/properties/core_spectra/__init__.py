@@ -1,0 +1,1 @@
+"""X-ray absorption and emission."""

@@ -1,0 +1,280 @@
+"""The lines of an X-ray edge: bands on a mesh, in a basis that reaches the empty states, and their dipoles."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ase.units import Hartree
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jlapw.atom.elements import configuration
+from jlapw.basis.basis import Basis
+from jlapw.basis.species import Core
+from jlapw.basis.variants import on_mesh
+from jlapw.cycle.bands import Effort, random_vectors, solve_bands
+from jlapw.cycle.batches import schedule_for
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.state import State
+from jlapw.eigen.davidson import Davidson
+from jlapw.eigen.dense import Dense
+from jlapw.hamiltonian.matching import plane_waves_at
+from jlapw.hamiltonian.operator import build_hamiltonian, matching_of
+from jlapw.hamiltonian.radial_functions import radial_functions
+from jlapw.numerics.advice import warn
+from jlapw.numerics.schedule import Schedule
+from jlapw.potential.field import Field
+from jlapw.potential.geometry import Geometry
+from jlapw.properties.bands.band_structure import electron_count, require_finite
+from jlapw.properties.bands.fixed_moment import NEGLIGIBLE_FIELD, fermi_seas, without_field
+from jlapw.properties.bands.meshes import fermi_level_of
+from jlapw.properties.bands.metal import filled_bands
+from jlapw.properties.core_spectra.core_dipoles import Absorber, absorber, core_dipoles, edge_states
+from jlapw.properties.core_spectra.high_orbitals import with_high_orbitals
+from jlapw.runtime.arguments import number
+from jlapw.runtime.blas import one_blas_thread
+from jlapw.runtime.programs import stage
+from jlapw.system.core_hole import Level
+from jlapw.system.crystal import Crystal
+from jlapw.system.model import Model, Smearing
+from jlapw.system.status import CalculationError
+from jlapw.terms.catalogue import terms_of
+
+_TOLERANCE = 2e-5  # hartree, of a band
+# A basis with fewer functions than this for each band, or in all, is solved densely.
+_DENSE_RATIO, _DENSE_SIZE = 8, 500
+_VECTOR_BYTES = 2e8  # of the k-points that one call solves
+_USABLE_CUTOFF = 0.75  # of K_max: the fastest electron that the plane waves describe
+_WIDEST_PAIR = 1.0  # hartree, between two edges that make one spectrum
+
+
+class Lines(NamedTuple):
+    """Transitions, by photon energy in hartree."""
+
+    energies: Float[np.ndarray, " line"]
+    # |<band| r |core>|^2, times the weight of k and how empty the band is; in emission, how full
+    tensors: Inexact[np.ndarray, "line 3 3"]
+    onset: float  # to the lowest empty state or the Fermi level; in emission, from the highest full one
+    end: float  # of the range that was asked for
+    reliable_to: float
+    core_level: float  # the mean eigenvalue of the edge's states
+
+    def shifted(self, shift: float) -> "Lines":
+        moved = {name: getattr(self, name) + shift for name in ("energies", "onset", "end", "reliable_to")}
+        return self._replace(**moved, core_level=self.core_level - shift)
+
+
+class _Filling(NamedTuple):
+    occupations: Float[np.ndarray, "spin k band"]
+    highest_full: float
+    lowest_empty: float
+
+
+class Ground(NamedTuple):
+    """The cell before it absorbs. Its valence electrons block transitions; the one from the core does not."""
+
+    charge: float
+    moment: Any  # the fixed total moment, or None
+
+
+def ground_of(state: State, charge: float | None = None) -> Ground:
+    """Without its `charge`, a positive charge of the state counts as electrons of the hole that have left the cell."""
+    hole = state.model.core_hole
+    own = float(state.crystal.charge)
+    missing = 0.0 if hole is None else float(hole.electrons)
+    if charge is not None:
+        removed = own - number("ground_charge", charge, own - missing - 1e-9, own + 1e-9)
+    else:
+        removed = float(np.clip(own, 0, missing))
+        if missing and removed != own:
+            warn(
+                f"The cell is taken to have had the charge {own - removed:g} before it absorbed: give core_spectrum "
+                "ground_charge, or let `jlapw xas` place the hole."
+            )
+    moment = state.model.total_moment
+    if moment is not None and hole is not None and removed:  # they took their spin along
+        moment = np.asarray(moment) - float(hole._moment) * removed / missing
+    return Ground(own - removed, moment)
+
+
+def _filled_sea(
+    smearing: Smearing, levels: Float[np.ndarray, "spin k band"], weights: np.ndarray, count: float
+) -> _Filling:
+    """With a gap on this mesh the bands are full or empty, whatever the smearing."""
+    if (filled := filled_bands(levels, count)) is not None:
+        full = np.broadcast_to(np.arange(levels.shape[-1]) < filled[:, None, None], levels.shape)
+        return _Filling(1.0 * full, levels[full].max(initial=-np.inf), levels[~full].min(initial=np.inf))
+    fermi = fermi_level_of(smearing, levels, weights[:, None], count)
+    return _Filling(np.asarray(smearing.occupation((levels - fermi) / float(smearing.width))), fermi, fermi)
+
+
+def _filling(
+    state: State, ground: Ground, levels: Float[np.ndarray, "spin k band"], weights: np.ndarray
+) -> _Filling:
+    count = (state.basis.valence_electrons - ground.charge) / state.basis.capacity(len(levels))
+    seas = fermi_seas(levels, count, float(ground.moment) if state._has_rigid_field else None)
+    occupations, full, empty = zip(*(_filled_sea(state.model.smearing, own, weights, n) for own, n in seas))
+    return _Filling(np.concatenate(occupations), max(full), min(empty))
+
+
+def _warn_of_spinor_field(state: State) -> None:
+    """It moves spinors by no constant, and so cannot be taken out of their energies."""
+    if state.model.total_moment is None or state._has_rigid_field:
+        return
+    if (field := float(np.linalg.norm(state.constraining_fields, axis=1).min())) > NEGLIGIBLE_FIELD:
+        warn(
+            f"The field that holds total_moment moves the lines of spinors by up to {field * Hartree:.2f} eV: leave "
+            "the moment free, or use states of one spin."
+        )
+
+
+def _mean_potential(state: State) -> float:
+    """Between the spheres."""
+    radii = np.asarray(state.basis.tables.radius)[np.asarray(state.basis.kinds)]
+    between = abs(np.linalg.det(np.asarray(state.crystal.cell))) - 4 * np.pi / 3 * np.sum(radii**3)
+    return float(np.asarray(state._solution.potential.waves)[:2, 0, 0].mean() / between)
+
+
+def _band_count(state: State, fermi: float, top: float) -> int:
+    """The full bands, what open d and f shells lack, and the free electron's states from there up to `top`."""
+    volume, bottom = abs(np.linalg.det(np.asarray(state.crystal.cell))), _mean_potential(state)
+    low, high = (volume * (2 * max(energy - bottom, 0)) ** 1.5 / (6 * np.pi**2) for energy in (fermi, top))
+    shells = (each for symbol in state.crystal.symbols for each in configuration(symbol).items())
+    lacking = sum(shell.capacity - electrons for shell, electrons in shells if shell.l >= 2)
+    count = (electron_count(state) + lacking) / 2 + high - low
+    return max(state.basis.bands, state.basis.nspinor * int(count + 2 * np.sqrt(count) + 2))
+
+
+@stage(hot=True)
+def _solve(
+    crystal: Crystal,
+    model: Model,
+    basis: Basis,
+    solver: Solver,
+    schedule: Schedule,
+    fields: tuple[Field, Field],
+    site: Absorber,
+) -> tuple[
+    Float[Array, "spin k band"], Float[Array, "spin k band"], Complex[Array, "spin k band level 3 3"], Array
+]:
+    """The bands, their errors, their dipole tensors and the core levels, from the potential and its density."""
+    geometry, terms, potential = Geometry(crystal, basis, schedule), terms_of(model), fields[0]
+    radial = radial_functions(geometry, model.inverse_c, *fields, terms)
+    guess = random_vectors(basis, basis.band_spins(model.spin))
+    yes = jnp.ones(guess.shape[:2], bool)
+    effort = Effort(jnp.full((*yes.shape, basis.bands), _TOLERANCE), cold=yes, wanted=yes, precise=~yes)
+    values, vectors, errors = solve_bands(
+        build_hamiltonian(geometry, potential, radial, terms), solver, guess, effort
+    )
+    dipoles = core_dipoles(geometry, model, potential, radial, site, terms)
+
+    def one_kpoint(shared: Any, spin: Array, k: Array, vectors: Array) -> Array:
+        geometry, radial, dipoles = shared
+        rows = matching_of(geometry, radial, plane_waves_at(geometry, k)).to_spheres(
+            vectors[:, : basis.bands]
+        )
+        return dipoles.tensors(geometry.basis, spin, rows)
+
+    return (
+        values,
+        errors,
+        schedule.map_tasks(one_kpoint, (geometry, radial, dipoles), vectors),
+        dipoles.levels,
+    )
+
+
+@one_blas_thread()
+def _on_all_points(state: State, basis: Basis, atom: int, core: Core) -> tuple[np.ndarray, ...]:
+    """`_solve`, for as many k-points at a time as fit into memory."""
+    dense = basis.size < max(_DENSE_RATIO * basis.vectors, _DENSE_SIZE)
+    solver = dataclasses.replace(state.solver, eigensolver=Dense() if dense else Davidson(max_expansions=100))
+    kpoints, spins = jax.device_get(basis.kpoints), basis.band_spins(state.model.spin)
+    count = len(kpoints.weights)
+    calls = int(np.ceil(count * min(1, 16 * spins * basis.size * basis.vectors / _VECTOR_BYTES)))
+    fields, site = (state._solution.potential, state._solution.input_density), absorber(basis, atom, core)
+    results = []
+    for chosen in np.resize(np.arange(count), (calls, -(-count // calls))):
+        some = dataclasses.replace(
+            basis, kpoints=jax.tree.map(lambda x, k=chosen: x[k], kpoints), coarse=None
+        )
+        schedule = schedule_for(some, solver, state.model.spins)
+        arguments = state.crystal._anonymous(), state.model, some._anonymous(), solver, schedule, fields, site
+        results.append(jax.device_get(_solve(*arguments)))
+    *per_point, core_levels = zip(*results)
+    return *(np.concatenate(parts, axis=1)[:, :count] for parts in per_point), core_levels[0]
+
+
+def edge_splitting(core: Core, level: Level, model: Model) -> float:
+    """Between the two j of a shell, in the free atom."""
+    splitting = float(np.ptp(core.energy[int(model.inverse_c > 0)]))
+    if splitting > _WIDEST_PAIR:
+        raise ValueError(
+            f"The two edges of {level} lie {splitting * Hartree:.0f} eV apart: ask for one at a time."
+        )
+    return splitting
+
+
+def core_transitions(
+    state: State,
+    atom: int,
+    level: Level,
+    mesh: tuple[Sequence[int], Sequence[float]],
+    span: float,
+    margin: float,
+    emission: bool,
+    ground: Ground | None = None,
+) -> Lines:
+    """Those within `span` of the edge, and within `margin` more for the tails of the broadening.
+
+    `mesh` is the number of k-points along each axis, and their shift.
+    """
+    core = edge_states(state.basis, atom, level)
+    splitting = edge_splitting(core, level, state.model)
+    ground = ground or ground_of(state)
+    _warn_of_spinor_field(state)
+    own = _filling(state, ground, without_field(state), np.asarray(state.kweights))
+    settings = state.basis.settings._replace(kpts=tuple(mesh[0]), kshift=tuple(mesh[1]))
+    top, reach, most = own.lowest_empty, np.inf, state.basis.bands
+    if not emission:
+        top += span + splitting + margin
+        elements, reach = with_high_orbitals(state, atom, own.lowest_empty, top)
+        reach = min(reach, _mean_potential(state) + (_USABLE_CUTOFF * settings.k_max) ** 2 / 2)
+        most = max(most, state.basis.size // 2)
+        settings = settings._replace(
+            elements=elements, bands=min(_band_count(state, own.highest_full, top), most)
+        )
+
+    while True:
+        basis = on_mesh(state.basis, settings)
+        levels, errors, tensors, core_levels = _on_all_points(state, basis, atom, core)
+        require_finite(levels)
+        levels = without_field(state, levels)
+        if errors.max() > 10 * _TOLERANCE:
+            raise CalculationError("The empty states did not converge: narrow the range, or lower rkmax.")
+        weights = np.asarray(basis.kpoints.weights)
+        filling, complete = _filling(state, ground, levels, weights), levels[..., -1].min()
+        needed = min(top, filling.lowest_empty + span + splitting + margin / 2)
+        if emission or complete >= needed or settings.bands >= most:
+            break
+        more = _band_count(state, complete, top) - _band_count(state, top, top) + 2 + settings.bands // 8
+        settings = settings._replace(bands=min(settings.bands + more + more % 2, most))
+
+    # A level that the last band cuts may lack some of its states.
+    kept = levels < min(top if not emission else np.inf, complete - 1e-4)
+    shares = (filling.occupations if emission else 1 - filling.occupations) * weights[:, None]
+    kept &= shares > 1e-12
+    shares *= basis.capacity(len(levels)) / (level.capacity if emission else 1)
+    tensors = (tensors[kept] * shares[kept][:, None, None, None]).reshape(-1, 3, 3)
+    energies, shallowest = (levels[kept][:, None] - core_levels).ravel(), float(core_levels.max())
+    if emission:
+        onset = filling.highest_full - shallowest
+        end, reliable_to = onset - span, np.inf
+    else:
+        onset = filling.lowest_empty - shallowest
+        end = onset + span + splitting
+        reliable_to = min(reach, complete, top) - shallowest
+    is_magnetic = basis.spinors in ("axial", "free")
+    mean = float(np.average(core_levels, weights=core.occupation))
+    return Lines(energies, tensors if is_magnetic else tensors.real, onset, end, reliable_to, mean)

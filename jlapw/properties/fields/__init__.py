@@ -1,0 +1,1 @@
+"""What follows from the density and the potential alone."""

@@ -1,0 +1,1 @@
+"""Equations of state, relaxed structures, phonons and Born charges."""

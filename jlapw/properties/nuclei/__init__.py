@@ -1,0 +1,1 @@
+"""What a nucleus sees: core levels, field gradients and hyperfine fields."""

@@ -1,0 +1,1 @@
+"""Berry phases: the polarisation, Chern numbers and Z2 indices."""

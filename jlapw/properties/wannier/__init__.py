@@ -1,0 +1,1 @@
+"""The projections and subspaces from which Wannier functions start."""

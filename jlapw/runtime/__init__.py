@@ -1,0 +1,1 @@
+"""How programs are compiled, kept on disk and run: no physics."""

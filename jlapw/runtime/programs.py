@@ -1,0 +1,403 @@
+"""`jit` that keeps its work on disk, so that a second process neither traces nor compiles.
+
+JAX's own cache is keyed on the lowered text, and so saves neither the tracing nor the lowering.
+
+    called with            a program is
+    values                 an executable
+    tracers of grad, vmap  a primitive, whose derivatives and batches are programs in turn
+    tracers of a jit       StableHLO, which the caller compiles
+    another program's      merged into that
+"""
+
+import dataclasses
+import inspect
+import itertools
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import cache, lru_cache, update_wrapper, wraps
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jlapw.runtime import jax_internals, keys
+from jlapw.runtime.arguments import inside_jit, is_concrete
+from jlapw.runtime.flat import Flat, shape_of, this_thread, tracing
+from jlapw.runtime.keys import is_array
+from jlapw.runtime.machine import default_device
+from jlapw.runtime.modules import AnyModule, replaced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_KEPT = 60  # programs in memory: each holds hundreds of memory maps, of which Linux allows a process 65530
+
+
+@dataclasses.dataclass
+class _Prepared:
+    flat: Flat
+    structure: Any  # of its outputs
+    executable: Future
+    used: int = 0
+
+
+_programs: dict[Any, _Prepared] = {}  # by signature
+_traced: dict[Any, "_Call | None"] = {}  # by signature; None for what is left to plain jit
+_lock = threading.RLock()  # for changes to those two
+_clock = itertools.count()
+
+
+@dataclasses.dataclass
+class _Preferences:
+    quick_compile: bool = False  # for one short run: compiles in half the time, and runs half as fast
+
+
+preferences = _Preferences()
+
+
+def clear() -> None:
+    """Releases the programs in memory."""
+    with _lock:
+        _programs.clear()
+        _traced.clear()
+
+
+_computations: dict[Any, str] = {}  # of a user's code, by what every cache in memory takes for the same code
+
+
+def forget_changed_code(code: Any, calls: Callable[[Any], Any], shapes: Any) -> None:
+    """Releases all programs if `calls(code)` computes something else than it last did for such a pytree and `shapes`.
+
+    That happens when a user's code reads a global that has changed. Its programs are never kept on disk.
+    """
+    leaves, structure = jax.tree.flatten(code)
+
+    def of_arrays(arrays: list[Any]) -> Any:
+        remaining = iter(arrays)
+        return calls(jax.tree.unflatten(structure, [next(remaining) if is_array(x) else x for x in leaves]))
+
+    try:
+        text = jax_internals.computation(of_arrays, list(filter(is_array, leaves)), keys.exact)
+    except (
+        keys.Unkeyable,
+        jax.errors.TracerArrayConversionError,
+    ):  # it holds a callback, or a caller's tracer
+        return
+    alike = structure, shapes, *((x.shape, x.dtype) if is_array(x) else x for x in leaves)
+    if _computations.setdefault(alike, text) != text or len(_computations) > keys.MOST_CODES:
+        _computations.clear()
+        _computations[alike] = text
+        clear()
+        jax.clear_caches()
+
+
+def _compiler_options(quick: bool) -> dict[str, Any]:
+    return jax_internals.compiler_options(default_device().platform, quick)
+
+
+@lru_cache(256)
+def _place(sharding: Any, device: Any) -> Any:
+    """An array on the default device counts as one with no place of its own, which would go there too."""
+    return None if sharding is None or sharding.device_set == {device} else sharding
+
+
+@cache
+def _has_place(kind: type) -> bool:
+    return issubclass(kind, jax.Array | jax.ShapeDtypeStruct) and not issubclass(kind, jax.core.Tracer)
+
+
+def _type_of(leaf: Any, device: Any) -> tuple[Any, ...]:
+    """Of an array; or a static leaf, with what tells 1 from 1.0 and 0.0 from -0.0."""
+    kind: type = type(leaf)
+    if _has_place(kind):
+        return leaf.shape, leaf.dtype, leaf.weak_type, _place(leaf.sharding, device)
+    if is_array(leaf):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), None
+    return kind, leaf, isinstance(leaf, float | complex) and repr(leaf)
+
+
+def _is_static(kind: Any) -> bool:
+    return type(kind) is tuple and len(kind) == 3
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    shape, dtype, weak_type, sharding = _type_of(leaf, default_device())
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type, sharding=sharding)
+
+
+def as_shapes(tree: Any) -> Any:
+    """A program that is called with these only gets ready, in a thread, and returns the shapes of its results."""
+    return jax.tree.map(lambda leaf: _shape_of(leaf) if is_array(leaf) else leaf, tree)
+
+
+def only(module: AnyModule, *names: str) -> AnyModule:
+    """With None for its other fields, so that a program is shared by arguments that differ in those."""
+    others = (field.name for field in dataclasses.fields(module) if field.name not in names)
+    return replaced(module, **dict.fromkeys(others))
+
+
+def _is_usual() -> bool:
+    """Whether programs may be stored: jit is on, in one process, outside another program's trace and any mesh."""
+    is_off = jax.config.jax_disable_jit or this_thread.is_tracing  # type: ignore[attr-defined]
+    return not is_off and jax.process_count() == 1 and jax_internals.context() is not None
+
+
+def can_prepare(arguments: Any) -> bool:
+    """Whether the caller is on the host with values or shapes, so that stages can be compiled ahead and run singly."""
+    return _is_usual() and not inside_jit() and is_concrete(arguments)
+
+
+def either(condition: Any, if_true: Callable[[Any], Any], if_false: Callable[[Any], Any], value: Any) -> Any:
+    """`lax.cond` between stages. Outside jit the host decides; given shapes, both get ready."""
+    if isinstance(condition, bool):
+        return (if_true if condition else if_false)(value)
+    if not can_prepare((condition, value)):
+        return jax.lax.cond(condition, if_true, if_false, value)
+    if isinstance(condition, jax.ShapeDtypeStruct):
+        if_false(value)
+        return if_true(value)
+    return (if_true if condition else if_false)(value)
+
+
+def _is_current(flat: Flat, arguments: Any) -> bool:
+    return all(code.is_current(arguments) for code in flat.codes)
+
+
+def _run(signature: Any, arrays: list[Any], arguments: Any, flat: Callable[[], Flat], hot: bool) -> Any:
+    """`flat` is called only if no executable of that signature is in memory."""
+
+    def prepare(stale: _Prepared | None, use_stored: bool = True) -> _Prepared:
+        with _lock:
+            if (other := _programs.get(signature)) not in (None, stale):  # another thread was first
+                return other
+            new, quick = flat(), preferences.quick_compile and not hot
+            executable = new.executable(list(map(_shape_of, arrays)), quick, use_stored)
+            _programs[signature] = made = _Prepared(
+                new, jax.tree.structure(new.outputs), executable, next(_clock)
+            )
+            if len(_programs) > _KEPT:
+                del _programs[min(_programs.items(), key=lambda item: item[1].used)[0]]
+            return made
+
+    prepared = _programs.get(signature)
+    if prepared is None or (arguments is not None and not _is_current(prepared.flat, arguments)):
+        prepared = prepare(prepared)
+    prepared.used = next(_clock)
+    if jax.ShapeDtypeStruct in map(type, arrays):
+        return prepared.flat.outputs
+    if prepared.executable.exception():  # a stored program did not load, or a compile failed once
+        prepared = prepare(prepared, use_stored=False)
+    executable = prepared.executable.result()
+    if jax.debug_nans.value or jax.debug_infs.value:
+        return prepared.structure.unflatten(_debugged(executable, prepared.flat, arrays))
+    return prepared.structure.unflatten(executable(arrays))
+
+
+def _debugged(executable: Any, flat: Flat, arrays: list[Any]) -> list[Any]:
+    """As `jit` does under `debug_nans` or `debug_infs`: an invalid result is computed again, operation by operation."""
+    tests = [np.isnan] * jax.debug_nans.value + [np.isinf] * jax.debug_infs.value
+    with jax.debug_nans(False), jax.debug_infs(False):
+        results = executable(arrays)
+    if any(test(x).any() for x in jax.device_get(results) for test in tests):
+        with jax.disable_jit():
+            flat.function(list(map(jnp.asarray, arrays)))
+        raise FloatingPointError(
+            f"invalid value encountered in {flat.name}, but in none of its operations alone"
+        )
+    return results
+
+
+class Program:
+    """Like `eqx.filter_jit`, for a function that returns arrays alone and has no side effect when traced.
+
+    A `hot` one takes most of a run, and is always optimised. Any thread may call it.
+    """
+
+    def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
+        self._hot = hot
+        self._function, self._nested = function, eqx.filter_jit(function)
+        update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if _is_usual():
+            (leaves, structure), device = jax.tree.flatten(arguments), default_device()
+            types = [_type_of(leaf, device) for leaf in leaves]
+            signature = self, structure, device, jax_internals.context(), *types
+            arrays = [leaf for leaf, kind in zip(leaves, types) if not _is_static(kind)]
+            if not inside_jit() and is_concrete(arrays):
+                return _run(signature, arrays, arguments, lambda: self._flat(arguments), self._hot)
+            if call := self._call(signature, arguments, arrays):
+                return jax.tree.unflatten(
+                    jax.tree.structure(call.flat.outputs), _program.bind(*arrays, call=call)
+                )
+        with tracing():
+            return self._nested(*arguments)
+
+    def _flat(self, arguments: Any) -> Flat:
+        arguments = jax.tree.map(lambda x: shape_of(x) if is_array(x) else x, arguments)
+        (leaves, structure), function = jax.tree.flatten(arguments), self._function
+
+        def of_arrays(arrays: list[Any]) -> Any:
+            remaining = iter(arrays)
+            return function(
+                *jax.tree.unflatten(structure, [next(remaining) if is_array(x) else x for x in leaves])
+            )
+
+        codes: list[keys.Code] = []
+        key = None
+        if "<" not in function.__qualname__:  # a name does not determine a lambda or a closure
+            try:
+                key = repr((function.__module__, function.__qualname__, keys.description(arguments, codes)))
+            except keys.Unkeyable:
+                codes = []
+        return Flat(function.__name__, of_arrays, key, arguments, codes)
+
+    def _call(self, signature: Any, arguments: Any, arrays: list[Any]) -> "_Call | None":
+        """None for code that may hold tracers, for several devices, and for symbolic shapes."""
+        with _lock:
+            call: Any = _traced.pop(signature, False)
+            if call is False or (call and not _is_current(call.flat, arguments)):
+                call, is_fixed = None, all(type(n) is int for x in arrays for n in x.shape)
+                if is_fixed and (flat := self._flat(arguments)).key and keys.DEVICE not in flat.key:
+                    flat.find_outputs(list(map(shape_of, arrays)))
+                    call = _Call(flat, signature, self._hot)
+            _traced[signature] = call
+            if len(_traced) > _KEPT:
+                del _traced[next(iter(_traced))]
+        return call
+
+
+def stage(hot: bool = False, **reads: Any) -> Callable[[Function], Function]:
+    """The decorator of a stage of the cycle: outside jit it is a `Program` of its own.
+
+    A keyword names an argument, and gives the fields that the stage reads of it, or a function that trims it. Runs
+    that differ only in the rest then share the program.
+    """
+
+    def decorate(function: Any) -> Any:
+        program, names = Program(function, hot), list(inspect.signature(function).parameters)
+
+        def trimmed(name: str, value: Any) -> Any:
+            read = reads.get(name)
+            return value if read is None else read(value) if callable(read) else only(value, *read)
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            return program(*map(trimmed, names, arguments))
+
+        return call
+
+    return decorate
+
+
+class _Call:
+    """The parameter of the primitive: a program for fixed types, or one that a transformation has made of it."""
+
+    def __init__(self, flat: Flat, signature: Any, hot: bool, order: int = 0) -> None:
+        self.flat, self.signature, self.hot, self.order = flat, signature, hot, order
+        self.outputs = jax.tree.leaves(flat.outputs)
+        self._derived: dict[str, _Call] = {}
+
+    def __repr__(self) -> str:
+        return self.flat.name
+
+    def __call__(self, arrays: list[Any]) -> list[Any]:
+        return self.flat.jitted(arrays)
+
+    def bind_derived(
+        self, kind: str, detail: Any, function: Callable[..., Any], arrays: list[Any], outputs: list[Any]
+    ) -> list[Any]:
+        """`kind` and `detail` determine `function`."""
+        label = repr((kind, detail, [keys.description(shape_of(jax.typeof(x))) for x in arrays]))
+        if label not in self._derived:
+            parent, order = self.flat, self.order + (kind == "jvp")
+            is_keyed = parent.key and not (parent.codes and order > 1)  # its digest holds few derivatives
+            key = f"{parent.key}{label}" if is_keyed else None
+            flat = Flat(f"{parent.name}_{kind}", function, key, parent.arguments, parent.codes)
+            flat.outputs = list(map(shape_of, outputs))
+            self._derived[label] = _Call(flat, None, self.hot, order)
+        return _program.bind(*arrays, call=self._derived[label])
+
+
+def _evaluate(*values: Any, call: _Call) -> list[Any]:
+    arrays = [x if is_array(x) else jnp.asarray(x) for x in values]
+    if not _is_usual():
+        return call.flat.jitted(arrays)
+    device = default_device()
+    signature = call, device, jax_internals.context(), *(_type_of(x, device) for x in arrays)
+    if call.signature and signature[1:] == tuple(x for x in call.signature[2:] if not _is_static(x)):
+        same = _programs.get(call.signature)  # a call with values shares the executable
+        signature = call.signature if same is None or same.flat.key == call.flat.key else signature
+    return jax.tree.leaves(_run(signature, arrays, None, lambda: call.flat, call.hot))
+
+
+def _lower(context: Any, *values: Any, call: _Call) -> Any:
+    function = call.flat.lowered(list(map(shape_of, context.avals_in)), context.module_context.platforms)
+    return mlir.lower_fun(lambda *arrays: function(list(arrays)), multiple_results=True)(context, *values)
+
+
+def _merged(mask: list[bool], chosen: Any, others: Any) -> list[Any]:
+    chosen, others = iter(chosen), iter(others)
+    return [next(chosen if is_chosen else others) for is_chosen in mask]
+
+
+def _kept(mask: list[bool], values: Any, wanted: bool = True) -> list[Any]:
+    return [value for flag, value in zip(mask, values) if flag == wanted]
+
+
+def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Any], list[Any]]:
+    """The tangents are a program of their own, so that reverse mode can run the values first."""
+    moving, count = [type(x) is not ad.Zero for x in tangents], len(primals)
+    inexact = [bool(jnp.issubdtype(y.dtype, np.inexact)) for y in call.outputs]
+
+    def derivative(arrays: list[Any]) -> list[Any]:
+        def of_moving(*values: Any) -> list[Any]:
+            return _kept(inexact, call(_merged(moving, values, _kept(moving, arrays, False))))
+
+        return jax.jvp(of_moving, _kept(moving, arrays), arrays[count:])[1]
+
+    results = _program.bind(*primals, call=call)
+    arrays = [*primals, *_kept(moving, tangents)]
+    changes = call.bind_derived("jvp", moving, derivative, arrays, _kept(inexact, call.outputs))
+    zeros = [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in _kept(inexact, results, False)]
+    return results, _merged(inexact, changes, zeros)
+
+
+def _transpose(cotangents: Any, *values: Any, call: _Call) -> list[Any]:
+    linear, present = list(map(ad.is_undefined_primal, values)), [type(y) is not ad.Zero for y in cotangents]
+    if not any(present):
+        return [None] * len(values)
+    inputs, count = [shape_of(x.aval) for x in _kept(linear, values)], linear.count(False)
+
+    def transposed(arrays: list[Any]) -> list[Any]:
+        def of_linear(*unknown: Any) -> list[Any]:
+            return _kept(present, call(_merged(linear, unknown, arrays[:count])))
+
+        return list(jax.linear_transpose(of_linear, *inputs)(arrays[count:]))
+
+    arrays = [*_kept(linear, values, False), *_kept(present, cotangents)]
+    results = call.bind_derived("transpose", (linear, present), transposed, arrays, inputs)
+    return _merged(linear, results, [None] * count)
+
+
+def _batch(values: Any, axes: Any, *, call: _Call) -> tuple[list[Any], list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(values, axes) if axis is not None)
+    outputs = [jax.ShapeDtypeStruct((size, *y.shape), y.dtype, weak_type=y.weak_type) for y in call.outputs]
+    batched = jax.vmap(call.__call__, (list(axes),))
+    return call.bind_derived("vmap", tuple(axes), batched, list(values), outputs), [0] * len(outputs)
+
+
+_program = Primitive("program")
+_program.multiple_results = True
+_program.def_impl(_evaluate)
+_program.def_abstract_eval(
+    lambda *_, call: [jax.core.ShapedArray(y.shape, y.dtype, weak_type=y.weak_type) for y in call.outputs]
+)
+mlir.register_lowering(_program, _lower)
+ad.primitive_jvps[_program] = _jvp
+ad.primitive_transposes[_program] = _transpose
+batching.primitive_batchers[_program] = _batch

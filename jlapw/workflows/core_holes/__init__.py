@@ -1,0 +1,1 @@
+"""Binding energies and X-ray edges, from supercells with a core hole."""

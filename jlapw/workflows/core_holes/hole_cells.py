@@ -1,0 +1,211 @@
+"""The supercell that keeps a core hole apart from its images, with its model, its settings and its first density."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ase.geometry import minkowski_reduce
+from jaxtyping import Int
+
+from jlapw.basis.basis import Basis
+from jlapw.basis.outline import usable_group
+from jlapw.basis.settings import Settings, resolve_settings
+from jlapw.basis.symmetry import Group, space_group
+from jlapw.cycle.batches import planned_shortage
+from jlapw.cycle.solver import Solver
+from jlapw.cycle.start import initial_state
+from jlapw.cycle.state import State
+from jlapw.density.core import in_components
+from jlapw.density.shells import Occupations
+from jlapw.potential.field import Field
+from jlapw.properties.bands.fixed_moment import NEGLIGIBLE_FIELD, added_moment, free_moment
+from jlapw.properties.fields.charged_cells import is_isolated
+from jlapw.runtime.arguments import is_concrete
+from jlapw.system.core_hole import CoreHole
+from jlapw.system.crystal import Crystal
+from jlapw.system.hubbard import Hubbard
+from jlapw.system.model import Model
+from jlapw.workflows.vibrations.supercells import checked_supercell
+
+Keywords = dict[str, Any]
+HOLE_DISTANCE = 11.0  # bohr, at least, from a hole to its images
+_MOST_REPEATS = 6
+_SAME_MOMENT = 0.02  # Bohr magnetons in a cell
+
+
+def default_repeats(crystal: Crystal) -> tuple[int, ...]:
+    """The fewest that keep the holes apart, and the crystal's point group. A molecule stays in its box."""
+    if is_isolated(crystal):
+        return 1, 1, 1
+    cell, rotations = np.asarray(crystal.cell), space_group(crystal).point_group
+    for repeats in sorted(itertools.product(range(1, _MOST_REPEATS + 1), repeat=3), key=math.prod):
+        n = np.array(repeats)
+        if (rotations * n % n[:, None]).any():
+            continue
+        if np.linalg.norm(minkowski_reduce(cell * n[:, None])[0], axis=1).min() >= HOLE_DISTANCE:
+            return repeats
+    return (_MOST_REPEATS,) * 3
+
+
+def repeated_crystal(crystal: Crystal, repeats: Sequence[int]) -> Crystal:
+    """The given atoms come first, and keep their indices."""
+    cell, shifts = np.asarray(crystal.cell), np.indices(repeats).reshape(3, -1).T
+    per_atom = "symbols", "moments", "labels", "masses", "fixed"
+    return crystal._with(
+        cell=cell * np.array(repeats)[:, None],
+        positions=((shifts @ cell)[:, None] + np.asarray(crystal.positions)).reshape(-1, 3),
+        charge=float(crystal.charge) * len(shifts) or None,
+        **{name: getattr(crystal, name) * len(shifts) for name in per_atom},
+    )
+
+
+def _repeated_model(model: Model, cells: int) -> Model:
+    def tiled(values: Any) -> Any:
+        return None if values is None else np.concatenate([np.asarray(values)] * cells)
+
+    if cells == 1:
+        return model
+    if model.terms:
+        raise ValueError(
+            "A term of your own belongs to one cell: build the supercell yourself, and give supercell=(1, 1, 1)."
+        )
+    return model._with(
+        hubbard={key: Hubbard(u.shell, u.u, u.j, tiled(u.occupations)) for key, u in model.hubbard.items()},
+        total_moment=None if model.total_moment is None else np.asarray(model.total_moment) * cells,
+        directions=tiled(model.directions),
+    )
+
+
+def site_group(crystal: Crystal, settings: Settings) -> Group:
+    """The operations that relate sites, whatever the k-mesh."""
+    return usable_group(crystal, settings._replace(hole_atom=None))
+
+
+def inequivalent_sites(crystal: Crystal, group: Group, atoms: Sequence[int]) -> list[list[int]]:
+    """`atoms`, in the sets that the group relates."""
+    sites: list[list[int]] = []
+    for atom in sorted(atoms):
+        if not any(atom in members for members in sites):
+            sites.append(sorted(set(group.images(crystal, atom).tolist()) & set(atoms)))
+    return sites
+
+
+class HoleCell(NamedTuple):
+    """A crystal and its supercell, with the same spheres, cutoffs and k-points. Neither model has the hole."""
+
+    small: Crystal
+    small_model: Model
+    small_keywords: Keywords
+    crystal: Crystal
+    model: Model
+    keywords: Keywords
+    repeats: tuple[int, ...]
+
+    def small_basis(self) -> Basis:
+        return Basis.build(self.small, model=self.small_model, **self.small_keywords)
+
+    def require_room(self, models: Iterable[Model], solver: Solver) -> None:
+        """For the supercell with each of these, which have their holes. No table is built for that."""
+        for model in models:
+            if refusal := planned_shortage(self.crystal, model, solver, self.keywords):
+                raise ValueError(f"The supercell {self.repeats} is too large. {refusal}")
+
+
+def hole_cell(
+    crystal: Crystal, model: Model, holes: Sequence[CoreHole], supercell: Any, keywords: Keywords
+) -> HoleCell:
+    """`keywords` are those of the given cell. The level of the `holes` is in the core of all their atoms."""
+    if not isinstance(crystal, Crystal) or not isinstance(model, Model) or not is_concrete((crystal, model)):
+        raise TypeError("Pass (crystal, model), outside jit and grad: Crystal.from_ase(atoms) and Model().")
+    if model.core_hole is not None:
+        raise ValueError("This calculation places the core hole itself: give a model without one.")
+    repeats = default_repeats(crystal) if supercell is None else checked_supercell(crystal, supercell)
+    if not model.spin:
+        crystal = crystal._with_moments(None)
+    elif (
+        not any(crystal.moments) and not model._is_constrained
+    ):  # it would stay unpolarised, at twice the cost
+        model = model._with(spin=False, axis=None)
+    keywords = dict(keywords)
+    if is_isolated(crystal) and keywords.get("kpts") is None and keywords.get("kspacing") is None:
+        keywords["kpts"] = 1, 1, 1
+    for hole in {crystal.labels[hole.atom]: hole for hole in holes}.values():
+        settings = resolve_settings(crystal, model=model._with(core_hole=hole), **keywords)
+        name = list(settings.by_name)[settings.kinds(crystal)[hole.atom]]
+        if hole._level.shell not in settings.by_name[name].core:
+            raise ValueError(
+                f"A hole needs {hole._level.shell} of {name} in the core: leave that shell out of valence, or choose "
+                "a level that the atom has."
+            )
+        for table in "valence", "local_orbitals":
+            keywords[table] = dict(keywords.get(table) or {}) | {name: settings.keywords()[table][name]}
+    settings = resolve_settings(crystal, model=model, **keywords)
+    chosen = settings.keywords()
+    mesh, cells = [math.ceil(k / n) for k, n in zip(settings.kpts, repeats)], math.prod(repeats)
+    bands = keywords.get("bands")
+    small = chosen | {"kpts": tuple(k * n for k, n in zip(mesh, repeats)), "bands": bands}
+    large = chosen | {"kpts": tuple(mesh), "bands": bands and bands * cells + 2}
+    supercrystal = repeated_crystal(crystal, repeats)
+    return HoleCell(crystal, model, small, supercrystal, _repeated_model(model, cells), large, repeats)
+
+
+def excited_model(model: Model, ground: State, cells: int, promoted: float) -> Model:
+    """The supercell's `model`, for a state whose bands have gained `promoted` electrons from a core.
+
+    A moment that the `ground` state of the small cell has anyway is left free. Any other is held, with the spin
+    that those electrons have in the lowest empty states.
+    """
+    if model.total_moment is None:
+        return model
+    if not ground._has_rigid_field:
+        is_needed = np.linalg.norm(ground.constraining_fields, axis=1).min() > NEGLIGIBLE_FIELD
+        return model if is_needed else model._with(total_moment=None)
+    if abs(cells * free_moment(ground) - float(model.total_moment)) < _SAME_MOMENT * cells:
+        return model._with(total_moment=None)
+    return model._with(
+        total_moment=float(model.total_moment) + cells * added_moment(ground, promoted / cells)
+    )
+
+
+def _tiled(field: Field, old: Basis, new: Basis, repeats: Int[np.ndarray, "3"]) -> Field:
+    """A field of the cell, in the supercell. Its G are those multiples of the supercell's that `repeats` divide."""
+    (own, mask), miller = jax.device_get((old.waves.miller, old.waves.mask)), np.asarray(new.waves.miller)
+    own, values = own[mask > 0], (field.waves[:, 0] + 1j * field.waves[:, 1])[:, mask > 0]
+    box = np.zeros((len(values), *old.waves.grid), complex)
+    box[:, *-own.T], box[:, *own.T] = values.conj(), values
+    whole, rest = np.divmod(miller, repeats)
+    present = (
+        ~rest.any(axis=1)
+        & (abs(whole) <= abs(own).max(axis=0)).all(axis=1)
+        & (np.asarray(new.waves.mask) > 0)
+    )
+    phases = np.exp(2j * np.pi * whole @ (np.asarray(new.origin) * repeats - np.asarray(old.origin)))
+    waves = box[:, *(whole * present[:, None]).T] * phases * present
+    spheres = np.tile(field.spheres, (1, repeats.prod(), 1, 1))
+    return Field(spheres, np.stack([waves.real, waves.imag], axis=1))  # type: ignore[arg-type]
+
+
+def from_small_cell(
+    small: State, crystal: Crystal, model: Model, basis: Basis, repeats: Sequence[int]
+) -> State:
+    """A start for the supercell: the small cell's density, repeated. The hole of `model` has no electrons."""
+    counts = np.array(repeats)
+    if counts.prod() == 1:
+        return small
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the run that follows gives them again
+        blank = initial_state(crystal, model, basis, small.solver)
+    density, terms = jax.device_get(small._solution.input_density), dict(blank.density.terms)
+    components = len(blank.density.waves)
+    for name, variable in density.terms.items():
+        if isinstance(variable, Field):
+            terms[name] = in_components(_tiled(variable, small.basis, basis, counts), components)
+        elif isinstance(variable, Occupations) and variable.packed.shape[1:] == terms[name].packed.shape[1:]:
+            terms[name] = Occupations(jnp.concatenate([variable.packed] * counts.prod()))
+    tiled = in_components(_tiled(density, small.basis, basis, counts), components).with_terms(terms)
+    return blank._after(lambda carry: carry._replace(next_density=jax.device_put(tiled)))

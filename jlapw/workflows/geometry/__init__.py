@@ -1,0 +1,1 @@
+"""Runs at many geometries: relaxations and equations of state."""

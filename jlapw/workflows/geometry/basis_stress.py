@@ -1,0 +1,50 @@
+"""The part of the stress that a finite basis hides.
+
+`stress` holds the G vectors fixed, so the cutoff falls as the cell grows: K ~ V^(-1/3). At a constant cutoff
+
+    E(V) = E_fixed(V) + s ln(V / V0) / 3,        stress = stress_fixed + s / 3V,        s = dE / d ln K,
+
+which is the correction of Francis and Payne (1990). s comes from two short runs with scaled cutoffs.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jlapw.basis.basis import Basis
+from jlapw.basis.variants import rebuilt
+from jlapw.cycle.driver import converged_state
+from jlapw.cycle.state import State
+from jlapw.runtime.arguments import as_array
+
+_STEP = 0.04  # in ln K: wide enough to average over the shells of G; the curvature adds a few percent
+_TOLERANCES = 2e-6, 1e-3  # of energy and density: the energy's error is of second order in the density's
+
+
+def cutoff_slope(state: State) -> float:
+    """s, in hartree."""
+    settings, energies = state.basis.settings, []
+    tolerances = tuple(map(as_array, _TOLERANCES))
+    solver = eqx.tree_at(lambda s: (s.energy_tolerance, s.density_tolerance), state.solver, tolerances)
+    like: Basis = state.basis
+    for factor in np.exp([_STEP, -_STEP]).tolist():
+        scaled = settings._replace(
+            rkmax=factor * settings.rkmax, gmax_potential=factor * settings.gmax_potential
+        )
+        like = rebuilt(state.crystal, scaled, like)
+        energies.append(float(converged_state(state.crystal, state.model, like, solver, state).free_energy))
+    return (energies[0] - energies[1]) / (2 * _STEP)
+
+
+def volume_change(state: State) -> float:
+    """ln(V / V0), from the cell that the basis was built for."""
+    cells = np.array([state.crystal.cell, state.basis.reference.cell])
+    return float(np.subtract(*np.linalg.slogdet(cells)[1]))
+
+
+def energy_correction(state: State, slope: float) -> float:
+    return slope * volume_change(state) / 3
+
+
+def corrected_stress(state: State, stress: Float[Array, "3 3"], slope: float) -> Float[np.ndarray, "3 3"]:
+    return np.asarray(stress) + np.eye(3) * slope / (3 * abs(np.linalg.det(np.asarray(state.crystal.cell))))

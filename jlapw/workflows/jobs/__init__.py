@@ -1,0 +1,1 @@
+"""The checkpoint of a job of many runs."""

@@ -1,0 +1,1 @@
+"""Magnetic anisotropy and orbital order."""

@@ -1,0 +1,1 @@
+"""Phonons and elastic constants."""
