@@ -129,7 +129,8 @@ def free_atom(
     r, weights, _ = mesh
     green = dirichlet_green(mesh, 0)
     screening = (z - 1) / r * (1 - 1 / (1 + 0.6 * np.cbrt(z) * r) ** 2)  # Tietz's form of Thomas-Fermi
-    inputs, residuals = [], []
+    inputs = []
+    residuals = []
     for _ in range(200):
         potential = screening - z / r
         orbitals = solve_orbitals(symbol, mesh, potential, inverse_c, inverse_c > 0, charge)

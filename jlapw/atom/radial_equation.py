@@ -78,7 +78,8 @@ class RadialEquation(NamedTuple):
     ) -> Float[Any, " node"]:
         """V g on the nodes, where <f|V|g> = int V (f g + Df . Dg / (2Mc)^2) r^2 dr, plus the term of `stiffness`."""
         r, weights, derivative = self.mesh
-        weights, small = weights * potential, self._gradient_weights(potential, stiffness)
+        weights = weights * potential
+        small = self._gradient_weights(potential, stiffness)
         radial = small * self.gradient(g)[0]
         product = (weights + small * self.b / r**2) * g + radial @ derivative + self.a * radial / r
         return product @ node_matrix(len(r))

@@ -174,7 +174,8 @@ class Basis(Module):
         kept = {name: getattr(self.choices, name) for name in ("bands", "lmax_potential", "spinors")}
         choices = Settings._make(map(kept.get, Settings._fields))
         unread: dict[str, Any] = {"numbers": None, "group": None}
-        reference, operations = self.reference._anonymous(), min(self.operations, 2)
+        reference = self.reference._anonymous()
+        operations = min(self.operations, 2)
         return dataclasses.replace(
             self, reference=reference, choices=choices, operations=operations, **unread
         )

@@ -146,7 +146,8 @@ def _named_shells(symbol: str, names: Sequence[str]) -> set[Shell]:
 def _foreseen_ghosts(element: Element) -> set[Shell]:
     """The core shells that the valence basis could mimic near or below the bands."""
     levels = {shell: data[0] for shell, data in _shell_data(element.symbol, element.radius).items()}
-    top, ghosts = max(levels[shell] for shell in element.valence), set()
+    top = max(levels[shell] for shell in element.valence)
+    ghosts = set()
     for l in {shell.l for shell in element.core}:
         semicore = [levels[shell] for shell in element.semicore if shell.l == l]
         outer = [levels[shell] for shell in element.valence if shell.l == l and shell not in element.semicore]
@@ -191,7 +192,8 @@ def choose_element(
     p_half: bool = False,
     deep_f_in_core: bool = False,
 ) -> Element:
-    rules, data = PRECISIONS[precision], _shell_data(symbol, radius)
+    rules = PRECISIONS[precision]
+    data = _shell_data(symbol, radius)
     p_half = p_half and atomic_number(symbol) >= _LIGHTEST_P_HALF
 
     def with_valence(chosen: set[Shell]) -> Element:
@@ -265,7 +267,8 @@ def with_core_shell(
     p_half: bool,
 ) -> Element:
     """The default choices, but with `shell` and the lower ones of its l in the core, as a hole in it needs."""
-    symbol, data = element.symbol, _shell_data(element.symbol, element.radius)
+    symbol = element.symbol
+    data = _shell_data(element.symbol, element.radius)
     if shell not in data:
         raise ValueError(
             f"{symbol} has no {shell} electrons: put the hole in one of {', '.join(map(str, data))}."

@@ -64,16 +64,20 @@ def coarse_mesh(
     rows = stars[candidates]
     norms = np.sum(rows**2, axis=1)
     ridge = 0.01 * np.median(norms) + 1e-300
-    factor, left, norms = np.zeros((count, len(rows))), np.ones(len(rows)), norms + ridge
+    factor = np.zeros((count, len(rows)))
+    left = np.ones(len(rows))
+    norms = norms + ridge
     chosen: list[int] = []
     for step in range(count):
         gains = left / np.sqrt(np.maximum(norms, ridge))
         gains[chosen] = -np.inf
         chosen.append(best := int(gains.argmax()))
         factor[step] = (rows @ rows[best] - factor[:, best] @ factor) / np.sqrt(norms[best])
-        left, norms = left - factor[step] * gains[best], norms - factor[step] ** 2
+        left = left - factor[step] * gains[best]
+        norms = norms - factor[step] ** 2
     fitted = np.linalg.solve(rows[chosen] @ rows[chosen].T + ridge * np.eye(count), np.ones(count))
-    coarse, own = np.zeros(len(points)), candidates[chosen]
+    coarse = np.zeros(len(points))
+    own = candidates[chosen]
     coarse[own] = np.maximum(fitted, 0.05 * fitted.mean())
     nearest = own[np.argmin(np.sum(stars[own] ** 2, axis=1) - 2 * stars @ stars[own].T, axis=1)]
     nearest[own] = own

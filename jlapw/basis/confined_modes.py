@@ -36,8 +36,10 @@ def _modes(l: int, count: int, radius: float, k_max: float) -> Float[np.ndarray,
 
     They solve D_below f = share D f among the x^l (1 - x^2) P_n(2 x^2 - 1), with x = r / R and Jacobi's P_n.
     """
-    (x, weights), n = _quadrature(), np.arange(_POLYNOMIALS)[:, None]
-    y, b = 2 * x**2 - 1, l + 0.5
+    x, weights = _quadrature()
+    n = np.arange(_POLYNOMIALS)[:, None]
+    y = 2 * x**2 - 1
+    b = l + 0.5
     jacobi = eval_jacobi(n, 1, b, y)
     jacobi_slope = 2 * x * (n + b + 2) * eval_jacobi(np.maximum(n - 1, 0), 2, b + 1, y) * (n > 0)
     f = x**l * (1 - x**2) * jacobi

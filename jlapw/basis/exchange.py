@@ -82,8 +82,10 @@ def _shapes(mesh: RadialMesh, big_l: int, powers: np.ndarray, q_max: float) -> F
         x = r / radius
         return (legvander(2 * x**2 - 1, _SHAPE_TERMS - 1) * (x**big_l * (1 - x**2))[:, None]).T
 
-    (x, weights), (y, steps) = leggauss(160), leggauss(200)
-    r, q = radius * (x + 1) / 2, 60 / radius * (y + 1)
+    x, weights = leggauss(160)
+    y, steps = leggauss(200)
+    r = radius * (x + 1) / 2
+    q = 60 / radius * (y + 1)
     charges = trials(r) * weights * r**2
     beyond, within = (
         (charges @ spherical_jn(big_l, np.outer(r, wave_numbers))) * np.sqrt(steps)
@@ -143,12 +145,15 @@ def exchange_tables(
     cell: Float[np.ndarray, "3 3"],
     fractional: Float[np.ndarray, "atom 3"],
 ) -> ExchangeTables:
-    lmax, k_max = min(settings.lmax_apw, LMAX_ORBITALS), settings.k_max
-    meshes, k_top = [each.mesh for each in species], STRAIN_MARGIN * k_max
+    lmax = min(settings.lmax_apw, LMAX_ORBITALS)
+    k_max = settings.k_max
+    meshes = [each.mesh for each in species]
+    k_top = STRAIN_MARGIN * k_max
     found = [[_smooth_functions(mesh, l, k_max) for l in range(lmax + 1)] for mesh in meshes]
     counts = np.max([[np.sum(values > _SMOOTH_ERROR) for values, _ in row] for row in found], axis=0).clip(1)
     smooth = [np.concatenate([functions[:n] for (_, functions), n in zip(row, counts)]) for row in found]
-    l, k_terms = np.repeat(np.arange(lmax + 1), counts), species[0].matching.shape[-1]
+    l = np.repeat(np.arange(lmax + 1), counts)
+    k_terms = species[0].matching.shape[-1]
 
     shapes = [_all_shapes(mesh, 2 * k_max) for mesh in meshes]
     q_terms = series_length(2 * k_top, max(mesh.r[-1] for mesh in meshes))

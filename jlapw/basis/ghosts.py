@@ -24,12 +24,14 @@ def ghost_energy(
     The basis is u and its energy derivatives, (energy, number of functions) for each of `expansions`,
     combined to vanish at `radius`.
     """
-    atom, z = free_atom(symbol), atomic_number(symbol)
+    atom = free_atom(symbol)
+    z = atomic_number(symbol)
     mesh = radial_mesh(element_edges(z, 1e-5 / z, radius, _ELEMENTS))
     resample = interpolation_matrix(atom.mesh.r, mesh.r)
     potential = resample @ (atom.potential * atom.mesh.r) / mesh.r
     equation = RadialEquation(mesh, 0, shell.l * (shell.l + 1.0), -potential, 1 / SPEED_OF_LIGHT)
-    h, s = equation.matrix(potential), equation.matrix(np.ones_like(potential), kinetic=0)
+    h = equation.matrix(potential)
+    s = equation.matrix(np.ones_like(potential), kinetic=0)
 
     functions = []
     for energy, count in expansions:

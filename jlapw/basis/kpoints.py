@@ -23,7 +23,8 @@ def _keeps_mesh(
     def whole(x: np.ndarray) -> np.ndarray:
         return (abs(x - np.round(x)) < 1e-8).reshape(len(x), -1).all(axis=1)
 
-    plain, reversed = whole(shift @ steps - shift), whole(shift @ steps + shift)
+    plain = whole(shift @ steps - shift)
+    reversed = whole(shift @ steps + shift)
     return whole(steps) & (plain | reversed if signs is None else np.where(signs > 0, plain, reversed))
 
 
@@ -54,7 +55,8 @@ def _symmetric_mesh(crystal: Crystal, spacing: float, periodic: Bool[np.ndarray,
 
 def _upright(crystal: Crystal, frame: Frame) -> Crystal:
     """The same slab or wire, in one piece, with its images straight across the vacuum."""
-    cell, positions = frame.vectors @ np.asarray(crystal.cell), np.asarray(crystal.positions)
+    cell = frame.vectors @ np.asarray(crystal.cell)
+    positions = np.asarray(crystal.positions)
     if frame.periodic.sum() == 2:
         family = np.linalg.inv(frame.vectors).T[~frame.periodic].round()
         heights = positions @ np.linalg.inv(cell)[:, ~frame.periodic] - gaps_between(crystal, family)[1]
@@ -97,7 +99,8 @@ def warn_of_asymmetric_mesh(crystal: Crystal, mesh: tuple[int, ...], shift: tupl
     rotations = space_group(crystal).point_group
     kept = _keeps_mesh(rotations, np.array(mesh), np.array(shift))
     if not kept.all() and not (frame := periodic_frame(crystal)).periodic.all():
-        points, vectors = _mesh_points(mesh, shift), frame.vectors * frame.periodic[:, None]
+        points = _mesh_points(mesh, shift)
+        vectors = frame.vectors * frame.periodic[:, None]
         kept = np.array([_keeps_periodic_part(rotation, points, vectors) for rotation in rotations])
     if not kept.all():
         warn(

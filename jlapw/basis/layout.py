@@ -113,7 +113,9 @@ def preconditioner_rows(layout: Layout, atoms: Sequence[Element], k_max: float) 
     A small sphere holds few modes, and only an f shell makes l = 3 differ from a free electron's. The sign is -1 for
     a mode, 1 for a surface row and 0 on the padding, which lets similar crystals share a program.
     """
-    degrees, modes, rows = layout.preconditioner_degrees, sum(layout.mode_counts), {}
+    degrees = layout.preconditioner_degrees
+    modes = sum(layout.mode_counts)
+    rows = {}
     for element in set(atoms):
         counts = [*mode_counts(element.radius * k_max, layout.lmax), *layout.mode_counts]
         own = len(counts) - len(layout.mode_counts)

@@ -89,7 +89,8 @@ class Dimensions(NamedTuple):
 
         At another time, S and its factor are alive, for the filter of its null modes.
         """
-        grids, charges = 9 * 22 * self.waves * self.vectors, 3 * 26 * self.atoms * 8 * self.waves
+        grids = 9 * 22 * self.waves * self.vectors
+        charges = 3 * 26 * self.atoms * 8 * self.waves
         moments = 26 * self.atoms * self.vectors * (4 * _EXCHANGE_ROWS + 4 * self.vectors)
         pairs = grids + charges + moments + self.atoms * _EXCHANGE_ROWS * self.waves
         overlap = 3 * self.waves**2 + 2 * self.atoms * self.rows * self.waves

@@ -48,7 +48,8 @@ def atom_carriers(
 
     Their number divides 48, so repeating them up to 48 changes no average.
     """
-    first, carriers = np.full(len(fractional), -1), np.zeros((len(fractional), 48), int)
+    first = np.full(len(fractional), -1)
+    carriers = np.zeros((len(fractional), 48), int)
     for atom in range(len(first)):
         if first[atom] < 0:
             image = nearest_atoms(group.rotations @ fractional[atom] + group.translations, fractional, cell)
@@ -63,7 +64,8 @@ def atom_orbits(
 ) -> Orbits:
     """For the coefficients of Y_lm on each atom; with `spin`, for those of a magnetisation."""
     unique, which = np.unique(group.rotations, axis=0, return_inverse=True)
-    matrices, turns = rotation_matrices(lmax, cartesian(unique, cell)), group.spin_rotations(cell)
+    matrices = rotation_matrices(lmax, cartesian(unique, cell))
+    turns = group.spin_rotations(cell)
 
     def mean(ops: np.ndarray) -> np.ndarray:
         chosen = matrices[which.ravel()[ops]]

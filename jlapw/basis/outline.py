@@ -46,7 +46,8 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
     arithmetic: Arithmetic = "complex"
     origin = np.zeros(3)
     if (centre := group.inversion_centre()) is not None:
-        arithmetic, origin = "inversion", centre
+        arithmetic = "inversion"
+        origin = centre
     elif np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10):
         arithmetic = "standing"
     if settings.qpts:

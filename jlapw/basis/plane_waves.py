@@ -99,7 +99,8 @@ def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
     """The plane waves of the density and the potential, |G| <= `g_max`. The cutoffs are in 1/bohr."""
     miller, lengths = _sphere(metric, g_max)
     half = _half_sign(miller) > 0
-    miller, lengths = miller[half], lengths[half]
+    miller = miller[half]
+    lengths = lengths[half]
     coupled = int(np.sum(lengths <= 2 * k_max + 1e-6))
     # The step function that weights E_xc is exact up to 2 K_max and then falls smoothly to zero,
     # so that its ripples stay near the spheres' surfaces.
@@ -177,7 +178,9 @@ def wave_orbits(group: Group, waves: Waves, spin: Float[np.ndarray, "op 3 3"] | 
 
     images = (representatives @ group.rotations[distinct]).reshape(-1, 3)
     angle = 2 * np.pi * (group.translations[distinct] @ representatives.T).ravel()
-    cos, sin, sign = np.cos(angle), np.sin(angle), _half_sign(images)
+    cos = np.cos(angle)
+    sin = np.sin(angle)
+    sign = _half_sign(images)
     matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]) * np.tile(repeats, len(distinct))
     matrices = matrices.transpose(2, 0, 1)
     if spin is not None:

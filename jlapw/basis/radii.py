@@ -22,7 +22,8 @@ _NOBLE_GASES = 2, 10, 18, 36, 54, 86
 
 def shallow_d_electrons(symbol: str) -> int:
     """Those of the d shell just below the outer s shell. From the third p electron on, it lies deep."""
-    shells, period = configuration(symbol), 1 + sum(atomic_number(symbol) > gas for gas in _NOBLE_GASES)
+    shells = configuration(symbol)
+    period = 1 + sum(atomic_number(symbol) > gas for gas in _NOBLE_GASES)
     return shells.get(Shell(period - 1, 2), 0) * (shells.get(Shell(period, 1), 0) <= 2)
 
 
@@ -87,7 +88,8 @@ def choose_radii(
     limit = np.minimum(np.maximum(size, 2.2 * rate), largest)
     wished = np.array([(wishes or {}).get(symbol, 0.0) for symbol in elements])
     radii = np.array([given.get(kind, 0.0) for kind in kinds], dtype=float)
-    growing, heavy = radii == 0, np.array([atomic_number(s) > 10 for s in elements])
+    growing = radii == 0
+    heavy = np.array([atomic_number(s) > 10 for s in elements])
     while growing.any():
         speed = rate * growing
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -43,7 +43,8 @@ class GridOrbits(NamedTuple):
 
 def _symmetric_cell(group: Group, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "3 3"]:
     """The cell, strained without a rotation to the group's mean of its metric."""
-    rotations, inverse = group.point_group, np.linalg.inv(cell)
+    rotations = group.point_group
+    inverse = np.linalg.inv(cell)
     metric = np.mean(rotations.swapaxes(1, 2) @ cell @ cell.T @ rotations, axis=0)
     squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)
     return cell @ (axes * np.sqrt(squares)) @ axes.T
@@ -80,23 +81,27 @@ def wave_stars(
 
 def _generators(rotations: Int[np.ndarray, "op 3 3"]) -> list[int]:
     """A few operations whose rotations generate all the others."""
-    chosen, reached = [], np.eye(3, dtype=int)[None]
+    chosen = []
+    reached = np.eye(3, dtype=int)[None]
     for index, rotation in enumerate(rotations):
         if not (reached == rotation).all(axis=(1, 2)).any():
             chosen.append(index)
             count = 0
             while count < len(reached):
                 products = (reached[:, None] @ rotations[chosen]).reshape(-1, 3, 3)
-                count, reached = len(reached), np.unique(np.concatenate([reached, products]), axis=0)
+                count = len(reached)
+                reached = np.unique(np.concatenate([reached, products]), axis=0)
     return chosen
 
 
 def grid_orbits(group: Group, grid: tuple[int, ...]) -> GridOrbits | None:
     """Under operations that take the grid into itself."""
     shape = np.array(grid)
-    turns, shifts = group.rotations * shape[:, None] / shape, group.translations * shape
+    turns = group.rotations * shape[:, None] / shape
+    shifts = group.translations * shape
     fits = (turns == np.round(turns)).all(axis=(1, 2)) & (abs(shifts - np.round(shifts)) < 1e-8).all(axis=1)
-    turns, shifts = turns[fits].astype(int), np.round(shifts[fits]).astype(int)
+    turns = turns[fits].astype(int)
+    shifts = np.round(shifts[fits]).astype(int)
     axes = np.indices(grid, sparse=True)
 
     def images(op: int) -> Int[np.ndarray, " point"]:
@@ -104,8 +109,10 @@ def grid_orbits(group: Group, grid: tuple[int, ...]) -> GridOrbits | None:
         x, y, z = moved
         return ((x % grid[0] * grid[1] + y % grid[1]) * grid[2] + z % grid[2]).ravel()
 
-    moves, points = list(map(images, _generators(turns))), np.arange(shape.prod())
-    first, before = points, points[:0]
+    moves = list(map(images, _generators(turns)))
+    points = np.arange(shape.prod())
+    first = points
+    before = points[:0]
     while not np.array_equal(first, before):  # each point takes the lowest that it can reach
         before = first
         for move in moves:

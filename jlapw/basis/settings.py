@@ -271,7 +271,8 @@ def _wanted_rkmax(symbol: str, radius: float, relieved: bool, precision: str, au
     Without hydrogen or large spheres, the atoms of a short bond still get a tenth less at normal precision.
     A compact d or f shell needs short waves even outside a large sphere, where they are few: up to a tenth more.
     """
-    rules, share = PRECISIONS[precision], np.clip(0.8 + (atomic_number(symbol) - 7) / 15, 0.8, 1)
+    rules = PRECISIONS[precision]
+    share = np.clip(0.8 + (atomic_number(symbol) - 7) / 15, 0.8, 1)
     if not relieved:
         share = 1 - (1 - max(share, rules.short_bond_share)) * shortness(symbol, radius) * _is_lean.get()
     wanted = share * rules.rkmax * hardness(symbol)
@@ -286,7 +287,8 @@ def _chosen_lmax_potential(
     precision: str, radii: Float[np.ndarray, " atom"], distances: Float[np.ndarray, "atom atom"]
 ) -> int:
     """The harmonics of a neighbour's density fall as (R / d)^L, and a large sphere holds much of that density."""
-    rules, is_wide = PRECISIONS[precision], (radii > _LARGE_RADIUS) & (radii > distances.min(axis=1) / 2)
+    rules = PRECISIONS[precision]
+    is_wide = (radii > _LARGE_RADIUS) & (radii > distances.min(axis=1) / 2)
     return max(rules.lmax_potential, rules.lmax_potential_wide * bool(is_wide.any()))
 
 
@@ -337,30 +339,31 @@ def resolve_settings(
         raise ValueError(f'Unknown augmentation {augmentation!r}: use "apw+lo" or "lapw".')
     if len(crystal.symbols) > MAX_ATOMS:
         raise ValueError(f"The crystal has more than {MAX_ATOMS} atoms: use a smaller cell.")
-    rules, spinors = PRECISIONS[precision], spinors_for(crystal, model)
+    rules = PRECISIONS[precision]
+    spinors = spinors_for(crystal, model)
     p_half = p_half is not False and model is not None and model.relativity == "spin-orbit"
 
     given = {
         s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_site("rmt", rmt, crystal).items()
     }
     cutoffs = _by_site("rkmax", rkmax, crystal) if isinstance(rkmax, Mapping) else {}
-    valence, extra = (
-        _by_site("valence", valence, crystal),
-        _by_site("local_orbitals", local_orbitals, crystal),
-    )
+    valence = _by_site("valence", valence, crystal)
+    extra = _by_site("local_orbitals", local_orbitals, crystal)
     shifts = _by_site("energy_shifts", energy_shifts, crystal)
     names = crystal._keys({*given, *cutoffs, *valence, *extra, *shifts})
 
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
     clearance = number("clearance", clearance, 0, 0.5)
-    keys, ratio = crystal._keys(given), _heavy_ratio(precision, rkmax)
+    keys = crystal._keys(given)
+    ratio = _heavy_ratio(precision, rkmax)
     may_save = _is_lean.get() and rules.short_bond_share < 1 and rkmax is None
     wishes = {symbol: deep_f_radius(symbol) for symbol in set(crystal.symbols)} if may_save else {}
     radii = choose_radii(
         crystal.symbols, distances, given, rules.largest_radius, clearance, ratio, keys, wishes
     )
     spheres = {name: (symbol, radii[key]) for name, symbol, key in zip(names, crystal.symbols, keys)}
-    smallest, largest = min(radii.values()), max(radii.values())
+    smallest = min(radii.values())
+    largest = max(radii.values())
 
     if rkmax is None or isinstance(rkmax, Mapping):
         rkmax = _chosen_rkmax(spheres, precision, augmentation, cutoffs)
@@ -379,7 +382,8 @@ def resolve_settings(
     lmax_apw = number("lmax_apw", lmax_apw, 3, _MAX_L, whole=True)
 
     deep_f_in_core = may_save and any(shortness(*sphere) for sphere in spheres.values())
-    elements, hole = {}, None if model is None else model.core_hole
+    elements = {}
+    hole = None if model is None else model.core_hole
     for name, (s, radius) in spheres.items():
         asked = _entry(valence, name, s), _entry(extra, name, s), _entry(shifts, name, s, {})
         element = choose_element(s, radius, precision, augmentation, *asked, p_half, deep_f_in_core)
@@ -389,7 +393,8 @@ def resolve_settings(
             element = with_contracted_orbitals(element)
         elements[name] = element._replace(label="" if name == s else name)
     atoms = [elements[name] for name in names]
-    per_orbital, charge = 1 + (spinors != "none"), float(crystal.charge)
+    per_orbital = 1 + (spinors != "none")
+    charge = float(crystal.charge)
     electrons = sum(atom.valence_electrons for atom in atoms) - charge
     if electrons <= 0:
         raise ValueError(

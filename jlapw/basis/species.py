@@ -104,7 +104,8 @@ def _orbitals(symbol: str, relativistic: bool) -> dict[Shell, Orbital]:
 
 def _tau(symbol: str, orbital: Orbital) -> np.ndarray:
     """The kinetic-energy density of one electron of the free atom, times 4 pi."""
-    atom, angular = free_atom(symbol), angular_coefficients(orbital.shell.l, orbital.kappa)
+    atom = free_atom(symbol)
+    angular = angular_coefficients(orbital.shell.l, orbital.kappa)
     equation = RadialEquation(atom.mesh, *angular, orbital.energy - atom.potential, 1 / SPEED_OF_LIGHT)
     return equation.tau(orbital.large)
 
@@ -131,7 +132,9 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
     angular = sizes.layout.lmax + 1
     count = angular + sizes.extra_channels
     l = np.where(np.arange(count) < angular, np.arange(count), 0)
-    level, probes, above = np.zeros((2, count)), np.zeros((2, count, len(mesh.r))), np.full(count, -1)
+    level = np.zeros((2, count))
+    probes = np.zeros((2, count, len(mesh.r)))
+    above = np.full(count, -1)
     sources: list[list[int]] = [[] for _ in range(angular)]
 
     def probes_of(orbital: Orbital) -> np.ndarray:
@@ -149,17 +152,22 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
     a = np.zeros(count)
     for channel, shell in enumerate(element.p_half, angular + len(element.semicore)):
         orbital = next(o for o in free_atom(element.symbol).orbitals if (o.shell, o.kappa) == (shell, 1))
-        l[channel], a[channel] = 1, 2
+        l[channel] = 1
+        a[channel] = 2
         level[:, channel] = orbital.energy
         probes[:, channel] = probes_of(orbital)
     for channel, (k, height) in enumerate(element.high, angular + len(element.semicore + element.p_half)):
-        l[channel], level[:, channel] = k, height
+        l[channel] = k
+        level[:, channel] = height
         sources[k].append(3 * channel)
     for k, shift in element.energy_shifts:
         level[:, k] += shift
-    charges, first = np.zeros(count), angular + len(element.semicore + element.p_half) + len(element.high)
+    charges = np.zeros(count)
+    first = angular + len(element.semicore + element.p_half) + len(element.high)
     for channel, k in enumerate(element.contracted, first):
-        l[channel], level[:, channel], probes[:, channel] = k, level[:, k], probes[:, k]
+        l[channel] = k
+        level[:, channel] = level[:, k]
+        probes[:, channel] = probes[:, k]
         charges[channel] = _CONTRACTION * atomic_number(element.symbol)
         sources[k] += 3 * channel, 3 * channel + 1
     for k in range(element.lmax_apw_lo + 1):
@@ -170,7 +178,8 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
     padded = np.array([row + [-1] * (sizes.layout.slots - 2 - len(row)) for row in sources], dtype=int)
     kinked = (np.arange(angular) <= element.lmax_apw_lo) * 1.0
     value_only = (1 - kinked) * ~np.isin(np.arange(angular), sizes.layout.slope_degrees)
-    dirac, extra_charge = a if sizes.p_half else None, charges if sizes.contracted else None
+    dirac = a if sizes.p_half else None
+    extra_charge = charges if sizes.contracted else None
     return Channels(l, dirac, level, probes[0], probes[1], above, kinked, value_only, padded, extra_charge)
 
 
@@ -187,7 +196,8 @@ def _start_tables(
     radii: np.ndarray, densities: np.ndarray, mesh: RadialMesh, q_max: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split free-atom densities into a part inside the sphere and a smooth part, a parabola inside."""
-    radius, step = mesh.r[-1], 0.02
+    radius = mesh.r[-1]
+    step = 0.02
     outer = np.arange(radius + step / 2, 24, step)
     near = densities @ interpolation_matrix(radii, radius * np.array([1, 1.01])).T
     slope = (near[:, 1:] - near[:, :1]) / (1.01**2 - 1)
@@ -209,7 +219,8 @@ def _start_densities(symbol: str, frontier: Orbital) -> Float[np.ndarray, "4 r"]
 
 def _pseudocharge(mesh: RadialMesh, lmax: int, radius: float, g_max: float) -> Float[np.ndarray, "L r"]:
     """Weinert, J. Math. Phys. 22, 2433 (1981): r^L (1 - r^2/R^2)^N, with N set by R G_max."""
-    r, l = mesh.r, np.arange(lmax + 1)[:, None]
+    r = mesh.r
+    l = np.arange(lmax + 1)[:, None]
     shapes = r**l * (1 - (r / r[-1]) ** 2) ** np.maximum(round(0.45 * radius * g_max) - l, 2)
     return shapes / ((shapes * r**l) @ mesh.weights)[:, None]
 
@@ -229,13 +240,18 @@ def _confined(
 @one_blas_thread()
 def species_tables(element: Element, sizes: Sizes, lmax: int) -> Species:
     """Plane waves are matched up to `lmax`."""
-    z, radius, atom = atomic_number(element.symbol), element.radius, free_atom(element.symbol)
+    z = atomic_number(element.symbol)
+    radius = element.radius
+    atom = free_atom(element.symbol)
     edges = element_edges(z, 1e-5 / z, radius, sizes.elements)
-    extended, mesh = radial_mesh(np.append(edges, radius * TAIL_EDGES)), radial_mesh(edges)
-    r, resample = mesh.r, interpolation_matrix(atom.mesh.r, extended.r)
+    extended = radial_mesh(np.append(edges, radius * TAIL_EDGES))
+    mesh = radial_mesh(edges)
+    r = mesh.r
+    resample = interpolation_matrix(atom.mesh.r, extended.r)
     inside = resample[: len(r)]
 
-    k_top, q_top = STRAIN_MARGIN * sizes.k_max, STRAIN_MARGIN * sizes.g_max
+    k_top = STRAIN_MARGIN * sizes.k_max
+    q_top = STRAIN_MARGIN * sizes.g_max
     k_terms, q_terms = (series_length(q, sizes.largest_radius) for q in (k_top, q_top))
     matching = [
         bessel_series(sizes.layout.lmax, r[-1:], k_top, k_terms, slope)[..., 0] for slope in (False, True)

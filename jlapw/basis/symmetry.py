@@ -125,7 +125,8 @@ def keeps_directions(
     group: Group, crystal: Crystal, directions: Float[np.ndarray, "atom 3"]
 ) -> Bool[np.ndarray, " op"]:
     """Whether each operation takes the directions of the atoms' moments into themselves."""
-    cell, units = np.asarray(crystal.cell), unit_or_zero(directions, np)
+    cell = np.asarray(crystal.cell)
+    units = unit_or_zero(directions, np)
     sources = atom_sources(group, cell, np.asarray(crystal.positions) @ np.linalg.inv(cell))
     turned = units[sources] @ group.spin_rotations(cell).swapaxes(1, 2)
     return abs(turned - units).max(axis=(1, 2)) < TOLERANCE

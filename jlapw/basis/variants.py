@@ -51,7 +51,8 @@ def on_mesh(basis: Basis, settings: Settings) -> Basis:
 
 def in_electric_field(basis: Basis, direction: tuple[float, ...]) -> Basis:
     """The same basis in complex arithmetic, with the symmetry that keeps a reciprocal direction."""
-    crystal, settings = basis.reference, basis.settings
+    crystal = basis.reference
+    settings = basis.settings
     group, origin, waves = jax.device_get((basis.group, basis.origin, basis.waves))
     metric = symmetric_metric(np.asarray(crystal.cell), group)
     points, weights, subgroup = irreducible_kpoints(
@@ -67,11 +68,13 @@ def in_subgroup(basis: Basis, kept: Bool[np.ndarray, " op"]) -> Basis:
 
     No keyword gives this group, so its settings say symmetry=False: a basis that is built from them serves too.
     """
-    crystal, settings = basis.reference, basis.settings._replace(symmetry=False)
+    crystal = basis.reference
+    settings = basis.settings._replace(symmetry=False)
     group, origin, waves = jax.device_get((basis.group, basis.origin, basis.waves))
     metric = symmetric_metric(np.asarray(crystal.cell), group)
     points, weights, subgroup = irreducible_kpoints(group.subgroup(kept), settings.kpts, settings.kshift)
-    kpoints, arithmetic = kpoint_waves(metric, points, weights, settings.k_max), basis.arithmetic
+    kpoints = kpoint_waves(metric, points, weights, settings.k_max)
+    arithmetic = basis.arithmetic
     inversions = (group.rotations == -np.eye(3)).all(axis=(1, 2)) & (group.time_signs > 0)
     if arithmetic == "inversion" and not kept[inversions].all():
         arithmetic = "complex"

@@ -93,7 +93,9 @@ def scf(options: Options) -> None:
 
 def info(options: Options) -> None:
     job = Job(options)
-    settings, dimensions, atoms = job.settings, job.dimensions, job.crystal.to_ase()
+    settings = job.settings
+    dimensions = job.dimensions
+    atoms = job.crystal.to_ase()
     results = {
         "formula": job.crystal.formula,
         "volume_angstrom3": atoms.get_volume(),

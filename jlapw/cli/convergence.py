@@ -18,8 +18,10 @@ def _table(series: Series, scale: float) -> Results:
 
 
 def converge(options: Options) -> None:
-    job, (unit, scale, default) = Job(options), QUANTITIES[options["quantity"]]
-    picture, tolerance = plot_path(job), options["tolerance"] or default
+    job = Job(options)
+    unit, scale, default = QUANTITIES[options["quantity"]]
+    picture = plot_path(job)
+    tolerance = options["tolerance"] or default
     with job.working("compiling, then iterating with each mesh and cutoff"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Up to .* has not settled")  # it is the error below
         result = convergence.converge(

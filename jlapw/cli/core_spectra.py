@@ -39,7 +39,8 @@ def _solver(job: Job) -> Solver:
 
 def _atoms(job: Job, shell: Shell) -> list[int]:
     """Those of --atom or --element, or else all that have `shell` as an inner one."""
-    crystal, element = job.crystal, job.options["element"]
+    crystal = job.crystal
+    element = job.options["element"]
     if job.options["atom"] and element:
         raise ValueError("Both --atom and --element choose the sites: give one of them.")
     if job.options["atom"]:
@@ -63,7 +64,8 @@ def _keywords(job: Job, atoms: list[int], shell: Shell) -> Options:
     """A stored state's bands are chosen again, and so are its shells if the hole needs others."""
     if not job.stored:
         return job.keywords
-    elements, kinds = job.stored.basis.settings.elements, np.asarray(job.stored.basis.kinds)
+    elements = job.stored.basis.settings.elements
+    kinds = np.asarray(job.stored.basis.kinds)
     fits = all(shell in elements[kinds[atom]].core for atom in atoms)
     dropped = ["bands"] + ["valence", "local_orbitals"] * (not fits)
     kept = {name: value for name, value in job.keywords.items() if name not in dropped}
@@ -75,7 +77,8 @@ def _site_name(job: Job, atom: int) -> str:
 
 
 def xps(options: Options) -> None:
-    job, level = _job(options), parse_level(options["level"])
+    job = _job(options)
+    level = parse_level(options["level"])
     if job.model.core_hole is not None:
         raise ValueError(
             "xps places the core hole itself: choose it with --atom and --level, and give --core-hole none."
@@ -118,7 +121,8 @@ def xps(options: Options) -> None:
 
 def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
     """The spectrum of the one atom on which the model has its hole."""
-    options, hole = job.options, job.model.core_hole
+    options = job.options
+    hole = job.model.core_hole
     assert hole is not None
     for name in "element", "atom", "supercell", "hole_electrons", "remove_electron", "save":
         if options[name] or (name == "hole_electrons" and options[name] == 0):
@@ -149,8 +153,10 @@ def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
 
 
 def _of_all_sites(job: Job, broadening: Broadening) -> EdgeSpectrum:
-    options, edge = job.options, edge_name(job.options["edge"] or "K")
-    atoms, electrons = _atoms(job, EDGES[edge].shell), options["hole_electrons"]
+    options = job.options
+    edge = edge_name(job.options["edge"] or "K")
+    atoms = _atoms(job, EDGES[edge].shell)
+    electrons = options["hole_electrons"]
     if len(symbols := dict.fromkeys(job.crystal.symbols[atom] for atom in atoms)) > 1:
         raise ValueError(f"{' and '.join(symbols)} each have a {edge} edge: choose one with --element.")
     if electrons and options["emission"]:
@@ -173,7 +179,8 @@ def _of_all_sites(job: Job, broadening: Broadening) -> EdgeSpectrum:
         options["xas_kshift"],
     )
     keywords = _keywords(job, atoms, EDGES[edge].shell) if electrons else job.keywords
-    reports, solver = Reports(job.report_step, job.say), _solver(job)
+    reports = Reports(job.report_step, job.say)
+    solver = _solver(job)
     with job.working("compiling, then iterating for each site"):
         return edge_spectrum(
             job.crystal,
@@ -190,7 +197,8 @@ def _of_all_sites(job: Job, broadening: Broadening) -> EdgeSpectrum:
 
 
 def _tables(spectrum: CoreSpectrum, parts: dict[str, CoreSpectrum]) -> Results:
-    unit, scale = "per_s_ev_sr" if spectrum.emission else "mb", scale_of(spectrum)
+    unit = "per_s_ev_sr" if spectrum.emission else "mb"
+    scale = scale_of(spectrum)
     tables = {
         "energies_ev": spectrum.energies * Hartree,
         f"isotropic_{unit}": scale * spectrum.isotropic,
@@ -207,10 +215,12 @@ def _tables(spectrum: CoreSpectrum, parts: dict[str, CoreSpectrum]) -> Results:
 def xas(options: Options) -> None:
     job = _job(options)
     picture: Path | None = plot_path(job)
-    width, resolution = options["width_ev"] / Hartree, options["resolution_ev"] / Hartree
+    width = options["width_ev"] / Hartree
+    resolution = options["resolution_ev"] / Hartree
     broadening = Broadening.checked(width, options["width_growth"], resolution)
     result = (_of_all_sites if job.model.core_hole is None else _of_given_hole)(job, broadening)
-    spectrum, names = result.total, [_site_name(job, members[0]) for members in result.sites]
+    spectrum = result.total
+    names = [_site_name(job, members[0]) for members in result.sites]
     parts = dict(zip(names, result.parts))
     if picture:
         drawn = {f"site {name}": part for name, part in parts.items() if len(parts) > 1}

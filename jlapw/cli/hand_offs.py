@@ -47,10 +47,8 @@ def _bands(job: Job) -> range | None:
 def wannier(options: Options) -> None:
     job = Job(options)
     bands = _bands(job)
-    seed, mesh = (
-        options["output"] or options["file"].stem,
-        _mesh(options, "wannier_kpts") or job.settings.kpts,
-    )
+    seed = options["output"] or options["file"].stem
+    mesh = _mesh(options, "wannier_kpts") or job.settings.kpts
     spinors = job.spinors != "none"
     wannier_paths(seed, 1 if spinors else job.model.spins, spinors, job.outputs.overwrite)
     shells_of(job.crystal, mesh)
@@ -81,7 +79,8 @@ def wannier(options: Options) -> None:
 
 
 def polarisation(options: Options) -> None:
-    job, mesh = Job(options), _mesh(options, "berry_kpts")
+    job = Job(options)
+    mesh = _mesh(options, "berry_kpts")
     require_neutral(float(job.crystal.charge))
     require_insulator(job, "polarisation")
     state = job.ground_state().check()

@@ -39,7 +39,8 @@ def chosen_nuclei(words: Sequence[str], crystal: Crystal) -> dict[str, tuple[str
 
 
 def _quadrupole_results(state: State, nuclei: dict[str, tuple[str, Nucleus]]) -> Results:
-    gradients, sites = np.asarray(jlapw.field_gradients(state)) * FIELD_GRADIENT, {}
+    gradients = np.asarray(jlapw.field_gradients(state)) * FIELD_GRADIENT
+    sites = {}
     for index, (symbol, tensor) in enumerate(zip(state.crystal.symbols, gradients)):
         largest, asymmetry, axis = principal_gradient(1e21 * tensor)
         site: Results = {"vzz_1e21_v_per_m2": largest / 1e21, "asymmetry": asymmetry, "axis": axis}
@@ -52,7 +53,8 @@ def _quadrupole_results(state: State, nuclei: dict[str, tuple[str, Nucleus]]) ->
 
 
 def _field_results(state: State) -> Results:
-    contact, directions = np.asarray(jlapw.hyperfine_fields(state)), np.asarray(moment_directions(state))
+    contact = np.asarray(jlapw.hyperfine_fields(state))
+    directions = np.asarray(moment_directions(state))
     orbital, dipolar = (
         np.asarray(jlapw.hyperfine_fields(state, part, vector=True)) for part in ("orbital", "dipolar")
     )

@@ -167,10 +167,8 @@ def model_from(
     base = stored or Model(spin=any(crystal.moments))
     kind = _SMEARINGS.get(options["smearing"], type(base.smearing))
     smearing = kind(_scaled(options["smearing_ev"], 1 / Hartree) or base.smearing.width)
-    spin, constraints = (
-        options["spin"],
-        _constraints(options, base, file_moment if any(crystal.moments) else None),
-    )
+    spin = options["spin"]
+    constraints = _constraints(options, base, file_moment if any(crystal.moments) else None)
     hole = base.core_hole if options["core_hole"] is None else core_hole_from(options["core_hole"])
     if spin is None:
         spin = base.spin or bool(constraints) or (options["moments"] is not None and any(crystal.moments))
@@ -182,7 +180,8 @@ def model_from(
     default_axis = file_axis if base.axis is None and relativity == "spin-orbit" else base.axis
     if "directions" in constraints:
         default_axis = None
-    correction, field = options["dipole_correction"], options["electric_field_v_per_angstrom"]
+    correction = options["dipole_correction"]
+    field = options["electric_field_v_per_angstrom"]
     return Model(
         _functional(options, base.xc),
         relativity,

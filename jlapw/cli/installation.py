@@ -15,7 +15,8 @@ from jlapw.runtime.machine import default_device
 
 _ENERGY_TOLERANCE = 1e-7  # hartree
 _PRODUCT_TOLERANCE = 1e-5
-_FCC, _BCC = 1 - np.eye(3), 1 - 2 * np.eye(3)
+_FCC = 1 - np.eye(3)
+_BCC = 1 - 2 * np.eye(3)
 
 
 class Case(NamedTuple):

@@ -121,7 +121,8 @@ class Job:
         path = options["file"]
         self.stored = state_of(load(path)) if is_stored(path) else None
         if self.stored:
-            crystal, stored_model = self.stored.crystal, self.stored.model
+            crystal = self.stored.crystal
+            stored_model = self.stored.model
             self.atoms = crystal.to_ase()
             if (
                 options["primitive"]
@@ -133,9 +134,11 @@ class Job:
                     "effect: give a structure file to use them."
                 )
         else:
-            tolerance, primitive = options["symmetry_tolerance_angstrom"], options["primitive"]
+            tolerance = options["symmetry_tolerance_angstrom"]
+            primitive = options["primitive"]
             self.atoms = read_structure(path, options["format"], tolerance=tolerance, primitive=primitive)
-            crystal, stored_model = Crystal.from_ase(self.atoms, options["charge"]), None
+            crystal = Crystal.from_ase(self.atoms, options["charge"])
+            stored_model = None
         self.crystal = with_moments(with_charge(crystal, options["charge"]), options)
         self.model = model_from(
             options, self.crystal, stored_model, self.atoms.info.get(AXIS_KEY), fixed_total_moment(self.atoms)
@@ -160,7 +163,8 @@ class Job:
         hubbard = dict(self.model.hubbard)
         if hubbard.keys() == stored.model.hubbard.keys():
             for key, matrices in stored.occupation_matrices.items():
-                new, old = hubbard[key], stored.model.hubbard[key]
+                new = hubbard[key]
+                old = stored.model.hubbard[key]
                 if old.occupations is not None and new.occupations is None and new.shell == old.shell:
                     hubbard[key] = Hubbard(new.shell, new.u, new.j, matrices)
         return self.model._with(hubbard=hubbard)
@@ -178,11 +182,9 @@ class Job:
             or not eqx.tree_equal(self.model.total_moment, stored.model.total_moment)
         ):
             del keywords["bands"]
-        hole, elements, kinds = (
-            self.model.core_hole,
-            stored.basis.settings.elements,
-            stored.basis.kinds.tolist(),
-        )
+        hole = self.model.core_hole
+        elements = stored.basis.settings.elements
+        kinds = stored.basis.kinds.tolist()
         if hole and hole._level.shell not in elements[kinds[checked_atom(hole.atom, self.crystal)]].core:
             keywords = {k: v for k, v in keywords.items() if k not in ("valence", "local_orbitals", "bands")}
         if self.model.relativity != stored.model.relativity:

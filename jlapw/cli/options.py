@@ -10,7 +10,8 @@ import click
 
 from jlapw.cli.config import read_config
 
-BAD_INPUT, FAILED = 2, 3  # exit codes
+BAD_INPUT = 2
+FAILED = 3  # exit codes
 Options = dict[str, Any]
 POSITIVE = click.FloatRange(0, min_open=True)
 
@@ -56,7 +57,8 @@ def vectors(text: Any, flag: str) -> list[list[float]]:
 
 def _hubbard(text: str) -> dict[str, Any] | None:
     """From "d,6,1" or "d,6", or from a table, which arrives as "shell:d,u:6,j:1"."""
-    parts, names = words(text), ("shell", "u", "j")
+    parts = words(text)
+    names = "shell", "u", "j"
     if parts == ["none"]:
         return None
     given = dict(part.split(":") for part in parts) if ":" in text else dict(zip(names, parts))

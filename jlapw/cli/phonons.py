@@ -30,7 +30,9 @@ def supercell_solver(job: Job) -> Solver:
 
 def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:
     """What is printed, and the tables that only JSON holds."""
-    path, thermal, polar = result.path, result.thermal, result.phonopy.nac_params
+    path = result.path
+    thermal = result.thermal
+    polar = result.phonopy.nac_params
     frequencies = result.frequencies / TERAHERTZ
     labels = path.get_linear_kpoint_axis()[2]
     special: Results = {}
@@ -80,7 +82,8 @@ def phonons(options: Options) -> None:
     job.model._require_energy()
     picture = plot_path(job)
     folder = options["output"] and require_phonopy_folder(options["output"], job.outputs.overwrite)
-    solver, step = supercell_solver(job), options["displacement_angstrom"]
+    solver = supercell_solver(job)
+    step = options["displacement_angstrom"]
     with job.working("compiling, then iterating at each displacement"):
         result = phonon_dispersion(
             job.crystal,

@@ -21,7 +21,8 @@ def bands(options: Options) -> None:
     picture = plot_path(job)
     band_path(job.crystal, options["path"], options["points"])  # a bad path is refused before the run
     character_masks(options["character"], job.crystal.symbols)
-    characters, spin = options["character"] or options["characters"], options["spin_component"]
+    characters = options["character"] or options["characters"]
+    spin = options["spin_component"]
     if characters and spin:
         raise ValueError("Both --characters and --spin-component colour the bands: give one of them.")
     if spin and job.spinors == "none":
@@ -75,7 +76,8 @@ def optics(options: Options) -> None:
     # Zero is left out: a metal's response diverges there.
     energies = np.linspace(0, options["max_energy_ev"], options["points"] + 1)[1:]
     state = job.ground_state().check()
-    photons, width = energies / Hartree, options["width_ev"] / Hartree
+    photons = energies / Hartree
+    width = options["width_ev"] / Hartree
     with job.working("solving on the mesh"):
         tensor = jlapw.dielectric_function(state, photons, mesh, width, options["optics_bands"])
     draw(job, OpticalSpectrum(photons, tensor), picture)

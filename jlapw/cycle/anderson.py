@@ -99,7 +99,8 @@ def for_shifted_map(history: History) -> History:
     """
     length = len(history.gram)
     used = history.used
-    older, latest = used & history.coarse, used & ~history.coarse
+    older = used & history.coarse
+    latest = used & ~history.coarse
     shift = latest / jnp.maximum(latest.sum(), 1) - older / jnp.maximum(older.sum(), 1)
     rows = jnp.eye(length) + jnp.outer(older & latest.any(), shift)
     return History(

@@ -26,7 +26,8 @@ def random_vectors(basis: Basis, spins: int) -> AllVectors:
 
     Spinors come in Kramers pairs, which the iteration keeps wherever time reversal commutes with H.
     """
-    waves, local = basis.kpoints.mask.shape[1], len(basis.local_rows)
+    waves = basis.kpoints.mask.shape[1]
+    local = len(basis.local_rows)
     row = jnp.concatenate([local + jnp.arange(waves), jnp.arange(local)])  # whatever the padding
     index = 1.0 * basis.vectors * row[:, None] + jnp.arange(basis.vectors)
     # This hash compiles faster than jax.random.
@@ -80,8 +81,10 @@ def solve_bands(
     k-points takes no branch, since a GPU would wait for the host at each: it solves every point, from random vectors at
     first, and only its corrections are in single precision.
     """
-    geometry, eigensolver = hamiltonian.geometry, solver.eigensolver
-    basis, schedule = geometry.basis, geometry.schedule
+    geometry = hamiltonian.geometry
+    eigensolver = solver.eigensolver
+    basis = geometry.basis
+    schedule = geometry.schedule
     parts, inverses = prepared or (
         sphere_parts(hamiltonian) if eigensolver.needs_preconditioner else None,
         None,
@@ -89,7 +92,8 @@ def solve_bands(
     rounded = hamiltonian.in_single() if uses_single_precision(basis, solver) else None
 
     def one_kpoint(shared: Any, spin: Array, k: Array, data: Any) -> Eigenpairs:
-        (hamiltonian, rounded, parts, any_cold), (guess, effort, inner) = shared, data
+        hamiltonian, rounded, parts, any_cold = shared
+        guess, effort, inner = data
         cold, precise = (any_cold, None) if schedule.wide else (effort.cold, effort.precise)
         tolerance = jnp.pad(effort.tolerance, (0, basis.vectors - basis.bands), constant_values=jnp.inf)
         waves = plane_waves_at(hamiltonian.geometry, k)

@@ -22,7 +22,8 @@ def schedule_for(
     basis: Basis, solver: Solver, spins: int, derivative: bool = False, dense: bool = False
 ) -> Schedule:
     """Refuses a job that cannot fit. `dense` says that H and S are built in full, whatever the eigensolver."""
-    dimensions, devices = basis.dimensions(spins), solver.devices or (default_device(),)
+    dimensions = basis.dimensions(spins)
+    devices = solver.devices or (default_device(),)
     dense = dense or not solver.eigensolver.matrix_free
     spread = len(devices) > dimensions.tasks
     own_tasks = dimensions.tasks if spread else -(-dimensions.tasks // len(devices))

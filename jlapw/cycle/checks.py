@@ -52,7 +52,8 @@ def model_status(model: Model, geometry: Geometry, density: Field) -> Any:
 def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
     """Flags a crystal that has left its basis: by overlapping spheres, lower symmetry or too large a strain."""
     basis = geometry.basis
-    reference, inverse = basis.reference, inverse_and_determinant(basis.reference.cell)[0]
+    reference = basis.reference
+    inverse = inverse_and_determinant(basis.reference.cell)[0]
     moved = geometry.fractional + basis.origin - reference.positions @ inverse
     moved = (moved - jnp.round(moved)) @ reference.cell
     deformation = inverse @ crystal.cell

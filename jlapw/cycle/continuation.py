@@ -69,7 +69,8 @@ def _fields(density: Field) -> Field:
 @Program
 def _combined(carry: Carry, history: History, rows: Array, weights: Array, schedule: Schedule) -> Carry:
     """With `rows` times the steps of `history` as its own, and `weights` times those added to its next density."""
-    proposals, residuals = rows @ history.proposals, rows @ history.residuals
+    proposals = rows @ history.proposals
+    residuals = rows @ history.residuals
     flat, unflatten = ravel_pytree(carry.next_density)
     history = history._replace(proposals=proposals, residuals=residuals)
     return laid_out(
@@ -79,13 +80,15 @@ def _combined(carry: Carry, history: History, rows: Array, weights: Array, sched
 
 def _with_old_steps(carry: Carry, old: History, schedule: Schedule) -> tuple[Carry, int]:
     """The latest steps of `old` from slot 1 on, and their number. The next step takes its overlaps with them."""
-    length, steps = len(old.gram), int(old.steps)
+    length = len(old.gram)
+    steps = int(old.steps)
     latest = np.arange(max(steps - length + 1, 0), steps) % length
     latest = latest[~np.asarray(old.coarse)[latest]]
     count = len(latest)
     rows = np.zeros((length, length))
     rows[np.arange(1, count + 1), latest] = 1
-    gram, coarse = rows @ np.asarray(old.gram) @ rows.T, jax.device_put(np.zeros(length, bool))
+    gram = rows @ np.asarray(old.gram) @ rows.T
+    coarse = jax.device_put(np.zeros(length, bool))
     waiting = old._replace(gram=gram, steps=carry.history.steps, coarse=coarse)
     return _combined(carry, waiting, rows, np.zeros(length), schedule), count
 
@@ -97,7 +100,8 @@ def shifted_steps(
 
     Each difference is scaled to the size of r_0. Its error goes on the diagonal, so that real steps outvote it.
     """
-    unit, rows = np.eye(len(gram)), np.zeros_like(gram)
+    unit = np.eye(len(gram))
+    rows = np.zeros_like(gram)
     differences = unit[1:count] - unit[count]
     squares = abs(np.sum(differences @ gram * differences, axis=1)) + 1e-200
     rows[:count] = unit[0]

@@ -11,7 +11,8 @@ from jlapw.runtime.arguments import is_concrete
 from jlapw.system.vacuum import vacua
 
 # T S in hartree per atom. A transition metal has 2 to 5 mHa at the default width, and needs that width.
-_LARGE_FOR_LEVELS, _LARGE_FOR_BANDS = 5e-4, 6e-3
+_LARGE_FOR_LEVELS = 5e-4
+_LARGE_FOR_BANDS = 6e-3
 _VACUUM = 7.0  # bohr between planes of nuclei in three directions: an atom or a molecule in a box
 
 

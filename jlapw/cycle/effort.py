@@ -58,15 +58,18 @@ def bands_are_within(
 
 def choose_effort(basis: Basis, solver: Solver, carry: Carry, may_be_coarse: Bool[Any, ""]) -> Effort:
     """The next step's tolerances, precision and k-points, from the last residual."""
-    residual, first = carry.residual, carry.iterations == 0
+    residual = carry.residual
+    first = carry.iterations == 0
     tolerance = _band_tolerance(basis, carry.solution, residual, _EMPTY_BAND_DELAY)
     last = carry.iterations + 1 >= solver.max_iterations
     near = residual < _LAST_STEPS * solver.density_tolerance
     precise = near | last | (residual < _SINGLE_RESIDUAL) | (first & ~carry.cold)
-    cold, wanted = carry.cold, jnp.array(True)
+    cold = carry.cold
+    wanted = jnp.array(True)
     if basis.coarse is not None:
         far = (residual > _COARSE_RESIDUAL) & (carry.iterations < _COARSE_STEPS) & ~precise
         left_out = basis.coarse.weights == 0
-        cold, wanted = carry.cold & (first | left_out), ~(may_be_coarse & carry.cold & far & left_out)
+        cold = carry.cold & (first | left_out)
+        wanted = ~(may_be_coarse & carry.cold & far & left_out)
     each = (jnp.broadcast_to(x, tolerance.shape[:2]) for x in (cold, wanted, precise))
     return Effort(tolerance, *each)

@@ -103,7 +103,8 @@ def _core_in_bands(
 ) -> Float[Array, ""]:
     """max <core| rho |core> over the core states. A band that repeats one, a ghost, makes it large."""
     basis = geometry.basis
-    (function, lm), l = basis.layout.rows, basis.layout.functions[0]
+    function, lm = basis.layout.rows
+    l = basis.layout.functions[0]
     table = basis.species(basis.kinds).core
     weighted = core.large[..., : radial.components.shape[-1]] * geometry.radial_weights[:, None]
     # <core|D|core> for each m, from the overlap of the core state with the radial functions of its l.
@@ -149,14 +150,13 @@ def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix, 
         if (added := term.level_shifts(geometry, smearing, diagonal(band_matrix))) is not None:
             shifts = added
             band_matrix += added[:, None, None, None] * jnp.eye(band_matrix.shape[-1])
-    eigenvalues, weights = diagonal(band_matrix), state_weights(geometry.basis, len(band_matrix))
+    eigenvalues = diagonal(band_matrix)
+    weights = state_weights(geometry.basis, len(band_matrix))
     vacancies = core_vacancies(terms, geometry.basis)
     charge = band_charge(geometry.crystal._charge, vacancies and vacancies.electrons.sum())
     level = fermi_level(geometry.basis, smearing, eigenvalues, geometry.schedule.wide, charge)
-    occupation, wide = (
-        occupation_matrix(smearing, band_matrix, level),
-        jnp.maximum(smearing.width, _SCREENING_SMEARING),
-    )
+    occupation = occupation_matrix(smearing, band_matrix, level)
+    wide = jnp.maximum(smearing.width, _SCREENING_SMEARING)
     dos = jax.lax.stop_gradient(weights * smearing.delta((eigenvalues - level) / wide) / wide)
     return Filling(band_matrix, occupation, level, weights, weights * diagonal(occupation), dos, shifts)
 
@@ -203,7 +203,10 @@ def solution_of(
     geometry: Geometry, model: Model, problem: Problem, filling: Filling, sums: Sums
 ) -> dict[str, Any]:
     """The output density and the module's F: every field of `Solution` but the bands, by name."""
-    basis, smearing, level, weights = geometry.basis, model.smearing, filling.level, filling.weights
+    basis = geometry.basis
+    smearing = model.smearing
+    level = filling.level
+    weights = filling.weights
     terms = terms_of(model)
     if filling.shifts is not None:
         problem = _with_shifts(geometry, terms, problem, filling.shifts)

@@ -33,7 +33,8 @@ def lane_count(geometry: Geometry, spins: int) -> int:
 
 def _points(geometry: Geometry, lanes: int) -> Int[np.ndarray, "lane k"]:
     """The k-points of each lane, assigned in turn, those of the coarse mesh first. -1 is padding."""
-    coarse, order = geometry.basis.coarse, np.arange(geometry.basis.kpoints.weights.shape[0])
+    coarse = geometry.basis.coarse
+    order = np.arange(geometry.basis.kpoints.weights.shape[0])
     if coarse is not None and not isinstance(coarse.weights, jax.ShapeDtypeStruct):
         order = np.argsort(np.asarray(coarse.weights) == 0, kind="stable")
     return np.pad(order, (0, -len(order) % lanes), constant_values=-1).reshape(-1, lanes).T

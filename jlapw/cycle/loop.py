@@ -34,7 +34,8 @@ def _in_one_program(inputs: Inputs) -> Carry:
 
 @one_blas_thread()
 def step_by_step(inputs: Inputs, report: Callable[[Carry], object] | None = None) -> Carry:
-    model, solver = inputs.model, inputs.solver
+    model = inputs.model
+    solver = inputs.solver
     if can_prepare(inputs) and not inputs.schedule.devices:  # each stage compiles while the next is traced
         shapes = as_shapes(inputs)
         geometry = shapes.geometry()

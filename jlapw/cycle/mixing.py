@@ -36,7 +36,8 @@ def mix(
         direction = build_screening(geometry, solution.sphere_dos, solution.total_dos).precondition(
             residual, hartree
         )
-    atoms, proposal = len(geometry.fractional), solution.input_density + direction * solver.mixer.damping
+    atoms = len(geometry.fractional)
+    proposal = solution.input_density + direction * solver.mixer.damping
     if has_occupations(residual):
         history = with_step(history, proposal, residual, weighted, coarse)
         density = downhill(history, proposal, solver.mixer.damping, _NONLINEARITY / atoms)

@@ -33,7 +33,8 @@ class Level(NamedTuple):
 
 def matrices_on_host(state: State) -> dict[str, Inexact[np.ndarray, "atom spin m m"]]:
     """`State.occupation_matrices`, where spinors count as one spin."""
-    keys, found = np.array(state.crystal._keys(state.model.hubbard)), {}
+    keys = np.array(state.crystal._keys(state.model.hubbard))
+    found = {}
     for key in state.model.hubbard:
         packed = np.asarray(state.density.terms[HUBBARD + key].packed)
         matrices = reported(packed[keys == key])
@@ -54,11 +55,9 @@ def _partly_filled(values: Float[np.ndarray, " m"]) -> Int[np.ndarray, " orbital
 
 def open_levels(state: State) -> list[Level]:
     """Those of a converged state, at most one for each atom and spin."""
-    solution, weights, width = (
-        state._solution,
-        np.asarray(state.kweights),
-        float(state.model.smearing.width),
-    )
+    solution = state._solution
+    weights = np.asarray(state.kweights)
+    width = float(state.model.smearing.width)
     bands = np.diagonal(np.asarray(solution.bands.hamiltonian).real, axis1=2, axis2=3) - float(
         solution.fermi_energy
     )

@@ -46,7 +46,8 @@ def with_energy(problem: Problem, operator: HeldOperator) -> Problem:
 
 def _natural_orbitals(vectors: Orbitals, occupation: BandMatrix) -> Orbitals:
     """X' with X' diag(F) X'^H = X F X^H, to first order in what F has off its diagonal."""
-    filling, identity = jax.lax.stop_gradient(diagonal(occupation)), jnp.eye(occupation.shape[-1])
+    filling = jax.lax.stop_gradient(diagonal(occupation))
+    identity = jnp.eye(occupation.shape[-1])
     return vectors + vectors @ (
         occupation * (1 - identity) / (filling[..., None] + filling[..., None, :] + 1e-12)
     )

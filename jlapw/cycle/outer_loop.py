@@ -86,7 +86,9 @@ class OuterLoop(NamedTuple):
 
 def first_outer_loop(basis: Basis, spins: int, start: Any = Start.SEMILOCAL) -> OuterLoop:
     """Its operator is zero."""
-    tasks, bands, zero = (spins, len(basis.kpoints.weights)), basis.bands, jnp.zeros(())
+    tasks = spins, len(basis.kpoints.weights)
+    bands = basis.bands
+    zero = jnp.zeros(())
     matrices = (jnp.zeros((*tasks, rows, bands), complex) for rows in (basis.size, bands))
     operator = HeldOperator(Compressed(*matrices, jnp.zeros(tasks)), zero, zero, zero)  # type: ignore[call-arg]
     none = jnp.int32(0)

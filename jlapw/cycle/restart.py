@@ -73,7 +73,8 @@ def _operations(crystal: Crystal) -> Operations:
     """Only the identity is known under jit."""
     if not is_concrete(crystal):
         return Operations(np.eye(3)[None], np.arange(len(crystal.symbols))[None])
-    group, cell = space_group(crystal), np.asarray(crystal.cell)
+    group = space_group(crystal)
+    cell = np.asarray(crystal.cell)
     first = np.unique(group.rotations, axis=0, return_index=True)[1]
     first = first[np.argsort(-np.trace(group.rotations[first], axis1=1, axis2=2), kind="stable")]
     group = group.subgroup(np.resize(first, _MOST_ROTATIONS))
@@ -88,10 +89,13 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
         raise ValueError(
             f"`initial` is a state of {initial.crystal.formula}: it needs the same atoms in the same order."
         )
-    carry, old = initial._carry, initial._anonymous()
-    same_moments, parameters = initial.crystal.moments == crystal.moments, None
+    carry = initial._carry
+    old = initial._anonymous()
+    same_moments = initial.crystal.moments == crystal.moments
+    parameters = None
     if model.spin:
-        (numbers, form), (_, new_form) = _parameters(initial.model), _parameters(model)
+        numbers, form = _parameters(initial.model)
+        _, new_form = _parameters(model)
         # On another mesh, or with another cutoff, a moment that has collapsed may return.
         same_shape = initial.basis.kpoints.mask.shape == basis.kpoints.mask.shape
         same_mesh = initial.basis.choices.kpts == basis.choices.kpts
@@ -143,19 +147,27 @@ def _followed_occupations(
     if not (matrices and (model.hubbard or model.terms) and earlier.basis.spinors == basis.spinors):
         return {}, yes, yes
     orbital = rotation * jnp.sign(inverse_and_determinant(rotation)[1])
-    spin, sign, sources, usable, stayed = orbital, jnp.array(1.0), jnp.arange(len(basis.kinds)), yes, yes
+    spin = orbital
+    sign = jnp.array(1.0)
+    sources = jnp.arange(len(basis.kinds))
+    usable = yes
+    stayed = yes
     if (
         basis.spinors == "free"
     ):  # the starting moments are the same, so the spins have not turned with the cell
-        spin, usable = jnp.eye(3), jnp.trace(orbital) > 1 + 2 * _COS_SMALL_TURN
+        spin = jnp.eye(3)
+        usable = jnp.trace(orbital) > 1 + 2 * _COS_SMALL_TURN
     if earlier.operations is not None:
-        old, new = orbital @ unit(earlier.axis), unit(model._axis)
+        old = orbital @ unit(earlier.axis)
+        new = unit(model._axis)
         rotations, all_sources = map(jnp.asarray, earlier.operations)
         cosines = rotations @ old @ new
         stayed = cosines[0] > _COS_SMALL_TURN
         best = jnp.where(abs(cosines[0]) > _COS_SMALL_TURN, 0, abs(cosines).argmax())
-        sign, usable = jnp.where(cosines[best] < 0, -1.0, 1.0), abs(cosines[best]) > _COS_SMALL_TURN
-        orbital, sources = rotations[best] @ orbital, all_sources[best]
+        sign = jnp.where(cosines[best] < 0, -1.0, 1.0)
+        usable = abs(cosines[best]) > _COS_SMALL_TURN
+        orbital = rotations[best] @ orbital
+        sources = all_sources[best]
         spin = _shortest_turn(sign * rotations[best] @ old, new) @ (sign * orbital)
     return {name: x.turned(orbital, spin, sign, sources) for name, x in matrices.items()}, usable, stayed
 
@@ -215,7 +227,9 @@ def carried_bands(
     earlier: Earlier, before: Before, basis: Basis, moments: Moments, fresh: Bands
 ) -> tuple[Bands, Bool[Array, ""]]:
     """The old vectors in the new plane waves, if they are of the same k-points; and whether the start is cold."""
-    old, new, vectors = earlier.basis.kpoints, basis.kpoints, earlier.bands.vectors
+    old = earlier.basis.kpoints
+    new = basis.kpoints
+    vectors = earlier.bands.vectors
     alike = (
         earlier.bands.occupation.shape == fresh.occupation.shape
         and earlier.basis.arithmetic == basis.arithmetic
@@ -223,7 +237,8 @@ def carried_bands(
     )
     if not alike or earlier.basis.local_rows.shape != basis.local_rows.shape:
         return fresh, jnp.array(True)
-    shape, count = tuple(np.maximum(earlier.basis.waves.box, basis.waves.box)), old.mask.shape[1]
+    shape = tuple(np.maximum(earlier.basis.waves.box, basis.waves.box))
+    count = old.mask.shape[1]
 
     vectors = vectors.reshape(*vectors.shape[:2], -1, basis.nspinor * basis.vectors)
 

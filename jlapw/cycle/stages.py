@@ -112,7 +112,8 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
     coarse = jnp.isinf(errors).any()
     density, history, residual = mix(geometry, solver, solution, history, coarse)
 
-    outer, energy = carry.outer, solution.energies.total
+    outer = carry.outer
+    energy = solution.energies.total
     converged = (
         (
             abs(energy - (carry.solution.energies.total if outer is None else outer.energy))
@@ -140,7 +141,8 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
 def _outer_plan(
     model: Model, solver: Solver, outer: OuterLoop, progress: tuple[Array, ...]
 ) -> tuple[Model, Plan]:
-    is_due, term = outer.is_due(solver, *progress), orbital_term(terms_of(model))
+    is_due = outer.is_due(solver, *progress)
+    term = orbital_term(terms_of(model))
     assert term is not None
     return term.switched(model, is_due | (outer.updates > 0)), Plan(is_due, outer.is_near(solver))
 

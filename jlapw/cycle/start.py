@@ -39,8 +39,10 @@ def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> 
     def zeros(*shape: int) -> Float[Array, "..."]:
         return jnp.zeros(shape)
 
-    (parts, atoms, _, points), spins = density.spheres.shape, model.spins
-    functions, channels = basis.layout.functions.shape[1], basis.tables.channels.l.shape[1]
+    parts, atoms, _, points = density.spheres.shape
+    spins = model.spins
+    functions = basis.layout.functions.shape[1]
+    channels = basis.tables.channels.l.shape[1]
     states, extended = basis.tables.core.large.shape[2:]
     square = zeros(spins, atoms, functions, functions)
     directions = zeros(atoms, 3) if basis.spinors == "free" else None
@@ -49,7 +51,8 @@ def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> 
     hole = None
     if core_terms(terms_of(model)):
         shape = (2 if parts == 2 else 1, states)
-        values, curves = zeros(*shape), zeros(*shape, extended)
+        values = zeros(*shape)
+        curves = zeros(*shape, extended)
         hole = CoreOrbitals(values, curves, curves, values, None if tau is None else curves)
     return Solution(
         input_density=density,
@@ -121,7 +124,8 @@ def _first_density(model: Model, geometry: Geometry, moments: Moments, before: B
 
 def _outer_start(inputs: Inputs, geometry: Geometry, before: Before | None, cold: Array) -> Any:
     """The old orbitals are kept where they can be: semilocal ones might lose a polaron, or an orbital order."""
-    earlier, crystal = inputs.earlier, inputs.crystal
+    earlier = inputs.earlier
+    crystal = inputs.crystal
     if earlier is None or before is None or not earlier.had_orbital_operator:
         return Start.SEMILOCAL
     old = earlier.crystal
@@ -135,7 +139,8 @@ def _outer_start(inputs: Inputs, geometry: Geometry, before: Before | None, cold
 @Program
 def start(inputs: Inputs, geometry: Geometry) -> Carry:
     crystal, model, basis, solver, schedule, moments, earlier = inputs
-    spins, orbitals = basis.band_spins(model.spin), basis.electrons_in_bands / 2 + len(basis.kinds) / 4
+    spins = basis.band_spins(model.spin)
+    orbitals = basis.electrons_in_bands / 2 + len(basis.kinds) / 4
     shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
     filled = jnp.diag(jnp.arange(basis.bands) < basis.nspinor * orbitals)
     bands = Bands(
@@ -143,11 +148,9 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
         jnp.zeros(shape, basis.dtype),
         jnp.broadcast_to(filled, shape).astype(basis.dtype),
     )
-    before, cold, residual = (
-        None,
-        jnp.array(True),
-        jnp.float64(0.3),
-    )  # a guess, for the eigensolver's tolerance
+    before = None
+    cold = jnp.array(True)
+    residual = jnp.float64(0.3)  # a guess, for the eigensolver's tolerance
     for term in terms_of(model):
         moments = term.starting_moments(moments)
     if earlier is not None:

@@ -273,11 +273,9 @@ class State(Module):
 
     def _hamiltonian(self, basis: Basis, schedule: Schedule, bands: int | None = None) -> Hamiltonian:
         """Of the last step, at the k-points of `basis`. With exact exchange it holds for the lowest `bands` alone."""
-        solution, geometry, terms = (
-            self._solution,
-            Geometry(self.crystal, basis, schedule),
-            terms_of(self.model),
-        )
+        solution = self._solution
+        geometry = Geometry(self.crystal, basis, schedule)
+        terms = terms_of(self.model)
         hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial, terms)
         if (term := orbital_term(terms)) is None:
             return hamiltonian

@@ -87,7 +87,8 @@ def with_operator(
     precise = plan.precise if may_round else True
 
     def updated(carry: Carry) -> Carry:
-        term, bands = orbital_term(terms_of(model)), carry.solution.bands
+        term = orbital_term(terms_of(model))
+        bands = carry.solution.bands
         assert term is not None and carry.outer is not None
         operator = held_operator(geometry, term, problem, bands.vectors, bands.occupation, precise)
         outer, history = stages.outer_update(carry.outer, operator, precise, carry.history)

@@ -28,7 +28,8 @@ class Before(NamedTuple):
 
 def overlapping_atoms(geometry: Geometry, moments: Moments, tau: bool = False) -> Field:
     """The density, or with `tau` the kinetic-energy density. Moments and charge take the frontier shell's shape."""
-    basis, shapes = geometry.basis, slice(2, 4) if tau else slice(2)
+    basis = geometry.basis
+    shapes = slice(2, 4) if tau else slice(2)
     atoms = basis.species(basis.kinds)
     q = jnp.linalg.norm(geometry.g, axis=1) / basis.waves.q_max
     forms = jnp.vectorize(lambda table: jnp.interp(q, FORM_FACTOR_Q, table), signature="(q)->(g)")(
@@ -91,7 +92,8 @@ def carry_density(
     density: Field, before: Before, new: Geometry, moments: Moments, tau: bool = False
 ) -> Field:
     """Free atoms at the new positions, plus what bonding had added to each, if that is usable and finite."""
-    components, old = component_count(moments), before.geometry
+    components = component_count(moments)
+    old = before.geometry
     if len(density.waves) == components:
         bonding = density - overlapping_atoms(old, moments, tau)
     else:
@@ -105,7 +107,8 @@ def carry_density(
     if tau:
         return carried
     inside, between = new.charges(carried)
-    electrons, diagonal = inside.sum(axis=1) + between, np.arange(components) < 2
+    electrons = inside.sum(axis=1) + between
+    diagonal = np.arange(components) < 2
     missing = new.basis.tables.z[new.basis.kinds].sum() - new.crystal.charge - electrons[:2].sum()
     return new.with_charge(carried, electrons + missing * diagonal / diagonal.sum())
 

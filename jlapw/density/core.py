@@ -46,7 +46,9 @@ def core_orbitals(
     species: Species, schedule: Schedule, inverse_c: float, inside: Float[Array, " r"], stiffness: Any
 ) -> CoreOrbitals:
     """Inverse iteration from the free atom's states, which are close enough that it cannot stray."""
-    mesh, core, free = species.extended_mesh, species.core, species.atom_potential
+    mesh = species.extended_mesh
+    core = species.core
+    free = species.atom_potential
     # Beyond the sphere a crystal's potential lies between a constant and the free atom's.
     potential = jnp.concatenate([inside, inside[-1] + (free[len(inside) :] - free[len(inside)]) / 2])
 
@@ -88,7 +90,9 @@ def core_of_atom(
 
 
 def solve_core(geometry: Geometry, inverse_c: float, potential: Field, terms: Terms = ()) -> CoreStates:
-    basis, schedule, sites = geometry.basis, geometry.schedule, geometry.basis.symmetry.sites
+    basis = geometry.basis
+    schedule = geometry.schedule
+    sites = geometry.basis.symmetry.sites
     both = spherical_potential(geometry, potential), spherical_stiffness(geometry, potential, terms)
     spherical = jax.tree.map(lambda x: x[:2].mean(axis=0)[sites], both)
     states, points = basis.tables.core.large.shape[2:]
@@ -100,7 +104,8 @@ def solve_core(geometry: Geometry, inverse_c: float, potential: Field, terms: Te
     core = jax.tree.map(lambda x: x[basis.symmetry.site_of], core)
     if (vacancies := core_vacancies(terms, basis)) is None:
         return core
-    atom, spins = vacancies.atom, len(vacancies.electrons)
+    atom = vacancies.atom
+    spins = len(vacancies.electrons)
     own = jax.tree.map(lambda x: x[:2, atom].reshape(spins, -1, x.shape[-1]).mean(axis=1), both)
     species = basis.species(basis.kinds[atom])
     return core._replace(hole=schedule.each(lambda x: core_orbitals(species, schedule, inverse_c, *x), own))
@@ -144,9 +149,11 @@ def with_tails(geometry: Geometry, radial_density: Float[Array, "*spin atom exte
     """Each tail, continued smoothly into its own sphere, goes through plane waves into all of space."""
     if radial_density.ndim == 3:
         return geometry.schedule.each(lambda one: with_tails(geometry, one), radial_density)
-    basis, geometry = geometry.basis, geometry.for_symmetric()
+    basis = geometry.basis
+    geometry = geometry.for_symmetric()
     atoms = basis.species(basis.kinds)
-    inside, tail = radial_density[:, :-TAIL_POINTS], radial_density[:, -TAIL_POINTS:]
+    inside = radial_density[:, :-TAIL_POINTS]
+    tail = radial_density[:, -TAIL_POINTS:]
     stand_in = jnp.einsum("art,at->ar", atoms.continuation, tail)
     charges = jnp.concatenate([stand_in, tail], axis=1) * atoms.extended_mesh.weights
     waves = geometry.superpose(4 * np.pi * jnp.sum(atoms.tail_bessel * charges[:, None], axis=-1))

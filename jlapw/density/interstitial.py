@@ -43,18 +43,19 @@ def by_matrix_product(
     blocks, and a complex one only the sum Re + Im.
     """
     count = -(-len(left) // block_size)
-    size, standing, real = -(-len(left) // count), basis.arithmetic == "standing", not jnp.iscomplexobj(left)
+    size = -(-len(left) // count)
+    standing = basis.arithmetic == "standing"
+    real = not jnp.iscomplexobj(left)
     if not real:
-        left, right = real_columns(left), jnp.hstack([right.real - right.imag, right.real + right.imag])
+        left = real_columns(left)
+        right = jnp.hstack([right.real - right.imag, right.real + right.imag])
 
     def blocks(rows: Array, mode: str = "constant") -> Array:
         return jnp.pad(rows, ((0, count * size - len(rows)), (0, 0)), mode).reshape(count, size, -1)
 
-    left, right, offsets = (
-        blocks(left),
-        blocks(right),
-        blocks(wave_offsets(basis)[k][:, None], "edge")[..., 0],
-    )
+    left = blocks(left)
+    right = blocks(right)
+    offsets = blocks(wave_offsets(basis)[k][:, None], "edge")[..., 0]
 
     def add_block(boxes: list[Array], pair: Any) -> tuple[list[Array], None]:
         i, j = pair

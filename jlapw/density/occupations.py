@@ -48,7 +48,8 @@ def fermi_level(
     basis: Basis, smearing: Smearing, energies: PerBand, wide: bool = False, charge: Any = None
 ) -> Float[Array, ""]:
     """In hartree, for a cell whose bands lack `charge` electrons. See `level_for`."""
-    weights, electrons = state_weights(basis, len(energies)), band_electrons(basis, charge)
+    weights = state_weights(basis, len(energies))
+    electrons = band_electrons(basis, charge)
     return level_for(smearing, energies, weights, electrons, wide, counts_vary=charge is not None)
 
 
@@ -70,12 +71,14 @@ def level_for(
     targets = jax.lax.stop_gradient(electrons) * (1 + jnp.array([[-1e-13], [1e-13]]))
 
     def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = bracket[0], bracket[1] / 2**bits
+        low = bracket[0]
+        width = bracket[1] / 2**bits
         trials = low[:, None] + width * jnp.arange(1, 2**bits)
         occupations = fixed.occupation((fixed_energies - trials[..., None, None, None]) / fixed.width)
         return low + width * jnp.sum(jnp.sum(weights * occupations, axis=(2, 3, 4)) < targets, axis=1), width
 
-    lowest, highest = fixed_energies.min() - 40 * fixed.width, fixed_energies.max() + 40 * fixed.width
+    lowest = fixed_energies.min() - 40 * fixed.width
+    highest = fixed_energies.max() + 40 * fixed.width
     whole = jnp.full(2, lowest), highest - lowest
     level = jax.lax.fori_loop(0, 56 // bits, narrow, whole, unroll=wide)[0].mean()
     # The derivative at constant electron number: sum delta d((e - level) / width) = 0.

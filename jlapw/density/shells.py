@@ -41,7 +41,9 @@ class Occupations(Module):
         return cls(cls.from_reported(matrices).packed[mine.cumsum().astype(int) - 1] * mine)
 
     def symmetrised(self, basis: Basis) -> "Occupations":
-        packed, symmetry, l = self.packed, basis.symmetry, self.packed.shape[-1] // 2
+        packed = self.packed
+        symmetry = basis.symmetry
+        l = self.packed.shape[-1] // 2
         if basis.spinors in ("none", "unpolarised"):
             signs = np.array([1, -1, -1, -1])[:, None, None] if basis.nspinor == 2 else 1
             packed = (packed + signs * packed.swapaxes(2, 3)) / 2
@@ -83,7 +85,8 @@ def _library(array: Any) -> Any:
 
 def reported(packed: Float[Any, "atom mu m m"]) -> Any:
     """[atom, spin, m, m] for one spin at a time; for spinors [atom, 2 m, 2 m], with up before down."""
-    xp, (atoms, count, size, _) = _library(packed), packed.shape
+    xp = _library(packed)
+    atoms, count, size, _ = packed.shape
     if count < 4:
         return xp.einsum("su,aumn->asmn", UP_DOWN[:count, :count] / 2, packed)
     matrices = ((1 + 1j) * packed + (1 - 1j) * packed.swapaxes(2, 3)) / 2

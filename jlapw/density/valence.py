@@ -41,7 +41,8 @@ def _spinor_factors(basis: Basis, left: Array, right: Array) -> tuple[Array, Arr
     """For each component of a spinor's density, the columns whose products left conj(right) sum to it."""
     left, right = (x.reshape(-1, 2, basis.bands) for x in (left, right))
     if basis.spinors == "axial":
-        left, right = left.swapaxes(0, 1), right.swapaxes(0, 1)
+        left = left.swapaxes(0, 1)
+        right = right.swapaxes(0, 1)
     else:
         spins = COMPONENT_MATRICES if basis.spinors == "free" else PAULI[:1]
         left = (spins[:, None, :, :1] * left[:, :1] + spins[:, None, :, 1:] * left[:, 1:]).reshape(
@@ -66,7 +67,8 @@ def _boxes(
         if block_size is None:
             return by_fft(geometry, k, left if weights is None else weights * left, right)
         if weights is not None:  # the product must be Hermitian
-            left, right = jnp.hstack([weights / 2 * left, left]), jnp.hstack([right, weights / 2 * right])
+            left = jnp.hstack([weights / 2 * left, left])
+            right = jnp.hstack([right, weights / 2 * right])
         return by_matrix_product(geometry.basis, k, left, right, block_size)
 
     if geometry.basis.nspinor == 1:
@@ -154,7 +156,9 @@ def _one_kpoint(
 
 
 def _no_sums(basis: Basis, components: int, terms: Terms) -> Sums:
-    atoms, rows, coupled = len(basis.kinds), basis.layout.rows.shape[1], 2 * _coupled_count(basis)
+    atoms = len(basis.kinds)
+    rows = basis.layout.rows.shape[1]
+    coupled = 2 * _coupled_count(basis)
     return Sums(
         jnp.zeros((basis.nspinor * atoms, rows, rows)),
         None if basis.nspinor == 1 else jnp.zeros((atoms, coupled, coupled), complex),
@@ -166,7 +170,9 @@ def _no_sums(basis: Basis, components: int, terms: Terms) -> Sums:
 
 def _in_spheres(geometry: Geometry, radial: RadialFunctions, sums: Sums) -> tuple[Array, SphereMatrices]:
     """n_LM(r), and the density matrices."""
-    basis, (spins, atoms), plain = geometry.basis, radial.overlap.shape[:2], sums.plain
+    basis = geometry.basis
+    spins, atoms = radial.overlap.shape[:2]
+    plain = sums.plain
     if sums.between_spins is None:
         return sphere_densities(geometry, radial.components, plain), SphereMatrices(plain)
     plain = plain.reshape(spins, -1, atoms, *plain.shape[-2:]).sum(axis=1)
@@ -194,7 +200,8 @@ def band_sums(
     Fermi level. Both include the weights of the k-points. `method` is "matrix", "fft" or "auto". Where `precise` is
     false, a large cell takes single precision.
     """
-    basis, schedule = geometry.basis, geometry.schedule
+    basis = geometry.basis
+    schedule = geometry.schedule
     is_diagonal = weights[0].ndim == 3
     if method == "auto":
         method = cheaper_method(geometry, 1 if _is_sum_of_squares(basis, is_diagonal) and not terms else 2)
@@ -219,7 +226,8 @@ def _components(basis: Basis, radial: RadialFunctions) -> int:
 
 def valence_density(geometry: Geometry, radial: RadialFunctions, sums: Sums) -> Valence:
     """The symmetrised density, from the sums over k."""
-    basis, waves = geometry.basis, waves_from_boxes(geometry, sums.boxes)
+    basis = geometry.basis
+    waves = waves_from_boxes(geometry, sums.boxes)
     spheres, matrices = _in_spheres(geometry, radial, sums)
     dos = basis.symmetry.scalars(sums.dos.reshape(-1, len(basis.kinds)).sum(axis=0))
     return Valence(symmetrise(basis, Field(spheres, waves)), matrices, dos, sums.of_terms)
@@ -229,7 +237,8 @@ def orbital_moments(
     geometry: Geometry, radial: RadialFunctions, matrices: SphereMatrices
 ) -> Float[Array, "atom 3"]:
     """<L> = tr(D L) in each sphere, from l <= 3, in units of hbar."""
-    basis, spins = geometry.basis, len(radial.overlap)
+    basis = geometry.basis
+    spins = len(radial.overlap)
     if basis.spinors == "unpolarised":
         return jnp.zeros((len(basis.kinds), 3))
     overlap = radial.overlap * np.eye(spins)[:, :, None, None, None]

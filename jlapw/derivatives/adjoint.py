@@ -114,13 +114,15 @@ def _radial(geometry: Geometry, model: Model, potential: Field, density: Field, 
 
 def _with_multipliers(geometry: Geometry, model: Model, solution: Solution, w: Field) -> Field:
     """A constraint must hold for the output density with its source w, so w moves the multipliers too."""
-    given, output = solution.input_density, solution.density
+    given = solution.input_density
+    output = solution.density
     moved = with_multipliers(geometry, terms_of(model), given, output + w, solution.total_dos) - output
     return w.with_terms(w.terms | {name: x for name, x in moved.terms.items() if isinstance(x, Multipliers)})
 
 
 def _pulled_back(inputs: Inputs, geometry: Geometry, solution: Solution, pull_back: Any) -> Slopes:
-    basis, at_input = inputs.basis, solution._replace(density=solution.input_density)
+    basis = inputs.basis
+    at_input = solution._replace(density=solution.input_density)
     frozen, by_radial = lagrangian_gradient(inputs.crystal, inputs.model, basis, at_input, inputs.schedule)
     by_potential, by_density = pull_back(by_radial)
     w = _with_multipliers(geometry, inputs.model, solution, symmetrise(basis, by_potential))
@@ -138,7 +140,8 @@ def lagrangian_slopes(
 @Program
 def _perturbed_potential(loop: _Loop, potential: Field) -> tuple[Field, tuple[Field, Field]]:
     """The potential with its source u, and the potential and density that the radial equations get."""
-    base, perturbed = loop.base, loop.phase == _PERTURBED
+    base = loop.base
+    perturbed = loop.phase == _PERTURBED
     # A source is s times its value at the base, plus all of its change since. u is that of the last step.
     u = (loop.latest.by_density - base.slopes.by_density * (1 - base.scale)) * perturbed
     return potential + u, _where(
@@ -151,7 +154,10 @@ def _perturbed_density(
     inputs: Inputs, loop: _Loop, potential: Field, solution: Solution, errors: Array
 ) -> tuple[Field, _Base, Solver, Bool[Array, ""]]:
     """The output density with its source w, the base, this step's tolerances, and whether the base was just found."""
-    solver, phase, latest, density = inputs.solver, loop.phase, loop.latest, loop.carry.next_density
+    solver = inputs.solver
+    phase = loop.phase
+    latest = loop.latest
+    density = loop.carry.next_density
     source = latest.by_potential + solution.density - solution.input_density
     here = _Base(potential, density, latest._replace(by_potential=source), _scale(source, density))
     base = _where(phase == _BASE, here, loop.base)
@@ -165,7 +171,9 @@ def _perturbed_density(
 
 def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False) -> _Loop:
     """One step of whichever phase the loop is in: the ordinary cycle, the base step or the perturbed cycle."""
-    model, solver, carry = inputs.model, inputs.solver, loop.carry
+    model = inputs.model
+    solver = inputs.solver
+    carry = loop.carry
     potential, energies = next_potential(geometry, model, solver, carry)
     perturbed, held = _perturbed_potential(loop, potential)
     radial = partial(_radial, geometry, model, energies=energies)
@@ -187,8 +195,11 @@ def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False
 @Program
 def _with_next_phase(loop: _Loop, has_base: Any) -> _Loop:
     """The base step is repeated until its bands are exact. It has no u yet, so the mixer forgets it."""
-    carry, in_cycle, at_base = loop.carry, loop.phase == _CYCLE, loop.phase == _BASE
-    converged, again = in_cycle & (carry.status == 0), at_base & jnp.logical_not(has_base)
+    carry = loop.carry
+    in_cycle = loop.phase == _CYCLE
+    at_base = loop.phase == _BASE
+    converged = in_cycle & (carry.status == 0)
+    again = at_base & jnp.logical_not(has_base)
     outcome = _where(in_cycle, _outcome(carry, loop.outcome.carry is not None), loop.outcome)
     carry = carry._replace(
         next_density=_where(again, loop.base.density, carry.next_density),
@@ -239,7 +250,8 @@ def _gradient_in_one_program(inputs: Inputs, carry: Carry | None, keep: bool) ->
 def _step_by_step(inputs: Inputs, carry: Carry) -> tuple[Outcome, Change]:
     shapes = as_shapes(inputs)  # each stage compiles while the next is traced
     _gradient(shapes, _step(shapes, shapes.geometry(), _first(shapes, as_shapes(carry), False), on_host=True))
-    geometry, loop = inputs.geometry(), _first(inputs, carry, False)
+    geometry = inputs.geometry()
+    loop = _first(inputs, carry, False)
     while _goes_on(inputs.solver.max_iterations, loop):
         loop = _step(inputs, geometry, loop, on_host=True)
     return loop.outcome, _gradient(inputs, loop)

@@ -55,7 +55,8 @@ def _times(weight: Scalar, tree: PyTree) -> PyTree:
 
 def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
     """The change of the result, by iterating dn = (dK/dn) dn + perturbation with the cycle's own mixing."""
-    geometry, filling = linear.hamiltonian.geometry, diagonal(linear.bands.occupation)
+    geometry = linear.hamiltonian.geometry
+    filling = diagonal(linear.bands.occupation)
 
     def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, Remainder]:
         effective, bare, density = _times(weight, perturbation)
@@ -82,7 +83,8 @@ def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
 
 def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Perturbation:
     """The transpose of `solve_forward`. The unknown is a potential, which holds the weights of the quadrature."""
-    geometry, spins = linear.hamiltonian.geometry, len(linear.no_perturbation.density.waves)
+    geometry = linear.hamiltonian.geometry
+    spins = len(linear.no_perturbation.density.waves)
     first = jax.linear_transpose(
         linear.first, linear.no_perturbation.density, linear.no_perturbation.effective
     )

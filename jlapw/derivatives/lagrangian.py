@@ -39,7 +39,8 @@ def lagrangian(
     crystal: Crystal, model: Model, basis: Basis, solution: Solution, schedule: Schedule
 ) -> Float[Array, ""]:
     """Up to terms that depend on nothing but the bands, n and V."""
-    geometry, terms = Geometry(crystal, basis, schedule), terms_of(model)
+    geometry = Geometry(crystal, basis, schedule)
+    terms = terms_of(model)
     hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial, terms)
 
     @jax.checkpoint

@@ -47,7 +47,8 @@ def linear_call(forward: Map, backward: Map, constants: PyTree, x: PyTree, like:
     """forward(constants, x), which has the shapes of `like`. `backward(constants, y)` is its transpose in x."""
     arrays, static = eqx.partition(constants, eqx.is_array)
     fixed, of_constants = jax.tree.flatten(arrays)
-    of_x, of_y = jax.tree.structure(x), jax.tree.structure(like)
+    of_x = jax.tree.structure(x)
+    of_y = jax.tree.structure(like)
 
     def on_lists(function: Map, structure: Any) -> Map:
         return lambda fixed, values: jax.tree.leaves(
@@ -91,7 +92,8 @@ def _transpose(cotangents: Any, *values: Any, pair: _Pair) -> list[Any]:
 
 
 def _batch(values: Any, axes: Any, *, pair: _Pair) -> tuple[Any, list[int]]:
-    count, size = pair.constants, next(x.shape[axis] for x, axis in zip(values, axes) if axis is not None)
+    count = pair.constants
+    size = next(x.shape[axis] for x, axis in zip(values, axes) if axis is not None)
     rows = [
         jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(values[count:], axes[count:])

@@ -53,7 +53,8 @@ def _k_derivative(
 
     Its part in the computed empty bands is a sum over states, and the rest solves the Sternheimer equation.
     """
-    energies, vectors = diagonal(bands.hamiltonian), bands.vectors[..., : filled.shape[-1]]
+    energies = diagonal(bands.hamiltonian)
+    vectors = bands.vectors[..., : filled.shape[-1]]
     d_h, d_s = hamiltonian.geometry.schedule.map_tasks(
         lambda shared, spin, k, c: k_slopes(shared[0], spin, k, shared[1], c),
         (hamiltonian, direction),
@@ -125,17 +126,22 @@ def polarisation_slopes(
 
     `axes` are orthonormal, and span what the symmetry keeps. The basis is complex; the smearing is narrow.
     """
-    basis, solution, direction = state.basis, state._solution, axes[0]
+    basis = state.basis
+    solution = state._solution
+    direction = axes[0]
     hamiltonian, parts, bands = exact_hamiltonian(state)
-    filled, vectors = diagonal(bands.occupation) > 0.5, bands.vectors[..., : basis.bands]
-    weights, across = state_weights(basis, len(filled)) * filled, filled[..., None, :] & ~filled[..., None]
+    filled = diagonal(bands.occupation) > 0.5
+    vectors = bands.vectors[..., : basis.bands]
+    weights = state_weights(basis, len(filled)) * filled
+    across = filled[..., None, :] & ~filled[..., None]
 
     def along(axis: Direction) -> tuple[BandVectors, BandVectors]:
         slopes = _k_derivative(hamiltonian, parts, bands, filled, axis, state.solver.mixed_precision)
         return slopes, _position_times(hamiltonian, axis, vectors, slopes) * filled[..., None, :]
 
     all_slopes, all_moved = jax.lax.map(along, axes)
-    slopes, moved = all_slopes[0], all_moved[0]
+    slopes = all_slopes[0]
+    moved = all_moved[0]
 
     def explicit(hamiltonian: Hamiltonian) -> Float[Array, ""]:
         products = vectors.conj() * _position_times(hamiltonian, direction, vectors, slopes)

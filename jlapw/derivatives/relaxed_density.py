@@ -93,7 +93,8 @@ def _first(carry: Carry, slopes: Slopes, plain: Sources) -> tuple[_Loop, Sources
     outer = carry.outer._replace(
         start=jnp.int32(Start.NEAR_ORBITALS), age=jnp.int32(0), residual=jnp.zeros(())
     )
-    history, residual = carry.history._replace(steps=jnp.int32(0)), jnp.float64(_FIRST_RESIDUAL)
+    history = carry.history._replace(steps=jnp.int32(0))
+    residual = jnp.float64(_FIRST_RESIDUAL)
     carry = carry._replace(outer=outer, history=history, residual=residual, iterations=jnp.int32(1))
     constant = slopes.by_potential - plain[0], slopes.by_density - plain[1]
     return _Loop(carry, slopes.by_density, residual), constant
@@ -115,7 +116,8 @@ def _next(loop: _Loop, carry: Carry, u: Field) -> _Loop:
 
 
 def _step(inputs: Inputs, geometry: Geometry, base: Solution, constant: Sources, loop: _Loop) -> _Loop:
-    solver, carry = inputs.solver, loop.carry
+    solver = inputs.solver
+    carry = loop.carry
     model, plan = outer_plan(inputs.model, solver, carry)
     problem = _problem(base, loop, _first_order(inputs, base, carry.next_density)[1])
     carry = with_operator(geometry, model, solver, problem, plan, carry)
@@ -127,7 +129,8 @@ def _step(inputs: Inputs, geometry: Geometry, base: Solution, constant: Sources,
 
 
 def _is_done(solver: Solver, reduction: Array, loop: _Loop) -> Bool[Array, ""]:
-    carry, outer = loop.carry, loop.carry.outer
+    carry = loop.carry
+    outer = loop.carry.outer
     assert outer is not None
     small = outer.residual < jnp.maximum(reduction * loop.source_residual, solver.density_tolerance)
     return small & (carry.iterations > 1) & outer.is_due(solver, carry.iterations, carry.residual, carry.cold)
@@ -151,13 +154,13 @@ def _gradient(
 @one_blas_thread()
 def relaxed_gradient(inputs: Inputs, carry: Carry, exact: bool) -> Change:
     """Of a `carry` that has converged, or else NaN. Unless `exact`, a few percent of the correction are left out."""
-    geometry, base, reduction = inputs.geometry(), carry.solution, np.float64(_REDUCTIONS[exact])
+    geometry = inputs.geometry()
+    base = carry.solution
+    reduction = np.float64(_REDUCTIONS[exact])
     at_base = inputs, geometry, base, base
     loop, constant = _first(carry, _slopes(*at_base), _semilocal_sources(*at_base))
-    step, goes_on = (
-        partial(_step, inputs, geometry, base, constant),
-        partial(_goes_on, inputs.solver, reduction),
-    )
+    step = partial(_step, inputs, geometry, base, constant)
+    goes_on = partial(_goes_on, inputs.solver, reduction)
     if can_prepare((inputs, carry)):
         while goes_on(loop):
             loop = step(loop)

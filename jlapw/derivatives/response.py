@@ -40,7 +40,9 @@ _MAX_EXPANSIONS = 100
 
 def _exact_bands(state: State, hamiltonian: Hamiltonian, parts: SphereParts) -> Bands:
     """The response needs the empty bands converged as well as the occupied ones."""
-    solver, bands, count = state.solver, state._solution.bands, state.basis.bands
+    solver = state.solver
+    bands = state._solution.bands
+    count = state.basis.bands
     tolerance = jnp.where(
         jnp.arange(state.basis.vectors) < count, 0.01 * solver.response_tolerance**2, jnp.inf
     )
@@ -89,7 +91,8 @@ def _second_half(
     model: Model,
     middle: Intermediate,
 ) -> tuple[Field, PyTree]:
-    (problem, (change, matrix, _)), basis = middle, state.basis
+    problem, (change, matrix, _) = middle
+    basis = state.basis
     vectors = bands.vectors + jnp.pad(change, ((0, 0), (0, 0), (0, 0), (0, basis.vectors - basis.bands)))
     result = complete_solution(geometry, model, state.solver, problem, vectors, bands.hamiltonian + matrix)
     return with_orbitals(model, result.density, result.bands), select(result)
@@ -130,8 +133,11 @@ def linearise(
     select: Callable[[Solution], PyTree],
 ) -> Linearisation:
     """The wanted result is `select(solution)`."""
-    model, solver, solution = state.model, state.solver, state._solution
-    geometry, density = hamiltonian.geometry, solution.input_density
+    model = state.model
+    solver = state.solver
+    solution = state._solution
+    geometry = hamiltonian.geometry
+    density = solution.input_density
 
     def first_half(unknown: Field, added: Effective) -> Intermediate:
         density = without_orbitals(unknown)

@@ -53,7 +53,8 @@ def couple(hamiltonian: Hamiltonian, bands: Bands) -> Coupling:
 
     @jax.checkpoint
     def one_kpoint(hamiltonian: Hamiltonian, spin: Array, k: Array, data: tuple[Vectors, Array]) -> Coupling:
-        vectors, energies = data[0][:, : len(data[1])], data[1]
+        vectors = data[0][:, : len(data[1])]
+        energies = data[1]
         d_h, d_s = tangent_only(hamiltonian.at(spin, k).apply(vectors))
         d_overlap = adjoint_times(vectors, d_s)
         d_matrix = adjoint_times(vectors, d_h) - d_overlap * (energies[:, None] + energies) / 2

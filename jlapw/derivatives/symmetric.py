@@ -108,7 +108,8 @@ def guard_outputs(basis: Basis, tangent: Solution) -> Solution:
     """
     if basis.operations == 1:
         return tangent
-    basis, outputs = basis._anonymous(), (tangent.density, tangent.sphere_electrons)
+    basis = basis._anonymous()
+    outputs = tangent.density, tangent.sphere_electrons
     if inside_jit() or not is_concrete(basis):
         outputs = linear_map(lambda x: x, lambda x: nan_unless(~_varies_between_images(basis, x), x), outputs)
     else:

@@ -133,7 +133,8 @@ def _side_by_side(stages: Callable[[_Point, Any], Any]) -> Callable[[_Point, Any
 def solution_tangent(state: State, change: Change) -> tuple[Bands, Solution]:
     """The tangent of the solution, linear in `change`. It refers to the returned bands, not the state's."""
     arrays, static = eqx.partition(state._anonymous(), eqx.is_inexact_array)
-    state, schedule = eqx.combine(last_derivative(arrays), static), state._schedule(derivative=True)
+    schedule = state._schedule(derivative=True)
+    state = eqx.combine(last_derivative(arrays), static)
     bands = _exact_bands(state, schedule)
     point = _Point(state._with_bands(bands), schedule)
     leaves = with_gaps(change)[0]

@@ -28,7 +28,8 @@ _RATE = 0.025
 # vector has about its gain in energy divided by 30 hartree.
 _MAX_ON_RIDGE = 0.2
 # A failed expansion is repeated with a larger ridge, at most three times.
-_RIDGE_GROWTH, _MAX_RIDGE_FACTOR = 30.0, 1e4
+_RIDGE_GROWTH = 30.0
+_MAX_RIDGE_FACTOR = 1e4
 
 
 class _Residuals(NamedTuple):

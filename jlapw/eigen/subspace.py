@@ -23,7 +23,8 @@ Apply = Callable[[Vectors], tuple[Vectors, Vectors]]
 Correct = Callable[[Vectors, PerVector], tuple[Vectors, PerVector]]
 # (a, b, E) in double and in single precision. A column x adds the ridge a x^H S x + b x^H x to the diagonal of S, and
 # E hartree times that to H, so that a null vector gets the energy E. The ridge must exceed the products' rounding.
-_RIDGE, _SINGLE_RIDGE = (1e-11, 1e-13, 1e3), (3e-6, 3e-8, 30.0)
+_RIDGE = 1e-11, 1e-13, 1e3
+_SINGLE_RIDGE = 3e-6, 3e-8, 30.0
 
 
 class _Search(NamedTuple):
@@ -73,15 +74,19 @@ def rayleigh_ritz(
     both = scale[:, None] * scale
     standard, lower = reduce_to_standard(h * both + jnp.diag(energy * ridge), s * both + jnp.diag(ridge))
     values, vectors = eigh(standard)
-    values, vectors = values[:count], vectors[:, :count]
+    values = values[:count]
+    vectors = vectors[:, :count]
     if paired:
-        values, vectors = values[::2], orthonormal_pairs(one_of_each_pair(vectors))
-    moved, scaled = squared_lengths(vectors[count:]), from_standard(lower, vectors)
+        values = values[::2]
+        vectors = orthonormal_pairs(one_of_each_pair(vectors))
+    moved = squared_lengths(vectors[count:])
+    scaled = from_standard(lower, vectors)
     return Ritz(values, scale[:, None] * scaled, moved, jnp.sum(ridge[:, None] * squared(scaled), axis=0))
 
 
 def _rotation(block: Block, count: int) -> Vectors:
-    h, s = adjoint_times(block[0], block[1]), adjoint_times(block[0], block[2])
+    h = adjoint_times(block[0], block[1])
+    s = adjoint_times(block[0], block[2])
     return rayleigh_ritz(h, s, squared_lengths(block[0]), count).rotation
 
 

@@ -49,7 +49,8 @@ class Interaction(NamedTuple):
 
 def interaction(screening: Float[Array, ""], volume: Float[Array, ""]) -> Interaction:
     """`volume` is that within the cut."""
-    radius, (r, series) = (3 * volume / (4 * np.pi)) ** (1 / 3), _quadrature()
+    radius = (3 * volume / (4 * np.pi)) ** (1 / 3)
+    r, series = _quadrature()
     return Interaction(screening, radius, radius**2 * series @ erfc(screening * radius * r))
 
 

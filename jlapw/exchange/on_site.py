@@ -50,7 +50,8 @@ def _pair_charges(components: Float[Array, "component function r"], l: Degrees, 
 
 def _multipoles(basis: Basis, l: Degrees, matrices: Float[Array, "n row row"]) -> Float[Array, "n KQ pair"]:
     """For each pair of functions. Padding every l to the same functions and m makes it one product."""
-    table, (function, lm) = tables_of(basis).clebsch_gordan, rows_of(l)
+    table = tables_of(basis).clebsch_gordan
+    function, lm = rows_of(l)
     slot = np.array([np.sum(l[:f] == degree) for f, degree in enumerate(l)])
     places = np.full((len(table), slot.max() + 1, table.shape[1]), len(lm))
     places[l[function], slot[function], lm - l[function] ** 2] = np.arange(len(lm))
@@ -68,7 +69,8 @@ def exchange_matrices(
     matrices: Complex[Array, "n row row"],
 ) -> Complex[Array, "n row row"]:
     """K_ij = sum_kl (i k|v|l j) D_kl, multipole by multipole: see `numerics/recoupling.py`."""
-    count, flat = len(l), charges.reshape(len(charges), len(l) ** 2, -1)
+    count = len(l)
+    flat = charges.reshape(len(charges), len(l) ** 2, -1)
     slater = (flat @ kernel @ flat.swapaxes(1, 2)).reshape(-1, *[count] * 4).transpose(2, 3, 1, 4, 0)
 
     @jax.checkpoint
@@ -119,8 +121,12 @@ def on_site(
     matrices: Complex[Array, "spin coset atom row row"],
 ) -> OnSite:
     """`matrices` are D_kl = sum f a_k conj(a_l), as means over each coset. The core enters by its large component."""
-    basis, schedule, layout = geometry.basis, geometry.schedule, row_layout(geometry.basis)
-    tables, mesh, true_rows = tables_of(basis), basis.tables.mesh, len(layout.true_rows)
+    basis = geometry.basis
+    schedule = geometry.schedule
+    layout = row_layout(geometry.basis)
+    tables = tables_of(basis)
+    mesh = basis.tables.mesh
+    true_rows = len(layout.true_rows)
     true_l, smooth_l = np.split(layout.degrees, [len(layout.true_functions)])
     kernels = jax.vmap(within_sphere, (None, 0, 0))(screening, tables.coulomb, mesh.r)
     norms = jnp.sum(core.large**2 * basis.tables.extended_mesh.weights[basis.kinds, None], axis=-1)
@@ -140,8 +146,11 @@ def on_site(
 
     @jax.checkpoint
     def of_sphere(components: Array, density: Array, kind: Array, core: Array) -> tuple[Array, Array, Array]:
-        kernel, weights, smooth = kernels[kind], mesh.weights[kind], smooth_charges(kind)
-        true, powers = _pair_charges(components, true_l, weights), mesh.r[kind] ** SHAPE_POWERS[:, None]
+        kernel = kernels[kind]
+        weights = mesh.weights[kind]
+        smooth = smooth_charges(kind)
+        true = _pair_charges(components, true_l, weights)
+        powers = mesh.r[kind] ** SHAPE_POWERS[:, None]
         both = (jnp.einsum("sfgr,sr->sfg", charges[SHAPE_DEGREES], powers) for charges in (true, -smooth))
         moments = jax.vmap(jax.scipy.linalg.block_diag)(*both)
         exact = exchange_matrices(basis, schedule, true_l, true, kernel, density[:, :true_rows, :true_rows])

@@ -71,7 +71,8 @@ def _on_grid(grid: tuple[int, ...], miller: Int[Array, "wave 3"], waves: Complex
 
 def _expanded(geometry: Geometry, moments: Array, k: Array, vectors: Vectors) -> tuple[_Targets, Array]:
     """And their rows."""
-    basis, rows = geometry.basis, to_rows(geometry, k, vectors)
+    basis = geometry.basis
+    rows = to_rows(geometry, k, vectors)
 
     @jax.checkpoint
     def one_atom(atom: tuple[Array, Array]) -> Array:
@@ -85,19 +86,24 @@ def _expanded(geometry: Geometry, moments: Array, k: Array, vectors: Vectors) ->
 
 
 def _waves_at(geometry: Geometry, sources: Sources, q: Float[Array, "3"]) -> _Waves:
-    basis, tables, unroll = geometry.basis, tables_of(geometry.basis), geometry.schedule.wide
-    grid, points = np.array(tables.grid), int(np.prod(tables.grid))
+    basis = geometry.basis
+    tables = tables_of(geometry.basis)
+    unroll = geometry.schedule.wide
+    grid = np.array(tables.grid)
+    points = int(np.prod(tables.grid))
     corner = jnp.ceil(-grid / 2 - q).astype(np.int32)
     box = corner + np.indices(tables.grid, np.int32).reshape(3, -1).T
     inside = jnp.sum(times_3x3(box + q, tables.metric) * (box + q), axis=1) <= 1
     (chosen,) = jnp.nonzero(inside, size=tables.waves, fill_value=points)
-    mask, miller = chosen < points, box.at[chosen].get(mode="clip")
+    mask = chosen < points
+    miller = box.at[chosen].get(mode="clip")
     places = jnp.ravel_multi_index(tuple(miller.T), tables.grid, mode="wrap")
     slots = jnp.full(points, tables.waves).at[jnp.where(mask, places, points)]
 
     # The transform of g(r) Y_LM about tau is 4 pi (-i)^L Y_LM(Q) e^{-iQ.tau} int g j_L; the rows lack e^{iq.tau}.
     vectors = times_3x3(miller + q, geometry.reciprocal) * mask[:, None]
-    scaled, big_l = vectors / (2 * basis.k_top), SHAPE_DEGREES[CHANNEL_SHAPES]
+    scaled = vectors / (2 * basis.k_top)
+    big_l = SHAPE_DEGREES[CHANNEL_SHAPES]
     radial = tables.shape_series @ chebyshev(scaled, tables.shape_series.shape[-1], unroll)
     factors = 4 * np.pi * (1 - 2 * (big_l // 2 % 2))[:, None]
     harmonics = factors * solid_harmonics(LMAX_MULTIPOLES, scaled, unroll)[CHANNEL_LM]
@@ -155,7 +161,9 @@ def _with_one_point(
     image, rows = at
     point, miller, coefficients = image_waves(geometry, sources, spin, image)
     waves = _waves_at(geometry, sources, geometry.basis.kpoints.points[k] - point)
-    (atoms, _, bands), count, real = rows.shape, len(targets.values), targets.moments.dtype
+    atoms, _, bands = rows.shape
+    count = len(targets.values)
+    real = targets.moments.dtype
     if is_single(targets.moments):
         rows, coefficients = in_single((rows, coefficients))
         waves = waves._replace(interaction=in_single(waves.interaction), charges=in_single(waves.charges))

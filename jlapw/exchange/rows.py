@@ -52,8 +52,10 @@ def to_rows(
     geometry: Geometry, k: Int[Array, ""], vectors: Complex[Array, "size n"]
 ) -> Complex[Array, "atom row n"]:
     """Without each atom's factor e^{ik.tau}."""
-    basis, waves = geometry.basis, plane_waves_at(geometry, k)
-    tables, atoms = tables_of(basis), len(basis.kinds)
+    basis = geometry.basis
+    waves = plane_waves_at(geometry, k)
+    tables = tables_of(basis)
+    atoms = len(basis.kinds)
     degrees = np.array(tables.smooth_degrees)
     function, lm = np.tile(rows_of(degrees), atoms)
     radial = waves.radial_parts(tables.smooth_series[basis.kinds], degrees)
@@ -67,6 +69,7 @@ def channel_matrices(
     basis: Basis, integrals: Float[Array, "shape function function"]
 ) -> Float[Array, "channel row row"]:
     """Between the rows, for each channel of the compensation charge: radial integrals times Gaunt's numbers."""
-    layout, numbers = row_layout(basis), jnp.moveaxis(tables_of(basis).gaunt, 2, 0)
+    layout = row_layout(basis)
+    numbers = jnp.moveaxis(tables_of(basis).gaunt, 2, 0)
     radial = integrals[CHANNEL_SHAPES][:, layout.function][:, :, layout.function]
     return radial * numbers[:, layout.lm][:, :, layout.lm]

@@ -32,7 +32,8 @@ class Sources(NamedTuple):
 
 def _image_rows(geometry: Geometry, rows: Complex[Array, "spin k atom row band"], image: Images) -> Array:
     """The phase e^{ik.t} of the whole orbital is left out, and then none is left in any sphere."""
-    unfolding, layout = tables_of(geometry.basis).unfolding, row_layout(geometry.basis)
+    unfolding = tables_of(geometry.basis).unfolding
+    layout = row_layout(geometry.basis)
     turn = unfolding.harmonics[image.operation][layout.lm][:, layout.lm]
     turn *= layout.function[:, None] == layout.function
     turned = real_times(turn, rows[:, image.point, unfolding.atoms[image.operation]])
@@ -43,8 +44,10 @@ def image_waves(
     geometry: Geometry, sources: Sources, spin: Array, image: Images
 ) -> tuple[Float[Array, "3"], Array, Complex[Array, "band wave"]]:
     """Its k, its Miller indices and its coefficients."""
-    unfolding, kpoints = tables_of(geometry.basis).unfolding, sources.kpoints
-    rotation, miller = image.sign * unfolding.rotations[image.operation], kpoints.miller[image.point]
+    unfolding = tables_of(geometry.basis).unfolding
+    kpoints = sources.kpoints
+    rotation = image.sign * unfolding.rotations[image.operation]
+    miller = kpoints.miller[image.point]
     phases = jnp.exp(2j * np.pi * (miller @ unfolding.translations[image.operation]))
     waves = sources.waves[spin, image.point] * phases * kpoints.mask[image.point]
     turned = jnp.sum(miller[:, :, None] * rotation, axis=1)
@@ -63,7 +66,9 @@ def gather_sources(
     orbitals: Complex[Array, "spin k size band"],
     filling: PerBand,
 ) -> Sources:
-    basis, schedule, tables = geometry.basis, geometry.schedule, tables_of(geometry.basis)
+    basis = geometry.basis
+    schedule = geometry.schedule
+    tables = tables_of(geometry.basis)
     images = tables.unfolding.images
     rows = schedule.map_tasks(lambda shared, _, k, x: to_rows(shared, k, x), geometry, orbitals)
     unfolded = schedule.map(

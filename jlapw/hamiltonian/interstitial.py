@@ -22,7 +22,8 @@ def _centre(basis: Basis) -> int:
 
 def to_box(basis: Basis, waves: Float[Array, "2 g"]) -> Float[Array, "part box"]:
     """The box of a real function, f(-G) = conj f(G): its real part and, without inversion, its imaginary part."""
-    mask, length = basis.waves.coupled_mask, int(np.prod(basis.waves.box))
+    mask = basis.waves.coupled_mask
+    length = int(np.prod(basis.waves.box))
     places = _centre(basis) + _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
     half = waves[: 1 if basis.arithmetic == "inversion" else 2, : len(mask)] * mask
     half /= 1 + (jnp.arange(len(mask)) == 0)  # G = 0 is its own mirror image
@@ -58,7 +59,8 @@ def pair_places(
     basis: Basis, k: Int[Array, ""], left: Int[Array, " m"], right: Int[Array, " n"]
 ) -> tuple[Int[Array, "m n"], Int[Array, "m n"]]:
     """From `wave_offsets`: where K - K' lies in the box, and K + K' (a lattice vector only for standing waves)."""
-    row, twice_k = _centre(basis) + left[:, None], jnp.round(2 * basis.kpoints.points[k]).astype(left.dtype)
+    row = _centre(basis) + left[:, None]
+    twice_k = jnp.round(2 * basis.kpoints.points[k]).astype(left.dtype)
     return row - right, row + right + _offsets(basis, twice_k)
 
 
@@ -66,10 +68,12 @@ def _exponentials(
     basis: Basis, k: Int[Array, ""]
 ) -> tuple[Int[Array, "part wave"], Complex[np.ndarray, "part 1"]]:
     """Each basis function as a sum of e^{iKr}: their places on the FFT grid, and their factors."""
-    miller, factors = basis.kpoints.miller[k][None], np.ones((1, 1), complex)
+    miller = basis.kpoints.miller[k][None]
+    factors = np.ones((1, 1), complex)
     if basis.arithmetic == "standing":  # cos + sin = Re[(1 - i) e^{iKr}]
         twice_k = jnp.round(2 * basis.kpoints.points[k]).astype(miller.dtype)
-        miller, factors = jnp.concatenate([miller, -miller - twice_k]), np.array([[1 - 1j], [1 + 1j]]) / 2
+        miller = jnp.concatenate([miller, -miller - twice_k])
+        factors = np.array([[1 - 1j], [1 + 1j]]) / 2
     return jnp.ravel_multi_index(tuple(jnp.moveaxis(miller, -1, 0)), basis.waves.box, mode="wrap"), factors
 
 
@@ -77,7 +81,8 @@ def waves_on_grid(
     basis: Basis, k: Int[Array, ""], waves: Inexact[Array, "n wave"]
 ) -> Complex[Array, "n x y z"]:
     """sum_G c_G e^{iG.r} on the grid, divided by the number of points. The c must vanish on the padding."""
-    (places, factors), shape = _exponentials(basis, k), basis.waves.box
+    places, factors = _exponentials(basis, k)
+    shape = basis.waves.box
     dtype = np.result_type(waves.dtype, np.complex64)
     box = (
         jnp.zeros((len(waves), int(np.prod(shape))), dtype)

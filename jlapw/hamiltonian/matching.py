@@ -82,11 +82,13 @@ def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
     Real arithmetic takes Re + Im of the phases: for standing waves that is their definition; under inversion it is a
     unitary mix of the two atoms that inversion swaps, which have the same matrices up to the parity of l.
     """
-    basis, schedule = geometry.basis, geometry.schedule
+    basis = geometry.basis
+    schedule = geometry.schedule
     miller, mask = schedule.split((basis.kpoints.miller[k], basis.kpoints.mask[k]))
     point = basis.kpoints.points[k]
     vectors = times_3x3(miller + point, geometry.reciprocal)
-    scaled, norm = vectors / basis.k_top, mask * 4 * np.pi / jnp.sqrt(geometry.volume)
+    scaled = vectors / basis.k_top
+    norm = mask * 4 * np.pi / jnp.sqrt(geometry.volume)
     angle = 2 * np.pi * times_3x3(geometry.fractional, (miller + point * (basis.arithmetic == "standing")).T)
     powers = np.array([[1, 1j], [1j, -1]])
     powers = powers if basis.arithmetic == "complex" else powers.real + powers.imag
@@ -103,7 +105,8 @@ def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
 
 def local_rows(basis: Basis, local: Inexact[Array, "local n"]) -> Inexact[Array, "atom row n"]:
     """The coefficients of the local orbitals, sorted into the local rows of each sphere."""
-    atoms, count = len(basis.kinds), basis.layout.rows.shape[1] - basis.layout.matched_rows
+    atoms = len(basis.kinds)
+    count = basis.layout.rows.shape[1] - basis.layout.matched_rows
     if len(local) < atoms * count:  # some atoms have fewer
         local = jnp.zeros((atoms * count, local.shape[1]), local.dtype).at[basis.local_rows].add(local)
     return local.reshape(atoms, count, local.shape[1])

@@ -64,7 +64,8 @@ class Operator(NamedTuple):
         return self.matching.geometry.basis.layout.penalty
 
     def _sphere_h_times(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row n"]:
-        product, coupled = real_times(self.sphere_h, rows), self.hamiltonian.coupled
+        product = real_times(self.sphere_h, rows)
+        coupled = self.hamiltonian.coupled
         for operator in self.hamiltonian.of_terms:
             product += operator.times(self.matching.geometry, self.spin, self.k, rows)
         if coupled is None:
@@ -145,7 +146,8 @@ class Operator(NamedTuple):
 
     def matrices(self) -> tuple[Matrix, Matrix]:
         """H and S in full. A wave of the padding is a state of its own, far above the others."""
-        rows, padding = self.matching.matrix(), 1 - self.mask
+        rows = self.matching.matrix()
+        padding = 1 - self.mask
         inside = self._sphere_h_times(rows), self.sphere_s.times(rows)
         diagonals = self._penalty + _PADDING_ENERGY * padding, padding
         h, s = (
@@ -270,7 +272,8 @@ def _in_spheres(
 
 def _outside(geometry: Geometry, potential: Field, stiffness: Field | None) -> tuple[Outside, Outside | None]:
     """theta, U and theta + W of `plane_wave_part.py`: as coefficients, and on the grid if FFTs apply them."""
-    basis, count = geometry.basis, len(potential.waves)
+    basis = geometry.basis
+    count = len(potential.waves)
     mass = geometry.step
     if stiffness is not None:
         mass += geometry.unweighted(stiffness.waves) / geometry.volume

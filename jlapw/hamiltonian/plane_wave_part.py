@@ -43,7 +43,8 @@ def matrices(
     A standing wave is cas(K.r) = cos(K.r) + sin(K.r). As cas(a) cas(b) = cos(a - b) + sin(a + b), those at K + K' enter
     too.
     """
-    basis, split = geometry.basis, geometry.schedule.split
+    basis = geometry.basis
+    split = geometry.schedule.split
     difference, total = pair_places(basis, k, split(offsets), offsets)
 
     def parts(box: Box) -> Parts:
@@ -139,7 +140,9 @@ class ByTransforms(NamedTuple):
 
     def _by_fft(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
         """A real operator takes two real vectors at once, as one complex vector."""
-        basis, count, real = self.geometry.basis, waves.shape[1], not jnp.iscomplexobj(waves)
+        basis = self.geometry.basis
+        count = waves.shape[1]
+        real = not jnp.iscomplexobj(waves)
         if real:
             waves = jax.lax.complex(*jnp.split(jnp.pad(waves, ((0, 0), (0, count % 2))), 2, axis=1))
 

@@ -29,7 +29,8 @@ def shifted(hamiltonian: Hamiltonian, step: Direction) -> Hamiltonian:
 
 def position_matrices(hamiltonian: Hamiltonian, direction: Direction) -> Float[Array, "spin atom row row"]:
     """direction . r between the rows. The harmonics of l = 1 are (y, z, x) sqrt(3 / 4 pi) / r."""
-    geometry, components = hamiltonian.geometry, hamiltonian.radial.components
+    geometry = hamiltonian.geometry
+    components = hamiltonian.radial.components
     radial = geometry.basis.tables.mesh.r[geometry.basis.kinds] * geometry.radial_weights
     angular = jnp.pad(jnp.roll(direction, -1), (1, (geometry.basis.lmax_potential + 1) ** 2 - 4)) * np.sqrt(
         4 * np.pi / 3

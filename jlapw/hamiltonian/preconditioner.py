@@ -56,9 +56,13 @@ def _local_degrees(layout: Layout) -> np.ndarray:
 
 def _surface_rows(excess: Float[Array, "l 2 2"]) -> Float[Array, "l 2"]:
     """b, where b b^T is the part of each symmetric matrix with the larger eigenvalue, if that is positive."""
-    first, second, off = excess[:, 0, 0], excess[:, 1, 1], excess[:, 0, 1]
-    mean, half = (first + second) / 2, (first - second) / 2
-    angle, length = jnp.arctan2(off, half) / 2, jnp.sqrt(jnp.maximum(mean + jnp.hypot(half, off), 0))
+    first = excess[:, 0, 0]
+    second = excess[:, 1, 1]
+    off = excess[:, 0, 1]
+    mean = (first + second) / 2
+    half = (first - second) / 2
+    angle = jnp.arctan2(off, half) / 2
+    length = jnp.sqrt(jnp.maximum(mean + jnp.hypot(half, off), 0))
     return length[:, None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1)
 
 
@@ -68,19 +72,25 @@ def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
     B^T B is the larger positive part of the Schur complement M_mm - M_mL |M_LL|^-1 M_Lm, less a free electron's <D>.
     Here m are the two functions of each l <= 3 that match a plane wave's value and slope.
     """
-    basis, radial = hamiltonian.geometry.basis, hamiltonian.radial
-    layout, sites, local_l = basis.layout, basis.symmetry.sites, _local_degrees(basis.layout)
+    basis = hamiltonian.geometry.basis
+    radial = hamiltonian.radial
+    layout = basis.layout
+    sites = basis.symmetry.sites
+    local_l = _local_degrees(basis.layout)
     # The functions (value, slope) of each channel, then the local orbitals; each by its first row.
     matched = (SURFACE_DEGREES[:, None] + np.array([0, layout.lmax + 1])).ravel()
     functions = np.append(matched, 2 * (layout.lmax + 1) + np.arange(len(local_l)))
-    rows, l, count = np.searchsorted(layout.rows[0], functions), layout.functions[0, functions], len(matched)
+    rows = np.searchsorted(layout.rows[0], functions)
+    l = layout.functions[0, functions]
+    count = len(matched)
     has_rows = np.isin(functions, layout.rows[0])  # a slope that no element matches has none
     local_function, local_lm = layout.rows[:, layout.matched_rows :]
     local_function = local_function - 2 * (layout.lmax + 1)
     unit = jnp.array([1, 0]) + jnp.array([0, 0.5]) * basis.k_top  # a typical value and slope
 
     def one_sphere(h: Array, s: Array, energy: Array, kind: Array) -> SphereParts:
-        species, m = basis.species(kind), (h - (energy - _ENERGY_OFFSET) * s) * (l[:, None] == l)
+        species = basis.species(kind)
+        m = (h - (energy - _ENERGY_OFFSET) * s) * (l[:, None] == l)
         m *= has_rows[:, None] & has_rows
         inverse = m[count:, count:]
         if len(local_l):

@@ -59,7 +59,8 @@ def _linearisation_energies(
     shift = channels.probe @ (potential - species.atom_potential[: len(potential)])
     kinetic = (3 * np.pi**2 * jnp.hypot(surface_density, 1e-6)) ** (2 / 3) / 2
     if stiffness is not None:
-        shift, kinetic = shift + channels.tau_probe @ stiffness, kinetic * (1 + stiffness[-1])
+        shift = shift + channels.tau_probe @ stiffness
+        kinetic = kinetic * (1 + stiffness[-1])
     fermi = potential[-1] + kinetic
     energies = channels.level[int(relativistic)] + jnp.where(
         channels.probe[:, -1] > 0, shift, fermi - _BELOW_FERMI
@@ -72,7 +73,8 @@ def _energy_derivatives(
     equation: RadialEquation, shifted_potential: Float[Array, " r"]
 ) -> Float[Array, "3 r"]:
     """An orthonormal basis of u, du/dE and d2u/dE2, from (H - E) u = 0 and (H - E) u^(n) = n u^(n-1)."""
-    solve, weights = resolvent(equation, shifted_potential), equation.mesh.weights
+    solve = resolvent(equation, shifted_potential)
+    weights = equation.mesh.weights
     r = equation.mesh.r
 
     def extend(carry: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], None]:
@@ -95,9 +97,11 @@ def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Ar
     With u, its energy derivative v, and their Wronskian W = u v' - v u' at the surface R, the function with unit value
     is (v'(R) u - u'(R) v) / W, and that with unit slope is (u(R) v - v(R) u) / W.
     """
-    channels, mesh = species.channels, species.mesh
+    channels = species.channels
+    mesh = species.mesh
     angular = len(channels.kinked)
-    value, slope = solutions[..., -1:], (solutions @ mesh.derivative[-1])[..., None]
+    value = solutions[..., -1:]
+    slope = (solutions @ mesh.derivative[-1])[..., None]
     (u, dot), (u_value, dot_value), (u_slope, dot_slope) = (
         (x[:angular, 0], x[:angular, 1]) for x in (solutions, value, slope)
     )
@@ -188,7 +192,9 @@ def radial_functions(
     geometry: Geometry, inverse_c: float, potential: Field, density: Field, terms: Terms = ()
 ) -> RadialFunctions:
     """Those of every spin and atom. Equivalent atoms have the same spherical potential, so one of them is solved."""
-    basis, schedule, sites = geometry.basis, geometry.schedule, geometry.basis.symmetry.sites
+    basis = geometry.basis
+    schedule = geometry.schedule
+    sites = geometry.basis.symmetry.sites
     directions = local_directions(geometry, density) if basis.spinors == "free" else None
     spherical = spin_potentials(geometry, potential, directions)
     spherical, stiffness = jax.tree.map(

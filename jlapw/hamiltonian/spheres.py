@@ -43,7 +43,8 @@ def _products(
 
     The small component has an angular part, as grad Y_l . grad Y_l' = [l(l+1) + l'(l'+1) - L(L+1)] / 2 Y_l Y_l'.
     """
-    l, big_l = basis.layout.functions[0], degrees(basis.lmax_potential)
+    l = basis.layout.functions[0]
+    big_l = degrees(basis.lmax_potential)
     large, *small = (a[:, None] * b for a, b in zip(components, components if others is None else others))
     if not small:
         return [(large, np.ones(len(big_l)))]
@@ -91,7 +92,8 @@ def potential_matrices(
     """
     basis = geometry.basis
     places, rows, radial = _couplings(basis.layout, basis.lmax_potential)
-    numbers, count = basis.gaunt.ravel()[places], basis.layout.rows.shape[1]
+    numbers = basis.gaunt.ravel()[places]
+    count = basis.layout.rows.shape[1]
 
     @jax.checkpoint
     def one_sphere(parts: Array, weighted: Array, others: Array | None) -> Array:
@@ -114,7 +116,8 @@ def sphere_densities(
     """n_LM = sum_ij D_ij Gaunt(i, j, LM) u_i u_j: the adjoint of `potential_matrices`."""
     basis = geometry.basis
     places, rows, radial = _couplings(basis.layout, basis.lmax_potential)
-    numbers, count = basis.gaunt.ravel()[places], components.shape[-2]
+    numbers = basis.gaunt.ravel()[places]
+    count = components.shape[-2]
 
     @jax.checkpoint
     def one_sphere(parts: Array, matrix: Array, others: Array | None) -> Array:

@@ -65,7 +65,8 @@ class SpinorWaves(NamedTuple):
     parts: tuple[Any, ...]
 
     def apply(self, waves: Vectors) -> tuple[Vectors, Vectors]:
-        count, both = waves.shape[1], waves.reshape(len(waves) // 2, -1)
+        count = waves.shape[1]
+        both = waves.reshape(len(waves) // 2, -1)
         if len(self.parts) == 1:
             h, s = self.parts[0].apply(both)
         else:
@@ -139,7 +140,8 @@ def _to_local(radial: RadialFunctions) -> Float[Array, "atom 4 4"]:
     )
 
 
-_LEFT, _RIGHT = np.array([0, 1, 0, 0]), np.array([0, 1, 1, 1])  # the spins of those four
+_LEFT = np.array([0, 1, 0, 0])
+_RIGHT = np.array([0, 1, 1, 1])  # the spins of those four
 
 
 def free_potential_matrices(

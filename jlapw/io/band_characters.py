@@ -14,7 +14,8 @@ def character_masks(
     names: Sequence[str], symbols: Sequence[str], labels: Sequence[str] = ()
 ) -> dict[str, Bool[np.ndarray, "atom 4"]]:
     """The atoms and angular momenta that each name stands for."""
-    masks, known = {}, dict.fromkeys([*symbols, *labels])
+    masks = {}
+    known = dict.fromkeys([*symbols, *labels])
     for name in [names] if isinstance(names, str) else names:
         symbol, _, letter = " ".join(str(name).split()).partition(" ")
         if symbol not in known or letter not in ("", *_LETTERS):

@@ -40,11 +40,13 @@ def boltztrap_paths(seed: str | Path, overwrite: bool) -> list[Path]:
 
 def _sites(state: State, group: Group) -> tuple[list[str], Float[np.ndarray, "site 3"]]:
     """The atoms, and the orbit of a general point under `group` if they alone have more symmetry."""
-    cell, wanted = np.asarray(state.crystal.cell), len(group.k_rotations)
+    cell = np.asarray(state.crystal.cell)
+    wanted = len(group.k_rotations)
     atoms = np.asarray(state.crystal.positions) @ np.linalg.inv(cell)
     orbits = (group.rotations @ point + group.translations for point in _GENERAL_POINTS)
     for empty in np.zeros((0, 3)), *orbits:
-        symbols, fractional = [*state.crystal.symbols, *"X" * len(empty)], np.vstack([atoms, empty % 1])
+        symbols = [*state.crystal.symbols, *"X" * len(empty)]
+        fractional = np.vstack([atoms, empty % 1])
         structure = cell * Bohr, fractional, [atomic_numbers[symbol] for symbol in symbols]
         found = call_spglib("get_symmetry", structure, symprec=_TOLERANCE)
         if found and len(Group(found["rotations"], found["translations"]).k_rotations) == wanted:
@@ -96,7 +98,8 @@ def write_boltztrap(
     """
     require_one_state(state, "write_boltztrap")
     mesh = mesh_size(state, kpts)
-    count, paths = band_count(state, bands), boltztrap_paths(seed, overwrite)
+    count = band_count(state, bands)
+    paths = boltztrap_paths(seed, overwrite)
     own = jax.device_get(state.basis.group).about(-np.asarray(state.basis.origin))
     group = own._replace(signs=None)
     structure = _structure(state, group)

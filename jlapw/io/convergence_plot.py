@@ -9,10 +9,12 @@ from jlapw.properties.convergence import QUANTITIES, Convergence, Quantity
 
 def draw_convergence(axes: Any, result: Convergence) -> None:
     """An array is shown by its component that changes most."""
-    figure, (unit, scale, _) = axes.figure, QUANTITIES.get(result.quantity, Quantity("", 1.0, 0.0))
+    figure = axes.figure
+    unit, scale, _ = QUANTITIES.get(result.quantity, Quantity("", 1.0, 0.0))
     figure.suptitle(axes.get_title())
     axes.remove()
-    panels, reach = figure.subplots(1, 2), result.tolerance * abs(scale)
+    panels = figure.subplots(1, 2)
+    reach = result.tolerance * abs(scale)
     for panel, (settings, values, chosen), name in zip(
         panels, (result.meshes, result.cutoffs), ("k-mesh", "rkmax")
     ):

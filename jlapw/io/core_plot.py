@@ -44,7 +44,8 @@ def draw_core_spectrum(
     axes: Any, spectrum: CoreSpectrum, parts: Mapping[str, CoreSpectrum] | None = None
 ) -> None:
     """`parts` are those of single sites."""
-    energies, scale = spectrum.energies * Hartree, scale_of(spectrum)
+    energies = spectrum.energies * Hartree
+    scale = scale_of(spectrum)
     axes.plot(energies, scale * spectrum.isotropic, color="black", lw=1.6, label=f"{spectrum.name}, powder")
     for name, values in _polarisations(spectrum).items():
         axes.plot(energies, scale * values, lw=1, label=f"field along {name}")

@@ -37,15 +37,15 @@ def _triangles(points: Float[np.ndarray, "x y z 3"], values: Float[np.ndarray, "
     strides = np.array([values[0].size, values.shape[2], 1])
     ways = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
     origins = np.arange(values.size).reshape(values.shape)[:-1, :-1, :-1]
-    corners, flat = (origins.reshape(-1, 1, 1) + ways).reshape(-1, 4), values.ravel()
-    below, found = np.sum(flat[corners] < 0, axis=1), []
+    corners = (origins.reshape(-1, 1, 1) + ways).reshape(-1, 4)
+    flat = values.ravel()
+    below = np.sum(flat[corners] < 0, axis=1)
+    found = []
     for count, cuts in _CUTS.items():
         own = corners[below == count]
         ends = np.take_along_axis(own, flat[own].argsort(axis=1), axis=1)[:, cuts].reshape(-1, 3, 2)
-        (low, high), (start, stop) = (
-            np.moveaxis(flat[ends], 2, 0),
-            np.moveaxis(points.reshape(-1, 3)[ends], 2, 0),
-        )
+        low, high = np.moveaxis(flat[ends], 2, 0)
+        start, stop = np.moveaxis(points.reshape(-1, 3)[ends], 2, 0)
         found.append(start + (low / (low - high))[..., None] * (stop - start))
     return np.concatenate(found)
 
@@ -54,7 +54,8 @@ def sheet_triangles(surface: FermiSurface, sheet: int) -> Triangles:
     """Cartesian, in the first zone. A periodic spline refines the mesh."""
     from scipy.ndimage import map_coordinates  # slow to import
 
-    (normals, faces), energies = _zone(surface.reciprocal), surface.energies[sheet]
+    normals, faces = _zone(surface.reciprocal)
+    energies = surface.energies[sheet]
     lines = [np.linspace(-x, x, _POINTS) for x in 1.02 * abs(np.concatenate(faces)).max(axis=0)]
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     places = np.moveaxis(points @ np.linalg.inv(surface.reciprocal) * energies.shape, -1, 0)
@@ -70,16 +71,17 @@ def draw_fermi_surface(axes: Any, surface: FermiSurface) -> None:
     from matplotlib.colors import to_rgb
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    figure, faces, count = axes.figure, _zone(surface.reciprocal)[1], len(surface.bands)
+    figure = axes.figure
+    faces = _zone(surface.reciprocal)[1]
+    count = len(surface.bands)
     figure.suptitle(axes.get_title())
     axes.remove()
-    rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
+    rows = -(-count // _COLUMNS)
+    columns = min(count, _COLUMNS)
     figure.set_size_inches(max(3.2 * columns, 4.8), max(3.3 * rows, 4.8 if count == 1 else 0))
     for sheet, name in enumerate(surface.names):
-        panel, triangles = (
-            figure.add_subplot(rows, columns, sheet + 1, projection="3d"),
-            sheet_triangles(surface, sheet),
-        )
+        panel = figure.add_subplot(rows, columns, sheet + 1, projection="3d")
+        triangles = sheet_triangles(surface, sheet)
         normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
         light = abs(normals @ [0.75, 0.1, 0.65]) / (np.linalg.norm(normals, axis=1) + 1e-300)
         colours = np.outer(0.45 + 0.55 * light.clip(max=1), to_rgb(f"C{sheet}"))

@@ -64,7 +64,8 @@ def _bands(axes: Any, bands: BandStructure, faint: bool = False) -> None:
 
 def _visible_states(axes: Any, bands: BandStructure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A mask [spin, k, band] of the states inside the axes, and their coordinates."""
-    y, (low, high) = (bands.energies - bands.fermi_energy) * Hartree, axes.get_ylim()
+    y = (bands.energies - bands.fermi_energy) * Hartree
+    low, high = axes.get_ylim()
     shown = (low <= y) & (y <= high)
     return shown, np.broadcast_to(bands.path.get_linear_kpoint_axis()[0][:, None], y.shape)[shown], y[shown]
 
@@ -113,7 +114,8 @@ def _dos(axes: Any, dos: DensityOfStates) -> None:
     energies = (dos.energies - dos.fermi_energy) * Hartree
     shown = energies > _DEEPEST
     shown &= np.cumsum(shown * dos.total.sum(axis=0)) > 1e-6 * dos.total[:, shown].sum()
-    x, notable = energies[shown], 0.02 * dos.total[:, shown].sum()
+    x = energies[shown]
+    notable = 0.02 * dos.total[:, shown].sum()
     curves = {"total": dos.total}
     labels = dos.labels or dos.symbols
     for kind in dict.fromkeys(labels):
@@ -148,7 +150,8 @@ def _eos(axes: Any, curve: EquationOfState) -> None:
 
 def _wilson_loops(axes: Any, loops: WilsonLoops) -> None:
     """Over two cells, so that a centre can be followed across the boundary."""
-    along, across = (loops.normal + 1) % 3 + 1, (loops.normal + 2) % 3 + 1
+    along = (loops.normal + 1) % 3 + 1
+    across = (loops.normal + 2) % 3 + 1
     for spin, centres in enumerate(loops.centres):
         lines = axes.plot(
             loops.lines, np.hstack([centres + n for n in (-1, 0, 1)]), ".", color=f"C{3 * spin}"

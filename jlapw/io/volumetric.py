@@ -64,7 +64,8 @@ def write_grid(
     """
     if quantity not in QUANTITIES:
         raise ValueError(f"Unknown quantity {quantity!r}: use one of {', '.join(QUANTITIES)}.")
-    suffix, atoms = grid_format(path), state.crystal.to_ase()
+    suffix = grid_format(path)
+    atoms = state.crystal.to_ase()
     shape = grid_shape(state.crystal, spacing)
     with replacing(path, overwrite) as temporary, temporary.open("w") as file:
         values = _values(state, quantity, grid_points(state, shape))

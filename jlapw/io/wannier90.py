@@ -85,8 +85,13 @@ class _Files:
         shells: Shells,
     ) -> None:
         self.cell = cell
-        self.states, self.spin, self.subspace, self.mesh, self.shells = states, spin, subspace, mesh, shells
-        self.points, self.overlaps = _mesh_points(mesh), Overlaps(states.spheres[spin])
+        self.states = states
+        self.spin = spin
+        self.subspace = subspace
+        self.mesh = mesh
+        self.shells = shells
+        self.points = _mesh_points(mesh)
+        self.overlaps = Overlaps(states.spheres[spin])
         self.ends = np.round(self.points * mesh).astype(int)[:, None] + shells.steps
         self.neighbours = np.ravel_multi_index(tuple(self.ends.T), mesh, mode="wrap").T
         self.levels = states.solve(self.points)[spin][:, subspace.bands]
@@ -96,7 +101,8 @@ class _Files:
         return self.states.at(self.spin, point).of_bands(self.subspace.bands)
 
     def win(self) -> Iterator[str]:
-        state, spheres = self.states.state, self.states.spheres[0]
+        state = self.states.state
+        spheres = self.states.spheres[0]
         bands, trials, _, frozen, _ = self.subspace
         spinors = state.basis.nspinor == 2
         keywords: dict[str, Any] = {"num_wann": len(trials), "num_bands": len(bands)}
@@ -142,7 +148,8 @@ class _Files:
     @cached_property
     def _overlaps(self) -> Complex[np.ndarray, "k neighbour band band"]:
         """Half of them follow from M(k + b, -b) = M(k, b)^H."""
-        steps, count = self.shells.steps.tolist(), len(self.subspace.bands)
+        steps = self.shells.steps.tolist()
+        count = len(self.subspace.bands)
         matrices = np.empty((*self.neighbours.shape, count, count), complex)
         opposite = [steps.index([-n for n in step]) for step in steps]
         for k, point in enumerate(self.points):

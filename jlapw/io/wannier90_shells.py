@@ -50,7 +50,8 @@ def neighbour_shells(reciprocal: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]
     lattice = reciprocal / np.array(mesh)[:, None]
     steps, lengths = _candidates(lattice, mesh)
     # A cell with rounded digits splits its shells slightly. The tolerance must lie far from every such splitting.
-    gaps, tolerances = np.diff(lengths), np.geomspace(1e-6, 1e-3, 13)
+    gaps = np.diff(lengths)
+    tolerances = np.geomspace(1e-6, 1e-3, 13)
     tolerance = float(tolerances[np.argmin([np.sum((x / 30 < gaps) & (gaps < 2 * x)) for x in tolerances])])
     shells = np.split(steps, 1 + np.flatnonzero(gaps > tolerance))
     vectors = [shell @ lattice / lengths[0] for shell in shells]
@@ -60,7 +61,8 @@ def neighbour_shells(reciprocal: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]
     allowed = (sizes <= _MOST_NEIGHBOURS) & [(abs(shell) < _REACH * np.array(mesh)).all() for shell in shells]
 
     # Within the tolerance, so that a right angle that is rounded needs no further shell.
-    identity, slack = np.eye(3)[np.triu_indices(3)], tolerance / 4
+    identity = np.eye(3)[np.triu_indices(3)]
+    slack = tolerance / 4
     inequalities = np.vstack([moments, -moments]), np.concatenate([identity, -identity]) + slack
     while (found := linprog(errors, *inequalities, bounds=[(0, None if x else 0) for x in allowed])).success:
         chosen = np.flatnonzero(found.x * moments[[0, 3, 5]].sum(axis=0) > 4 * slack)

@@ -8,9 +8,11 @@ from collections.abc import Iterable
 
 def warn(message: str) -> None:
     """Points at the first line outside jlapw, however deep the cause lies."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("jlapw", "jax", "equinox"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)
 
 

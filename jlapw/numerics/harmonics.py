@@ -28,7 +28,8 @@ def orders(lmax: int) -> Int[np.ndarray, " lm"]:
 def times_by_degree(rows: Float[Array, "lm i"], matrices: Float[Array, "l i j"]) -> Float[Array, "lm j"]:
     """Each row times the matrix of its l."""
     lmax = len(matrices) - 1
-    l, m = degrees(lmax), orders(lmax)
+    l = degrees(lmax)
+    m = orders(lmax)
     square = np.minimum(np.arange(lmax + 1)[:, None] ** 2 + np.arange(2 * lmax + 1), len(l) - 1)
     return (rows[square] @ matrices)[l, l + m]
 
@@ -69,7 +70,8 @@ def solid_harmonics(lmax: int, vectors: Any, unroll: bool = False) -> Float[Arra
 
     zero = xp.zeros((lmax + 1, len(z)))
     _, table = scan(raise_l, (zero, zero, zero[0] + 1, zero[0]), _recurrence(lmax)[..., None])
-    l, m = degrees(lmax), orders(lmax)
+    l = degrees(lmax)
+    m = orders(lmax)
     return table[l, abs(m)] * table[abs(m), lmax + 1 + (m < 0)]
 
 
@@ -117,6 +119,7 @@ def angular_tables(lmax: int, degree: int) -> tuple[Float[np.ndarray, "3 lm n"],
 @cache
 def angular_momentum(lmax: int) -> Complex[np.ndarray, "3 lm lm"]:
     """L = -i r x grad between the harmonics."""
-    (points, weights), step = angular_rule(2 * lmax), 1e-30
+    points, weights = angular_rule(2 * lmax)
+    step = 1e-30
     turned = [solid_harmonics(lmax, points + 1j * step * np.cross(e, points)).imag / step for e in np.eye(3)]
     return -1j * (np.asarray(solid_harmonics(lmax, points)) * weights) @ np.swapaxes(turned, 1, 2)

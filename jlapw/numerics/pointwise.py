@@ -40,7 +40,8 @@ def pointwise(
 def _pointwise_jvp(
     primals: Any, tangents: Any, *, function: Function, schedule: Schedule = ONE_BY_ONE
 ) -> tuple[Array, Array]:
-    (parameters, x), (d_parameters, dx) = primals, tangents
+    parameters, x = primals
+    d_parameters, dx = tangents
 
     def with_jacobian(parameters: PyTree, x: Array) -> Array:
         y, pull_back = jax.vjp(partial(function, parameters), x)  # a custom_vjp has no forward mode

@@ -57,7 +57,8 @@ def padded_columns(columns: Float[Array, "m n"]) -> Float[Array, "m _"]:
 
 def real_times(matrix: Float[Array, "*n i j"], columns: Inexact[Array, "*n j k"]) -> Inexact[Array, "*n i k"]:
     """A real matrix times complex columns, in half the operations of a complex product."""
-    product, count = matmul(matrix, real_columns(columns)), columns.shape[-1]
+    product = matmul(matrix, real_columns(columns))
+    count = columns.shape[-1]
     return (
         jax.lax.complex(product[..., :count], product[..., count:]) if jnp.iscomplexobj(columns) else product
     )
@@ -65,7 +66,8 @@ def real_times(matrix: Float[Array, "*n i j"], columns: Inexact[Array, "*n j k"]
 
 def parts_times(parts: Float[Array, "part m k"], right: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
     """A matrix, given as its real part and perhaps its imaginary part, times columns: one real product."""
-    (count, m, k), n = parts.shape, right.shape[1]
+    count, m, k = parts.shape
+    n = right.shape[1]
     if count == 1:
         return real_times(parts[0], right)
     product = matmul(parts.reshape(2 * m, k), real_columns(right))
@@ -78,7 +80,8 @@ def times(left: Inexact[Array, "m k"], right: Inexact[Array, "k n"]) -> Inexact[
     """A large complex product is one real product, which is faster by half. It takes the form that copies less."""
     if not jnp.iscomplexobj(left):
         return real_times(left, right)
-    (m, k), n = left.shape, right.shape[1]
+    m, k = left.shape
+    n = right.shape[1]
     if jnp.iscomplexobj(right) and min(m, k, n) < _SMALL:
         return matmul(left, right)
     if m > n or k > 2 * n or not jnp.iscomplexobj(right):

@@ -77,7 +77,8 @@ def interpolation_matrix(
     mesh_r: Float[np.ndarray, " r"], r: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, "n r"]:
     """Takes values on a mesh to other radii; constant beyond its ends."""
-    low, high = np.log(mesh_r[::POINTS]), np.log(mesh_r[ORDER::POINTS])
+    low = np.log(mesh_r[::POINTS])
+    high = np.log(mesh_r[ORDER::POINTS])
     log_r = np.log(np.clip(r, mesh_r[0], mesh_r[-1]))
     element = np.minimum(np.searchsorted(high, log_r), len(high) - 1)
     x = 2 * (log_r - low[element]) / (high - low)[element] - 1

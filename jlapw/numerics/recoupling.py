@@ -14,7 +14,8 @@ from jlapw.runtime.disk_cache import kept_on_disk
 
 def padded_orders(lmax: int) -> Int[np.ndarray, "l m"]:
     """The index lm, or -1 where l has fewer m than lmax."""
-    l, m = np.arange(lmax + 1)[:, None], np.arange(2 * lmax + 1)
+    l = np.arange(lmax + 1)[:, None]
+    m = np.arange(2 * lmax + 1)
     return np.where(m <= 2 * l, l * l + m, -1)
 
 
@@ -29,7 +30,8 @@ def clebsch_gordan(lmax: int) -> Float[np.ndarray, "l m l m KQ"]:
     (values, first, second), weights = angular_tables(2 * lmax, 4 * lmax + 1)
     y, first, second = (x[: (lmax + 1) ** 2] for x in (values, first, second))
     products = y[:, None] * y + first[:, None] * second - second[:, None] * first
-    table, big_k = _padded(products @ (values * weights).T, lmax), degrees(2 * lmax)
+    table = _padded(products @ (values * weights).T, lmax)
+    big_k = degrees(2 * lmax)
     norms = np.sqrt(np.sum(table**2, axis=(1, 3), keepdims=True))
     l = np.arange(lmax + 1)[:, None, None, None, None]
     allowed = (abs(l - l[:, 0, 0]) <= big_k) & (big_k <= l + l[:, 0, 0])
@@ -39,7 +41,8 @@ def clebsch_gordan(lmax: int) -> Float[np.ndarray, "l m l m KQ"]:
 @kept_on_disk
 def recoupling(lmax: int, lmax_pairs: int) -> Float[np.ndarray, "K l l l l L"]:
     """c[K, k, l, i, j, L] = sum over all m and M of C[k, l, K0] Gaunt[i, k, LM] Gaunt[j, l, LM] C[i, j, K0]."""
-    big_k, numbers = np.arange(2 * lmax + 1), _padded(gaunt(lmax, lmax_pairs), lmax)
+    big_k = np.arange(2 * lmax + 1)
+    numbers = _padded(gaunt(lmax, lmax_pairs), lmax)
     axial = clebsch_gordan(lmax)[..., big_k * (big_k + 1)]
 
     def of_degree(big_l: int) -> np.ndarray:

@@ -18,7 +18,8 @@ from jlapw.numerics.products import weighted_sum
 # (shared, spin, k, data[spin, k]) -> result. What it differentiates must come through `shared` or `data`,
 # because shard_map cannot transpose a closure.
 Task = Callable[[PyTree, Any, Int[Array, ""], PyTree], PyTree]
-_SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
+_SPLIT = PartitionSpec("devices")
+_WHOLE = PartitionSpec()
 
 
 def _even_chunks(count: int, most: int) -> tuple[int, int]:
@@ -104,7 +105,8 @@ class Schedule:
 
     def _chunks(self, items: PyTree, most: int) -> tuple[int, PyTree]:
         """Their number, and the items in chunks that the devices of a spread k-point share evenly."""
-        count, devices = len(jax.tree.leaves(items)[0]), self._sharing
+        count = len(jax.tree.leaves(items)[0])
+        devices = self._sharing
         chunks, length = _even_chunks(-(-count // devices), most)
         return count, self.split(_chunked(items, chunks, length * devices), 1)
 

@@ -31,7 +31,8 @@ def spin_frame(direction: Float[Any, "*n 3"]) -> Complex[Array, "*n 2 2"]:
     """The spinors up and down along a direction, as columns. Each of two gauges is used where it is smooth."""
     x, y, z = jnp.moveaxis(unit(direction), -1, 0)
     north = z > -0.6  # so the gauge does not change near the x, y or z axis
-    a, b = jnp.where(north, 1 + z, x - 1j * y), jnp.where(north, x + 1j * y, 1 - z)
+    a = jnp.where(north, 1 + z, x - 1j * y)
+    b = jnp.where(north, x + 1j * y, 1 - z)
     norm = jax.lax.rsqrt(2 + 2 * jnp.where(north, z, -z))[..., None, None]
     return jnp.stack([jnp.stack([a, -b.conj()], axis=-1), jnp.stack([b, a.conj()], axis=-1)], axis=-2) * norm
 

@@ -37,7 +37,8 @@ def _along_normals(
     """
     cuts = gaps_between(geometry.crystal, families, jnp)[1] - families @ geometry.basis.origin
     miller = geometry.basis.waves.miller.astype(float)
-    products, squares = families @ miller.T, jnp.sum(families**2, axis=1, keepdims=True)
+    products = families @ miller.T
+    squares = jnp.sum(families**2, axis=1, keepdims=True)
     along = (products**2 == squares * jnp.sum(miller**2, axis=1)) & (products != 0)  # G = order h
     order = jnp.where(along, products / squares, 1)
     g = order * jnp.linalg.norm(families @ geometry.reciprocal, axis=1, keepdims=True)

@@ -35,11 +35,15 @@ def _at_a_point(xc: Any, invariants: Float[Array, " invariant"], spins: int) -> 
     """The energy per volume. Without spin, each spin gets n / 2, |grad n|^2 / 4 and tau / 2."""
     if spins == 4:
         return noncollinear.at_a_point(xc, invariants)
-    density, sigma, tau = invariants[:spins], invariants[spins:], []
+    density = invariants[:spins]
+    sigma = invariants[spins:]
+    tau = []
     if uses_tau(xc):
-        sigma, tau = sigma[:-spins], [jnp.broadcast_to(sigma[-spins:], 2) * (spins / 2)]
+        tau = [jnp.broadcast_to(sigma[-spins:], 2) * (spins / 2)]
+        sigma = sigma[:-spins]
     if spins == 1:
-        density, sigma = jnp.concatenate([density / 2] * 2), jnp.concatenate([sigma / 4] * 3)
+        density = jnp.concatenate([density / 2] * 2)
+        sigma = jnp.concatenate([sigma / 4] * 3)
     return xc(jnp.maximum(density, DENSITY_FLOOR), sigma if sigma.size else jnp.zeros(3), *tau)[None]
 
 
@@ -81,12 +85,16 @@ def _sphere_values(
     basis: Basis, gradient: bool, spheres: Float[Array, "spin atom LM r"]
 ) -> Float[Array, "spin component point"]:
     """On radial times angular points: the values and, with `gradient`, d/dr and the two tangential derivatives."""
-    spheres, harmonics = spheres[:, basis.symmetry.sites], _angular_tables(basis)[0]
-    parts, tables = spheres[None], harmonics[:1]
+    spheres = spheres[:, basis.symmetry.sites]
+    harmonics = _angular_tables(basis)[0]
+    parts = spheres[None]
+    tables = harmonics[:1]
     if gradient:
         r, _, derivative = basis.species(basis.kinds[basis.symmetry.sites]).mesh
-        slope, over_r = jnp.einsum("salq,arq->salr", spheres, derivative), spheres / r[:, None]
-        parts, tables = jnp.stack([spheres, slope, over_r, over_r]), harmonics[[0, 0, 1, 2]]
+        slope = jnp.einsum("salq,arq->salr", spheres, derivative)
+        over_r = spheres / r[:, None]
+        parts = jnp.stack([spheres, slope, over_r, over_r])
+        tables = harmonics[[0, 0, 1, 2]]
     values = jnp.einsum("csalr,cln->scarn", parts, tables)
     return values.reshape(*values.shape[:2], -1)
 
@@ -138,7 +146,8 @@ def quadrature(
     geometry: Geometry, density: Field
 ) -> tuple[Float[Array, "spin point"], Float[Array, "point 3"], Float[Array, " point"]]:
     """The density, the points and the weights in every sphere and on the grid, for an integrand of any symmetry."""
-    basis, (harmonics, angular) = geometry.basis, _angular_tables(geometry.basis)
+    basis = geometry.basis
+    harmonics, angular = _angular_tables(geometry.basis)
     inside = jnp.einsum("salr,ln->sarn", density.spheres, harmonics[0]).reshape(len(density.waves), -1)
     offsets = basis.tables.mesh.r[basis.kinds][..., None, None] * angular_rule(_angular_degree(basis))[0]
     axes = jnp.meshgrid(*(jnp.arange(n) / n for n in basis.waves.grid), indexing="ij")

@@ -47,7 +47,8 @@ def _on_stars(
     """For one wave of each star, in the symmetric part of the crystal."""
     if (stars := basis.stars) is None:
         return None
-    inverse, moved = inverse_and_determinant(stars.cell)[0], fractional - stars.fractional
+    inverse = inverse_and_determinant(stars.cell)[0]
+    moved = fractional - stars.fractional
     moved = basis.symmetry.vectors((moved - jnp.round(moved)) @ stars.cell) @ inverse
     reciprocal = 2 * np.pi * inverse_and_determinant(stars.cell @ basis.symmetry.tensor(inverse @ cell))[0].T
     miller = take(basis.waves.miller, stars.first)
@@ -80,7 +81,9 @@ class Geometry(Module):
     ) -> None:
         """Only a cycle gains from `in_cycle`. A single derivative would compile longer, and a batch launch more."""
         inverse, determinant = inverse_and_determinant(crystal.cell)
-        self.basis, self.schedule, self.crystal = basis, schedule, crystal
+        self.basis = basis
+        self.schedule = schedule
+        self.crystal = crystal
         self.reciprocal = 2 * np.pi * inverse.T
         self.volume = abs(determinant)
         self.fractional = times_3x3(crystal.positions, inverse) - basis.origin
@@ -88,7 +91,8 @@ class Geometry(Module):
         self.expansion = _expansion(
             basis, schedule, self.fractional, basis.waves.miller, basis.waves.mask, self.g, in_cycle
         )
-        self.in_cycle, self.is_on_stars = in_cycle and schedule.is_serial, False
+        self.in_cycle = in_cycle and schedule.is_serial
+        self.is_on_stars = False
         self.stars = _on_stars(basis, schedule, crystal.cell, self.fractional) if self.in_cycle else None
 
         balls = jnp.sum(basis.tables.bessel[:, 0] * basis.tables.mesh.weights[:, None], axis=-1)
@@ -187,7 +191,8 @@ class Geometry(Module):
 
     def to_grid(self, waves: Coefficients) -> Float[Array, "*spin x y z"]:
         """Values on the FFT grid. The list holds G_z >= 0, as a real FFT needs; in the plane G_z = 0, -G is added."""
-        shape, miller = self.basis.waves.grid, self.basis.waves.miller
+        shape = self.basis.waves.grid
+        miller = self.basis.waves.miller
         half = (*shape[:2], shape[2] // 2 + 1)
 
         def places(miller: Array, kept: Array) -> Int[Array, " g"]:

@@ -28,8 +28,10 @@ def surface_potential(
 
 def _electrostatic(geometry: Geometry, density: Field, terms: Terms) -> Field:
     """In a sphere, V_LM = (g n)_LM + V_LM(R) (r / R)^L, plus the nucleus's -Z (1/r - 1/R). See `electrostatics.py`."""
-    atoms, l = geometry.basis.species(geometry.basis.kinds), degrees(geometry.basis.lmax_potential)
-    r, radius = atoms.mesh.r, atoms.radius[:, None]
+    atoms = geometry.basis.species(geometry.basis.kinds)
+    l = degrees(geometry.basis.lmax_potential)
+    r = atoms.mesh.r
+    radius = atoms.radius[:, None]
     waves, surface = surface_potential(geometry, density, terms)
     spheres = (
         confined_potential(geometry, geometry.with_background(density).spheres)
@@ -43,7 +45,8 @@ def _exchange_correlation(geometry: Geometry, model: Model, density: Field, term
 
     Of a meta-GGA this is the multiplicative part alone.
     """
-    xc, points = model.xc, geometry.grid_weights.size
+    xc = model.xc
+    points = geometry.grid_weights.size
     potential = jax.grad(lambda n: xc_energy(geometry, xc, n, kinetic_part(terms, n)))(density)
     bare = bare_potentials(geometry, density, terms)
     potential = sum((weighted(geometry, each, density) for each in bare), potential)

@@ -60,14 +60,17 @@ class Spheres(NamedTuple):
 
 def _frames(state: State) -> tuple[Complex[np.ndarray, "s s"], Complex[np.ndarray, "atom s s"]]:
     """The spinors in which the solver gives the plane waves, and those of each sphere."""
-    directions, atoms = state._solution.radial.directions, len(state.crystal.symbols)
+    directions = state._solution.radial.directions
+    atoms = len(state.crystal.symbols)
     outside = np.asarray(spin_frame(state.model._axis)) if state.basis.nspinor == 2 else np.ones((1, 1))
     return outside, np.stack([outside] * atoms) if directions is None else np.asarray(spin_frame(directions))
 
 
 def spheres_of(state: State, spin: int) -> Spheres:
-    basis, cell = state.basis, np.asarray(state.crystal.cell)
-    kinds, mesh = np.asarray(basis.kinds), jax.device_get(basis.tables).mesh
+    basis = state.basis
+    cell = np.asarray(state.crystal.cell)
+    kinds = np.asarray(basis.kinds)
+    mesh = jax.device_get(basis.tables).mesh
     radial = np.asarray(state._solution.radial.components)[[spin] if basis.nspinor == 1 else [0, -1]]
     fractional = np.asarray(state.crystal.positions) @ np.linalg.inv(cell)
     tables = basis.layout.functions[0], basis.layout.rows
@@ -81,7 +84,9 @@ def _solved_at(
     basis = dataclasses.replace(basis_at(state.basis, points), arithmetic="complex")
     energies, waves, rows = solve_in(state, basis, bands, "vectors")
     kpoints, origin = jax.device_get((basis.kpoints, basis.origin))
-    centres, frame, solved = spheres_of(state, 0).fractional - origin, _frames(state)[0], []
+    centres = spheres_of(state, 0).fractional - origin
+    frame = _frames(state)[0]
+    solved = []
     for k, point in enumerate(kpoints.points):
         miller = kpoints.miller[k, kpoints.mask[k] > 0]
         outside = waves[:, k].reshape(len(waves), -1, basis.nspinor, bands)[:, : len(miller)]
@@ -105,29 +110,38 @@ class _Operation:
 
     def __init__(self, group: Group, spheres: Spheres) -> None:
         """`group` holds this one operation."""
-        (rotation,), (self.translation,), (self.sign,) = group.rotations, group.translations, group.time_signs
+        (rotation,) = group.rotations
+        (self.translation,) = group.translations
+        (self.sign,) = group.time_signs
         self.inverse = np.round(np.linalg.inv(rotation)).astype(int)
         self.sources = atom_sources(group, spheres.cell, spheres.fractional)[0]
         self.cells = spheres.fractional[self.sources] @ rotation.T + self.translation - spheres.fractional
-        turn, (function, lm) = cartesian(group.rotations, spheres.cell), spheres.rows
+        turn = cartesian(group.rotations, spheres.cell)
+        function, lm = spheres.rows
         self.rows = rotation_matrices(int(spheres.l.max()), turn)[0][np.ix_(lm, lm)] * (
             function[:, None] == function
         )
         self.spin = np.ones((1, 1))
         if len(spheres.radial) == 2:
             self.spin = _spin_matrix(turn[0])
-        frames, old = spheres.frames, spheres.frames[self.sources]
+        frames = spheres.frames
+        old = spheres.frames[self.sources]
         if self.sign < 0 and len(spheres.radial) == 2:
-            self.spin, old = 1j * PAULI[2] @ self.spin.conj(), old.conj()
+            self.spin = 1j * PAULI[2] @ self.spin.conj()
+            old = old.conj()
         self.local_spin = frames.conj().mT @ self.spin @ old
 
     def __call__(self, bloch: Bloch) -> Bloch:
-        point, miller = bloch.point @ self.inverse, bloch.miller @ self.inverse
+        point = bloch.point @ self.inverse
+        miller = bloch.miller @ self.inverse
         waves = bloch.waves * np.exp(-2j * np.pi * (miller + point) @ self.translation)[:, None]
         rows = self.rows @ bloch.spheres[:, self.sources]
         rows *= np.exp(-2j * np.pi * np.round(self.cells) @ point)[:, None, None]
         if self.sign < 0:
-            point, miller, waves, rows = -point, -miller, waves.conj(), rows.conj()
+            point = -point
+            miller = -miller
+            waves = waves.conj()
+            rows = rows.conj()
         rows = np.einsum("ast,tarb->sarb", self.local_spin, rows)
         return Bloch(point, miller, np.tensordot(self.spin, waves, 1), rows)
 
@@ -144,7 +158,8 @@ class BlochStates:
     """The lowest `bands` of a converged state. `solve` takes many points at once, and `at` then gives each."""
 
     def __init__(self, state: State, bands: int) -> None:
-        self.state, self.bands = state, band_count(state, bands)
+        self.state = state
+        self.bands = band_count(state, bands)
         self.spheres = [spheres_of(state, spin) for spin in range(state.basis.band_spins(state.model.spin))]
         group = with_time_reversal(jax.device_get(state.basis.group).about(-np.asarray(state.basis.origin)))
         turns = group.rotations * group.time_signs[:, None, None]

@@ -28,11 +28,15 @@ def _sphere_matrices(
 
     The small component has an angular part, as grad Y_l . grad Y_l' = [l(l+1) + l'(l'+1) - L(L+1)] / 2 Y_l Y_l'.
     """
-    vector, l, (function, lm) = b @ spheres.reciprocal, spheres.l, spheres.rows
-    length, orders = np.linalg.norm(vector), np.arange(2 * l.max() + 1)
+    vector = b @ spheres.reciprocal
+    l = spheres.l
+    function, lm = spheres.rows
+    length = np.linalg.norm(vector)
+    orders = np.arange(2 * l.max() + 1)
     top = int(np.flatnonzero(abs(spherical_jn(orders, length * spheres.r.max())) > _NEGLIGIBLE)[-1])
     harmonics = np.asarray(solid_harmonics(top, vector[None] / (length or 1)))[:, 0]
-    table, matrices = gaunt(int(l.max()), top), np.zeros((len(spheres.r), len(lm), len(lm)), complex)
+    table = gaunt(int(l.max()), top)
+    matrices = np.zeros((len(spheres.r), len(lm), len(lm)), complex)
     for big_l in range(top + 1):
         weights = spherical_jn(big_l, length * spheres.r) * spheres.weights
         parts = (spheres.radial[left] * weights[:, None, None]) @ spheres.radial[right].mT
@@ -60,7 +64,9 @@ class Overlaps:
     """For the states of one spin. It keeps the matrices of the last few b."""
 
     def __init__(self, spheres: Spheres) -> None:
-        self._spheres, self._reach, self._theta = spheres, np.full(3, -1), np.zeros(0, complex)
+        self._spheres = spheres
+        self._reach = np.full(3, -1)
+        self._theta = np.zeros(0, complex)
         self._inside = lru_cache(32)(
             lambda b, left, right: _sphere_matrices(spheres, np.array(b), left, right)
         )
@@ -90,7 +96,8 @@ class Overlaps:
     def spin(self, bloch: Bloch) -> Complex[np.ndarray, "3 band band"]:
         """<m| sigma |n> of spinors, along x, y and z."""
         frames = self._spheres.frames[:, None]
-        local, outside = frames.conj().mT @ PAULI[1:] @ frames, self._between_spheres(bloch, bloch)
+        local = frames.conj().mT @ PAULI[1:] @ frames
+        outside = self._between_spheres(bloch, bloch)
         return np.sum(
             [
                 np.multiply.outer(PAULI[1:, s, t], bloch.waves[s].conj().T @ outside[t])

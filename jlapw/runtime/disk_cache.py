@@ -52,7 +52,8 @@ def _is_own_group(group: int) -> bool:
     import pwd
 
     with suppress(KeyError):
-        user, entry = pwd.getpwuid(os.getuid()), grp.getgrgid(group)
+        user = pwd.getpwuid(os.getuid())
+        entry = grp.getgrgid(group)
         return (user.pw_gid, user.pw_name) == (group, entry.gr_name) and set(entry.gr_mem) <= {user.pw_name}
     return False
 
@@ -80,7 +81,8 @@ def _is_fixed(path: Path) -> bool:
 def _is_private(folder: Path) -> bool:
     if not hasattr(os, "getuid"):
         return True
-    own, parent = folder.stat(), folder.parent.stat()
+    own = folder.stat()
+    parent = folder.parent.stat()
     return own.st_uid == os.getuid() and not any(map(_others_can_write, (own, parent))) and _is_fixed(folder)
 
 

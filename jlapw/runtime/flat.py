@@ -33,7 +33,8 @@ this_thread = _Thread()
 @contextmanager
 def tracing() -> Iterator[None]:
     """Tracing makes many objects and little garbage: looking for it takes a third of the time."""
-    was_enabled, was_tracing = gc.isenabled(), this_thread.is_tracing
+    was_enabled = gc.isenabled()
+    was_tracing = this_thread.is_tracing
     gc.disable()
     this_thread.is_tracing = True
     try:
@@ -73,7 +74,11 @@ class Flat:
         arguments: Any = None,
         codes: Sequence[keys.Code] = (),
     ) -> None:
-        self.name, self.function, self.key, self.arguments, self.codes = name, function, key, arguments, codes
+        self.name = name
+        self.function = function
+        self.key = key
+        self.arguments = arguments
+        self.codes = codes
         self.outputs: Any = None  # their shapes, once they are known
 
     def __repr__(self) -> str:
@@ -172,7 +177,8 @@ class Flat:
 
     def executable(self, inputs: list[Any], quick: bool, use_stored: bool = True) -> Future:
         """It is loaded or compiled in another thread. `outputs` are known at once."""
-        platform, key = default_device().platform, self._executable_key(inputs, quick)
+        platform = default_device().platform
+        key = self._executable_key(inputs, quick)
         if key and use_stored:
             with suppress(Exception):
                 if loaded := (quick and self._load(self._executable_key(inputs, False))) or self._load(key):

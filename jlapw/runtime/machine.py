@@ -15,7 +15,8 @@ from jlapw.jax_settings import enable_double_precision, require_unforked
 
 enable_double_precision()  # for the command, which has waited until now
 
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 class Limit(NamedTuple):

@@ -174,7 +174,8 @@ def _run(signature: Any, arrays: list[Any], arguments: Any, flat: Callable[[], F
         with _lock:
             if (other := _programs.get(signature)) not in (None, stale):  # another thread was first
                 return other
-            new, quick = flat(), preferences.quick_compile and not hot
+            new = flat()
+            quick = preferences.quick_compile and not hot
             executable = new.executable(list(map(_shape_of, arrays)), quick, use_stored)
             _programs[signature] = made = _Prepared(
                 new, jax.tree.structure(new.outputs), executable, next(_clock)
@@ -219,12 +220,14 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
         self._hot = hot
-        self._function, self._nested = function, eqx.filter_jit(function)
+        self._function = function
+        self._nested = eqx.filter_jit(function)
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
         if _is_usual():
-            (leaves, structure), device = jax.tree.flatten(arguments), default_device()
+            leaves, structure = jax.tree.flatten(arguments)
+            device = default_device()
             types = [_type_of(leaf, device) for leaf in leaves]
             signature = self, structure, device, jax_internals.context(), *types
             arrays = [leaf for leaf, kind in zip(leaves, types) if not _is_static(kind)]
@@ -239,7 +242,8 @@ class Program:
 
     def _flat(self, arguments: Any) -> Flat:
         arguments = jax.tree.map(lambda x: shape_of(x) if is_array(x) else x, arguments)
-        (leaves, structure), function = jax.tree.flatten(arguments), self._function
+        leaves, structure = jax.tree.flatten(arguments)
+        function = self._function
 
         def of_arrays(arrays: list[Any]) -> Any:
             remaining = iter(arrays)
@@ -261,7 +265,8 @@ class Program:
         with _lock:
             call: Any = _traced.pop(signature, False)
             if call is False or (call and not _is_current(call.flat, arguments)):
-                call, is_fixed = None, all(type(n) is int for x in arrays for n in x.shape)
+                call = None
+                is_fixed = all(type(n) is int for x in arrays for n in x.shape)
                 if is_fixed and (flat := self._flat(arguments)).key and keys.DEVICE not in flat.key:
                     flat.find_outputs(list(map(shape_of, arrays)))
                     call = _Call(flat, signature, self._hot)
@@ -279,7 +284,8 @@ def stage(hot: bool = False, **reads: Any) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Any) -> Any:
-        program, names = Program(function, hot), list(inspect.signature(function).parameters)
+        program = Program(function, hot)
+        names = list(inspect.signature(function).parameters)
 
         def trimmed(name: str, value: Any) -> Any:
             read = reads.get(name)
@@ -298,7 +304,10 @@ class _Call:
     """The parameter of the primitive: a program for fixed types, or one that a transformation has made of it."""
 
     def __init__(self, flat: Flat, signature: Any, hot: bool, order: int = 0) -> None:
-        self.flat, self.signature, self.hot, self.order = flat, signature, hot, order
+        self.flat = flat
+        self.signature = signature
+        self.hot = hot
+        self.order = order
         self.outputs = jax.tree.leaves(flat.outputs)
         self._derived: dict[str, _Call] = {}
 
@@ -314,7 +323,8 @@ class _Call:
         """`kind` and `detail` determine `function`."""
         label = repr((kind, detail, [keys.description(shape_of(jax.typeof(x))) for x in arrays]))
         if label not in self._derived:
-            parent, order = self.flat, self.order + (kind == "jvp")
+            parent = self.flat
+            order = self.order + (kind == "jvp")
             is_keyed = parent.key and not (parent.codes and order > 1)  # its digest holds few derivatives
             key = f"{parent.key}{label}" if is_keyed else None
             flat = Flat(f"{parent.name}_{kind}", function, key, parent.arguments, parent.codes)
@@ -341,7 +351,8 @@ def _lower(context: Any, *values: Any, call: _Call) -> Any:
 
 
 def _merged(mask: list[bool], chosen: Any, others: Any) -> list[Any]:
-    chosen, others = iter(chosen), iter(others)
+    chosen = iter(chosen)
+    others = iter(others)
     return [next(chosen if is_chosen else others) for is_chosen in mask]
 
 
@@ -351,7 +362,8 @@ def _kept(mask: list[bool], values: Any, wanted: bool = True) -> list[Any]:
 
 def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Any], list[Any]]:
     """The tangents are a program of their own, so that reverse mode can run the values first."""
-    moving, count = [type(x) is not ad.Zero for x in tangents], len(primals)
+    moving = [type(x) is not ad.Zero for x in tangents]
+    count = len(primals)
     inexact = [bool(jnp.issubdtype(y.dtype, np.inexact)) for y in call.outputs]
 
     def derivative(arrays: list[Any]) -> list[Any]:
@@ -368,10 +380,12 @@ def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Any], list[A
 
 
 def _transpose(cotangents: Any, *values: Any, call: _Call) -> list[Any]:
-    linear, present = list(map(ad.is_undefined_primal, values)), [type(y) is not ad.Zero for y in cotangents]
+    linear = list(map(ad.is_undefined_primal, values))
+    present = [type(y) is not ad.Zero for y in cotangents]
     if not any(present):
         return [None] * len(values)
-    inputs, count = [shape_of(x.aval) for x in _kept(linear, values)], linear.count(False)
+    inputs = [shape_of(x.aval) for x in _kept(linear, values)]
+    count = linear.count(False)
 
     def transposed(arrays: list[Any]) -> list[Any]:
         def of_linear(*unknown: Any) -> list[Any]:

@@ -68,7 +68,8 @@ class CoreHole(Module):
     def __init__(self, atom: int = 0, level: str = "1s", electrons: Any = 1.0, spin: str = "down") -> None:
         self.atom = number("The core hole's atom", atom, 0, MAX_ATOMS - 1, whole=True)
         parsed = parse_level(level)
-        self.level, self.spin = str(parsed), spin
+        self.level = str(parsed)
+        self.spin = spin
         if is_concrete(electrons):
             name = f"electrons (of a hole in {parsed})"
             electrons = number(name, electrons, 0, parsed.capacity)

@@ -68,7 +68,8 @@ class Crystal(Module):
         fixed_axes: str = "cartesian",
     ) -> None:
         require_working_jax(cell, positions)
-        self.cell, self.positions = as_array(cell), as_array(positions)
+        self.cell = as_array(cell)
+        self.positions = as_array(positions)
         self.symbols = tuple(map(str, symbols))
         self.moments = _checked_moments(moments, len(self.symbols))
         self._charge = None if charge is None else as_array(charge)
@@ -117,7 +118,8 @@ class Crystal(Module):
         Moments, masses, the array "labels" and constraints that fix coordinates are kept. A warning names any
         other constraint.
         """
-        symbols, moments = atoms.get_chemical_symbols(), atoms.get_initial_magnetic_moments()
+        symbols = atoms.get_chemical_symbols()
+        moments = atoms.get_initial_magnetic_moments()
         carried: dict[str, Any] = {"labels": atoms.arrays.get(sites.LABELS_KEY), "masses": atoms.get_masses()}
         crystal = cls(atoms.cell.array / Bohr, atoms.positions / Bohr, symbols, moments, charge, **carried)
         if atoms.constraints:
@@ -143,7 +145,8 @@ class Crystal(Module):
         return crystal
 
     def to_ase(self) -> ase.Atoms:
-        cell, positions = np.asarray(self.cell) * Bohr, np.asarray(self.positions) * Bohr
+        cell = np.asarray(self.cell) * Bohr
+        positions = np.asarray(self.positions) * Bohr
         atoms = ase.Atoms(self.symbols, positions, cell=cell, pbc=True, magmoms=self.moments)
         if self.labels != self.symbols:
             atoms.set_array(sites.LABELS_KEY, np.array(self.labels))

@@ -26,7 +26,9 @@ class Hubbard(Module):
             raise ValueError(
                 f'The Hubbard shell is {shell!r}: use "d" or "f" (or "s" or "p"), with no number.'
             )
-        self.shell, self.u, self.j = shell, as_array(u), as_array(j)
+        self.shell = shell
+        self.u = as_array(u)
+        self.j = as_array(j)
         for name, value in (("u", self.u), ("j", self.j)):
             if value.shape or (is_concrete(value) and not abs(float(value)) < 1):
                 raise ValueError(

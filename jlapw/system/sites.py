@@ -109,7 +109,8 @@ def _held_directions(constraint: Any, cell: Float[np.ndarray, "3 3"]) -> Float[n
 
 def fixed_from_constraints(atoms: ase.Atoms) -> tuple[Bool[np.ndarray, "atom 3"], str, list[str]]:
     """The fixed coordinates, their axes, and the names of the constraints that these cannot express."""
-    cell, held = atoms.cell.array, np.zeros((len(atoms), 3, 3))
+    cell = atoms.cell.array
+    held = np.zeros((len(atoms), 3, 3))
     names: list[set[str]] = [set() for _ in atoms]
     dropped = set()
     for constraint in atoms.constraints:
@@ -135,7 +136,8 @@ def constraints_from_fixed(fixed: Any, axes: str) -> list[Any]:
         return []
     from ase.constraints import FixAtoms, FixCartesian, FixScaled  # slow: this imports most of SciPy
 
-    flags, partly = np.asarray(fixed, bool), FixCartesian if axes == "cartesian" else FixScaled
+    flags = np.asarray(fixed, bool)
+    partly = FixCartesian if axes == "cartesian" else FixScaled
     constraints = []
     for mask in np.unique(flags[flags.any(axis=1)], axis=0):
         atoms = np.flatnonzero((flags == mask).all(axis=1))

@@ -77,7 +77,8 @@ def vacua(structure: Structure, reduction: Any = None, xp: Any = np) -> Vacua:
     families = xp.concatenate(
         [families * xp.sign(xp.sign(families) @ np.array([1.0, 2, 4]))[:, None], np.eye(3)]
     )
-    widths, rank = gaps_between(structure, families, xp)[0], np.arange(1, len(families) + 1)
+    widths = gaps_between(structure, families, xp)[0]
+    rank = np.arange(1, len(families) + 1)
 
     first = (_equal_to_widest(widths) * rank).argmax()
     across = xp.cross(families[first], families)
@@ -105,7 +106,8 @@ class Frame(NamedTuple):
 def periodic_frame(structure: Structure) -> Frame:
     """Euclid's algorithm on the number of vacua that each vector crosses, until one vector alone crosses each."""
     families, widths = vacua(structure)
-    vectors, periodic = np.eye(3, dtype=int), np.ones(3, bool)
+    vectors = np.eye(3, dtype=int)
+    periodic = np.ones(3, bool)
     for family in families[widths > WIDE_GAP].astype(int):
         while True:
             crossings = vectors @ family * periodic

@@ -41,8 +41,10 @@ def _exchange_at_points(geometry: Geometry, xc: Any, density: Field) -> Float[Ar
     The upper bound on tau keeps tau / n finite where the density is only noise.
     """
     spins = len(density.waves)
-    invariants, share = point_invariants(geometry, True, density), spins / 2
-    n, sigma = jnp.hypot(share * invariants[:spins], _DENSITY_FLOOR), share**2 * invariants[spins::2]
+    invariants = point_invariants(geometry, True, density)
+    share = spins / 2
+    n = jnp.hypot(share * invariants[:spins], _DENSITY_FLOOR)
+    sigma = share**2 * invariants[spins::2]
     curvature, tau = (
         share * point_values(geometry, x) for x in (laplacian(geometry, density), density.terms[TAU])
     )

@@ -43,7 +43,8 @@ class CoreHoleTerm(CycleTerm):
 
     def vacancies(self, basis: Basis) -> Vacancies:
         """A hole in a whole shell is shared by its two j, as its electrons are."""
-        (shell, kappa), table = self.hole._level, basis.species(basis.kinds[self.hole.atom]).core
+        shell, kappa = self.hole._level
+        table = basis.species(basis.kinds[self.hole.atom]).core
         held = table.occupation * (table.n == shell.n) * (table.l == shell.l)
         held *= (table.kappa == kappa) | (kappa == 0)
         shares = self.hole._shares(self.spin and basis.spinors != "free")
@@ -51,8 +52,10 @@ class CoreHoleTerm(CycleTerm):
 
     def starting_change(self, geometry: Geometry, like: Field) -> Field:
         """The free atom's core states lose the electrons, and its frontier shell gains them, as screening will."""
-        basis, (atom, missing) = geometry.basis, self.vacancies(geometry.basis)
-        species, components = basis.species(basis.kinds[atom]), len(like.waves)
+        basis = geometry.basis
+        atom, missing = self.vacancies(geometry.basis)
+        species = basis.species(basis.kinds[atom])
+        components = len(like.waves)
 
         def one_state(a: Array, b: Array, energy: Array, large: Array) -> Float[Array, "2 r"]:
             binding = energy - species.atom_potential
@@ -72,14 +75,16 @@ class CoreHoleTerm(CycleTerm):
         return as_field(density).with_terms({TAU: as_field(tau)} if TAU in like.terms else {})
 
     def status(self, geometry: Geometry, density: Field) -> Any:
-        basis, (atom, missing) = geometry.basis, self.vacancies(geometry.basis)
+        basis = geometry.basis
+        atom, missing = self.vacancies(geometry.basis)
         room = basis.tables.core.occupation[basis.kinds[atom]] / len(missing)
         shared = jnp.sum(basis.symmetry.site_of == basis.symmetry.site_of[atom]) > 1
         possible = jnp.all((missing >= 0) & (missing <= room + 1e-12))
         return flag(Status.BROKEN_SYMMETRY, shared) | flag(Status.IMPOSSIBLE_HOLE, ~possible)
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
-        atom, shell = checked_atom(self.hole.atom, crystal), self.hole._level.shell
+        atom = checked_atom(self.hole.atom, crystal)
+        shell = self.hole._level.shell
         element = basis.choices.elements[basis.choices.kinds(basis.reference)[atom]]
         if shell not in configuration(element.symbol):
             raise ValueError(

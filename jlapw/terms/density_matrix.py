@@ -44,7 +44,8 @@ class Elements(Module):
 
 def _projectors(geometry: Geometry, radial: RadialFunctions, l: int) -> Projectors:
     """<phi | row>."""
-    (function, lm), weights = geometry.basis.layout.rows, geometry.radial_weights
+    function, lm = geometry.basis.layout.rows
+    weights = geometry.radial_weights
     power = geometry.basis.tables.mesh.r[geometry.basis.kinds] ** l
     orbital = power / jnp.sqrt(jnp.sum(power**2 * weights, axis=1, keepdims=True))
     overlaps = jnp.einsum("safr,ar->saf", radial.components[:, :, 0], orbital * weights)
@@ -54,7 +55,8 @@ def _projectors(geometry: Geometry, radial: RadialFunctions, l: int) -> Projecto
 def _phases(geometry: Geometry, k: Int[Array, ""], cells: Any) -> Inexact[Array, "cell atom atom"]:
     """e^{ikR}, with the factor e^{ik.tau} of each atom, which its rows lack unless the waves are standing."""
     point = 2 * np.pi * geometry.basis.kpoints.points[k]
-    of_cells, of_atoms = (jnp.asarray(cells) @ point)[:, None, None], geometry.fractional @ point
+    of_cells = (jnp.asarray(cells) @ point)[:, None, None]
+    of_atoms = geometry.fractional @ point
     if geometry.basis.arithmetic == "standing":
         return jnp.cos(of_cells) * jnp.ones((len(of_atoms),) * 2)
     return jnp.exp(1j * (of_cells + of_atoms - of_atoms[:, None]))
@@ -67,7 +69,8 @@ class _Operator(NamedTuple):
     cells: Float[Array, "cell 3"]
 
     def times(self, geometry: Geometry, spin: Int[Array, ""], k: Int[Array, ""], rows: Rows) -> Rows:
-        first, second = self.first[spin], self.second[spin]
+        first = self.first[spin]
+        second = self.second[spin]
         matrix = jnp.einsum("caibj,cab->aibj", self.potential[spin], _phases(geometry, k, self.cells)) / 2
         forward = first.swapaxes(1, 2) @ jnp.einsum("aibj,bjn->ain", matrix, second @ rows)
         backward = second.swapaxes(1, 2) @ jnp.einsum("aibj,ain->bjn", matrix.conj(), first @ rows)

@@ -43,7 +43,8 @@ class SphereFields(Multipliers):
     def symmetrised(self, basis: Basis) -> "SphereFields":
         if basis.operations == 1:
             return self
-        b, mu = basis.symmetry.moments(self.values[:, :3]), basis.symmetry.scalars(self.values[:, 3])
+        b = basis.symmetry.moments(self.values[:, :3])
+        mu = basis.symmetry.scalars(self.values[:, 3])
         return SphereFields(jnp.column_stack([b, mu]))
 
     def metric(self, geometry: Geometry) -> "SphereFields":
@@ -78,7 +79,8 @@ class FixedDirections(CycleTerm):
         self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
     ) -> Variables:
         """Newton's step (b, mu) -> (b, mu) - m / chi, across and along e, with an estimate chi of the bands' dm/dB."""
-        values, moments = given.terms[_NAME].values, _sphere_moments(geometry, output)
+        values = given.terms[_NAME].values
+        moments = _sphere_moments(geometry, output)
         sizes = jnp.linalg.norm(jax.lax.stop_gradient(moments), axis=1, keepdims=True)
         step = moments / (TRANSVERSE_SUSCEPTIBILITY * sizes + _LEAST_SUSCEPTIBILITY)
         e = unit_or_zero(self.directions)

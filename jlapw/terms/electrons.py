@@ -112,8 +112,11 @@ class OfDensity(Electrons):
     """Those of a density of the cycle."""
 
     def __init__(self, geometry: Geometry, density: Field, axis: Float[Any, "3"]) -> None:
-        self._geometry, self._density, self._axis = geometry, density, axis
-        self.cell, self.positions = geometry.crystal.cell, geometry.crystal.positions
+        self._geometry = geometry
+        self._density = density
+        self._axis = axis
+        self.cell = geometry.crystal.cell
+        self.positions = geometry.crystal.positions
 
     @property
     def _in_spheres(self) -> Float[Array, "component atom"]:
@@ -138,7 +141,9 @@ class Sample(Electrons):
     """
 
     def __init__(self, basis: Basis, components: int) -> None:
-        self._basis, self._components, self._axis = basis, components, np.array([0.0, 0.6, 0.8])
+        self._basis = basis
+        self._components = components
+        self._axis = np.array([0.0, 0.6, 0.8])
         self.cell = jnp.asarray(8 * np.eye(3)) + self._numbers(3, 3)
         self.positions = 8 * self._numbers(len(basis.kinds), 3)
         self.parts: dict[str, Part] = {}

@@ -84,7 +84,9 @@ class HubbardTerm(Shell):
 
     def energy(self, geometry: Geometry, density: Field) -> Float[Array, ""]:
         """The module's E, summed over the atoms."""
-        l, u, j = self.parameters.l, self.parameters.u, self.parameters.j
+        l = self.parameters.l
+        u = self.parameters.u
+        j = self.parameters.j
         n = density.terms[self.name].matrices
         coupling, slater = _interaction(l, u, j)
 
@@ -136,7 +138,8 @@ def _require_shell(key: str, hubbard: Hubbard, mine: Bool[np.ndarray, " atom"], 
 def _require_occupations(
     key: str, hubbard: Hubbard, mine: Bool[np.ndarray, " atom"], model: Model, basis: Basis
 ) -> None:
-    given, size = hubbard.occupations, 2 * hubbard.l + 1
+    given = hubbard.occupations
+    size = 2 * hubbard.l + 1
     if not mine.any():
         raise ValueError(f"Every atom of {key} has a U under its label: give the occupations there.")
     shape = (int(mine.sum()), *((model.spins, size, size) if basis.nspinor == 1 else (2 * size, 2 * size)))

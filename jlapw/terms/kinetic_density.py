@@ -52,7 +52,8 @@ class KineticDensity(CycleTerm):
         self, geometry: Geometry, radial: RadialFunctions
     ) -> Float[Array, "spin atom 3 function r"]:
         """tau has the form of the density of a small component: these are (0, g', g / r) over sqrt(2M)."""
-        atoms, large = geometry.basis.species(geometry.basis.kinds), radial.components[:, :, 0]
+        atoms = geometry.basis.species(geometry.basis.kinds)
+        large = radial.components[:, :, 0]
         r, _, derivative = atoms.mesh
         binding = -atoms.atom_potential[:, : r.shape[1]]
         factor = RadialEquation(atoms.mesh, 0, 0, binding, self.inverse_c).tau_factor

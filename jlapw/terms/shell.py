@@ -65,7 +65,9 @@ class Shell(CycleTerm):
 
     def _operator(self, basis: Basis, radial: RadialFunctions, potential: Occupations) -> SphereMatrices:
         """sum_mu V^mu sigma^mu, times the overlap of the radial functions."""
-        l, layout, matrices = self.l, basis.layout, potential.matrices * self._is_mine(basis)
+        l = self.l
+        layout = basis.layout
+        matrices = potential.matrices * self._is_mine(basis)
         if basis.nspinor == 1:
             spins = len(radial.overlap)
             function = np.eye(radial.overlap.shape[-1])[layout.rows[0]]
@@ -90,7 +92,8 @@ class Shell(CycleTerm):
 
     def _of_free_atoms(self, basis: Basis, moments: Moments) -> Occupations:
         """The shell's electrons, and as much of the moment as it can hold, spread evenly over m."""
-        l, atoms = self.l, len(basis.kinds)
+        l = self.l
+        atoms = len(basis.kinds)
         by_z = np.array(
             [0] + [_shell_electrons(symbol, l) for symbol in chemical_symbols[1 : HEAVIEST + 1]], float
         )
@@ -106,7 +109,8 @@ class Shell(CycleTerm):
 
     def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
         """Each atom's matrices in the earlier run, under any key, or else the free atom's."""
-        basis, mine = geometry.basis, self._is_mine(geometry.basis)
+        basis = geometry.basis
+        mine = self._is_mine(geometry.basis)
         packed = self._of_free_atoms(basis, moments).packed
         for old in earlier.density.terms.values() if earlier else ():
             if isinstance(old, Occupations) and old.packed.shape == packed.shape:

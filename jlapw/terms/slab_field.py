@@ -62,8 +62,10 @@ class SlabField(CycleTerm):
     def field_energy(self, geometry: Geometry, charge: Float[Array, "2 g"]) -> Float[Array, ""]:
         """The module's E, in hartree, from the plane waves of the pseudodensity."""
         found = vacua_of(geometry.basis)
-        families, opened = found.families, corrected(found)
-        moment, energy = dipole(geometry, charge, families, opened), jnp.zeros(())
+        families = found.families
+        opened = corrected(found)
+        moment = dipole(geometry, charge, families, opened)
+        energy = jnp.zeros(())
         if self.correction:
             energy += (
                 2 * np.pi * moment @ depolarisation(geometry, families, opened) @ moment / geometry.volume
@@ -74,10 +76,8 @@ class SlabField(CycleTerm):
 
     def status(self, geometry: Geometry, density: Field) -> Any:
         families = vacua_of(geometry.basis).families
-        width, normal = (
-            gaps_between(geometry.crystal, families, jnp)[0][0],
-            unit(families[0] @ geometry.reciprocal),
-        )
+        width = gaps_between(geometry.crystal, families, jnp)[0][0]
+        normal = unit(families[0] @ geometry.reciprocal)
         turned = abs(geometry.basis.symmetry.rotations @ normal - normal).max() > 5 * TOLERANCE
         no_vacuum = flag(Status.NO_VACUUM, width < OPEN_GAP)
         return no_vacuum | flag(Status.BROKEN_SYMMETRY, turned & (self.field is not None))

@@ -41,7 +41,8 @@ class SpinOrbit(CycleTerm):
         mass = 1 - free / (2 * SPEED_OF_LIGHT**2)
         # (1 / 2M(R) - 1 / 2M) (2Mc)^2. The constant removes a surface term that the interstitial cancels.
         weights = geometry.radial_weights * (free[:, -1:] - free) * mass / mass[:, -1:]
-        slope, over_r = radial.components[:, :, 1], radial.components[:, :, 2]
+        slope = radial.components[:, :, 1]
+        over_r = radial.components[:, :, 2]
         half = jnp.einsum("safr,tagr->stafg", (slope + over_r / 2) * weights[:, None], over_r)
         strength = half + half.transpose(1, 0, 2, 4, 3)
         angular = jnp.einsum("aist,imn->astmn", sphere_pauli(radial, self.axis)[:, 1:], angular_momentum(3))

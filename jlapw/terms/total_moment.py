@@ -82,7 +82,8 @@ class FixedMoment(CycleTerm):
         """Each spin has the Fermi level of its own (N +- M0) / 2 electrons. The shifts bring the two together."""
         if geometry.basis.nspinor == 2:
             return None
-        basis, signs = geometry.basis, np.array([1.0, -1.0])
+        basis = geometry.basis
+        signs = np.array([1.0, -1.0])
         count, moment = self._in_bands(basis, geometry.crystal._charge)
         electrons = (count + signs * moment) / 2
 
@@ -153,10 +154,12 @@ class FixedMoment(CycleTerm):
             )
         if not is_concrete((self.moment, self.hole, crystal._charge, basis.group, basis.reference)):
             return
-        moment, electrons = np.asarray(self.moment), basis.valence_electrons - float(crystal.charge)
+        moment = np.asarray(self.moment)
+        electrons = basis.valence_electrons - float(crystal.charge)
         of_core = 0.0
         if self.hole is not None:
-            electrons, of_core = electrons + float(self.hole.electrons), float(self.hole._moment)
+            electrons = electrons + float(self.hole.electrons)
+            of_core = float(self.hole._moment)
         size = np.linalg.norm(moment)
         if np.linalg.norm(moment - of_core) > electrons + 1e-9:
             raise ValueError(

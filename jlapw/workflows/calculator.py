@@ -93,7 +93,8 @@ class JLAPW(Calculator):
     discard_results_on_any_change = True
 
     def __init__(self, **keywords: Any) -> None:
-        self._sequence, self._path = sequence.Sequence(), None
+        self._sequence = sequence.Sequence()
+        self._path = None
         self._bands: tuple[np.ndarray, np.ndarray] | None = None  # on the path
         self._gradient: tuple[jax.Array, jax.Array] | None = None  # the forces and the uncorrected stress
         self._as_set: dict[str, Any] = {}
@@ -106,13 +107,15 @@ class JLAPW(Calculator):
 
     @state.setter
     def state(self, state: State | None) -> None:
-        self._sequence, self._gradient = sequence.Sequence(state), None
+        self._sequence = sequence.Sequence(state)
+        self._gradient = None
 
     def set(self, **keywords: Any) -> dict[str, Any]:
         """Returns the keywords that changed. If none did, the results stay."""
         place = {name: keywords.pop(name) for name in ("label", "directory") if name in keywords}
         calculator_keywords.check(keywords)
-        given, changed = calculator_keywords.unambiguous(keywords), {}
+        given = calculator_keywords.unambiguous(keywords)
+        changed = {}
         self._move(**place)
         if "kpts" in given:
             self._path = given.pop("kpts") if calculator_keywords.is_path(given["kpts"]) else None
@@ -134,7 +137,8 @@ class JLAPW(Calculator):
             self.label = place["label"]
             self.directory = self.directory if "/" in (place["label"] or "") else folder
         if "directory" in place:
-            self.directory, self._has_place = place["directory"] or ".", place["directory"] is not None
+            self.directory = place["directory"] or "."
+            self._has_place = place["directory"] is not None
 
     def _record(self, state: State) -> None:
         if self._has_place or self.label is not None:
@@ -163,7 +167,9 @@ class JLAPW(Calculator):
         }
 
     def _converge(self, atoms: ase.Atoms, properties: Sequence[str]) -> None:
-        self.results, self._bands, self._gradient = {}, None, None
+        self.results = {}
+        self._bands = None
+        self._gradient = None
         unconstrained = atoms.copy()
         unconstrained.set_constraint()  # ASE applies the constraints
         crystal = Crystal.from_ase(unconstrained, self.parameters.get("charge"))
@@ -241,7 +247,8 @@ class JLAPW(Calculator):
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
         """Electrons in each state, without the weight of the k-point."""
-        model, levels = self._result().model, self.get_eigenvalues(kpt, spin) - self.get_fermi_level()
+        model = self._result().model
+        levels = self.get_eigenvalues(kpt, spin) - self.get_fermi_level()
         capacity = self._result().basis.capacity(model.spins)
         return np.array(model.smearing.occupation(levels / Hartree / model.smearing.width)) * capacity
 
@@ -269,10 +276,12 @@ class JLAPW(Calculator):
         return monkhorst_pack(size) + ((np.array(settings.kshift) + (size - 1) / 2 + 0.25) % 1 - 0.25) / size
 
     def get_bz_to_ibz_map(self) -> np.ndarray:
-        basis, points = self._result().basis, self.get_bz_k_points()
+        basis = self._result().basis
+        points = self.get_bz_k_points()
         if self._path is not None:
             return np.arange(len(points))
-        mesh, shift = basis.settings.kpts, basis.settings.kshift
+        mesh = basis.settings.kpts
+        shift = basis.settings.kshift
         first = first_images(jax.device_get(basis.group), mesh, shift)
         places = np.ravel_multi_index(tuple(np.round(points * mesh - shift).astype(int).T), mesh, mode="wrap")
         return np.unique(first, return_inverse=True)[1][places]

@@ -53,7 +53,8 @@ def _meshes(crystal: Crystal, first: tuple[int, ...]) -> Iterator[tuple[int, ...
     yield first
     periodic = periodic_frame(crystal).periodic
     lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(np.asarray(crystal.cell)), axis=0)
-    last, spacing = first, (lengths / first)[periodic].max()
+    last = first
+    spacing = (lengths / first)[periodic].max()
     while True:
         spacing /= _MESH_STEP
         needed = mesh_from_spacing(crystal, spacing)
@@ -97,7 +98,8 @@ def settled_series(
     trials: Iterable[Keywords], name: str, measure: Callable[[Keywords], np.ndarray], tolerance: float
 ) -> tuple[Series, Keywords | None]:
     """It ends when the last three values agree: two alone may do so by chance."""
-    tried, values = [], []
+    tried = []
+    values = []
     for keywords in trials:
         tried.append(keywords)
         values.append(measure(keywords))
@@ -158,7 +160,8 @@ def converge(
     if tolerance is None:
         tolerance = QUANTITIES[name].tolerance / abs(QUANTITIES[name].scale)
     tolerance = number("tolerance", tolerance, 1e-14, 1e6)
-    max_steps, solver = number("max_steps", max_steps, 3, 100, whole=True), solver or Solver()
+    max_steps = number("max_steps", max_steps, 3, 100, whole=True)
+    solver = solver or Solver()
     basis = Basis.build(crystal, model=model, **keywords)
     if "qpts" in basis.settings.keywords():
         raise ValueError("The mesh of exact exchange has to grow with the k-mesh here: leave qpts out.")

@@ -36,7 +36,8 @@ def hubbard_from(symbol: str, given: Any) -> Hubbard:
     """From {"shell": "d", "u": eV, "j": eV, "occupations": matrices}, of which the last two are optional."""
     if isinstance(given, Hubbard):
         return given
-    required, optional = {"shell", "u"}, {"j", "occupations"}
+    required = {"shell", "u"}
+    optional = {"j", "occupations"}
     if not isinstance(given, dict) or not required <= given.keys() <= required | optional:
         raise ValueError(
             f'hubbard[{symbol!r}] is {given!r}: give {{"shell": "d", "u": 6.0, "j": 1.0}} in eV, or a Hubbard.'

@@ -67,7 +67,8 @@ class MBJ(Module):
         v_BR is the potential of the hydrogenic hole of Becke and Roussel, Phys. Rev. A 39, 3761 (1989),
         whose curvature is Q = (laplacian - 2 gamma (2 tau - sigma / 4 n)) / 6.
         """
-        tau, root = jnp.maximum(tau, _TAU_FLOOR), cbrt(n)
+        tau = jnp.maximum(tau, _TAU_FLOOR)
+        root = cbrt(n)
         curvature = (laplacian - 2 * _HOLE_GAMMA * (2 * tau - sigma / (4 * n))) / 6
         x = _hole_displacement(curvature / (2 / 3 * np.pi ** (2 / 3) * n * root**2))
         shape = jnp.exp(x / 3) * (jnp.expm1(-x) / x + jnp.exp(-x) / 2)

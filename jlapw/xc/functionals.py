@@ -120,7 +120,8 @@ def vwn_fit(x: Any, a: float, x0: float, b: float, c: float) -> Any:
     """Correlation per electron at x = sqrt(r_s). NumPy in, NumPy out."""
     xp = np if isinstance(x, np.ndarray) else jnp
     q = np.sqrt(4 * c - b * b)
-    quadratic, angle = x * x + b * x + c, xp.arctan(q / (2 * x + b))
+    quadratic = x * x + b * x + c
+    angle = xp.arctan(q / (2 * x + b))
     shifted = xp.log((x - x0) ** 2 / quadratic) + 2 * (b + 2 * x0) / q * angle
     return a * (xp.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0**2 + b * x0 + c) * shifted)
 

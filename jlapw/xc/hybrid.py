@@ -20,7 +20,10 @@ from jlapw.xc.functionals import PBE, Density, Parameter, Scalar, Sigma, reduced
 _LARGEST_SCREENING = 2.0  # 1/bohr: a shorter interaction would need finer radial meshes
 _LARGEST_S = 1e3  # the fit has long been flat there, and its powers stay finite
 # The model hole of Henderson, Janesko and Scuseria, J. Chem. Phys. 128, 194105 (2008), and its fit to PBE.
-_A, _B, _C, _D = 0.757211, -0.106364, -0.118649, 0.609650
+_A = 0.757211
+_B = -0.106364
+_C = -0.118649
+_D = 0.609650
 _NUMERATOR = 0.0159941, 0.0852995, -0.160368, 0.152645, -0.0971263, 0.0422061
 _DENOMINATOR = 1.0, 5.33319, -12.4780, 11.0988, -5.11013, 1.71468, -0.610380, 0.307555, -0.0770547, 0.0334840
 
@@ -82,7 +85,8 @@ def hole_enhancement(s2: Array, nu: Any) -> Array:
     s2 = s2 / (1 + s2 / _LARGEST_S**2) + 1e-24
     s = jnp.sqrt(s2)
     zeta = s2**2 * _polynomial(_NUMERATOR, s) / _polynomial(_DENOMINATOR, s)
-    eta, lam = _A + zeta, _D + zeta
+    eta = _A + zeta
+    lam = _D + zeta
     cf = _C - s2 / (27 * (1 + s2 / 4)) - zeta / 2
     tails = 0.8 * np.sqrt(np.pi) + 2.4 * (jnp.sqrt(zeta) - jnp.sqrt(eta))
     eg = -0.4 * cf / lam**2 - 4 / 15 * _B / lam - 1.2 * _A - jnp.sqrt(lam) * tails  # over lambda^3
@@ -108,6 +112,7 @@ class ShortRangeExchange(Module):
     screening: Parameter
 
     def __call__(self, density: Density, sigma: Sigma) -> Scalar:
-        s2, fermi_wave_number = reduced_gradients(density, sigma), -4 * np.pi / 3 * slater(density) / density
+        s2 = reduced_gradients(density, sigma)
+        fermi_wave_number = -4 * np.pi / 3 * slater(density) / density
         share = hole_enhancement(s2, self.screening / fermi_wave_number) / hole_enhancement(s2, 0.0)
         return jnp.sum(PBE()._exchange(density, sigma) * share)

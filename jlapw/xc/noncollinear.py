@@ -19,7 +19,8 @@ _SMALLEST = 3e-6**2  # of (|m| / n)^2, which keeps the square roots smooth
 
 def invariants(values: Float[Array, "4 component *point"]) -> Float[Array, "invariant *point"]:
     """n and m . m; for a GGA also the two squared gradients, a . a and a . m."""
-    n, m = values[0] + values[1], magnetisation(values)
+    n = values[0] + values[1]
+    m = magnetisation(values)
     local: list[Any] = [n[0], sum(m[:, 0] ** 2)]
     if len(n) == 1:
         return jnp.stack(local)

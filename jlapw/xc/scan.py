@@ -31,10 +31,17 @@ Tau = Float[Array, "2"]
 Points = Float[Array, "*points"]
 
 _FERMI2 = (3 * np.pi**2) ** (2 / 3)  # k_F^2 / n^(2/3)
-_MU, _K1, _H0, _A1 = 10 / 81, 0.065, 1.174, 4.9479  # mu, k_1, h_0x and a_1 of SCAN's exchange
-_B1C, _B2C, _B3C = 0.0285764, 0.0889, 0.125541  # b_1c, b_2c and b_3c of its one-orbital correlation
-_CHI, _SPIN_SCALING = 0.12802585262625815, 2.363  # with libxc's digits
-_ETA, _DAMPING = 1e-3, 0.361  # eta and d_p2 of r2SCAN
+_MU = 10 / 81
+_K1 = 0.065
+_H0 = 1.174
+_A1 = 4.9479  # mu, k_1, h_0x and a_1 of SCAN's exchange
+_B1C = 0.0285764
+_B2C = 0.0889
+_B3C = 0.125541  # b_1c, b_2c and b_3c of its one-orbital correlation
+_CHI = 0.12802585262625815
+_SPIN_SCALING = 2.363  # with libxc's digits
+_ETA = 1e-3
+_DAMPING = 0.361  # eta and d_p2 of r2SCAN
 
 
 class _Switch(NamedTuple):
@@ -138,7 +145,8 @@ class _Family(Module):
 
         single = spin_scaling * (local0 + _B1C * _gradient_term(jnp.expm1(-local0 / _B1C), _CHI * p))
 
-        rs, unit = seitz_radius(density), GAMMA * phi**3
+        rs = seitz_radius(density)
+        unit = GAMMA * phi**3
         beta = BETA * (1 + 0.1 * rs) / (1 + 0.1778 * rs)
         t2 = (3 * np.pi**2 / 16) ** (2 / 3) * p / (phi**2 * rs)
         growth = jnp.expm1(-local1 / unit)
@@ -176,7 +184,8 @@ class R2SCAN(_Family):
 
     def _switch(self, switch: _Switch, alpha: Points) -> Points:
         between = (alpha >= 0) & (alpha <= 2.5)
-        inside, value = jnp.where(between, alpha, 0.0), jnp.zeros_like(alpha)
+        inside = jnp.where(between, alpha, 0.0)
+        value = jnp.zeros_like(alpha)
         for c in reversed(switch.polynomial):
             value = value * inside + c
         return jnp.where(between, value, switch.tails(alpha, between))

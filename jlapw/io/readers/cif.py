@@ -80,12 +80,14 @@ def _parse_block(block: Block) -> Reading:
     fractional = _coordinate_kind(block) == "fract"
     sites = _sites(block, "fract" if fractional else "cartn", notes)
     cell, operations, cell_errors = cell_and_operations(block, notes)
-    moments, magnetic = site_moments(block, cell), bool(magnetic_operations(block))
+    moments = site_moments(block, cell)
+    magnetic = bool(magnetic_operations(block))
     has_symmetry = len(operations.rotations) > 1
     if moments and has_symmetry and not magnetic:
         raise ValueError("there are moments but no magnetic operations; list them, or give every atom in P 1")
 
-    axes, inverse = cell if fractional else np.eye(3), np.linalg.inv(cell)
+    axes = cell if fractional else np.eye(3)
+    inverse = np.linalg.inv(cell)
     errors = position_errors([site.coordinates for site in sites], axes, cell, fractional)
     images = []
     for site, error in zip(sites, errors):
@@ -121,7 +123,8 @@ def _set_elements(atoms: Atoms, sites: Sequence[_Site], block: Block, formula: F
         else possible_elements(site.label, formula)
         for site, group in zip(sites, groups)
     ]
-    names, labels = [site.symbol or site.label for site in sites], [site.label for site in sites]
+    names = [site.symbol or site.label for site in sites]
+    labels = [site.label for site in sites]
     atoms.set_chemical_symbols([elements[0] for elements in options])
     notes = settle_elements(atoms, labels, options)
     notes += check_overruled_labels(atoms, names, formula)
@@ -144,7 +147,8 @@ def _sites(block: Block, kind: str, notes: list[str]) -> list[_Site]:
         block.get(f"_atom_site_{tag}", []) + [""] * len(labels)
         for tag in ("type_symbol", "occupancy", "calc_flag")
     ]
-    sites, dummies = [], []
+    sites = []
+    dummies = []
     for label, symbol, occupancy, flag, *words in zip(labels, *others, *coordinates):
         symbol = "" if symbol in UNKNOWN else symbol
         share = 1 if occupancy in UNKNOWN else parse_number(occupancy)

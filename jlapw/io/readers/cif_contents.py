@@ -80,7 +80,8 @@ def settle_elements(atoms: Atoms, labels: list[str], options: list[list[str]]) -
     """A label means its one-letter element if the other could not have so short a bond."""
     if all(len(elements) == 1 for elements in options):
         return []
-    distances, radii = short_distances(atoms), covalent_radii[atoms.numbers]
+    distances = short_distances(atoms)
+    radii = covalent_radii[atoms.numbers]
     smallest = covalent_radii[[atomic_numbers[elements[-1]] for elements in options]]
     too_close = distances < np.minimum(0.75 * (radii[:, None] + smallest), _LIGHT_BONDS[1])
     changed = {}
@@ -103,7 +104,8 @@ def check_overruled_labels(atoms: Atoms, names: list[str], formula: Formula) -> 
     shortest = 0.85 * (covalent_radii[numbers][:, None] + covalent_radii[atoms.numbers])
     notes = {}
     for atom in np.flatnonzero(overruled & (short_distances(atoms) > shortest).all(axis=1)):
-        name, symbol = names[atom][:40], atoms.symbols[atom]
+        name = names[atom][:40]
+        symbol = atoms.symbols[atom]
         if name.startswith(spelled[atom]):
             raise ValueError(f"site {name} looks like {spelled[atom]}, but the formula has {symbol}; {_CURE}")
         notes[name] = f"site {name} is read as {symbol}, not {spelled[atom]}, by the formula"
@@ -130,7 +132,8 @@ def check_hydrogen(atoms: Atoms, block: Block, formula: Formula) -> list[str]:
 
 
 def check_formula(atoms: Atoms, formula: Formula) -> None:
-    counts, units = _counts(atoms, formula), _formula_units(atoms, formula)
+    counts = _counts(atoms, formula)
+    units = _formula_units(atoms, formula)
     if counts.keys() != formula.keys() or any(
         abs(units * formula[x] / counts[x] - 1) > 0.015 for x in counts
     ):
@@ -149,7 +152,8 @@ def check_formula_units(atoms: Atoms, block: Block, formula: Formula, has_symmet
         return []  # some programs give the whole cell as the formula, and Z of the reduced one
     fault = f"Z is {stated:g}, but the sites give {units:g} times the formula"
     density = atoms.get_masses().sum() * _amu * 1e27 / atoms.get_volume()
-    lengths, angles = atoms.cell.lengths(), atoms.cell.angles()
+    lengths = atoms.cell.lengths()
+    angles = atoms.cell.angles()
     rhombohedral = has_symmetry and np.ptp(lengths) + np.ptp(angles) < 1e-3 and abs(angles[0] - 90) > 1e-3
     if (
         np.isclose(density, _number(block, "_exptl_crystal_density_diffrn"), rtol=0.03)

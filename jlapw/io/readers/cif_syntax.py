@@ -45,7 +45,8 @@ def _columns(block: cif.Block) -> Block:
         tags, values = (item.loop.tags, item.loop.values) if item.loop else ([], [])
         pair: Any = item.pair
         if pair:
-            tags, values = [pair[0]], [pair[1]]
+            tags = [pair[0]]
+            values = [pair[1]]
         for index, tag in enumerate(tags):
             tag = tag.lower().replace(".", "_")
             if tag.startswith(_USED):

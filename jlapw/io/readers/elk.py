@@ -36,9 +36,13 @@ def parse_elk(text: str) -> Reading:
     lines = Lines(content_lines(_NOTES.sub("", text)))
     scales = dict.fromkeys(_SCALES, 1.0)
     switches = dict.fromkeys(_SWITCHES, False)
-    vectors, rows = [], []
-    uniform_field, charge = [0.0] * 3, 0.0
-    scheme, total, total_size = 0, [0.0] * 3, 0.0
+    vectors = []
+    rows = []
+    uniform_field = [0.0] * 3
+    charge = 0.0
+    scheme = 0
+    total = [0.0] * 3
+    total_size = 0.0
     local: dict[str, list[list[str]]] = {"mommtfix": [], "mommtfixm": []}
     while lines:
         block = re.split(r"[\s,:]", lines.take("a block").lower())[0]

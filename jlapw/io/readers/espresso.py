@@ -31,7 +31,8 @@ _UNSET = -10000  # the default of tot_magnetization
 
 
 def parse_espresso(text: str) -> Reading:
-    words, cards = parse_system(text), parse_cards(text)
+    words = parse_system(text)
+    cards = parse_cards(text)
     system = {name: _number(name, value) for name, value in words.items() if _NUMERIC.fullmatch(name)}
     by_group = bool(system.get("space_group"))
     for name in ("space_group" if by_group else "ibrav", "nat", "atomic_species", "atomic_positions"):

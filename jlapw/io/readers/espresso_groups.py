@@ -38,13 +38,15 @@ class Group(NamedTuple):
 
 
 def find_group(system: dict[str, float], unique_b: bool, rhombohedral: bool) -> Group:
-    number, origin = system["space_group"], system.get("origin_choice", 1)
+    number = system["space_group"]
+    origin = system.get("origin_choice", 1)
     if number not in range(1, 231):
         raise ValueError(f"space_group = {number:g} is no space group; give its number, from 1 to 230")
     if origin not in (1, 2):
         raise ValueError(f"origin_choice is {origin:g}; give 1 or 2")
     number = int(number)
-    group, setting = gemmi.find_spacegroup_by_number(number), ""
+    group = gemmi.find_spacegroup_by_number(number)
+    setting = ""
     if 3 <= number <= 15:
         setting = "b" if unique_b else "c"
         group = group if unique_b else gemmi.find_spacegroup_by_name(_UNIQUE_C[number - 3])
@@ -87,7 +89,9 @@ def fill_cell(
     operations = group.operations._replace(
         rotations=rotations, translations=group.operations.translations @ change
     )
-    atoms, positions, errors = [], [], []
+    atoms = []
+    positions = []
+    errors = []
     for row in rows:
         site, error, multiplicity, flags = _site(group, row[1:], axes)
         images = orbit(site @ change, operations, cell)
@@ -110,9 +114,11 @@ def _site(
 ) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3"], int | None, list[str]]:
     """From "x y z" or from "8g x": the position, its rounding, the stated multiplicity, and if_pos."""
     parse = partial(evaluate, parse=parse_coordinate)
-    formula, multiplicity = "x,y,z", None
+    formula = "x,y,z"
+    multiplicity = None
     if words and (symbol := re.fullmatch(r"(\d{0,3})([A-Za-z])", words[0])):
-        formula, multiplicity = _formula(group, symbol[2]), int(symbol[1]) if symbol[1] else None
+        formula = _formula(group, symbol[2])
+        multiplicity = int(symbol[1]) if symbol[1] else None
         words = words[1:]
         free = [axis for axis in "xyz" if axis in formula]
         if len(words) not in (len(free), len(free) + 3):

@@ -66,7 +66,8 @@ def _rhombohedron(cosine: float, about_z: bool) -> Float[np.ndarray, "3 3"]:
     """Three unit vectors around z, or else around (1, 1, 1)."""
     if cosine <= -0.5:
         raise ValueError("the cell is singular; give the rhombohedral angle a cosine above -0.5")
-    along, across = np.sqrt((1 + 2 * cosine) / 3), np.sqrt(2 * (1 - cosine) / 3)
+    along = np.sqrt((1 + 2 * cosine) / 3)
+    across = np.sqrt(2 * (1 - cosine) / 3)
     if not about_z:
         return along / np.sqrt(3) + across * (1 - 3 * np.eye(3)) / np.sqrt(6)
     turns = np.radians([-30, 90, 210])

@@ -26,7 +26,9 @@ class Species(NamedTuple):
 
 
 def parse_species(row: list[str], notes: list[str]) -> Species:
-    name, mass, file = row[0], "".join(row[1:2]), "".join(row[2:3]).strip("'\"").rpartition("/")[2]
+    name = row[0]
+    mass = "".join(row[1:2])
+    file = "".join(row[2:3]).strip("'\"").rpartition("/")[2]
     check_real_hydrogen(name)
     check_real_hydrogen(file)
     symbol = _element(name, mass, file)

@@ -71,7 +71,8 @@ def parse_extxyz(text: str) -> Reading:
     names = None if LABELS_KEY in order else site_names(species, atoms)
     if lattice is None:
         return Reading(atoms, rounding_of_values(atoms), site_names=names)
-    words, start = _lattice_words(lattice), order.index("pos")
+    words = _lattice_words(lattice)
+    start = order.index("pos")
     errors = position_errors([line.split()[start:] for line in printed], np.eye(3), cell, fractional=False)
     rounding = Rounding(vector_errors([words[:3], words[3:6], words[6:]], cell), errors)
     return Reading(atoms, rounding, site_names=names)

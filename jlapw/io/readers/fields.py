@@ -34,7 +34,8 @@ def parse_coordinate(word: str) -> float:
     value = parse_number(word)
     if "/" in word:
         return value
-    printed, decimals = _parse_decimal(word), printed_decimals(word)
+    printed = _parse_decimal(word)
+    decimals = printed_decimals(word)
     for denominator, fewest_decimals in _DECIMALS_TO_SNAP.items():
         if decimals >= fewest_decimals:
             numerator = round(printed * denominator)

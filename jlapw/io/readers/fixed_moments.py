@@ -28,7 +28,8 @@ def start_from_fields(
     """Sets the moments from the fields that break the symmetry, and from what is fixed. Returns the fixed total."""
     if abs(fixed.scheme) > 3:
         raise ValueError("the type of fixed spin moment is unknown; give fsmtype from -3 to 6")
-    moments, held = unit_vectors(fields), ~np.isnan(fixed.local[:, 0]) & (abs(fixed.scheme) > 1)
+    moments = unit_vectors(fields)
+    held = ~np.isnan(fixed.local[:, 0]) & (abs(fixed.scheme) > 1)
     if held.any():
         local = fixed.local if fixed.scheme > 0 else unit_vectors(fixed.local)
         moments = np.where(held[:, None], local, -moments)  # a moment opposes its field

@@ -21,7 +21,8 @@ def set_labels(atoms: Atoms, names: Sequence[str]) -> None:
     distinct = dict.fromkeys(pairs)
     elements = Counter(name for name, _ in distinct)
     valid = {(name, symbol) for name, symbol in distinct if _fits(name, symbol, shared=elements[name] > 1)}
-    taken, labels = {name for name, _ in valid}, {}
+    taken = {name for name, _ in valid}
+    labels = {}
     for name, symbol in distinct:
         label = name
         if (name, symbol) not in valid:
@@ -50,7 +51,8 @@ def label_species(
     """
     symbols = dict(sorted(zip(species, atoms.symbols)))
     words = {kind: spelt(names[kind], symbol) for kind, symbol in symbols.items()}
-    per_element, taken = Counter(symbols.values()), set(words.values())
+    per_element = Counter(symbols.values())
+    taken = set(words.values())
     per_name = Counter((symbol, names[kind].lower(), words[kind]) for kind, symbol in symbols.items())
     for kind, symbol in symbols.items():
         if per_element[symbol] == 1 and not lone:

@@ -76,7 +76,8 @@ def _label(line: str) -> str:
 
 def _from_title(title: str, counts: list[int]) -> tuple[list[str], list[str]]:
     words = title.split()
-    names, others = words[: len(counts)], words[len(counts) :]
+    names = words[: len(counts)]
+    others = words[len(counts) :]
     for name in names:
         check_real_hydrogen(name)
     if len(names) == len(counts) and all(map(is_name, names)):

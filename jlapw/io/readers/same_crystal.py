@@ -33,7 +33,8 @@ def _surroundings(atoms: Atoms, reach: float) -> Float[np.ndarray, "site _"]:
     inverse = np.linalg.inv(cell)
     repeats = np.minimum(reach * np.linalg.norm(inverse, axis=0) + 0.5, 4).astype(int)
     translations = np.array(list(product(*(range(-n, n + 1) for n in repeats)))) @ cell
-    fractions, rows = atoms.positions @ inverse, []
+    fractions = atoms.positions @ inverse
+    rows = []
     for centre, number, mass in zip(fractions, atoms.numbers, atoms.get_masses()):
         distances = np.linalg.norm((wrapped(fractions - centre) @ cell)[:, None] + translations, axis=2)
         row = [number, mass]

@@ -30,7 +30,9 @@ def parse_operations(formulas: list[str]) -> Operations:
     """From '-y, x-y, z+1/2', '-x,y,z,-1' or 'x/2-3/2y,...'. gemmi's parser lacks the fifths of supercells."""
     count = len(formulas)
     check_operation_count(count)
-    rotations, translations, reversals = np.zeros((count, 3, 3)), np.zeros((count, 3)), np.ones(count)
+    rotations = np.zeros((count, 3, 3))
+    translations = np.zeros((count, 3))
+    reversals = np.ones(count)
     for index, formula in enumerate(formulas):
         components = "".join(formula.lower().split()).replace("+-", "-").split(",")
         if components[3:] in (["+1"], ["1"], ["-1"]):

@@ -33,7 +33,8 @@ def symmetrise(atoms: Atoms, rounding: Rounding | None, tolerance: float | None)
     Rounding hides the symmetry of the elements alone. A tolerance moves atoms further, so it respects their labels.
     """
     if tolerance is not None:
-        reach, rounding = tolerance, None
+        reach = tolerance
+        rounding = None
     elif rounding is not None:
         rounding = _with_noise(rounding, atoms)
         reach = min(_reach(rounding, atoms.cell.array), _FURTHEST_SEARCH)
@@ -72,7 +73,8 @@ def _reach(rounding: Rounding, cell: Float[np.ndarray, "3 3"]) -> float:
 
 def _sites(atoms: Atoms, reach: float, rounding: Rounding | None) -> _Sites | None:
     """None if rounding cannot explain the translations that are found within `reach`."""
-    cell, fractions = atoms.cell.array, atoms.get_scaled_positions(wrap=False)
+    cell = atoms.cell.array
+    fractions = atoms.get_scaled_positions(wrap=False)
     numbers = atoms.numbers if rounding else labelled_kinds(atoms)
     found = call_spglib("get_symmetry_dataset", (cell, fractions, numbers), symprec=reach)
     if found is None:
@@ -94,12 +96,15 @@ def _fit(
     sites: _Sites, cell: Float[np.ndarray, "3 3"], reach: float, rounding: Rounding | None
 ) -> tuple[Float[np.ndarray, "3 3"], Float[np.ndarray, "atom 3"]] | None:
     """The metric and the atoms' shifts, averaged over the operations. None if those form no group."""
-    inverse, metric = np.linalg.inv(sites.supercell), cell @ cell.T
+    inverse = np.linalg.inv(sites.supercell)
+    metric = cell @ cell.T
     fractions = sites.positions @ sites.supercell
     found = call_spglib("get_symmetry", (inverse @ cell, fractions, sites.numbers), symprec=reach)
     if found is None:
         return None
-    kept, metrics, shifts = [], [], []
+    kept = []
+    metrics = []
+    shifts = []
     for rotation, translation in zip(found["rotations"], found["translations"]):
         offsets = wrapped((fractions @ rotation.T + translation)[:, None] - fractions) @ inverse
         distances = np.linalg.norm(offsets @ cell, axis=2)

@@ -61,7 +61,8 @@ def _guess_encoding(data: bytes) -> str:
         if data.startswith(marks):
             return encoding
     # In unmarked UTF-16, every other byte of ASCII text is zero.
-    even, odd = data[0:400:2], data[1:400:2]
+    even = data[0:400:2]
+    odd = data[1:400:2]
     if odd.count(0) > len(odd) / 2 and 0 not in even:
         return "utf-16-le"
     if even.count(0) > len(even) / 2 and 0 not in odd:

@@ -28,7 +28,8 @@ def parse_xsf(text: str) -> Reading:
     following = section.take("").split() if section else []
     if len(following) >= 4 and all(map(is_number, following[1:])):
         raise ValueError("there are more positions than atoms counted; correct the number after PRIMCOORD")
-    symbols, coordinates = [parse_element(row[0]) for row in rows], [row[1:] for row in rows]
+    symbols = [parse_element(row[0]) for row in rows]
+    coordinates = [row[1:] for row in rows]
     periodic = np.arange(3) < _dimension(lines)
     atoms = Atoms(symbols, [parse_vector(words) for words in coordinates], cell=cell, pbc=periodic)
     if fault := missing_vacuum(atoms):

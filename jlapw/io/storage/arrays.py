@@ -52,10 +52,8 @@ def _field_from(
 ) -> Field:
     waves = np.zeros((len(record["waves"]), 2, len(basis.waves.miller)))
     waves[..., rows] = np.stack([record["waves"].real, record["waves"].imag], axis=1)
-    found, needed = (
-        sorted(record.get("variables", {})),
-        sorted(x[1] for x in places.values() if x[0] == "variables"),
-    )
+    found = sorted(record.get("variables", {}))
+    needed = sorted(x[1] for x in places.values() if x[0] == "variables")
     if found != needed:
         raise ValueError(f"a field holds the variables {found}, and the model needs {needed}")
 
@@ -78,7 +76,9 @@ def _by_spinor(
 
 
 def _vectors_record(vectors: Inexact[Any, "spin k size vector"], basis: Basis) -> Record:
-    waves, local, parts = plane_wave_rows(basis), local_orbital_rows(basis), _by_spinor(vectors, basis)
+    waves = plane_wave_rows(basis)
+    local = local_orbital_rows(basis)
+    parts = _by_spinor(vectors, basis)
     return {
         "counts": np.array([len(rows.places) for rows in waves]),
         "miller": np.concatenate([rows.labels for rows in waves]),
@@ -94,7 +94,8 @@ def _vectors_from(record: Record, basis: Basis, spins: int) -> Inexact[Any, "spi
     vectors: Any = np.zeros((spins, len(record["counts"]), basis.size, basis.vectors), basis.dtype)
     if kept < basis.vectors:
         vectors[..., kept:] = np.asarray(jax.jit(random_vectors, static_argnums=1)(basis, spins))[..., kept:]
-    parts, ends = _by_spinor(vectors, basis), np.cumsum(record["counts"])
+    parts = _by_spinor(vectors, basis)
+    ends = np.cumsum(record["counts"])
     for k, rows in enumerate(plane_wave_rows(basis)):
         span = slice(ends[k] - record["counts"][k], ends[k])
         parts[:, :, k, rows.find(record["miller"][span]), :kept] = record["plane_waves"][:, :, span, :kept]
@@ -153,7 +154,8 @@ def _number(value: Any, dtype: type = np.float64) -> Any:
 
 
 def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Carry:
-    results, cycle = record["results"], record["cycle"]
+    results = record["results"]
+    cycle = record["cycle"]
     rows = field_wave_rows(basis).find(record["basis"]["field_waves"]["miller"])
     variables = _places(model, basis, len(results["sphere_electrons"]))
     density = {name: _field_from(field, basis, rows, *variables) for name, field in record["density"].items()}

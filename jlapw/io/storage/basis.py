@@ -103,7 +103,8 @@ def _settings_from(record: Record) -> Settings:
 
 def basis_record(basis: Basis) -> Record:
     """`basis` is on the host."""
-    record, waves = _settings_record(basis.settings), field_wave_rows(basis)
+    record = _settings_record(basis.settings)
+    waves = field_wave_rows(basis)
     for name, mesh in zip(basis.choices.by_name, basis.tables.extended_mesh.r):
         record["elements"][name]["radial_mesh"] = mesh
     return record | {
@@ -125,8 +126,11 @@ def basis_record(basis: Basis) -> Record:
 
 def basis_from(record: Record, states: Record) -> Basis:
     """On the host. `states` are the wave functions, which list the plane waves of each k."""
-    settings, field, kpoints = _settings_from(record), record["field_waves"], record["kpoints"]
-    grid, sets = tuple(field["grid"].tolist()), np.split(states["miller"], np.cumsum(states["counts"])[:-1])
+    settings = _settings_from(record)
+    field = record["field_waves"]
+    kpoints = record["kpoints"]
+    grid = tuple(field["grid"].tolist())
+    sets = np.split(states["miller"], np.cumsum(states["counts"])[:-1])
     require_room(8 * math.prod(grid))
     operations = record["operations"]
     fields = tabulate(

@@ -12,7 +12,8 @@ _HIGHEST = {"lmax_apw": 16, "lmax_potential": 12, "gmax_potential": 100, "rkmax"
 
 def require_consistent(record: Record) -> None:
     """What is unknown comes first: a file of a later release is not damaged."""
-    model, basis = record["model"], record["basis"]
+    model = record["model"]
+    basis = record["basis"]
     require_known("kind of spin", model["spin"], SPINS)
     require_known("relativity", model["relativity"], RELATIVITIES)
     require_known("arithmetic", basis["arithmetic"], ("complex", "inversion", "standing"))
@@ -44,8 +45,10 @@ def require_marked(terms: Record, needed: Record) -> None:
 
 
 def _require_one_spin(record: Record) -> None:
-    model, basis = record["model"], record["basis"]
-    spin, nspinor = model["spin"], SPINS[model["spin"]].nspinor
+    model = record["model"]
+    basis = record["basis"]
+    spin = model["spin"]
+    nspinor = SPINS[model["spin"]].nspinor
     held = "directions" in model["terms"]  # its moments may start from signed numbers
     fits = {
         "model/terms/directions": not held or spin == "free",
@@ -73,10 +76,14 @@ def _require_symmetry(basis: Record) -> None:
 
 
 def _require_bands(record: Record) -> None:
-    basis, states, results = record["basis"], record["wave_functions"], record["results"]
+    basis = record["basis"]
+    states = record["wave_functions"]
+    results = record["results"]
     spins, nspinor, components = SPINS[record["model"]["spin"]]
-    atoms, kpoints = len(record["crystal"]["symbols"].split()), len(basis["kpoints"]["points"])
-    total, vectors = int(states["counts"].sum()), max(basis["bands"], states["plane_waves"].shape[-1])
+    atoms = len(record["crystal"]["symbols"].split())
+    kpoints = len(basis["kpoints"]["points"])
+    total = int(states["counts"].sum())
+    vectors = max(basis["bands"], states["plane_waves"].shape[-1])
     shapes = {
         "eigenvalues": (spins, kpoints, basis["bands"]),
         "occupations": (spins, kpoints, basis["bands"]),
@@ -96,7 +103,9 @@ def _require_bands(record: Record) -> None:
 
 def _require_fields(record: Record) -> None:
     """Each has the variables of the model's terms, and no others."""
-    basis, terms, symbols = record["basis"], record["model"]["terms"], record["crystal"]["symbols"].split()
+    basis = record["basis"]
+    terms = record["model"]["terms"]
+    symbols = record["crystal"]["symbols"].split()
     _, nspinor, components = SPINS[record["model"]["spin"]]
     points = basis["radial_elements"] * basis["points_per_element"]
     plain = {

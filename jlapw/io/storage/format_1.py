@@ -14,7 +14,9 @@ from jlapw.io.storage.record import Record, numbered, summary
 # Declared at full size, and never written.
 BLANK = [f"/{top}/_carry/{name}" for top in ("result", "result/state") for name in ("factors", "history")]
 
-_POINTS_PER_ELEMENT, _TAIL_POINTS, _STRAIN_MARGIN = 9, 18, 1.2
+_POINTS_PER_ELEMENT = 9
+_TAIL_POINTS = 18
+_STRAIN_MARGIN = 1.2
 _SYMMETRY_TOLERANCE = 1e-4  # bohr: above any misfit that the search for the group allowed
 _NAMES = {"FermiDirac": "fermi-dirac"}
 
@@ -93,11 +95,13 @@ def _operations(basis: Record) -> Record:
     if basis["operations"] == 1:
         return {"rotations": np.eye(3, dtype=int)[None], "translations": np.zeros((1, 3))}
     reference = basis["reference"]
-    cell, inverse = reference["cell"], np.linalg.inv(reference["cell"])
+    cell = reference["cell"]
+    inverse = np.linalg.inv(reference["cell"])
     sites = reference["positions"] @ inverse - basis["origin"]
     labels = list(zip(reference["symbols"], reference["moments"]))
     kinds = np.array([labels.index(label) for label in labels])
-    unlike, rarest = kinds[:, None] != kinds, np.argmin(np.bincount(kinds)[kinds])
+    unlike = kinds[:, None] != kinds
+    rarest = np.argmin(np.bincount(kinds)[kinds])
     point_group = np.unique(np.rint(inverse.T @ basis["symmetry"]["rotations"] @ cell.T).astype(int), axis=0)
 
     found = []
@@ -122,7 +126,9 @@ def _operations(basis: Record) -> Record:
 
 
 def _basis(node: Record) -> Record:
-    settings, waves, meshes = node["settings"], node["waves"], node["tables"]["extended_mesh"]["r"]
+    settings = node["settings"]
+    waves = node["waves"]
+    meshes = node["tables"]["extended_mesh"]["r"]
     k_max = settings["rkmax"] / min(element["radius"] for element in settings["elements"])
     cutoffs = _STRAIN_MARGIN * np.array([k_max, settings["gmax_potential"]])
     if not np.allclose(cutoffs, [node["k_top"], waves["q_max"]], rtol=1e-14, atol=0):
@@ -170,11 +176,14 @@ def _wave_functions(basis: Record, vectors: np.ndarray) -> Record:
 
 def _spheres(basis: Record, solution: Record) -> Record:
     """The radial functions and core states of each element, without what pads them to those of the others."""
-    radial, core, angular = solution["radial"], solution["core"], range(basis["layout"]["lmax"] + 1)
+    radial = solution["radial"]
+    core = solution["core"]
+    angular = range(basis["layout"]["lmax"] + 1)
     functions = [(l, slot) for slot in (0, 1) for l in angular] + _local_functions(basis["layout"])
     record: Record = {"radial_functions": {}, "core_states": {}}
     for kind, element in enumerate(basis["settings"]["elements"]):
-        atoms, sources = np.flatnonzero(basis["kinds"] == kind), basis["tables"]["channels"]["sources"][kind]
+        atoms = np.flatnonzero(basis["kinds"] == kind)
+        sources = basis["tables"]["channels"]["sources"][kind]
         used = [i for i, (l, slot) in enumerate(functions) if slot < 2 or sources[l, slot - 2] >= 0]
         channels = [(0, l) for l in angular] + [(shell["n"], shell["l"]) for shell in element["semicore"]]
         shells = sorted((shell["n"], shell["l"]) for shell in element["core"])
@@ -198,7 +207,8 @@ def _spheres(basis: Record, solution: Record) -> Record:
 
 
 def _state(node: Record) -> Record:
-    carry, solution = node["_carry"], node["_carry"]["solution"]
+    carry = node["_carry"]
+    solution = node["_carry"]["solution"]
     bands = solution["bands"]
     return _spheres(node["basis"], solution) | {
         "crystal": _crystal(node["crystal"]),

@@ -60,7 +60,8 @@ def crystal_record(crystal: Crystal) -> Record:
 
 def crystal_from(record: Record) -> Crystal:
     """Its geometry is unchecked, since a failed state may hold the very one that made it fail."""
-    symbols, origins = record["symbols"].split(), np.zeros_like(record["positions"])
+    symbols = record["symbols"].split()
+    origins = np.zeros_like(record["positions"])
     sites = {name: record[name] for name in ("masses", "fixed", "fixed_axes") if name in record}
     labels = record.get("labels", "").split() or None
     blank = Crystal(
@@ -162,7 +163,8 @@ def model_record(model: Model) -> Record:
 def model_from(record: Record, xc: Any, terms: Any = None) -> Model:
     require_known("relativity", record["relativity"], RELATIVITIES)
     require_known("kind of spin", record["spin"], SPINS)
-    smearing, spin = _chosen("smearing", record["smearing"]), SPINS[record["spin"]].components > 1
+    smearing = _chosen("smearing", record["smearing"])
+    spin = SPINS[record["spin"]].components > 1
     model = Model("lda", record["relativity"], smearing, spin, **terms_from(record["terms"], terms))
     # Past the constructor, which would wrap a plain function a second time.
     return eqx.tree_at(lambda m: m.xc, model, _functional_from(record["xc"], xc))

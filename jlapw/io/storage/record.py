@@ -41,7 +41,8 @@ def in_order(group: Record) -> list[Any]:
 
 
 def _moment(results: Record, nspinor: int) -> Any:
-    inside, between = results["sphere_electrons"], results["interstitial_electrons"]
+    inside = results["sphere_electrons"]
+    between = results["interstitial_electrons"]
     down = min(len(between), 2) - 1
     along = (inside[0] - inside[down]).sum() + between[0] - between[down]
     across = 2 * (inside[2:].sum(axis=1) + between[2:])
@@ -50,8 +51,10 @@ def _moment(results: Record, nspinor: int) -> Any:
 
 def summary(record: Record) -> Record:
     """The main results, for readers without jlapw."""
-    results, kpoints = record["results"], record["basis"]["kpoints"]
-    energies, converged = results["energies"], record["cycle"]["status"] == 0
+    results = record["results"]
+    kpoints = record["basis"]["kpoints"]
+    energies = results["energies"]
+    converged = record["cycle"]["status"] == 0
     total = energies["kinetic"] + energies["electrostatic"] + energies["xc"] + energies["entropy"]
     has_energy = "bare_exchange" not in record["model"]["terms"]
     spins, nspinor = record["wave_functions"]["plane_waves"].shape[:2]

@@ -33,7 +33,8 @@ def _relaxation_record(result: Relaxation) -> Record:
 
 
 def _relaxation_from(record: Record, state: State) -> Relaxation:
-    start, fixed = inputs.crystal_from(record["start"]), json.loads(record["problem"])[0]
+    start = inputs.crystal_from(record["start"])
+    fixed = json.loads(record["problem"])[0]
     if fixed and "fixed" not in record["start"]:  # earlier releases listed the fixed atoms in `problem` alone
         flags = np.isin(np.arange(len(start.symbols)), fixed)
         start, crystal = (each._with(fixed=flags) for each in (start, state.crystal))
@@ -73,7 +74,8 @@ def to_record(result: State | Relaxation) -> Record:
 
 def from_record(record: Record, xc: Any = None, terms: Any = None) -> State | Relaxation:
     require_consistent(record)
-    model, solver = inputs.model_from(record["model"], xc, terms), inputs.solver_from(record["solver"])
+    model = inputs.model_from(record["model"], xc, terms)
+    solver = inputs.solver_from(record["solver"])
     crystal = inputs.crystal_from(record["crystal"])
     basis = basis_from(record["basis"], record["wave_functions"])
     require_marked(record["model"]["terms"], markers(model, crystal, basis))

@@ -19,7 +19,8 @@ class Rows(NamedTuple):
 
     def find(self, labels: Int[np.ndarray, "row label"]) -> Int[np.ndarray, " row"]:
         """The place of each of `labels`, which are the same rows in any order."""
-        ours, theirs = np.lexsort(self.labels.T), np.lexsort(labels.T)
+        ours = np.lexsort(self.labels.T)
+        theirs = np.lexsort(labels.T)
         if not np.array_equal(self.labels[ours], labels[theirs]):
             raise ValueError("the labels of an array do not match the basis")
         return self.places[ours][np.argsort(theirs)]
@@ -55,7 +56,8 @@ def local_orbital_rows(basis: Basis) -> Rows:
 
 def sphere_rows(basis: Basis, kind: int) -> tuple[Rows, Rows, Rows]:
     """Radial functions (l, slot), their channels (0, n, -n for p1/2, or 100; l), and core states (n, l, kappa)."""
-    element, functions = basis.settings.elements[kind], basis.layout.functions.T
+    element = basis.settings.elements[kind]
+    functions = basis.layout.functions.T
     used = [slot < 2 + element.local_orbitals(l) for l, slot in functions]
     channels = [*((0, l) for l in range(basis.layout.lmax + 1)), *element.semicore]
     channels += [(-n, l) for n, l in element.p_half]

@@ -22,7 +22,8 @@ def _sphere_parts(
     solution: Solution, hole_atom: int | None, atoms: Any, functions: Any, channels: Any, states: Any
 ) -> list[tuple[str, str, Any, Any]]:
     """(group, name, array, index) of what one element stores."""
-    radial, core = solution.radial, solution.core
+    radial = solution.radial
+    core = solution.core
     spins, _, components = radial.components.shape[:3]
     parts = [
         ("radial_functions", "values", radial.components, _outer(spins, atoms, components, functions)),

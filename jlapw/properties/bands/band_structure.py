@@ -61,7 +61,8 @@ Wanted = Literal["energies", "characters", "vectors"]
 
 
 def _characters(operator: Operator, vectors: Vectors) -> Float[Array, "band atom 4"]:
-    basis, rows = operator.matching.geometry.basis, operator.matching.to_spheres(vectors)
+    basis = operator.matching.geometry.basis
+    rows = operator.matching.to_spheres(vectors)
     channel = basis.layout.functions[0, basis.layout.rows[0]][:, None] == np.arange(4)
     weights = jnp.einsum("arb,rl->bal", (rows.conj() * operator.sphere_s.times(rows)).real, channel * 1.0)
     return weights.reshape(len(weights), basis.nspinor, -1, 4).sum(axis=1)
@@ -143,7 +144,8 @@ def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":
         raise ValueError(
             f"The path {path!r} has a part with no point: name special points, as in GXL or GX,LG."
         )
-    given, frame = np.asarray(crystal.cell) * Bohr, periodic_frame(crystal)
+    given = np.asarray(crystal.cell) * Bohr
+    frame = periodic_frame(crystal)
     cell = ase.cell.Cell(frame.upright(given))
     try:
         route = cell.bandpath(path, npoints=number("points", points, 2, 10_000, whole=True))
@@ -171,7 +173,8 @@ def band_structure(
     route = band_path(state.check().crystal, path, points)
     levels = bands_at(state, route.kpts, bands)
     result = BandStructure(route, levels.energies, float(state.fermi_energy))
-    result.characters, result.symbols = levels.characters, state.crystal.symbols
+    result.characters = levels.characters
+    result.symbols = state.crystal.symbols
     result.labels = state.crystal.labels
     result.spins = None if levels.spins is None else levels.spins[0]
     return result
@@ -182,7 +185,8 @@ def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, "
 
     Differentiable. It sees no crossing between those points.
     """
-    energies, basis = state.check().eigenvalues, state.basis
+    energies = state.check().eigenvalues
+    basis = state.basis
     if bands is not None:
         count = min(energies.shape[-1], bands.energies.shape[-1])
         if count <= electron_count(state) * basis.nspinor // 2:
@@ -203,7 +207,8 @@ def _gap(
 ) -> Float[Array, ""]:
     """Whole bands are filled from the bottom, so a magnet's two spins may hold different numbers."""
     count = (electrons if charge is None else electrons - jax.lax.stop_gradient(charge)) / capacity
-    lowest, highest = energies.min(axis=1).ravel(), energies.max(axis=1).ravel()
+    lowest = energies.min(axis=1).ravel()
+    highest = energies.max(axis=1).ravel()
     filled = jnp.argsort(jnp.argsort(lowest + highest)) < count - 0.5
     gap = jnp.where(filled, jnp.inf, lowest).min() - jnp.where(filled, highest, -jnp.inf).max()
     return nan_unless(status == 0, jnp.where(abs(count - jnp.round(count)) < 1e-9, jnp.maximum(gap, 0), 0))
@@ -222,5 +227,6 @@ def parities(state: State) -> Float[np.ndarray, "spin band"]:
     vectors = np.asarray(state._solution.bands.vectors[:, gamma[0]])
     vectors = vectors[:, : basis.nspinor * len(miller), : basis.bands]
     waves = vectors.reshape(len(vectors), len(miller), basis.nspinor, -1)
-    plus, minus = waves[:, np.lexsort(miller.T)], waves[:, np.lexsort(-miller.T)]
+    plus = waves[:, np.lexsort(miller.T)]
+    minus = waves[:, np.lexsort(-miller.T)]
     return np.sum((plus.conj() * minus).real, axis=(1, 2)) / np.sum(abs(plus) ** 2, axis=(1, 2))

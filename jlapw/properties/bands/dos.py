@@ -83,13 +83,15 @@ def density_of_states(
     """
     if method not in ("gaussian", "tetrahedron"):
         raise ValueError(f'Unknown method {method!r}: use "gaussian" or "tetrahedron".')
-    width, mesh = number("width", width, *WIDTHS), mesh_of(state.check(), kpts)
+    width = number("width", width, *WIDTHS)
+    mesh = mesh_of(state.check(), kpts)
     if method == "tetrahedron" and energies is not None:
         _require_bins(np.asarray(energies, dtype=float))
     levels, characters, spins = bands_at(state, mesh.points, bands)
     fermi_energy = float(state.fermi_energy)
     if energies is None:
-        low, high = levels.min() - 5 * width, max(levels[..., -1].min(), fermi_energy + 5 * width)
+        low = levels.min() - 5 * width
+        high = max(levels[..., -1].min(), fermi_energy + 5 * width)
         energies = np.linspace(low, high, int((high - low) / width * 4) + 2)
     energies = np.asarray(energies, dtype=float)
 

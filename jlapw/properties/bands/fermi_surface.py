@@ -28,7 +28,8 @@ class FermiSurface(NamedTuple):
 
 
 def fermi_surface(state: State, kpts: Sequence[int] | None) -> FermiSurface:
-    mesh, fermi = mesh_size(state, kpts), float(state.fermi_energy)
+    mesh = mesh_size(state, kpts)
+    fermi = float(state.fermi_energy)
     points, _, group = irreducible_kpoints(jax.device_get(state.basis.group), mesh, (0, 0, 0))
     levels = bands_at(state, points, None).energies
     spins, bands = np.nonzero((levels.min(axis=1) < fermi) & (fermi < levels.max(axis=1)))

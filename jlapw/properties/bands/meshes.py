@@ -51,8 +51,11 @@ def fermi_level_of(
 
 def mesh_of(state: State, kpts: Sequence[int] | None) -> Mesh:
     """The state's own, or `kpts`. The potential has only the symmetry that the state's mesh has."""
-    settings, group = state.basis.settings, jax.device_get(state.basis.group)
-    size, points, weights = settings.kpts, np.asarray(state.kpoints), np.asarray(state.kweights)
+    settings = state.basis.settings
+    group = jax.device_get(state.basis.group)
+    size = settings.kpts
+    points = np.asarray(state.kpoints)
+    weights = np.asarray(state.kweights)
     if kpts is not None:
         size = checked_mesh(kpts)
         points, weights, group = irreducible_kpoints(group, size, settings.kshift)

@@ -39,7 +39,8 @@ _gaps: dict[int, float] = {}  # for each living state
 
 def filled_bands(levels: Float[np.ndarray, "spin k band"], count: float) -> Int[np.ndarray, " spin"] | None:
     """How many bands of each spin are full, of `count` in all; None unless a gap parts them from the rest."""
-    lowest, highest = levels.min(axis=1), levels.max(axis=1)
+    lowest = levels.min(axis=1)
+    highest = levels.max(axis=1)
     full = ((lowest + highest).ravel().argsort().argsort() < count - 0.5).reshape(lowest.shape)
     gap = lowest[~full].min(initial=np.inf) - highest[full].max(initial=-np.inf)
     return full.sum(axis=1) if abs(count - round(count)) < 1e-9 and gap >= NO_GAP else None
@@ -53,7 +54,8 @@ def filled_counts(state: State) -> Int[np.ndarray, " spin"] | None:
 
 def _edges(levels: Float[np.ndarray, "spin k band"], filled: Int[np.ndarray, " spin"]) -> Edges:
     full = np.arange(levels.shape[-1]) < filled[:, None, None]
-    top, bottom = np.where(full, levels, -np.inf), np.where(full, np.inf, levels)
+    top = np.where(full, levels, -np.inf)
+    bottom = np.where(full, np.inf, levels)
     return np.stack([top.max(axis=(0, 2)), bottom.min(axis=(0, 2))], axis=1)
 
 
@@ -68,7 +70,8 @@ class Zone:
         rotations: Int[np.ndarray, "rotation 3 3"],
     ) -> None:
         """`solve` gives the edges at a fractional k. They depend on k only along the `periodic` lattice vectors."""
-        self._solve, self._rotations = solve, rotations @ periodic.T
+        self._solve = solve
+        self._rotations = rotations @ periodic.T
         self._axes = np.linalg.qr((periodic @ cell).T)[0].T  # Cartesian, and orthonormal
         self._cell = cell
         self._known: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
@@ -104,8 +107,10 @@ class Zone:
 
         Each is squared, which makes a cone a parabola, and so fit for the quadratic models of the method.
         """
-        points, edges = [point for point, _ in self._known.values()], self.edges
-        top, bottom = edges[:, 0].max(), edges[:, 1].min()
+        points = [point for point, _ in self._known.values()]
+        edges = self.edges
+        top = edges[:, 0].max()
+        bottom = edges[:, 1].min()
         distances: list[Callable[[np.ndarray], np.ndarray]] = [
             lambda e: e[..., 1] - e[..., 0],
             lambda e: e[..., 1] - top,
@@ -142,7 +147,8 @@ class Zone:
                 "f_target": 0,
             }
             found = minimize(square, np.zeros(len(self._axes)), method="COBYQA", options=options)
-            point, radius = point + found.x @ to_fractional, last
+            point = point + found.x @ to_fractional
+            radius = last
 
 
 def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np.ndarray], np.ndarray]:
@@ -166,10 +172,13 @@ def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np
 
 
 def _search(state: State) -> float:
-    levels, basis = np.asarray(state.eigenvalues), state.basis
+    levels = np.asarray(state.eigenvalues)
+    basis = state.basis
     if (filled := filled_counts(state)) is None:
         return 0.0
-    edges, frame, group = _edges(levels, filled), periodic_frame(state.crystal), jax.device_get(basis.group)
+    edges = _edges(levels, filled)
+    frame = periodic_frame(state.crystal)
+    group = jax.device_get(basis.group)
     if is_isolated(state.crystal):  # a molecule's bands are too flat to cross
         return float(edges[:, 1].min() - edges[:, 0].max())
 

@@ -61,8 +61,10 @@ def _velocities(
 
 def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """f and -df/de on this mesh. An insulator has whole occupations, whatever the smearing."""
-    electrons, smearing = electron_count(state), state.model.smearing
-    width, count = float(smearing.width), electrons / state.basis.capacity(len(levels))
+    electrons = electron_count(state)
+    smearing = state.model.smearing
+    width = float(smearing.width)
+    count = electrons / state.basis.capacity(len(levels))
     if not is_metal(state):
         filled = filled_bands(levels, count)
         if filled is not None and filled.max() >= levels.shape[-1]:
@@ -137,11 +139,15 @@ def dielectric_function(
 
     # The two sums of the module's equation, without 4 pi / Omega, and with ij on one axis.
     z = photons + 1j * width
-    tensors, plasma = np.zeros((len(photons), 9), complex), np.zeros(9)
+    tensors = np.zeros((len(photons), 9), complex)
+    plasma = np.zeros(9)
     for spin, k in np.ndindex(levels.shape[:2]):
-        e, f, v = levels[spin, k], filling[spin, k], velocities[spin, k]
+        e = levels[spin, k]
+        f = filling[spin, k]
+        v = velocities[spin, k]
         products = (v.conj()[:, None] * v).reshape(9, count, count) * weights[k]  # v^i_nm v^j_mn at [m, n]
-        gap, difference = e[:, None] - e, f - f[:, None]
+        gap = e[:, None] - e
+        difference = f - f[:, None]
         level = abs(gap) < _DEGENERATE
         pairs = ~level & (abs(difference) > 1e-9)
         tensors += (difference[pairs] / gap[pairs] ** 2 / (gap[pairs] - z[:, None])) @ products[:, pairs].T

@@ -67,8 +67,10 @@ def _corner_weights(
 
     The levels rise, with levels[0] <= energy < levels[3]. No case divides by a difference that can vanish.
     """
-    low, high = energy < levels[1], energy >= levels[2]
-    middle, weights = ~low & ~high, np.empty(levels.shape)
+    low = energy < levels[1]
+    high = energy >= levels[2]
+    middle = ~low & ~high
+    weights = np.empty(levels.shape)
     weights[:, low] = _tip(levels[:, low], energy[low])
     weights[:, middle] = _wedge(levels[:, middle], energy[middle])
     weights[:, high] = 1 / 4 - _tip(levels[::-1, high], energy[high])[::-1]
@@ -90,7 +92,8 @@ def _count_in_band(
         return coo_array((weights.ravel(), places), (len(energies) + 1, len(levels))).tocsr() @ values
 
     count = summed(np.tile(zone.volumes / 4, 4), end, corners).cumsum(axis=0)  # those wholly below
-    cut, spans = np.flatnonzero(end > begin), end - begin
+    cut = np.flatnonzero(end > begin)
+    spans = end - begin
     for some in np.array_split(cut, 1 + spans.sum() // _PAIRS_AT_ONCE):
         which = np.repeat(some, spans[some])
         rows = end[which] + np.arange(len(which)) - np.repeat(spans[some].cumsum(), spans[some])
@@ -133,7 +136,8 @@ def filling_energy(
     """Where N(E) = `filled`. The guess stands if it lies in the right gap, or if there are too few bands."""
     if filled > levels.shape[1] or abs(count_below(zone, levels, np.array([guess])).item() - filled) < 1e-6:
         return guess
-    low, high = levels.min() - 1e-6, levels.max() + 1e-6
+    low = levels.min() - 1e-6
+    high = levels.max() + 1e-6
     while high - low > 1e-9:
         energies = np.linspace(low, high, 17)
         above = 1 + np.sum(count_below(zone, levels, energies[1:-1]) < filled - 1e-10)

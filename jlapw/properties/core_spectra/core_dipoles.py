@@ -51,7 +51,8 @@ class Absorber(NamedTuple):
 def edge_states(basis: Basis, atom: int, level: Level) -> Core:
     """The free atom's. A shell that the basis has as valence serves too, if it lies inside the sphere."""
     kind = int(np.asarray(basis.kinds)[atom])
-    element, shell = basis.settings.elements[kind], level.shell
+    element = basis.settings.elements[kind]
+    shell = level.shell
     if shell not in configuration(element.symbol):
         raise ValueError(
             f"Atom {atom} is {element.symbol}, which has no {shell} electrons: choose another edge."
@@ -96,7 +97,8 @@ def _angular(pauli: Complex[Array, "3 2 2"], core: Core) -> Complex[Array, "leve
     """(1, -sigma . L) (r_i / r) P, between (spin, lm)."""
     coupling = jnp.einsum("ist,imn->smtn", pauli, angular_momentum(3)).reshape(32, 32)
     degree = np.tile(np.repeat(np.arange(4), 2 * np.arange(4) + 1), 2)
-    l, kappa = core.l[:, None, None], core.kappa[:, None, None]
+    l = core.l[:, None, None]
+    kappa = core.kappa[:, None, None]
     # sigma . L is l for j = l + 1/2, and -l - 1 for j = l - 1/2.
     projectors = jnp.where(kappa < 0, (l + 1) * np.eye(32) + coupling, l * np.eye(32) - coupling)
     projectors *= (degree == l) / (2 * l + 1)
@@ -135,15 +137,19 @@ def core_dipoles(
     geometry: Geometry, model: Model, potential: Field, radial: RadialFunctions, site: Absorber, terms: Terms
 ) -> Dipoles:
     """The core states are those of the mean of the two spins' potentials."""
-    basis, atom, core = geometry.basis, site.atom, site.core
-    species, row = basis.species(basis.kinds[atom])._replace(core=core), int(model.inverse_c > 0)
+    basis = geometry.basis
+    atom = site.atom
+    core = site.core
+    species = basis.species(basis.kinds[atom])._replace(core=core)
+    row = int(model.inverse_c > 0)
     both = spherical_potential(geometry, potential), spherical_stiffness(geometry, potential, terms)
     inside, stiffness = jax.tree.map(lambda x: x[:2, atom].mean(axis=0), both)
     orbitals = core_orbitals(species, geometry.schedule, model.inverse_c, inside, stiffness)
 
     binding = core.energy[row][:, None] - species.atom_potential
     equation = RadialEquation(species.extended_mesh, core.a[row][:, None], 0.0, binding, model.inverse_c)
-    large, small = orbitals.large, equation.small_factor * equation.gradient(orbitals.large)[0]
+    large = orbitals.large
+    small = equation.small_factor * equation.gradient(orbitals.large)[0]
     norms = jnp.sqrt((large**2 + small**2) @ species.extended_mesh.weights)[:, None]
     large, small = (
         (x / norms)[:, : len(inside)] * species.mesh.r * species.mesh.weights for x in (large, small)

@@ -115,9 +115,11 @@ class Broadening(NamedTuple):
         """Photon energies that all these sites cover."""
         lead = max(_LEAD, 6 * self.finest)
         if emission:
-            low, high = min(each.end for each in lines), max(each.energies.max() for each in lines) + lead
+            low = min(each.end for each in lines)
+            high = max(each.energies.max() for each in lines) + lead
         else:
-            low, high = min(each.onset for each in lines) - lead, min(each.end for each in lines)
+            low = min(each.onset for each in lines) - lead
+            high = min(each.end for each in lines)
         step = min(_LARGEST_STEP, self.finest / 3)
         return np.linspace(max(low, 0), high, min(int((high - low) / step) + 2, _MOST_POINTS))
 
@@ -127,10 +129,8 @@ class Broadening(NamedTuple):
         w = lines.energies
         factors = (w / SPEED_OF_LIGHT) ** 3 / (2 * np.pi) if emission else 4 * np.pi**2 * w / SPEED_OF_LIGHT
         widths = self.width + self.growth * np.maximum((w - lines.onset) * (-1 if emission else 1), 0)
-        sigma, strengths = (
-            self.resolution / np.sqrt(8 * np.log(2)),
-            lines.tensors.reshape(-1, 9) * factors[:, None],
-        )
+        sigma = self.resolution / np.sqrt(8 * np.log(2))
+        strengths = lines.tensors.reshape(-1, 9) * factors[:, None]
         blocks = np.array_split(photons, len(photons) * len(w) // 2**22 + 1)
         parts = [voigt_profile(block[:, None] - w, sigma, widths) @ strengths for block in blocks]
         return np.concatenate(parts).reshape(-1, 3, 3)
@@ -156,9 +156,11 @@ def summed(
     lines: Sequence[Lines], broadening: Broadening, name: str, emission: bool
 ) -> tuple[CoreSpectrum, list[CoreSpectrum]]:
     """The spectrum of all sites, and that of each. It warns if they go beyond what their bases describe."""
-    photons, parts = broadening.grid(lines, emission), []
+    photons = broadening.grid(lines, emission)
+    parts = []
     for each in lines:
-        tensor, limit = broadening.spread(each, photons, emission), float(min(each.reliable_to, photons[-1]))
+        tensor = broadening.spread(each, photons, emission)
+        limit = float(min(each.reliable_to, photons[-1]))
         parts.append(CoreSpectrum(photons, tensor, float(each.onset), limit, name, emission))
     onset = (max if emission else min)(part.onset for part in parts)
     reliable_to = min(part.reliable_to for part in parts)
@@ -213,8 +215,11 @@ def core_spectrum(
     if not isinstance(state, State) or not is_concrete(state) or np.ndim(state.status):
         raise ValueError("core_spectrum needs one State, outside jit and grad: run the cycle first.")
     state.model._require_semilocal("a core-level spectrum")
-    atom, edge, settings = checked_atom(atom, state.crystal), edge_name(edge), state.check().basis.settings
-    broadening, span = Broadening.checked(width, growth, resolution), checked_span(span)
+    atom = checked_atom(atom, state.crystal)
+    edge = edge_name(edge)
+    settings = state.check().basis.settings
+    broadening = Broadening.checked(width, growth, resolution)
+    span = checked_span(span)
     mesh = (
         settings.kpts if kpts is None else checked_mesh(kpts),
         settings.kshift if kshift is None else checked_shift(kshift),

@@ -44,7 +44,8 @@ from jlapw.terms.catalogue import terms_of
 
 _TOLERANCE = 2e-5  # hartree, of a band
 # A basis with fewer functions than this for each band, or in all, is solved densely.
-_DENSE_RATIO, _DENSE_SIZE = 8, 500
+_DENSE_RATIO = 8
+_DENSE_SIZE = 500
 _VECTOR_BYTES = 2e8  # of the k-points that one call solves
 _USABLE_CUTOFF = 0.75  # of K_max: the fastest electron that the plane waves describe
 _WIDEST_PAIR = 1.0  # hartree, between two edges that make one spectrum
@@ -139,7 +140,8 @@ def _mean_potential(state: State) -> float:
 
 def _band_count(state: State, fermi: float, top: float) -> int:
     """The full bands, what open d and f shells lack, and the free electron's states from there up to `top`."""
-    volume, bottom = abs(np.linalg.det(np.asarray(state.crystal.cell))), _mean_potential(state)
+    volume = abs(np.linalg.det(np.asarray(state.crystal.cell)))
+    bottom = _mean_potential(state)
     low, high = (volume * (2 * max(energy - bottom, 0)) ** 1.5 / (6 * np.pi**2) for energy in (fermi, top))
     shells = (each for symbol in state.crystal.symbols for each in configuration(symbol).items())
     lacking = sum(shell.capacity - electrons for shell, electrons in shells if shell.l >= 2)
@@ -160,7 +162,9 @@ def _solve(
     Float[Array, "spin k band"], Float[Array, "spin k band"], Complex[Array, "spin k band level 3 3"], Array
 ]:
     """The bands, their errors, their dipole tensors and the core levels, from the potential and its density."""
-    geometry, terms, potential = Geometry(crystal, basis, schedule), terms_of(model), fields[0]
+    geometry = Geometry(crystal, basis, schedule)
+    terms = terms_of(model)
+    potential = fields[0]
     radial = radial_functions(geometry, model.inverse_c, *fields, terms)
     guess = random_vectors(basis, basis.band_spins(model.spin))
     yes = jnp.ones(guess.shape[:2], bool)
@@ -190,10 +194,12 @@ def _on_all_points(state: State, basis: Basis, atom: int, core: Core) -> tuple[n
     """`_solve`, for as many k-points at a time as fit into memory."""
     dense = basis.size < max(_DENSE_RATIO * basis.vectors, _DENSE_SIZE)
     solver = dataclasses.replace(state.solver, eigensolver=Dense() if dense else Davidson(max_expansions=100))
-    kpoints, spins = jax.device_get(basis.kpoints), basis.band_spins(state.model.spin)
+    kpoints = jax.device_get(basis.kpoints)
+    spins = basis.band_spins(state.model.spin)
     count = len(kpoints.weights)
     calls = int(np.ceil(count * min(1, 16 * spins * basis.size * basis.vectors / _VECTOR_BYTES)))
-    fields, site = (state._solution.potential, state._solution.input_density), absorber(basis, atom, core)
+    fields = state._solution.potential, state._solution.input_density
+    site = absorber(basis, atom, core)
     results = []
     for chosen in np.resize(np.arange(count), (calls, -(-count // calls))):
         some = dataclasses.replace(
@@ -236,7 +242,9 @@ def core_transitions(
     _warn_of_spinor_field(state)
     own = _filling(state, ground, without_field(state), np.asarray(state.kweights))
     settings = state.basis.settings._replace(kpts=tuple(mesh[0]), kshift=tuple(mesh[1]))
-    top, reach, most = own.lowest_empty, np.inf, state.basis.bands
+    top = own.lowest_empty
+    reach = np.inf
+    most = state.basis.bands
     if not emission:
         top += span + splitting + margin
         elements, reach = with_high_orbitals(state, atom, own.lowest_empty, top)
@@ -254,7 +262,8 @@ def core_transitions(
         if errors.max() > 10 * _TOLERANCE:
             raise CalculationError("The empty states did not converge: narrow the range, or lower rkmax.")
         weights = np.asarray(basis.kpoints.weights)
-        filling, complete = _filling(state, ground, levels, weights), levels[..., -1].min()
+        filling = _filling(state, ground, levels, weights)
+        complete = levels[..., -1].min()
         needed = min(top, filling.lowest_empty + span + splitting + margin / 2)
         if emission or complete >= needed or settings.bands >= most:
             break
@@ -267,10 +276,12 @@ def core_transitions(
     kept &= shares > 1e-12
     shares *= basis.capacity(len(levels)) / (level.capacity if emission else 1)
     tensors = (tensors[kept] * shares[kept][:, None, None, None]).reshape(-1, 3, 3)
-    energies, shallowest = (levels[kept][:, None] - core_levels).ravel(), float(core_levels.max())
+    energies = (levels[kept][:, None] - core_levels).ravel()
+    shallowest = float(core_levels.max())
     if emission:
         onset = filling.highest_full - shallowest
-        end, reliable_to = onset - span, np.inf
+        end = onset - span
+        reliable_to = np.inf
     else:
         onset = filling.lowest_empty - shallowest
         end = onset + span + splitting

@@ -63,7 +63,8 @@ def _completed(
     channel: _Channel, functions: np.ndarray, energies: np.ndarray, most: int
 ) -> tuple[list[float], float]:
     """The energies of at most `most` new orbitals, and the first of `energies` that is then poorly described."""
-    space, solutions = np.linalg.qr(functions)[0], channel.solutions(energies)
+    space = np.linalg.qr(functions)[0]
+    solutions = channel.solutions(energies)
     added: list[float] = []
     while len(added) < most and (misfits := _misfits(space, solutions)).max() > _MISFIT:
         larger = np.linalg.qr(np.column_stack([space, solutions[:, misfits.argmax()]]))[0]
@@ -87,7 +88,9 @@ def with_high_orbitals(state: State, atom: int, low: float, high: float) -> tupl
 
     Each element is judged in the sphere of its first atom, or of `atom`, for spin up.
     """
-    solution, basis, terms = state._solution, state.basis, kinetic_terms(terms_of(state.model), state.density)
+    solution = state._solution
+    basis = state.basis
+    terms = kinetic_terms(terms_of(state.model), state.density)
     potentials, stiffness = jax.device_get(
         _spherical(state._step_geometry(), solution.potential, solution.radial.directions, terms)
     )
@@ -95,14 +98,17 @@ def with_high_orbitals(state: State, atom: int, low: float, high: float) -> tupl
         (basis.tables, basis.kinds, solution.radial, solution.core.large)
     )
     energies = np.linspace(low, high, int((high - low) / _STEP) + 2)
-    elements, reach = [], np.inf
+    elements = []
+    reach = np.inf
     for kind, element in enumerate(basis.settings.elements):
         site = atom if kinds[atom] == kind else int(np.argmax(kinds == kind))
         species = jax.tree.map(lambda table, kind=kind: table[kind], tables)
-        mesh, nodes = species.mesh, node_matrix(potentials.shape[1])
+        mesh = species.mesh
+        nodes = node_matrix(potentials.shape[1])
         roots = np.sqrt(mesh.weights @ nodes)[:, None]
         to_columns = roots * (nodes / nodes.sum(axis=0)).T
-        binding, own = -species.atom_potential[: len(mesh.r)], None if stiffness is None else stiffness[site]
+        binding = -species.atom_potential[: len(mesh.r)]
+        own = None if stiffness is None else stiffness[site]
         orbitals = []
         for l in range(basis.settings.lmax_lapw + 1):
             equation = RadialEquation(mesh, 0, l * (l + 1.0), binding, state.model.inverse_c)

@@ -32,7 +32,8 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.vacuum import OPEN_GAP, gaps_between, vacua
 
 _EWALD_REACH = 5.5  # erfc of it is 1e-14
-_NARROWEST_VACUUM, _BOND_SLACK = 6.5, 3.0  # bohr
+_NARROWEST_VACUUM = 6.5
+_BOND_SLACK = 3.0  # bohr
 _FAR = 0.75  # of the greatest distance from the hole
 
 
@@ -53,8 +54,10 @@ def image_potential(
     cell: Float[np.ndarray, "3 3"], points: Float[np.ndarray, "n 3"]
 ) -> Float[np.ndarray, " n"]:
     """phi, by Ewald's sum."""
-    cell, volume = np.asarray(minkowski_reduce(cell)[0]), abs(np.linalg.det(cell))
-    eta, r = np.sqrt(np.pi) / np.cbrt(volume), np.linalg.norm(points, axis=1) + 1e-100
+    volume = abs(np.linalg.det(cell))
+    cell = np.asarray(minkowski_reduce(cell)[0])
+    eta = np.sqrt(np.pi) / np.cbrt(volume)
+    r = np.linalg.norm(points, axis=1) + 1e-100
     distances = np.linalg.norm(points[:, None] + _lattice(cell, _EWALD_REACH / eta + r.max()), axis=-1)
     g = _lattice(2 * np.pi * np.linalg.inv(cell).T, 2 * eta * _EWALD_REACH)
     squares = np.sum(g**2, axis=1)
@@ -80,8 +83,10 @@ def _parts(geometry: Geometry, density: Field) -> tuple[Float[Array, "x y z"], F
 
 def _moments(state: State) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3 3"]]:
     """d and Q of nuclei and electrons, with the cell cut in the middle of each vacuum, about its centre."""
-    crystal, basis = state.crystal, state.basis
-    cell, families = np.asarray(crystal.cell), vacua(crystal).families
+    crystal = state.crystal
+    basis = state.basis
+    cell = np.asarray(crystal.cell)
+    families = vacua(crystal).families
     cuts = gaps_between(crystal, families)[1]
 
     def from_centre(fractional: np.ndarray) -> np.ndarray:
@@ -103,8 +108,10 @@ def _moments(state: State) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3
 
 def molecule_error(state: State) -> float:
     """The energy of a molecule in its box, less that of the molecule alone."""
-    cell, charge = np.asarray(state.crystal.cell), float(state.crystal.charge)
-    (dipole, second), curvature = _moments(state), _curvature(cell)
+    cell = np.asarray(state.crystal.cell)
+    charge = float(state.crystal.charge)
+    dipole, second = _moments(state)
+    curvature = _curvature(cell)
     constant = image_potential(cell, np.zeros((1, 3)))[0]
     return float(charge**2 * constant + charge * np.sum(curvature * second) - dipole @ curvature @ dipole) / 2
 
@@ -130,18 +137,18 @@ def electrostatic_levels(state: State) -> tuple[float, Float[np.ndarray, " atom"
 
 def insulator_error(ground: State, ion: State, atom: int, dielectric: Float[np.ndarray, "3 3"]) -> float:
     """What the images of an atom that lacks one electron add to its energy."""
-    cell, positions = np.asarray(ion.crystal.cell), np.asarray(ion.crystal.positions)
+    cell = np.asarray(ion.crystal.cell)
+    positions = np.asarray(ion.crystal.positions)
     values, axes = np.linalg.eigh(dielectric)
-    scaled, factor = axes / np.sqrt(values), 1 / np.sqrt(values.prod())  # makes the medium a vacuum
+    scaled = axes / np.sqrt(values)
+    factor = 1 / np.sqrt(values.prod())  # makes the medium a vacuum
     constant = factor * image_potential(cell @ scaled, np.zeros((1, 3)))[0]
     if len(positions) == 1:
         return float(constant / 2)
     offsets, distances = find_mic(positions - positions[atom], cell)
     far = distances > _FAR * distances.max()
-    points, radii = (
-        offsets[far] @ scaled,
-        np.asarray(ion.basis.tables.radius)[np.asarray(ion.basis.kinds)][far],
-    )
+    points = offsets[far] @ scaled
+    radii = np.asarray(ion.basis.tables.radius)[np.asarray(ion.basis.kinds)][far]
     model = factor * (image_potential(cell @ scaled, points) + 1 / np.linalg.norm(points, axis=1))
     model += (
         2 * np.pi * radii**2 / (3 * abs(np.linalg.det(cell)) * values.mean())

@@ -35,7 +35,8 @@ def _between_spheres(state: State, field: Field, fractional: np.ndarray) -> Floa
     """The Fourier sum, one axis at a time, so that only three rows of phases are needed for each point."""
     present = np.asarray(state.basis.waves.mask) > 0
     miller = np.asarray(state.basis.waves.miller)[present]
-    low, size = miller.min(axis=0), np.ptp(miller, axis=0) + 1
+    low = miller.min(axis=0)
+    size = np.ptp(miller, axis=0) + 1
     waves = np.asarray(field.waves)[..., present]
     box = np.zeros((len(waves), *size), complex)
     box[:, *(miller - low).T] = (waves[:, 0] + 1j * waves[:, 1]) * np.where(miller.any(axis=1), 2, 1)
@@ -52,8 +53,10 @@ def _values(state: State, field: Field, points: Any) -> Float[np.ndarray, "spin 
         raise ValueError(
             f"points has the shape {points.shape}: give finite Cartesian coordinates, [..., 3], in bohr."
         )
-    basis, flat = state.basis, points.reshape(-1, 3)
-    cell, spheres = np.asarray(state.crystal.cell), np.asarray(field.spheres)
+    basis = state.basis
+    flat = points.reshape(-1, 3)
+    cell = np.asarray(state.crystal.cell)
+    spheres = np.asarray(field.spheres)
     fractional = flat @ np.linalg.inv(cell) - np.asarray(basis.origin)
     chunks = np.array_split(fractional, -(-len(flat) // _CHUNK))
     values = np.concatenate([_between_spheres(state, field, chunk) for chunk in chunks], axis=1)

@@ -50,7 +50,8 @@ def vacuum_plane(crystal: Crystal, least: float = _LEAST_VACUUM) -> tuple[Float[
 
 def _warn_of_narrow_gap(basis: Basis) -> None:
     """A molecule in a tight box looks like a wire or a layer, and would lose a component with no word."""
-    crystal, allowed = basis.reference, np.asarray(basis.symmetry.rotations).mean(axis=0)
+    crystal = basis.reference
+    allowed = np.asarray(basis.symmetry.rotations).mean(axis=0)
     unbonded = 2 * max(covalent_radii[atomic_numbers[s]] for s in crystal.symbols) / Bohr + _NO_BOND
     for family, width in zip(*vacua(crystal)):
         normal = np.linalg.solve(np.asarray(crystal.cell), family)
@@ -65,7 +66,8 @@ def _warn_of_narrow_gap(basis: Basis) -> None:
 
 @eqx.filter_jit
 def _dipole_moment(state: State) -> Float[Array, "3"]:
-    geometry, (families, widths) = state._geometry(), vacua_of(state.basis)
+    geometry = state._geometry()
+    families, widths = vacua_of(state.basis)
     now = gaps_between(state.crystal, families, jnp)[0]
     charge = pseudodensity(geometry, state.density.total()).waves
     moment = dipole(geometry, charge, families, jnp.maximum(widths, now) >= OPEN_GAP)
@@ -106,12 +108,12 @@ def work_function(state: State) -> float:
         ValueError: if the vacuum is narrower, or the cell is charged.
         CalculationError: if the state has not converged.
     """
-    basis, (family, middle) = state.check().basis, vacuum_plane(state.crystal)
-    miller, waves = (
-        np.asarray(basis.waves.miller),
-        np.asarray(potential_of(state._anonymous(), False).waves[0]),
-    )
-    normal, order = ~np.cross(miller, family).any(axis=1), miller @ family / (family @ family)
+    basis = state.check().basis
+    family, middle = vacuum_plane(state.crystal)
+    miller = np.asarray(basis.waves.miller)
+    waves = np.asarray(potential_of(state._anonymous(), False).waves[0])
+    normal = ~np.cross(miller, family).any(axis=1)
+    order = miller @ family / (family @ family)
     phases = np.exp(2j * np.pi * order * (middle - family @ np.asarray(basis.origin)))
     vacuum_level = 2 * ((waves[0] + 1j * waves[1]) * phases)[normal].sum().real  # V(G = 0) = 0
     return float(vacuum_level - state.fermi_energy)
@@ -131,7 +133,8 @@ def work_functions(state: State) -> tuple[float, float]:
             or wire.
         CalculationError: if the state has not converged.
     """
-    mean, crystal = work_function(state), state.crystal
+    mean = work_function(state)
+    crystal = state.crystal
     normal = np.linalg.solve(np.asarray(crystal.cell), vacuum_plane(crystal)[0])  # of length area / volume
     along = float(np.asarray(_dipole_moment(state._anonymous())) @ normal)
     half_step = 2 * np.pi * along / (float(crystal.volume) * float(normal @ normal))

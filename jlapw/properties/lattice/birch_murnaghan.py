@@ -53,11 +53,13 @@ def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> tuple[float, f
             f"Start from a {side} cell, or widen the range."
         )
     x = minima[0]
-    second, third = cubic.deriv(2)(x), cubic.deriv(3)(x)
+    second = cubic.deriv(2)(x)
+    third = cubic.deriv(3)(x)
     if (error := _curvature_error(cubic, volumes ** (-2 / 3), energies, x) / second) > _UNCERTAIN:
         warn(
             f"The energies scatter about the fit, so the bulk modulus is uncertain by {error:.0%}. Raise the "
             "precision or refine the k-mesh; in a magnet, look for a jump of the moments."
         )
-    bulk_modulus, derivative = 4 / 9 * second * x**3.5, 4 + 2 / 3 * x * third / second
+    bulk_modulus = 4 / 9 * second * x**3.5
+    derivative = 4 + 2 / 3 * x * third / second
     return float(x**-1.5), float(cubic(x)), float(bulk_modulus), float(derivative)

@@ -37,7 +37,8 @@ _solved: dict[int, Tensors] = {}  # for each living state, so that the two funct
 
 def _directions(group: Group, cell: np.ndarray) -> Iterator[Float[np.ndarray, "3"]]:
     """In units of the reciprocal cell: few, with much symmetry, whose images span space."""
-    rotations, covered = cartesian(group.point_group, cell), np.zeros((3, 3))
+    rotations = cartesian(group.point_group, cell)
+    covered = np.zeros((3, 3))
     candidates = [np.array(h, float) for h in itertools.product((0, 1, -1, 2), repeat=3) if any(h)]
 
     def spread(h: np.ndarray) -> np.ndarray:
@@ -83,13 +84,16 @@ def _response(
 
 
 def _solve(state: State, gap: float, report: Callable[[str], object]) -> Tensors:
-    crystal, cell, group = state.crystal, np.asarray(state.crystal.cell), jax.device_get(state.basis.group)
+    crystal = state.crystal
+    cell = np.asarray(state.crystal.cell)
+    group = jax.device_get(state.basis.group)
     model, solver = _for_response(state, gap)
     millers = list(_directions(group, cell))
 
     # The sums of d t^T for the two responses, and of d d^T.
     charges = np.zeros((len(crystal.symbols), 3, 3))
-    polarisability, covered = np.zeros((3, 3)), np.zeros((3, 3))
+    polarisability = np.zeros((3, 3))
+    covered = np.zeros((3, 3))
     lowered = None  # the state in a subgroup, which the next direction may share
     for index, miller in enumerate(millers):
         direction = np.linalg.solve(cell, miller)

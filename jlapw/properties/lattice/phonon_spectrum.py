@@ -56,7 +56,8 @@ def frequencies_at(
 
 def frequencies_along(phonons: "Phonopy", path: "BandPath") -> Float[np.ndarray, "q mode"]:
     """The limit at Gamma is taken from the side on which the path arrives, or else leaves."""
-    points, x = path.kpts, path.get_linear_kpoint_axis()[0]
+    points = path.kpts
+    x = path.get_linear_kpoint_axis()[0]
     frequencies = frequencies_at(phonons, points)
     for i in np.flatnonzero(abs(points).max(axis=1) < 1e-9):
         neighbour = points[i - 1 if i == len(x) - 1 or (i and x[i] > x[i - 1]) else i + 1]

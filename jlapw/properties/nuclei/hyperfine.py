@@ -43,7 +43,8 @@ def contact_densities(state: State) -> Float[Array, " atom"]:
     A is the atom's mass in the crystal. Inside the first radial point the density is taken as constant.
     """
     x, weights = np.polynomial.legendre.leggauss(24)
-    x, weights = (x + 1) / 2, 3 / 8 * weights * (x + 1) ** 2
+    weights = 3 / 8 * weights * (x + 1) ** 2
+    x = (x + 1) / 2
     meshes = np.asarray(state.check().basis.tables.mesh.r)[np.asarray(state.basis.kinds)]
     radii = [_NUCLEAR_RADIUS * np.cbrt(mass) for mass in state.crystal.masses]
     averages = np.array([weights @ interpolation_matrix(r, radius * x) for r, radius in zip(meshes, radii)])
@@ -52,8 +53,11 @@ def contact_densities(state: State) -> Float[Array, " atom"]:
 
 def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
     """[spin, atom, ...], each spin in its own potential, which holds the core's own polarisation too."""
-    basis, model, solution = state.basis, state.model, state._solution
-    directions, kinds = solution.radial.directions, jnp.stack([basis.kinds] * 2)
+    basis = state.basis
+    model = state.model
+    solution = state._solution
+    directions = solution.radial.directions
+    kinds = jnp.stack([basis.kinds] * 2)
     # What one unit of (up - down) adds to each component of the density.
     shares = np.array([[0.5], [-0.5]]) if directions is None else TO_COMPONENTS[:, 1:] @ directions.T
 
@@ -81,8 +85,12 @@ def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
 
 @eqx.filter_jit
 def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
-    geometry, basis, solution = state._geometry(), state.basis, state._solution
-    atoms, radial, inverse_c = basis.species(basis.kinds), solution.radial, state.model.inverse_c
+    geometry = state._geometry()
+    basis = state.basis
+    solution = state._solution
+    atoms = basis.species(basis.kinds)
+    radial = solution.radial
+    inverse_c = state.model.inverse_c
     r, weights, _ = atoms.mesh
 
     # The spherical density of each spin, from the large components alone.

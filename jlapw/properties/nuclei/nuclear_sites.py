@@ -20,8 +20,10 @@ def core_levels(state: State) -> list[dict[str, float]]:
     For the atom with a core hole they are those of the hole's spin.
     """
     state.model._require_semilocal("core levels")
-    elements, kinds = state.check().basis.settings.elements, np.asarray(state.basis.kinds)
-    levels, core = [], state._solution.core
+    elements = state.check().basis.settings.elements
+    kinds = np.asarray(state.basis.kinds)
+    levels = []
+    core = state._solution.core
     table = np.array(core.energies)
     if core.hole is not None and (hole := state.model.core_hole) is not None:
         by_spin = np.asarray(core.hole.energies)
@@ -42,9 +44,11 @@ def core_levels(state: State) -> list[dict[str, float]]:
 @eqx.filter_jit
 def _field_gradients(state: State) -> Float[Array, "atom 3 3"]:
     """V_2m / r^2 -> 4 pi / 5 int n_2m (1 / r^3 - r^2 / R^5) r^2 dr + V_2m(R) / R^2 at the nucleus."""
-    geometry, density = state._geometry(), state.density.total()
+    geometry = state._geometry()
+    density = state.density.total()
     atoms = state.basis.species(state.basis.kinds)
-    r, radius = atoms.mesh.r, atoms.radius[:, None]
+    r = atoms.mesh.r
+    radius = atoms.radius[:, None]
     kernel = 4 * np.pi / 5 * atoms.mesh.weights * (r**-3 - r**2 / radius**5)
     coefficients = jnp.sum(density.spheres[:, 4:9] * kernel[:, None], axis=-1)
     coefficients += surface_potential(geometry, density, terms_of(state.model))[1][:, 4:9] / radius**2

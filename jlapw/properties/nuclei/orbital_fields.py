@@ -40,7 +40,8 @@ def _dipole_tensor() -> Float[np.ndarray, "3 3 16 16"]:
 def _from_outside(geometry: Geometry, spin: Field) -> Float[Array, "atom 3 3"]:
     """d_i d_j of the potential that one component of the spin density has from beyond each sphere."""
     atoms = geometry.basis.species(geometry.basis.kinds)
-    radius, smooth = atoms.radius[:, None], pseudodensity(geometry, spin, nuclei=False)
+    radius = atoms.radius[:, None]
+    smooth = pseudodensity(geometry, spin, nuclei=False)
     surface = geometry.spheres_from_waves(smooth.waves * geometry.coulomb)[:, 4:9, -1]
     own = (
         4
@@ -55,14 +56,19 @@ def _from_outside(geometry: Geometry, spin: Field) -> Float[Array, "atom 3 3"]:
 @eqx.filter_jit
 def orbital_and_dipolar_fields(state: State) -> Float[Array, "2 atom 3"]:
     """In tesla. The state has spin."""
-    geometry, basis, solution = state._geometry(), state.basis, state._solution
-    radial, axis, symmetry = solution.radial, unit(state.model._axis), basis.symmetry
+    geometry = state._geometry()
+    basis = state.basis
+    solution = state._solution
+    radial = solution.radial
+    axis = unit(state.model._axis)
+    symmetry = basis.symmetry
     weights = state_weights(basis, len(solution.bands.vectors))
     filling = solution.bands.occupation * weights[..., None], jnp.zeros(solution.bands.occupation.shape[:3])
     sums = band_sums(geometry, radial, solution.bands.vectors, filling, "fft", 1)
     matrices = valence_density(geometry, radial, sums).matrices
 
-    atoms, large = basis.species(basis.kinds), radial.components[:, :, 0]
+    atoms = basis.species(basis.kinds)
+    large = radial.components[:, :, 0]
     mass = 1 - atoms.atom_potential[:, : large.shape[-1]] * state.model.inverse_c**2 / 2
     integrals = jnp.einsum(
         "safr,tagr->stafg", large * (atoms.mesh.weights / (mass * atoms.mesh.r**3))[:, None], large

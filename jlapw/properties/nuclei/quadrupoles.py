@@ -93,7 +93,8 @@ def principal_gradient(tensor: Float[np.ndarray, "3 3"]) -> tuple[float, float, 
     """V_zz, eta and the axis z, of a field gradient in V/m^2."""
     values, axes = np.linalg.eigh(tensor)
     order = np.argsort(abs(values))
-    (xx, yy, zz), axis = values[order], axes[:, order[-1]]
+    xx, yy, zz = values[order]
+    axis = axes[:, order[-1]]
     if abs(zz) < _NO_GRADIENT:
         return 0.0, 0.0, np.array([0.0, 0.0, 1.0])
     return float(zz), float((xx - yy) / zz), axis * np.sign(axis[abs(axis).argmax()])

@@ -111,7 +111,8 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
             state.crystal.volume
         )
     states = BlochStates(state, int(filled.max()) + 1)
-    spheres, capacity = states.spheres[0], state.basis.capacity(len(filled))
+    spheres = states.spheres[0]
+    capacity = state.basis.capacity(len(filled))
     lengths = np.linalg.norm(spheres.reciprocal, axis=1)
     strings = [_strings(mesh, axis, length) for axis, length in enumerate(lengths)]
     levels = states.solve(np.concatenate([each.reshape(-1, 3) for each in strings]))

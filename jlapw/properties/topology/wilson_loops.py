@@ -223,8 +223,10 @@ def _on_plane(
     x, y = (np.linspace(0, 1, count + 1) for count in counts)
     planes = refined_planes(lambda x, y: [links(points(x, y)) for links in spins], x, y, gaps)
     # b1 x b2 is along -a3 in a left-handed cell. Without spin each band counts twice.
-    twice, hand = state.basis.capacity(len(chosen)), np.sign(np.linalg.det(states.spheres[0].cell))
-    chern, z2 = round(twice * hand * sum(plane.chern for plane in planes)), None
+    twice = state.basis.capacity(len(chosen))
+    hand = np.sign(np.linalg.det(states.spheres[0].cell))
+    chern = round(twice * hand * sum(plane.chern for plane in planes))
+    z2 = None
     if not state.model.spin and (2 * height).is_integer():
         z2 = round(twice * planes[0].z2) % 2
     return WilsonLoops(
@@ -256,7 +258,8 @@ def wilson_loops(
     The result has `lines`, `centres` [spin][line, band], `chern`, `z2` and `smallest_gap`. `plot` draws it.
     """
     require_one_state(state, "wilson_loops")
-    normal, height = number("normal", normal, 0, 2, whole=True), number("height", height, -1, 1)
+    normal = number("normal", normal, 0, 2, whole=True)
+    height = number("height", height, -1, 1)
     return _on_plane(*_prepared(state, kpts, bands), normal, height)
 
 

@@ -134,13 +134,15 @@ class Projector:
         sites: Int[np.ndarray, " atom"],
     ) -> None:
         """Atoms with the same `sites` are equivalent, and share their radial functions."""
-        spinors, (function, lm) = len(spheres.radial), spheres.rows
+        spinors = len(spheres.radial)
+        function, lm = spheres.rows
         # The overlap of each row with the natural orbital of its l.
         radial = np.zeros((spinors, len(sites), len(lm)))
         for site in {sites[orbital.atom] for orbital in orbitals}:
             atoms = np.flatnonzero(sites == site)
             for l in range(4):
-                rows, weighted = _rows(spheres, l)[1], _weighted(spheres, atoms[0], l)
+                rows = _rows(spheres, l)[1]
+                weighted = _weighted(spheres, atoms[0], l)
                 parts = (each.spheres[:, atoms][:, :, rows] for each in samples)
                 density = sum(np.einsum("safmb,sagmb->sfg", part.conj(), part).real for part in parts)
                 natural = np.linalg.eigh(weighted.mT @ density @ weighted)[1][..., -1:]

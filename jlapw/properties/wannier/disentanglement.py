@@ -28,7 +28,8 @@ def smooth_projections(
     frozen: tuple[float, float],
 ) -> Complex[np.ndarray, "k band function"]:
     """The part of the projections in that subspace. A state that they describe badly, by `shares`, costs less."""
-    count, (low, high) = projections.shape[-1], frozen
+    count = projections.shape[-1]
+    low, high = frozen
     x = np.maximum(low - levels, levels - high) / _FADE
     outside = np.clip(x, 1e-6, 1)
     cost = _COST * np.where(x <= 0, 1e7, shares**2 * (1 - outside) ** 2 / outside)

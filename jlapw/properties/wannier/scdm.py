@@ -33,14 +33,19 @@ class Points(NamedTuple):
 def _grid(spheres: Spheres) -> Points:
     cell = np.array(minkowski_reduce(spheres.cell)[0])
     shape = np.ceil(np.linalg.norm(cell, axis=1) / _SPACING).astype(int)
-    grid, radii = np.indices(shape).reshape(3, -1).T / shape, spheres.r[:, -1]
-    heights, atoms, offsets = np.full(len(grid), np.inf), np.zeros(len(grid), int), np.zeros_like(grid)
+    grid = np.indices(shape).reshape(3, -1).T / shape
+    radii = spheres.r[:, -1]
+    heights = np.full(len(grid), np.inf)
+    atoms = np.zeros(len(grid), int)
+    offsets = np.zeros_like(grid)
     for atom, centre in enumerate(spheres.fractional @ spheres.cell @ np.linalg.inv(cell)):
         wrapped = ((grid - centre + 0.5) % 1 - 0.5) @ cell
         for image in np.array(list(itertools.product((0, 1, -1), repeat=3))) @ cell:
             own = np.linalg.norm(wrapped + image, axis=1) - radii[atom]
             nearer = own < heights
-            heights[nearer], atoms[nearer], offsets[nearer] = own[nearer], atom, wrapped[nearer] + image
+            heights[nearer] = own[nearer]
+            atoms[nearer] = atom
+            offsets[nearer] = wrapped[nearer] + image
     kept = (heights > (_INNERMOST - 1) * radii[atoms]) & (heights < _FARTHEST)
     return Points(atoms[kept], offsets[kept])
 
@@ -49,7 +54,8 @@ def values_at(spheres: Spheres, bloch: Bloch, points: Points) -> Complex[np.ndar
     """The large component, with the spin along z."""
     phases = np.exp(2j * np.pi * points.fractional(spheres) @ (bloch.miller + bloch.point).T)
     values = (phases @ bloch.waves).swapaxes(0, 1) / np.sqrt(spheres.volume)
-    r, (function, lm) = np.linalg.norm(points.offsets, axis=1), spheres.rows
+    r = np.linalg.norm(points.offsets, axis=1)
+    function, lm = spheres.rows
     inside = r < spheres.r[points.atoms, -1]
     for atom in np.unique(points.atoms[inside]):
         own = inside & (points.atoms == atom)
@@ -64,12 +70,14 @@ class Columns:
     """One for each band of `gamma`."""
 
     def __init__(self, spheres: Spheres, gamma: Bloch) -> None:
-        grid, bands = _grid(spheres), gamma.waves.shape[-1]
+        grid = _grid(spheres)
+        bands = gamma.waves.shape[-1]
         chunks = (slice(start, start + _AT_ONCE) for start in range(0, len(grid.atoms), _AT_ONCE))
         values = [values_at(spheres, gamma, Points(grid.atoms[some], grid.offsets[some])) for some in chunks]
         pivots = scipy.linalg.qr(np.concatenate(values).reshape(-1, bands).T, mode="r", pivoting=True)[1]
         chosen, self.spins = np.divmod(pivots[:bands], len(gamma.waves))
-        self.points, self._spheres = Points(grid.atoms[chosen], grid.offsets[chosen]), spheres
+        self.points = Points(grid.atoms[chosen], grid.offsets[chosen])
+        self._spheres = spheres
 
     def __call__(self, bloch: Bloch) -> Complex[np.ndarray, "band function"]:
         return values_at(self._spheres, bloch, self.points)[np.arange(len(self.spins)), self.spins].conj().T

@@ -76,10 +76,15 @@ class _Bands:
     """One spin's bands on the mesh."""
 
     def __init__(self, states: BlochStates, spin: int, points: np.ndarray, levels: np.ndarray) -> None:
-        self.states, self.state, self.spin = states, states.state, spin
-        self.points, self.levels = points, levels
-        self.spheres, self.samples = states.spheres[spin], states.irreducible(spin)
-        self.sites, self.filled = np.asarray(self.state.basis.symmetry.site_of), _filled(levels, self.state)
+        self.states = states
+        self.state = states.state
+        self.spin = spin
+        self.points = points
+        self.levels = levels
+        self.spheres = states.spheres[spin]
+        self.samples = states.irreducible(spin)
+        self.sites = np.asarray(self.state.basis.symmetry.site_of)
+        self.filled = _filled(levels, self.state)
         # Each is the index of the first band above a gap.
         self.gaps = 1 + np.flatnonzero(levels.min(axis=0)[1:] - levels.max(axis=0)[:-1] > _WIDE_GAP)
 
@@ -91,7 +96,8 @@ class _Bands:
 
         A shell that can only be meant by one of the `named` orbitals, as 3d by gallium's d, is no semicore.
         """
-        basis, weights = self.state.basis, np.zeros(self.levels.shape[1])
+        basis = self.state.basis
+        weights = np.zeros(self.levels.shape[1])
         for atom, kind in enumerate(np.asarray(basis.kinds)):
             element = basis.settings.elements[kind]
             outer = outer_shells(element.symbol)
@@ -104,7 +110,8 @@ class _Bands:
 
     def outer_orbitals(self, first: int) -> list[Orbital]:
         """Of all atoms, but for shells that lie below the band `first`, as oxygen's 2s may."""
-        orbitals, spinors = [], self.state.basis.nspinor
+        orbitals = []
+        spinors = self.state.basis.nspinor
         for atom, symbol in enumerate(self.state.crystal.symbols):
             equivalent = np.flatnonzero(self.sites == self.sites[atom]).tolist()
             for shell in _default_shells(symbol):
@@ -153,13 +160,15 @@ class _Bands:
 
     def _frozen(self, bands: Indices, shares: Float[np.ndarray, "k band"], count: int) -> Window | None:
         """The window with the most states, of those in which the orbitals describe every state."""
-        levels, fermi = self.levels[:, bands], float(self.state.fermi_energy)
+        levels = self.levels[:, bands]
+        fermi = float(self.state.fermi_energy)
         empty = self.levels[self.levels > fermi]
         top = _FROZEN_ABOVE + (empty.min() if len(empty) and filled_counts(self.state) is not None else fermi)
         others = np.sort(levels[(shares < _DESCRIBED) & (levels < top)])
         edges = np.concatenate([[levels.min() - 0.04], others, [top]])
         best = np.diff(np.searchsorted(np.sort(levels.ravel()), edges)).argmax()
-        low, high = edges[best] + _MARGIN, edges[best + 1]
+        low = edges[best] + _MARGIN
+        high = edges[best + 1]
         high = min(high, np.sort(np.where(levels > low, levels, np.inf))[:, count].min()) - _MARGIN
         return (
             (float(low), float(high)) if np.sum((low < levels) & (levels < high)) > len(levels) / 4 else None
@@ -167,7 +176,8 @@ class _Bands:
 
 
 def _with_window(subspace: Subspace, levels: Float[np.ndarray, "k band"], frozen: Window) -> Subspace:
-    own, count = levels[:, subspace.bands], len(subspace.trials)
+    own = levels[:, subspace.bands]
+    count = len(subspace.trials)
     if (most := np.sum((frozen[0] <= own) & (own <= frozen[1]), axis=1).max()) > count:
         raise ValueError(
             f"The frozen window holds {most} states at some k, for {count} functions: narrow it."
@@ -183,7 +193,8 @@ def _chosen(own: _Bands, bands: Indices | None, named: Sequence[Orbital] | None)
     if named is None and own.is_isolated(bands):
         return own.by_columns(bands)
     orbitals = named or own.outer_orbitals(max(first, bands[0]))
-    count, upper = len(orbitals) * own.state.basis.nspinor, bands[bands >= first]
+    count = len(orbitals) * own.state.basis.nspinor
+    upper = bands[bands >= first]
     if named is None and not 0 < count <= len(upper):
         if gap_around(own.levels, bands) < NO_GAP:
             warn(

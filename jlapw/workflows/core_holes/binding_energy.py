@@ -40,7 +40,8 @@ VACUUM, FERMI_LEVEL, VALENCE_TOP = REFERENCES = "vacuum", "Fermi level", "valenc
 _GROUND = "the ground state"
 _PRIMITIVE = "the primitive cell"
 _LARGE_CELL = 12  # atoms: beyond it, the primitive cell is worth a run of its own
-_GAP_OVER_WIDTH, _NARROWEST = 25, 1e-3  # an insulator's smearing leaves no carriers to screen the hole
+_GAP_OVER_WIDTH = 25
+_NARROWEST = 1e-3  # an insulator's smearing leaves no carriers to screen the hole
 
 
 class BindingEnergy(float):
@@ -70,7 +71,8 @@ def _checked_dielectric(given: Any) -> Float[np.ndarray, "3 3"]:
 
 def _primitive(cell: HoleCell) -> Crystal | None:
     """Of a large cell, if it has a smaller one that the model fits."""
-    crystal, model = cell.small, cell.small_model
+    crystal = cell.small
+    model = cell.small_model
     per_cell = (
         model.terms or model._is_constrained or any(u.occupations is not None for u in model.hubbard.values())
     )
@@ -151,7 +153,8 @@ def binding_energies(
         raise TypeError("Pass (crystal, model): Crystal.from_ase(atoms) and Model().")
     model._require_energy()
     holes = [_hole_on(crystal, model, checked_atom(atom, crystal), level, spin) for atom in atoms]
-    dielectric, solver = None if dielectric is None else _checked_dielectric(dielectric), solver or Solver()
+    dielectric = None if dielectric is None else _checked_dielectric(dielectric)
+    solver = solver or Solver()
     cell = hole_cell(crystal, model, holes, supercell, keywords)
     options = {"level": holes[0].level, "spin": spin, "supercell": cell.repeats, "dielectric": dielectric}
     listed = "xps", *options.values()
@@ -169,7 +172,8 @@ def binding_energies(
     for hole in holes:
         value, correction, reference = store.done[f"atom {hole.atom}"]
         result = BindingEnergy(value)
-        result.reference, result.correction = REFERENCES[int(reference)], float(correction)
+        result.reference = REFERENCES[int(reference)]
+        result.correction = float(correction)
         result.supercell = cell.repeats
         results.append(result)
     return results
@@ -194,7 +198,9 @@ def _compute(
     last: State | None,
     converge: _Runs,
 ) -> None:
-    medium, small, model = _Medium(VACUUM), None, cell.model
+    medium = _Medium(VACUUM)
+    small = None
+    model = cell.model
     if not is_isolated(cell.small):
         primitive = _primitive(cell)
         if primitive is None or max(cell.repeats) > 1:
@@ -217,20 +223,21 @@ def _compute(
 
     for hole in holes:
         # The ground state is a hole of no electrons: it then shares the programs, and its errors cancel.
-        before, after = _with_hole(model, hole, 0.0), _with_hole(excited, hole, 1.0)
+        before = _with_hole(model, hole, 0.0)
+        after = _with_hole(excited, hole, 1.0)
         basis = Basis.build(crystal, model=after, **cell.keywords)
         if small is not None:
-            last, small = from_small_cell(small, crystal, before, basis, cell.repeats), None
+            last = from_small_cell(small, crystal, before, basis, cell.repeats)
+            small = None
         last = ground = converge(f"the ground state, for atom {hole.atom}", crystal, before, basis, last)
         final = converge(f"a {hole.level} hole on atom {hole.atom}", ion, after, basis, ground)
-        value, error = float(final.free_energy) - float(ground.free_energy), 0.0
+        value = float(final.free_energy) - float(ground.free_energy)
+        error = 0.0
         if medium.reference == VACUUM:
             error = molecule_error(final) - molecule_error(ground)
         elif medium.reference == VALENCE_TOP:
-            value, error = (
-                value + _valence_top(ground),
-                insulator_error(ground, final, hole.atom, medium.dielectric),
-            )
+            value = value + _valence_top(ground)
+            error = insulator_error(ground, final, hole.atom, medium.dielectric)
         result = np.array([value - error, 0.0 - error, REFERENCES.index(medium.reference)])
         converge.store.add(f"atom {hole.atom}", result, keeping=[_GROUND, _PRIMITIVE])
 

@@ -89,7 +89,8 @@ def _restored(table: np.ndarray) -> Lines:
 
 def _over_equivalent(lines: Lines, group: Group, crystal: Crystal, members: list[int], atoms: int) -> Lines:
     """The sum over `members`, each turned from the first, over the number of absorbing `atoms`."""
-    images, maps = group.images(crystal, members[0]), tensor_maps(group, np.asarray(crystal.cell))
+    images = group.images(crystal, members[0])
+    maps = tensor_maps(group, np.asarray(crystal.cell))
     turn = np.sum([maps[images == atom].mean(axis=0) for atom in members], axis=0) / atoms
     return lines._replace(tensors=(lines.tensors.reshape(-1, 9) @ turn).reshape(-1, 3, 3))
 

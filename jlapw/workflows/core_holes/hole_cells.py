@@ -42,7 +42,8 @@ def default_repeats(crystal: Crystal) -> tuple[int, ...]:
     """The fewest that keep the holes apart, and the crystal's point group. A molecule stays in its box."""
     if is_isolated(crystal):
         return 1, 1, 1
-    cell, rotations = np.asarray(crystal.cell), space_group(crystal).point_group
+    cell = np.asarray(crystal.cell)
+    rotations = space_group(crystal).point_group
     for repeats in sorted(itertools.product(range(1, _MOST_REPEATS + 1), repeat=3), key=math.prod):
         n = np.array(repeats)
         if (rotations * n % n[:, None]).any():
@@ -54,7 +55,8 @@ def default_repeats(crystal: Crystal) -> tuple[int, ...]:
 
 def repeated_crystal(crystal: Crystal, repeats: Sequence[int]) -> Crystal:
     """The given atoms come first, and keep their indices."""
-    cell, shifts = np.asarray(crystal.cell), np.indices(repeats).reshape(3, -1).T
+    cell = np.asarray(crystal.cell)
+    shifts = np.indices(repeats).reshape(3, -1).T
     per_atom = "symbols", "moments", "labels", "masses", "fixed"
     return crystal._with(
         cell=cell * np.array(repeats)[:, None],
@@ -146,7 +148,8 @@ def hole_cell(
             keywords[table] = dict(keywords.get(table) or {}) | {name: settings.keywords()[table][name]}
     settings = resolve_settings(crystal, model=model, **keywords)
     chosen = settings.keywords()
-    mesh, cells = [math.ceil(k / n) for k, n in zip(settings.kpts, repeats)], math.prod(repeats)
+    mesh = [math.ceil(k / n) for k, n in zip(settings.kpts, repeats)]
+    cells = math.prod(repeats)
     bands = keywords.get("bands")
     small = chosen | {"kpts": tuple(k * n for k, n in zip(mesh, repeats)), "bands": bands}
     large = chosen | {"kpts": tuple(mesh), "bands": bands and bands * cells + 2}
@@ -174,10 +177,13 @@ def excited_model(model: Model, ground: State, cells: int, promoted: float) -> M
 
 def _tiled(field: Field, old: Basis, new: Basis, repeats: Int[np.ndarray, "3"]) -> Field:
     """A field of the cell, in the supercell. Its G are those multiples of the supercell's that `repeats` divide."""
-    (own, mask), miller = jax.device_get((old.waves.miller, old.waves.mask)), np.asarray(new.waves.miller)
-    own, values = own[mask > 0], (field.waves[:, 0] + 1j * field.waves[:, 1])[:, mask > 0]
+    own, mask = jax.device_get((old.waves.miller, old.waves.mask))
+    miller = np.asarray(new.waves.miller)
+    own = own[mask > 0]
+    values = (field.waves[:, 0] + 1j * field.waves[:, 1])[:, mask > 0]
     box = np.zeros((len(values), *old.waves.grid), complex)
-    box[:, *-own.T], box[:, *own.T] = values.conj(), values
+    box[:, *-own.T] = values.conj()
+    box[:, *own.T] = values
     whole, rest = np.divmod(miller, repeats)
     present = (
         ~rest.any(axis=1)
@@ -200,7 +206,8 @@ def from_small_cell(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the run that follows gives them again
         blank = initial_state(crystal, model, basis, small.solver)
-    density, terms = jax.device_get(small._solution.input_density), dict(blank.density.terms)
+    density = jax.device_get(small._solution.input_density)
+    terms = dict(blank.density.terms)
     components = len(blank.density.waves)
     for name, variable in density.terms.items():
         if isinstance(variable, Field):

@@ -23,7 +23,8 @@ _TOLERANCES = 2e-6, 1e-3  # of energy and density: the energy's error is of seco
 
 def cutoff_slope(state: State) -> float:
     """s, in hartree."""
-    settings, energies = state.basis.settings, []
+    settings = state.basis.settings
+    energies = []
     tolerances = tuple(map(as_array, _TOLERANCES))
     solver = eqx.tree_at(lambda s: (s.energy_tolerance, s.density_tolerance), state.solver, tolerances)
     like: Basis = state.basis

@@ -11,7 +11,8 @@ from jlapw.system.sites import free_projectors
 
 def with_fixed_atoms(crystal: Crystal, atoms: Collection[int]) -> Crystal:
     """With these atoms fixed, besides the coordinates that the crystal fixes itself."""
-    indices, flags = np.asarray(list(atoms)), np.array(crystal.fixed)
+    indices = np.asarray(list(atoms))
+    flags = np.array(crystal.fixed)
     count = len(flags)
     if indices.size and (indices.dtype.kind not in "iu" or indices.min() < -count or indices.max() >= count):
         raise ValueError(f"fixed is {atoms!r}: give indices of atoms, from 0 to {count - 1}.")

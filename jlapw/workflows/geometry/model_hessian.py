@@ -29,9 +29,12 @@ def spring_hessian(crystal: Crystal, strain_length: float) -> Matrix:
     from ase.neighborlist import primitive_neighbor_list
 
     radii = covalent_radii[[atomic_numbers[symbol] for symbol in crystal.symbols]] / Bohr
-    cell, positions, atoms = np.asarray(crystal.cell), np.asarray(crystal.positions), len(radii)
+    cell = np.asarray(crystal.cell)
+    positions = np.asarray(crystal.positions)
+    atoms = len(radii)
     first, second, bonds = primitive_neighbor_list("ijD", [True] * 3, cell, positions, list(_REACH * radii))
-    r, d = np.linalg.norm(bonds, axis=1), radii[first] + radii[second]
+    r = np.linalg.norm(bonds, axis=1)
+    d = radii[first] + radii[second]
     stiffness = (
         _STRENGTH / d**3 * ((d / r) ** 7 - _REACH**-7)
     )  # no jump at the end, which could break a symmetry
@@ -56,7 +59,8 @@ def updated(
     Powell's damping keeps B positive where the energy curves downwards: Nocedal and Wright, Numerical Optimization, 2nd
     ed., section 18.3.
     """
-    expected, found = np.sum(steps @ hessian * steps, axis=1), np.sum(steps * changes, axis=1)
+    expected = np.sum(steps @ hessian * steps, axis=1)
+    found = np.sum(steps * changes, axis=1)
     if (usable := (expected > 0) & (found > 0)).any():
         hessian = hessian * np.clip(np.exp(np.log(found[usable] / expected[usable]).mean()), 0.1, 10)
     for step, change in zip(steps[expected > 0], changes[expected > 0]):

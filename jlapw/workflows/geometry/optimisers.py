@@ -80,7 +80,8 @@ def _quasi_newton(
 
     If the energy rose, the step starts from the last accepted point again, with the updated B and at most half as far.
     """
-    here, accepted = np.asarray(search.coordinates), np.asarray(search.accepted)
+    here = np.asarray(search.coordinates)
+    accepted = np.asarray(search.accepted)
     points, gradients = (
         np.concatenate([past, now[None]])[-_KEPT_POINTS:]
         for past, now in zip(search.memory, (here, gradient))
@@ -94,7 +95,9 @@ def _quasi_newton(
     length = _LONGEST_STEP
     if energy > search.accepted_energy + _ENERGY_NOISE:
         gradient = gradients[abs(points - accepted).max(axis=(1, 2)).argmin()]
-        length, here, energy = longest(here - accepted) / 2, accepted, search.accepted_energy
+        length = longest(here - accepted) / 2
+        here = accepted
+        energy = search.accepted_energy
     step = _capped(-(free @ np.linalg.solve(hessian, gradient.ravel())).reshape(-1, 3), length)
     after, before, *memory = jax.device_put((here + step, here, points, gradients))
     return Search(search.start, search.problem, after, before, energy, tuple(memory))
@@ -104,7 +107,8 @@ def _by_optax(
     search: Search, optimiser: Optimiser, energy: float, gradient: Array, free: Projector
 ) -> Search:
     """L-BFGS is safeguarded: it goes back if the energy rose, and restarts if it points uphill."""
-    here, guarded = search.coordinates, optimiser is None
+    here = search.coordinates
+    guarded = optimiser is None
     if guarded and energy > search.accepted_energy + _ENERGY_NOISE:
         return search._replace(coordinates=(here + search.accepted) / 2)
     optimiser = _lbfgs() if optimiser is None else optimiser
@@ -113,7 +117,8 @@ def _by_optax(
         gradient, jax.tree.unflatten(jax.tree.structure(fresh), search.memory), here
     )
     if guarded and (not here.any() or jnp.vdot(step, gradient) >= 0):
-        step, memory = -gradient / _STIFFNESS, optimiser.update(gradient, fresh, here)[1]
+        step = -gradient / _STIFFNESS
+        memory = optimiser.update(gradient, fresh, here)[1]
     step = _capped((free @ np.ravel(step)).reshape(-1, 3))
     return Search(search.start, search.problem, here + step, here, energy, tuple(jax.tree.leaves(memory)))
 

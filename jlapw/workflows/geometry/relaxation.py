@@ -66,7 +66,8 @@ def _require_same_problem(last: Relaxation, model: Model, problem: str, same_opt
 
 
 def _in_one_basis(state: State, other: State) -> bool:
-    ours, theirs = state.basis.reference, other.basis.reference
+    ours = state.basis.reference
+    theirs = other.basis.reference
     return np.array_equal(ours.cell, theirs.cell) and np.array_equal(ours.positions, theirs.positions)
 
 
@@ -149,7 +150,8 @@ def relax(
             with_warnings(last.state)
     sequence = Sequence(last.state if last else None, resumed=True)
     while not last or not (last.converged or len(last.energies) >= max_steps):
-        moved, calls = _geometry(start, search.coordinates), len(last.energies) + 1 if last else 1
+        moved = _geometry(start, search.coordinates)
+        calls = len(last.energies) + 1 if last else 1
         expected = _FORCE_RATIO * longest(last.forces) if last else np.inf
         state = sequence.advance(moved, model, solver, keywords, residual_for(expected, calls))
         while True:

@@ -140,7 +140,8 @@ class Sequence:
         residual: float = 0.0,
     ) -> State:
         """The converged state of `crystal`, or CalculationError. The run may stop at a larger `residual`."""
-        keywords, last = {"clearance": MOVING_CLEARANCE} | keywords | {"model": model}, self.state
+        keywords = {"clearance": MOVING_CLEARANCE} | keywords | {"model": model}
+        last = self.state
         solver = solver or Solver()
         rough = _loosened(solver, residual)
         if last is None or not _same_problem(crystal, model, last):
@@ -148,20 +149,23 @@ class Sequence:
         status, strain = misfit(crystal, last.basis)
         if strain > _OTHER_CRYSTAL_STRAIN:
             return self._start(crystal, model, rough, keywords)
-        wanted, kept = self._wanted(crystal, status, keywords), last.basis.settings
+        wanted = self._wanted(crystal, status, keywords)
+        kept = last.basis.settings
         if wanted and (wanted.axis, wanted.polar) != (kept.axis, kept.polar):
             return self._start(crystal, model, rough, keywords)
         symmetry = keeps_symmetry(crystal, last.basis, status)
 
         def in_new_basis(settings: Settings, initial: State, solver: Solver) -> State:
             basis = rebuilt(crystal, settings._replace(symmetry=symmetry), last.basis)
-            self._changes, self._carried = (), None
+            self._changes = ()
+            self._carried = None
             return _restarted(crystal, model, basis, solver, initial)
 
         if wanted and (Status.SPHERES_OVERLAP in status or wanted.kpts != kept.kpts):
             return self._adopt(in_new_basis(wanted, last, rough), wanted)
         rival = wanted if wanted and not self._known_to_agree(wanted) else None
-        shift, enough = 0.0, solver if rival else rough
+        shift = 0.0
+        enough = solver if rival else rough
         if not status and strain < _KEPT_STRAIN and self._keeps_waves(crystal, last, strain):
             state = self._in_same_basis(crystal, model, enough, last)
             shift = energy_correction(state, self.slope()) if abs(volume_change(state)) > 1e-12 else 0.0
@@ -175,7 +179,9 @@ class Sequence:
             if abs(excess) > _AGREEMENT * len(crystal.symbols):
                 return self._adopt(fresh, rival)
             self._agreeing.append(rival)
-        self.state, self.energy_shift, self._tested = state, shift, crystal if wanted else self._tested
+        self.state = state
+        self.energy_shift = shift
+        self._tested = crystal if wanted else self._tested
         return state
 
     def tighten(self, solver: Solver, residual: float = 0.0) -> State:
@@ -187,7 +193,8 @@ class Sequence:
     def _wanted(self, crystal: Crystal, status: Status, keywords: dict[str, Any]) -> Settings | None:
         """The settings of a new basis, or None after a small move."""
         assert self.state is not None
-        kept, step = self.state.basis.settings, _step(crystal, self.state)
+        kept = self.state.basis.settings
+        step = _step(crystal, self.state)
         touch = Status.SPHERES_OVERLAP in status
         on_path = step < _LONGEST_STEP and strain_between(crystal, self.state.crystal) < 1e-12
         if self._tested is not None and step < _LONGEST_STEP and not touch:
@@ -210,7 +217,8 @@ class Sequence:
         if self._carried is not None:
             move, density, error = self._carried
             latest = Change(move, bonding_change(last, density), error + float(last.residual))
-            self._changes, self._carried = (latest, *self._changes)[:_KEPT_CHANGES], None
+            self._changes = (latest, *self._changes)[:_KEPT_CHANGES]
+            self._carried = None
         # The changes lead up to `last`, so they outlast a run that fails.
         deformation = np.linalg.solve(last.crystal.cell, crystal.cell) - np.eye(3)
         is_near = _step(crystal, last) < _LONGEST_STEP and abs(deformation).max() < 2 * _KEPT_STRAIN
@@ -228,8 +236,13 @@ class Sequence:
         return self._adopt(state, state.basis.settings)
 
     def _adopt(self, state: State, settings: Settings) -> State:
-        self.state, self.energy_shift, self._slope, self._agreeing = state, 0.0, None, [settings]
-        self._tested, self._changes, self._carried = state.crystal, (), None
+        self.state = state
+        self.energy_shift = 0.0
+        self._slope = None
+        self._agreeing = [settings]
+        self._tested = state.crystal
+        self._changes = ()
+        self._carried = None
         return state
 
     def _keeps_waves(self, crystal: Crystal, last: State, strain: float) -> bool:

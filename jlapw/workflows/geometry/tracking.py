@@ -39,7 +39,8 @@ def displacements(crystal: Crystal, earlier: Crystal) -> Float[np.ndarray, "atom
 
 def bond_change(crystal: Crystal, earlier: Crystal) -> float:
     """The largest relative change of the shortest bond of a kind of atom, which its chosen radius would follow."""
-    labels, bonds = np.array(crystal.labels), []
+    labels = np.array(crystal.labels)
+    bonds = []
     for each in crystal, earlier:
         nearest = closest_distances(np.asarray(each.cell), np.asarray(each.positions)).min(axis=1)
         bonds.append([nearest[labels == label].min() for label in np.unique(labels)])
@@ -65,7 +66,8 @@ def given_spheres_overlap(crystal: Crystal, keywords: dict[str, Any]) -> bool:
     if not (given := keywords.get("rmt")):
         return False
     keys = crystal._keys(given)
-    radii, fixed = np.array([given.get(key, SMALLEST_RADIUS) for key in keys]), np.isin(keys, list(given))
+    radii = np.array([given.get(key, SMALLEST_RADIUS) for key in keys])
+    fixed = np.isin(keys, list(given))
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
     room = distances * np.where(fixed[:, None] & fixed, 1, 1 - keywords["clearance"])
     return bool((radii[:, None] + radii > room + 1e-9)[fixed].any())

@@ -29,14 +29,16 @@ _SCALAR = "without spin-orbit coupling"
 
 def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
     """The energy of Harris and Foulkes at the density without spin-orbit coupling: only the bands differ."""
-    state, last = initial_state(scalar.crystal, model, basis, scalar.solver, scalar), np.inf
+    state = initial_state(scalar.crystal, model, basis, scalar.solver, scalar)
+    last = np.inf
     held: dict[str, Any] = {
         "next_density": state.density,
         "residual": jnp.float64(3e-4),
     }  # which sets the eigensolver's tolerance
     for _ in range(_MAX_STEPS):
         state = scf_step(state._after(lambda carry: carry._replace(**held)))
-        energy, status = float(state.energies.total), Status(int(state.status)) & ~Status.NOT_CONVERGED
+        energy = float(state.energies.total)
+        status = Status(int(state.status)) & ~Status.NOT_CONVERGED
         if status & FATAL or abs(energy - last) < _ENERGY_TOLERANCE:
             break
         last = energy

@@ -80,9 +80,11 @@ class _GroupAction:
 
     def __init__(self, state: State, group: Group, origin: Any = 0.0) -> None:
         cell, positions = jax.device_get((state.basis.reference.cell, state.basis.reference.positions))
-        self.state, self.keys = state, np.array(state.crystal._keys(state.model.hubbard))
+        self.state = state
+        self.keys = np.array(state.crystal._keys(state.model.hubbard))
         self.sources = atom_sources(group, cell, positions @ np.linalg.inv(cell) - np.asarray(origin))
-        self.spin, self.signs = group.spin_rotations(cell), group.time_signs
+        self.spin = group.spin_rotations(cell)
+        self.signs = group.time_signs
         rotations = cartesian(group.rotations, cell)
         self.orbital = {key: shell_rotations(each.l, rotations) for key, each in state.model.hubbard.items()}
 
@@ -101,11 +103,14 @@ class _GroupAction:
 
 def fillings(state: State, count: int) -> list[Filling]:
     """Up to `count` that the crystal's symmetry does not relate, the most symmetric first."""
-    levels, matrices, reference = open_levels(state), matrices_on_host(state), state.basis.reference
+    levels = open_levels(state)
+    matrices = matrices_on_host(state)
+    reference = state.basis.reference
     if not levels:
         return []
     group = usable_group(reference, state.basis.settings._replace(symmetry=True))
-    action, axes = _GroupAction(state, group), _axes(group, np.asarray(reference.cell))
+    action = _GroupAction(state, group)
+    axes = _axes(group, np.asarray(reference.cell))
     distinct: list[Filling] = []
     for terms in _splittings(axes, state.basis.spinors in ("axial", "free")):
         if len(terms) > 1 and len(distinct) >= count:
@@ -125,7 +130,8 @@ def _run_from(state: State, filling: Filling, progress: Progress) -> State:
         )
         for key, each in state.model.hubbard.items()
     }
-    model, basis = state.model._with(hubbard=hubbard), in_subgroup(state.basis, kept)
+    model = state.model._with(hubbard=hubbard)
+    basis = in_subgroup(state.basis, kept)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", WARNING)
         return run(state.crystal, model, basis, state.solver, state, progress=progress)

@@ -111,7 +111,8 @@ def elastic_constants(
         ValueError: if the model has no energy (mBJ).
         CalculationError: if the cycle or a response does not converge.
     """
-    state, atoms = _without_symmetry(crystal, model, basis, solver), len(crystal.symbols)
+    state = _without_symmetry(crystal, model, basis, solver)
+    atoms = len(crystal.symbols)
     strains = np.zeros((6, 3, 3))
     for strain, (i, j) in zip(strains, _VOIGT):
         strain[i, j] += 0.5
@@ -120,6 +121,7 @@ def elastic_constants(
     if atoms == 1:
         return ElasticConstants(clamped.T, clamped.T)
     internal = np.kron(scipy.linalg.null_space(np.ones((1, atoms))), np.eye(3))  # all but rigid translations
-    coupling, constants = coupling @ internal, internal.T @ _force_constants(state) @ internal
+    coupling = coupling @ internal
+    constants = internal.T @ _force_constants(state) @ internal
     softening = coupling @ np.linalg.solve(constants, coupling.T) / float(crystal.volume)
     return ElasticConstants(clamped.T - softening, clamped.T)

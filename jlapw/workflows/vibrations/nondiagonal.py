@@ -44,7 +44,8 @@ def _cells(lattice: Lattice) -> int:
 
 def wave_vectors(period: Lattice) -> Float[np.ndarray, "q 3"]:
     """The mesh, with each coordinate in [0, 1)."""
-    count, found = _cells(period), np.zeros((1, 3), int)
+    count = _cells(period)
+    found = np.zeros((1, 3), int)
     steps = np.round(np.linalg.inv(period).T * count).astype(int)
     for step, order in zip(steps, _orders(steps / count, count)):
         found = np.unique((found + np.arange(order)[:, None, None] * step).reshape(-1, 3) % count, axis=0)
@@ -118,7 +119,9 @@ def small_cells(
 ) -> list[SmallCell]:
     """Cells that hold one image of each wave vector of the mesh. The largest come first, and spare most others."""
     mesh = wave_vectors(q_period)
-    orders, covered, cells = _orders(mesh, len(mesh)), np.zeros(len(mesh), bool), []
+    orders = _orders(mesh, len(mesh))
+    covered = np.zeros(len(mesh), bool)
+    cells = []
     for index in np.argsort(-orders, kind="stable"):
         if not covered[index]:
             cells.append(_cell_for(mesh[index], int(orders[index]), cell, k_period))
@@ -150,12 +153,14 @@ def joined_force_constants(
 
     An operation with the rotation R takes C_ab(q) to C_a'b'(R q) = R C_ab(q) R^T.
     """
-    mesh, symmetry = wave_vectors(whole.supercell_matrix.T), whole.primitive_symmetry
+    mesh = wave_vectors(whole.supercell_matrix.T)
+    symmetry = whole.primitive_symmetry
     rotations = np.asarray(symmetry.symmetry_operations["rotations"])
     operations = rotations, cartesian(rotations, whole.primitive.cell), symmetry.atomic_permutations
     sites, offsets = _sites(whole)
     between = offsets[:, whole.primitive.p2s_map]
-    sums, counts = np.zeros((len(mesh), len(offsets), len(offsets), 3, 3), complex), np.zeros(len(mesh))
+    sums = np.zeros((len(mesh), len(offsets), len(offsets), 3, 3), complex)
+    counts = np.zeros(len(mesh))
     for part in parts:
         for point in wave_vectors(part.supercell_matrix.T):
             matrix = _transform(part, point)

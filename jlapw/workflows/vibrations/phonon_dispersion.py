@@ -97,7 +97,8 @@ class _Supercell:
     def __init__(
         self, unit: supercells.Unit, phonons: "Phonopy", keywords: dict[str, Any], name: str
     ) -> None:
-        self.phonons, self.name = phonons, name
+        self.phonons = phonons
+        self.name = name
         self.perfect = supercells.perfect_supercell(unit.crystal, phonons)
         self.displaced = supercells.displaced_supercells(self.perfect, phonons)
         self.model = supercells.supercell_model(unit.crystal, unit.model, phonons)
@@ -218,7 +219,8 @@ def phonon_dispersion(
         raise ValueError("Both supercell and qpts are given: give one of them.")
     displacement = number("displacement", displacement, 1e-4, 0.3)
     unit = supercells.unit_cell(crystal, model, primitive and keywords.get("symmetry", True))
-    route, kelvins = band_path(unit.crystal, path, points), _checked_temperatures(temperatures)
+    route = band_path(unit.crystal, path, points)
+    kelvins = _checked_temperatures(temperatures)
     q_mesh = checked_mesh(mesh_from_spacing(unit.crystal, _MESH_SPACING) if mesh is None else mesh)
     tensors = polar_modes.given_tensors(crystal, born_charges, dielectric_tensor)
     solver = solver or Solver(density_tolerance=as_array(DENSITY_TOLERANCE))

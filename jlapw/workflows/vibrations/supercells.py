@@ -44,7 +44,8 @@ def checked_supercell(crystal: Crystal, supercell: Any) -> tuple[int, ...]:
 def checked_qpts(crystal: Crystal, qpts: Any) -> tuple[int, ...]:
     if np.shape(qpts) != (3,):
         raise ValueError(f"qpts is {qpts!r}: give three whole numbers, the mesh of wave vectors.")
-    mesh, atoms = tuple(number("qpts", n, 1, MAX_ATOMS, whole=True) for n in qpts), len(crystal.symbols)
+    mesh = tuple(number("qpts", n, 1, MAX_ATOMS, whole=True) for n in qpts)
+    atoms = len(crystal.symbols)
     if math.lcm(*mesh) * atoms > MAX_ATOMS or math.prod(mesh) * atoms > _MOST_CONSTANTS:
         raise ValueError(
             f"The mesh {mesh} needs cells of {math.lcm(*mesh) * atoms} atoms, and force constants of "
@@ -131,12 +132,14 @@ def _crystal_of(crystal: Crystal, source: Sequence[int], cell: np.ndarray, posit
 
 def _model_of(crystal: Crystal, model: Model, source: Int[np.ndarray, " atom"]) -> Model:
     """Starting occupation matrices and directions go with their atoms, and a fixed moment with the cell."""
-    keys, repeated = np.array(crystal._keys(model.hubbard)), {}
+    keys = np.array(crystal._keys(model.hubbard))
+    repeated = {}
     for key, given in model.hubbard.items():
         if given.occupations is not None:
             rows = (np.cumsum(keys == key) - 1)[source[keys[source] == key]]
             repeated[key] = Hubbard(given.shell, given.u, given.j, np.asarray(given.occupations)[rows])
-    cells, changes = len(source) / len(crystal.symbols), {}
+    cells = len(source) / len(crystal.symbols)
+    changes = {}
     if model.total_moment is not None:
         changes["total_moment"] = np.asarray(model.total_moment) * cells
     if model.directions is not None:
@@ -189,7 +192,8 @@ def _kinds(crystal: Crystal, model: Model) -> Int[np.ndarray, " atom"]:
 
 def unit_cell(crystal: Crystal, model: Model, primitive: bool) -> Unit:
     """The primitive cell, in the orientation and with the handedness of the given one; or that one itself."""
-    cell, positions = np.asarray(crystal.cell), np.asarray(crystal.positions)
+    cell = np.asarray(crystal.cell)
+    positions = np.asarray(crystal.positions)
     structure = cell, positions @ np.linalg.inv(cell), _kinds(crystal, model)
     found = call_spglib("get_symmetry_dataset", structure, symprec=TOLERANCE) if primitive else None
     if found is None or len(set(found.mapping_to_primitive)) == len(positions):
