@@ -16,20 +16,22 @@ from gpu_compile import count, gpus
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jlapw
+from jlapw.cycle.state import carry_of
 from jlapw.runtime.jax_internals import compiler_options
+from jlapw.runtime.modules import changed
 
 
 def abstract_state(name, devices):
     crystal, model, keywords = load_case(name.replace("288", "72").removesuffix("-hse06"))
     if name.endswith("-hse06"):
-        model = model._with(xc="hse06")
+        model = changed(model, xc="hse06")
         keywords |= {"model": model, "kpts": (4, 4, 4)}
     if name == "cu110-288":
         crystal = jlapw.Crystal.from_ase(crystal.to_ase().repeat((2, 2, 1)))
     basis = jlapw.Basis.build(crystal, **keywords)
     state = jax.eval_shape(jlapw.initial_state, crystal, model, basis)
     state = jlapw.State(
-        state.crystal, state.model, state.basis, jlapw.Solver(batch="all", devices=devices), state._carry
+        state.crystal, state.model, state.basis, jlapw.Solver(batch="all", devices=devices), carry_of(state)
     )
     whole = NamedSharding(Mesh(np.array(devices), ("devices",)), PartitionSpec())
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole), state)

@@ -13,6 +13,8 @@ from speed import timed
 import jlapw
 from jlapw.cycle.bands import Effort, solve_bands
 from jlapw.cycle.mixing import mix
+from jlapw.cycle.solver import EigenOptions
+from jlapw.cycle.state import carry_of
 from jlapw.density.core import core_density, solve_core
 from jlapw.density.valence import band_sums, valence_density
 from jlapw.hamiltonian.operator import build_hamiltonian
@@ -38,7 +40,7 @@ def stages(name):
     crystal, model, keywords = load_case(name)
     state = jlapw.initial_state(crystal, model, jlapw.Basis.build(crystal, **keywords))
     state = jlapw.scf_step(jlapw.scf_step(state))
-    carry, solver = state._carry, state.solver
+    carry, solver = carry_of(state), state.solver
     geometry = eqx.filter_jit(Geometry)(crystal, state.basis, in_cycle=True)
     solution, tolerance = carry.solution, jnp.ones(state.eigenvalues.shape)
     hamiltonian = jax.jit(build_hamiltonian)(geometry, solution.potential, solution.radial)
@@ -47,7 +49,7 @@ def stages(name):
     effort, weights = Effort(tolerance, ~yes, yes, yes), (state.occupations, 0 * tolerance)
 
     def bands(eigensolver):
-        return lambda h, c: solve_bands(h, jlapw.Solver(eigensolver), c.solution.bands.vectors, effort)
+        return lambda h, c: solve_bands(h, EigenOptions(eigensolver, True), c.solution.bands.vectors, effort)
 
     def density(method):
         return lambda h, b: valence_density(

@@ -12,6 +12,7 @@ jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import numpy as np  # noqa: E402
 
 import jlapw  # noqa: E402
+from jlapw.cycle.state import carry_of  # noqa: E402
 from jlapw.io.storage import hosts  # noqa: E402
 
 stored = jlapw.load(Path(__file__).parent / "data" / "format-1-unconverged.h5")
@@ -21,7 +22,7 @@ jlapw.save(folder / "spread.h5", state)
 loaded = jlapw.load(folder / "spread.h5")
 
 hosts._PIECE_BYTES = 1000
-vectors = state._carry.solution.bands.vectors
+vectors = carry_of(state).solution.bands.vectors
 try:
     jlapw.save(folder / "spread.h5", state)
     refusal = ""
@@ -29,7 +30,7 @@ except OSError as error:
     refusal = str(error)
 outcome = {
     "split": not vectors.is_fully_addressable and not vectors.is_fully_replicated,
-    "same": np.array_equal(hosts.on_host(vectors), loaded._carry.solution.bands.vectors),
+    "same": np.array_equal(hosts.on_host(vectors), carry_of(loaded).solution.bands.vectors),
     "refusal": refusal,
     "energy": float(jlapw.run(*inputs, initial=loaded, progress=False).free_energy),
 }

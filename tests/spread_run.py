@@ -9,6 +9,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 from systems import MODEL, SMALL, rattled_crystal  # noqa: E402
 
 import jlapw  # noqa: E402
+from jlapw.cycle.state import carry_of  # noqa: E402
 
 
 def results(devices):
@@ -21,5 +22,5 @@ def results(devices):
 
 
 (_, one), (state, two) = results(None), results(jax.devices())
-vectors = state._carry.solution.bands.vectors
+vectors = carry_of(state).solution.bands.vectors
 print(json.dumps([vectors.size // vectors.addressable_shards[0].data.size, one, two]))

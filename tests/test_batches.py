@@ -15,6 +15,7 @@ from jlapw.basis.outline import outline
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.variants import rebuilt
 from jlapw.cycle import batches
+from jlapw.cycle.state import carry_of, state_geometry
 from jlapw.density.occupations import fermi_level
 from jlapw.hamiltonian.interstitial import box_on_grid
 from jlapw.hamiltonian.operator import Outside, build_hamiltonian
@@ -81,13 +82,13 @@ def test_ffts_apply_the_matrices_between_the_spheres(keywords):
 
     @jax.jit
     def both_ways(state):
-        geometry = state._geometry()
+        geometry = state_geometry(state)
         potential = effective_potential(geometry, MODEL, state.density)[0]
         matrices = build_hamiltonian(
             geometry, potential, radial_functions(geometry, MODEL.inverse_c, potential, state.density)
         )
         grids = [box_on_grid(basis, box) for box in (matrices.boxes.step, *matrices.boxes.potential)]
-        vectors = state._carry.solution.bands.vectors[0, 1, :, :5]
+        vectors = carry_of(state).solution.bands.vectors[0, 1, :, :5]
         return [
             h.at(0, 1).apply(vectors)
             for h in (matrices, matrices._replace(on_grid=Outside(grids[0], grids[1:], None)))
@@ -168,7 +169,7 @@ def test_the_limit_of_a_container_or_a_batch_job_counts(tmp_path, monkeypatch):
 @pytest.mark.long
 def test_a_batch_serves_the_response_and_the_bands(rattled):
     solver = jlapw.Solver(density_tolerance=1e-6, batch="all")
-    batched = jlapw.State(rattled.crystal, rattled.model, rattled.basis, solver, rattled._carry)
+    batched = jlapw.State(rattled.crystal, rattled.model, rattled.basis, solver, carry_of(rattled))
     exact, frozen = jlapw.forces(batched, response=True), jlapw.forces(rattled)
     assert 1e-7 < abs(exact - frozen).max() < 5e-5
     assert np.allclose(exact, jlapw.forces(rattled, response=True), rtol=0, atol=1e-8)

@@ -7,6 +7,7 @@ from systems import FCC, converge, silicon_crystal
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
+from jlapw.cycle.state import last_solution
 from jlapw.numerics.spin import PAULI
 from jlapw.properties.bands.band_structure import bands_at
 from jlapw.properties.bloch_states import BlochStates, _solved_at
@@ -14,6 +15,7 @@ from jlapw.properties.overlaps import Overlaps
 from jlapw.properties.topology.berry_phase import mean_phase, nearest_to_zero
 from jlapw.properties.topology.wilson_loops import refined_planes
 from jlapw.properties.wannier.scdm import Points, values_at
+from jlapw.runtime.modules import changed
 
 COLD = jlapw.Model("lda", smearing=jlapw.FermiDirac(0.001))
 POINT = np.array([0.13, 0.29, -0.41])
@@ -157,7 +159,7 @@ def test_the_born_charge_of_boron_nitride_from_its_polarisation():
     """In a left-handed cell, with the atoms outside it. In the perfect crystal N counts as a point charge of -3."""
     cell, bond, move = 6.850832 / 2 * FCC[[1, 0, 2]], np.full(3, 6.850832 / 4), np.full(3, 0.01)
     crystal = jlapw.Crystal(cell, np.array([move, bond + cell[0]]) + [9, -4, 1], ["B", "N"])
-    state = converge(crystal, COLD._with(xc="pbe"), kpts=(6, 6, 6), precision="fast")
+    state = converge(crystal, changed(COLD, xc="pbe"), kpts=(6, 6, 6), precision="fast")
     dipole = jlapw.polarisation(state) * float(crystal.volume)
     change = nearest_to_zero((dipole + 3 * bond) @ np.linalg.inv(cell), cell)
     assert np.allclose(change / move, 1.926, rtol=0.02)  # exciting's tutorial
@@ -172,7 +174,7 @@ def test_the_indices_of_a_band_follow_from_its_parities(command):  # noqa: F811
     is_odd = {}  # by the number of halves in k
     points = jax.device_get(state.basis.kpoints)
     for k, miller, mask, vectors in zip(
-        points.points, points.miller, points.mask, state._solution.bands.vectors[0]
+        points.points, points.miller, points.mask, last_solution(state).bands.vectors[0]
     ):
         waves = (miller + k)[mask > 0]
         coefficients = np.asarray(vectors[: 2 * len(waves), 10]).reshape(-1, 2)
@@ -189,7 +191,9 @@ def test_the_indices_of_a_band_follow_from_its_parities(command):  # noqa: F811
 
 @pytest.mark.long
 def test_spinors_of_silicon_are_trivial(command):  # noqa: F811
-    state = converge(silicon_crystal(), COLD._with(relativity="spin-orbit"), kpts=(2, 2, 2), precision="fast")
+    state = converge(
+        silicon_crystal(), changed(COLD, relativity="spin-orbit"), kpts=(2, 2, 2), precision="fast"
+    )
     assert_images_are_eigenstates(state, 8)
     jlapw.save("si.h5", state)
     results = command("topology si.h5 --z2-indices --plot loops.png")

@@ -17,6 +17,7 @@ from systems import ROOT
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
+from jlapw.runtime.modules import changed, replaced
 from jlapw.workflows.jobs import checkpoint
 from jlapw.workflows.jobs.checkpoint import checkpointed
 from jlapw.workflows.jobs.problem import Problem
@@ -206,8 +207,8 @@ def test_a_users_code_counts_by_all_that_it_computes(basis, same, other):
 
 def test_a_stored_state_knows_a_users_code_too(basis):
     state = jlapw.run(ALUMINIUM, LDA, basis, progress=False)
-    jlapw.save("xc.h5", state._with(model=functional(0.05)))
-    jlapw.save("term.h5", state._with(model=term(11)))
+    jlapw.save("xc.h5", replaced(state, model=functional(0.05)))
+    jlapw.save("term.h5", replaced(state, model=term(11)))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         jlapw.load("xc.h5", xc=functional(0.05).xc)
@@ -304,7 +305,7 @@ def test_earlier_core_spectra_go_on_from_their_own_states_alone(runs, command, b
     # That release could leave another crystal's state under this name.
     shutil.copy("xas-running.json", "mixed.json")
     hole = jlapw.load("xas-running.json.atom0.h5")
-    jlapw.save("mixed.json.atom0.h5", hole._with(crystal=hole.crystal.strained(0.01 * np.eye(3))))
+    jlapw.save("mixed.json.atom0.h5", changed(hole, crystal=hole.crystal.strained(0.01 * np.eye(3))))
     assert command(f"{XAS} --save xas-running.json --resume")["onset_ev"] == pytest.approx(onset, abs=0.01)
     assert not runs
     assert command(f"{XAS} --save mixed.json --resume")["onset_ev"] == pytest.approx(onset, abs=0.01)

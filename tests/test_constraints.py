@@ -10,8 +10,9 @@ from click.testing import CliRunner
 from systems import TIGHT, converge, energy_near, slope
 
 import jlapw
-from jlapw.cli.main import commands
+from jlapw.cli.group import commands
 from jlapw.io.readers.moments import record_total_moment
+from jlapw.runtime.modules import changed
 from jlapw.workflows import calculator_keywords
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smearing")
@@ -30,7 +31,7 @@ def turned(angle, **keywords):
 
 def test_irons_energy_has_its_minimum_at_the_free_moment_and_the_field_is_its_slope(iron):
     def held(moment):
-        model = iron.model._with(total_moment=moment)
+        model = changed(iron.model, total_moment=moment)
         return jlapw.run(iron.crystal, model, iron.basis, TIGHT, progress=False).check()
 
     same, below, low, high = (held(moment) for moment in (iron.moment, 1.8, 1.79, 1.81))
@@ -45,7 +46,7 @@ def test_irons_energy_has_its_minimum_at_the_free_moment_and_the_field_is_its_sl
 @pytest.mark.long
 def test_the_gradient_by_the_moment_under_jit(iron):
     def energy(moment):
-        return jlapw.energy(iron.crystal, iron.model._with(total_moment=moment), iron.basis, TIGHT)
+        return jlapw.energy(iron.crystal, changed(iron.model, total_moment=moment), iron.basis, TIGHT)
 
     assert jax.jit(jax.grad(energy))(1.8) == pytest.approx(
         float(slope(lambda h: energy(1.8 + h), 2e-3)), abs=1e-6

@@ -9,6 +9,7 @@ from systems import ROOT, silicon_crystal
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
+from jlapw.terms.catalogue import depends_on_start
 from jlapw.workflows import convergence
 
 
@@ -22,7 +23,7 @@ def runs(monkeypatch):
 
     def run(crystal, model, basis, solver, initial, progress):
         done.append(settings := basis.settings)
-        assert initial is None or not (model.spin or model.hubbard)
+        assert initial is None or not (depends_on_start(model))
         energy = 2 * (settings.kpts[0] ** -4.0 + np.exp(-2 * settings.rkmax))
         return SimpleNamespace(check=lambda: SimpleNamespace(crystal=crystal, free_energy=energy))
 

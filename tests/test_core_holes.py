@@ -14,10 +14,12 @@ from radial_atom import total_energy
 from systems import FCC, ROOT, converge, silicon_crystal, slope
 
 import jlapw
-from jlapw.cli.main import commands
+from jlapw.cli.group import commands
+from jlapw.cycle.state import last_solution
 from jlapw.cycle.validation import require_matching
 from jlapw.properties.core_spectra.hole_energies import photon_offset
 from jlapw.properties.fields import charged_cells
+from jlapw.runtime.modules import changed
 from jlapw.workflows import calculator_keywords
 from jlapw.workflows.core_holes import hole_cells
 
@@ -61,7 +63,7 @@ def test_the_electrons_of_a_hole_are_in_the_bands_unless_the_charge_removes_them
     in_bands = np.einsum("skb,k->s", half_hole.occupations, half_hole.kweights)
     assert (in_bands.sum(), half_hole.electrons) == pytest.approx((8.3, 11.8), abs=1e-9)
     assert half_hole.moment - (in_bands[0] - in_bands[1]) == pytest.approx(0.5, abs=1e-9)
-    up, down = np.asarray(half_hole._solution.core.hole.energies)[:, 0]
+    up, down = np.asarray(last_solution(half_hole).core.hole.energies)[:, 0]
     assert up < down - 0.1 and down == jlapw.core_levels(half_hole)[0]["1s"]
     assert jlapw.band_gap(half_hole) == 0
 
@@ -81,7 +83,7 @@ def test_the_spectrum_of_a_cubic_site_is_isotropic_and_needs_no_symmetry(half_ho
     from jlapw.basis.variants import in_subgroup
 
     identity = (np.asarray(half_hole.basis.group.rotations) == np.eye(3)).all(axis=(1, 2))
-    plain = half_hole._with(basis=in_subgroup(half_hole.basis, identity))
+    plain = changed(half_hole, basis=in_subgroup(half_hole.basis, identity))
     spectrum = jlapw.core_spectrum(plain, kpts=(2, 2, 2))
     assert abs(spectrum.tensor - spectrum.isotropic[:, None, None] * np.eye(3)).max() < 1e-6
     assert spectrum.isotropic.max() > 0.03 and spectrum.reliable_to == spectrum.energies[-1]
@@ -235,7 +237,7 @@ def test_a_supercell_starts_from_the_density_of_its_cell():
     model, sizes = jlapw.Model("r2scan", hubbard={"C": jlapw.Hubbard("p", 0.05)}), {"precision": "fast"}
     cell = hole_cells.hole_cell(diamond(), model, [HOLE], (2, 1, 1), sizes | {"kpts": (2, 2, 2)})
     small = jlapw.run(cell.small, model, cell.small_basis(), progress=False).check()
-    empty = cell.model._with(core_hole=jlapw.CoreHole(0, "1s", 0.0))
+    empty = changed(cell.model, core_hole=jlapw.CoreHole(0, "1s", 0.0))
     basis = jlapw.Basis.build(cell.crystal, model=empty, **cell.keywords)
     start = hole_cells.from_small_cell(small, cell.crystal, empty, basis, cell.repeats)
     first = jlapw.scf_step(jlapw.initial_state(cell.crystal, empty, basis, initial=start))
@@ -257,7 +259,7 @@ def test_xps_of_a_metal_and_its_checkpoint(command):
 @pytest.mark.long
 def test_xas_aligns_and_sums_the_sites_and_resumes(command, tmp_path):
     """A label makes two sites of equal atoms, which then have to give the spectrum of one."""
-    plain, labelled = diamond().to_ase(), diamond()._with(labels=["C1", "C2"]).to_ase()
+    plain, labelled = diamond().to_ase(), changed(diamond(), labels=["C1", "C2"]).to_ase()
     plain.write("plain.xyz")
     labelled.write("labelled.xyz")
     flags = "--supercell 1 1 1 --kpts 4 4 4 --precision fast --xc lda"

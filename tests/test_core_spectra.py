@@ -10,6 +10,7 @@ from systems import converge
 
 import jlapw
 from jlapw.basis.species import Core
+from jlapw.cycle.state import carry_of, last_solution, with_carry
 from jlapw.io.storage.rows import local_orbital_rows
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.spin import PAULI
@@ -66,14 +67,14 @@ def blank():
     model = jlapw.Model("lda", "spin-orbit", spin=True)
     sizes = {"rmt": {"C": 1.9}, "rkmax": 2.5, "lmax_apw": 3, "lmax_potential": 2, "gmax_potential": 6.0}
     basis = jlapw.Basis.build(crystal, model=model, kpts=(1, 1, 1), precision="fast", symmetry=False, **sizes)
-    shapes = jax.eval_shape(lambda: jlapw.initial_state(crystal, model, basis)._carry)
+    shapes = jax.eval_shape(lambda: carry_of(jlapw.initial_state(crystal, model, basis)))
     carry = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     return jlapw.State(crystal, model, basis, jlapw.Solver(), carry)
 
 
 def one_electron(blank, spinor, z=24):
     """A hydrogen-like 2p state, [spin, m], as the first atom's local orbital. Its <1/r^3> is z^3 / 24."""
-    solution, basis = jax.tree.map(np.array, blank._solution), blank.basis
+    solution, basis = jax.tree.map(np.array, last_solution(blank)), blank.basis
     r, rows = np.asarray(basis.tables.mesh.r[0]), local_orbital_rows(basis)
     function = np.flatnonzero((basis.layout.functions.T == (1, 2)).all(axis=1))[0]
     mass = 1 - np.asarray(basis.tables.atom_potential[0, : len(r)]) / (
@@ -83,7 +84,7 @@ def one_electron(blank, spinor, z=24):
     places = rows.places[(rows.labels[:, :3] == (0, 1, 2)).all(axis=1)]
     solution.bands.vectors[0, 0, 2 * places + np.arange(2)[:, None], 0] = spinor
     solution.bands.occupation[0, 0, 0, 0] = 1
-    state = blank._with_solution(jax.device_put(solution))
+    state = with_carry(blank, solution=jax.device_put(solution))
     fields = (jlapw.hyperfine_fields(state, part, vector=True)[0] for part in ("orbital", "dipolar"))
     return [field / (ONE_MAGNETON * z**3 / 24) for field in fields]
 
@@ -101,8 +102,8 @@ def test_the_dipolar_field_of_a_neighbours_spin(blank):
     density, (r, weights, _) = blank.density, jax.device_get(blank.basis.tables.mesh)
     spheres, ball = np.zeros(density.spheres.shape), np.exp(-8 * r[0] ** 2)
     spheres[0, 1, 0] = Y00 * ball / (ball @ weights[0])
-    solution = blank._solution._replace(density=Field(jnp.asarray(spheres), density.waves))
-    field = jlapw.hyperfine_fields(blank._with_solution(jax.device_put(solution)), "dipolar")[0]
+    solution = last_solution(blank)._replace(density=Field(jnp.asarray(spheres), density.waves))
+    field = jlapw.hyperfine_fields(with_carry(blank, solution=jax.device_put(solution)), "dipolar")[0]
     cells = np.indices((41, 41, 41)).reshape(3, -1).T - 20  # a cube adds no field, like a sphere
     offsets = 13.0 * cells + [0, 0, 4]
     distances = np.linalg.norm(offsets, axis=1)

@@ -93,7 +93,8 @@ import jax, jlapw
 crystal = jlapw.Crystal([[3.8, 0, 0], [0, 3.8, 0], [0, 0, 3.8]], [[0, 0, 0]], ["H"])
 basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), precision="fast", lmax_apw=4, lmax_potential=3)
 state = jlapw.initial_state(crystal, jlapw.Model("lda"), basis, jlapw.Solver(devices=jax.devices()[1:]))
-assert all(leaf.devices() == {jax.devices()[1]} for leaf in jax.tree.leaves(state._carry))
+from jlapw.cycle.state import carry_of
+assert all(leaf.devices() == {jax.devices()[1]} for leaf in jax.tree.leaves(carry_of(state)))
 """
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
     with pytest.raises(ValueError, match="distinct devices"):
@@ -113,7 +114,9 @@ crystal = jlapw.Crystal.from_ase(atoms)
 basis = jlapw.Basis.build(crystal, kpts=(1, 1, {points}), precision="fast", rkmax=4, lmax_apw=4, lmax_potential=3)
 solvers = (jlapw.Solver(density_tolerance=1e-7, devices=devices) for devices in (None, jax.devices()))
 one, two = (jlapw.scf(crystal, jlapw.Model("lda"), basis, solver) for solver in solvers)
-assert isinstance(two._step_geometry().expansion, WaveBlocks) and two._schedule().spread == ({points} == 1)
+from jlapw.cycle.start import inputs_of
+inputs = inputs_of(two)
+assert isinstance(inputs.geometry().expansion, WaveBlocks) and inputs.schedule.splits_kpoints == ({points} == 1)
 assert abs(float(one.free_energy) - float(two.free_energy)) < 1e-9
 assert abs(jax.device_get(jlapw.forces(one)) - jax.device_get(jlapw.forces(two))).max() < 1e-6
 """

@@ -10,6 +10,8 @@ import jlapw
 from jlapw.basis import memory
 from jlapw.cli import installation
 from jlapw.cycle import lanes
+from jlapw.cycle.start import inputs_of
+from jlapw.cycle.state import carry_of
 from jlapw.numerics import products
 from jlapw.runtime.blas import one_blas_thread
 
@@ -27,7 +29,7 @@ def test_the_coarse_mesh_sums_smooth_functions_as_the_whole_mesh_does():
 def test_coarse_first_steps_end_where_whole_ones_do(iron):
     arguments = iron.crystal, iron.model, iron.basis, iron.solver
     is_coarse = []
-    jlapw.run(*arguments, progress=lambda state: is_coarse.append(bool(state._carry.cold)))
+    jlapw.run(*arguments, progress=lambda state: is_coarse.append(bool(carry_of(state).cold)))
     assert is_coarse[0] and not any(is_coarse[-3:])
     state = jlapw.initial_state(*arguments)
     while not state.converged and state.iterations < 30:
@@ -44,7 +46,7 @@ def test_a_run_that_is_cut_short_ends_on_the_whole_mesh(iron):
 
 def test_any_number_of_lanes_gives_one_result(iron, monkeypatch):
     monkeypatch.setattr(memory, "cores", lambda: 3)  # 29 points leave a gap in the last round
-    assert lanes.lane_count(iron._step_geometry(), 2) == 3
+    assert lanes.lane_count(inputs_of(iron).geometry(), 2) == 3
     state = jlapw.scf(iron.crystal, iron.model, iron.basis, iron.solver)
     assert state.converged and abs(state.free_energy - iron.free_energy) < 1e-9
     assert np.allclose(state.eigenvalues[..., :9], iron.eigenvalues[..., :9], rtol=0, atol=1e-5)

@@ -13,6 +13,7 @@ from jlapw.cycle import stages
 from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.loop import step_by_step
 from jlapw.cycle.start import run_inputs
+from jlapw.cycle.state import carry_of
 
 DIRECTION = np.array([[0.2, 0, 0], [-0.6, 0.5, 0.6]])
 STRAIN = np.array([[0.7, 0.2, -0.4], [0.2, -0.1, 0.3], [-0.4, 0.3, 0.5]])
@@ -33,7 +34,7 @@ def test_forces_and_stress_are_the_slopes_of_the_energy(rattled):
 
 
 def test_forces_are_exact_when_radial_functions_and_core_are_held(rattled, monkeypatch):
-    crystal, solution = rattled.crystal, rattled._carry.solution
+    crystal, solution = rattled.crystal, carry_of(rattled).solution
     monkeypatch.setattr(
         stages, "problem", lambda *arguments: Problem(*arguments[3:], solution.radial, solution.core)
     )

@@ -10,6 +10,7 @@ import jlapw
 from jlapw import Status
 from jlapw.atom.free_atom import free_atom
 from jlapw.basis.settings import resolve_settings
+from jlapw.cycle.state import carry_of
 
 
 def test_silicon_agrees_with_elk(silicon):
@@ -120,7 +121,7 @@ def test_an_earlier_state_shortens_a_run_at_a_nearby_geometry(rattled):
 def test_the_waves_of_a_carried_density_follow_the_atoms(rattled):
     def carried(moves):
         moved = rattled.crystal.moved(rattled.crystal.positions + moves)
-        return jlapw.initial_state(moved, MODEL, rattled.basis, TIGHT, rattled)._carry.next_density
+        return carry_of(jlapw.initial_state(moved, MODEL, rattled.basis, TIGHT, rattled)).next_density
 
     shift = np.array([0.3, -0.1, 0.2])
     before, after = carried(0 * shift), carried(shift)
@@ -222,7 +223,7 @@ def test_new_starting_moments_replace_those_of_an_earlier_state(iron):
 
 
 def test_an_earlier_state_that_is_not_finite_gives_the_atomic_start(iron):
-    broken = eqx.tree_at(lambda s: s._carry.next_density, iron, iron.density * np.nan)
+    broken = eqx.tree_at(lambda s: carry_of(s).next_density, iron, iron.density * np.nan)
     density = jlapw.initial_state(iron.crystal, iron.model, iron.basis, initial=broken).density
     atomic = jlapw.initial_state(iron.crystal, iron.model, iron.basis).density
     assert np.allclose(density.spheres, atomic.spheres, rtol=1e-6, atol=1e-6)

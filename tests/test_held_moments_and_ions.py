@@ -11,6 +11,7 @@ from jlapw.properties.bands.band_structure import bands_at
 from jlapw.properties.bands.fixed_moment import without_field
 from jlapw.properties.core_spectra.core_spectrum import Broadening
 from jlapw.properties.core_spectra.core_transitions import _filling, ground_of
+from jlapw.runtime.modules import changed
 from jlapw.workflows.core_holes.edge_spectrum import Request, edge_spectrum
 from jlapw.workflows.core_holes.hole_cells import excited_model
 
@@ -23,7 +24,7 @@ NITROGEN = jlapw.Crystal(6.5 * FCC, [[0, 0, 0]], ["N"], [3.0])
 @pytest.fixture(scope="module")
 def nitrogen():
     """Free, held at its own moment, and held at another."""
-    return [converge(NITROGEN, FREE._with(total_moment=moment), **TINY) for moment in (None, 3.0, 1.0)]
+    return [converge(NITROGEN, changed(FREE, total_moment=moment), **TINY) for moment in (None, 3.0, 1.0)]
 
 
 def test_a_field_that_holds_nothing_is_in_no_band_energy(nitrogen):
@@ -61,15 +62,15 @@ def test_the_excited_state_holds_only_a_moment_that_needs_it(nitrogen):
     "charge, ground_charge, spectators", [(1, None, 5), (0, None, 5), (0, -1, 6), (1, 1, 4)]
 )
 def test_the_electrons_of_the_ground_state_block_transitions(nitrogen, charge, ground_charge, spectators):
-    model = FREE._with(core_hole=jlapw.CoreHole(0, "1s", 1.0, "both"))
-    state = nitrogen[0]._with(crystal=NITROGEN._with(charge=charge), model=model)
+    model = changed(FREE, core_hole=jlapw.CoreHole(0, "1s", 1.0, "both"))
+    state = changed(nitrogen[0], crystal=changed(NITROGEN, charge=charge), model=model)
     filling = _filling(state, ground_of(state, ground_charge), np.asarray(state.eigenvalues), np.ones(1))
     assert filling.occupations.sum() == pytest.approx(spectators)
 
 
 def test_an_unclear_ground_charge_is_named(nitrogen):
-    model = FREE._with(core_hole=jlapw.CoreHole(0, "1s"))
-    anion = nitrogen[0]._with(crystal=NITROGEN._with(charge=-1), model=model)
+    model = changed(FREE, core_hole=jlapw.CoreHole(0, "1s"))
+    anion = changed(nitrogen[0], crystal=changed(NITROGEN, charge=-1), model=model)
     with pytest.warns(UserWarning, match="ground_charge"):
         assert ground_of(anion).charge == -1
     with pytest.raises(ValueError, match="ground_charge"):
@@ -89,7 +90,7 @@ def k_edge(crystal, model, removed=False):
 def test_a_closed_shell_ion_absorbs_into_the_next_shell(symbol, charge):
     """It begins at 3s, to which no dipole leads from 1s, wherever the excited electron is put."""
     ion = jlapw.Crystal(6.5 * FCC, [[0, 0, 0]], [symbol], charge=charge)
-    kept, removed = (k_edge(ion, FREE._with(spin=False), removed) for removed in (False, True))
+    kept, removed = (k_edge(ion, changed(FREE, spin=False), removed) for removed in (False, True))
     assert min(kept[1] - kept[0], removed[1] - removed[0]) > 1.5 and abs(kept - removed).max() < 4
 
 
@@ -97,9 +98,9 @@ def test_a_closed_shell_ion_absorbs_into_the_next_shell(symbol, charge):
 def test_edges_of_held_atoms(monkeypatch):
     """Also where the excited state is made to hold the moment, with that of its promoted electron."""
     free = k_edge(NITROGEN, FREE)
-    assert np.allclose(k_edge(NITROGEN, FREE._with(total_moment=3.0)), free, atol=0.05)
+    assert np.allclose(k_edge(NITROGEN, changed(FREE, total_moment=3.0)), free, atol=0.05)
     monkeypatch.setattr("jlapw.workflows.core_holes.hole_cells._SAME_MOMENT", -1)
-    assert np.allclose(k_edge(NITROGEN, FREE._with(total_moment=3.0)), free, atol=0.05)
+    assert np.allclose(k_edge(NITROGEN, changed(FREE, total_moment=3.0)), free, atol=0.05)
 
 
 @pytest.mark.long
@@ -108,6 +109,6 @@ def test_the_binding_energy_of_a_held_metal(iron):
     moment = converge(iron.crystal, iron.model, **options).moment
     free, held = (
         jlapw.binding_energy(iron.crystal, model, level="2s", supercell=(1, 1, 1), **options)
-        for model in (iron.model, iron.model._with(total_moment=moment))
+        for model in (iron.model, changed(iron.model, total_moment=moment))
     )
     assert held == pytest.approx(free, abs=1e-5)

@@ -27,6 +27,7 @@ from jlapw.numerics.harmonics import degrees, gaunt
 from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.properties.bands.band_structure import bands_at
 from jlapw.properties.core_spectra.core_spectrum import Broadening
+from jlapw.runtime.modules import changed
 from jlapw.workflows.core_holes.edge_spectrum import Request, edge_spectrum
 from jlapw.xc.functionals import reduced_gradients, slater
 from jlapw.xc.hybrid import PBEExchange, ShortRangeExchange, hole_enhancement
@@ -155,7 +156,7 @@ def test_bad_input_is_refused_with_its_cure():
     with pytest.raises(ValueError, match="shifted mesh"):
         jlapw.Basis.build(crystal, model=model, kpts=(4, 4, 4), qpts=(2, 2, 2), kshift=(0.5, 0.5, 0.5))
     with pytest.raises(ValueError, match="core hole"):
-        model._with(core_hole=jlapw.CoreHole(0, "1s"), spin=True)
+        changed(model, core_hole=jlapw.CoreHole(0, "1s"), spin=True)
     with pytest.raises(ValueError, match="core-level spectrum with a hybrid"):
         edge_spectrum(crystal, model, [0], Request("K", 1.0, electrons=0), Broadening(0.02, 0, 0), SOLVER)
     with pytest.raises(TypeError, match="another functional"):
@@ -249,7 +250,7 @@ def test_the_exact_gradient_and_the_response(magnet):
 
 @pytest.mark.long
 def test_no_exact_exchange_is_pbe(magnet):
-    plain = magnet.model._with(xc="pbe")
+    plain = changed(magnet.model, xc="pbe")
     energies = [float(near(magnet, model=model).free_energy) for model in (plain, model_of(0.0))]
     assert energies[0] == pytest.approx(energies[1], abs=1e-8)
 

@@ -13,8 +13,9 @@ from jlapw.basis import memory
 from jlapw.basis.choices import LARGE_PENALTY, PENALTY
 from jlapw.basis.memory import Dimensions
 from jlapw.basis.settings import resolve_settings, without_savings
-from jlapw.cycle.bands import uses_single_precision
-from jlapw.cycle.start import run_inputs, start
+from jlapw.cycle.solver import eigen_options
+from jlapw.cycle.start import inputs_of, run_inputs, start
+from jlapw.cycle.state import last_solution
 from jlapw.cycle.step import next_potential, radial_problem
 from jlapw.density.interstitial import by_matrix_product, squares_by_fft
 from jlapw.hamiltonian import matching
@@ -27,6 +28,7 @@ from jlapw.potential.expansion import Expansion
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.wave_blocks import suits_blocks
 from jlapw.properties.bands.band_structure import bands_at
+from jlapw.runtime.modules import replaced
 
 
 def assert_agree(found, expected, relative):
@@ -117,7 +119,7 @@ def test_atoms_and_planes_one_by_one_give_the_held_matrices_and_their_slopes(ari
     occupation = mixing + mixing.conj().T
     inputs = run_inputs(crystal, MODEL, basis, TIGHT, None)
     first = start(inputs, inputs.geometry())
-    potential, energies = next_potential(inputs.geometry(), MODEL, TIGHT, first)
+    potential, energies = next_potential(inputs, inputs.geometry(), first)
     radial = radial_problem(inputs.geometry(), MODEL, first.next_density, potential, energies).radial
 
     def products(strain):
@@ -150,7 +152,7 @@ def test_atoms_and_planes_one_by_one_give_the_held_matrices_and_their_slopes(ari
 
 
 def test_complex_matching_of_many_atoms_gives_the_same_operator(rattled, monkeypatch):
-    solution = rattled._solution
+    solution = last_solution(rattled)
     vectors = solution.bands.vectors[0, 1]
 
     def products(kind):
@@ -172,7 +174,7 @@ def test_a_large_supercell_gives_the_energy_and_forces_of_its_primitive_cell():
     repeated = jlapw.Crystal.from_ase(crystal.to_ase() * (3, 3, 2))
     large = converge(repeated, MODEL, **keywords | {"kpts": (1, 1, 1)})
     assert large.basis.dimensions(1).is_large and large.basis.arithmetic == "complex"
-    assert isinstance(large._step_geometry().expansion, wave_blocks.WaveBlocks)
+    assert isinstance(inputs_of(large).geometry().expansion, wave_blocks.WaveBlocks)
     assert large.iterations <= small.iterations + 2
     assert abs(large.free_energy / 18 - small.free_energy) < 2e-6
     assert abs(jlapw.forces(large).reshape(18, 2, 3) - jlapw.forces(small)).max() < 2e-5
@@ -182,7 +184,7 @@ def test_a_nearly_dependent_basis_converges_in_single_precision_and_keeps_its_pe
     crystal = jlapw.Crystal(3.75 * FCC, [[0, 0, 0]], ["Pt"])
     keywords = {"kpts": (4, 4, 4), "rmt": {"Pt": 2.0}, "valence": {"Pt": ["5s", "5p", "5d", "6s"]}}
     state = converge(crystal, MODEL, rkmax=13.0, **keywords)
-    assert state.basis.layout.nearly_dependent and uses_single_precision(state.basis, state.solver)
+    assert state.basis.layout.nearly_dependent and eigen_options(state.solver).rounds(state.basis)
     dense = bands_at(state, np.asarray(state.basis.kpoints.points), state.basis.bands).energies
     assert abs(dense - state.eigenvalues).max() < 2e-6
 
@@ -190,9 +192,9 @@ def test_a_nearly_dependent_basis_converges_in_single_precision_and_keeps_its_pe
     assert jlapw.load(tmp_path / "pt.h5").basis.layout.penalty == LARGE_PENALTY
     with without_savings():
         earlier = jlapw.Basis.build(crystal, rkmax=13.0, **keywords)
-    jlapw.save(tmp_path / "earlier.h5", state._with(basis=earlier))
+    jlapw.save(tmp_path / "earlier.h5", replaced(state, basis=earlier))
     loaded = jlapw.load(tmp_path / "earlier.h5").basis
-    assert loaded.layout.penalty == PENALTY and not uses_single_precision(loaded, state.solver)
+    assert loaded.layout.penalty == PENALTY and not eigen_options(state.solver).rounds(loaded)
 
 
 def carbon_monoxide_on(metal):

@@ -23,6 +23,7 @@ from test_lost_work import python
 import jlapw
 from jlapw.basis import memory
 from jlapw.cycle import lanes
+from jlapw.cycle.start import inputs_of
 from jlapw.numerics import factorisations
 from jlapw.runtime import jax_internals, machine
 from jlapw.runtime.blas import one_blas_thread
@@ -147,7 +148,7 @@ def test_blas_has_its_threads_back_whichever_thread_leaves_last():
 
 def test_lanes_have_the_callers_settings(basis, monkeypatch):
     monkeypatch.setattr(memory, "cores", lambda: 2)
-    geometry = jlapw.initial_state(ALUMINIUM, LDA, basis)._step_geometry()
+    geometry = inputs_of(jlapw.initial_state(ALUMINIUM, LDA, basis)).geometry()
     seen = {}
 
     def stage(_, data):

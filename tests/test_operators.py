@@ -12,6 +12,7 @@ from systems import SMALL, rattled_crystal, silicon_crystal, slope
 
 import jlapw
 from jlapw.cycle.screening import hartree_potential
+from jlapw.cycle.state import carry_of
 from jlapw.density.atomic import overlapping_atoms
 from jlapw.density.interstitial import by_fft, by_matrix_product, squares_by_fft
 from jlapw.density.occupations import fermi_level
@@ -29,7 +30,7 @@ from jlapw.potential.geometry import Geometry
 def density_of_bands(state, geometry, radial, method):
     electrons = state.kweights[:, None] * state.occupations
     sums = band_sums(
-        geometry, radial, state._carry.solution.bands.vectors, (electrons, 0 * electrons), method, 64
+        geometry, radial, carry_of(state).solution.bands.vectors, (electrons, 0 * electrons), method, 64
     )
     return valence_density(geometry, radial, sums).density
 
@@ -53,7 +54,7 @@ def test_point_charges_in_a_uniform_gas_have_the_madelung_energy():
 
 
 def test_the_potential_is_the_derivative_of_the_energy(rattled):
-    solution = rattled._carry.solution
+    solution = carry_of(rattled).solution
     change = solution.density - jlapw.initial_state(rattled.crystal, rattled.model, rattled.basis).density
     energy = jax.jit(
         lambda n: density_energies(Geometry(rattled.crystal, rattled.basis), rattled.model, n).sum()
@@ -63,7 +64,7 @@ def test_the_potential_is_the_derivative_of_the_energy(rattled):
 
 
 def test_the_density_is_the_adjoint_of_the_hamiltonian_and_its_matrices_are_its_products(rattled):
-    solution, basis = rattled._carry.solution, rattled.basis
+    solution, basis = carry_of(rattled).solution, rattled.basis
 
     @jax.jit
     def both_ways(potential):
@@ -91,7 +92,7 @@ def test_the_density_is_the_adjoint_of_the_hamiltonian_and_its_matrices_are_its_
 
 
 def test_the_sphere_density_is_the_sum_of_squared_orbitals(rattled):
-    solution, basis = rattled._carry.solution, rattled.basis
+    solution, basis = carry_of(rattled).solution, rattled.basis
     (function, lm), (points, weights) = basis.layout.rows, angular_rule(2 * basis.layout.lmax + 4)
 
     @jax.jit

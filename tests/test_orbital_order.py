@@ -12,6 +12,7 @@ from test_storage import again
 
 import jlapw
 from jlapw.cycle.open_levels import _partly_filled, open_levels
+from jlapw.cycle.state import carry_of
 
 
 def with_u(atoms, moment, u, xc="lda", **keywords):
@@ -88,7 +89,7 @@ def test_the_hole_of_a_fluorine_atom_orders(tmp_path):
     assert plain.basis.operations == 1
     assert plain.free_energy == pytest.approx(float(ordered.free_energy), abs=2e-6)
     with pytest.raises(ValueError, match="for DFT.U"):
-        jlapw.order_orbitals(jlapw.State(crystal, jlapw.Model(), even.basis, even.solver, even._carry))
+        jlapw.order_orbitals(jlapw.State(crystal, jlapw.Model(), even.basis, even.solver, carry_of(even)))
 
 
 @pytest.mark.long

@@ -7,8 +7,10 @@ import pytest
 from systems import FCC
 
 import jlapw
+from jlapw.cycle.state import state_geometry
 from jlapw.properties.fields.real_space import _values
 from jlapw.runtime import keys, programs
+from jlapw.system.model import spin_axis
 from jlapw.terms.catalogue import terms_of
 from jlapw.terms.electrons import OfDensity
 
@@ -83,8 +85,8 @@ def test_a_term_that_breaks_the_symmetry_is_flagged_and_the_points_are_where_the
 
     @jax.jit
     def checks(state):
-        geometry = state._geometry()
-        electrons = OfDensity(geometry, state.density, state.model._axis)
+        geometry = state_geometry(state)
+        electrons = OfDensity(geometry, state.density, spin_axis(state.model))
         wave = jnp.cos(2 * np.pi * electrons.points @ jnp.linalg.inv(electrons.cell)[:, 0])
         status = terms_of(model_with(Penalty((0,))))[0].status(geometry, state.density)
         return status, electrons.weights @ wave**2, electrons.points, electrons.density[0]
@@ -102,7 +104,7 @@ def test_a_term_that_breaks_the_symmetry_is_flagged_and_the_points_are_where_the
 
 def test_a_term_that_breaks_the_symmetry_in_any_way_is_flagged():
     state = start(Penalty((0, 1)))
-    geometry = state._geometry()
+    geometry = state_geometry(state)
     first_charge = float(geometry.charges(state.density)[0][0, 0])
 
     def is_flagged(*functions):

@@ -14,8 +14,9 @@ from click.testing import CliRunner
 from systems import FCC, TIGHT, silicon_crystal
 
 import jlapw
-from jlapw.cli.main import commands
+from jlapw.cli.group import commands
 from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ
+from jlapw.runtime.modules import changed
 from jlapw.workflows.vibrations import nondiagonal, polar_modes, supercells
 from jlapw.workflows.vibrations import phonon_dispersion as workflow
 from jlapw.workflows.vibrations.phonon_dispersion import phonon_dispersion
@@ -96,7 +97,7 @@ def test_springs_give_their_exact_frequencies_and_thermal_limits(springs):
     "crystal, qpts, options",
     [
         (CARBIDE, (3, 3, 3), POLAR),
-        (CARBIDE._with(cell=np.asarray(CARBIDE.cell)[[1, 0, 2]]), (4, 2, 1), {"splitting": False}),
+        (changed(CARBIDE, cell=np.asarray(CARBIDE.cell)[[1, 0, 2]]), (4, 2, 1), {"splitting": False}),
         (ALUMINIUM, (2, 2, 1), {"symmetry": False, "kshift": (0.5, 0.5, 0.5)}),
     ],
 )
@@ -175,7 +176,7 @@ def test_a_polar_crystal_splits_and_phonopy_reads_its_files(springs, tmp_path, m
 def test_a_left_handed_cell_has_the_same_phonons(springs, supercell, tmp_path):
     order, points = [1, 0, 2], np.array([[0, 0, 0], [0.3, 0.1, 0.2]])
     right = phonon_dispersion(CARBIDE, LDA, supercell, **POLAR, **QUICK)
-    swapped = CARBIDE._with(cell=np.asarray(CARBIDE.cell)[order])
+    swapped = changed(CARBIDE, cell=np.asarray(CARBIDE.cell)[order])
     left = phonon_dispersion(swapped, LDA, np.array(supercell)[order].tolist(), **POLAR, **QUICK)
     expected = right.frequencies_at(points, [1, 0, 0])
     assert expected[0, 5] > 1.1 * expected[0, 4]
@@ -187,7 +188,7 @@ def test_a_left_handed_cell_has_the_same_phonons(springs, supercell, tmp_path):
 
 
 def test_isotopes_set_the_frequencies_here_and_in_the_files(springs, tmp_path):
-    heavy = CARBIDE._with(masses=[30, 13])
+    heavy = changed(CARBIDE, masses=[30, 13])
     usual, result = (phonon_dispersion(c, LDA, (1, 1, 1), **POLAR, **QUICK) for c in (CARBIDE, heavy))
     ratio = np.sqrt((1 / 30 + 1 / 13) / np.sum(1 / np.array(CARBIDE.masses)))
     assert np.allclose(result.frequencies[0, 3:], ratio * usual.frequencies[0, 3:], rtol=1e-6, atol=0)

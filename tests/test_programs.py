@@ -15,8 +15,10 @@ from systems import FCC, MODEL, silicon_crystal
 import jlapw
 from jlapw.cli import allocator
 from jlapw.cycle import step
+from jlapw.cycle.state import carry_of
 from jlapw.runtime import disk_cache, flat, jax_internals, keys, preload, programs
-from jlapw.runtime.programs import Program, only
+from jlapw.runtime.programs import Program
+from jlapw.system.crystal import crystal_arrays
 
 traces = []
 
@@ -123,7 +125,7 @@ def test_a_key_tells_every_static_value_apart():
         np.int64(1),
     ]
     values += [np.arange(2000), np.arange(2000) % 1500, (1,), [1], {np.str_("a"): 1}, {np.str_("b"): 1}]
-    static = [only(jlapw.Solver(), "batch") for _ in values]
+    static = [jlapw.Solver() for _ in values]
     for solver, value in zip(static, values):
         object.__setattr__(solver, "batch", value)
     assert len(set(map(keys.description, static))) == len(values)
@@ -323,21 +325,21 @@ def test_a_strained_or_a_similar_crystal_has_the_same_shapes():
         jlapw.Basis.build(jlapw.Crystal(a * FCC, [[0, 0, 0]], [symbol]), kpts=(4, 4, 4), rmt={symbol: 2.2})
         for symbol, a in (("Co", 3.34), ("Ni", 3.33))
     )
-    assert signature(cobalt._anonymous()) == signature(nickel._anonymous())
+    assert signature(crystal_arrays(cobalt)) == signature(crystal_arrays(nickel))
 
 
 LINES = {
     "_tables": 900,
-    "_potential": 2800,
+    "potential": 2800,
     "pose_problem": 2200,
     "choose_effort": 150,
-    "_sphere_parts": 650,
-    "_inner_inverses": 650,
-    "_bands": 2600,
-    "_filling": 400,
-    "_sums": 950,
+    "preconditioner_parts": 650,
+    "preconditioner_inverses": 650,
+    "bands": 2600,
+    "filling": 400,
+    "sums": 950,
     "solution_of": 950,
-    "_next": 2700,
+    "next_carry": 2700,
 }
 
 
@@ -352,7 +354,7 @@ def test_each_stage_lowers_to_a_bounded_number_of_lines(silicon, monkeypatch):
             lambda x: np.zeros(x.shape, x.dtype), eqx.filter_eval_shape(self._function, *arguments)
         )
 
-    state = jlapw.State(silicon.crystal, MODEL, silicon.basis, silicon.solver, silicon._carry)
+    state = jlapw.State(silicon.crystal, MODEL, silicon.basis, silicon.solver, carry_of(silicon))
     monkeypatch.setattr(Program, "__call__", count)
     step.scf_step(state)
     assert lines.keys() == LINES.keys()

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import jlapw
-from jlapw.cli.main import commands
+from jlapw.cli.group import commands
 
 CHECKS = {
     "Anderson": (

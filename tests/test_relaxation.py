@@ -13,6 +13,7 @@ from systems import FCC, MODEL, SMALL, TIGHT
 
 import jlapw
 from jlapw.cli import geometry
+from jlapw.runtime.modules import changed
 from jlapw.system.status import Status
 from jlapw.workflows.geometry import relaxation, sequence
 from jlapw.workflows.geometry.constraints import free_moves
@@ -122,7 +123,7 @@ def test_small_moves_keep_the_settings_and_large_ones_do_not():
         squeezed = wanted(1.9, 1.85, Status.SPHERES_OVERLAP, rmt={"N": 0.94})
     assert squeezed.elements[0].radius == 0.83 and squeezed.kpts == basis.settings.kpts
 
-    labelled = molecule(2.1)._with(labels=["N1", "N2"])
+    labelled = changed(molecule(2.1), labels=["N1", "N2"])
     assert given_spheres_overlap(labelled, {"rmt": {"N": 1.0, "N2": 1.2}, "clearance": 0.1})
 
 

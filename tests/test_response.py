@@ -7,6 +7,7 @@ import pytest
 from systems import MODEL, TIGHT, slope
 
 import jlapw
+from jlapw.cycle.state import carry_of
 from jlapw.derivatives.watch import watch
 
 DIRECTION = np.array([[0.2, 0, 0], [-0.6, 0.5, 0.6]])
@@ -47,7 +48,7 @@ def test_a_loop_can_start_each_run_from_the_last(rattled, response):
 
 def test_the_gradient_of_the_energy_is_refused_if_its_response_is_cut_short(rattled):
     short = jlapw.Solver(density_tolerance=1e-6, max_iterations=2)
-    state = jlapw.State(rattled.crystal, MODEL, rattled.basis, short, rattled._carry)
+    state = jlapw.State(rattled.crystal, MODEL, rattled.basis, short, carry_of(rattled))
     with pytest.raises(jlapw.CalculationError, match="response.*did not converge"):
         jlapw.forces(state, response=True)
 

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jlapw
+from jlapw.cycle.state import carry_of
 from jlapw.numerics.harmonics import angular_momentum
 from jlapw.numerics.spin import PAULI
 
@@ -54,7 +55,7 @@ def test_an_unrelated_axis_or_setting_starts_afresh(ordered, axis, cell):
     state = start(axis, cell, ordered)
     spin, orbit = spin_and_orbit(state)
     assert np.allclose(np.cross(spin, axis), 0) and spin @ axis > 0.3 and np.allclose(orbit, 0)
-    assert state._carry.cold
+    assert carry_of(state).cold
 
 
 def test_matrices_without_magnetism_do_not_start_a_magnetic_run():

@@ -7,6 +7,7 @@ import pytest
 from test_storage import DATA, again
 
 import jlapw
+from jlapw.basis.basis import basis_arrays
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group
 from jlapw.cli.inputs import with_charge
@@ -34,7 +35,7 @@ def test_symmetry_never_joins_two_labels(moments, order):
 def test_labels_that_no_keyword_names_cost_nothing():
     plain, labelled = (jlapw.Basis.build(pair(x, moments=[1, -1]), **TINY) for x in (None, ("a", "b")))
     assert labelled.settings == plain.settings
-    assert eqx.tree_equal(*(eqx.tree_at(lambda b: b.labels, b._anonymous(), 0) for b in (plain, labelled)))
+    assert eqx.tree_equal(*(eqx.tree_at(lambda b: b.labels, basis_arrays(b), 0) for b in (plain, labelled)))
 
 
 def test_a_label_wins_over_its_element():

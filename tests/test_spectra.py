@@ -5,6 +5,7 @@ from systems import FCC, converge
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
+from jlapw.runtime.modules import changed
 
 
 def test_the_born_charge_of_boron_nitride(command, monkeypatch):  # noqa: F811
@@ -63,7 +64,7 @@ def test_the_hyperfine_field_of_a_light_atom(symbol, z):
         up, down = jlapw.density_at(state, [0, 0, 1e-4])
         assert jlapw.hyperfine_fields(state)[0] == pytest.approx(52.43 * (up - down), rel=1e-3)
     else:
-        plain = jlapw.run(crystal, model._with(relativity="none"), state.basis, progress=False)
+        plain = jlapw.run(crystal, changed(model, relativity="none"), state.basis, progress=False)
         ratio = jlapw.hyperfine_fields(state)[0] / jlapw.hyperfine_fields(plain)[0]
         assert ratio - 1 == pytest.approx(1.5 * (z / 137.036) ** 2, rel=0.3)
 

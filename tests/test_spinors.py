@@ -7,6 +7,7 @@ from systems import ELK, FCC, SMALL, TIGHT, converge, elk_case, energy_near, sil
 
 import jlapw
 from jlapw.basis.memory import Dimensions
+from jlapw.cycle.state import carry_of, schedule_of, state_hamiltonian
 from jlapw.derivatives.differentiable import gradient
 from jlapw.numerics.harmonics import angular_momentum
 from jlapw.numerics.spin import PAULI, spin_frame
@@ -85,9 +86,9 @@ def test_a_triangle_of_moments_keeps_its_order_with_and_without_symmetry(monkeyp
     )
 
     def product(vectors):
-        return free._hamiltonian(free.basis, free._schedule()).at(0, 0).apply(vectors)
+        return state_hamiltonian(free, free.basis, schedule_of(free)).at(0, 0).apply(vectors)
 
-    vectors = free._carry.solution.bands.vectors[0, 0]
+    vectors = carry_of(free).solution.bands.vectors[0, 0]
     by_matrices = jax.jit(lambda x: product(x))(vectors)
     monkeypatch.setattr(Dimensions, "uses_matrices", lambda *_: False)
     assert np.allclose(jax.jit(lambda x: product(x))(vectors), by_matrices, atol=1e-10)

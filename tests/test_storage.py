@@ -16,6 +16,7 @@ import jlapw
 from jlapw.basis.choices import PRECISIONS
 from jlapw.basis.symmetry import space_group
 from jlapw.basis.variants import common_bases
+from jlapw.cycle.state import carry_of
 from jlapw.io.storage import arrays, format_1, rows
 from jlapw.io.storage import basis as stored_basis
 from jlapw.io.storage.files import read_record, write_record
@@ -208,7 +209,10 @@ def test_rows_are_placed_by_their_labels():
     carry = arrays.carry_from(record, jax.device_get(state.basis), state.model, state.solver)
     assert (
         differences(
-            *[arrays.carry_record(c, state.basis, state.model) for c in (carry, jax.device_get(state._carry))]
+            *[
+                arrays.carry_record(c, state.basis, state.model)
+                for c in (carry, jax.device_get(carry_of(state)))
+            ]
         )
         == []
     )
@@ -278,7 +282,7 @@ def test_physics_of_a_later_release_is_refused(change, tmp_path):
 def test_a_failed_state_comes_back(tmp_path):
     state = released("standing")
     broken = eqx.tree_at(
-        lambda s: (s.crystal.positions, s._carry.residual), state, replace_fn=lambda x: x * np.nan
+        lambda s: (s.crystal.positions, carry_of(s).residual), state, replace_fn=lambda x: x * np.nan
     )
     loaded = again(broken, tmp_path)
     assert np.isnan(loaded.crystal.positions).all() and np.isnan(loaded.residual)

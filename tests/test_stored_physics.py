@@ -12,10 +12,12 @@ import pytest
 from test_storage import DATA, again, differences, flat, released, signature
 
 import jlapw
+from jlapw.cycle.state import carry_of
 from jlapw.io.storage.files import read_record, write_record
 from jlapw.io.storage.inputs import crystal_record, model_from, model_record
 from jlapw.io.storage.record import summary
 from jlapw.io.storage.results import from_record, to_record
+from jlapw.system.crystal import given_charge
 
 KINDS = ["free", "axial", "unpolarised", "slab", "ion"]
 VALUES = ["density", "potential", "radial_functions", "core_states", "wave_functions", "results"]
@@ -85,13 +87,13 @@ def test_the_inputs_are_those_that_were_written():
     assert gallium.basis.settings.elements[0].p_half == ((3, 1),) and not gallium.model.spin
     assert slab.model.dipole_correction and slab.model.electric_field == 0.002
     assert slab.basis.settings.polar == (0, 0, 1)
-    assert ion.crystal.charge == ion.basis.reference.charge == 0.5 and slab.crystal._charge is None
+    assert ion.crystal.charge == ion.basis.reference.charge == 0.5 and given_charge(slab.crystal) is None
 
 
 def test_up_and_down_have_their_own_axis():
     record = scrambled("free")
     record["wave_functions"]["plane_waves"][:, 1] = record["wave_functions"]["local_orbitals"][:, 1] = 0
-    vectors = np.asarray(from_record(record)._carry.solution.bands.vectors)
+    vectors = np.asarray(carry_of(from_record(record)).solution.bands.vectors)
     assert vectors[:, :, ::2].any() and not vectors[:, :, 1::2].any()
 
 
@@ -120,7 +122,7 @@ def test_each_addition_is_marked_for_earlier_releases(tmp_path):
     state = released("spin")
     charged = jlapw.Crystal(**crystal_record(state.crystal) | {"symbols": ["N", "N"], "charge": 1})
     changes = [{"axis": (1, 0, 0)}, {"dipole_correction": True}, {"electric_field": 0.0}]
-    states = [dataclasses.replace(state, model=state.model._with(**change)) for change in changes]
+    states = [dataclasses.replace(state, model=changed(state.model, **change)) for change in changes]
     for each in *states, dataclasses.replace(state, crystal=charged):
         loaded = again(each, tmp_path)
         assert eqx.tree_equal((loaded.crystal, loaded.model), (each.crystal, each.model))
@@ -130,7 +132,7 @@ def test_each_addition_is_marked_for_earlier_releases(tmp_path):
 
 def test_a_users_meta_gga_is_recognised(tmp_path):
     state = stored("ion")
-    state = dataclasses.replace(state, model=state.model._with(xc=WithTau(np.array(0.3))))
+    state = dataclasses.replace(state, model=changed(state.model, xc=WithTau(np.array(0.3))))
     assert again(state, tmp_path, xc=WithTau(np.array(0.0))).model.xc.factor == 0.3
     assert "tau" in read_record(tmp_path / "again.h5")["model"]["terms"]
     with pytest.raises(ValueError, match="same code"):

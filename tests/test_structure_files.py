@@ -16,8 +16,9 @@ from ase.spacegroup import crystal
 from ase.units import Bohr
 
 from jlapw.io.readers.fields import parse_coordinate
-from jlapw.io.readers.limits import MAX_ATOMS, MAX_FILE_BYTES
+from jlapw.io.readers.limits import MAX_FILE_BYTES
 from jlapw.io.readers.structures import read_structure
+from jlapw.system.limits import MAX_ATOMS
 
 
 def cif(cellpar, symmetry, sites):

@@ -17,8 +17,10 @@ from systems import (
 )
 
 import jlapw
+from jlapw.cycle.state import carry_of
 from jlapw.density.shells import Occupations
 from jlapw.potential.field import Field
+from jlapw.runtime.modules import changed
 from jlapw.terms.hubbard import HubbardTerm
 
 COLD = jlapw.FermiDirac(0.002)
@@ -63,7 +65,7 @@ def test_given_occupations_start_the_cycle(nickel_oxide):
 @pytest.mark.parametrize("shell", "pdf")
 def test_hubbards_energy_vanishes_for_closed_spin_shells_and_is_dudarevs_without_j(shell):
     def energy(j, matrices):
-        term = HubbardTerm(None, "Ni", jlapw.Hubbard(shell, 0.3, j))
+        term = HubbardTerm("Ni", None, jlapw.Hubbard(shell, 0.3, j))
         return term.energy(None, Field(None, None, {term.name: Occupations.from_reported(matrices)}))
 
     size = 2 * "spdf".index(shell) + 1
@@ -79,7 +81,7 @@ def test_r2scan_forces_are_the_slope_of_its_energy():
     difference = slope(lambda h: energy_near(state, crystal.moved(crystal.positions + h * SHIFT)), 2e-3)
     assert np.sum(jlapw.forces(state) * SHIFT) == pytest.approx(-difference, abs=1e-5)
     # The radial functions must be solved at the levels of the generalised equation, which dE/d(tau) shifts.
-    assert state._carry.solution.radial.energies.min() == pytest.approx(
+    assert carry_of(state).solution.radial.energies.min() == pytest.approx(
         float(state.eigenvalues.min()), abs=0.02
     )
 
@@ -132,7 +134,7 @@ def start(crystal, model, **keywords):
         (lambda: jlapw.Model(electric_field=(0, 0, 0.01)), "one number"),
         (lambda: polar_layer(charge=np.nan), "finite"),
         (lambda: jlapw.Basis.build(polar_layer(charge=4)), "no valence electron"),
-        (lambda: start(silicon_crystal(), with_u(0.2)._with(spin=False)), "lacks"),
+        (lambda: start(silicon_crystal(), changed(with_u(0.2), spin=False)), "lacks"),
         (lambda: start(silicon_crystal(), jlapw.Model(dipole_correction=True)), "add vacuum"),
         (lambda: start(polar_layer(charge=1), jlapw.Model(dipole_correction=True)), "charged"),
         (

@@ -16,6 +16,7 @@ from jlapw.potential.geometry import Geometry
 from jlapw.properties.bands.band_structure import band_path
 from jlapw.properties.bands.tetrahedra import tetrahedra
 from jlapw.properties.fields.slab import _warn_of_narrow_gap, require_open_direction
+from jlapw.runtime.modules import changed
 from jlapw.system.vacuum import OPEN_GAP, periodic_frame, vacua
 from jlapw.terms.slab_field import require_vacuum
 
@@ -31,7 +32,7 @@ TINY = {"precision": "fast", "rkmax": 3.0, "lmax_apw": 4, "lmax_potential": 2}
 
 
 def reset(crystal, setting):
-    return crystal._with(cell=np.array(setting, float) @ np.asarray(crystal.cell))
+    return changed(crystal, cell=np.array(setting, float) @ np.asarray(crystal.cell))
 
 
 def slab(build=fcc111):
@@ -126,7 +127,7 @@ def test_cells_that_have_no_dipole():
     with pytest.raises(ValueError, match="add vacuum"):
         require_open_direction(lithium_hydride(7 * np.eye(3)))
     with pytest.raises(ValueError, match="origin"):
-        require_open_direction(lithium_hydride(14 * np.eye(3))._with(charge=1))
+        require_open_direction(changed(lithium_hydride(14 * np.eye(3)), charge=1))
 
 
 def test_a_tight_box_does_not_lose_a_component_in_silence():

@@ -19,6 +19,8 @@ import jlapw
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group
+from jlapw.cycle.state import carry_of
+from jlapw.runtime.modules import changed
 from jlapw.workflows import calculator_keywords
 from jlapw.workflows.jobs import checkpoint
 
@@ -105,12 +107,14 @@ def test_a_moment_that_a_scan_or_a_coarse_mesh_has_lost_begins_anew():
     sizes = {"precision": "fast", "rkmax": 4.5, "lmax_apw": 4, "lmax_potential": 3}
     basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), **sizes)
     with pytest.warns(UserWarning):
-        lost = jlapw.run(crystal._with_moments(None), model, basis, progress=False)._with(crystal=crystal)
+        lost = changed(
+            jlapw.run(changed(crystal, moments=None), model, basis, progress=False), crystal=crystal
+        )
     assert abs(lost.moment) < 1e-3
     wider = crystal.strained(0.007 * np.eye(3))  # the next volume of a scan
     assert jlapw.run(wider, model, basis, initial=lost, progress=False).moment > 0.9
     finer = jlapw.Basis.build(crystal, kpts=(1, 1, 2), **sizes)
-    first = jlapw.initial_state(crystal, model, finer, initial=lost)._carry.next_density.spheres
+    first = carry_of(jlapw.initial_state(crystal, model, finer, initial=lost)).next_density.spheres
     assert abs(first[0] - first[1]).max() > 0.1 * abs(first).max()
 
 

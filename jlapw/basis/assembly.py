@@ -120,6 +120,11 @@ def tabulate(
         layout=sizes.layout,
         arithmetic=arithmetic,
         operations=len(group.rotations),
+        has_symmetry=len(group.rotations) > 1,
+        bands=settings.bands,
+        vectors=settings.vectors,
+        lmax_potential=settings.lmax_potential,
+        spinors=settings.spinors,
     )
 
 

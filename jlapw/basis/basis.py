@@ -1,6 +1,5 @@
 """The discretisation. It fixes the shape of every array. `settings.py` chooses it, and `assembly.py` fills it in."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -30,25 +29,21 @@ from jlapw.numerics.radial_mesh import POINTS
 from jlapw.numerics.types import Table
 from jlapw.runtime.arguments import is_concrete, require_working_jax
 from jlapw.runtime.blas import one_blas_thread
-from jlapw.runtime.modules import Module
-from jlapw.system.crystal import Crystal
+from jlapw.runtime.modules import Module, as_base
+from jlapw.system.crystal import Crystal, CrystalArrays, crystal_arrays
 
 
-class Basis(Module):
-    """Build one with `Basis.build`. It serves any nearby crystal with the same atoms and symmetry."""
+class FieldBasis(Module):
+    """The tables of densities and potentials. A program that takes only these serves every mesh and band count."""
 
-    reference: Crystal  # the crystal it was built for
+    reference: CrystalArrays  # the crystal it was built for
     origin: Float[Table, "3"]  # fractional; fields and orbitals are expanded about it
     reduction: Float[Table, "3 3"]  # takes the cell to its shortest vectors
     tables: Species  # stacked over the elements
     kinds: Int[Table, " atom"]  # each atom's element
     labels: UInt8[Table, "atom character"]  # the reference's, for terms that act on the atoms of one label
-    kpoints: KPoints
-    coarse: CoarseMesh | None
-    exchange: ExchangeTables | None
     k_top: Float[Table, ""]  # q_max of the matching series
     waves: Waves
-    group: Group  # the operations in use, about the origin
     symmetry: Symmetry
     stars: Stars | None  # None where the symmetry would save little
     grid_orbits: GridOrbits | None
@@ -56,10 +51,91 @@ class Basis(Module):
     local_rows: Int[Table, " local"]
     preconditioner_rows: Int[Table, "4 row"]
     gaunt: Float[Table, "lm lm LM"]
+    layout: Layout = eqx.field(static=True)
+    lmax_potential: int = eqx.field(static=True)
+    spinors: Spinors = eqx.field(static=True)
+    has_symmetry: bool = eqx.field(static=True)  # beyond time reversal
+
+    @property
+    def nspinor(self) -> int:
+        """Components of a wave function. In a vector, those of one basis function lie side by side."""
+        return 1 if self.spinors == "none" else 2
+
+    def band_spins(self, spin: bool) -> int:
+        """The length of the first axis of the bands."""
+        return 1 + (spin and self.spinors == "none")
+
+    def capacity(self, spins: int) -> float:
+        """Electrons that one state holds, in a model with that many spins."""
+        return 2 / max(spins, self.nspinor)
+
+    @property
+    def radial_elements(self) -> int:
+        """Of the mesh in each sphere."""
+        return self.tables.mesh.r.shape[-1] // POINTS
+
+    @property
+    def electrons_in_bands(self) -> Float[Array, ""]:
+        """`valence_electrons` for traced code, which does not know the elements by name."""
+        return jnp.sum((self.tables.z - self.tables.core_electrons)[self.kinds])
+
+    def species(self, kind: Int[Array, "*atom"]) -> Species:
+        """The tables of one element, or of several."""
+        return _take(self.tables, kind)
+
+
+class BasisArrays(FieldBasis):
+    """All that compiled code takes of a `Basis`. It names no element or setting, so similar crystals share programs."""
+
+    kpoints: KPoints
+    coarse: CoarseMesh | None
+    exchange: ExchangeTables | None
+    arithmetic: Arithmetic = eqx.field(static=True)
+    bands: int = eqx.field(static=True)
+    vectors: int = eqx.field(static=True)  # the bands, and a few spare ones
+
+    @property
+    def has_kramers_pairs(self) -> bool:
+        """At every k: spinors without magnetism, with a centre of inversion or only where k equals -k."""
+        return self.spinors == "unpolarised" and self.arithmetic != "complex"
+
+    @property
+    def size(self) -> int:
+        """The order of H and S."""
+        return self.nspinor * (self.kpoints.mask.shape[-1] + self.local_rows.shape[-1])
+
+    @property
+    def dtype(self) -> type:
+        """Of the vectors."""
+        return np.complex128 if self.arithmetic == "complex" or self.nspinor == 2 else np.float64
+
+    def dimensions(self, spins: int) -> Dimensions:
+        """What the memory of a run depends on."""
+        kpoints, waves = self.kpoints.mask.shape[-2:]
+        return Dimensions(
+            atoms=self.kinds.shape[-1],
+            species=self.tables.z.shape[-1],
+            spins=spins,
+            kpoints=kpoints,
+            waves=waves,
+            vectors=self.vectors,
+            rows=self.layout.rows.shape[1],
+            field_waves=self.waves.mask.shape[-1],
+            harmonics=(self.lmax_potential + 1) ** 2,
+            real=self.arithmetic != "complex",
+            nspinor=self.nspinor,
+            qpoints=0 if self.exchange is None else self.exchange.qpoints,
+            cosets=1 if self.exchange is None else self.exchange.cosets,
+        )
+
+
+class Basis(BasisArrays):
+    """Build one with `Basis.build`. It serves any nearby crystal with the same atoms and symmetry."""
+
+    reference: Crystal
+    group: Group  # the operations in use, about the origin
     numbers: Float[Table, " number"]  # of the settings: as a leaf, they change without recompiling
     choices: Settings = eqx.field(static=True)  # the settings, with zeros for those numbers
-    layout: Layout = eqx.field(static=True)
-    arithmetic: Arithmetic = eqx.field(static=True)
     operations: int = eqx.field(static=True)  # the order of the space group in use
 
     @classmethod
@@ -88,13 +164,7 @@ class Basis(Module):
             )
         require_working_jax(crystal.cell, crystal.positions)
         crystal.check()
-        return cls._from_settings(crystal, resolve_settings(crystal, **keywords))
-
-    @classmethod
-    @one_blas_thread()
-    def _from_settings(cls, crystal: Crystal, settings: Settings) -> "Basis":
-        warn_of_asymmetric_mesh(crystal, settings.kpts, settings.kshift)
-        return jax.device_put(cls(**assemble(crystal, settings)))
+        return from_settings(crystal, resolve_settings(crystal, **keywords))
 
     @property
     def settings(self) -> Settings:
@@ -103,106 +173,13 @@ class Basis(Module):
         return self.choices.with_numbers(np.asarray(self.numbers).tolist() if concrete else self.numbers)
 
     @property
-    def bands(self) -> int:
-        return self.choices.bands
-
-    @property
-    def lmax_potential(self) -> int:
-        return self.choices.lmax_potential
-
-    @property
-    def vectors(self) -> int:
-        return self.choices.vectors
-
-    @property
-    def spinors(self) -> Spinors:
-        return self.choices.spinors
-
-    @property
-    def has_kramers_pairs(self) -> bool:
-        """At every k: spinors without magnetism, with a centre of inversion or only where k equals -k."""
-        return self.spinors == "unpolarised" and self.arithmetic != "complex"
-
-    @property
-    def nspinor(self) -> int:
-        """Components of a wave function. In a vector, those of one basis function lie side by side."""
-        return self.choices.nspinor
-
-    @property
     def spinor(self) -> int:
         """The released name of `nspinor`."""
         return self.nspinor
 
-    def band_spins(self, spin: bool) -> int:
-        """The length of the first axis of the bands."""
-        return 1 + (spin and self.spinors == "none")
-
-    def capacity(self, spins: int) -> float:
-        """Electrons that one state holds, in a model with that many spins."""
-        return 2 / max(spins, self.nspinor)
-
-    @property
-    def size(self) -> int:
-        """The order of H and S."""
-        return self.nspinor * (self.kpoints.mask.shape[-1] + self.local_rows.shape[-1])
-
-    @property
-    def radial_elements(self) -> int:
-        """Of the mesh in each sphere."""
-        return self.tables.mesh.r.shape[-1] // POINTS
-
-    @property
-    def dtype(self) -> type:
-        """Of the vectors."""
-        return np.complex128 if self.arithmetic == "complex" or self.nspinor == 2 else np.float64
-
     @property
     def valence_electrons(self) -> int:
         return self.choices.valence_electrons(self.reference)
-
-    @property
-    def electrons_in_bands(self) -> Float[Array, ""]:
-        """`valence_electrons` for traced code, which does not know the elements by name."""
-        return jnp.sum((self.tables.z - self.tables.core_electrons)[self.kinds])
-
-    def species(self, kind: Int[Array, "*atom"]) -> Species:
-        """The tables of one element, or of several."""
-        return _take(self.tables, kind)
-
-    def _anonymous(self) -> "Basis":
-        """With only the static data that compiled code reads, so that similar crystals share a program."""
-        kept = {name: getattr(self.choices, name) for name in ("bands", "lmax_potential", "spinors")}
-        choices = Settings._make(map(kept.get, Settings._fields))
-        unread: dict[str, Any] = {"numbers": None, "group": None}
-        reference = self.reference._anonymous()
-        operations = min(self.operations, 2)
-        return dataclasses.replace(
-            self, reference=reference, choices=choices, operations=operations, **unread
-        )
-
-    def _without_bands(self) -> "Basis":
-        """For the programs that handle fields alone, which then serve every mesh and number of bands."""
-        unread: dict[str, Any] = {"kpoints": None, "coarse": None, "exchange": None, "arithmetic": None}
-        return dataclasses.replace(self, choices=self.choices._replace(bands=0), **unread)
-
-    def dimensions(self, spins: int) -> Dimensions:
-        """What the memory of a run depends on."""
-        kpoints, waves = self.kpoints.mask.shape[-2:]
-        return Dimensions(
-            atoms=self.kinds.shape[-1],
-            species=self.tables.z.shape[-1],
-            spins=spins,
-            kpoints=kpoints,
-            waves=waves,
-            vectors=self.vectors,
-            rows=self.layout.rows.shape[1],
-            field_waves=self.waves.mask.shape[-1],
-            harmonics=(self.lmax_potential + 1) ** 2,
-            real=self.arithmetic != "complex",
-            nspinor=self.nspinor,
-            qpoints=0 if self.exchange is None else self.exchange.qpoints,
-            cosets=1 if self.exchange is None else self.exchange.cosets,
-        )
 
     def describe(self) -> str:
         """What was chosen, as text."""
@@ -211,6 +188,16 @@ class Basis(Module):
     def __repr__(self) -> str:
         s = self.settings
         return f"Basis({self.reference.formula}, {s.precision}, kpts={s.kpts}, rkmax={s.rkmax:g}, size={self.size})"
+
+
+@one_blas_thread()
+def from_settings(crystal: Crystal, settings: Settings) -> Basis:
+    warn_of_asymmetric_mesh(crystal, settings.kpts, settings.kshift)
+    return jax.device_put(Basis(**assemble(crystal, settings)))
+
+
+def basis_arrays(basis: BasisArrays) -> BasisArrays:
+    return as_base(basis, BasisArrays, reference=crystal_arrays(basis.reference))
 
 
 @jax.jit  # traced once, and used in many places

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jlapw.basis.symmetry import Group, space_group
 from jlapw.numerics.advice import warn
+from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal
 from jlapw.system.vacuum import Frame, gaps_between, periodic_frame
 
@@ -61,7 +62,7 @@ def _upright(crystal: Crystal, frame: Frame) -> Crystal:
         family = np.linalg.inv(frame.vectors).T[~frame.periodic].round()
         heights = positions @ np.linalg.inv(cell)[:, ~frame.periodic] - gaps_between(crystal, family)[1]
         positions = positions - np.floor(heights) @ cell[~frame.periodic]
-    return crystal._with(cell=frame.upright(crystal.cell), positions=positions)
+    return changed(crystal, cell=frame.upright(crystal.cell), positions=positions)
 
 
 def mesh_from_spacing(crystal: Crystal, spacing: float) -> tuple[int, ...]:

@@ -24,6 +24,7 @@ from jlapw.basis.choices import (
     with_contracted_orbitals,
     with_core_shell,
 )
+from jlapw.basis.demands import demands_of
 from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
 from jlapw.basis.radii import (
     SMALLEST_RADIUS,
@@ -36,12 +37,11 @@ from jlapw.basis.radii import (
 )
 from jlapw.basis.spinors import Spinors, spinors_for
 from jlapw.runtime.arguments import is_concrete, number
-from jlapw.system.core_hole import checked_atom
-from jlapw.system.crystal import Crystal
+from jlapw.system.core_hole import checked_atom, parse_level
+from jlapw.system.crystal import Crystal, atom_keys, unknown_key
 from jlapw.system.limits import MAX_ATOMS
-from jlapw.system.model import Model
+from jlapw.system.model import Model, spin_axis
 from jlapw.system.vacuum import vacua
-from jlapw.xc.hybrid import is_hybrid
 
 MAX_RKMAX = 16.0
 _MAX_L = 16
@@ -101,7 +101,7 @@ class Settings(NamedTuple):
     def kinds(self, crystal: Crystal) -> Int[np.ndarray, " atom"]:
         """The place of each atom's choices in `elements`."""
         names = list(self.by_name)
-        return np.array([names.index(key) for key in crystal._keys(names)])
+        return np.array([names.index(key) for key in atom_keys(crystal, names)])
 
     def valence_electrons(self, crystal: Crystal) -> int:
         electrons = [element.valence_electrons for element in self.elements]
@@ -200,7 +200,7 @@ def _by_site(name: str, values: Any, crystal: Crystal) -> dict[str, Any]:
         raise ValueError(f"{name} is {values!r}: give a dict from chemical symbols or labels to values.")
     for key in values or {}:
         if key not in crystal.labels and not atomic_numbers.get(key):
-            raise crystal._unknown_key(name, key)
+            raise unknown_key(crystal, name, key)
     return {str(key): value for key, value in (values or {}).items()}
 
 
@@ -228,7 +228,7 @@ def _exchange_mesh(
     model: Model | None, spinors: Spinors, kpts: tuple[int, ...], kshift: Any, qpts: Any
 ) -> tuple[int, ...]:
     """Empty if the basis needs no exact exchange."""
-    if not (qpts is not None if model is None else is_hybrid(model.xc)):
+    if not (qpts is not None if model is None else demands_of(model).pair_densities):
         return ()
     if spinors != "none":
         raise ValueError(
@@ -341,7 +341,8 @@ def resolve_settings(
         raise ValueError(f"The crystal has more than {MAX_ATOMS} atoms: use a smaller cell.")
     rules = PRECISIONS[precision]
     spinors = spinors_for(crystal, model)
-    p_half = p_half is not False and model is not None and model.relativity == "spin-orbit"
+    demands = demands_of(model)
+    p_half = p_half is not False and demands.spin_orbit
 
     given = {
         s: number(f"rmt[{s!r}]", r, SMALLEST_RADIUS, 4) for s, r in _by_site("rmt", rmt, crystal).items()
@@ -350,11 +351,11 @@ def resolve_settings(
     valence = _by_site("valence", valence, crystal)
     extra = _by_site("local_orbitals", local_orbitals, crystal)
     shifts = _by_site("energy_shifts", energy_shifts, crystal)
-    names = crystal._keys({*given, *cutoffs, *valence, *extra, *shifts})
+    names = atom_keys(crystal, {*given, *cutoffs, *valence, *extra, *shifts})
 
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
     clearance = number("clearance", clearance, 0, 0.5)
-    keys = crystal._keys(given)
+    keys = atom_keys(crystal, given)
     ratio = _heavy_ratio(precision, rkmax)
     may_save = _is_lean.get() and rules.short_bond_share < 1 and rkmax is None
     wishes = {symbol: deep_f_radius(symbol) for symbol in set(crystal.symbols)} if may_save else {}
@@ -383,13 +384,15 @@ def resolve_settings(
 
     deep_f_in_core = may_save and any(shortness(*sphere) for sphere in spheres.values())
     elements = {}
-    hole = None if model is None else model.core_hole
+    hole = demands.hole
     for name, (s, radius) in spheres.items():
         asked = _entry(valence, name, s), _entry(extra, name, s), _entry(shifts, name, s, {})
         element = choose_element(s, radius, precision, augmentation, *asked, p_half, deep_f_in_core)
         if hole is not None and names[checked_atom(hole.atom, crystal)] == name and asked[0] is None:
-            element = with_core_shell(element, hole._level.shell, precision, augmentation, asked[1], p_half)
-        if precision == "high" and model is not None and is_hybrid(model.xc):
+            element = with_core_shell(
+                element, parse_level(hole.level).shell, precision, augmentation, asked[1], p_half
+            )
+        if precision == "high" and demands.pair_densities:
             element = with_contracted_orbitals(element)
         elements[name] = element._replace(label="" if name == s else name)
     atoms = [elements[name] for name in names]
@@ -402,12 +405,11 @@ def resolve_settings(
         )
     if bands is None:
         moment = float(np.linalg.norm(np.sum(crystal.moments, axis=0)))
-        if model is not None and model.total_moment is not None:
-            moment = max(moment, min(float(np.linalg.norm(model.total_moment)), electrons))
+        if demands.moment is not None:
+            moment = max(moment, min(float(np.linalg.norm(demands.moment)), electrons))
         smearing = float(model.smearing.width) if model is not None and _is_lean.get() else None
         bands = per_orbital * (band_count(atoms, moment, smearing) + int(np.ceil(max(-charge, 0) / 2)))
-    held = None if model is None else model.directions
-    has_field = model is not None and model.electric_field is not None
+    directions = demands.spin_directions
     if lmax_potential is None:
         lmax_potential = _chosen_lmax_potential(precision, np.array([radii[key] for key in keys]), distances)
     return Settings(
@@ -425,9 +427,9 @@ def resolve_settings(
         gmax_potential=number("gmax_potential (at least 2 K_max)", gmax_potential, 2 * k_max, 100),
         bands=number("bands", bands, int(electrons * per_orbital // 2) + 1, 100_000, whole=True),
         spinors=spinors,
-        axis=tuple(np.asarray(model._axis).tolist()) if model and spinors == "axial" else (),
-        polar=tuple((vacua(crystal).families[0] + 0.0).tolist()) if has_field else (),
-        directions=() if held is None else tuple(np.ravel(np.asarray(held)).tolist()),
+        axis=tuple(np.asarray(spin_axis(model)).tolist()) if model and spinors == "axial" else (),
+        polar=tuple((vacua(crystal).families[0] + 0.0).tolist()) if demands.slab_normal else (),
+        directions=() if directions is None else tuple(np.ravel(np.asarray(directions)).tolist()),
         hole_atom=None if hole is None else hole.atom,
         penalty=LARGE_PENALTY if k_max * largest > NEARLY_DEPENDENT and _is_lean.get() else PENALTY,
     )

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from jlapw.basis.demands import demands_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 
@@ -18,10 +19,11 @@ DESCRIPTIONS = {
 
 
 def spinors_for(crystal: Crystal, model: Model | None) -> Spinors:
-    if model is not None and model.directions is not None:
-        if len(model.directions) != len(crystal.symbols):
+    demands = demands_of(model)
+    if (directions := demands.spin_directions) is not None:
+        if len(directions) != len(crystal.symbols):
             raise ValueError(
-                f"directions has {len(model.directions)} vectors for {len(crystal.symbols)} atoms: give one for "
+                f"directions has {len(directions)} vectors for {len(crystal.symbols)} atoms: give one for "
                 "each atom, with [0, 0, 0] for an atom that is free."
             )
         if not any(crystal.moments):
@@ -38,6 +40,6 @@ def spinors_for(crystal: Crystal, model: Model | None) -> Spinors:
                 "signed moment per atom."
             )
         return "free"
-    if model is None or model.relativity != "spin-orbit":
+    if model is None or not demands.spin_orbit:
         return "none"
     return "axial" if model.spin else "unpolarised"

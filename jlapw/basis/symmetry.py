@@ -9,6 +9,7 @@ import numpy as np
 import spglib
 from jaxtyping import Bool, Float, Int
 
+from jlapw.runtime.modules import changed
 from jlapw.system.constraints import along_directions, unit_or_zero
 from jlapw.system.crystal import Crystal
 
@@ -136,7 +137,7 @@ def group_with_directions(
     crystal: Crystal, directions: Float[np.ndarray, "atom 3"], use_symmetry: bool
 ) -> Group:
     """The magnetic group of moments that are held. It joins no atom that is held with one that is free."""
-    turned = crystal._with_moments(along_directions(np.array(crystal.moments), directions, np))
+    turned = changed(crystal, moments=along_directions(np.array(crystal.moments), directions, np))
     group = space_group(turned, use_symmetry)
     return group.subgroup(keeps_directions(group, crystal, directions))
 

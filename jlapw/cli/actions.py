@@ -25,8 +25,11 @@ from jlapw.cli.results import (
 )
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
+from jlapw.potential.term import ElectrostaticTerm
 from jlapw.properties.fields.slab import require_open_direction, vacuum_plane
 from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles
+from jlapw.terms.catalogue import require, terms_of
 
 
 def _force_results(state: State) -> Results:
@@ -57,16 +60,16 @@ def scf(options: Options) -> None:
         volumetric.grid_shape(job.crystal, options["grid_spacing_angstrom"] / Bohr)
     if options["efg"]:
         require_quadrupoles(job.settings.lmax_potential)
-    if job.model._needs_slab:
+    if terms_of(job.model, ElectrostaticTerm):
         require_open_direction(job.crystal)  # for the dipole
     if options["work_function"]:
         vacuum_plane(job.crystal)
     if options["forces"]:
-        job.model._require_energy()
+        require(job.model, Ability.ENERGY)
     if options["core_levels"]:
-        job.model._require_semilocal("core levels")
+        require(job.model, Ability.LOCAL_POTENTIAL, "core levels")
     if grid and options["grid_quantity"] == "potential":
-        job.model._require_semilocal("the total potential at points")
+        require(job.model, Ability.LOCAL_POTENTIAL, "the total potential at points")
     state = job.ground_state()
     results = state_results(state)
     if results["converged"]:
@@ -80,7 +83,7 @@ def scf(options: Options) -> None:
                 results["field_gradients_1e21_v_per_m2"] = gradients * FIELD_GRADIENT
             if options["work_function"]:
                 results |= _work_function_results(state)
-            if options["work_function"] or job.model._needs_slab:
+            if options["work_function"] or terms_of(job.model, ElectrostaticTerm):
                 results["dipole_e_angstrom"] = np.asarray(jlapw.dipole_moment(state)) * Bohr
             if grid:
                 spacing = options["grid_spacing_angstrom"] / Bohr

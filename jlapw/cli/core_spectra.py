@@ -16,11 +16,14 @@ from jlapw.cli.results import Results
 from jlapw.cli.runtime import devices_for
 from jlapw.cycle.solver import Solver
 from jlapw.io.core_plot import scale_of, strongest_beam, write_core_plot
+from jlapw.potential.abilities import Ability
 from jlapw.properties.core_spectra.core_dipoles import edge_states
 from jlapw.properties.core_spectra.core_spectrum import Broadening, CoreSpectrum, core_spectrum
 from jlapw.properties.core_spectra.core_transitions import edge_splitting
 from jlapw.system.core_hole import checked_atom, parse_level
+from jlapw.system.crystal import unknown_key
 from jlapw.system.edges import EDGES, edge_name
+from jlapw.terms.catalogue import hole_in, require
 from jlapw.workflows.core_holes.binding_energy import binding_energies
 from jlapw.workflows.core_holes.edge_spectrum import EdgeSpectrum, Reports, Request, edge_spectrum
 from jlapw.workflows.core_holes.hole_cells import inequivalent_sites, site_group
@@ -49,7 +52,7 @@ def _atoms(job: Job, shell: Shell) -> list[int]:
         names = list(zip(crystal.symbols, crystal.labels))
         if atoms := [atom for atom, own in enumerate(names) if element.lower() in map(str.lower, own)]:
             return atoms
-        raise crystal._unknown_key("--element", element)
+        raise unknown_key(crystal, "--element", element)
     atoms = [
         atom
         for atom, s in enumerate(crystal.symbols)
@@ -79,7 +82,7 @@ def _site_name(job: Job, atom: int) -> str:
 def xps(options: Options) -> None:
     job = _job(options)
     level = parse_level(options["level"])
-    if job.model.core_hole is not None:
+    if hole_in(job.model) is not None:
         raise ValueError(
             "xps places the core hole itself: choose it with --atom and --level, and give --core-hole none."
         )
@@ -122,7 +125,7 @@ def xps(options: Options) -> None:
 def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
     """The spectrum of the one atom on which the model has its hole."""
     options = job.options
-    hole = job.model.core_hole
+    hole = hole_in(job.model)
     assert hole is not None
     for name in "element", "atom", "supercell", "hole_electrons", "remove_electron", "save":
         if options[name] or (name == "hole_electrons" and options[name] == 0):
@@ -131,10 +134,10 @@ def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
                 "--core-hole none."
             )
     edge = options["edge"] or next(
-        (name for name, level in EDGES.items() if level == hole._level), hole.level
+        (name for name, level in EDGES.items() if level == parse_level(hole.level)), hole.level
     )
     edge = edge_name(edge)
-    job.model._require_semilocal("a core-level spectrum")
+    require(job.model, Ability.LOCAL_POTENTIAL, "a core-level spectrum")
     kpts = checked_mesh(options["xas_kpts"] or job.settings.kpts)
     edge_splitting(edge_states(job.final_basis, hole.atom, EDGES[edge]), EDGES[edge], job.model)
     state = job.ground_state().check()
@@ -218,7 +221,7 @@ def xas(options: Options) -> None:
     width = options["width_ev"] / Hartree
     resolution = options["resolution_ev"] / Hartree
     broadening = Broadening.checked(width, options["width_growth"], resolution)
-    result = (_of_all_sites if job.model.core_hole is None else _of_given_hole)(job, broadening)
+    result = (_of_all_sites if hole_in(job.model) is None else _of_given_hole)(job, broadening)
     spectrum = result.total
     names = [_site_name(job, members[0]) for members in result.sites]
     parts = dict(zip(names, result.parts))

@@ -7,12 +7,14 @@ from jlapw.cli.foresight import require_insulator
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.results import state_results
+from jlapw.potential.abilities import Ability
+from jlapw.terms.catalogue import require
 
 
 def dielectric(options: Options) -> None:
     job = Job(options)
-    job.model._require_energy()  # Born charges are changes of forces
-    job.model._require_semilocal("Born charges and the dielectric tensor")
+    require(job.model, Ability.ENERGY)  # Born charges are changes of forces
+    require(job.model, Ability.LOCAL_POTENTIAL, "Born charges and the dielectric tensor")
     require_insulator(job, "Born charges or dielectric tensor", "Use `jlapw optics`, which has a Drude term.")
     state = job.ground_state().check()
     with job.working("solving for the response to a field"):

@@ -16,8 +16,11 @@ from jlapw.cli.results import FORCE, PRESSURE, state_results
 from jlapw.io.atomic_write import NO_ROOM, replacing
 from jlapw.io.readers.moments import AXIS_KEY
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
 from jlapw.properties.fields.moment_vector import held_direction
+from jlapw.runtime.modules import changed
 from jlapw.system.sites import FIXED_AXES, fixed_from_constraints
+from jlapw.terms.catalogue import require
 from jlapw.workflows.geometry.constraints import fixed_atoms, free_moves, with_fixed_atoms
 
 # The formats whose ASE writer keeps fixed atoms, and the axes along which it keeps single coordinates.
@@ -72,7 +75,7 @@ def _for_format(crystal: jlapw.Crystal, name: str) -> jlapw.Crystal:
     vectors = np.asarray(crystal.cell) if axes == "cell" else np.eye(3)
     free = free_moves(crystal)
     is_free = np.isclose(vectors @ free, vectors, rtol=0, atol=1e-6).all(axis=2)
-    other = crystal._with(fixed=~is_free, fixed_axes=axes)
+    other = changed(crystal, fixed=~is_free, fixed_axes=axes)
     return other if np.allclose(free_moves(other), free, atol=1e-6) else crystal
 
 
@@ -93,7 +96,7 @@ def _write_structure(
 
 def relax(options: Options) -> None:
     job = Job(options)
-    job.model._require_energy()
+    require(job.model, Ability.ENERGY)
     output = job.output("output")
     output_format = _structure_format(output, job.crystal) if output else ""
     earlier = job.claim_save_file()
@@ -144,7 +147,7 @@ def relax(options: Options) -> None:
 
 def eos(options: Options) -> None:
     job = Job(options)
-    job.model._require_energy()
+    require(job.model, Ability.ENERGY)
     picture = plot_path(job)
     smallest, largest = sorted(options["volume_range"])
     scales = np.linspace(smallest, largest, options["volumes"]).tolist()

@@ -10,10 +10,12 @@ from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.results import FIELD_GRADIENT, Results, state_results
 from jlapw.cycle.state import State
+from jlapw.potential.abilities import Ability
 from jlapw.properties.nuclei.hyperfine import moment_directions, require_full_core
 from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles
 from jlapw.properties.nuclei.quadrupoles import NUCLEI, Nucleus, element_of, principal_gradient, splittings
 from jlapw.system.crystal import Crystal
+from jlapw.terms.catalogue import require
 
 
 def chosen_nuclei(words: Sequence[str], crystal: Crystal) -> dict[str, tuple[str, Nucleus]]:
@@ -71,7 +73,7 @@ def hyperfine(options: Options) -> None:
     nuclei = chosen_nuclei(options["nucleus"], job.crystal)
     if job.model.spin:
         require_full_core(job.model)
-        job.model._require_semilocal("hyperfine fields")
+        require(job.model, Ability.LOCAL_POTENTIAL, "hyperfine fields")
         require_quadrupoles(job.settings.lmax_potential, "The dipolar field")
     state = job.ground_state().check()
     with job.working("averaging near the nuclei"):

@@ -13,7 +13,8 @@ from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
 from jlapw.eigen.lanczos import Lanczos
 from jlapw.io.occupation_matrices import read_occupations
-from jlapw.system.crystal import Crystal
+from jlapw.runtime.modules import changed
+from jlapw.system.crystal import Crystal, given_charge, unknown_key
 from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import FermiDirac, Gaussian, Model
 from jlapw.workflows.model_keywords import core_hole_from, field_from, hubbard_from
@@ -52,9 +53,9 @@ def _starting_moments(moments: Any, atoms: int) -> list[Any]:
 
 def with_moments(crystal: Crystal, options: Options) -> Crystal:
     if options["moments"] is not None:
-        crystal = crystal._with_moments(_starting_moments(options["moments"], len(crystal.symbols)))
+        crystal = changed(crystal, moments=_starting_moments(options["moments"], len(crystal.symbols)))
     if options["spin"] is False and crystal.noncollinear:
-        crystal = crystal._with_moments(None)
+        crystal = changed(crystal, moments=None)
     has_source = options["total_moment"] is not None or options["core_hole"]
     if options["spin"] and not any(crystal.moments) and not has_source:
         raise ValueError(
@@ -65,9 +66,9 @@ def with_moments(crystal: Crystal, options: Options) -> Crystal:
 
 def with_charge(crystal: Crystal, charge: float | None) -> Crystal:
     """A neutral cell has no charge at all, and so runs the same programs with or without --charge 0."""
-    if charge is None or (charge == float(crystal.charge) and (charge or crystal._charge is None)):
+    if charge is None or (charge == float(crystal.charge) and (charge or given_charge(crystal) is None)):
         return crystal
-    return crystal._with(charge=charge or None)
+    return changed(crystal, charge=charge or None)
 
 
 def _axis(options: Options, crystal: Crystal, spin: bool, default: Any) -> Any:
@@ -131,7 +132,7 @@ def _hubbard(options: Options, crystal: Crystal, stored: dict[str, Hubbard]) -> 
     chosen = _without_matrices(stored)
     for symbol, given in _spelt_as_in(crystal, options["hubbard_ev"] or {}).items():
         if symbol not in crystal.symbols + crystal.labels:
-            raise crystal._unknown_key("--hubbard-ev", symbol)
+            raise unknown_key(crystal, "--hubbard-ev", symbol)
         chosen.pop(symbol, None)
         if given:
             chosen[symbol] = hubbard_from(symbol, given)
@@ -147,7 +148,9 @@ def _hubbard(options: Options, crystal: Crystal, stored: dict[str, Hubbard]) -> 
 
 def same_physics(a: Model, b: Model) -> bool:
     """Starting matrices aside."""
-    return bool(eqx.tree_equal(*(model._with(hubbard=_without_matrices(model.hubbard)) for model in (a, b))))
+    return bool(
+        eqx.tree_equal(*(changed(model, hubbard=_without_matrices(model.hubbard)) for model in (a, b)))
+    )
 
 
 def _functional(options: Options, stored: Any) -> Any:

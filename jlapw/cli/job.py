@@ -14,7 +14,7 @@ import equinox as eqx
 import numpy as np
 from ase.units import Hartree
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, from_settings
 from jlapw.basis.memory import Dimensions
 from jlapw.basis.outline import Outline, outline
 from jlapw.basis.settings import Settings, resolve_settings
@@ -37,12 +37,15 @@ from jlapw.io.save_file import SaveFile
 from jlapw.io.storage import is_stored, load, save
 from jlapw.io.storage.autosave import autosave
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
 from jlapw.properties.lattice.relaxed import Relaxation, state_of
+from jlapw.runtime.modules import changed
 from jlapw.runtime.programs import preferences
-from jlapw.system.core_hole import checked_atom
+from jlapw.system.core_hole import checked_atom, parse_level
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
-from jlapw.system.model import Model
+from jlapw.system.model import Model, spin_axis
+from jlapw.terms.catalogue import fixed_moment, hole_in, require
 from jlapw.workflows.jobs.problem import differences
 
 
@@ -150,12 +153,14 @@ class Job:
         if options.get("order_orbitals"):
             if not self.model.hubbard:
                 raise ValueError("--order-orbitals is for DFT+U: add --hubbard-ev, or leave it out.")
-            self.model._require_energy()
+            require(self.model, Ability.ENERGY)
 
     def _with_stored_order(self, stored: State) -> Model:
         """Commands of many runs start each afresh, so a stored orbital order must travel in the model."""
         ours, theirs = ((c.moments, float(c.charge)) for c in (self.crystal, stored.crystal))
-        same_axis = np.array_equal(self.model._axis, stored.model._axis) and "axes" not in self.options
+        same_axis = (
+            np.array_equal(spin_axis(self.model), spin_axis(stored.model)) and "axes" not in self.options
+        )
         if ours != theirs or (self.spinors, self.model.spin) != (stored.basis.spinors, stored.model.spin):
             return self.model
         if self.keywords["symmetry"] or not stored.converged or (self.spinors == "axial" and not same_axis):
@@ -167,7 +172,7 @@ class Job:
                 old = stored.model.hubbard[key]
                 if old.occupations is not None and new.occupations is None and new.shell == old.shell:
                     hubbard[key] = Hubbard(new.shell, new.u, new.j, matrices)
-        return self.model._with(hubbard=hubbard)
+        return changed(self.model, hubbard=hubbard)
 
     @property
     def spinors(self) -> Spinors:
@@ -179,13 +184,17 @@ class Job:
         if (
             self.spinors != stored.basis.spinors
             or float(self.crystal.charge) != float(stored.crystal.charge)
-            or not eqx.tree_equal(self.model.total_moment, stored.model.total_moment)
+            or not eqx.tree_equal(fixed_moment(self.model), fixed_moment(stored.model))
         ):
             del keywords["bands"]
-        hole = self.model.core_hole
+        hole = hole_in(self.model)
         elements = stored.basis.settings.elements
         kinds = stored.basis.kinds.tolist()
-        if hole and hole._level.shell not in elements[kinds[checked_atom(hole.atom, self.crystal)]].core:
+        if (
+            hole
+            and parse_level(hole.level).shell
+            not in elements[kinds[checked_atom(hole.atom, self.crystal)]].core
+        ):
             keywords = {k: v for k, v in keywords.items() if k not in ("valence", "local_orbitals", "bands")}
         if self.model.relativity != stored.model.relativity:
             keywords.pop("p_half", None)
@@ -205,7 +214,7 @@ class Job:
 
     def basis(self) -> Basis:
         self.crystal.check()  # that of a stored state is unchecked
-        return Basis._from_settings(self.crystal, self.settings)
+        return from_settings(self.crystal, self.settings)
 
     @cached_property
     def _one_run(self) -> tuple[Basis, Solver]:

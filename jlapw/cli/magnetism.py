@@ -6,6 +6,10 @@ from ase.units import Hartree
 import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options, vectors
+from jlapw.potential.abilities import Ability
+from jlapw.potential.term import Constraint
+from jlapw.runtime.modules import changed
+from jlapw.terms.catalogue import require, terms_of
 
 _ANISOTROPY_TOLERANCE = 1e-8  # hartree: cubic metals differ by less than 1e-6
 
@@ -26,14 +30,14 @@ def anisotropy(options: Options) -> None:
         )
     if job.model.hubbard and not options["self_consistent"]:
         raise ValueError("With U the force theorem does not hold: add --self-consistent.")
-    if job.model._is_constrained and not options["self_consistent"]:
+    if terms_of(job.model, Constraint) and not options["self_consistent"]:
         raise ValueError("With a fixed moment the force theorem does not hold: add --self-consistent.")
-    job.model._require_energy()
+    require(job.model, Ability.ENERGY)
     method = "self-consistent" if options["self_consistent"] else "force-theorem"
     with job.working("compiling, then turning the magnetisation"):
         energies = jlapw.magnetic_anisotropy(
             job.crystal,
-            job.model._with(axis=None),
+            changed(job.model, axis=None),
             axes.tolist(),
             job.solver(),
             method=method,

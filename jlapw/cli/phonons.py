@@ -11,7 +11,9 @@ from jlapw.cli.results import FORCE, Results
 from jlapw.cli.runtime import devices_for
 from jlapw.cycle.solver import Solver
 from jlapw.io.phonopy_files import require_phonopy_folder
+from jlapw.potential.abilities import Ability
 from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ
+from jlapw.terms.catalogue import require
 from jlapw.workflows.vibrations.phonon_dispersion import (
     DENSITY_TOLERANCE,
     PhononDispersion,
@@ -79,7 +81,7 @@ def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:
 def phonons(options: Options) -> None:
     job = Job(options | {"qpts": None})  # here it is the mesh of the phonons
     job.keywords.pop("qpts", None)  # that of a stored hybrid: exchange takes each supercell's whole mesh
-    job.model._require_energy()
+    require(job.model, Ability.ENERGY)
     picture = plot_path(job)
     folder = options["output"] and require_phonopy_folder(options["output"], job.outputs.overwrite)
     solver = supercell_solver(job)

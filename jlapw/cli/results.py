@@ -13,11 +13,13 @@ from ase.units import Bohr, GPa, Hartree
 from jlapw.cli.options import BAD_INPUT, FAILED, Options
 from jlapw.cycle.state import State
 from jlapw.io.occupation_matrices import FIELD, split_complex
+from jlapw.potential.abilities import Ability
+from jlapw.potential.term import Constraint
 from jlapw.properties.bands.band_structure import band_gap
 from jlapw.properties.fields.moment_vector import moment_vector
 from jlapw.properties.nuclei.nuclear_sites import core_levels
 from jlapw.system.status import Status
-from jlapw.xc.functionals import has_energy
+from jlapw.terms.catalogue import hole_in, supports, terms_of
 
 Results = dict[str, Any]
 FORCE = Hartree / Bohr  # to eV/angstrom
@@ -26,7 +28,7 @@ FIELD_GRADIENT = -9.7173624  # from an electron's potential energy, to V_ij in 1
 
 
 def _energy_results(state: State) -> Results:
-    if not has_energy(state.model.xc):
+    if not supports(state.model, Ability.ENERGY):
         return {"free_energy_ev": None}
     terms = jax.device_get(state.energies)  # each operation on a device array would compile
     return {
@@ -40,7 +42,7 @@ def _magnetic_results(state: State) -> Results:
         "moment_bohr_magneton": float(state.moment),
         "sphere_moments_bohr_magneton": np.asarray(state.moments),
     }
-    if state.model._is_constrained:
+    if terms_of(state.model, Constraint):
         results["constraining_fields_ev_per_bohr_magneton"] = np.asarray(state.constraining_fields) * Hartree
     if state.basis.spinors == "none":
         return results
@@ -67,7 +69,7 @@ def state_results(state: State) -> Results:
     }
     if charge := float(state.crystal.charge):
         results["charge"] = charge
-    if (hole := state.model.core_hole) is not None:
+    if (hole := hole_in(state.model)) is not None:
         results["core_hole"] = {"atom": hole.atom, "level": hole.level, "electrons": float(hole.electrons)}
     if state.crystal.labels != state.crystal.symbols:
         results["labels"] = state.crystal.labels

@@ -11,9 +11,11 @@ from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import state_results
 from jlapw.io.band_characters import character_masks
 from jlapw.io.optics_plot import OpticalSpectrum
+from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_path
 from jlapw.properties.bands.dos import WIDTHS
 from jlapw.properties.bands.metal import is_metal
+from jlapw.terms.catalogue import require
 
 
 def bands(options: Options) -> None:
@@ -70,7 +72,7 @@ def dos(options: Options) -> None:
 def optics(options: Options) -> None:
     job = Job(options)
     picture = plot_path(job)
-    job.model._require_semilocal("the dielectric function")
+    require(job.model, Ability.LOCAL_POTENTIAL, "the dielectric function")
     mesh = solvable_mesh(job, options["optics_kpts"])
     require_empty_band(job, options["optics_bands"], "--optics-bands")
     # Zero is left out: a metal's response diverges there.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.cycle.first_guess import first_guess
-from jlapw.cycle.solver import Solver
+from jlapw.cycle.solver import EigenOptions
 from jlapw.eigen.interface import Eigenpairs, MixedPrecision
 from jlapw.hamiltonian.matching import plane_waves_at
 from jlapw.hamiltonian.operator import Hamiltonian
@@ -21,7 +21,7 @@ AllVectors = Inexact[Array, "spin k size vector"]
 _SINGLE_ERROR = 1e-6  # hartree: the rounding of an energy in single precision
 
 
-def random_vectors(basis: Basis, spins: int) -> AllVectors:
+def random_vectors(basis: BasisArrays, spins: int) -> AllVectors:
     """A guess with no symmetry, so that no state is missed. It favours long waves and local orbitals.
 
     Spinors come in Kramers pairs, which the iteration keeps wherever time reversal commutes with H.
@@ -50,27 +50,21 @@ class Effort(NamedTuple):
     precise: Bool[Array, "spin k"]  # if not, single precision will do throughout
 
 
-def uses_single_precision(basis: Basis, solver: Solver) -> bool:
-    """Rounding would swamp the small eigenvalues of a nearly singular S, or of a search space that fills the basis."""
-    is_safe = basis.layout.outweighs_rounding and basis.size > 3 * basis.vectors
-    return solver.mixed_precision and solver.eigensolver.matrix_free and is_safe
-
-
 def inner_inverses(
-    geometry: Geometry, solver: Solver, series: Array, tasks: Bool[Array, "spin k"]
+    geometry: Geometry, mixed_precision: bool, series: Array, tasks: Bool[Array, "spin k"]
 ) -> Inexact[Array, "spin k row row"]:
     """The preconditioner's `inner_inverse` at every spin and k."""
 
     def one_kpoint(shared: tuple[Geometry, Array], spin: Array, k: Array, _: Array) -> Array:
         geometry, series = shared
-        return inner_inverse(geometry, plane_waves_at(geometry, k), series[spin], solver.mixed_precision)
+        return inner_inverse(geometry, plane_waves_at(geometry, k), series[spin], mixed_precision)
 
     return geometry.schedule.map_tasks(one_kpoint, (geometry, series), tasks)
 
 
 def solve_bands(
     hamiltonian: Hamiltonian,
-    solver: Solver,
+    options: EigenOptions,
     guess: AllVectors,
     effort: Effort,
     prepared: Prepared | None = None,
@@ -82,24 +76,24 @@ def solve_bands(
     first, and only its corrections are in single precision.
     """
     geometry = hamiltonian.geometry
-    eigensolver = solver.eigensolver
+    eigensolver = options.eigensolver
     basis = geometry.basis
     schedule = geometry.schedule
     parts, inverses = prepared or (
         sphere_parts(hamiltonian) if eigensolver.needs_preconditioner else None,
         None,
     )
-    rounded = hamiltonian.in_single() if uses_single_precision(basis, solver) else None
+    rounded = hamiltonian.in_single() if options.rounds(basis) else None
 
     def one_kpoint(shared: Any, spin: Array, k: Array, data: Any) -> Eigenpairs:
         hamiltonian, rounded, parts, any_cold = shared
         guess, effort, inner = data
-        cold, precise = (any_cold, None) if schedule.wide else (effort.cold, effort.precise)
+        cold, precise = (any_cold, None) if schedule.batched else (effort.cold, effort.precise)
         tolerance = jnp.pad(effort.tolerance, (0, basis.vectors - basis.bands), constant_values=jnp.inf)
         waves = plane_waves_at(hamiltonian.geometry, k)
         pencil: Any = (hamiltonian if rounded is None else rounded).at(spin, k, waves)
         inverse = (
-            (lambda r: r) if parts is None else preconditioner(pencil, parts, solver.mixed_precision, inner)
+            (lambda r: r) if parts is None else preconditioner(pencil, parts, options.mixed_precision, inner)
         )
         if eigensolver.matrix_free and schedule.is_serial:
             longest = waves.first(2 * basis.vectors // basis.nspinor)
@@ -116,7 +110,7 @@ def solve_bands(
         return jax.lax.cond(data[1].wanted, lambda: one_kpoint(shared, spin, k, data), lambda: unsolved)
 
     shared = hamiltonian, rounded, parts, effort.cold.any()
-    task = one_kpoint if schedule.wide else if_wanted
+    task = one_kpoint if schedule.batched else if_wanted
     values, vectors, errors = schedule.map_tasks(task, shared, (schedule.split(guess, 2), effort, inverses))
     return Eigenpairs(values[..., : basis.bands], schedule.split(vectors, 2), errors[..., : basis.bands])
 

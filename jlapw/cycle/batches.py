@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.memory import memory_limit, require_memory, shortage
 from jlapw.basis.outline import outline
 from jlapw.basis.settings import resolve_settings
@@ -19,14 +19,14 @@ _DERIVATIVE = 3  # a task's memory in a reverse pass, over that in a run
 
 
 def schedule_for(
-    basis: Basis, solver: Solver, spins: int, derivative: bool = False, dense: bool = False
+    basis: BasisArrays, solver: Solver, spins: int, derivative: bool = False, dense: bool = False
 ) -> Schedule:
     """Refuses a job that cannot fit. `dense` says that H and S are built in full, whatever the eigensolver."""
     dimensions = basis.dimensions(spins)
     devices = solver.devices or (default_device(),)
     dense = dense or not solver.eigensolver.matrix_free
-    spread = len(devices) > dimensions.tasks
-    own_tasks = dimensions.tasks if spread else -(-dimensions.tasks // len(devices))
+    splits_kpoints = len(devices) > dimensions.tasks
+    own_tasks = dimensions.tasks if splits_kpoints else -(-dimensions.tasks // len(devices))
     limit = memory_limit(devices)
     # Not the bytes that are free now: the schedule is part of a program, which each new value would compile again.
     room = _USABLE * (_UNKNOWN_MEMORY if limit is None else limit.bytes) - dimensions.peak_bytes(
@@ -38,7 +38,7 @@ def schedule_for(
         per_task = (
             dimensions.task_bytes(dense)
             * (_DERIVATIVE if derivative else 1)
-            / (len(devices) if spread else 1)
+            / (len(devices) if splits_kpoints else 1)
         )
         batch = 1 if on_cpu else int(0.8 * room // per_task)
     else:
@@ -47,9 +47,11 @@ def schedule_for(
     require_memory(dimensions, devices, batch, dense)
 
     one_by_one = on_cpu and solver.batch in ("auto", 1)
-    scratch = min(_SCRATCH, max(0.2 * room, 1)) / (len(devices) if spread else 1)
+    scratch = min(_SCRATCH, max(0.2 * room, 1)) / (len(devices) if splits_kpoints else 1)
     chosen = None if devices == (default_device(),) else devices
-    return Schedule(batch, 0 if one_by_one else 2 ** int(max(scratch, 1)).bit_length() // 2, chosen, spread)
+    return Schedule(
+        batch, 0 if one_by_one else 2 ** int(max(scratch, 1)).bit_length() // 2, chosen, splits_kpoints
+    )
 
 
 def planned_shortage(crystal: Crystal, model: Model, solver: Solver, keywords: dict[str, Any]) -> str | None:

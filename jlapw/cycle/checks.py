@@ -18,8 +18,8 @@ from jlapw.numerics.spin import unit
 from jlapw.potential.effective import spherical_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
+from jlapw.system.crystal import CrystalArrays
+from jlapw.system.model import Model, spin_axis
 from jlapw.system.status import Status, flag
 from jlapw.terms.catalogue import terms_of
 
@@ -44,12 +44,12 @@ def model_status(model: Model, geometry: Geometry, density: Field) -> Any:
     status = reduce(operator.or_, (term.status(geometry, density) for term in terms_of(model)), 0)
     if geometry.basis.spinors != "axial":
         return status
-    axis = unit(model._axis)
+    axis = unit(spin_axis(model))
     broken = abs(geometry.basis.symmetry.axis(axis) - axis).max() > 5 * TOLERANCE
     return status | flag(Status.BROKEN_SYMMETRY, broken)
 
 
-def geometry_status(crystal: Crystal, geometry: Geometry) -> Int[Array, ""]:
+def geometry_status(crystal: CrystalArrays, geometry: Geometry) -> Int[Array, ""]:
     """Flags a crystal that has left its basis: by overlapping spheres, lower symmetry or too large a strain."""
     basis = geometry.basis
     reference = basis.reference
@@ -107,3 +107,7 @@ def solution_status(
         | flag(Status.GHOST_STATE, too_deep | (solution.core_in_bands > _GHOST_ELECTRONS))
         | flag(Status.TOO_FEW_BANDS, solution.bands.occupation[..., -1, -1].real.max() > _TOP_OCCUPATION)
     )
+
+
+def unfinished(status: Any, iterations: Any, max_iterations: Any) -> Bool[Array, ""]:
+    return (status & int(Status.NOT_CONVERGED) > 0) & (status & FATAL == 0) & (iterations < max_iterations)

@@ -17,15 +17,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jlapw.cycle.anderson import History
-from jlapw.cycle.loop import unfinished
+from jlapw.cycle.loop import run_to_end
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.start import run_inputs, start
-from jlapw.cycle.state import Carry, State, laid_out
-from jlapw.cycle.step import advance_in_run
-from jlapw.hamiltonian.preconditioner import Prepared
+from jlapw.cycle.start import RESIDUAL_PER_BOHR, inputs_of, run_inputs, start
+from jlapw.cycle.state import Carry, State, carry_of, laid_out
+from jlapw.cycle.step import Loop, advance
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry
 from jlapw.runtime.blas import one_blas_thread
 from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal
@@ -34,8 +32,6 @@ from jlapw.system.status import Status
 
 _AGEING = 0.02  # the relative error of an earlier change of the density, for each move since
 _DIFFERENCE_ERROR = 0.1  # relative, of a difference of residuals at another geometry
-# Of the first residual after a move, which sets the eigensolver's tolerance. Water has 0.04, and CO on Pt 0.3.
-_RESIDUAL_PER_BOHR = 0.2
 
 
 class Change(NamedTuple):
@@ -51,7 +47,7 @@ def move_weights(
 ) -> Float[np.ndarray, " change"]:
     """The c_j, by least squares with a ridge for each change's error. The latest change comes first."""
     moves = np.array([change.move for change in changes]).reshape(len(changes), len(move))
-    errors = np.array([change.error for change in changes]) / _RESIDUAL_PER_BOHR
+    errors = np.array([change.error for change in changes]) / RESIDUAL_PER_BOHR
     errors = errors + _AGEING * np.arange(1, len(moves) + 1) * np.linalg.norm(moves, axis=1)
     return np.linalg.solve(moves @ moves.T + np.diag(errors**2 + 1e-20), moves @ move)
 
@@ -123,15 +119,6 @@ def _mixed_again(carry: Carry, count: int, schedule: Schedule) -> Carry:
 
 
 @one_blas_thread()
-def _finished(
-    geometry: Geometry, model: Model, solver: Solver, carry: Carry, prepared: Prepared | None = None
-) -> Carry:
-    while unfinished(*jax.device_get((carry.status, carry.iterations, solver.max_iterations))):
-        carry, prepared = advance_in_run(geometry, model, solver, carry, prepared, may_be_coarse=False)
-    return carry
-
-
-@one_blas_thread()
 def continued(
     crystal: Crystal,
     model: Model,
@@ -149,31 +136,28 @@ def continued(
     for weight, change in zip(weights, changes):
         density = _plus(density, np.asarray(weight), change.bonding)
     unexplained = np.linalg.norm(move - sum(w * change.move for w, change in zip(weights, changes)))
-    guess = _RESIDUAL_PER_BOHR * unexplained / np.sqrt(len(crystal.symbols))
+    guess = RESIDUAL_PER_BOHR * unexplained / np.sqrt(len(crystal.symbols))
     guess = float(carry.residual) if carry.cold else max(guess, float(solver.density_tolerance))
     carry = carry._replace(next_density=density, residual=np.float64(guess))
 
-    old = last._carry.history
-    prepared = None
+    old = carry_of(last).history
+    loop = Loop(carry)
     is_same_map = not solver.spherical_steps and carry.outer is None  # as that of the first step
     if is_same_map and int(old.steps) > 1 and 2 < len(old.gram) == solver.mixer.history:
         carry, count = _with_old_steps(carry, old, inputs.schedule)
-        carry, prepared = advance_in_run(geometry, model, solver, carry, None, may_be_coarse=False)
-        carry = _mixed_again(carry, count, inputs.schedule)
-    return State(
-        crystal, model, last.basis, solver, _finished(geometry, model, solver, carry, prepared)
-    ), carried
+        loop = advance(inputs, geometry, Loop(carry))
+        loop = loop._replace(carry=_mixed_again(loop.carry, count, inputs.schedule))
+    return State(crystal, model, last.basis, solver, run_to_end(inputs, geometry, loop).carry), carried
 
 
 def bonding_change(state: State, carried: Field) -> Field:
     """What the converged density has beyond the one that was carried to its geometry."""
-    return _plus(_fields(state._carry.next_density), np.asarray(-1.0), _fields(carried))
+    return _plus(_fields(carry_of(state).next_density), np.asarray(-1.0), _fields(carried))
 
 
 def tightened(state: State, solver: Solver) -> State:
     """The same run, taken on to the tolerances of `solver`."""
-    geometry = state._step_geometry()
-    carry = state._carry._replace(status=state.status | np.int32(Status.NOT_CONVERGED))
-    return State(
-        state.crystal, state.model, state.basis, solver, _finished(geometry, state.model, solver, carry)
-    )
+    inputs = inputs_of(state)._replace(solver=solver)
+    carry = carry_of(state)._replace(status=state.status | np.int32(Status.NOT_CONVERGED))
+    carry = run_to_end(inputs, inputs.geometry(), Loop(carry)).carry
+    return State(state.crystal, state.model, state.basis, solver, carry)

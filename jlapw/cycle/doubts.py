@@ -5,7 +5,7 @@ import numpy as np
 from ase.units import Hartree
 
 from jlapw.cycle.open_levels import warn_of_open_levels
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, last_solution
 from jlapw.numerics.advice import warn
 from jlapw.runtime.arguments import is_concrete
 from jlapw.system.vacuum import vacua
@@ -26,7 +26,7 @@ def with_warnings(state: State) -> State:
 
 def _warn_of_large_entropy(state: State) -> None:
     """There the smearing is no longer a harmless aid to the sum over k."""
-    per_atom = -jax.device_get(state._solution.energies.entropy) / len(state.crystal.symbols)
+    per_atom = -jax.device_get(last_solution(state).energies.entropy) / len(state.crystal.symbols)
     if np.max(per_atom) <= _LARGE_FOR_LEVELS:
         return
     isolated = vacua(state.crystal).widths.min() > _VACUUM

@@ -10,20 +10,29 @@ from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.loop import step_by_step
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import run_inputs
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, carry_of
+from jlapw.potential.abilities import Ability
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
-from jlapw.xc.functionals import has_energy
+from jlapw.terms.catalogue import supports
 
 Progress = Callable[[State], object] | bool
+
+
+def _phase(state: State) -> str:
+    """Where the last step stands in the outer loop, if there is one."""
+    outer = carry_of(state).outer
+    if outer is None or (outer.updates and outer.age > 1):
+        return ""
+    return f"  exchange update {int(outer.updates)}" if outer.updates else "  semilocal start"
 
 
 def step_line(state: State, unit: str = "Ha", hartree: float = 1.0) -> str:
     moment = f"  moment {float(state.moment):9.4f}" if state.model.spin else ""
     energy = ""
-    if has_energy(state.model.xc):
+    if supports(state.model, Ability.ENERGY):
         energy = f"  free energy {float(jax.device_get(state.energies).total) * hartree:.8f} {unit}"
-    return f"step {int(state.iterations):3d}{energy}  residual {float(state.residual):.1e}{moment}{state._phase()}"
+    return f"step {int(state.iterations):3d}{energy}  residual {float(state.residual):.1e}{moment}{_phase(state)}"
 
 
 def run(
@@ -64,4 +73,6 @@ def _iterate(
     solver = Solver() if solver is None else solver
     state_of = partial(State, crystal, model, basis, solver)
     inputs = run_inputs(crystal, model, basis, solver, initial)
-    return state_of(step_by_step(inputs, None if report is None else lambda carry: report(state_of(carry))))
+    return state_of(
+        step_by_step(inputs, None if report is None else lambda loop: report(state_of(loop.carry)))
+    )

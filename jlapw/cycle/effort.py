@@ -9,10 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.cycle.bands import Effort
 from jlapw.cycle.kohn_sham import Solution
-from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import Carry
 from jlapw.density.occupations import PerBand, diagonal
 
@@ -30,7 +29,7 @@ _LAST_STEPS = 30.0  # the residual falls by about this in the two steps whose en
 
 
 def _band_tolerance(
-    basis: Basis, solution: Solution, residual: Float[Array, ""], delay: float = 1.0
+    basis: BasisArrays, solution: Solution, residual: Float[Array, ""], delay: float = 1.0
 ) -> PerBand:
     """The error allowed in each band's energy, in hartree: about (_VECTOR_ERROR residual)^2 / occupation.
 
@@ -50,19 +49,25 @@ def _band_tolerance(
 
 
 def bands_are_within(
-    basis: Basis, solution: Solution, errors: PerBand, residual: Float[Array, ""]
+    basis: BasisArrays, solution: Solution, errors: PerBand, residual: Float[Array, ""]
 ) -> Bool[Array, ""]:
     """Whether they are as exact as a density with that residual needs."""
     return jnp.all(errors <= 10 * _band_tolerance(basis, solution, residual))
 
 
-def choose_effort(basis: Basis, solver: Solver, carry: Carry, may_be_coarse: Bool[Any, ""]) -> Effort:
+def choose_effort(
+    basis: BasisArrays,
+    max_iterations: Any,
+    density_tolerance: Any,
+    carry: Carry,
+    may_be_coarse: Bool[Any, ""],
+) -> Effort:
     """The next step's tolerances, precision and k-points, from the last residual."""
     residual = carry.residual
     first = carry.iterations == 0
     tolerance = _band_tolerance(basis, carry.solution, residual, _EMPTY_BAND_DELAY)
-    last = carry.iterations + 1 >= solver.max_iterations
-    near = residual < _LAST_STEPS * solver.density_tolerance
+    last = carry.iterations + 1 >= max_iterations
+    near = residual < _LAST_STEPS * density_tolerance
     precise = near | last | (residual < _SINGLE_RESIDUAL) | (first & ~carry.cold)
     cold = carry.cold
     wanted = jnp.array(True)

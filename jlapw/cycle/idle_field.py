@@ -32,7 +32,7 @@ def idle_part(
     """
     bare = levels - shifts[:, None, None]
     count = jnp.round(jax.lax.stop_gradient(jnp.einsum("skb,k->", electrons, weights)), 9)
-    bare_level = level_for(smearing, bare, weights[:, None], count, wide=False, counts_vary=False)
+    bare_level = level_for(smearing, bare, weights[:, None], count, batched=False, counts_vary=False)
     moved = electrons - smearing.occupation((bare - bare_level) / smearing.width)
     induced = jnp.einsum("s,skb,k->", np.array([1.0, -1.0]), moved, weights)
     is_idle = abs(induced) < _IDLE_SUSCEPTIBILITY * abs(shifts[1])

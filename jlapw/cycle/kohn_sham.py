@@ -32,14 +32,16 @@ from jlapw.hamiltonian.radial_functions import RadialFunctions, radial_functions
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import (
+    MomentTerm,
     Terms,
     band_terms,
     core_vacancies,
     felt_in_radial_equations,
-    joined,
+    of_kind,
     with_multipliers,
     without_multipliers,
 )
+from jlapw.system.crystal import given_charge
 from jlapw.system.model import Model, Smearing
 from jlapw.terms.catalogue import terms_of
 
@@ -146,18 +148,18 @@ class Filling(NamedTuple):
 def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix, terms: Terms = ()) -> Filling:
     """f = smearing((H - mu) / width), with the mu that gives the cell's electrons."""
     shifts = None
-    for term in terms:
+    for term in of_kind(terms, MomentTerm):
         if (added := term.level_shifts(geometry, smearing, diagonal(band_matrix))) is not None:
             shifts = added
             band_matrix += added[:, None, None, None] * jnp.eye(band_matrix.shape[-1])
     eigenvalues = diagonal(band_matrix)
     weights = state_weights(geometry.basis, len(band_matrix))
     vacancies = core_vacancies(terms, geometry.basis)
-    charge = band_charge(geometry.crystal._charge, vacancies and vacancies.electrons.sum())
-    level = fermi_level(geometry.basis, smearing, eigenvalues, geometry.schedule.wide, charge)
+    charge = band_charge(given_charge(geometry.crystal), vacancies and vacancies.electrons.sum())
+    level = fermi_level(geometry.basis, smearing, eigenvalues, geometry.schedule.batched, charge)
     occupation = occupation_matrix(smearing, band_matrix, level)
-    wide = jnp.maximum(smearing.width, _SCREENING_SMEARING)
-    dos = jax.lax.stop_gradient(weights * smearing.delta((eigenvalues - level) / wide) / wide)
+    dos_width = jnp.maximum(smearing.width, _SCREENING_SMEARING)
+    dos = jax.lax.stop_gradient(weights * smearing.delta((eigenvalues - level) / dos_width) / dos_width)
     return Filling(band_matrix, occupation, level, weights, weights * diagonal(occupation), dos, shifts)
 
 
@@ -183,14 +185,14 @@ def _with_shifts(
 ) -> Problem:
     """The problem whose bands are the shifted ones. A constant in the potential changes no wave function."""
     old = problem.density
-    density = old.with_terms(old.terms | joined(term.shifted(old, shifts) for term in terms))
+    (term,) = of_kind(terms, MomentTerm)
+    density = old.with_terms(old.terms | term.shifted(old, shifts))
 
     def shift_energy(density: Field) -> Float[Array, ""]:
         inside, between = geometry.charges(density)
         return shifts @ (inside.sum(axis=1) + between)
 
-    moved = [term for term in terms if term.shifted(old, shifts)]
-    gain = sum(term.energy(geometry, density) - term.energy(geometry, old) for term in moved)
+    gain = term.energy(geometry, density) - term.energy(geometry, old)
     return problem._replace(
         density=density,
         potential=problem.potential + jax.grad(shift_energy)(old.with_terms({})),

@@ -19,14 +19,14 @@ from jlapw.potential.geometry import Geometry, with_basis
 from jlapw.runtime.jax_internals import with_these_settings
 from jlapw.runtime.machine import default_device
 from jlapw.runtime.modules import replaced
-from jlapw.runtime.programs import can_prepare
+from jlapw.runtime.programs import is_shapes, on_host
 
 Stage = Callable[[Geometry, PyTree], PyTree]  # of data [spin, k, ...]
 
 
 def lane_count(geometry: Geometry, spins: int) -> int:
     """1 under jit, on a GPU, and where the user has chosen devices or batches."""
-    if geometry.schedule.devices or geometry.schedule.wide:
+    if geometry.schedule.devices or geometry.schedule.batched:
         return 1
     return lanes_for(geometry.basis.dimensions(spins), default_device())
 
@@ -59,7 +59,7 @@ def _taken(x: Any, points: Int[np.ndarray, " k"], axis: int) -> Any:
 
 def _in_lanes(stage: Stage, geometry: Geometry, data: PyTree) -> tuple[list[PyTree], Any]:
     """The result of each lane, and their points; or one result and None."""
-    lanes = lane_count(geometry, jax.tree.leaves(data)[0].shape[0]) if can_prepare((geometry, data)) else 1
+    lanes = lane_count(geometry, jax.tree.leaves(data)[0].shape[0]) if on_host((geometry, data)) else 1
     if lanes == 1:
         return [stage(geometry, data)], None
     points = _points(geometry, lanes)
@@ -70,7 +70,7 @@ def _in_lanes(stage: Stage, geometry: Geometry, data: PyTree) -> tuple[list[PyTr
         result = stage(with_basis(geometry, basis), jax.tree.map(lambda x: _taken(x, own, 1), data))
         return jax.block_until_ready(result)
 
-    if any(isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(data)):
+    if is_shapes(data):
         return [run(points[0])], points
     with ThreadPoolExecutor(lanes - 1) as pool:
         others = [pool.submit(with_these_settings(run), own) for own in points[1:]]

@@ -1,55 +1,73 @@
-"""The cycle: as one compiled loop, or driven from the host."""
+"""The one loop of the cycle. The ground state, its continuation and the corrections of the gradient all run in it.
+
+Under jit it is a `while_loop`. Outside, the host drives the stages of each step, which compile sooner that way.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-from jaxtyping import Array, Bool
 
-from jlapw.cycle.checks import FATAL
 from jlapw.cycle.start import Inputs, start
 from jlapw.cycle.state import Carry
-from jlapw.cycle.step import advance_in_run, blank_preconditioner
+from jlapw.cycle.step import Loop, advance, blank_preconditioner
+from jlapw.potential.geometry import Geometry
+from jlapw.runtime.arguments import inside_jit, is_concrete
 from jlapw.runtime.blas import one_blas_thread
-from jlapw.runtime.programs import Program, as_shapes, can_prepare
-from jlapw.system.status import Status
+from jlapw.runtime.programs import Program, compile_ahead, is_shapes, on_host
+
+Value = TypeVar("Value")
+Report = Callable[[Loop], object] | None
 
 
-def unfinished(status: Any, iterations: Any, max_iterations: Any) -> Bool[Array, ""]:
-    return (status & int(Status.NOT_CONVERGED) > 0) & (status & FATAL == 0) & (iterations < max_iterations)
+def _is_traced(tree: Any) -> bool:
+    return inside_jit() or not is_concrete(tree)
 
 
-@Program
-def _in_one_program(inputs: Inputs) -> Carry:
+def iterate(
+    step: Callable[[Value], Value],
+    goes_on: Callable[[Value], Any],
+    value: Value,
+    report: Callable[[Value], object] | None = None,
+) -> Value:
+    """Applies `step` while `goes_on`. Given only shapes, it takes one step, so that the stages get ready."""
+    if _is_traced(value):
+        return jax.lax.while_loop(goes_on, step, value)
+    if is_shapes(value):
+        return step(value)
+    with one_blas_thread():
+        while goes_on(value):
+            value = step(value)
+            if report:
+                report(value)
+    return value
+
+
+def run_to_end(
+    inputs: Inputs, geometry: Geometry, loop: Loop, report: Report = None, coarse: bool = False
+) -> Loop:
+    """Takes steps until the loop's sources end it. With `coarse`, early steps may take fewer k-points."""
+    if _is_traced(loop):
+        loop = loop._replace(prepared=blank_preconditioner(inputs, geometry, loop.carry))
+    step = partial(advance, inputs, geometry, coarse=coarse)
+    return iterate(step, lambda last: last.sources.goes_on(inputs.solver, last.carry), loop, report)
+
+
+def _from_start(inputs: Inputs, report: Report = None) -> Carry:
     geometry = inputs.geometry()
-    first = start(inputs, geometry)
-    step = partial(advance_in_run, geometry, inputs.model, inputs.solver)
-    return jax.lax.while_loop(
-        lambda loop: unfinished(loop[0].status, loop[0].iterations, inputs.solver.max_iterations),
-        lambda loop: step(*loop),
-        (first, blank_preconditioner(geometry, inputs.model, inputs.solver, first)),
-    )[0]
+    return run_to_end(inputs, geometry, Loop(start(inputs, geometry)), report, coarse=True).carry
+
+
+_in_one_program = Program(_from_start)
 
 
 @one_blas_thread()
-def step_by_step(inputs: Inputs, report: Callable[[Carry], object] | None = None) -> Carry:
-    model = inputs.model
-    solver = inputs.solver
-    if can_prepare(inputs) and not inputs.schedule.devices:  # each stage compiles while the next is traced
-        shapes = as_shapes(inputs)
-        geometry = shapes.geometry()
-        advance_in_run(geometry, model, solver, start(shapes, geometry), None)
-    geometry = inputs.geometry()
-    carry = start(inputs, geometry)
-    prepared = None
-    while unfinished(*jax.device_get((carry.status, carry.iterations, solver.max_iterations))):
-        carry, prepared = advance_in_run(geometry, model, solver, carry, prepared)
-        if report:
-            report(carry)
-    return carry
+def step_by_step(inputs: Inputs, report: Report = None) -> Carry:
+    if not inputs.schedule.devices:
+        compile_ahead(_from_start, inputs)
+    return _from_start(inputs, report)
 
 
 def converge(inputs: Inputs) -> Carry:
-    """Outside jit the host drives the stages, which compile sooner and are shared with `run`."""
-    return step_by_step(inputs) if can_prepare(inputs) else _in_one_program(inputs)
+    return step_by_step(inputs) if on_host(inputs) else _in_one_program(inputs)

@@ -11,7 +11,7 @@ from jlapw.cycle.kohn_sham import (
     Solution,
 )
 from jlapw.cycle.screening import build_screening, hartree_potential, metric_times
-from jlapw.cycle.solver import Solver
+from jlapw.cycle.solver import Anderson
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 
@@ -22,7 +22,7 @@ _NOISE = 0.01
 
 
 def mix(
-    geometry: Geometry, solver: Solver, solution: Solution, history: History, coarse: Any = False
+    geometry: Geometry, mixer: Anderson, solution: Solution, history: History, coarse: Any = False
 ) -> tuple[Field, History, Float[Array, ""]]:
     """The next input density, the new history, and the size of the residual R = n_out - n.
 
@@ -32,15 +32,15 @@ def mix(
     hartree = hartree_potential(geometry, residual)
     weighted = metric_times(geometry, residual, hartree)
     direction = residual
-    if solver.mixer.screening:
+    if mixer.screening:
         direction = build_screening(geometry, solution.sphere_dos, solution.total_dos).precondition(
             residual, hartree
         )
     atoms = len(geometry.fractional)
-    proposal = solution.input_density + direction * solver.mixer.damping
+    proposal = solution.input_density + direction * mixer.damping
     if has_occupations(residual):
         history = with_step(history, proposal, residual, weighted, coarse)
-        density = downhill(history, proposal, solver.mixer.damping, _NONLINEARITY / atoms)
+        density = downhill(history, proposal, mixer.damping, _NONLINEARITY / atoms)
     else:
         density, history = extrapolate(
             history, proposal, residual, weighted, _NONLINEARITY / atoms, coarse, _NOISE

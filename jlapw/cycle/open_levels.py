@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
-from jlapw.cycle.state import State
-from jlapw.density.shells import HUBBARD, reported
+from jlapw.cycle.state import State, last_solution
+from jlapw.density.shells import reported
 from jlapw.numerics.advice import warn
+from jlapw.potential.term import ShellTerm
+from jlapw.terms.catalogue import terms_of
 
 WARNING = "Orbital degeneracy"  # how the warning begins
 _EMPTY = 0.08  # an orbital with fewer electrons or holes is empty or full
@@ -21,6 +23,7 @@ _WINDOW = 1 / 3  # of U - J on each side of the Fermi level: it must hold the le
 
 class Level(NamedTuple):
     key: str  # of the model's U
+    l: int
     atom: int  # among the atoms of that key
     spin: int
     orbitals: Inexact[np.ndarray, "m orbital"]  # eigenvectors of the occupation matrix
@@ -33,12 +36,10 @@ class Level(NamedTuple):
 
 def matrices_on_host(state: State) -> dict[str, Inexact[np.ndarray, "atom spin m m"]]:
     """`State.occupation_matrices`, where spinors count as one spin."""
-    keys = np.array(state.crystal._keys(state.model.hubbard))
     found = {}
-    for key in state.model.hubbard:
-        packed = np.asarray(state.density.terms[HUBBARD + key].packed)
-        matrices = reported(packed[keys == key])
-        found[key] = matrices if matrices.ndim == 4 else matrices[:, None]
+    for term in terms_of(state.model, ShellTerm):
+        matrices = reported(np.asarray(state.density.terms[term.name].packed)[term.atoms(state.crystal)])
+        found[term.key] = matrices if matrices.ndim == 4 else matrices[:, None]
     return found
 
 
@@ -55,7 +56,7 @@ def _partly_filled(values: Float[np.ndarray, " m"]) -> Int[np.ndarray, " orbital
 
 def open_levels(state: State) -> list[Level]:
     """Those of a converged state, at most one for each atom and spin."""
-    solution = state._solution
+    solution = last_solution(state)
     weights = np.asarray(state.kweights)
     width = float(state.model.smearing.width)
     bands = np.diagonal(np.asarray(solution.bands.hamiltonian).real, axis1=2, axis2=3) - float(
@@ -64,14 +65,13 @@ def open_levels(state: State) -> list[Level]:
     # A gap shows that fractional occupations come from covalency, not from a partly filled band.
     metallic = ((bands.min(axis=1) < 2 * width) & (bands.max(axis=1) > -2 * width)).any(axis=1)
     found = []
-    for key, matrices in matrices_on_host(state).items():
-        hubbard = state.model.hubbard[key]
-        window = _WINDOW * (float(hubbard.u) - float(hubbard.j))
+    for term, matrices in zip(terms_of(state.model, ShellTerm), matrices_on_host(state).values()):
+        window = _WINDOW * float(term.splitting)
         for spin in np.flatnonzero(metallic).tolist():
             levels = []
             for atom, (values, vectors) in enumerate(zip(*np.linalg.eigh(matrices[:, spin]))):
                 if (chosen := _partly_filled(values)) is not None:
-                    levels.append(Level(key, atom, spin, vectors[:, chosen], values[chosen]))
+                    levels.append(Level(term.key, term.l, atom, spin, vectors[:, chosen], values[chosen]))
             if state.basis.spinors == "unpolarised":  # Kramers pairs fill together
                 levels = [level for level in levels if level.electrons % 2 == 0]
             states = weights @ (abs(bands[spin]) < window).sum(axis=1)
@@ -81,10 +81,10 @@ def open_levels(state: State) -> list[Level]:
 
 
 def warn_of_open_levels(state: State) -> None:
-    if state.model.hubbard and not np.ndim(state.status) and (levels := open_levels(state)):
-        key, _, _, _, occupations = levels[0]
+    if terms_of(state.model, ShellTerm) and not np.ndim(state.status) and (levels := open_levels(state)):
+        key, l, *_, occupations = levels[0]
         warn(
-            f"{WARNING}: {len(occupations)} {state.model.hubbard[key].shell} orbitals of {key} are each about "
+            f"{WARNING}: {len(occupations)} {'spdf'[l]} orbitals of {key} are each about "
             f"{occupations.mean():.0%} full, so this metal may lie above a state with orbital order. Find that with "
             "jlapw.order_orbitals(state), or with --order-orbitals on the command line."
         )

@@ -20,7 +20,7 @@ from jlapw.numerics.types import Vectors
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import OrbitalTerm
-from jlapw.runtime.programs import either, stage
+from jlapw.runtime.programs import Program, costly_program, either
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
@@ -29,7 +29,7 @@ _BAND_CHANGE = 2e-4  # hartree, in the last pass at a point off the mesh: the ne
 _MOST_PASSES = 30
 
 
-class HeldOperator(NamedTuple):
+class MeshOperator(NamedTuple):
     """V of given orbitals, with their energy."""
 
     compressed: Compressed
@@ -38,8 +38,8 @@ class HeldOperator(NamedTuple):
     lowest: Float[Array, ""]  # the least <V>
 
 
-@stage()
-def with_energy(problem: Problem, operator: HeldOperator) -> Problem:
+@Program
+def with_energy(problem: Problem, operator: MeshOperator) -> Problem:
     energies = problem.density_energies.at[1].add(operator.energy)
     return problem._replace(density_energies=energies, in_eigenvalues=operator.trace)
 
@@ -75,7 +75,7 @@ def _filtered(hamiltonian: Hamiltonian, vectors: Orbitals) -> Orbitals:
     return hamiltonian.geometry.schedule.map_tasks(one_kpoint, hamiltonian, vectors)
 
 
-@stage()
+@Program
 def _sources(
     geometry: Geometry, term: OrbitalTerm, problem: Problem, vectors: Orbitals, occupation: BandMatrix
 ) -> tuple[Any, tuple[Orbitals, Array], tuple[Orbitals, Orbitals]]:
@@ -94,7 +94,7 @@ def _sources(
     return sources, (filtered, sets), (orbitals, s_orbitals)
 
 
-@stage(hot=True)
+@costly_program
 def _products(
     term: OrbitalTerm, sources: Any, single: bool, geometry: Geometry, data: tuple[Orbitals, Array]
 ) -> Orbitals:
@@ -105,15 +105,15 @@ def _products(
     return geometry.schedule.map_tasks(one_kpoint, (geometry, sources), data)
 
 
-@stage()
-def _held(
+@Program
+def _compressed(
     geometry: Geometry,
     term: OrbitalTerm,
     problem: Problem,
     sources: Any,
     occupation: BandMatrix,
     vectors: tuple[Orbitals, Orbitals, Orbitals],
-) -> HeldOperator:
+) -> MeshOperator:
     """`vectors` are X, S X and V F X."""
     hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial)
     vectors = *vectors[:2], _filtered(hamiltonian, vectors[2])
@@ -123,24 +123,24 @@ def _held(
     expectations = term.weight * jnp.sum((vectors[0].conj() * vectors[2]).real, axis=2)
     trace = jnp.sum(expectations * diagonal(occupation) * state_weights(geometry.basis, len(occupation)))
     energy = trace / 2 + term.weight * term.rest_of_energy(sources)
-    return geometry.schedule.whole(HeldOperator(compressed, energy, trace, expectations.min()))
+    return geometry.schedule.whole(MeshOperator(compressed, energy, trace, expectations.min()))
 
 
-def held_operator(
+def mesh_operator(
     geometry: Geometry,
     term: OrbitalTerm,
     problem: Problem,
     vectors: Orbitals,
     occupation: BandMatrix,
     precise: Any = True,
-) -> HeldOperator:
+) -> MeshOperator:
     """Compressed onto the bands whose orbitals make it. Unless it must be `precise`, it takes single precision."""
     sources, data, orbitals = _sources(geometry, term, problem, vectors, occupation)
     double, single = (
-        partial(map_lanes, partial(_products, term, sources, x), geometry) for x in (False, True)
+        partial(map_lanes, partial(_products, term, sources, x), geometry, data) for x in (False, True)
     )
-    products = either(precise, double, single, data)
-    return _held(geometry, term, problem, sources, occupation, (*orbitals, products))
+    products = either(precise, double, single)
+    return _compressed(geometry, term, problem, sources, occupation, (*orbitals, products))
 
 
 def orbital_energy(hamiltonian: Hamiltonian, term: OrbitalTerm, solution: Solution) -> Float[Array, ""]:

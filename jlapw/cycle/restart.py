@@ -12,22 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.plane_waves import KPoints
 from jlapw.basis.symmetry import atom_sources, cartesian, space_group
 from jlapw.cycle.checks import FATAL
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, carry_of, state_arrays
 from jlapw.density.atomic import Before, Moments, carried_moments
 from jlapw.density.occupations import Bands
 from jlapw.density.shells import Occupations
 from jlapw.numerics.spin import unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
-from jlapw.potential.term import Terms, core_terms, orbital_term
+from jlapw.potential.term import CodeTerm, Constraint, CoreTerm, OrbitalTerm, ShellTerm
 from jlapw.runtime.arguments import is_concrete
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
-from jlapw.terms.catalogue import terms_of
+from jlapw.system.crystal import Crystal, CrystalArrays
+from jlapw.system.model import Model, spin_axis
+from jlapw.terms.catalogue import term_of, terms_of
 
 _FARTHEST_MOVE = 1.0  # bohr
 _LARGEST_STRAIN = 0.2
@@ -47,8 +47,8 @@ class Operations(NamedTuple):
 class Earlier(NamedTuple):
     """An earlier state, as compiled code takes it."""
 
-    crystal: Crystal
-    basis: Basis
+    crystal: CrystalArrays
+    basis: BasisArrays
     density: Field
     bands: Bands
     cold: Bool[Array, ""]
@@ -59,7 +59,7 @@ class Earlier(NamedTuple):
     axis: Float[Any, "3"] | None  # of its magnetisation, where occupation matrices depend on that
     operations: Operations | None  # those that may take it to the new axis
     had_orbital_operator: bool  # and the new run has one too, in the same magnetic order
-    holes: Terms = ()  # its terms that emptied core states
+    holes: tuple[CoreTerm, ...] = ()  # its terms that emptied core states
 
 
 def _parameters(model: Model) -> tuple[list[Array], Any]:
@@ -84,13 +84,17 @@ def _operations(crystal: Crystal) -> Operations:
     )
 
 
+def _may_have_matrices(model: Model) -> bool:
+    return bool(terms_of(model, ShellTerm) or terms_of(model, CodeTerm))
+
+
 def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -> Earlier:
     if initial.crystal.symbols != crystal.symbols:
         raise ValueError(
             f"`initial` is a state of {initial.crystal.formula}: it needs the same atoms in the same order."
         )
-    carry = initial._carry
-    old = initial._anonymous()
+    carry = carry_of(initial)
+    old = state_arrays(initial)
     same_moments = initial.crystal.moments == crystal.moments
     parameters = None
     if model.spin:
@@ -102,7 +106,7 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
         parameters = numbers if form == new_form and same_shape and same_mesh else None
     turns = (
         same_moments
-        and (model.hubbard or model.terms)
+        and _may_have_matrices(model)
         and any(isinstance(x, Occupations) for x in carry.next_density.terms.values())
         and old.basis.spinors == basis.spinors == "axial"
     )
@@ -115,10 +119,10 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
         carry.status,
         same_moments,
         parameters,
-        initial.model._axis if turns else None,
+        spin_axis(initial.model) if turns else None,
         _operations(crystal) if turns else None,
-        same_moments and carry.outer is not None and orbital_term(terms_of(model)) is not None,
-        core_terms(terms_of(initial.model)),
+        same_moments and carry.outer is not None and term_of(model, OrbitalTerm) is not None,
+        terms_of(initial.model, CoreTerm),
     )
 
 
@@ -135,7 +139,7 @@ def _shortest_turn(a: Float[Array, "3"], b: Float[Array, "3"]) -> Float[Array, "
 
 
 def _followed_occupations(
-    density: Field, earlier: Earlier, model: Model, basis: Basis, rotation: Float[Array, "3 3"]
+    density: Field, earlier: Earlier, model: Model, basis: BasisArrays, rotation: Float[Array, "3 3"]
 ) -> tuple[dict[str, Occupations], Bool[Array, ""], Bool[Array, ""]]:
     """The matrices in the turned cell; whether they are usable; and whether the magnetisation stayed in place.
 
@@ -144,7 +148,7 @@ def _followed_occupations(
     """
     matrices = {name: x for name, x in density.terms.items() if isinstance(x, Occupations)}
     yes = jnp.array(True)
-    if not (matrices and (model.hubbard or model.terms) and earlier.basis.spinors == basis.spinors):
+    if not (matrices and _may_have_matrices(model) and earlier.basis.spinors == basis.spinors):
         return {}, yes, yes
     orbital = rotation * jnp.sign(inverse_and_determinant(rotation)[1])
     spin = orbital
@@ -159,7 +163,7 @@ def _followed_occupations(
         usable = jnp.trace(orbital) > 1 + 2 * _COS_SMALL_TURN
     if earlier.operations is not None:
         old = orbital @ unit(earlier.axis)
-        new = unit(model._axis)
+        new = unit(spin_axis(model))
         rotations, all_sources = map(jnp.asarray, earlier.operations)
         cosines = rotations @ old @ new
         stayed = cosines[0] > _COS_SMALL_TURN
@@ -179,7 +183,7 @@ def _without_spin(density: Field) -> Field:
 
 
 def _is_other_problem(
-    earlier: Earlier, crystal: Crystal, model: Model, strain: Float[Array, ""]
+    earlier: Earlier, crystal: CrystalArrays, model: Model, strain: Float[Array, ""]
 ) -> Bool[Array, ""]:
     """Whether a moment that has collapsed might return."""
     if earlier.parameters is None:
@@ -213,8 +217,8 @@ def followed(earlier: Earlier, model: Model, geometry: Geometry, moments: Moment
     if moments is not None and earlier.same_moments:
         collapsed = abs(carried).max() < _COLLAPSED * abs(moments).max()
         similar &= ~(collapsed & _is_other_problem(earlier, geometry.crystal, model, strain))
-        for term in terms_of(model):
-            similar &= term.can_follow(carried)
+        for constraint in terms_of(model, Constraint):
+            similar &= constraint.can_follow(carried)
         carried = jnp.where(similar, carried, moments)
 
     matrices, usable, stayed = _followed_occupations(density, earlier, model, geometry.basis, rotation)
@@ -224,7 +228,7 @@ def followed(earlier: Earlier, model: Model, geometry: Geometry, moments: Moment
 
 
 def carried_bands(
-    earlier: Earlier, before: Before, basis: Basis, moments: Moments, fresh: Bands
+    earlier: Earlier, before: Before, basis: BasisArrays, moments: Moments, fresh: Bands
 ) -> tuple[Bands, Bool[Array, ""]]:
     """The old vectors in the new plane waves, if they are of the same k-points; and whether the start is cold."""
     old = earlier.basis.kpoints

@@ -1,12 +1,13 @@
 """The numerical settings. They change the cost of a run, and its result only within the tolerances."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jlapw.basis.basis import BasisArrays
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.interface import Eigensolver
 from jlapw.runtime.arguments import as_array, require_count, require_positive
@@ -73,3 +74,30 @@ class Solver(Module):
             raise ValueError(f'batch is {self.batch!r}: give "auto", "all" or a whole number, at least 1.')
         require_count("block_size", self.block_size)
         require_count("spherical_steps", self.spherical_steps, least=0)
+
+
+class Criteria(NamedTuple):
+    """The options by which a step is mixed and judged. Runs that differ only in others share that program."""
+
+    mixer: Anderson
+    spherical_steps: int
+    energy_tolerance: Any
+    density_tolerance: Any
+
+
+class EigenOptions(NamedTuple):
+    """The same for the program that solves for the bands."""
+
+    eigensolver: Eigensolver
+    mixed_precision: bool
+
+    def rounds(self, basis: BasisArrays) -> bool:
+        """Whether single precision serves. It would swamp the small eigenvalues of a nearly singular S, or of a
+        search space that fills the basis.
+        """
+        is_safe = basis.layout.outweighs_rounding and basis.size > 3 * basis.vectors
+        return self.mixed_precision and self.eigensolver.matrix_free and is_safe
+
+
+def eigen_options(solver: Solver) -> EigenOptions:
+    return EigenOptions(solver.eigensolver, solver.mixed_precision)

@@ -24,7 +24,7 @@ from jlapw.cycle.kohn_sham import (
 )
 from jlapw.cycle.mixing import mix
 from jlapw.cycle.outer_loop import OuterLoop, Plan
-from jlapw.cycle.solver import Solver
+from jlapw.cycle.solver import Criteria, EigenOptions
 from jlapw.cycle.state import Carry, laid_out
 from jlapw.density.occupations import PerBand
 from jlapw.density.valence import Sums, band_sums
@@ -35,16 +35,16 @@ from jlapw.hamiltonian.preconditioner import Prepared, SphereParts, sphere_parts
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry, without_bands
-from jlapw.potential.term import Terms, orbital_term
-from jlapw.runtime.programs import stage
+from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import OrbitalTerm, Terms
+from jlapw.runtime.programs import Program, costly_program
 from jlapw.system.model import Model, Smearing
 from jlapw.system.status import Status, flag
 from jlapw.terms.catalogue import terms_of
 
 
-@stage(geometry=without_bands)
-def _potential(
+@Program
+def potential(
     geometry: Geometry, model: Model, spherical_steps: int, density: Field, iterations: Array
 ) -> tuple[Field, Array]:
     potential, energies = geometry.schedule.whole(
@@ -56,19 +56,21 @@ def _potential(
     return potential, energies
 
 
-@stage()
-def _sphere_parts(geometry: Geometry, problem: Problem, terms: Terms) -> SphereParts:
+@Program
+def preconditioner_parts(geometry: Geometry, problem: Problem, terms: Terms) -> SphereParts:
     return sphere_parts(build_hamiltonian(geometry, problem.potential, problem.radial, terms))
 
 
-@stage(hot=True, solver=("mixed_precision",))
-def _inner_inverses(solver: Solver, series: Array, geometry: Geometry, tasks: Bool[Array, "spin k"]) -> Array:
-    return inner_inverses(geometry, solver, series, tasks)
+@costly_program
+def preconditioner_inverses(
+    mixed_precision: bool, series: Array, geometry: Geometry, tasks: Bool[Array, "spin k"]
+) -> Array:
+    return inner_inverses(geometry, mixed_precision, series, tasks)
 
 
-@stage(hot=True, solver=("eigensolver", "mixed_precision"))
-def _bands(
-    solver: Solver,
+@costly_program
+def bands(
+    options: EigenOptions,
     problem: Problem,
     terms: Terms,
     parts: SphereParts | None,
@@ -78,11 +80,11 @@ def _bands(
     guess, effort, compressed, inverses = data
     hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial, terms)
     prepared = None if parts is None or inverses is None else Prepared(parts, inverses)
-    return solve_bands(hamiltonian._replace(compressed=compressed), solver, guess, effort, prepared)
+    return solve_bands(hamiltonian._replace(compressed=compressed), options, guess, effort, prepared)
 
 
-@stage()
-def _filling(
+@Program
+def filling(
     geometry: Geometry, smearing: Smearing, terms: Terms, values: PerBand, wanted: Bool[Array, "spin k"]
 ) -> Filling:
     """On the coarse mesh, each point that was left out shows the bands of its nearest, with no weight."""
@@ -95,33 +97,34 @@ def _filling(
     return fill_bands(geometry, smearing, matrix, terms)
 
 
-@stage(hot=True, solver=("interstitial_density", "block_size"))
-def _sums(solver: Solver, terms: Terms, radial: RadialFunctions, geometry: Geometry, data: Any) -> Sums:
+@costly_program
+def sums(
+    method: tuple[str, int], terms: Terms, radial: RadialFunctions, geometry: Geometry, data: Any
+) -> Sums:
     vectors, weights, precise = data
-    method = solver.interstitial_density, solver.block_size
     return band_sums(geometry, radial, vectors, weights, *method, terms, precise)
 
 
-@stage(solver=("mixer", "spherical_steps", "energy_tolerance", "density_tolerance"))
-def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, errors: PerBand) -> Carry:
+@Program
+def next_carry(
+    geometry: Geometry, criteria: Criteria, carry: Carry, solution: Solution, errors: PerBand
+) -> Carry:
     """Mixes, and judges the step."""
     # The spherical steps solved another problem, so their history is dropped.
     history = carry.history._replace(
-        steps=jnp.where(carry.iterations == solver.spherical_steps, 0, carry.history.steps)
+        steps=jnp.where(carry.iterations == criteria.spherical_steps, 0, carry.history.steps)
     )
     coarse = jnp.isinf(errors).any()
-    density, history, residual = mix(geometry, solver, solution, history, coarse)
+    density, history, residual = mix(geometry, criteria.mixer, solution, history, coarse)
 
     outer = carry.outer
     energy = solution.energies.total
+    last_energy = carry.solution.energies.total if outer is None else outer.energy
     converged = (
-        (
-            abs(energy - (carry.solution.energies.total if outer is None else outer.energy))
-            < solver.energy_tolerance
-        )
-        & (residual < solver.density_tolerance)
-        & bands_are_within(geometry.basis, solution, errors, 50 * solver.density_tolerance)
-        & (carry.iterations > solver.spherical_steps)
+        (abs(energy - last_energy) < criteria.energy_tolerance)
+        & (residual < criteria.density_tolerance)
+        & bands_are_within(geometry.basis, solution, errors, 50 * criteria.density_tolerance)
+        & (carry.iterations > criteria.spherical_steps)
     )
     if outer is not None:
         density = jax.tree.map(partial(jnp.where, outer.keeps_density), solution.input_density, density)
@@ -137,26 +140,16 @@ def _next(geometry: Geometry, solver: Solver, carry: Carry, solution: Solution, 
     return laid_out(new, geometry.schedule)
 
 
-@stage(solver=("density_tolerance",))
-def _outer_plan(
-    model: Model, solver: Solver, outer: OuterLoop, progress: tuple[Array, ...]
+@Program
+def outer_plan(
+    model: Model, tolerance: Array, outer: OuterLoop, progress: tuple[Array, ...]
 ) -> tuple[Model, Plan]:
-    is_due = outer.is_due(solver, *progress)
-    term = orbital_term(terms_of(model))
-    assert term is not None
-    return term.switched(model, is_due | (outer.updates > 0)), Plan(is_due, outer.is_near(solver))
+    is_due = outer.is_due(tolerance, *progress)
+    (term,) = terms_of(model, OrbitalTerm)
+    return term.switched(model, is_due | (outer.updates > 0)), Plan(is_due, outer.is_near(tolerance))
 
 
-# In the order of a step.
-outer_plan = _outer_plan
-outer_update = stage()(OuterLoop.updated)
-potential = _potential
-problem = stage(geometry=without_bands)(pose_problem)
-effort = stage(solver=("max_iterations", "density_tolerance"))(choose_effort)
-preconditioner_parts = _sphere_parts
-preconditioner_inverses = _inner_inverses
-bands = _bands
-filling = _filling
-sums = _sums
-solution = stage()(solution_of)
-next_carry = _next
+outer_update = Program(OuterLoop.updated)
+problem = Program(pose_problem)
+effort = Program(choose_effort)
+solution = Program(solution_of)

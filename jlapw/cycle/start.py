@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays, basis_arrays
 from jlapw.cycle.anderson import empty_history
 from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.batches import schedule_for
@@ -15,7 +15,7 @@ from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.outer_loop import Start, first_outer_loop
 from jlapw.cycle.restart import Earlier, carried_bands, earlier_from, followed
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import Carry, State, laid_out
+from jlapw.cycle.state import Carry, State, StateArrays, laid_out, schedule_of
 from jlapw.cycle.validation import require_matching
 from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
 from jlapw.density.core import CoreOrbitals, CoreStates
@@ -25,17 +25,22 @@ from jlapw.numerics.advice import warn
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, geometry_of
-from jlapw.potential.term import core_terms, joined, kinetic_terms, orbital_term
+from jlapw.potential.term import Constraint, CoreTerm, KineticTerm, MomentTerm, OrbitalTerm, joined
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, CrystalArrays, crystal_arrays
 from jlapw.system.model import Model
 from jlapw.system.status import Status
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import hole_in, term_of, terms_of
 
 _SMALL_MOVE = 0.3  # bohr: the plane waves of an orbital do not follow its atom
+# Guesses at the first residual, which set the eigensolver's tolerance: from free atoms, from an earlier state, and
+# for each bohr of a known move. Of the last, water has 0.04 and CO on Pt 0.3.
+_ATOMS_RESIDUAL = 0.3
+_RESTART_RESIDUAL = 3e-3
+RESIDUAL_PER_BOHR = 0.2
 
 
-def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> Solution:
+def blank_solution(basis: BasisArrays, model: Model, density: Field, bands: Bands) -> Solution:
     def zeros(*shape: int) -> Float[Array, "..."]:
         return jnp.zeros(shape)
 
@@ -46,10 +51,10 @@ def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> 
     states, extended = basis.tables.core.large.shape[2:]
     square = zeros(spins, atoms, functions, functions)
     directions = zeros(atoms, 3) if basis.spinors == "free" else None
-    tau = zeros(atoms, extended) if kinetic_terms(terms_of(model), density) else None
+    tau = zeros(atoms, extended) if terms_of(model, KineticTerm) else None
     components = zeros(spins, atoms, 3 if model.inverse_c else 1, functions, points)
     hole = None
-    if core_terms(terms_of(model)):
+    if terms_of(model, CoreTerm):
         shape = (2 if parts == 2 else 1, states)
         values = zeros(*shape)
         curves = zeros(*shape, extended)
@@ -82,9 +87,9 @@ def blank_solution(basis: Basis, model: Model, density: Field, bands: Bands) -> 
 class Inputs(NamedTuple):
     """The arguments of a run, as compiled code takes them."""
 
-    crystal: Crystal
+    crystal: CrystalArrays
     model: Model
-    basis: Basis
+    basis: BasisArrays
     solver: Solver
     schedule: Schedule
     moments: Moments = None
@@ -92,6 +97,14 @@ class Inputs(NamedTuple):
 
     def geometry(self) -> Geometry:
         return geometry_of(self.crystal, self.basis, self.schedule)
+
+
+def inputs_of(state: StateArrays, **keywords: bool) -> Inputs:
+    """For steps that go on from a state. The keywords are those of `schedule_for`."""
+    schedule = schedule_of(state, **keywords)
+    return Inputs(
+        crystal_arrays(state.crystal), state.model, basis_arrays(state.basis), state.solver, schedule
+    )
 
 
 def run_inputs(
@@ -105,12 +118,12 @@ def run_inputs(
     """All that is checked on the host is checked here, since a stored program is not traced again."""
     require_matching(crystal, model, basis)
     earlier = None if initial is None else earlier_from(initial, crystal, model, basis)
-    is_polarised = model.total_moment is not None or (model.core_hole and model.core_hole.spin != "both")
+    is_polarised = term_of(model, MomentTerm) or ((hole := hole_in(model)) and hole.spin != "both")
     if initial is None and model.spin and not any(crystal.moments) and not is_polarised:
         warn("spin=True with no starting moments stays unpolarised: set the atoms' initial magnetic moments.")
     schedule = schedule_for(basis, solver, model.spins, derivative)
     moments = np.array(crystal.moments) if model.spin else None
-    return Inputs(crystal._anonymous(), model, basis._anonymous(), solver, schedule, moments, earlier)
+    return Inputs(crystal_arrays(crystal), model, basis_arrays(basis), solver, schedule, moments, earlier)
 
 
 def _first_density(model: Model, geometry: Geometry, moments: Moments, before: Before | None) -> Field:
@@ -119,7 +132,7 @@ def _first_density(model: Model, geometry: Geometry, moments: Moments, before: B
     else:
         density = carry_density(before.density.with_terms({}), before, geometry, moments)
     density = density.with_terms(joined(term.start(geometry, moments, before) for term in terms_of(model)))
-    return sum((term.starting_change(geometry, density) for term in core_terms(terms_of(model))), density)
+    return sum((term.starting_change(geometry, density) for term in terms_of(model, CoreTerm)), density)
 
 
 def _outer_start(inputs: Inputs, geometry: Geometry, before: Before | None, cold: Array) -> Any:
@@ -150,13 +163,13 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
     )
     before = None
     cold = jnp.array(True)
-    residual = jnp.float64(0.3)  # a guess, for the eigensolver's tolerance
-    for term in terms_of(model):
+    residual = jnp.float64(_ATOMS_RESIDUAL)
+    for term in terms_of(model, Constraint):
         moments = term.starting_moments(moments)
     if earlier is not None:
         before, moments = followed(earlier, model, geometry, moments)
         bands, cold = carried_bands(earlier, before, basis, moments, bands)
-        residual = jnp.where(before.usable, 3e-3, residual)
+        residual = jnp.where(before.usable, _RESTART_RESIDUAL, residual)
     density = _first_density(model, geometry, moments, before)
     carry = Carry(
         solution=blank_solution(basis, model, density, bands),
@@ -169,7 +182,7 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
         | model_status(model, geometry, density)
         | jnp.int32(Status.NOT_CONVERGED),
         outer=first_outer_loop(basis, spins, _outer_start(inputs, geometry, before, cold))
-        if orbital_term(terms_of(model))
+        if term_of(model, OrbitalTerm)
         else None,
     )
     return laid_out(carry, schedule)

@@ -6,6 +6,7 @@ Under jit the stages merge into one program. Outside, each is its own: see `stag
 """
 
 from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,149 +14,167 @@ import numpy as np
 from jaxtyping import Array
 
 from jlapw.cycle import stages
-from jlapw.cycle.bands import uses_single_precision
+from jlapw.cycle.checks import unfinished
 from jlapw.cycle.doubts import with_warnings
-from jlapw.cycle.kohn_sham import (
-    Problem,
-    Solution,
-)
+from jlapw.cycle.kohn_sham import Problem, Solution
 from jlapw.cycle.lanes import map_lanes, sum_lanes
-from jlapw.cycle.orbital_operator import held_operator, with_energy
+from jlapw.cycle.orbital_operator import mesh_operator, with_energy
 from jlapw.cycle.outer_loop import Plan
-from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import Carry, State
+from jlapw.cycle.solver import Criteria, Solver, eigen_options
+from jlapw.cycle.start import Inputs, inputs_of
+from jlapw.cycle.state import Carry, State, carry_of, with_carry
 from jlapw.density.occupations import PerBand
 from jlapw.hamiltonian.preconditioner import Prepared
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import band_terms, core_terms, filling_terms, kinetic_terms, orbital_term
+from jlapw.potential.geometry import Geometry, without_bands
+from jlapw.potential.term import CoreTerm, KineticTerm, MomentTerm, OrbitalTerm, band_terms
+from jlapw.runtime.modules import Module
 from jlapw.runtime.programs import either
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import terms_of
 
-
-def advance(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Carry:
-    """From one input density to the next."""
-    return advance_in_run(geometry, model, solver, carry, None, may_be_coarse=False)[0]
+Tolerances = tuple[Any, Any]  # of the energy and of the density
 
 
-def advance_in_run(
-    geometry: Geometry,
-    model: Model,
-    solver: Solver,
-    carry: Carry,
-    prepared: Prepared | None,
-    may_be_coarse: bool = True,
-) -> tuple[Carry, Prepared | None]:
-    """`advance` with the preconditioner that the run's first step has made. An early step may take fewer k-points."""
-    model, plan = outer_plan(model, solver, carry)
-    potential, energies = next_potential(geometry, model, solver, carry)
-    problem = radial_problem(geometry, model, carry.next_density, potential, energies)
-    carry = with_operator(geometry, model, solver, problem, plan, carry)
-    prepared = with_preconditioner(geometry, model, solver, problem, carry, prepared)
-    solution, errors = solve_problem(geometry, model, solver, problem, carry, prepared, may_be_coarse)
-    return stages.next_carry(geometry, solver, carry, solution, errors), prepared
+class Sources(Module):
+    """What a perturbed cycle adds to the potential and to the output density, with all that it keeps between steps.
+
+    This class adds nothing, and so gives the ground state. `derivatives/` has the others.
+    """
+
+    def problem(self, inputs: Inputs, geometry: Geometry, carry: Carry) -> tuple[Problem, Any]:
+        """What the step solves, and a note for `output`."""
+        potential, energies = next_potential(inputs, geometry, carry)
+        return radial_problem(geometry, inputs.model, carry.next_density, potential, energies), None
+
+    def output(
+        self, inputs: Inputs, geometry: Geometry, solution: Solution, errors: PerBand, note: Any
+    ) -> tuple[Self, Field, Tolerances]:
+        """The next sources, the density that the mixer gets, and what the step is judged by."""
+        return self, solution.density, (inputs.solver.energy_tolerance, inputs.solver.density_tolerance)
+
+    def after_step(self, carry: Carry) -> tuple[Self, Carry]:
+        return self, carry
+
+    def goes_on(self, solver: Solver, carry: Carry) -> Any:
+        numbers = carry.status, carry.iterations, solver.max_iterations
+        return unfinished(*jax.device_get(numbers))
 
 
-def next_potential(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> tuple[Field, Array]:
+class Loop(NamedTuple):
+    """What one step hands to the next. Only the carry outlives the run."""
+
+    carry: Carry
+    sources: Any = Sources()
+    prepared: Prepared | None = None  # the preconditioner, which the first step makes
+    is_first: Any = True
+
+
+def advance(inputs: Inputs, geometry: Geometry, loop: Loop, coarse: bool = False) -> Loop:
+    """From one input density to the next. With `coarse`, an early step may take fewer k-points."""
+    carry = loop.carry
+    stepping, plan = _planned(inputs, carry)
+    problem, note = loop.sources.problem(stepping, geometry, carry)
+    if plan is not None:
+        carry = _with_operator(stepping, geometry, problem, plan, carry)
+    prepare = partial(_preconditioner, stepping, geometry, problem, carry)
+    prepared = prepare() if loop.prepared is None else either(loop.is_first, prepare, lambda: loop.prepared)
+    solution, errors = _solve(stepping, geometry, problem, carry, prepared, coarse)
+    sources, density, tolerances = loop.sources.output(inputs, geometry, solution, errors, note)
+    criteria = Criteria(inputs.solver.mixer, inputs.solver.spherical_steps, *tolerances)
+    carry = stages.next_carry(geometry, criteria, carry, solution._replace(density=density), errors)
+    sources, carry = sources.after_step(carry)
+    return Loop(carry, sources, prepared, False)
+
+
+def _planned(inputs: Inputs, carry: Carry) -> tuple[Inputs, Plan | None]:
+    """For an `OrbitalTerm`: the model of this step, which at first is the semilocal one, and what is due in it."""
+    if carry.outer is None:
+        return inputs, None
+    progress = carry.iterations, carry.residual, carry.cold
+    model, plan = stages.outer_plan(inputs.model, inputs.solver.density_tolerance, carry.outer, progress)
+    return inputs._replace(model=model), plan
+
+
+def next_potential(inputs: Inputs, geometry: Geometry, carry: Carry) -> tuple[Field, Array]:
     """V = dE/dn at the input density, with its electrostatic and exchange-correlation energies."""
-    return stages.potential(geometry, model, solver.spherical_steps, carry.next_density, carry.iterations)
+    steps = inputs.solver.spherical_steps
+    return stages.potential(
+        without_bands(geometry), inputs.model, steps, carry.next_density, carry.iterations
+    )
 
 
 def radial_problem(
     geometry: Geometry, model: Model, density: Field, potential: Field, energies: Array
 ) -> Problem:
     """The radial functions and the core, in the spherical part of V."""
-    terms = kinetic_terms(terms_of(model), density) + core_terms(terms_of(model))
-    return stages.problem(geometry, model.inverse_c, terms, density, potential, energies)
+    terms = terms_of(model, KineticTerm) + terms_of(model, CoreTerm)
+    return stages.problem(without_bands(geometry), model.inverse_c, terms, density, potential, energies)
 
 
-def outer_plan(model: Model, solver: Solver, carry: Carry) -> tuple[Model, Plan | None]:
-    """For an `OrbitalTerm`: the model of this step, which at first is the semilocal one, and what is due in it."""
-    if carry.outer is None:
-        return model, None
-    return stages.outer_plan(model, solver, carry.outer, (carry.iterations, carry.residual, carry.cold))
-
-
-def with_operator(
-    geometry: Geometry, model: Model, solver: Solver, problem: Problem, plan: Plan | None, carry: Carry
-) -> Carry:
-    """Updates that term's operator from the last step's bands, if that is due."""
-    if plan is None:
-        return carry
-    may_round = uses_single_precision(geometry.basis, solver) and not geometry.basis.layout.nearly_dependent
+def _with_operator(inputs: Inputs, geometry: Geometry, problem: Problem, plan: Plan, carry: Carry) -> Carry:
+    """Updates the operator of an `OrbitalTerm` from the last step's bands, if that is due."""
+    basis = geometry.basis
+    may_round = eigen_options(inputs.solver).rounds(basis) and not basis.layout.nearly_dependent
     precise = plan.precise if may_round else True
 
-    def updated(carry: Carry) -> Carry:
-        term = orbital_term(terms_of(model))
-        bands = carry.solution.bands
-        assert term is not None and carry.outer is not None
-        operator = held_operator(geometry, term, problem, bands.vectors, bands.occupation, precise)
+    def updated() -> Carry:
+        (term,) = terms_of(inputs.model, OrbitalTerm)
+        vectors, _, occupation = carry.solution.bands
+        operator = mesh_operator(geometry, term, problem, vectors, occupation, precise)
         outer, history = stages.outer_update(carry.outer, operator, precise, carry.history)
         return carry._replace(outer=outer, history=history)
 
-    return either(plan.is_due, updated, lambda same: same, carry)
+    return either(plan.is_due, updated, lambda: carry)
 
 
-def with_preconditioner(
-    geometry: Geometry,
-    model: Model,
-    solver: Solver,
-    problem: Problem,
-    carry: Carry,
-    prepared: Prepared | None,
-) -> Prepared | None:
-    """Makes it if there is none. A compiled loop starts with a blank one, which its first step replaces."""
-
-    def prepare(_: Prepared | None) -> Prepared:
-        parts = stages.preconditioner_parts(geometry, problem, band_terms(terms_of(model), problem.density))
-        tasks = np.ones(carry.solution.bands.vectors.shape[:2], bool)
-        inverses = partial(stages.preconditioner_inverses, solver, parts.series)
-        return Prepared(parts, map_lanes(inverses, geometry, tasks))
-
-    if not solver.eigensolver.needs_preconditioner:
+def _preconditioner(inputs: Inputs, geometry: Geometry, problem: Problem, carry: Carry) -> Prepared | None:
+    if not inputs.solver.eigensolver.needs_preconditioner:
         return None
-    if prepared is None:
-        return prepare(None)
-    return either(carry.iterations == 0, prepare, lambda same: same, prepared)
-
-
-def blank_preconditioner(geometry: Geometry, model: Model, solver: Solver, carry: Carry) -> Prepared | None:
-    shapes = jax.eval_shape(
-        lambda: with_preconditioner(geometry, model, solver, carry.solution.problem, carry, None)
+    parts = stages.preconditioner_parts(
+        geometry, problem, band_terms(terms_of(inputs.model), problem.density)
     )
+    tasks = np.ones(carry.solution.bands.vectors.shape[:2], bool)
+    inverses = partial(stages.preconditioner_inverses, inputs.solver.mixed_precision, parts.series)
+    return Prepared(parts, map_lanes(inverses, geometry, tasks))
+
+
+def blank_preconditioner(inputs: Inputs, geometry: Geometry, carry: Carry) -> Prepared | None:
+    """A compiled loop starts with this one, which its first step replaces."""
+    shapes = jax.eval_shape(lambda: _preconditioner(inputs, geometry, carry.solution.problem, carry))
     return jax.tree.map(jnp.zeros_like, shapes)
 
 
-def solve_problem(
+def _solve(
+    inputs: Inputs,
     geometry: Geometry,
-    model: Model,
-    solver: Solver,
     problem: Problem,
     carry: Carry,
-    prepared: Prepared | None = None,
-    may_be_coarse: bool = False,
+    prepared: Prepared | None,
+    coarse: bool,
 ) -> tuple[Solution, PerBand]:
     """H c = e S c at each k, then the occupations, the output density and the energy.
 
     The estimated errors of the bands come too. They are infinite at the points that a coarse mesh leaves out.
     """
-    terms = terms_of(model)
-    on_bands = band_terms(terms, problem.density)
-    is_cheaper = may_be_coarse and not geometry.schedule.wide and solver.eigensolver.matrix_free
-    effort = stages.effort(geometry.basis, solver, carry, np.bool_(is_cheaper))
+    model = inputs.model
+    solver = inputs.solver
+    options = eigen_options(solver)
+    on_bands = band_terms(terms_of(model), problem.density)
+    is_cheaper = np.bool_(coarse and not geometry.schedule.batched and solver.eigensolver.matrix_free)
+    effort = stages.effort(geometry.basis, solver.max_iterations, solver.density_tolerance, carry, is_cheaper)
 
-    prepared = prepared or with_preconditioner(geometry, model, solver, problem, carry, None)
     parts, inverses = prepared or (None, None)
-    eigenpairs = partial(stages.bands, solver, problem, on_bands, parts)
     compressed = carry.outer and carry.outer.operator.compressed
-    values, vectors, errors = map_lanes(
-        eigenpairs, geometry, (carry.solution.bands.vectors, effort, compressed, inverses)
-    )
-    filling = stages.filling(geometry, model.smearing, filling_terms(terms), values, effort.wanted)
+    at_each_k = carry.solution.bands.vectors, effort, compressed, inverses
+    eigenpairs = partial(stages.bands, options, problem, on_bands, parts)
+    values, vectors, errors = map_lanes(eigenpairs, geometry, at_each_k)
+    on_filling = terms_of(model, MomentTerm) + terms_of(model, CoreTerm)
+    filling = stages.filling(geometry, model.smearing, on_filling, values, effort.wanted)
 
-    density_sums = partial(stages.sums, solver, on_bands, problem.radial)
-    precise = effort.precise if uses_single_precision(geometry.basis, solver) else None
+    method = solver.interstitial_density, solver.block_size
+    density_sums = partial(stages.sums, method, on_bands, problem.radial)
+    precise = effort.precise if options.rounds(geometry.basis) else None
     sums = sum_lanes(density_sums, geometry, (vectors, (filling.electrons, filling.dos), precise))
     if carry.outer is not None:
         problem = with_energy(problem, carry.outer.operator)
@@ -169,4 +188,6 @@ def scf_step(state: State) -> State:
     It is pure, and its result has the structure of its argument, so it can be the carry of `lax.scan` or
     `lax.while_loop`. It raises nothing: read `converged` and `status` of the result.
     """
-    return with_warnings(state._after(partial(advance, state._step_geometry(), state.model, state.solver)))
+    inputs = inputs_of(state)
+    carry = advance(inputs, inputs.geometry(), Loop(carry_of(state))).carry
+    return with_warnings(with_carry(state, **carry._asdict()))

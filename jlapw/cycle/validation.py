@@ -8,8 +8,8 @@ from jlapw.basis.spinors import DESCRIPTIONS, spinors_for
 from jlapw.basis.symmetry import MOMENT_TOLERANCE
 from jlapw.potential.term import REBUILD
 from jlapw.runtime.arguments import is_concrete, require_working_jax
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
+from jlapw.system.crystal import Crystal, require_same_keys
+from jlapw.system.model import Model, spin_axis
 from jlapw.terms.catalogue import terms_of
 
 
@@ -27,14 +27,16 @@ def require_matching(crystal: Crystal, model: Model, basis: Basis) -> None:
         raise ValueError(
             f"The basis is for {DESCRIPTIONS[basis.spinors]}, and this run needs {DESCRIPTIONS[needed]}: {REBUILD}."
         )
-    if model.spin and basis.operations > 1 and not _same_order(crystal, basis.reference):
+    if model.spin and basis.has_symmetry and not _same_order(crystal, basis.reference):
         raise ValueError(
             "The starting moments break the symmetry of the basis: build it from the crystal with these moments."
         )
-    for key in model.hubbard:
-        if key not in crystal.symbols + crystal.labels:
-            raise crystal._unknown_key("hubbard", key)
-    _require_labels(crystal, model, basis)
+    if crystal.labels != basis.reference.labels:
+        if _splits_equivalent_atoms(crystal.labels, basis):
+            raise ValueError(
+                "The labels break the symmetry of the basis: build it from the crystal with these labels."
+            )
+        require_same_keys(crystal, basis.reference, basis.choices.by_name, "radius and shells")
     for term in terms_of(model):
         term.require(crystal, model, basis)
     if needed == "axial":
@@ -58,29 +60,13 @@ def _splits_equivalent_atoms(labels: tuple[str, ...], basis: Basis) -> bool:
         orbits = np.asarray(basis.symmetry.site_of).tolist()
     else:
         orbits = list(zip(basis.reference.labels, basis.reference.moments))
-    return basis.operations > 1 and len(set(zip(orbits, labels))) > len(set(orbits))
-
-
-def _require_labels(crystal: Crystal, model: Model, basis: Basis) -> None:
-    """Other labels than the reference's are fine as long as nothing depends on the difference."""
-    if crystal.labels == basis.reference.labels:
-        return
-    cure = "build it from the crystal with these labels"
-    if _splits_equivalent_atoms(crystal.labels, basis):
-        raise ValueError(f"The labels break the symmetry of the basis: {cure}.")
-    for table, what in (basis.choices.by_name, "radius and shells"), (model.hubbard, "U"):
-        for atom, (ours, theirs) in enumerate(zip(crystal._keys(table), basis.reference._keys(table))):
-            if ours != theirs:
-                raise ValueError(
-                    f"Atom {atom} has the label {crystal.labels[atom]}, but {basis.reference.labels[atom]} in the "
-                    f"basis, which decides its {what}: {cure}."
-                )
+    return basis.has_symmetry and len(set(zip(orbits, labels))) > len(set(orbits))
 
 
 def _require_kept_axis(model: Model, basis: Basis) -> None:
     if not is_concrete((model.axis, basis.group, basis.reference)):
         return
     group, cell = jax.device_get((basis.group, basis.reference.cell))
-    axis = np.asarray(model._axis) / np.linalg.norm(np.asarray(model._axis))
+    axis = np.asarray(spin_axis(model)) / np.linalg.norm(np.asarray(spin_axis(model)))
     if abs(group.spin_rotations(cell) @ axis - axis).max() > 5e-5:
         raise ValueError(f"The axis breaks the symmetry of the basis: {REBUILD}, or with symmetry=False.")

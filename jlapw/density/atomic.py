@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.species import FORM_FACTOR_Q
 from jlapw.density.following import following_change
 from jlapw.numerics.spin import TO_COMPONENTS, magnetisation
@@ -113,7 +113,7 @@ def carry_density(
     return new.with_charge(carried, electrons + missing * diagonal / diagonal.sum())
 
 
-def carried_values(blank: dict[str, Any], before: Before | None, basis: Basis) -> dict[str, Any]:
+def carried_values(blank: dict[str, Any], before: Before | None, basis: BasisArrays) -> dict[str, Any]:
     """Variables that are one array, `values`: each from the earlier run if that has it and is usable, or else zero."""
     variables = jax.tree.map(jnp.asarray, blank)
     for name, zero in blank.items():

@@ -13,13 +13,13 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.atom.resolvent import resolvent
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.species import TAIL_POINTS, Species
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import spherical_potential, spherical_stiffness
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms, core_vacancies, joined
+from jlapw.potential.term import KineticTerm, Terms, core_vacancies, joined, of_kind
 
 
 class CoreOrbitals(NamedTuple):
@@ -70,7 +70,7 @@ def core_orbitals(
             g = solve(equation.overlap_times(g))
             return g * jax.lax.rsqrt(g**2 @ mesh.weights), None
 
-        large, _ = jax.lax.scan(refine, start, length=4, unroll=schedule.wide)
+        large, _ = jax.lax.scan(refine, start, length=4, unroll=schedule.batched)
         density, kinetic = equation.density_and_kinetic(large)
         energy = kinetic + (density * potential) @ mesh.weights + by_tau(large)
         return energy, large, density, kinetic, None if stiffness is None else equation.tau(large)
@@ -111,7 +111,7 @@ def solve_core(geometry: Geometry, inverse_c: float, potential: Field, terms: Te
     return core._replace(hole=schedule.each(lambda x: core_orbitals(species, schedule, inverse_c, *x), own))
 
 
-def with_vacancies(basis: Basis, core: CoreStates, terms: Terms) -> CoreStates:
+def with_vacancies(basis: BasisArrays, core: CoreStates, terms: Terms) -> CoreStates:
     """The core as it is occupied. Vacancies give its density and tau a first axis, of spin."""
     if (vacancies := core_vacancies(terms, basis)) is None:
         return core
@@ -135,7 +135,9 @@ def core_density(geometry: Geometry, core: CoreStates, components: int, terms: T
     if (vacancies := core_vacancies(terms, geometry.basis)) is not None:
         electrons = electrons / len(vacancies.electrons) - vacancies.electrons.sum(axis=1)
     density = in_components(geometry.with_charge(with_tails(geometry, core.density), electrons), components)
-    return density.with_terms(joined(term.from_core(geometry, core, components) for term in terms))
+    return density.with_terms(
+        joined(t.from_core(geometry, core, components) for t in of_kind(terms, KineticTerm))
+    )
 
 
 def in_components(field: Field, components: int) -> Field:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.hamiltonian.hartley import block_length, hartley_at
 from jlapw.hamiltonian.interstitial import pair_places, wave_offsets, waves_on_grid
 from jlapw.numerics.blocks import in_blocks
@@ -23,9 +23,11 @@ Box = Complex[Array, " box"]
 def cheaper_method(geometry: Geometry, transforms: int) -> str:
     """From timings on a CPU, in ns: a scatter and a product for each pair of waves, or that many FFTs a band."""
     basis = geometry.basis
-    if geometry.schedule.wide:  # where a loop over blocks would be slow
+    if geometry.schedule.batched:  # where a loop over blocks would be slow
         return (
-            "matrix" if basis.dimensions(1).uses_matrices(False) and not geometry.schedule.spread else "fft"
+            "matrix"
+            if basis.dimensions(1).uses_matrices(False) and not geometry.schedule.splits_kpoints
+            else "fft"
         )
     if transforms == 1 and not basis.dimensions(1).uses_matrices(geometry.schedule.is_serial):
         return "fft"
@@ -35,7 +37,7 @@ def cheaper_method(geometry: Geometry, transforms: int) -> str:
 
 
 def by_matrix_product(
-    basis: Basis, k: Int[Array, ""], left: Coefficients, right: Coefficients, block_size: int
+    basis: BasisArrays, k: Int[Array, ""], left: Coefficients, right: Coefficients, block_size: int
 ) -> Box:
     """n(G, G') = C W C^H in blocks, each summed by G - G': Petersen et al., Comput. Phys. Commun. 126, 294 (2000).
 
@@ -87,7 +89,7 @@ def by_fft(geometry: Geometry, k: Int[Array, ""], left: Coefficients, right: Coe
 
 
 def _squares_by_planes(
-    basis: Basis, k: Int[Array, ""], waves: Coefficients, occupations: Float[Array, " band"]
+    basis: BasisArrays, k: Int[Array, ""], waves: Coefficients, occupations: Float[Array, " band"]
 ) -> Box:
     transform = hartley_at(basis, k, waves.dtype)
     is_complex = jnp.iscomplexobj(waves)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.system.model import Smearing
 
 PerBand = Float[Array, "spin k band"]
@@ -29,12 +29,12 @@ def diagonal(matrix: BandMatrix) -> PerBand:
     return jnp.sum(matrix.real * jnp.eye(matrix.shape[-1]), axis=-1)
 
 
-def state_weights(basis: Basis, spins: int) -> Float[Array, "k 1"]:
+def state_weights(basis: BasisArrays, spins: int) -> Float[Array, "k 1"]:
     """Electrons that a full band holds at each k."""
     return basis.kpoints.weights[:, None] * basis.capacity(spins)
 
 
-def band_electrons(basis: Basis, charge: Any) -> Float[Array, ""]:
+def band_electrons(basis: BasisArrays, charge: Any) -> Float[Array, ""]:
     """Of a cell that lacks `charge` electrons, or None."""
     return basis.electrons_in_bands if charge is None else basis.electrons_in_bands - charge
 
@@ -45,12 +45,12 @@ def band_charge(charge: Any, promoted: Any) -> Any:
 
 
 def fermi_level(
-    basis: Basis, smearing: Smearing, energies: PerBand, wide: bool = False, charge: Any = None
+    basis: BasisArrays, smearing: Smearing, energies: PerBand, batched: bool = False, charge: Any = None
 ) -> Float[Array, ""]:
     """In hartree, for a cell whose bands lack `charge` electrons. See `level_for`."""
     weights = state_weights(basis, len(energies))
     electrons = band_electrons(basis, charge)
-    return level_for(smearing, energies, weights, electrons, wide, counts_vary=charge is not None)
+    return level_for(smearing, energies, weights, electrons, batched, counts_vary=charge is not None)
 
 
 def level_for(
@@ -58,15 +58,15 @@ def level_for(
     energies: PerBand,
     weights: Float[Array, "k 1"],
     electrons: Float[Array, ""],
-    wide: bool,
+    batched: bool,
     counts_vary: bool = True,
 ) -> Float[Array, ""]:
     """The mu at which sum w f((e - mu) / width) = `electrons`. In a gap it is the middle of the range that does.
 
     Each end of that range is bracketed to 2^-56 of the spectrum's width, which is below rounding: by bisection, or
-    with `wide` by 128 sections at a time. The result has the exact first derivative.
+    with `batched` by 128 sections at a time. The result has the exact first derivative.
     """
-    bits = 7 if wide else 1
+    bits = 7 if batched else 1
     fixed_energies, fixed = jax.lax.stop_gradient((energies, smearing))
     targets = jax.lax.stop_gradient(electrons) * (1 + jnp.array([[-1e-13], [1e-13]]))
 
@@ -80,7 +80,7 @@ def level_for(
     lowest = fixed_energies.min() - 40 * fixed.width
     highest = fixed_energies.max() + 40 * fixed.width
     whole = jnp.full(2, lowest), highest - lowest
-    level = jax.lax.fori_loop(0, 56 // bits, narrow, whole, unroll=wide)[0].mean()
+    level = jax.lax.fori_loop(0, 56 // bits, narrow, whole, unroll=batched)[0].mean()
     # The derivative at constant electron number: sum delta d((e - level) / width) = 0.
     x = (energies - level) / smearing.width
     fixed_x = jax.lax.stop_gradient(x)

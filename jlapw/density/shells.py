@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.numerics.harmonics import rotation_matrices
 from jlapw.numerics.spin import PAULI
 from jlapw.potential.geometry import Geometry
@@ -40,14 +40,14 @@ class Occupations(Module):
         """From the reported matrices of the atoms where `mine` is 1."""
         return cls(cls.from_reported(matrices).packed[mine.cumsum().astype(int) - 1] * mine)
 
-    def symmetrised(self, basis: Basis) -> "Occupations":
+    def symmetrised(self, basis: BasisArrays) -> "Occupations":
         packed = self.packed
         symmetry = basis.symmetry
         l = self.packed.shape[-1] // 2
         if basis.spinors in ("none", "unpolarised"):
             signs = np.array([1, -1, -1, -1])[:, None, None] if basis.nspinor == 2 else 1
             packed = (packed + signs * packed.swapaxes(2, 3)) / 2
-        if basis.operations == 1:
+        if not basis.has_symmetry:
             return Occupations(packed)
 
         orbital = shell_rotations(l, symmetry.carriers.reshape(-1, 3, 3))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.density.interstitial import by_fft, by_matrix_product, cheaper_method, squares_by_fft
 from jlapw.density.occupations import BandMatrix, PerBand
 from jlapw.hamiltonian.interstitial import from_box
@@ -27,7 +27,7 @@ from jlapw.numerics.products import in_single, is_single, real_columns, times
 from jlapw.numerics.spin import COMPONENT_MATRICES, PAULI
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import BandsAtK, SphereMatrices, Terms, Variables, joined
+from jlapw.potential.term import BandsAtK, SphereMatrices, SummedTerm, Terms, Variables, joined, of_kind
 
 
 class Valence(NamedTuple):
@@ -37,7 +37,7 @@ class Valence(NamedTuple):
     sums: Variables  # those that the terms have asked for
 
 
-def _spinor_factors(basis: Basis, left: Array, right: Array) -> tuple[Array, Array]:
+def _spinor_factors(basis: BasisArrays, left: Array, right: Array) -> tuple[Array, Array]:
     """For each component of a spinor's density, the columns whose products left conj(right) sum to it."""
     left, right = (x.reshape(-1, 2, basis.bands) for x in (left, right))
     if basis.spinors == "axial":
@@ -76,7 +76,7 @@ def _boxes(
     return geometry.schedule.each(box, _spinor_factors(geometry.basis, filled, waves))
 
 
-def no_boxes(basis: Basis, components: int) -> Complex[Array, "*component box"]:
+def no_boxes(basis: BasisArrays, components: int) -> Complex[Array, "*component box"]:
     size = int(np.prod(basis.waves.box))
     return jnp.zeros(size if basis.nspinor == 1 else (components, size), complex)
 
@@ -99,12 +99,12 @@ class Sums(NamedTuple):
     of_terms: Variables
 
 
-def _coupled_count(basis: Basis) -> int:
+def _coupled_count(basis: BasisArrays) -> int:
     """The rows of a sphere between which the spins mix."""
     return basis.layout.rows.shape[1] if basis.spinors == "free" else len(basis.layout.low_rows)
 
 
-def _is_sum_of_squares(basis: Basis, is_diagonal: bool) -> bool:
+def _is_sum_of_squares(basis: BasisArrays, is_diagonal: bool) -> bool:
     return is_diagonal and basis.nspinor == 1
 
 
@@ -148,14 +148,14 @@ def _one_kpoint(
     waves = vectors[:count]
     boxes = partial(_boxes, geometry, k, block_size, occupied(waves), waves)
     bands = BandsAtK(spin, k, inside, filled, plane_waves.vectors, boxes)
-    of_terms = joined(term.band_sums(geometry, radial, bands) for term in terms)
+    of_terms = joined(term.band_sums(geometry, radial, bands) for term in of_kind(terms, SummedTerm))
     if basis.nspinor == 1:
         return Sums(plain, None, boxes() if squares is None else squares, sphere_dos, of_terms)
     left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (inside, filled))
     return Sums(plain, left.conj() @ right.swapaxes(1, 2), boxes(), sphere_dos, of_terms)
 
 
-def _no_sums(basis: Basis, components: int, terms: Terms) -> Sums:
+def _no_sums(basis: BasisArrays, components: int, terms: Terms) -> Sums:
     atoms = len(basis.kinds)
     rows = basis.layout.rows.shape[1]
     coupled = 2 * _coupled_count(basis)
@@ -164,7 +164,7 @@ def _no_sums(basis: Basis, components: int, terms: Terms) -> Sums:
         None if basis.nspinor == 1 else jnp.zeros((atoms, coupled, coupled), complex),
         no_boxes(basis, components),
         jnp.zeros(basis.nspinor * atoms),
-        joined(term.no_band_sums(basis, components) for term in terms),
+        joined(term.no_band_sums(basis, components) for term in of_kind(terms, SummedTerm)),
     )
 
 
@@ -205,7 +205,7 @@ def band_sums(
     is_diagonal = weights[0].ndim == 3
     if method == "auto":
         method = cheaper_method(geometry, 1 if _is_sum_of_squares(basis, is_diagonal) and not terms else 2)
-        block_size = basis.size if schedule.wide else block_size
+        block_size = basis.size if schedule.batched else block_size
     task = partial(_one_kpoint, block_size=None if method == "fft" else block_size)
     zero = _no_sums(basis, _components(basis, radial), terms)
 
@@ -213,14 +213,14 @@ def band_sums(
         return jax.lax.cond(data[2].any() | data[1].any(), lambda: task(shared, spin, k, data), lambda: zero)
 
     precise = precise if is_large(geometry) else None
-    may_skip = is_diagonal and not schedule.wide
+    may_skip = is_diagonal and not schedule.batched
     shared = geometry, radial, sphere_overlap(basis.layout, radial.overlap), terms
     return schedule.sum_tasks(
         if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights, precise), zero
     )
 
 
-def _components(basis: Basis, radial: RadialFunctions) -> int:
+def _components(basis: BasisArrays, radial: RadialFunctions) -> int:
     return 4 if basis.spinors == "free" else len(radial.overlap)
 
 

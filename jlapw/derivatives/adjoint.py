@@ -13,21 +13,22 @@ Outside, the host runs the last two, with the programs that the ordinary cycle h
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jlapw.cycle.checks import unfinished
 from jlapw.cycle.effort import bands_are_within
 from jlapw.cycle.kohn_sham import Problem, Solution
-from jlapw.cycle.loop import unfinished
+from jlapw.cycle.loop import run_to_end
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.stages import next_carry
 from jlapw.cycle.start import Inputs, start
 from jlapw.cycle.state import Carry
-from jlapw.cycle.step import next_potential, radial_problem, solve_problem
+from jlapw.cycle.step import Loop, Sources, Tolerances, next_potential, radial_problem
+from jlapw.density.occupations import PerBand
 from jlapw.derivatives.lagrangian import Radial, lagrangian_gradient
 from jlapw.derivatives.linear import nan_unless, zeros_like
 from jlapw.derivatives.moves import no_move
@@ -37,7 +38,8 @@ from jlapw.eigen.dense import Dense
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import Multipliers, with_multipliers
-from jlapw.runtime.programs import Program, as_shapes, can_prepare
+from jlapw.runtime.modules import replaced
+from jlapw.runtime.programs import Program, compile_ahead, on_host
 from jlapw.system.model import Model
 from jlapw.system.status import Status
 from jlapw.terms.catalogue import terms_of
@@ -47,6 +49,7 @@ _LEAST_SCALE = 5e-3  # of s: the difference then magnifies rounding at most 200 
 _TIGHTER = 0.1  # of the solver's tolerances: the gradient's error is of first order in the residual
 _LEAST_RESIDUAL = 5e-9  # that the eigensolver's rounding lets the cycle reach
 _CYCLE, _BASE, _PERTURBED = range(3)
+Felt = tuple[Field, Field]  # the potential and the density that the radial equations get
 
 
 class Slopes(NamedTuple):
@@ -75,14 +78,6 @@ class Outcome(NamedTuple):
     carry: Carry | None  # if it is wanted
 
 
-class _Loop(NamedTuple):
-    carry: Carry
-    phase: Int[Array, ""]
-    outcome: Outcome
-    base: _Base
-    latest: Slopes
-
-
 def _where(condition: Bool[Array, ""], chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(partial(jnp.where, condition), chosen, other)
 
@@ -97,10 +92,6 @@ def _tolerance(inputs: Inputs, scale: Any) -> Float[Array, ""]:
     """Of the perturbed cycle's residual. It is proportional to s, by which the difference is divided."""
     asked = jnp.minimum(inputs.solver.density_tolerance, inputs.solver.response_tolerance)
     return jnp.maximum(_TIGHTER * asked * scale, _LEAST_RESIDUAL)
-
-
-def _with_tolerances(solver: Solver, density: Any, energy: Any) -> Solver:
-    return eqx.tree_at(lambda s: (s.density_tolerance, s.energy_tolerance), solver, (density, energy))
 
 
 def _outcome(carry: Carry, keep: bool) -> Outcome:
@@ -130,84 +121,94 @@ def _pulled_back(inputs: Inputs, geometry: Geometry, solution: Solution, pull_ba
 
 
 @Program
-def lagrangian_slopes(
-    inputs: Inputs, geometry: Geometry, solution: Solution, held: tuple[Field, Field]
-) -> Slopes:
+def lagrangian_slopes(inputs: Inputs, geometry: Geometry, solution: Solution, felt: Felt) -> Slopes:
     radial = partial(_radial, geometry, inputs.model, energies=jnp.zeros(2))
-    return _pulled_back(inputs, geometry, solution, jax.vjp(radial, *held)[1])
+    return _pulled_back(inputs, geometry, solution, jax.vjp(radial, *felt)[1])
+
+
+class _ScaledSources(Sources):
+    """Those of whichever phase the loop is in: the ordinary cycle, the base step or the perturbed cycle."""
+
+    phase: Int[Array, ""]
+    outcome: Outcome
+    base: _Base
+    latest: Slopes
+    has_base: Bool[Array, ""]  # this step has found it
+
+    def problem(self, inputs: Inputs, geometry: Geometry, carry: Carry) -> tuple[Problem, Any]:
+        """Under jit the radial equations are traced once, and the note holds their pull-back."""
+        potential, energies = next_potential(inputs, geometry, carry)
+        perturbed, felt = _perturbed_potential(self, potential, carry.next_density)
+        radial = partial(_radial, geometry, inputs.model, energies=energies)
+        functions, pull_back = (radial(*felt), None) if on_host(felt) else jax.vjp(radial, *felt)
+        return Problem(carry.next_density, perturbed, energies, *functions), (potential, felt, pull_back)
+
+    def output(
+        self, inputs: Inputs, geometry: Geometry, solution: Solution, errors: PerBand, note: Any
+    ) -> tuple[Self, Field, Tolerances]:
+        potential, felt, pull_back = note
+        if pull_back is None:
+            latest = lagrangian_slopes(inputs, geometry, solution, felt)
+        else:
+            slopes = partial(_pulled_back, inputs, geometry, solution, pull_back)
+            latest = jax.lax.cond(self.phase == _CYCLE, lambda: self.latest, slopes)
+        return _perturbed_density(inputs, replaced(self, latest=latest), potential, solution, errors)
+
+    def after_step(self, carry: Carry) -> tuple[Self, Carry]:
+        return _with_next_phase(self, carry)
+
+    def goes_on(self, solver: Solver, carry: Carry) -> Any:
+        phase, cycle_steps = jax.device_get((self.phase, self.outcome.iterations))
+        status, steps, limit = jax.device_get((carry.status, carry.iterations, solver.max_iterations))
+        return unfinished(status, steps - (phase != _CYCLE) * cycle_steps, limit)
 
 
 @Program
-def _perturbed_potential(loop: _Loop, potential: Field) -> tuple[Field, tuple[Field, Field]]:
-    """The potential with its source u, and the potential and density that the radial equations get."""
-    base = loop.base
-    perturbed = loop.phase == _PERTURBED
+def _perturbed_potential(sources: _ScaledSources, potential: Field, density: Field) -> tuple[Field, Felt]:
+    """The potential with its source u, and what the radial equations get."""
+    base = sources.base
+    perturbed = sources.phase == _PERTURBED
     # A source is s times its value at the base, plus all of its change since. u is that of the last step.
-    u = (loop.latest.by_density - base.slopes.by_density * (1 - base.scale)) * perturbed
-    return potential + u, _where(
-        perturbed, (base.potential, base.density), (potential, loop.carry.next_density)
-    )
+    u = (sources.latest.by_density - base.slopes.by_density * (1 - base.scale)) * perturbed
+    return potential + u, _where(perturbed, (base.potential, base.density), (potential, density))
 
 
 @Program
 def _perturbed_density(
-    inputs: Inputs, loop: _Loop, potential: Field, solution: Solution, errors: Array
-) -> tuple[Field, _Base, Solver, Bool[Array, ""]]:
-    """The output density with its source w, the base, this step's tolerances, and whether the base was just found."""
-    solver = inputs.solver
-    phase = loop.phase
-    latest = loop.latest
-    density = loop.carry.next_density
-    source = latest.by_potential + solution.density - solution.input_density
+    inputs: Inputs, sources: _ScaledSources, potential: Field, solution: Solution, errors: Array
+) -> tuple[_ScaledSources, Field, Tolerances]:
+    """The sources with their base, the output density with its source w, and this step's tolerances."""
+    phase = sources.phase
+    latest = sources.latest
+    density = solution.input_density
+    source = latest.by_potential + solution.density - density
     here = _Base(potential, density, latest._replace(by_potential=source), _scale(source, density))
-    base = _where(phase == _BASE, here, loop.base)
+    base = _where(phase == _BASE, here, sources.base)
     w = latest.by_potential - base.slopes.by_potential * (1 - base.scale)
 
     tolerance = _tolerance(inputs, base.scale)
-    tighter = _with_tolerances(solver, tolerance, jnp.where(phase == _PERTURBED, jnp.inf, 0))
+    usual = inputs.solver
+    of_energy = jnp.select([phase == _CYCLE, phase == _PERTURBED], [usual.energy_tolerance, jnp.inf], 0)
+    of_density = jnp.where(phase == _CYCLE, usual.density_tolerance, tolerance)
     has_base = (phase == _BASE) & bands_are_within(inputs.basis, solution, errors, tolerance)
-    return solution.density + w, base, _where(phase == _CYCLE, solver, tighter), has_base
-
-
-def _step(inputs: Inputs, geometry: Geometry, loop: _Loop, on_host: bool = False) -> _Loop:
-    """One step of whichever phase the loop is in: the ordinary cycle, the base step or the perturbed cycle."""
-    model = inputs.model
-    solver = inputs.solver
-    carry = loop.carry
-    potential, energies = next_potential(geometry, model, solver, carry)
-    perturbed, held = _perturbed_potential(loop, potential)
-    radial = partial(_radial, geometry, model, energies=energies)
-    functions, pull_back = (radial(*held), None) if on_host else jax.vjp(radial, *held)
-    problem = Problem(carry.next_density, perturbed, energies, *functions)
-    solution, errors = solve_problem(geometry, model, solver, problem, carry)
-    if on_host:
-        latest = lagrangian_slopes(inputs, geometry, solution, held)
-    else:
-        slopes = partial(_pulled_back, inputs, geometry, solution, pull_back)
-        latest = jax.lax.cond(loop.phase == _CYCLE, lambda: loop.latest, slopes)
-
-    loop = loop._replace(latest=latest)
-    density, base, step_solver, has_base = _perturbed_density(inputs, loop, potential, solution, errors)
-    carry = next_carry(geometry, step_solver, carry, solution._replace(density=density), errors)
-    return _with_next_phase(loop._replace(carry=carry, base=base), has_base)
+    return replaced(sources, base=base, has_base=has_base), solution.density + w, (of_energy, of_density)
 
 
 @Program
-def _with_next_phase(loop: _Loop, has_base: Any) -> _Loop:
+def _with_next_phase(sources: _ScaledSources, carry: Carry) -> tuple[_ScaledSources, Carry]:
     """The base step is repeated until its bands are exact. It has no u yet, so the mixer forgets it."""
-    carry = loop.carry
-    in_cycle = loop.phase == _CYCLE
-    at_base = loop.phase == _BASE
+    in_cycle = sources.phase == _CYCLE
+    at_base = sources.phase == _BASE
     converged = in_cycle & (carry.status == 0)
-    again = at_base & jnp.logical_not(has_base)
-    outcome = _where(in_cycle, _outcome(carry, loop.outcome.carry is not None), loop.outcome)
+    again = at_base & ~sources.has_base
+    outcome = _where(in_cycle, _outcome(carry, sources.outcome.carry is not None), sources.outcome)
     carry = carry._replace(
-        next_density=_where(again, loop.base.density, carry.next_density),
+        next_density=_where(again, sources.base.density, carry.next_density),
         status=jnp.where(converged, jnp.int32(Status.NOT_CONVERGED), carry.status),
         residual=jnp.where(converged | again, _LEAST_RESIDUAL, carry.residual),
         history=carry.history._replace(steps=jnp.where(converged | at_base, 0, carry.history.steps)),
     )
-    return loop._replace(carry=carry, phase=loop.phase + (converged | has_base), outcome=outcome)
+    return replaced(sources, phase=sources.phase + (converged | sources.has_base), outcome=outcome), carry
 
 
 def no_change(inputs: Inputs) -> Change:
@@ -215,46 +216,31 @@ def no_change(inputs: Inputs) -> Change:
 
 
 @Program
-def _first(inputs: Inputs, carry: Carry, keep: bool) -> _Loop:
+def _first(inputs: Inputs, carry: Carry, keep: bool) -> tuple[_ScaledSources, Carry]:
     zero = zeros_like(carry.next_density)
     slopes = Slopes(jax.tree.leaves(no_change(inputs)), zero, zero)
     base = _Base(zero, zero, slopes, jnp.ones(()))
-    return _with_next_phase(_Loop(carry, jnp.int32(_CYCLE), _outcome(carry, keep), base, slopes), False)
+    sources = _ScaledSources(jnp.int32(_CYCLE), _outcome(carry, keep), base, slopes, jnp.array(False))
+    return _with_next_phase(sources, carry)
 
 
 @Program
-def _goes_on(limit: Int[Array, ""], loop: _Loop) -> Bool[Array, ""]:
-    earlier = jnp.where(loop.phase == _CYCLE, 0, loop.outcome.iterations)
-    return unfinished(loop.carry.status, loop.carry.iterations - earlier, limit)
-
-
-@Program
-def _gradient(inputs: Inputs, last: _Loop) -> Change:
+def _gradient(inputs: Inputs, sources: _ScaledSources, status: Int[Array, ""]) -> Change:
     """base + (perturbed - base) / s, symmetrised. NaN unless both cycles have converged."""
-    base = last.base
-    leaves = [x + (y - x) / base.scale for x, y in zip(base.slopes.frozen, last.latest.frozen)]
+    base = sources.base
+    leaves = [x + (y - x) / base.scale for x, y in zip(base.slopes.frozen, sources.latest.frozen)]
     gradient = jax.tree.unflatten(jax.tree.structure(no_change(inputs)), leaves)
-    solved = (last.outcome.status == 0) & (last.carry.status == 0)
-    return nan_unless(solved, guard_gradient(inputs.basis, gradient))
+    return nan_unless((sources.outcome.status == 0) & (status == 0), guard_gradient(inputs.basis, gradient))
 
 
-@Program
-def _gradient_in_one_program(inputs: Inputs, carry: Carry | None, keep: bool) -> tuple[Outcome, Change]:
+def _both_cycles(inputs: Inputs, carry: Carry | None, keep: bool) -> tuple[Outcome, Change]:
     geometry = inputs.geometry()
-    first = _first(inputs, start(inputs, geometry) if carry is None else carry, keep)
-    goes_on = partial(_goes_on, inputs.solver.max_iterations)
-    last = jax.lax.while_loop(goes_on, partial(_step, inputs, geometry), first)
-    return last.outcome, _gradient(inputs, last)
+    sources, carry = _first(inputs, start(inputs, geometry) if carry is None else carry, keep)
+    last = run_to_end(inputs, geometry, Loop(carry, sources))
+    return last.sources.outcome, _gradient(inputs, last.sources, last.carry.status)
 
 
-def _step_by_step(inputs: Inputs, carry: Carry) -> tuple[Outcome, Change]:
-    shapes = as_shapes(inputs)  # each stage compiles while the next is traced
-    _gradient(shapes, _step(shapes, shapes.geometry(), _first(shapes, as_shapes(carry), False), on_host=True))
-    geometry = inputs.geometry()
-    loop = _first(inputs, carry, False)
-    while _goes_on(inputs.solver.max_iterations, loop):
-        loop = _step(inputs, geometry, loop, on_host=True)
-    return loop.outcome, _gradient(inputs, loop)
+_in_one_program = Program(_both_cycles)
 
 
 def exact_gradient(inputs: Inputs, carry: Carry | None, keep: bool = False) -> tuple[Outcome, Change]:
@@ -265,6 +251,7 @@ def exact_gradient(inputs: Inputs, carry: Carry | None, keep: bool = False) -> t
     """
     if not isinstance(inputs.solver.eigensolver, Dense):  # the other schemes are too slow to give exact bands
         inputs = inputs._replace(solver=dataclasses.replace(inputs.solver, eigensolver=Davidson()))
-    if carry is not None and can_prepare((inputs, carry)) and not inputs.schedule.devices:
-        return _step_by_step(inputs, carry)
-    return _gradient_in_one_program(inputs, carry, keep)
+    if carry is None or inputs.schedule.devices or not on_host((inputs, carry)):
+        return _in_one_program(inputs, carry, keep)
+    compile_ahead(_both_cycles, inputs, carry, keep)
+    return _both_cycles(inputs, carry, keep)

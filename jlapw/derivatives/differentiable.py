@@ -12,8 +12,16 @@ from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.loop import converge
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.start import Inputs, run_inputs
-from jlapw.cycle.state import Carry, State
+from jlapw.cycle.start import inputs_of, run_inputs
+from jlapw.cycle.state import (
+    Carry,
+    State,
+    StateArrays,
+    carry_of,
+    last_solution,
+    with_bands,
+    with_carry,
+)
 from jlapw.cycle.validation import require_matching
 from jlapw.derivatives.adjoint import exact_gradient
 from jlapw.derivatives.lagrangian import frozen_gradient
@@ -24,14 +32,16 @@ from jlapw.derivatives.relaxed_density import relaxed_gradient
 from jlapw.derivatives.symmetric import Change, guard_outputs
 from jlapw.derivatives.tangent import solution_tangent
 from jlapw.derivatives.watch import watch
-from jlapw.potential.term import orbital_term
+from jlapw.potential.abilities import Ability
+from jlapw.potential.term import OrbitalTerm
 from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.keys import look_again
-from jlapw.runtime.programs import Program, can_prepare
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
+from jlapw.runtime.modules import changed, replaced
+from jlapw.runtime.programs import Program, on_host
+from jlapw.system.crystal import Crystal, given_charge
+from jlapw.system.model import Model, spin_axis
 from jlapw.system.status import raise_if_failed
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import require, term_of
 
 Physics = tuple[Crystal, Model]
 Numerics = tuple[Basis, Solver, State | None]
@@ -67,9 +77,9 @@ def _state(physics: Physics, numerics: Numerics) -> State:
 def _change(crystal: Crystal, tangents: Physics) -> Change:
     """Equinox gives None for what is held."""
     d_crystal, d_model = tangents
-    parts = d_crystal.cell, d_crystal.positions, d_crystal._charge
+    parts = d_crystal.cell, d_crystal.positions, given_charge(d_crystal)
     if d_crystal.cell is None:
-        return Move(d_crystal.positions, None, d_crystal._charge), d_model
+        return Move(d_crystal.positions, None, given_charge(d_crystal)), d_model
     return as_move(crystal.cell, crystal.positions, *parts), d_model
 
 
@@ -83,7 +93,7 @@ def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any])
     raise_if_failed(state.status)
     d_crystal, d_model = watch(tangents[0], unsolved, _NO_GRADIENT, reverse=True)
     bands, d_solution = solution_tangent(state, _change(state.crystal, (d_crystal, d_model)))
-    carry = state._with_bands(bands)._carry
+    carry = carry_of(with_bands(state, bands))
     require_solved(d_solution.energies)
     watch(d_solution.fermi_energy, unsolved, NO_SOLUTION, reverse=False)  # for jacfwd and hessian
     if jax.tree.leaves(d_crystal):
@@ -108,13 +118,10 @@ def scf(
 
 @eqx.filter_custom_jvp
 def _gradient_with_response(state: State, *, exact: bool) -> tuple[Move, Model]:
-    anonymous = state._anonymous()
-    inputs = Inputs(
-        anonymous.crystal, state.model, anonymous.basis, state.solver, state._schedule(derivative=True)
-    )
-    if orbital_term(terms_of(state.model)):
-        return relaxed_gradient(inputs, state._carry, exact)
-    return exact_gradient(inputs, state._carry)[1]
+    inputs = inputs_of(state, derivative=True)
+    if term_of(state.model, OrbitalTerm):
+        return relaxed_gradient(inputs, carry_of(state), exact)
+    return exact_gradient(inputs, carry_of(state))[1]
 
 
 @_gradient_with_response.def_jvp
@@ -131,26 +138,28 @@ def gradient(state: State, response: bool) -> tuple[Move, Model]:
     With `response` the value is exact, and for a hybrid it nearly is without. Its derivative is always that of the
     frozen gradient.
     """
-    state.model._require_energy()
-    if not response and not orbital_term(terms_of(state.model)):
+    require(state.model, Ability.ENERGY)
+    if not response and not term_of(state.model, OrbitalTerm):
         return frozen_gradient(state.check())
     exact = _gradient_with_response(state.check(), exact=bool(response))
     require_solved(exact)
     return exact
 
 
-def gradient_change(state: State, move: Move) -> tuple[Move, Move]:
+def gradient_change(state: StateArrays, move: Move) -> tuple[Move, Move]:
     """The frozen gradient of a converged state, and its derivative along `move`, with no new cycle."""
-    state.model._require_energy()
+    require(state.model, Ability.ENERGY)
     fixed_model = eqx.filter(state.model, False)
     bands, d_solution = solution_tangent(state, (move, fixed_model))
 
     def at(shift: Move, solution: Solution) -> Move:
-        return frozen_gradient(state._with_solution(solution)._with(crystal=displaced(state.crystal, shift)))[
-            0
-        ]
+        return frozen_gradient(
+            replaced(with_carry(state, solution=solution), crystal=displaced(state.crystal, shift))
+        )[0]
 
-    return jax.jvp(at, (no_move(state.crystal), state._solution._replace(bands=bands)), (move, d_solution))
+    return jax.jvp(
+        at, (no_move(state.crystal), last_solution(state)._replace(bands=bands)), (move, d_solution)
+    )
 
 
 @eqx.filter_custom_jvp
@@ -158,12 +167,12 @@ def _energy(
     physics: Physics, numerics: Numerics, *, response: bool, keep: bool
 ) -> tuple[Array, Carry | None]:
     state = _state(physics, numerics).check()
-    return state.free_energy, state._carry if keep else None
+    return state.free_energy, carry_of(state) if keep else None
 
 
 def _from_a_state(physics: Physics, numerics: Numerics, response: bool, keep: bool) -> tuple[Any, Change]:
     state = _state(physics, numerics)
-    return (state.free_energy, state._carry if keep else None), gradient(state, response)
+    return (state.free_energy, carry_of(state) if keep else None), gradient(state, response)
 
 
 @eqx.filter_custom_jvp
@@ -208,7 +217,7 @@ def _refused(d_energy: Float[Array, ""], solution: Solution) -> Solution:
 def _energy_jvp(
     primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any], *, response: bool, keep: bool
 ) -> tuple[Any, Any]:
-    if response and not can_prepare(primals) and not orbital_term(terms_of(primals[0][1])):
+    if response and not on_host(primals) and not term_of(primals[0][1], OrbitalTerm):
         (value, carry), slopes = _in_one_loop(*primals, keep=keep)
     else:
         (value, carry), slopes = _from_a_state(*primals, response, keep)
@@ -262,7 +271,7 @@ def energy(
     state as the next call's `initial`. Its properties have no derivative here: `scf` gives those.
     """
     physics, numerics = _arguments(crystal, model, basis, solver, initial)
-    model._require_energy()
+    require(model, Ability.ENERGY)
     value, carry = _energy(physics, numerics, response=response, keep=bool(return_state))
     return (value, State(*physics, *numerics[:2], carry)) if return_state else value
 
@@ -304,6 +313,6 @@ def torque(state: State, *, response: bool = False) -> Float[Array, "3"]:
         raise ValueError(
             'A torque needs a magnetisation that is held: use Model(relativity="spin-orbit", spin=True).'
         )
-    model = state.model._with(axis=state.model._axis)
-    by_model = gradient(state._with(model=model), response)[1]
-    return -jnp.cross(model._axis, by_model._axis)
+    model = changed(state.model, axis=spin_axis(state.model))
+    by_model = gradient(replaced(state, model=model), response)[1]
+    return -jnp.cross(spin_axis(model), spin_axis(by_model))

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.orbital_operator import orbital_energy
-from jlapw.cycle.state import State
+from jlapw.cycle.state import StateArrays, last_solution, schedule_of, state_arrays
 from jlapw.density.core import CoreStates, core_density, with_vacancies
 from jlapw.density.occupations import band_charge, state_weights
 from jlapw.derivatives.linear import nan_unless
@@ -26,17 +26,17 @@ from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import density_energies
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import orbital_term
+from jlapw.potential.term import OrbitalTerm
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import CrystalArrays
 from jlapw.system.model import Model
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import promoted_electrons, term_of, terms_of
 
 Radial = tuple[RadialFunctions, CoreStates]
 
 
 def lagrangian(
-    crystal: Crystal, model: Model, basis: Basis, solution: Solution, schedule: Schedule
+    crystal: CrystalArrays, model: Model, basis: BasisArrays, solution: Solution, schedule: Schedule
 ) -> Float[Array, ""]:
     """Up to terms that depend on nothing but the bands, n and V."""
     geometry = Geometry(crystal, basis, schedule)
@@ -58,14 +58,14 @@ def lagrangian(
     from_core += core.kinetic.sum()
     entropy = solution.energies.entropy * jnp.log(model.smearing.width)  # its slope in the width T is -S
     from_density = density_energies(geometry, model, solution.density, terms).sum()
-    if (term := orbital_term(terms)) is not None:
+    if (term := term_of(model, OrbitalTerm)) is not None:
         from_bands += orbital_energy(hamiltonian, term, solution)
-    lacking = band_charge(crystal.charge, model._promoted)
+    lacking = band_charge(crystal.charge, promoted_electrons(model))
     return from_bands + from_core + from_density + entropy - solution.fermi_energy * lacking
 
 
 def lagrangian_gradient(
-    crystal: Crystal, model: Model, basis: Basis, solution: Solution, schedule: Schedule
+    crystal: CrystalArrays, model: Model, basis: BasisArrays, solution: Solution, schedule: Schedule
 ) -> tuple[Change, Radial]:
     """By the move and the model, and by the radial functions and the core. Nothing is symmetrised."""
 
@@ -78,15 +78,15 @@ def lagrangian_gradient(
 
 
 @Program
-def _frozen_gradient(state: State, schedule: Schedule) -> tuple[Move, Model]:
+def _frozen_gradient(state: StateArrays, schedule: Schedule) -> tuple[Move, Model]:
     def value(arguments: tuple[Move, Model]) -> Float[Array, ""]:
         move, model = arguments
-        return lagrangian(displaced(state.crystal, move), model, state.basis, state._solution, schedule)
+        return lagrangian(displaced(state.crystal, move), model, state.basis, last_solution(state), schedule)
 
     gradient = eqx.filter_grad(value)((no_move(state.crystal), state.model))
     return nan_unless(state.converged, guard_gradient(state.basis, gradient))
 
 
-def frozen_gradient(state: State) -> tuple[Move, Model]:
+def frozen_gradient(state: StateArrays) -> tuple[Move, Model]:
     """dF/d(displacements, deformation) and dF/d(model), without the response of radial functions and core."""
-    return _frozen_gradient(state._anonymous(), state._schedule(derivative=True))
+    return _frozen_gradient(state_arrays(state), schedule_of(state, derivative=True))

@@ -1,6 +1,6 @@
 """A small change of a crystal, as displacements, a deformation and a charge."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.potential.geometry import inverse_and_determinant
+from jlapw.runtime.modules import replaced
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import CrystalArrays, given_charge
+
+AnyCrystal = TypeVar("AnyCrystal", bound=CrystalArrays)
 
 
 class Move(NamedTuple):
@@ -20,19 +23,20 @@ class Move(NamedTuple):
     charge: Float[Array, ""] | None = None
 
 
-def no_move(crystal: Crystal) -> Move:
+def no_move(crystal: CrystalArrays) -> Move:
     return Move(
-        jnp.zeros_like(crystal.positions), jnp.zeros((3, 3)), jax.tree.map(jnp.zeros_like, crystal._charge)
+        jnp.zeros_like(crystal.positions),
+        jnp.zeros((3, 3)),
+        jax.tree.map(jnp.zeros_like, given_charge(crystal)),
     )
 
 
-def displaced(crystal: Crystal, move: Move) -> Crystal:
+def displaced(crystal: AnyCrystal, move: Move) -> AnyCrystal:
     """positions -> positions (1 + deformation) + displacements, and cell -> cell (1 + deformation), in bohr."""
-    changed = crystal.positions + move[0] + crystal.positions @ move[1], crystal.cell + crystal.cell @ move[1]
-    moved = eqx.tree_at(lambda c: (c.positions, c.cell), crystal, changed)
-    if move.charge is None:
-        return moved
-    return eqx.tree_at(lambda c: c._charge, moved, crystal.charge + move.charge)
+    positions = crystal.positions + move.displacements + crystal.positions @ move.deformation
+    cell = crystal.cell + crystal.cell @ move.deformation
+    moved = replaced(crystal, positions=positions, cell=cell)
+    return moved if move.charge is None else eqx.tree_at(given_charge, moved, crystal.charge + move.charge)
 
 
 @Program

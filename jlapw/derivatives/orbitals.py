@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.cycle.kohn_sham import Problem
-from jlapw.cycle.orbital_operator import held_operator, with_energy
+from jlapw.cycle.orbital_operator import mesh_operator, with_energy
 from jlapw.density.occupations import Bands
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import orbital_term
+from jlapw.potential.term import OrbitalTerm
 from jlapw.runtime.modules import Module
 from jlapw.system.model import Model
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import term_of, terms_of
 
 _NAME = "orbitals"  # in `Field.terms`
 _METRIC = 0.1  # hartree: about the exchange energy of a unit change
@@ -26,7 +26,7 @@ class Orbitals(Module):
     vectors: Float[Array, "2 spin k size band"]
     occupation: Float[Array, "2 spin k band band"]
 
-    def symmetrised(self, basis: Basis) -> "Orbitals":
+    def symmetrised(self, basis: BasisArrays) -> "Orbitals":
         return self
 
     def metric(self, geometry: Geometry) -> "Orbitals":
@@ -35,7 +35,7 @@ class Orbitals(Module):
 
 
 def with_orbitals(model: Model, density: Field, bands: Bands) -> Field:
-    if orbital_term(terms_of(model)) is None:
+    if term_of(model, OrbitalTerm) is None:
         return density
     parts = bands.vectors[..., : bands.occupation.shape[-1]], bands.occupation
     return density.with_terms(
@@ -52,8 +52,8 @@ def hamiltonian_of(
 ) -> tuple[Problem, Hamiltonian]:
     """With the energy and the operator of the orbitals, if `density` has them."""
     hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial, terms_of(model))
-    if (term := orbital_term(terms_of(model))) is None:
+    if (term := term_of(model, OrbitalTerm)) is None:
         return problem, hamiltonian
     vectors, occupation = (jax.lax.complex(*parts) for parts in jax.tree.leaves(density.terms[_NAME]))
-    operator = held_operator(geometry, term, problem, vectors, occupation)
+    operator = mesh_operator(geometry, term, problem, vectors, occupation)
     return with_energy(problem, operator), hamiltonian._replace(compressed=operator.compressed)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.cycle.kohn_sham import Solution
-from jlapw.cycle.state import State
+from jlapw.cycle.state import StateArrays, last_solution
 from jlapw.density.occupations import Bands, diagonal, state_weights
 from jlapw.derivatives.dyson import induced_result
 from jlapw.derivatives.linear import nan_unless
@@ -33,6 +33,7 @@ from jlapw.hamiltonian.preconditioner import SphereParts
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.programs import Program
+from jlapw.terms.catalogue import hole_in
 
 _SOLVES = 4  # of the Sternheimer equation, each of which leaves a twentieth of the error
 
@@ -120,14 +121,14 @@ def _sphere_motion_term(
 
 @Program
 def polarisation_slopes(
-    state: State, schedule: Schedule, axes: Float[Array, "axis 3"]
+    state: StateArrays, schedule: Schedule, axes: Float[Array, "axis 3"]
 ) -> tuple[Float[Array, "atom 3"], Float[Array, "3"]]:
     """Of the cell's dipole along the first of `axes`: its derivatives by the positions and by the field.
 
     `axes` are orthonormal, and span what the symmetry keeps. The basis is complex; the smearing is narrow.
     """
     basis = state.basis
-    solution = state._solution
+    solution = last_solution(state)
     direction = axes[0]
     hamiltonian, parts, bands = exact_hamiltonian(state)
     filled = diagonal(bands.occupation) > 0.5
@@ -184,6 +185,6 @@ def polarisation_slopes(
         + _sphere_motion_term(hamiltonian, direction, vectors, slopes, weights)
     )
     ions = (basis.tables.z - basis.tables.core_electrons)[basis.kinds, None] * direction
-    if (hole := state.model.core_hole) is not None:
+    if (hole := hole_in(state.model)) is not None:
         ions = ions.at[hole.atom].add(hole.electrons * direction)
     return nan_unless(state.converged, (basis.symmetry.vectors(ions - electrons), -by_field @ axes))

@@ -11,22 +11,22 @@ relaxed density of Handy and Schaefer, J. Chem. Phys. 81, 5031 (1984). Exact exc
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jlapw.cycle.checks import FATAL
 from jlapw.cycle.kohn_sham import Problem, Solution
+from jlapw.cycle.loop import run_to_end
 from jlapw.cycle.outer_loop import Start
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.stages import next_carry
 from jlapw.cycle.start import Inputs
 from jlapw.cycle.state import Carry
-from jlapw.cycle.step import outer_plan, solve_problem, with_operator
+from jlapw.cycle.step import Loop, Sources, Tolerances
+from jlapw.density.occupations import PerBand
 from jlapw.derivatives.adjoint import Slopes, lagrangian_slopes, no_change
 from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import displaced, no_move
@@ -35,21 +35,17 @@ from jlapw.potential.effective import density_energies
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import felt_in_radial_equations, without_multipliers
+from jlapw.runtime.arguments import as_array
 from jlapw.runtime.blas import one_blas_thread
-from jlapw.runtime.programs import Program, can_prepare
+from jlapw.runtime.modules import replaced
+from jlapw.runtime.programs import Program
 from jlapw.terms.catalogue import terms_of
 from jlapw.xc.hybrid import semilocal
 
 # The residual after the last update of the operator, over that which the sources caused; by whether it is to be exact.
 _REDUCTIONS = {False: 0.03, True: 0.001}
 _FIRST_RESIDUAL = 1e-3  # a guess, for the eigensolver's tolerance
-Sources = tuple[Field, Field]  # w and u
-
-
-class _Loop(NamedTuple):
-    carry: Carry
-    u: Field
-    source_residual: Float[Array, ""]
+Pair = tuple[Field, Field]  # w and u
 
 
 @Program
@@ -77,18 +73,41 @@ def _slopes(inputs: Inputs, geometry: Geometry, base: Solution, solution: Soluti
 
 
 @Program
-def _semilocal_sources(inputs: Inputs, geometry: Geometry, base: Solution, solution: Solution) -> Sources:
+def _semilocal_sources(inputs: Inputs, geometry: Geometry, base: Solution, solution: Solution) -> Pair:
     model = eqx.tree_at(lambda m: m.xc, inputs.model, semilocal(inputs.model.xc))
     solution = solution._replace(potential=felt_in_radial_equations(solution.potential))
     return _slopes(inputs._replace(model=model), geometry, base, solution)[1:]
 
 
-@Program
-def _first(carry: Carry, slopes: Slopes, plain: Sources) -> tuple[_Loop, Sources]:
-    """And the part of the sources that stays as it is.
+class _LinearSources(Sources):
+    base: Solution
+    constant: Pair  # the part that stays as it is
+    u: Field
+    source_residual: Float[Array, ""]  # that of the first step, which the sources caused
+    reduction: Float[Array, ""]
 
-    The first step keeps the state's operator, and records its residual. A loaded state has none, and makes it.
-    """
+    def problem(self, inputs: Inputs, geometry: Geometry, carry: Carry) -> tuple[Problem, Any]:
+        induced = _first_order(inputs, self.base, carry.next_density)[1]
+        return _problem(self.base, carry.next_density, induced, self.u), None
+
+    def output(
+        self, inputs: Inputs, geometry: Geometry, solution: Solution, errors: PerBand, note: Any
+    ) -> tuple[Self, Field, Tolerances]:
+        plain = _semilocal_sources(inputs, geometry, self.base, solution)
+        density, u = _with_sources(solution.density, self.constant, plain)
+        return replaced(self, u=u), density, super().output(inputs, geometry, solution, errors, note)[2]
+
+    def after_step(self, carry: Carry) -> tuple[Self, Carry]:
+        residual = jnp.where(carry.iterations == 2, carry.residual, self.source_residual)
+        return replaced(self, source_residual=residual), carry
+
+    def goes_on(self, solver: Solver, carry: Carry) -> Any:
+        return _progress(solver, carry, self.reduction, self.source_residual)[1]
+
+
+@Program
+def _first(carry: Carry, slopes: Slopes, plain: Pair) -> tuple[Carry, Pair]:
+    """The first step keeps the state's operator, and records its residual. A loaded state has none, and makes it."""
     assert carry.outer is not None
     outer = carry.outer._replace(
         start=jnp.int32(Start.NEAR_ORBITALS), age=jnp.int32(0), residual=jnp.zeros(())
@@ -96,59 +115,33 @@ def _first(carry: Carry, slopes: Slopes, plain: Sources) -> tuple[_Loop, Sources
     history = carry.history._replace(steps=jnp.int32(0))
     residual = jnp.float64(_FIRST_RESIDUAL)
     carry = carry._replace(outer=outer, history=history, residual=residual, iterations=jnp.int32(1))
-    constant = slopes.by_potential - plain[0], slopes.by_density - plain[1]
-    return _Loop(carry, slopes.by_density, residual), constant
+    return carry, (slopes.by_potential - plain[0], slopes.by_density - plain[1])
 
 
 @Program
-def _problem(base: Solution, loop: _Loop, induced: Field) -> Problem:
-    return base.problem._replace(density=loop.carry.next_density, potential=base.potential + induced + loop.u)
+def _problem(base: Solution, density: Field, induced: Field, u: Field) -> Problem:
+    return base.problem._replace(density=density, potential=base.potential + induced + u)
 
 
 @Program
-def _with_sources(density: Field, constant: Sources, plain: Sources) -> tuple[Field, Field]:
+def _with_sources(density: Field, constant: Pair, plain: Pair) -> Pair:
     return density + constant[0] + plain[0], constant[1] + plain[1]
 
 
 @Program
-def _next(loop: _Loop, carry: Carry, u: Field) -> _Loop:
-    return _Loop(carry, u, jnp.where(loop.carry.iterations == 1, carry.residual, loop.source_residual))
-
-
-def _step(inputs: Inputs, geometry: Geometry, base: Solution, constant: Sources, loop: _Loop) -> _Loop:
-    solver = inputs.solver
-    carry = loop.carry
-    model, plan = outer_plan(inputs.model, solver, carry)
-    problem = _problem(base, loop, _first_order(inputs, base, carry.next_density)[1])
-    carry = with_operator(geometry, model, solver, problem, plan, carry)
-    solution, errors = solve_problem(geometry, model, solver, problem, carry)
-    density, u = _with_sources(
-        solution.density, constant, _semilocal_sources(inputs, geometry, base, solution)
-    )
-    return _next(loop, next_carry(geometry, solver, carry, solution._replace(density=density), errors), u)
-
-
-def _is_done(solver: Solver, reduction: Array, loop: _Loop) -> Bool[Array, ""]:
-    carry = loop.carry
-    outer = loop.carry.outer
-    assert outer is not None
-    small = outer.residual < jnp.maximum(reduction * loop.source_residual, solver.density_tolerance)
-    return small & (carry.iterations > 1) & outer.is_due(solver, carry.iterations, carry.residual, carry.cold)
+def _progress(solver: Solver, carry: Carry, reduction: Array, source_residual: Array) -> tuple[Array, Array]:
+    """Whether the cycle is done, and whether it goes on."""
+    assert carry.outer is not None
+    small = carry.outer.residual < jnp.maximum(reduction * source_residual, solver.density_tolerance)
+    is_due = carry.outer.is_due(solver.density_tolerance, carry.iterations, carry.residual, carry.cold)
+    is_done = small & (carry.iterations > 1) & is_due
+    return is_done, ~is_done & (carry.status & FATAL == 0) & (carry.iterations <= solver.max_iterations)
 
 
 @Program
-def _goes_on(solver: Solver, reduction: Array, loop: _Loop) -> Bool[Array, ""]:
-    is_sound = (loop.carry.status & FATAL == 0) & (loop.carry.iterations <= solver.max_iterations)
-    return is_sound & ~_is_done(solver, reduction, loop)
-
-
-@Program
-def _gradient(
-    inputs: Inputs, status: Array, reduction: Array, last: _Loop, parts: tuple[list[Array], ...]
-) -> Change:
+def _gradient(inputs: Inputs, status: Array, is_done: Array, parts: tuple[list[Array], ...]) -> Change:
     gradient = jax.tree.unflatten(jax.tree.structure(no_change(inputs)), map(jnp.add, *parts))
-    solved = (status == 0) & _is_done(inputs.solver, reduction, last)
-    return nan_unless(solved, guard_gradient(inputs.basis, gradient))
+    return nan_unless((status == 0) & is_done, guard_gradient(inputs.basis, gradient))
 
 
 @one_blas_thread()
@@ -156,16 +149,13 @@ def relaxed_gradient(inputs: Inputs, carry: Carry, exact: bool) -> Change:
     """Of a `carry` that has converged, or else NaN. Unless `exact`, a few percent of the correction are left out."""
     geometry = inputs.geometry()
     base = carry.solution
-    reduction = np.float64(_REDUCTIONS[exact])
-    at_base = inputs, geometry, base, base
-    loop, constant = _first(carry, _slopes(*at_base), _semilocal_sources(*at_base))
-    step = partial(_step, inputs, geometry, base, constant)
-    goes_on = partial(_goes_on, inputs.solver, reduction)
-    if can_prepare((inputs, carry)):
-        while goes_on(loop):
-            loop = step(loop)
-    else:
-        loop = jax.lax.while_loop(goes_on, step, loop)
-    last = loop.carry.solution
-    parts = _slopes(inputs, geometry, base, last).frozen, _first_order(inputs, base, last.input_density)[0]
-    return _gradient(inputs, carry.status, reduction, loop, parts)
+    slopes = _slopes(inputs, geometry, base, base)
+    first, constant = _first(carry, slopes, _semilocal_sources(inputs, geometry, base, base))
+    reduction = as_array(_REDUCTIONS[exact])
+    sources = _LinearSources(base, constant, slopes.by_density, first.residual, reduction)
+    last = run_to_end(inputs, geometry, Loop(first, sources))
+    solution = last.carry.solution
+    frozen = _slopes(inputs, geometry, base, solution).frozen
+    first_order = _first_order(inputs, base, solution.input_density)[0]
+    is_done = _progress(inputs.solver, last.carry, reduction, last.sources.source_residual)[0]
+    return _gradient(inputs, carry.status, is_done, (frozen, first_order))

@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 from jlapw.cycle.bands import as_matrix
 from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening
-from jlapw.cycle.state import State
+from jlapw.cycle.state import StateArrays, last_solution, schedule_of, state_hamiltonian
 from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, Intermediate, LinearisedMap, Perturbation
 from jlapw.derivatives.linear import nan_unless, zeros_like
@@ -38,10 +38,10 @@ from jlapw.terms.catalogue import terms_of
 _MAX_EXPANSIONS = 100
 
 
-def _exact_bands(state: State, hamiltonian: Hamiltonian, parts: SphereParts) -> Bands:
+def _exact_bands(state: StateArrays, hamiltonian: Hamiltonian, parts: SphereParts) -> Bands:
     """The response needs the empty bands converged as well as the occupied ones."""
     solver = state.solver
-    bands = state._solution.bands
+    bands = last_solution(state).bands
     count = state.basis.bands
     tolerance = jnp.where(
         jnp.arange(state.basis.vectors) < count, 0.01 * solver.response_tolerance**2, jnp.inf
@@ -60,9 +60,11 @@ def _exact_bands(state: State, hamiltonian: Hamiltonian, parts: SphereParts) -> 
     return Bands(vectors, as_matrix(Eigenpairs(values[..., :count], vectors, errors)), bands.occupation)
 
 
-def _direct(state: State, change: Change, stage: Callable[[Geometry, Model], PyTree], zero: PyTree) -> PyTree:
+def _direct(
+    state: StateArrays, change: Change, stage: Callable[[Geometry, Model], PyTree], zero: PyTree
+) -> PyTree:
     """The tangent of `stage` along `change`."""
-    schedule = state._schedule(derivative=True)
+    schedule = schedule_of(state, derivative=True)
 
     def moved(move: Move, model: Model) -> PyTree:
         return stage(Geometry(displaced(state.crystal, move), state.basis, schedule), model)
@@ -77,14 +79,14 @@ def _direct(state: State, change: Change, stage: Callable[[Geometry, Model], PyT
 class Linearisation(NamedTuple):
     """A converged state with exact bands, and the derivatives of the two halves of K there."""
 
-    state: State
+    state: StateArrays
     problem: Problem
     linear: LinearisedMap
     select: Callable[[Solution], PyTree]
 
 
 def _second_half(
-    state: State,
+    state: StateArrays,
     bands: Bands,
     select: Callable[[Solution], PyTree],
     geometry: Geometry,
@@ -98,13 +100,13 @@ def _second_half(
     return with_orbitals(model, result.density, result.bands), select(result)
 
 
-def potential_stage(state: State, geometry: Geometry, model: Model) -> Effective:
+def potential_stage(state: StateArrays, geometry: Geometry, model: Model) -> Effective:
     """K up to the potential, with the density held."""
-    return effective_potential(geometry, model, state._solution.input_density, terms_of(model))
+    return effective_potential(geometry, model, last_solution(state).input_density, terms_of(model))
 
 
 def rest_stage(
-    state: State,
+    state: StateArrays,
     problem: Problem,
     bands: Bands,
     select: Callable[[Solution], PyTree],
@@ -119,14 +121,14 @@ def rest_stage(
     return coupling, *_second_half(state, bands, select, geometry, model, (problem, zeros_like(coupling)))
 
 
-def exact_hamiltonian(state: State) -> tuple[Hamiltonian, SphereParts, Bands]:
-    hamiltonian = state._hamiltonian(state.basis, state._schedule(derivative=True))
+def exact_hamiltonian(state: StateArrays) -> tuple[Hamiltonian, SphereParts, Bands]:
+    hamiltonian = state_hamiltonian(state, state.basis, schedule_of(state, derivative=True))
     parts = sphere_parts(hamiltonian)
     return hamiltonian, parts, _exact_bands(state, hamiltonian, parts)
 
 
 def linearise(
-    state: State,
+    state: StateArrays,
     hamiltonian: Hamiltonian,
     parts: SphereParts,
     bands: Bands,
@@ -135,7 +137,7 @@ def linearise(
     """The wanted result is `select(solution)`."""
     model = state.model
     solver = state.solver
-    solution = state._solution
+    solution = last_solution(state)
     geometry = hamiltonian.geometry
     density = solution.input_density
 

@@ -10,9 +10,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays, basis_arrays
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.derivatives.linear import linear_map, nan_unless
 from jlapw.derivatives.moves import Move
@@ -21,6 +22,7 @@ from jlapw.potential.field import Field, symmetrise
 from jlapw.runtime.arguments import inside_jit, is_concrete
 from jlapw.runtime.programs import Program
 from jlapw.system.model import Model
+from jlapw.terms.catalogue import DIRECTED
 
 Change = tuple[Move, Model]  # a leaf that is None is held
 Directed = tuple[
@@ -33,18 +35,18 @@ _NOT_INVARIANT = (
 )
 
 
-def _symmetric_part(basis: Basis, directed: Directed) -> Directed:
+def _symmetric_part(basis: BasisArrays, directed: Directed) -> Directed:
     symmetry = basis.symmetry
-    return tuple(
-        map(
-            jax.tree.map,
-            (symmetry.vectors, symmetry.tensor, symmetry.axis, symmetry.axis, symmetry.moments),
-            directed,
-        )
+    averages = (
+        symmetry.vectors,
+        symmetry.tensor,
+        symmetry.axis,
+        *(getattr(symmetry, x) for x in DIRECTED.values()),
     )
+    return tuple(map(jax.tree.map, averages, directed))
 
 
-def _only_if_symmetric(basis: Basis, directed: Directed) -> Directed:
+def _only_if_symmetric(basis: BasisArrays, directed: Directed) -> Directed:
     """The symmetric part, or NaN if the rest has more than 1e-9 of the squared norm."""
     projected = _symmetric_part(basis, directed)
     size, broken = (
@@ -55,20 +57,16 @@ def _only_if_symmetric(basis: Basis, directed: Directed) -> Directed:
 
 
 def _of_model(model: Model) -> Directed:
-    return model.axis, model.total_moment, model.directions
+    return model.axis, *(getattr(model, name) for name in DIRECTED)
 
 
-def _guarded(basis: Basis, change: Change, forward: Any, backward: Any) -> Change:
+def _guarded(basis: BasisArrays, change: Change, forward: Any, backward: Any) -> Change:
     """Applies the linear map `forward` to the parts that have a direction, and `backward` to their cotangents."""
     move, model = change
-    axis, total, directions = _of_model(model)
-    turning = (
-        axis if basis.spinors == "axial" else None,
-        None if total is None or not total.ndim else total,
-        directions,
-    )
+    axis, *of_terms = _of_model(model)
+    turning = axis if basis.spinors == "axial" else None, *(x if np.ndim(x) else None for x in of_terms)
     directed = move.displacements, move.deformation, *turning
-    if basis.operations == 1 or not jax.tree.leaves(directed):
+    if not basis.has_symmetry or not jax.tree.leaves(directed):
         return change
     displacements, deformation, *turned = linear_map(
         partial(forward, basis), partial(backward, basis), directed
@@ -79,18 +77,18 @@ def _guarded(basis: Basis, change: Change, forward: Any, backward: Any) -> Chang
     return Move(displacements, deformation, move.charge), model
 
 
-def guard_direction(basis: Basis, change: Change) -> Change:
+def guard_direction(basis: BasisArrays, change: Change) -> Change:
     """For a tangent that enters the response: checked going forward, projected going back."""
     return _guarded(basis, change, _only_if_symmetric, _symmetric_part)
 
 
-def guard_gradient(basis: Basis, gradient: Change) -> Change:
+def guard_gradient(basis: BasisArrays, gradient: Change) -> Change:
     """For forces, stress and torque: projected going forward. Going back, their cotangent is a direction."""
     return _guarded(basis, gradient, _symmetric_part, _only_if_symmetric)
 
 
 @Program
-def _varies_between_images(basis: Basis, cotangents: tuple[Field, Float[Array, "spin atom"]]) -> Array:
+def _varies_between_images(basis: BasisArrays, cotangents: tuple[Field, Float[Array, "spin atom"]]) -> Array:
     """Whether the cotangents weight equivalent atoms or points differently, so that the output is not invariant."""
     density, electrons = cotangents
     as_field = Field(
@@ -101,14 +99,14 @@ def _varies_between_images(basis: Basis, cotangents: tuple[Field, Float[Array, "
     return squares[0] > 1e-3 * squares[1]  # the quadrature grids break the symmetry a little
 
 
-def guard_outputs(basis: Basis, tangent: Solution) -> Solution:
+def guard_outputs(basis: BasisArrays, tangent: Solution) -> Solution:
     """For the tangent along a move. Reverse mode cannot see the move, but it can see what was asked for.
 
     Outside jit it warns. Compiled code cannot, so there the gradient is NaN.
     """
-    if basis.operations == 1:
+    if not basis.has_symmetry:
         return tangent
-    basis = basis._anonymous()
+    basis = basis_arrays(basis)
     outputs = tangent.density, tangent.sphere_electrons
     if inside_jit() or not is_concrete(basis):
         outputs = linear_map(lambda x: x, lambda x: nan_unless(~_varies_between_images(basis, x), x), outputs)

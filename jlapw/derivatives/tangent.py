@@ -16,7 +16,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jlapw.cycle.kohn_sham import Solution
-from jlapw.cycle.state import State
+from jlapw.cycle.state import (
+    StateArrays,
+    last_solution,
+    schedule_of,
+    state_arrays,
+    state_hamiltonian,
+    with_bands,
+)
 from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, LinearisedMap, Perturbation, solve_backward, solve_forward
 from jlapw.derivatives.linear import last_derivative, nan_unless, with_gaps, zeros_like
@@ -27,7 +34,7 @@ from jlapw.derivatives.symmetric import Change, guard_direction
 from jlapw.hamiltonian.preconditioner import sphere_parts
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
-from jlapw.runtime.programs import Program, as_shapes, can_prepare
+from jlapw.runtime.programs import Program, as_shapes, on_host
 
 Leaves = list[
     Array | None
@@ -38,12 +45,12 @@ Moving = tuple[bool, ...]  # which of them are not None
 class _Point(NamedTuple):
     """Where the derivative is taken."""
 
-    state: State  # anonymous, and with exact bands
+    state: StateArrays  # anonymous, and with exact bands
     schedule: Schedule
 
     @property
     def solution(self) -> Solution:
-        return self.state._solution
+        return last_solution(self.state)
 
     def potential(self, geometry: Geometry, model: Any) -> Effective:
         return potential_stage(self.state, geometry, model)
@@ -53,7 +60,7 @@ class _Point(NamedTuple):
         return rest_stage(self.state, solution.problem, solution.bands, lambda new: new, geometry, model)
 
     def linear(self) -> LinearisedMap:
-        hamiltonian = self.state._hamiltonian(self.state.basis, self.schedule)
+        hamiltonian = state_hamiltonian(self.state, self.state.basis, self.schedule)
         parts = sphere_parts(hamiltonian)
         return linearise(self.state, hamiltonian, parts, self.solution.bands, lambda new: new).linear
 
@@ -73,7 +80,7 @@ def _of_moving(point: _Point, stage: str, moving: Moving) -> tuple[Callable[[Lea
 
 
 @Program
-def _exact_bands(state: State, schedule: Schedule) -> Bands:
+def _exact_bands(state: StateArrays, schedule: Schedule) -> Bands:
     return exact_hamiltonian(state)[2]
 
 
@@ -123,20 +130,20 @@ def _side_by_side(stages: Callable[[_Point, Any], Any]) -> Callable[[_Point, Any
     """Each stage compiles while the next is traced."""
 
     def run(point: _Point, x: Any) -> Any:
-        if can_prepare((point, x)) and not point.schedule.devices:
+        if on_host((point, x)) and not point.schedule.devices:
             stages(*as_shapes((point, x)))
         return stages(point, x)
 
     return run
 
 
-def solution_tangent(state: State, change: Change) -> tuple[Bands, Solution]:
+def solution_tangent(state: StateArrays, change: Change) -> tuple[Bands, Solution]:
     """The tangent of the solution, linear in `change`. It refers to the returned bands, not the state's."""
-    arrays, static = eqx.partition(state._anonymous(), eqx.is_inexact_array)
-    schedule = state._schedule(derivative=True)
+    arrays, static = eqx.partition(state_arrays(state), eqx.is_inexact_array)
+    schedule = schedule_of(state, derivative=True)
     state = eqx.combine(last_derivative(arrays), static)
     bands = _exact_bands(state, schedule)
-    point = _Point(state._with_bands(bands), schedule)
+    point = _Point(with_bands(state, bands), schedule)
     leaves = with_gaps(change)[0]
     moving = tuple(leaf is not None for leaf in leaves)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.exchange import LMAX_PAIRS, SHAPE_DEGREES, SHAPE_POWERS
 from jlapw.density.core import CoreStates
 from jlapw.exchange.interaction import within_sphere
@@ -48,7 +48,9 @@ def _pair_charges(components: Float[Array, "component function r"], l: Degrees, 
     return large + small[0] + angular[..., None] * small[1]
 
 
-def _multipoles(basis: Basis, l: Degrees, matrices: Float[Array, "n row row"]) -> Float[Array, "n KQ pair"]:
+def _multipoles(
+    basis: BasisArrays, l: Degrees, matrices: Float[Array, "n row row"]
+) -> Float[Array, "n KQ pair"]:
     """For each pair of functions. Padding every l to the same functions and m makes it one product."""
     table = tables_of(basis).clebsch_gordan
     function, lm = rows_of(l)
@@ -61,7 +63,7 @@ def _multipoles(basis: Basis, l: Degrees, matrices: Float[Array, "n row row"]) -
 
 
 def exchange_matrices(
-    basis: Basis,
+    basis: BasisArrays,
     schedule: Schedule,
     l: Degrees,
     charges: Charges,
@@ -85,7 +87,7 @@ def exchange_matrices(
 
 
 def _compensation(
-    basis: Basis, moments: Array, smooth: Charges, shapes: Array, kernel: Kernel, matrices: Array
+    basis: BasisArrays, moments: Array, smooth: Charges, shapes: Array, kernel: Kernel, matrices: Array
 ) -> Complex[Array, "n row row"]:
     """The same for 2 Re (n~|v|c) + (c|v|c), where c is the sum of `moments` times `shapes`."""
     potentials = jnp.einsum("sr,srq->sq", shapes, kernel[SHAPE_DEGREES])
@@ -103,7 +105,7 @@ def _compensation(
 
 
 def _with_core(
-    basis: Basis, kind: Array, kernel: Kernel, core: Float[Array, "core r"], functions: Array, l: Any
+    basis: BasisArrays, kind: Array, kernel: Kernel, core: Float[Array, "core r"], functions: Array, l: Any
 ) -> Float[Array, "function function"]:
     """sum_c (f c|v|c g) over the closed shells of one spin. It holds for functions of one l."""
     table = basis.species(kind)

@@ -88,7 +88,7 @@ def _expanded(geometry: Geometry, moments: Array, k: Array, vectors: Vectors) ->
 def _waves_at(geometry: Geometry, sources: Sources, q: Float[Array, "3"]) -> _Waves:
     basis = geometry.basis
     tables = tables_of(geometry.basis)
-    unroll = geometry.schedule.wide
+    unroll = geometry.schedule.batched
     grid = np.array(tables.grid)
     points = int(np.prod(tables.grid))
     corner = jnp.ceil(-grid / 2 - q).astype(np.int32)
@@ -141,7 +141,7 @@ def _sum_if_filled(
 ) -> Any:
     """items[1] are the occupations. A batch takes no branch, and so includes the empty orbitals."""
     schedule = geometry.schedule.within_task()
-    if schedule.wide or schedule.spread:
+    if schedule.batched or schedule.splits_kpoints:
         return schedule.sum(jax.checkpoint(lambda item: function(*item)), items, zero, item_bytes)
 
     @jax.checkpoint
@@ -201,8 +201,8 @@ def _with_all_points(
     images: Images = jax.tree.map(lambda table: table[coset], tables_of(geometry.basis).unfolding.images)
     zero = jnp.zeros(len(targets.values)) if energies else jax.tree.map(jnp.zeros_like, targets)
     one_point = jax.checkpoint(partial(_with_one_point, geometry, sources, spin, k, targets, energies))
-    # The devices of a spread k-point share the sources of each point.
-    schedule = dataclasses.replace(geometry.schedule.within_task(), devices=None, spread=False)
+    # The devices of a shared k-point share the sources of each point.
+    schedule = dataclasses.replace(geometry.schedule.within_task(), devices=None, splits_kpoints=False)
     item_bytes = 16 * _GRIDS * targets.values.size * sources.filling.shape[-1] + 24 * targets.moments.size
     return schedule.sum(one_point, (images, sources.rows[spin, coset]), zero, item_bytes)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.exchange import CHANNEL_SHAPES, ExchangeTables
 from jlapw.basis.layout import Layout
 from jlapw.hamiltonian.matching import matching_at, plane_waves_at
@@ -39,12 +39,12 @@ def _row_layout(layout: Layout, smooth_degrees: tuple[int, ...]) -> RowLayout:
     return RowLayout(functions, rows, degrees, *rows_of(degrees))
 
 
-def tables_of(basis: Basis) -> ExchangeTables:
+def tables_of(basis: BasisArrays) -> ExchangeTables:
     assert basis.exchange is not None
     return basis.exchange
 
 
-def row_layout(basis: Basis) -> RowLayout:
+def row_layout(basis: BasisArrays) -> RowLayout:
     return _row_layout(basis.layout, tables_of(basis).smooth_degrees)
 
 
@@ -66,7 +66,7 @@ def to_rows(
 
 
 def channel_matrices(
-    basis: Basis, integrals: Float[Array, "shape function function"]
+    basis: BasisArrays, integrals: Float[Array, "shape function function"]
 ) -> Float[Array, "channel row row"]:
     """Between the rows, for each channel of the compensation charge: radial integrals times Gaunt's numbers."""
     layout = row_layout(basis)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.numerics.products import matmul, real_columns, take
 from jlapw.numerics.schedule import ONE_BY_ONE
 
@@ -90,7 +90,7 @@ class Hartley(NamedTuple):
         return (_W.conjugate() * plain + _W * turned) * factor
 
 
-def hartley_at(basis: Basis, k: Int[Array, ""], dtype: Any) -> Hartley:
+def hartley_at(basis: BasisArrays, k: Int[Array, ""], dtype: Any) -> Hartley:
     """For coefficients of that type. They must be real in the arithmetic of standing waves."""
     axes = tuple(np.argsort(basis.waves.box, kind="stable")[::-1].tolist())
     points = [basis.waves.box[axis] for axis in axes]

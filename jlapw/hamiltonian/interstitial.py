@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 
 
-def _offsets(basis: Basis, miller: Int[Array, "*n 3"]) -> Int[Array, "*n"]:
+def _offsets(basis: BasisArrays, miller: Int[Array, "*n 3"]) -> Int[Array, "*n"]:
     _, rows, columns = basis.waves.box
     return (miller[..., 0] * rows + miller[..., 1]) * columns + miller[..., 2]
 
 
-def _centre(basis: Basis) -> int:
+def _centre(basis: BasisArrays) -> int:
     return int(np.ravel_multi_index(tuple(n // 2 for n in basis.waves.box), basis.waves.box))
 
 
-def to_box(basis: Basis, waves: Float[Array, "2 g"]) -> Float[Array, "part box"]:
+def to_box(basis: BasisArrays, waves: Float[Array, "2 g"]) -> Float[Array, "part box"]:
     """The box of a real function, f(-G) = conj f(G): its real part and, without inversion, its imaginary part."""
     mask = basis.waves.coupled_mask
     length = int(np.prod(basis.waves.box))
@@ -35,7 +35,7 @@ def to_box(basis: Basis, waves: Float[Array, "2 g"]) -> Float[Array, "part box"]
     )
 
 
-def from_box(basis: Basis, box: Complex[Array, " box"]) -> Float[Array, "2 coupled"]:
+def from_box(basis: BasisArrays, box: Complex[Array, " box"]) -> Float[Array, "2 coupled"]:
     """The coefficients of the real part of the function in the box."""
     mask = basis.waves.coupled_mask
     offsets = _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
@@ -43,20 +43,20 @@ def from_box(basis: Basis, box: Complex[Array, " box"]) -> Float[Array, "2 coupl
     return jnp.stack([values.real, values.imag]) * mask
 
 
-def box_on_grid(basis: Basis, parts: Float[Array, "part box"]) -> Float[Array, "x y z"]:
+def box_on_grid(basis: BasisArrays, parts: Float[Array, "part box"]) -> Float[Array, "x y z"]:
     """The values of a real function."""
     box = parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
     return jnp.fft.ifftn(jnp.fft.ifftshift(box.reshape(basis.waves.box))).real * box.size
 
 
-def wave_offsets(basis: Basis) -> Int[Array, "k wave"]:
+def wave_offsets(basis: BasisArrays) -> Int[Array, "k wave"]:
     """Of each wave's G. The padding repeats the first wave, so that every difference lies within the box."""
     offsets = _offsets(basis, basis.kpoints.miller)
     return jnp.where(basis.kpoints.mask > 0, offsets, offsets[:, :1])
 
 
 def pair_places(
-    basis: Basis, k: Int[Array, ""], left: Int[Array, " m"], right: Int[Array, " n"]
+    basis: BasisArrays, k: Int[Array, ""], left: Int[Array, " m"], right: Int[Array, " n"]
 ) -> tuple[Int[Array, "m n"], Int[Array, "m n"]]:
     """From `wave_offsets`: where K - K' lies in the box, and K + K' (a lattice vector only for standing waves)."""
     row = _centre(basis) + left[:, None]
@@ -65,7 +65,7 @@ def pair_places(
 
 
 def _exponentials(
-    basis: Basis, k: Int[Array, ""]
+    basis: BasisArrays, k: Int[Array, ""]
 ) -> tuple[Int[Array, "part wave"], Complex[np.ndarray, "part 1"]]:
     """Each basis function as a sum of e^{iKr}: their places on the FFT grid, and their factors."""
     miller = basis.kpoints.miller[k][None]
@@ -78,7 +78,7 @@ def _exponentials(
 
 
 def waves_on_grid(
-    basis: Basis, k: Int[Array, ""], waves: Inexact[Array, "n wave"]
+    basis: BasisArrays, k: Int[Array, ""], waves: Inexact[Array, "n wave"]
 ) -> Complex[Array, "n x y z"]:
     """sum_G c_G e^{iG.r} on the grid, divided by the number of points. The c must vanish on the padding."""
     places, factors = _exponentials(basis, k)
@@ -93,7 +93,7 @@ def waves_on_grid(
 
 
 def waves_from_grid(
-    basis: Basis, k: Int[Array, ""], values: Complex[Array, "n x y z"]
+    basis: BasisArrays, k: Int[Array, ""], values: Complex[Array, "n x y z"]
 ) -> Complex[Array, "n wave"]:
     """The inverse of `waves_on_grid`, and a projection onto the basis."""
     places, factors = _exponentials(basis, k)

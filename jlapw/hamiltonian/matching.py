@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.layout import Layout
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import degrees, solid_harmonics
@@ -96,14 +96,14 @@ def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
     return PlaneWaves(
         vectors.T,
         mask,
-        chebyshev(scaled, basis.tables.matching.shape[-1], schedule.wide),
-        solid_harmonics(basis.layout.lmax, scaled, schedule.wide) * signs[:, None],
+        chebyshev(scaled, basis.tables.matching.shape[-1], schedule.batched),
+        solid_harmonics(basis.layout.lmax, scaled, schedule.batched) * signs[:, None],
         # A product, since XLA would fuse anything else into the rows and take the sines anew for each.
         powers @ (jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1) * norm),
     )
 
 
-def local_rows(basis: Basis, local: Inexact[Array, "local n"]) -> Inexact[Array, "atom row n"]:
+def local_rows(basis: BasisArrays, local: Inexact[Array, "local n"]) -> Inexact[Array, "atom row n"]:
     """The coefficients of the local orbitals, sorted into the local rows of each sphere."""
     atoms = len(basis.kinds)
     count = basis.layout.rows.shape[1] - basis.layout.matched_rows
@@ -112,7 +112,7 @@ def local_rows(basis: Basis, local: Inexact[Array, "local n"]) -> Inexact[Array,
     return local.reshape(atoms, count, local.shape[1])
 
 
-def local_orbitals(basis: Basis, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "local n"]:
+def local_orbitals(basis: BasisArrays, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "local n"]:
     """The adjoint of `local_rows`."""
     flat = rows.reshape(-1, rows.shape[-1])
     return flat[basis.local_rows] if len(basis.local_rows) < len(flat) else flat
@@ -153,7 +153,7 @@ class _Held(NamedTuple):
 class _PhasesApart(NamedTuple):
     """i^(l mod 2) times real forms times phases. The phases go onto the vectors, which halves the large products."""
 
-    basis: Basis
+    basis: BasisArrays
     forms: Float[Array, "atom matched wave"]
     phases: Complex[Array, "atom wave"]
 
@@ -177,7 +177,7 @@ class _AtomByAtom(NamedTuple):
     Complex phases go onto the vectors, and real ones onto the forms.
     """
 
-    basis: Basis
+    basis: BasisArrays
     forms: Float[Array, "species matched wave"]
     phases: Float[Array, "atom 2 wave"]  # the real and imaginary parts; or those for even and for odd l
 
@@ -286,7 +286,7 @@ def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> 
     if is_large(geometry):
         phases = in_parts(waves.phases[:, 0]).swapaxes(0, 1) if is_complex else waves.phases
         coefficients = _AtomByAtom(basis, forms(series), rounded(phases))
-    elif is_complex and atoms <= _FEW_ATOMS and not geometry.schedule.spread:
+    elif is_complex and atoms <= _FEW_ATOMS and not geometry.schedule.splits_kpoints:
         # Each atom needs its own copy of the vectors, which for many atoms and bands would outgrow the coefficients.
         coefficients = _PhasesApart(basis, forms(series[basis.kinds]), rounded(waves.phases[:, 0]))
     else:

@@ -33,7 +33,15 @@ from jlapw.numerics.spin import spin_frame
 from jlapw.numerics.types import Matrix, Vectors
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import BlochOperator, Terms, band_terms, kinetic_part
+from jlapw.potential.term import (
+    BandTerm,
+    BlochOperator,
+    NonlocalTerm,
+    Terms,
+    band_terms,
+    kinetic_part,
+    of_kind,
+)
 
 _PADDING_ENERGY = 1e3  # hartree: the level of a wave that only pads the array, far above every band
 
@@ -90,8 +98,8 @@ class Operator(NamedTuple):
     @property
     def _is_factored(self) -> bool:
         """Time reversal, a compressed operator and devices that share the waves all need whole vectors."""
-        is_spread = self.matching.geometry.schedule.spread
-        return not self.has_kramers_pairs and self.compressed is None and not is_spread
+        is_split = self.matching.geometry.schedule.splits_kpoints
+        return not self.has_kramers_pairs and self.compressed is None and not is_split
 
     def lift(self, vectors: Vectors) -> tuple[Vectors, Vectors, Vectors]:
         """The waves followed by the rows of all spheres, and H and S times those, each within its own region."""
@@ -258,7 +266,7 @@ def _in_spheres(
 ) -> tuple[Array, Any]:
     """h between the rows (kinetic energy, potential and terms), and its part that couples the spins, or None."""
     layout = geometry.basis.layout
-    added = [term.sphere_matrices(geometry, radial, potential) for term in terms]
+    added = [term.sphere_matrices(geometry, radial, potential) for term in of_kind(terms, BandTerm)]
     low = [each.coupled for each in added if each.coupled is not None]
     coupled: Any = sum(low[1:], low[0]) if low else None
     if radial.directions is None:
@@ -303,6 +311,7 @@ def build_hamiltonian(
     h, coupled = _in_spheres(geometry, potential, radial, terms)
     h, s = geometry.schedule.split((h, sphere_overlap(geometry.basis.layout, radial.overlap)), 1)
     outside = _outside(geometry, potential, kinetic_part(terms, potential))
-    operators = (term.bloch_operator(geometry, radial, potential) for term in terms)
-    of_terms = tuple(operator for operator in operators if operator is not None)
+    of_terms = tuple(
+        term.bloch_operator(geometry, radial, potential) for term in of_kind(terms, NonlocalTerm)
+    )
     return Hamiltonian(geometry, radial, h, s, coupled, *outside, wave_offsets(geometry.basis), of_terms)

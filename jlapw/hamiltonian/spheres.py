@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.layout import Layout
 from jlapw.numerics.harmonics import degrees, gaunt
 from jlapw.numerics.products import real_times
@@ -37,7 +37,7 @@ def sphere_overlap(layout: Layout, overlap: Float[Array, "*spin atom function fu
 
 
 def _products(
-    basis: Basis, components: Float[Array, "component function r"], others: Array | None
+    basis: BasisArrays, components: Float[Array, "component function r"], others: Array | None
 ) -> list[tuple[Float[Array, "function function r"], Float[np.ndarray, " LM"]]]:
     """The radial parts of a product of two basis functions, each with its factor for every L.
 

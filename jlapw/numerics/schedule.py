@@ -67,21 +67,23 @@ class Schedule:
     tasks: int = 1  # (spin, k) at once on a device
     scratch: float = 0  # bytes that the batch of an inner loop may take on a device; 0 for one by one
     devices: tuple[Any, ...] | None = None
-    spread: bool = False  # the devices share each k-point; otherwise each has k-points of its own
+    splits_kpoints: bool = False  # the devices share each k-point; otherwise each has k-points of its own
 
     @property
-    def wide(self) -> bool:
+    def batched(self) -> bool:
         """Whether loops run in batches, as on a GPU, where launching a kernel costs more than its arithmetic."""
         return self.scratch > 0
 
     @property
     def is_serial(self) -> bool:
         """Whether one device takes the items of an inner loop one by one."""
-        return not self.wide and not self.spread
+        return not self.batched and not self.splits_kpoints
 
     def within_task(self) -> "Schedule":
         """For the loops inside a task, whose batch shares the scratch memory."""
-        return Schedule(1, self.scratch / self.tasks, self.devices if self.spread else None, self.spread)
+        return Schedule(
+            1, self.scratch / self.tasks, self.devices if self.splits_kpoints else None, self.splits_kpoints
+        )
 
     def _placed(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self._mesh, spec))
@@ -91,8 +93,8 @@ class Schedule:
         return Mesh(np.array(self.devices), ("devices",))
 
     def split(self, tree: PyTree, axis: int = 0) -> PyTree:
-        """Shares one axis out over the devices of a spread k-point. The compiler adds the communication."""
-        return self._placed(tree, PartitionSpec(*[None] * axis, "devices")) if self.spread else tree
+        """Shares one axis out over the devices of a shared k-point. The compiler adds the communication."""
+        return self._placed(tree, PartitionSpec(*[None] * axis, "devices")) if self.splits_kpoints else tree
 
     def whole(self, tree: PyTree) -> PyTree:
         """Replicates small results, so that each host can read them."""
@@ -101,23 +103,23 @@ class Schedule:
     @property
     def _sharing(self) -> int:
         """How many devices share one k-point."""
-        return len(self.devices or [None]) if self.spread else 1
+        return len(self.devices or [None]) if self.splits_kpoints else 1
 
     def _chunks(self, items: PyTree, most: int) -> tuple[int, PyTree]:
-        """Their number, and the items in chunks that the devices of a spread k-point share evenly."""
+        """Their number, and the items in chunks that the devices of a shared k-point share evenly."""
         count = len(jax.tree.leaves(items)[0])
         devices = self._sharing
         chunks, length = _even_chunks(-(-count // devices), most)
         return count, self.split(_chunked(items, chunks, length * devices), 1)
 
     def _map(self, function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:
-        if most <= 1 and not self.spread:
+        if most <= 1 and not self.splits_kpoints:
             return _over_chunks(lambda _, item: (None, function(item)), None, items)[1]
         count, rows = self._chunks(items, most)
         _, results = _over_chunks(
             lambda _, chunk: (None, self.split(_over_chunk(function, chunk))), None, rows
         )
-        results = self.whole(results) if self.spread else results
+        results = self.whole(results) if self.splits_kpoints else results
         return jax.tree.map(lambda y: y.reshape(y.shape[0] * y.shape[1], *y.shape[2:])[:count], results)
 
     def _sum(self, function: Callable[[PyTree], PyTree], items: PyTree, zero: PyTree, most: int) -> PyTree:
@@ -142,7 +144,7 @@ class Schedule:
 
     def each(self, function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
         """`map` for a few small items inside another loop."""
-        return ONE_BY_ONE._map(function, items, len(jax.tree.leaves(items)[0]) if self.wide else 1)
+        return ONE_BY_ONE._map(function, items, len(jax.tree.leaves(items)[0]) if self.batched else 1)
 
     def map_spheres(self, function: Callable[..., PyTree], *arrays: PyTree, item_bytes: float) -> PyTree:
         """`map` over the first two axes, spin and atom."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
 from jlapw.system.vacuum import OPEN_GAP, Vacua, gaps_between, vacua
 
@@ -16,7 +16,7 @@ _PROBE = 1.0  # bohr: of the Gaussian dipole that measures L; far below OPEN_GAP
 _COMPARABLE = 2 / 3  # of the widest vacuum: with less between them, molecules or wires form a layer
 
 
-def vacua_of(basis: Basis) -> Vacua:
+def vacua_of(basis: BasisArrays) -> Vacua:
     """Those of the crystal that the basis was built for, so that they stay while its atoms move."""
     return vacua(*jax.lax.stop_gradient((basis.reference, basis.reduction)), jnp)
 

@@ -9,7 +9,7 @@ from jlapw.potential.electrostatics import coulomb_energy
 from jlapw.potential.exchange_correlation import weighted, xc_energy
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms, kinetic_part
+from jlapw.potential.term import PotentialTerm, Terms, kinetic_part, of_kind
 from jlapw.system.model import Model
 from jlapw.xc.hybrid import semilocal
 
@@ -25,7 +25,7 @@ def density_energies(
 
 def bare_potentials(geometry: Geometry, density: Field, terms: Terms) -> list[Float[Array, "spin point"]]:
     """The values of the terms' potentials that derive from no energy, such as mBJ's."""
-    return [values for term in terms if (values := term.bare_potential(geometry, density)) is not None]
+    return [term.bare_potential(geometry, density) for term in of_kind(terms, PotentialTerm)]
 
 
 def effective_potential(

@@ -16,7 +16,7 @@ from jlapw.numerics.harmonics import Y00, degrees, times_by_degree
 from jlapw.numerics.recompute import recomputed
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms
+from jlapw.potential.term import ElectrostaticTerm, Terms, of_kind
 
 
 def pseudodensity(geometry: Geometry, density: Field, nuclei: bool = True) -> Field:
@@ -73,4 +73,6 @@ def coulomb_energy(
         attraction = atoms.z[:, None] * (1 / atoms.mesh.r - 1 / atoms.radius[:, None])
         energy -= jnp.sum(attraction * atoms.mesh.weights * density.spheres[:, 0]) / Y00
         energy -= jnp.sum(atoms.z**2 / (2 * atoms.radius))
-    return sum((term.field_energy(geometry, smooth.waves) for term in terms), energy)
+    return sum(
+        (term.field_energy(geometry, smooth.waves) for term in of_kind(terms, ElectrostaticTerm)), energy
+    )

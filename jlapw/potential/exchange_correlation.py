@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.representatives import GridOrbits
 from jlapw.numerics.harmonics import angular_rule, angular_tables
 from jlapw.numerics.pointwise import pointwise
@@ -72,17 +72,17 @@ def interstitial_values(
     return geometry.to_grid(components).reshape(*components.shape[:2], -1)
 
 
-def _angular_degree(basis: Basis) -> int:
+def _angular_degree(basis: BasisArrays) -> int:
     """Exact for a product of two fields, with room for the functional's further powers."""
     return 2 * basis.lmax_potential + 7
 
 
-def _angular_tables(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+def _angular_tables(basis: BasisArrays) -> tuple[np.ndarray, np.ndarray]:
     return angular_tables(basis.lmax_potential, _angular_degree(basis))
 
 
 def _sphere_values(
-    basis: Basis, gradient: bool, spheres: Float[Array, "spin atom LM r"]
+    basis: BasisArrays, gradient: bool, spheres: Float[Array, "spin atom LM r"]
 ) -> Float[Array, "spin component point"]:
     """On radial times angular points: the values and, with `gradient`, d/dr and the two tangential derivatives."""
     spheres = spheres[:, basis.symmetry.sites]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import degrees, solid_harmonics, times_by_degree
 from jlapw.numerics.products import times_3x3, weighted_sum, written_out
@@ -96,7 +96,7 @@ class Expansion(NamedTuple):
         return overlaps_of(self.phases[..., : shapes.shape[-1]], kinds, shapes)
 
     def in_spheres(
-        self, basis: Basis, schedule: Schedule, waves: Float[Array, "2 some"]
+        self, basis: BasisArrays, schedule: Schedule, waves: Float[Array, "2 some"]
     ) -> Float[Array, "atom LM r"]:
         """f_LM(r) = 4 pi i^L sum_G f_G e^{iG.tau} j_L(Gr) Y_LM(G), over the listed waves."""
         real, imaginary = waves
@@ -115,11 +115,11 @@ class Expansion(NamedTuple):
 
 
 def whole_expansion(
-    basis: Basis, schedule: Schedule, g: Float[Array, "g 3"], phases: Float[Array, "atom 2 g"]
+    basis: BasisArrays, schedule: Schedule, g: Float[Array, "g 3"], phases: Float[Array, "atom 2 g"]
 ) -> Expansion:
     scaled = g / basis.waves.q_max
     return Expansion(
         schedule.split(phases),
-        chebyshev(scaled, basis.tables.bessel.shape[2], schedule.wide),
-        harmonics_of(basis.lmax_potential, scaled, schedule.wide),
+        chebyshev(scaled, basis.tables.bessel.shape[2], schedule.batched),
+        harmonics_of(basis.lmax_potential, scaled, schedule.batched),
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.orbits import Orbits
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.spin import TO_COMPONENTS
@@ -54,23 +54,23 @@ class Field(Module):
     def with_terms(self, terms: dict[str, Any]) -> "Field":
         return Field(self.spheres, self.waves, terms)
 
-    def _map(self, function: Callable[[Array], Array]) -> "Field":
+    def mapped(self, function: Callable[[Array], Array]) -> "Field":
         return Field(function(self.spheres), function(self.waves))
 
     def total(self) -> "Field":
         """The sum over spins."""
-        return self._map(lambda x: x[:2].sum(axis=0))
+        return self.mapped(lambda x: x[:2].sum(axis=0))
 
     def repeated(self, components: int) -> "Field":
         """A potential that is the same for both spins."""
-        both = self._map(lambda x: jnp.broadcast_to(x, (min(components, 2), *x.shape)))
-        return both if components < 4 else both._map(lambda x: jnp.concatenate([x, jnp.zeros_like(x)]))
+        both = self.mapped(lambda x: jnp.broadcast_to(x, (min(components, 2), *x.shape)))
+        return both if components < 4 else both.mapped(lambda x: jnp.concatenate([x, jnp.zeros_like(x)]))
 
     def shared(self, components: int) -> "Field":
         """A density that is half up and half down."""
         return (self * (1 / min(components, 2))).repeated(components)
 
-    def symmetrised(self, basis: Basis) -> "Field":
+    def symmetrised(self, basis: BasisArrays) -> "Field":
         return symmetrise(basis, self)
 
     def metric(self, geometry: Any) -> "Field":
@@ -88,7 +88,7 @@ def add_spherical(spheres: Float[Array, "*n LM r"], values: Float[Array, "*n r"]
     return spheres + (jnp.arange(spheres.shape[-2]) == 0)[:, None] * values[..., None, :] / Y00
 
 
-def _symmetrise_scalars(basis: Basis, field: Field) -> Field:
+def _symmetrise_scalars(basis: BasisArrays, field: Field) -> Field:
     waves = basis.symmetry.waves.average(field.waves.transpose(2, 1, 0)).transpose(2, 1, 0)
     return Field(jax.vmap(basis.symmetry.atoms.average)(field.spheres), waves)
 
@@ -100,17 +100,17 @@ def _symmetrise_vector(on_atoms: Orbits, on_waves: Orbits, field: Field) -> Fiel
     return Field(spheres.reshape(atoms, 3, -1, points).swapaxes(0, 1), waves[..., 0].T.reshape(3, 2, -1))
 
 
-def symmetrise(basis: Basis, field: Field, potential: bool = False) -> Field:
+def symmetrise(basis: BasisArrays, field: Field, potential: bool = False) -> Field:
     """The average over the space group, of a density or of a potential."""
     terms = {name: variable.symmetrised(basis) for name, variable in field.terms.items()}
-    if basis.operations == 1:
+    if not basis.has_symmetry:
         return field.with_terms(terms)
     if basis.symmetry.magnetisation is None or len(field.waves) < 4:
         return _symmetrise_scalars(basis, field).with_terms(terms)
     back = np.linalg.inv(TO_COMPONENTS).T if potential else TO_COMPONENTS
-    cartesian = field._map(lambda x: jnp.tensordot(np.linalg.inv(back), x, 1))
-    charge = _symmetrise_scalars(basis, cartesian._map(lambda x: x[:1]))
-    moment = _symmetrise_vector(*basis.symmetry.magnetisation, cartesian._map(lambda x: x[1:]))
+    cartesian = field.mapped(lambda x: jnp.tensordot(np.linalg.inv(back), x, 1))
+    charge = _symmetrise_scalars(basis, cartesian.mapped(lambda x: x[:1]))
+    moment = _symmetrise_vector(*basis.symmetry.magnetisation, cartesian.mapped(lambda x: x[1:]))
     return jax.tree.map(lambda *x: jnp.tensordot(back, jnp.concatenate(x), 1), charge, moment).with_terms(
         terms
     )

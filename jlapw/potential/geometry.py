@@ -1,21 +1,23 @@
 """What follows from the cell and the positions alone, and the transforms between representations."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays, FieldBasis
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.products import take, times_3x3
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.expansion import Expansion, phases_of, whole_expansion
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.wave_blocks import WaveBlocks, suits_blocks, wave_blocks
-from jlapw.runtime.modules import Module, replaced
+from jlapw.runtime.modules import Module, as_base, replaced
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import CrystalArrays, given_charge
 
 Coefficients = Float[Array, "*spin 2 g"]
 
@@ -28,7 +30,7 @@ def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "
 
 
 def _expansion(
-    basis: Basis,
+    basis: BasisArrays,
     schedule: Schedule,
     fractional: Float[Array, "atom 3"],
     miller: Int[Array, "g 3"],
@@ -42,7 +44,7 @@ def _expansion(
 
 
 def _on_stars(
-    basis: Basis, schedule: Schedule, cell: Float[Array, "3 3"], fractional: Float[Array, "atom 3"]
+    basis: BasisArrays, schedule: Schedule, cell: Float[Array, "3 3"], fractional: Float[Array, "atom 3"]
 ) -> Expansion | WaveBlocks | None:
     """For one wave of each star, in the symmetric part of the crystal."""
     if (stars := basis.stars) is None:
@@ -62,9 +64,9 @@ class Geometry(Module):
     The step function is theta_G = delta_G0 - 4 pi / Omega sum_atoms e^{-iG.tau} int_0^R j_0(Gr) r^2 dr.
     """
 
-    basis: Basis
+    basis: BasisArrays
     schedule: Schedule = eqx.field(static=True)
-    crystal: Crystal
+    crystal: CrystalArrays
     reciprocal: Float[Array, "3 3"]
     volume: Float[Array, ""]
     fractional: Float[Array, "atom 3"]  # from the basis's origin
@@ -77,7 +79,11 @@ class Geometry(Module):
     grid_weights: Float[Array, "x y z"]  # integrate over the interstitial
 
     def __init__(
-        self, crystal: Crystal, basis: Basis, schedule: Schedule = ONE_BY_ONE, in_cycle: bool = False
+        self,
+        crystal: CrystalArrays,
+        basis: BasisArrays,
+        schedule: Schedule = ONE_BY_ONE,
+        in_cycle: bool = False,
     ) -> None:
         """Only a cycle gains from `in_cycle`. A single derivative would compile longer, and a batch launch more."""
         inverse, determinant = inverse_and_determinant(crystal.cell)
@@ -212,31 +218,34 @@ class Geometry(Module):
 
     def with_background(self, density: Field) -> Field:
         """A total density, with the uniform electrons that make a charged cell neutral."""
-        return density if self.crystal._charge is None else self._plus(density, self.crystal.charge)
+        return (
+            density if given_charge(self.crystal) is None else self.with_uniform(density, self.crystal.charge)
+        )
 
     def with_charge(self, density: Field, electrons: Float[Array, "*spin"]) -> Field:
         """Adds a constant so that the density holds that many electrons."""
         inside, between = self.charges(density)
-        return self._plus(density, electrons - inside.sum(axis=-1) - between)
+        return self.with_uniform(density, electrons - inside.sum(axis=-1) - between)
 
-    def _plus(self, density: Field, electrons: Float[Array, "*spin"]) -> Field:
+    def with_uniform(self, density: Field, electrons: Float[Array, "*spin"]) -> Field:
         constant = (electrons / self.volume)[..., None, None]
         return Field(add_spherical(density.spheres, constant), density.waves + constant * self.constant)
 
 
-def with_basis(geometry: Geometry, basis: Basis | None) -> Geometry:
+def with_basis(geometry: Geometry, basis: FieldBasis | None) -> Geometry:
     return replaced(geometry, basis=basis)
 
 
 def without_bands(geometry: Geometry) -> Geometry:
-    return with_basis(geometry, geometry.basis._without_bands())
+    """For a program that handles fields alone."""
+    return with_basis(geometry, as_base(geometry.basis, FieldBasis))
 
 
 @Program
-def _tables(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
+def _tables(crystal: CrystalArrays, basis: Any, schedule: Schedule) -> Geometry:
     return with_basis(Geometry(crystal, basis, schedule, in_cycle=True), None)
 
 
-def geometry_of(crystal: Crystal, basis: Basis, schedule: Schedule) -> Geometry:
+def geometry_of(crystal: CrystalArrays, basis: BasisArrays, schedule: Schedule) -> Geometry:
     """The constructor as a compiled program, which does not copy the basis."""
-    return with_basis(_tables(crystal, basis._without_bands(), schedule), basis)
+    return with_basis(_tables(crystal, as_base(basis, FieldBasis), schedule), basis)

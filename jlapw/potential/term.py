@@ -1,25 +1,30 @@
 """How a term of the model takes part in a run. The terms themselves are in `terms/`.
 
-The cycle calls these hooks and knows no term by name. In the order of a step:
+Other code knows no term by name. It calls the hooks of `CycleTerm`, which every term has, and picks out by class
+those that do more. In the order of a step:
 
-    density -> potential          energy, field_energy, bare_potential
-    radial functions, core        kinetic, vacancies
-    H at each k                   sphere_matrices, bloch_operator, kinetic; the methods of `OrbitalTerm`
-    occupations                   level_shifts, shifted
-    bands -> density              band_sums, variables, from_core, multipliers
+    density -> potential          CycleTerm, ElectrostaticTerm, PotentialTerm
+    radial functions, core        KineticTerm, CoreTerm
+    H at each k                   BandTerm, NonlocalTerm, OrbitalTerm
+    occupations                   MomentTerm
+    bands -> density              BandTerm, SummedTerm, Constraint
 """
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact, Int
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
+from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.modules import Module
+from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model, Smearing
 
@@ -76,7 +81,7 @@ class RadialOnly(Module):
     def as_spheres(self, harmonics: int) -> Float[Array, "spin atom LM r"]:
         return self.values[:, :, None] * (jnp.arange(harmonics) == 0)[:, None]
 
-    def symmetrised(self, basis: Basis) -> "RadialOnly":
+    def symmetrised(self, basis: BasisArrays) -> "RadialOnly":
         same = basis.symmetry.site_of[:, None] == basis.symmetry.site_of
         return RadialOnly(same / same.sum(axis=1, keepdims=True, dtype=float) @ self.values)
 
@@ -85,19 +90,30 @@ class RadialOnly(Module):
 
 
 class CycleTerm(Module):
-    """A term overrides the hooks that it needs.
+    """What every term can do. It overrides the hooks that it needs.
 
     It may have *variables*, such as an occupation matrix. They travel in `Field.terms`, so they are mixed and
     respond with the density. Their potential is the energy's gradient by them, and their value in the bands is the
     adjoint of the operator that this potential gives.
     """
 
-    # Which terms a model has, and what they refuse.
+    # Why a model with this term lacks an ability. {what} is the result that was asked for, and {cure} the caller's.
+    lacks: ClassVar[dict[Ability, str]] = {}
+    # Its fields of `Model` that symmetry turns, each with the method of `Symmetry` that averages it.
+    directed: ClassVar[dict[str, str]] = {}
+    groups: ClassVar[
+        dict[str, tuple[str, ...]]
+    ] = {}  # its groups in a file's /model/terms, and their members
+    marker: ClassVar[str] = ""  # an empty group there, if only the functional shows that a model has the term
 
     @classmethod
     def of(cls, model: Model) -> "Terms":
         """The terms of this kind that the model has."""
         return ()
+
+    def demands(self) -> dict[str, Any]:
+        """Its fields of `Demands`: the tables that it needs in a basis, and the symmetry that it keeps."""
+        return {}
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
         """On the host, before a run: raises ValueError, with cause and cure, for input that it cannot serve."""
@@ -106,113 +122,29 @@ class CycleTerm(Module):
         """The same for what needs values, as flags of `Status`. `density` is that of the first step."""
         return 0
 
-    # The energy.
-
     def energy(self, geometry: Geometry, density: Field) -> Any:
         """Counted with exchange and correlation."""
         return 0.0
 
-    def field_energy(self, geometry: Geometry, charge: Float[Array, "2 g"]) -> Any:
-        """Counted with electrostatics. `charge` is the smooth pseudodensity of electrons and nuclei."""
-        return 0.0
-
-    def bare_potential(self, geometry: Geometry, density: Field) -> Float[Array, "spin point"] | None:
-        """A potential that is the gradient of no energy, at the points of the quadrature."""
-        return None
-
-    # The operator.
-
-    def band_parts(self, field: Field) -> "Terms":
-        """The terms that stand for this one wherever bands are handled, given the variables of a density or
-        a potential. A term with none leaves those stages, the costliest to compile, as they are without it.
-        """
-        return ()
-
-    def kinetic(self, field: Field) -> Field | None:
-        """Of a density, its variable tau = sum f |grad psi|^2 / 2. Of a potential, W = dE/d(tau), which enters
-        H, the radial equations and the core as -div(W grad) / 2.
-        """
-        return None
-
-    def sphere_matrices(self, geometry: Geometry, radial: Any, potential: Field) -> SphereMatrices:
-        """The part of H that is the same at every k."""
-        return SphereMatrices()
-
-    def bloch_operator(self, geometry: Geometry, radial: Any, potential: Field) -> BlochOperator | None:
-        return None
-
-    # The occupations.
-
-    def vacancies(self, basis: Basis) -> Vacancies | None:
-        """What it takes out of the core, and so gives to the bands. At most one term of a model has any."""
-        return None
-
-    def level_shifts(
-        self, geometry: Geometry, smearing: Smearing, energies: Float[Array, "spin k band"]
-    ) -> Float[Array, " spin"] | None:
-        """A constant for each spin, which is added to the potential once the bands are known."""
-        return None
-
-    def shifted(self, density: Field, shifts: Float[Array, " spin"]) -> Variables:
-        """The input variables that would have given those shifts."""
+    def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
+        """NumPy zeros for each variable. It is a `Field`, or holds one array."""
         return {}
-
-    # The variables.
-
-    def no_band_sums(self, basis: Basis, components: int) -> Variables:
-        """Zeros in the shape of `band_sums`."""
-        return {}
-
-    def band_sums(self, geometry: Geometry, radial: Any, bands: BandsAtK) -> Variables:
-        """What one spin and k adds to sums of its own, which come back in `valence.sums`."""
-        return {}
-
-    def variables(self, geometry: Geometry, radial: Any, valence: Any, like: Field) -> Variables:
-        """From the bands, not yet symmetrised. `like` gives the shapes."""
-        return {}
-
-    def from_core(self, geometry: Geometry, core: Any, components: int) -> Variables:
-        """What the core adds to them."""
-        return {}
-
-    def multipliers(
-        self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
-    ) -> Variables:
-        """The next `Multipliers`, from a step's input and output density. They stand still once the output meets
-        the constraint. `dos` is in states per hartree at the Fermi level.
-        """
-        return {}
-
-    def constraining_fields(self, density: Field, cell_electrons: Float[Array, "*n component"]) -> Any:
-        """Its part of `State.constraining_fields`."""
-        return 0.0
-
-    # The start of a run.
-
-    def starting_moments(self, moments: Any) -> Any:
-        """Those of the first density, from the crystal's."""
-        return moments
-
-    def starting_change(self, geometry: Geometry, like: Field) -> Field:
-        """For a term with `vacancies`: about what they add to a density, with no net charge."""
-        raise NotImplementedError
-
-    def can_follow(self, moments: Any) -> Any:
-        """Whether an earlier density, whose spheres have these moments, is a good start."""
-        return True
 
     def start(self, geometry: Geometry, moments: Any, earlier: Any) -> Variables:
         """The variables of the first step. `earlier` is None, or the density and geometry of an earlier run."""
         return {}
 
-    # Stored files.
+    def repeated(self, model: Model, old: Crystal, new: Crystal, source: Int[np.ndarray, " atom"]) -> Model:
+        """The model for another cell of the crystal, whose atoms repeat those of `source` in the old one."""
+        return model
 
-    groups: ClassVar[dict[str, tuple[str, ...]]] = {}  # its groups in /model/terms, and their members
-    marker: ClassVar[str] = ""  # an empty group there, if only the functional shows that a model has the term
+    def atom_values(self, crystal: Crystal) -> list[Any]:
+        """Arrays [atom, ...] of what it gives to single atoms. A translation joins only atoms that agree in them."""
+        return []
 
     @classmethod
     def record(cls, model: Model) -> dict[str, Any]:
-        """Those groups, as dicts of arrays, numbers and text. A model without the term has none."""
+        """Its `groups`, as dicts of arrays, numbers and text. A model without the term has none."""
         return {}
 
     @classmethod
@@ -220,24 +152,174 @@ class CycleTerm(Module):
         """The keywords of `Model`, from /model/terms."""
         return {}
 
-    def probes(self, model: Model, basis: Basis) -> list[float]:
-        """Numbers by which a file recognises code that it cannot hold."""
-        return []
-
-    def calls(self, model: Model, basis: Basis) -> list[Any]:
-        """What that code returns for arbitrary input. The trace of this tells all that it computes."""
-        return []
-
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
-        """NumPy zeros for each variable. It is a `Field`, or holds one array."""
-        return {}
-
     def place_in_file(self, name: str) -> tuple[str, ...]:
         """Of a variable, within the group of a field."""
         return "variables", name
 
 
-class OrbitalTerm(CycleTerm):
+class ElectrostaticTerm(CycleTerm):
+    """An energy of the charge of a slab, a wire or a molecule."""
+
+    cancels_images: bool = eqx.field(static=True)  # it takes away the field of the periodic images' dipoles
+
+    @abc.abstractmethod
+    def field_energy(self, geometry: Geometry, charge: Float[Array, "2 g"]) -> Any:
+        """Counted with electrostatics. `charge` is the smooth pseudodensity of electrons and nuclei."""
+
+
+class PotentialTerm(CycleTerm):
+    """A potential that is the gradient of no energy."""
+
+    @abc.abstractmethod
+    def bare_potential(self, geometry: Geometry, density: Field) -> Float[Array, "spin point"]:
+        """At the points of the quadrature."""
+
+
+class BandTerm(CycleTerm):
+    """An operator on the bands. Other terms leave the stages of the bands, the costliest to compile, as they are."""
+
+    def sphere_matrices(self, geometry: Geometry, radial: Any, potential: Field) -> SphereMatrices:
+        """The part of H that is the same at every k."""
+        return SphereMatrices()
+
+    def variables(self, geometry: Geometry, radial: Any, valence: Any, like: Field) -> Variables:
+        """From the bands, not yet symmetrised. `like` gives the shapes."""
+        return {}
+
+
+class SummedTerm(BandTerm):
+    """Its variables need sums over k of their own, which come back in `valence.sums`."""
+
+    @abc.abstractmethod
+    def band_sums(self, geometry: Geometry, radial: Any, bands: BandsAtK) -> Variables:
+        """What one spin and k adds."""
+
+    @abc.abstractmethod
+    def no_band_sums(self, basis: BasisArrays, components: int) -> Variables:
+        """Zeros in that shape."""
+
+
+class KineticTerm(SummedTerm):
+    """It adds -div(W grad) / 2 to H, to the radial equations and to the core."""
+
+    @abc.abstractmethod
+    def kinetic(self, field: Field) -> Field:
+        """Of a density, its variable tau = sum f |grad psi|^2 / 2. Of a potential, W = dE/d(tau)."""
+
+    @abc.abstractmethod
+    def from_core(self, geometry: Geometry, core: Any, components: int) -> Variables:
+        """What the core adds to the variable."""
+
+
+class NonlocalTerm(SummedTerm):
+    """Its operator joins different spheres, and so differs from k to k."""
+
+    @abc.abstractmethod
+    def bloch_operator(self, geometry: Geometry, radial: Any, potential: Field) -> BlochOperator: ...
+
+
+class ShellTerm(BandTerm):
+    """An energy of the occupation matrices of one shell that favours whole numbers, so that orbitals may order."""
+
+    key: str = eqx.field(static=True)  # the element or label of its atoms
+
+    @property
+    @abc.abstractmethod
+    def l(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """Of its variable."""
+
+    @property
+    @abc.abstractmethod
+    def splitting(self) -> Float[Array, ""]:
+        """In hartree, between a full and an empty orbital."""
+
+    @abc.abstractmethod
+    def atoms(self, crystal: Crystal) -> Bool[np.ndarray, " atom"]:
+        """Those that it acts on."""
+
+    @abc.abstractmethod
+    def starting_from(self, model: Model, matrices: Any) -> Model:
+        """The model whose runs start from these matrices of its atoms; with None, from any."""
+
+
+class CoreTerm(CycleTerm):
+    """It takes electrons out of the core, and so gives them to the bands. A model has at most one."""
+
+    hole: CoreHole
+
+    @abc.abstractmethod
+    def vacancies(self, basis: BasisArrays) -> Vacancies: ...
+
+    @abc.abstractmethod
+    def starting_change(self, geometry: Geometry, like: Field) -> Field:
+        """About what the vacancies add to a density, with no net charge."""
+
+
+class Constraint(CycleTerm):
+    """It fixes spin moments. Its energy is linear in its variables, which are `Multipliers`."""
+
+    lacks: ClassVar = {
+        Ability.FORCE_THEOREM: "The force theorem does not hold with total_moment or terms: {cure}."
+    }
+
+    @abc.abstractmethod
+    def multipliers(
+        self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
+    ) -> Variables:
+        """The next ones, from a step's input and output density. They stand still once the output meets the
+        constraint. `dos` is in states per hartree at the Fermi level.
+        """
+
+    @abc.abstractmethod
+    def constraining_fields(self, density: Field, cell_electrons: Float[Array, "*n component"]) -> Any:
+        """Its part of `State.constraining_fields`."""
+
+    @abc.abstractmethod
+    def starting_moments(self, moments: Any) -> Any:
+        """Those of the first density, from the crystal's."""
+
+    def can_follow(self, moments: Any) -> Any:
+        """Whether an earlier density, whose spheres have these moments, is a good start."""
+        return True
+
+
+class MomentTerm(Constraint):
+    """It fixes the moment of the cell. For states of one spin its field only shifts the bands."""
+
+    moment: Float[Array, "*vector"]
+
+    @abc.abstractmethod
+    def level_shifts(
+        self, geometry: Geometry, smearing: Smearing, energies: Float[Array, "spin k band"]
+    ) -> Float[Array, " spin"] | None:
+        """A constant for each spin, which is added to the potential once the bands are known."""
+
+    @abc.abstractmethod
+    def shifted(self, density: Field, shifts: Float[Array, " spin"]) -> Variables:
+        """The input variables that would have given those shifts."""
+
+
+class CodeTerm(CycleTerm):
+    """A user's code, which a file cannot hold. What it reads decides which variables it has."""
+
+    @abc.abstractmethod
+    def band_parts(self, field: Field) -> tuple[BandTerm, ...]:
+        """The terms that keep its variables, given those of a density or a potential."""
+
+    @abc.abstractmethod
+    def probes(self, model: Model, basis: Basis) -> list[float]:
+        """Numbers by which a file recognises the code."""
+
+    @abc.abstractmethod
+    def calls(self, model: Model, basis: Basis) -> list[Any]:
+        """What the code returns for arbitrary input. The trace of this tells all that it computes."""
+
+
+class OrbitalTerm(BandTerm):
     """A term that joins the orbitals of different k, as exact exchange does. A model has at most one.
 
     Its energy is weight (sum f <psi|V|psi> / 2 + rest), and H gains weight V. V is negative semidefinite, and is made
@@ -257,7 +339,7 @@ class OrbitalTerm(CycleTerm):
         """From orbitals [spin, k, size, band] and their occupations."""
 
     @abc.abstractmethod
-    def source_sets(self, basis: Basis) -> Int[Array, " k"]:
+    def source_sets(self, basis: BasisArrays) -> Int[Array, " k"]:
         """Which set of the sources each k feels. A point off the mesh takes set 0."""
 
     @abc.abstractmethod
@@ -284,10 +366,26 @@ class OrbitalTerm(CycleTerm):
 
 
 Terms = tuple[CycleTerm, ...]
+Kind = TypeVar("Kind", bound=CycleTerm)
 
 
-def orbital_term(terms: Terms) -> OrbitalTerm | None:
-    return next((term for term in terms if isinstance(term, OrbitalTerm)), None)
+def of_kind(terms: Terms, kind: Callable[..., Kind]) -> tuple[Kind, ...]:
+    return tuple(term for term in terms if isinstance(term, kind))  # type: ignore[arg-type,misc]
+
+
+def band_terms(terms: Terms, field: Field) -> tuple[BandTerm, ...]:
+    """Those that act on the bands, given the variables of a density or a potential."""
+    parts = (part for term in of_kind(terms, CodeTerm) for part in term.band_parts(field))
+    return *of_kind(terms, BandTerm), *parts
+
+
+def core_vacancies(terms: Terms, basis: BasisArrays) -> Vacancies | None:
+    return next((term.vacancies(basis) for term in of_kind(terms, CoreTerm)), None)
+
+
+def kinetic_part(terms: Terms, field: Field) -> Field | None:
+    """tau of a density, or W of a potential, if a term has them."""
+    return next((term.kinetic(field) for term in of_kind(terms, KineticTerm)), None)
 
 
 def felt_in_radial_equations(potential: Field) -> Field:
@@ -303,45 +401,11 @@ def joined(each: Iterable[Variables]) -> Variables:
     return {name: variable for variables in each for name, variable in variables.items()}
 
 
-def band_terms(terms: Terms, field: Field) -> Terms:
-    return tuple(part for term in terms for part in term.band_parts(field))
-
-
-def core_terms(terms: Terms) -> Terms:
-    """Those that take electrons out of the core."""
-    return tuple(term for term in terms if type(term).vacancies is not CycleTerm.vacancies)
-
-
-def core_vacancies(terms: Terms, basis: Basis) -> Vacancies | None:
-    return next((term.vacancies(basis) for term in core_terms(terms)), None)
-
-
-def filling_terms(terms: Terms) -> Terms:
-    """Those that may shift the bands, or give them electrons."""
-    shifting = tuple(term for term in terms if type(term).level_shifts is not CycleTerm.level_shifts)
-    return shifting + core_terms(terms)
-
-
-def has_bloch_operator(terms: Terms, field: Field) -> bool:
-    return any(type(term).bloch_operator is not CycleTerm.bloch_operator for term in band_terms(terms, field))
-
-
-def kinetic_terms(terms: Terms, field: Field) -> Terms:
-    """Those that the radial equations feel."""
-    return tuple(term for term in band_terms(terms, field) if term.kinetic(field) is not None)
-
-
-def kinetic_part(terms: Terms, field: Field) -> Field | None:
-    """tau of a density, or W of a potential, if a term has them."""
-    return next((term.kinetic(field) for term in kinetic_terms(terms, field)), None)
-
-
 def with_multipliers(
     geometry: Geometry, terms: Terms, given: Field, output: Field, dos: Float[Array, ""]
 ) -> Field:
-    return output.with_terms(
-        output.terms | joined(t.multipliers(geometry, given, output, dos) for t in terms)
-    )
+    new = joined(term.multipliers(geometry, given, output, dos) for term in of_kind(terms, Constraint))
+    return output.with_terms(output.terms | new)
 
 
 def without_multipliers(density: Field) -> Field:

@@ -11,7 +11,7 @@ from jlapw.potential.electrostatics import confined_potential, pseudodensity
 from jlapw.potential.exchange_correlation import energy_density, interstitial_values, weighted, xc_energy
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms, kinetic_part
+from jlapw.potential.term import ElectrostaticTerm, Terms, kinetic_part, of_kind
 from jlapw.system.model import Model
 from jlapw.xc.functionals import uses_gradient
 
@@ -21,7 +21,9 @@ def surface_potential(
 ) -> tuple[Float[Array, "2 g"], Float[Array, "atom LM"]]:
     """The electrostatic potential between the spheres, and on their surfaces. `density` has no spin axis."""
     charge = pseudodensity(geometry, geometry.with_background(density)).waves
-    external = jax.grad(lambda x: sum((term.field_energy(geometry, x) for term in terms), 0.0))(charge)
+    external = jax.grad(
+        lambda x: sum((term.field_energy(geometry, x) for term in of_kind(terms, ElectrostaticTerm)), 0.0)
+    )(charge)
     waves = charge * geometry.coulomb + geometry.unweighted(external) / geometry.volume
     return waves, geometry.spheres_from_waves(waves)[..., -1]
 

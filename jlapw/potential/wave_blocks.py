@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.basis.memory import FEWEST_IN_BLOCKS
 from jlapw.numerics.bessel import chebyshev_at, chebyshev_nodes, largest_argument
 from jlapw.numerics.blocks import in_blocks
@@ -155,7 +155,7 @@ class WaveBlocks(Module):
 
         def one_block(block: _Block, cos: Array, sin: Array) -> Float[Array, "2 g"]:
             radial = (series @ block.conversion.T)[:, l] @ block.local
-            harmonics = block.harmonics(int(l[-1]), schedule.wide)
+            harmonics = block.harmonics(int(l[-1]), schedule.batched)
             forms = block.each_times(radial, harmonics).reshape(len(amounts), -1)
             (even_cos, odd_cos), (even_sin, odd_sin) = (
                 parities @ (forms * (amounts @ x.T)) for x in (cos, sin)
@@ -172,7 +172,7 @@ class WaveBlocks(Module):
         return self._loop(one_block, (shapes,), jnp.zeros((len(shapes) * len(kinds),) * 2))
 
     def in_spheres(
-        self, basis: Basis, schedule: Schedule, waves: Float[Array, "2 some"]
+        self, basis: BasisArrays, schedule: Schedule, waves: Float[Array, "2 some"]
     ) -> Float[Array, "atom LM r"]:
         is_odd = degrees(basis.lmax_potential) % 2 == 1
         parities = np.flatnonzero(~is_odd), np.flatnonzero(is_odd)
@@ -181,7 +181,7 @@ class WaveBlocks(Module):
         def one_block(block: _Block, cos: Array, sin: Array, waves: Array) -> Float[Array, "term LM*atom"]:
             real, imaginary = waves[..., None]
             parts = cos * real - sin * imaginary, cos * imaginary + sin * real
-            harmonics = block.harmonics(basis.lmax_potential, schedule.wide)
+            harmonics = block.harmonics(basis.lmax_potential, schedule.batched)
             forms = (block.each_times(block.local[:, None], take(harmonics, each)) for each in parities)
             sums = jnp.concatenate([form @ part for form, part in zip(forms, parts)], 1)
             return written_out(block.conversion.T) @ sums.reshape(len(sums), -1)
@@ -208,15 +208,15 @@ def _local_polynomials(
     half_width = jnp.maximum((highest - lowest) / 2, _LEAST_HALF_WIDTH)
     scaled = is_wave * (x - centre) / half_width
     local = schedule.map(
-        jax.checkpoint(lambda y: chebyshev_at(y, count, schedule.wide)), scaled, 16 * count * _BLOCK
+        jax.checkpoint(lambda y: chebyshev_at(y, count, schedule.batched)), scaled, 16 * count * _BLOCK
     )
     angles, transform = chebyshev_nodes(count)
-    at_nodes = chebyshev_at(centre + half_width * np.cos(angles), terms, schedule.wide)
+    at_nodes = chebyshev_at(centre + half_width * np.cos(angles), terms, schedule.batched)
     return local, jnp.einsum("mj,nbj->bmn", transform, at_nodes)
 
 
 def wave_blocks(
-    basis: Basis,
+    basis: BasisArrays,
     schedule: Schedule,
     fractional: Float[Array, "atom 3"],
     miller: Int[Array, "g 3"],
@@ -241,7 +241,7 @@ def wave_blocks(
     lmax = basis.lmax_potential
     if in_cycle:
         held = schedule.map(
-            lambda block: block.harmonics(lmax, schedule.wide), blocks, 16 * (lmax + 1) ** 2 * _BLOCK
+            lambda block: block.harmonics(lmax, schedule.batched), blocks, 16 * (lmax + 1) ** 2 * _BLOCK
         )
         blocks = blocks._replace(held_harmonics=held)
     block_bytes = 8 * _BLOCK * (blocks.local.shape[1] * (lmax + 1) ** 2 + 4 * len(padded))

@@ -16,10 +16,11 @@ from jaxtyping import Complex, Float, Int
 
 from jlapw.basis.symmetry import Group, atom_sources, cartesian
 from jlapw.basis.variants import basis_at
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, last_solution
 from jlapw.numerics.harmonics import rotation_matrices
 from jlapw.numerics.spin import PAULI, spin_frame
 from jlapw.properties.bands.band_structure import band_count, solve_in
+from jlapw.system.model import spin_axis
 
 _GRID = 720_720  # points that agree to one part in this many are the same; it is a multiple of 1 to 16
 _CACHE_BYTES = 5e8  # of images that are kept
@@ -60,9 +61,9 @@ class Spheres(NamedTuple):
 
 def _frames(state: State) -> tuple[Complex[np.ndarray, "s s"], Complex[np.ndarray, "atom s s"]]:
     """The spinors in which the solver gives the plane waves, and those of each sphere."""
-    directions = state._solution.radial.directions
+    directions = last_solution(state).radial.directions
     atoms = len(state.crystal.symbols)
-    outside = np.asarray(spin_frame(state.model._axis)) if state.basis.nspinor == 2 else np.ones((1, 1))
+    outside = np.asarray(spin_frame(spin_axis(state.model))) if state.basis.nspinor == 2 else np.ones((1, 1))
     return outside, np.stack([outside] * atoms) if directions is None else np.asarray(spin_frame(directions))
 
 
@@ -71,7 +72,7 @@ def spheres_of(state: State, spin: int) -> Spheres:
     cell = np.asarray(state.crystal.cell)
     kinds = np.asarray(basis.kinds)
     mesh = jax.device_get(basis.tables).mesh
-    radial = np.asarray(state._solution.radial.components)[[spin] if basis.nspinor == 1 else [0, -1]]
+    radial = np.asarray(last_solution(state).radial.components)[[spin] if basis.nspinor == 1 else [0, -1]]
     fractional = np.asarray(state.crystal.positions) @ np.linalg.inv(cell)
     tables = basis.layout.functions[0], basis.layout.rows
     return Spheres(cell, fractional, mesh.r[kinds], mesh.weights[kinds], radial, _frames(state)[1], *tables)

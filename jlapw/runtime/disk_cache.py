@@ -22,7 +22,8 @@ import jaxlib
 import numpy as np
 import scipy
 
-from jlapw.runtime.keys import Unkeyable, exact
+from jlapw.runtime.jax_internals import Unkeyable
+from jlapw.runtime.keys import exact
 
 _IN_MEMORY = 32  # results of one function
 LARGEST = 1e9  # bytes in the folder; the entries used longest ago go first

@@ -1,6 +1,7 @@
 """The base of jlapw's pytree classes."""
 
 import copy
+import dataclasses
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -25,3 +26,18 @@ def replaced(module: AnyModule, **fields: Any) -> AnyModule:
     changed = copy.copy(module)
     vars(changed).update(fields)
     return changed
+
+
+def changed(module: AnyModule, **changes: Any) -> AnyModule:
+    """A crystal or a model with other values for some of its constructor's arguments, which that checks."""
+    kept = {field.name.lstrip("_"): getattr(module, field.name) for field in dataclasses.fields(module)}
+    return type(module)(**kept | changes)
+
+
+def as_base(module: Module, base: type[AnyModule], **fields: Any) -> AnyModule:
+    """An instance of a base class of `module`, without the fields that the subclass has added."""
+    part = object.__new__(base)
+    vars(part).update(
+        {field.name: getattr(module, field.name) for field in dataclasses.fields(base)} | fields
+    )
+    return part

@@ -10,12 +10,12 @@ JAX's own cache is keyed on the lowered text, and so saves neither the tracing n
 """
 
 import dataclasses
-import inspect
 import itertools
+import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import cache, lru_cache, update_wrapper, wraps
+from functools import cache, lru_cache, update_wrapper
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -30,7 +30,6 @@ from jlapw.runtime.arguments import inside_jit, is_concrete
 from jlapw.runtime.flat import Flat, shape_of, this_thread, tracing
 from jlapw.runtime.keys import is_array
 from jlapw.runtime.machine import default_device
-from jlapw.runtime.modules import AnyModule, replaced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,6 +53,8 @@ _clock = itertools.count()
 @dataclasses.dataclass
 class _Preferences:
     quick_compile: bool = False  # for one short run: compiles in half the time, and runs half as fast
+    # Every program is Equinox's `filter_jit`, and nothing is stored: for telling our faults from JAX's.
+    plain_jit: bool = os.environ.get("JLAPW_PLAIN_JIT", "0") not in ("", "0")
 
 
 preferences = _Preferences()
@@ -134,40 +135,44 @@ def as_shapes(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: _shape_of(leaf) if is_array(leaf) else leaf, tree)
 
 
-def only(module: AnyModule, *names: str) -> AnyModule:
-    """With None for its other fields, so that a program is shared by arguments that differ in those."""
-    others = (field.name for field in dataclasses.fields(module) if field.name not in names)
-    return replaced(module, **dict.fromkeys(others))
-
-
 def _is_usual() -> bool:
     """Whether programs may be stored: jit is on, in one process, outside another program's trace and any mesh."""
     is_off = jax.config.jax_disable_jit or this_thread.is_tracing  # type: ignore[attr-defined]
     return not is_off and jax.process_count() == 1 and jax_internals.context() is not None
 
 
-def can_prepare(arguments: Any) -> bool:
-    """Whether the caller is on the host with values or shapes, so that stages can be compiled ahead and run singly."""
+def is_shapes(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(arguments: Any) -> bool:
+    """Whether the caller is outside any trace, with values or shapes, so that it can run programs one by one."""
     return _is_usual() and not inside_jit() and is_concrete(arguments)
 
 
-def either(condition: Any, if_true: Callable[[Any], Any], if_false: Callable[[Any], Any], value: Any) -> Any:
-    """`lax.cond` between stages. Outside jit the host decides; given shapes, both get ready."""
-    if isinstance(condition, bool):
-        return (if_true if condition else if_false)(value)
-    if not can_prepare((condition, value)):
-        return jax.lax.cond(condition, if_true, if_false, value)
-    if isinstance(condition, jax.ShapeDtypeStruct):
-        if_false(value)
-        return if_true(value)
-    return (if_true if condition else if_false)(value)
+def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
+    """Calls it with shapes, so that each of its programs compiles while the next is traced."""
+    if on_host(arguments) and not preferences.plain_jit:
+        function(*as_shapes(arguments))
+
+
+def either(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond` between programs. Outside jit the host decides; given shapes, both get ready."""
+    if not isinstance(condition, bool) and not on_host(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    if is_shapes(condition):
+        if_false()
+        return if_true()
+    return if_true() if condition else if_false()
 
 
 def _is_current(flat: Flat, arguments: Any) -> bool:
     return all(code.is_current(arguments) for code in flat.codes)
 
 
-def _run(signature: Any, arrays: list[Any], arguments: Any, flat: Callable[[], Flat], hot: bool) -> Any:
+def _run(
+    signature: Any, arrays: list[Any], arguments: Any, flat: Callable[[], Flat], always_optimised: bool
+) -> Any:
     """`flat` is called only if no executable of that signature is in memory."""
 
     def prepare(stale: _Prepared | None, use_stored: bool = True) -> _Prepared:
@@ -175,7 +180,7 @@ def _run(signature: Any, arrays: list[Any], arguments: Any, flat: Callable[[], F
             if (other := _programs.get(signature)) not in (None, stale):  # another thread was first
                 return other
             new = flat()
-            quick = preferences.quick_compile and not hot
+            quick = preferences.quick_compile and not always_optimised
             executable = new.executable(list(map(_shape_of, arrays)), quick, use_stored)
             _programs[signature] = made = _Prepared(
                 new, jax.tree.structure(new.outputs), executable, next(_clock)
@@ -215,24 +220,26 @@ def _debugged(executable: Any, flat: Flat, arrays: list[Any]) -> list[Any]:
 class Program:
     """Like `eqx.filter_jit`, for a function that returns arrays alone and has no side effect when traced.
 
-    A `hot` one takes most of a run, and is always optimised. Any thread may call it.
+    One that takes most of a run is `always_optimised`. Any thread may call it.
     """
 
-    def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
-        self._hot = hot
+    def __init__(self, function: Callable[..., Any], always_optimised: bool = False) -> None:
+        self._always_optimised = always_optimised
         self._function = function
         self._nested = eqx.filter_jit(function)
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        if _is_usual():
+        if _is_usual() and not preferences.plain_jit:
             leaves, structure = jax.tree.flatten(arguments)
             device = default_device()
             types = [_type_of(leaf, device) for leaf in leaves]
             signature = self, structure, device, jax_internals.context(), *types
             arrays = [leaf for leaf, kind in zip(leaves, types) if not _is_static(kind)]
             if not inside_jit() and is_concrete(arrays):
-                return _run(signature, arrays, arguments, lambda: self._flat(arguments), self._hot)
+                return _run(
+                    signature, arrays, arguments, lambda: self._flat(arguments), self._always_optimised
+                )
             if call := self._call(signature, arguments, arrays):
                 return jax.tree.unflatten(
                     jax.tree.structure(call.flat.outputs), _program.bind(*arrays, call=call)
@@ -269,44 +276,24 @@ class Program:
                 is_fixed = all(type(n) is int for x in arrays for n in x.shape)
                 if is_fixed and (flat := self._flat(arguments)).key and keys.DEVICE not in flat.key:
                     flat.find_outputs(list(map(shape_of, arrays)))
-                    call = _Call(flat, signature, self._hot)
+                    call = _Call(flat, signature, self._always_optimised)
             _traced[signature] = call
             if len(_traced) > _KEPT:
                 del _traced[next(iter(_traced))]
         return call
 
 
-def stage(hot: bool = False, **reads: Any) -> Callable[[Function], Function]:
-    """The decorator of a stage of the cycle: outside jit it is a `Program` of its own.
-
-    A keyword names an argument, and gives the fields that the stage reads of it, or a function that trims it. Runs
-    that differ only in the rest then share the program.
-    """
-
-    def decorate(function: Any) -> Any:
-        program = Program(function, hot)
-        names = list(inspect.signature(function).parameters)
-
-        def trimmed(name: str, value: Any) -> Any:
-            read = reads.get(name)
-            return value if read is None else read(value) if callable(read) else only(value, *read)
-
-        @wraps(function)
-        def call(*arguments: Any) -> Any:
-            return program(*map(trimmed, names, arguments))
-
-        return call
-
-    return decorate
+def costly_program(function: Callable[..., Any]) -> Program:
+    return Program(function, always_optimised=True)
 
 
 class _Call:
     """The parameter of the primitive: a program for fixed types, or one that a transformation has made of it."""
 
-    def __init__(self, flat: Flat, signature: Any, hot: bool, order: int = 0) -> None:
+    def __init__(self, flat: Flat, signature: Any, always_optimised: bool, order: int = 0) -> None:
         self.flat = flat
         self.signature = signature
-        self.hot = hot
+        self.always_optimised = always_optimised
         self.order = order
         self.outputs = jax.tree.leaves(flat.outputs)
         self._derived: dict[str, _Call] = {}
@@ -329,7 +316,7 @@ class _Call:
             key = f"{parent.key}{label}" if is_keyed else None
             flat = Flat(f"{parent.name}_{kind}", function, key, parent.arguments, parent.codes)
             flat.outputs = list(map(shape_of, outputs))
-            self._derived[label] = _Call(flat, None, self.hot, order)
+            self._derived[label] = _Call(flat, None, self.always_optimised, order)
         return _program.bind(*arrays, call=self._derived[label])
 
 
@@ -342,7 +329,7 @@ def _evaluate(*values: Any, call: _Call) -> list[Any]:
     if call.signature and signature[1:] == tuple(x for x in call.signature[2:] if not _is_static(x)):
         same = _programs.get(call.signature)  # a call with values shares the executable
         signature = call.signature if same is None or same.flat.key == call.flat.key else signature
-    return jax.tree.leaves(_run(signature, arrays, None, lambda: call.flat, call.hot))
+    return jax.tree.leaves(_run(signature, arrays, None, lambda: call.flat, call.always_optimised))
 
 
 def _lower(context: Any, *values: Any, call: _Call) -> Any:

@@ -79,19 +79,6 @@ class CoreHole(Module):
         if not isinstance(spin, str) or spin not in SPINS:
             raise ValueError(f'The core hole\'s spin is {spin!r}: use "down", "up" or "both".')
 
-    @property
-    def _level(self) -> Level:
-        return parse_level(self.level)
-
-    def _shares(self, polarised: bool) -> Float[np.ndarray, " spin"]:
-        return np.array(SPINS[self.spin] if polarised else (1.0,))
-
-    @property
-    def _moment(self) -> Float[Array, ""]:
-        """That of a spin-polarised core."""
-        up, down = SPINS[self.spin]
-        return (down - up) * self.electrons
-
     def __repr__(self) -> str:
         electrons = (
             f"{float(self.electrons):g}" if is_concrete(self) and not self.electrons.shape else "traced"
@@ -99,10 +86,20 @@ class CoreHole(Module):
         return f"CoreHole(atom={self.atom}, level={self.level!r}, electrons={electrons}, spin={self.spin!r})"
 
 
+def spin_shares(hole: CoreHole, polarised: bool) -> Float[np.ndarray, " spin"]:
+    return np.array(SPINS[hole.spin] if polarised else (1.0,))
+
+
+def core_moment(hole: CoreHole) -> Float[Array, ""]:
+    """What the hole gives to a spin-polarised core, in Bohr magnetons."""
+    up, down = SPINS[hole.spin]
+    return (down - up) * hole.electrons
+
+
 def checked_core_hole(hole: Any, spin: bool) -> CoreHole:
     if not isinstance(hole, CoreHole):
         raise ValueError(f'core_hole is {hole!r}: give CoreHole(atom=0, level="1s").')
-    room = hole._level.capacity / 2
+    room = parse_level(hole.level).capacity / 2
     if spin and hole.spin != "both" and is_concrete(hole) and np.max(np.asarray(hole.electrons)) > room:
         raise ValueError(
             f"Each spin of {hole.level} holds {room:g} of its electrons, and the hole takes more: lower electrons, "

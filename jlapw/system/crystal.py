@@ -1,13 +1,10 @@
 """The atoms and their cell."""
 
-import dataclasses
 from collections.abc import Container, Sequence
-from functools import cache
 from typing import Any
 
 import ase
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.units import Bohr
@@ -16,7 +13,7 @@ from jaxtyping import Array, Float
 from jlapw.atom.elements import atomic_number
 from jlapw.numerics.advice import warn
 from jlapw.runtime.arguments import as_array, is_concrete, require_working_jax
-from jlapw.runtime.modules import Module
+from jlapw.runtime.modules import Module, as_base, changed
 from jlapw.system import sites
 from jlapw.system.vacuum import OPEN_GAP, widest_gaps
 
@@ -32,7 +29,23 @@ def _checked_moments(moments: Any, atoms: int) -> tuple[Any, ...]:
     return tuple(moments.reshape(atoms, -1)[:, 0].tolist()) if atoms else ()
 
 
-class Crystal(Module):
+class CrystalArrays(Module):
+    """What compiled code takes of a `Crystal`. Crystals with as many atoms then share a program."""
+
+    cell: Float[Array, "3 3"]
+    positions: Float[Array, "atom 3"]
+    _charge: Float[Array, ""] | None  # None in a neutral cell, whose programs have no background
+
+    @property
+    def charge(self) -> Any:
+        return 0.0 if self._charge is None else self._charge
+
+    @property
+    def volume(self) -> Float[Array, ""]:
+        return abs(jnp.linalg.det(self.cell))
+
+
+class Crystal(CrystalArrays):
     """A periodic structure in bohr. Its leaves are `cell` (rows), `positions` (Cartesian), and `charge` if given.
 
     `moments` are the starting magnetic moments in Bohr magnetons, used when the model has spin. Vectors make the
@@ -44,11 +57,8 @@ class Crystal(Module):
     fractional ones.
     """
 
-    cell: Float[Array, "3 3"]
-    positions: Float[Array, "atom 3"]
     symbols: tuple[str, ...] = eqx.field(static=True)
     moments: tuple[Any, ...] = eqx.field(static=True)
-    _charge: Float[Array, ""] | None
     labels: tuple[str, ...] = eqx.field(static=True)
     masses: tuple[float, ...] = eqx.field(static=True)
     fixed: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
@@ -80,10 +90,6 @@ class Crystal(Module):
             raise ValueError(f'Unknown fixed_axes {fixed_axes!r}: use "cartesian" or "cell".')
         self.fixed_axes = str(fixed_axes)
         self.check()
-
-    @property
-    def charge(self) -> Any:
-        return 0.0 if self._charge is None else self._charge
 
     @property
     def noncollinear(self) -> bool:
@@ -124,7 +130,7 @@ class Crystal(Module):
         crystal = cls(atoms.cell.array / Bohr, atoms.positions / Bohr, symbols, moments, charge, **carried)
         if atoms.constraints:
             fixed, axes, dropped = sites.fixed_from_constraints(atoms)
-            crystal = crystal._with(fixed=fixed, fixed_axes=axes)
+            crystal = changed(crystal, fixed=fixed, fixed_axes=axes)
             if dropped:
                 warn(
                     f"jlapw.relax cannot honour {', '.join(dropped)} here: it fixes coordinates along x, y and z, or "
@@ -156,50 +162,47 @@ class Crystal(Module):
         return atoms
 
     @property
-    def volume(self) -> Float[Array, ""]:
-        return abs(jnp.linalg.det(self.cell))
-
-    @property
     def formula(self) -> str:
         return ase.Atoms(self.symbols).get_chemical_formula()
 
     def moved(self, positions: Float[Array, "atom 3"]) -> "Crystal":
         """The same cell with new Cartesian positions."""
-        return self._with(positions=positions)
+        return changed(self, positions=positions)
 
     def strained(self, strain: Float[Array, "3 3"]) -> "Crystal":
         """Cell and positions times 1 + strain."""
         deformation = jnp.eye(3) + strain
-        return self._with(cell=self.cell @ deformation, positions=self.positions @ deformation)
-
-    def _with(self, **changes: Any) -> "Crystal":
-        """A copy with other values for some of the constructor's arguments."""
-        kept = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
-        return Crystal(**kept | changes)
-
-    def _keys(self, table: Container[str]) -> tuple[str, ...]:
-        """Each atom's key in a table of elements and labels, where a label wins over its element."""
-        return sites.site_keys(self.symbols, self.labels, table)
-
-    def _unknown_key(self, place: str, key: Any) -> ValueError:
-        known = ", ".join(dict.fromkeys(self.symbols + self.labels))
-        return ValueError(
-            f"Unknown element or label: {place} names {key}, which {self.formula} lacks. Use one of {known}."
-        )
-
-    def _with_moments(self, moments: Any) -> "Crystal":
-        return self._with(moments=moments)
-
-    def _anonymous(self) -> "Crystal":
-        """Without what the atoms carry, which compiled code does not read: so that other crystals share it."""
-        leaves, _ = jax.tree.flatten(self)
-        return jax.tree.unflatten(_anonymous_structure(len(self.symbols), len(leaves) > 2), leaves)
+        return changed(self, cell=self.cell @ deformation, positions=self.positions @ deformation)
 
     def __repr__(self) -> str:
         return f"Crystal({self.formula})"
 
 
-@cache
-def _anonymous_structure(atoms: int, charged: bool) -> Any:
-    blank = Crystal(np.eye(3), np.zeros((atoms, 3)), ["H"] * atoms, charge=0.0 if charged else None)
-    return jax.tree.structure(blank)
+def crystal_arrays(crystal: CrystalArrays) -> CrystalArrays:
+    return as_base(crystal, CrystalArrays)
+
+
+def given_charge(crystal: CrystalArrays) -> Float[Array, ""] | None:
+    return crystal._charge
+
+
+def atom_keys(crystal: Crystal, table: Container[str]) -> tuple[str, ...]:
+    """Each atom's key in a table of elements and labels, where a label wins over its element."""
+    return sites.site_keys(crystal.symbols, crystal.labels, table)
+
+
+def unknown_key(crystal: Crystal, place: str, key: Any) -> ValueError:
+    known = ", ".join(dict.fromkeys(crystal.symbols + crystal.labels))
+    return ValueError(
+        f"Unknown element or label: {place} names {key}, which {crystal.formula} lacks. Use one of {known}."
+    )
+
+
+def require_same_keys(crystal: Crystal, reference: Crystal, table: Container[str], what: str) -> None:
+    """Other labels than those of a basis's `reference` are fine as long as no entry of the table depends on them."""
+    for atom, (ours, theirs) in enumerate(zip(atom_keys(crystal, table), atom_keys(reference, table))):
+        if ours != theirs:
+            raise ValueError(
+                f"Atom {atom} has the label {crystal.labels[atom]}, but {reference.labels[atom]} in the basis, "
+                f"which decides its {what}: build it from the crystal with these labels."
+            )

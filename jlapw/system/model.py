@@ -1,7 +1,6 @@
 """The physics: functional, relativity, spin, smearing and the further terms of the energy."""
 
 import abc
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,10 +21,14 @@ from jlapw.system.hubbard import Hubbard
 from jlapw.system.sites import is_label
 from jlapw.system.term import Term, checked_terms
 from jlapw.xc.catalogue import functional
-from jlapw.xc.functionals import Parameter, has_energy, uses_gradient, uses_tau
+from jlapw.xc.functionals import Parameter, uses_gradient, uses_tau
 from jlapw.xc.hybrid import is_hybrid
 
 RELATIVITIES = "scalar", "spin-orbit", "none"
+NEEDS_SEMILOCAL = (
+    "jlapw cannot yet give {what} with a hybrid functional, since exact exchange has a part of its own there. "
+    'Use a semilocal one, such as xc="pbe" or "r2scan".'
+)
 
 
 class Smearing(Module):
@@ -161,8 +164,8 @@ class Model(Module):
             raise ValueError(
                 "axis holds all moments along one line, and directions each its own: give one of them."
             )
-        if core_hole is not None:
-            self._require_semilocal("a core hole")
+        if core_hole is not None and is_hybrid(self.xc):
+            raise ValueError(NEEDS_SEMILOCAL.format(what="a core hole"))
         if not callable(self.xc):
             raise ValueError(f"xc={xc!r} is not a functional: give a name, or a module xc(density, sigma).")
         if relativity not in RELATIVITIES:
@@ -179,41 +182,6 @@ class Model(Module):
     @property
     def inverse_c(self) -> float:
         return 0.0 if self.relativity == "none" else 1 / SPEED_OF_LIGHT
-
-    @property
-    def _axis(self) -> Float[Any, "3"]:
-        return Z_AXIS if self.axis is None else self.axis
-
-    @property
-    def _needs_slab(self) -> bool:
-        return self.dipole_correction or self.electric_field is not None
-
-    @property
-    def _is_constrained(self) -> bool:
-        return self.total_moment is not None or self.directions is not None
-
-    @property
-    def _promoted(self) -> Any:
-        """Electrons that the bands have from the core, or None."""
-        return None if self.core_hole is None else self.core_hole.electrons
-
-    def _require_energy(self) -> None:
-        if not has_energy(self.xc):
-            raise ValueError(
-                "The modified Becke-Johnson potential has no energy, and so no forces or stress. Use it for bands "
-                'and gaps, and another functional, such as xc="pbe" or "r2scan", for energies.'
-            )
-
-    def _require_semilocal(self, what: str) -> None:
-        if is_hybrid(self.xc):
-            raise ValueError(
-                f"jlapw cannot yet give {what} with a hybrid functional, since exact exchange has a part of its own "
-                'there. Use a semilocal one, such as xc="pbe" or "r2scan".'
-            )
-
-    def _with(self, **changes: Any) -> "Model":
-        keywords = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return Model(**keywords | changes)
 
     def __repr__(self) -> str:
         def text(value: Any) -> str:
@@ -233,6 +201,11 @@ class Model(Module):
         parts += [type(term).__name__ for term in self.terms]
         parts += [repr(self.core_hole)] * (self.core_hole is not None)
         return f"Model({', '.join(parts)})"
+
+
+def spin_axis(model: Model) -> Float[Any, "3"]:
+    """Along which collinear moments lie."""
+    return Z_AXIS if model.axis is None else model.axis
 
 
 def _checked_axis(axis: Any, spin: bool) -> Float[Array, "3"]:

@@ -8,10 +8,11 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.numerics.advice import warn
 from jlapw.numerics.harmonics import degrees
+from jlapw.potential.abilities import Ability
 from jlapw.potential.exchange_correlation import point_invariants, point_values, point_weights
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import CycleTerm, Terms
+from jlapw.potential.term import PotentialTerm, Terms
 from jlapw.runtime.arguments import is_concrete
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -54,9 +55,13 @@ def _exchange_at_points(geometry: Geometry, xc: Any, density: Field) -> Float[Ar
     return c * hole + (3 * c - 2) * screening
 
 
-class BeckeJohnson(CycleTerm):
+class BeckeJohnson(PotentialTerm):
     xc: Any
     marker: ClassVar = "bare_exchange"
+    lacks: ClassVar = {
+        Ability.ENERGY: "The modified Becke-Johnson potential has no energy, and so no forces or stress. Use it for "
+        'bands and gaps, and another functional, such as xc="pbe" or "r2scan", for energies.'
+    }
 
     @classmethod
     def of(cls, model: Model) -> Terms:

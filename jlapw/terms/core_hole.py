@@ -15,14 +15,15 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.elements import configuration
 from jlapw.atom.radial_equation import RadialEquation
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.species import TAIL_POINTS
 from jlapw.density.core import in_components
+from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import REBUILD, CycleTerm, Terms, Vacancies
+from jlapw.potential.term import REBUILD, CoreTerm, Terms, Vacancies
 from jlapw.runtime.arguments import is_concrete
-from jlapw.system.core_hole import CoreHole, checked_atom
+from jlapw.system.core_hole import CoreHole, checked_atom, parse_level, spin_shares
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status, flag
@@ -31,23 +32,29 @@ from jlapw.terms.kinetic_density import TAU
 _NAME = "core_hole"
 
 
-class CoreHoleTerm(CycleTerm):
-    hole: CoreHole
+class CoreHoleTerm(CoreTerm):
     spin: bool = eqx.field(static=True)
     inverse_c: float = eqx.field(static=True)
     groups: ClassVar = {_NAME: ("atom", "level", "electrons", "spin")}
+    lacks: ClassVar = {
+        Ability.FORCE_THEOREM: "With a core hole the force theorem is not available: {cure}.",
+        Ability.SUPERCELL: "A supercell would not repeat the core hole: {cure}.",
+    }
 
     @classmethod
     def of(cls, model: Model) -> Terms:
         return () if model.core_hole is None else (cls(model.core_hole, model.spin, model.inverse_c),)
 
-    def vacancies(self, basis: Basis) -> Vacancies:
+    def demands(self) -> dict[str, Any]:
+        return {"hole": self.hole}
+
+    def vacancies(self, basis: BasisArrays) -> Vacancies:
         """A hole in a whole shell is shared by its two j, as its electrons are."""
-        shell, kappa = self.hole._level
+        shell, kappa = parse_level(self.hole.level)
         table = basis.species(basis.kinds[self.hole.atom]).core
         held = table.occupation * (table.n == shell.n) * (table.l == shell.l)
         held *= (table.kappa == kappa) | (kappa == 0)
-        shares = self.hole._shares(self.spin and basis.spinors != "free")
+        shares = spin_shares(self.hole, self.spin and basis.spinors != "free")
         return Vacancies(self.hole.atom, self.hole.electrons * jnp.outer(shares, held / held.sum()))
 
     def starting_change(self, geometry: Geometry, like: Field) -> Field:
@@ -69,7 +76,7 @@ class CoreHoleTerm(CycleTerm):
 
         def as_field(values: Float[Array, "spin r"]) -> Field:
             on_atoms = values[:, None] * (jnp.arange(len(basis.kinds)) == atom)[:, None]
-            zero = like._map(lambda x: jnp.zeros((len(values), *x.shape[1:])))
+            zero = like.mapped(lambda x: jnp.zeros((len(values), *x.shape[1:])))
             return in_components(Field(add_spherical(zero.spheres, on_atoms), zero.waves), components)
 
         return as_field(density).with_terms({TAU: as_field(tau)} if TAU in like.terms else {})
@@ -84,7 +91,7 @@ class CoreHoleTerm(CycleTerm):
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
         atom = checked_atom(self.hole.atom, crystal)
-        shell = self.hole._level.shell
+        shell = parse_level(self.hole.level).shell
         element = basis.choices.elements[basis.choices.kinds(basis.reference)[atom]]
         if shell not in configuration(element.symbol):
             raise ValueError(

@@ -9,20 +9,21 @@ phi is r^l Y_lm, normalised in its sphere and zero outside. Time reversal makes 
 which is known at every k, and so serves band structures too.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.density.atomic import Before, Moments, carried_values
 from jlapw.density.valence import Valence
 from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import BandsAtK, CycleTerm, Rows, Terms, Variables
+from jlapw.potential.term import BandsAtK, NonlocalTerm, Rows, Variables
 from jlapw.runtime.modules import Module
 
 PREFIX = "density matrix "
@@ -35,7 +36,7 @@ class Elements(Module):
 
     values: Float[Array, "spin cell atom m atom m"]
 
-    def symmetrised(self, basis: Basis) -> "Elements":
+    def symmetrised(self, basis: BasisArrays) -> "Elements":
         return self
 
     def metric(self, geometry: Geometry) -> "Elements":
@@ -77,11 +78,15 @@ class _Operator(NamedTuple):
         return (forward + backward).astype(rows.dtype)
 
 
-class DensityMatrix(CycleTerm):
+class DensityMatrix(NonlocalTerm):
     """The variable n and its operator. The energy is a user's."""
 
     shells: str = eqx.field(static=True)  # of the two orbitals, as in "dp"
     cells: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    lacks: ClassVar = {
+        Ability.VELOCITY: "A term reads density_matrix, whose part in the velocity jlapw lacks. For {what}, leave "
+        "that term out."
+    }
 
     @property
     def name(self) -> str:
@@ -100,15 +105,12 @@ class DensityMatrix(CycleTerm):
     def _both(self, geometry: Geometry, radial: RadialFunctions) -> list[Projectors]:
         return [_projectors(geometry, radial, "spdf".index(shell)) for shell in self.shells]
 
-    def band_parts(self, field: Field) -> Terms:
-        return (self,)
-
     def bloch_operator(self, geometry: Geometry, radial: RadialFunctions, potential: Field) -> _Operator:
         first, second = self._both(geometry, radial)
         values = potential.terms[self.name].values
         return _Operator(first, second, values, jnp.array(self.cells, float))
 
-    def no_band_sums(self, basis: Basis, components: int) -> Variables:
+    def no_band_sums(self, basis: BasisArrays, components: int) -> Variables:
         return {self.name: jnp.zeros(self.shape(len(basis.kinds)))}
 
     def band_sums(self, geometry: Geometry, radial: RadialFunctions, bands: BandsAtK) -> Variables:
@@ -122,7 +124,7 @@ class DensityMatrix(CycleTerm):
     ) -> Variables:
         return {self.name: Elements(valence.sums[self.name])}
 
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
+    def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         zeros: Any = np.zeros((components, *self.shape(len(basis.kinds))))
         return {self.name: Elements(zeros)}
 

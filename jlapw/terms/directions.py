@@ -14,16 +14,17 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.symmetry import TOLERANCE, keeps_directions
 from jlapw.density.atomic import Before, Moments, carried_values
 from jlapw.numerics.spin import magnetisation
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import REBUILD, CycleTerm, Multipliers, Terms, Variables
+from jlapw.potential.term import REBUILD, Constraint, Multipliers, Terms, Variables
 from jlapw.runtime.arguments import is_concrete
+from jlapw.runtime.modules import changed
 from jlapw.system.constraints import along_directions, unit_or_zero
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -40,8 +41,8 @@ _COS_SMALL_TURN = np.cos(0.3)  # beyond it free atoms are a better start than an
 class SphereFields(Multipliers):
     """[atom, 4]: b and mu, in hartree per Bohr magneton."""
 
-    def symmetrised(self, basis: Basis) -> "SphereFields":
-        if basis.operations == 1:
+    def symmetrised(self, basis: BasisArrays) -> "SphereFields":
+        if not basis.has_symmetry:
             return self
         b = basis.symmetry.moments(self.values[:, :3])
         mu = basis.symmetry.scalars(self.values[:, 3])
@@ -55,13 +56,23 @@ def _sphere_moments(geometry: Geometry, density: Field) -> Float[Array, "atom 3"
     return magnetisation(geometry.charges(density)[0]).T
 
 
-class FixedDirections(CycleTerm):
+class FixedDirections(Constraint):
     directions: Float[Array, "atom 3"]  # zero for an atom that is free
     groups: ClassVar = {_NAME: ("vectors",)}
+    directed: ClassVar = {"directions": "moments"}
 
     @classmethod
     def of(cls, model: Model) -> Terms:
         return () if model.directions is None else (cls(model.directions),)
+
+    def demands(self) -> dict[str, Any]:
+        return {"spin_directions": self.directions}
+
+    def repeated(self, model: Model, old: Crystal, new: Crystal, source: Int[np.ndarray, " atom"]) -> Model:
+        return changed(model, directions=np.asarray(self.directions)[source])
+
+    def atom_values(self, crystal: Crystal) -> list[Any]:
+        return [self.directions]
 
     def _across(self, vectors: Float[Array, "*n atom 3"]) -> Float[Array, "*n atom 3"]:
         """(1 - e e) times the vectors; zero on a free atom."""
@@ -97,20 +108,20 @@ class FixedDirections(CycleTerm):
         is_near = along >= _COS_SMALL_TURN * jnp.linalg.norm(moments, axis=1) - 1e-3
         return jnp.all(is_near | ~self.directions.any(axis=1))
 
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
+    def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         return {_NAME: SphereFields(np.zeros((len(basis.kinds), 4)))}  # type: ignore[arg-type]
 
     def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
         return carried_values(self.blank_variables(geometry.basis, 4), earlier, geometry.basis)
 
     def status(self, geometry: Geometry, density: Field) -> Any:
-        if geometry.basis.operations == 1:
+        if not geometry.basis.has_symmetry:
             return 0
         e = unit_or_zero(self.directions)
         return flag(Status.BROKEN_SYMMETRY, abs(geometry.basis.symmetry.moments(e) - e).max() > 5 * TOLERANCE)
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
-        if basis.operations == 1 or not is_concrete((self.directions, basis.group, basis.reference)):
+        if not basis.has_symmetry or not is_concrete((self.directions, basis.group, basis.reference)):
             return
         group, origin, directions = jax.device_get((basis.group, basis.origin, self.directions))
         if not keeps_directions(group.about(-origin), basis.reference, directions).all():

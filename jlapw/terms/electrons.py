@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.density.shells import reported
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.exchange_correlation import quadrature
@@ -140,7 +140,7 @@ class Sample(Electrons):
     identifies its code. Stored files rely on these very numbers.
     """
 
-    def __init__(self, basis: Basis, components: int) -> None:
+    def __init__(self, basis: BasisArrays, components: int) -> None:
         self._basis = basis
         self._components = components
         self._axis = np.array([0.0, 0.6, 0.8])

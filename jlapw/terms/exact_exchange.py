@@ -4,26 +4,27 @@ A nonlocal operator has no radial equation. So the radial functions and the core
 the core's exchange, with itself and with the bands, is exact for those orbitals.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.density.core import CoreStates
 from jlapw.density.occupations import PerBand
 from jlapw.exchange.pairs import Vectors, exchange_times, expectation_values
 from jlapw.exchange.rows import tables_of
 from jlapw.exchange.sources import Sources, gather_sources
 from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.potential.abilities import Ability
 from jlapw.potential.exchange_correlation import xc_energy
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import REBUILD, OrbitalTerm, RadialOnly, Terms, Variables
 from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
+from jlapw.system.model import NEEDS_SEMILOCAL, Model
 from jlapw.xc.hybrid import Hybrid, ShortRangeExchange, is_hybrid
 
 _REPLACED = "replaced exchange"  # its name in `Field.terms`
@@ -31,10 +32,14 @@ _REPLACED = "replaced exchange"  # its name in `Field.terms`
 
 class ExactExchange(OrbitalTerm):
     xc: Hybrid
+    lacks: ClassVar = {Ability.LOCAL_POTENTIAL: NEEDS_SEMILOCAL, Ability.VELOCITY: NEEDS_SEMILOCAL}
 
     @classmethod
     def of(cls, model: Model) -> Terms:
         return (cls(model.xc),) if is_hybrid(model.xc) else ()
+
+    def demands(self) -> dict[str, Any]:
+        return {"pair_densities": True}
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
         if basis.exchange is None:
@@ -47,10 +52,7 @@ class ExactExchange(OrbitalTerm):
             geometry, ShortRangeExchange(self.xc.screening), Field(spheres, density.waves)
         )
 
-    def band_parts(self, field: Field) -> Terms:
-        return (self,)
-
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
+    def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         zeros: Any = np.zeros((components, len(basis.kinds), basis.tables.mesh.r.shape[-1]))
         return {_REPLACED: RadialOnly(zeros)}
 
@@ -77,7 +79,7 @@ class ExactExchange(OrbitalTerm):
     ) -> Sources:
         return gather_sources(geometry, self.xc.screening, radial, core, orbitals, filling)
 
-    def source_sets(self, basis: Basis) -> Int[Array, " k"]:
+    def source_sets(self, basis: BasisArrays) -> Int[Array, " k"]:
         return jnp.asarray(tables_of(basis).unfolding.cosets)
 
     def times(

@@ -13,20 +13,22 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from ase.data import atomic_numbers
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.density.atomic import Before, Moments
 from jlapw.density.shells import HUBBARD, Occupations, block
 from jlapw.numerics.advice import warn
 from jlapw.numerics.harmonics import degrees, gaunt
+from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms, Variables
+from jlapw.potential.term import ShellTerm, Terms, Variables
 from jlapw.runtime.arguments import inside_jit, is_concrete
-from jlapw.system.crystal import Crystal
+from jlapw.runtime.modules import changed
+from jlapw.system.crystal import Crystal, atom_keys, require_same_keys, unknown_key
 from jlapw.system.hubbard import Hubbard
-from jlapw.system.model import Model
+from jlapw.system.model import Model, spin_axis
 from jlapw.system.sites import label_codes
 from jlapw.terms.shell import Shell
 
@@ -50,15 +52,17 @@ def _interaction(
     return coupling, slater[even] * 4 * np.pi / (2 * k[even] + 1)
 
 
-class HubbardTerm(Shell):
-    key: str = eqx.field(static=True)  # an element or a label
+class HubbardTerm(Shell, ShellTerm):
     parameters: Hubbard
     all_keys: tuple[str, ...] = eqx.field(static=True, default=())  # of the model
     groups: ClassVar = {"hubbard": ("shell", "u", "j", "occupations", "imaginary_occupations")}
+    lacks: ClassVar = {Ability.FORCE_THEOREM: "With U the orbital moment acts back on the potential: {cure}."}
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return tuple(cls(model._axis, key, each, tuple(model.hubbard)) for key, each in model.hubbard.items())
+        return tuple(
+            cls(key, spin_axis(model), each, tuple(model.hubbard)) for key, each in model.hubbard.items()
+        )
 
     @property
     def l(self) -> int:
@@ -68,7 +72,33 @@ class HubbardTerm(Shell):
     def name(self) -> str:
         return HUBBARD + self.key
 
-    def _is_mine(self, basis: Basis) -> Float[Array, "atom 1 1 1"]:
+    @property
+    def splitting(self) -> Float[Array, ""]:
+        return self.parameters.u - self.parameters.j
+
+    def atoms(self, crystal: Crystal) -> Bool[np.ndarray, " atom"]:
+        return np.array(atom_keys(crystal, self.all_keys)) == self.key
+
+    def starting_from(self, model: Model, matrices: Any) -> Model:
+        return changed(
+            model, hubbard=model.hubbard | {self.key: changed(self.parameters, occupations=matrices)}
+        )
+
+    def repeated(self, model: Model, old: Crystal, new: Crystal, source: Int[np.ndarray, " atom"]) -> Model:
+        if (given := self.parameters.occupations) is None:
+            return model
+        mine = self.atoms(old)
+        return self.starting_from(model, np.asarray(given)[(np.cumsum(mine) - 1)[source[mine[source]]]])
+
+    def atom_values(self, crystal: Crystal) -> list[Any]:
+        mine = self.atoms(crystal)
+        if (given := self.parameters.occupations) is None or not mine.any():
+            return []
+        rows = np.asarray(given).reshape(len(given), -1)
+        values = mine[:, None] * rows[np.clip(np.cumsum(mine) - 1, 0, len(rows) - 1)]
+        return [values.real, values.imag]
+
+    def _is_mine(self, basis: BasisArrays) -> Float[Array, "atom 1 1 1"]:
         """An element leaves out those of its atoms whose labels have a U of their own."""
 
         def labelled(labels: list[str]) -> Array:
@@ -106,7 +136,10 @@ class HubbardTerm(Shell):
         return {self.name: given.symmetrised(geometry.basis)}
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
-        mine = np.array(crystal._keys(model.hubbard)) == self.key
+        if self.key not in crystal.symbols + crystal.labels:
+            raise unknown_key(crystal, "hubbard", self.key)
+        require_same_keys(crystal, basis.reference, self.all_keys, "U")
+        mine = self.atoms(crystal)
         _require_shell(self.key, self.parameters, mine, basis)
         if self.parameters.occupations is not None:
             _require_occupations(self.key, self.parameters, mine, model, basis)
@@ -155,7 +188,7 @@ def _require_occupations(
         )
     if basis.spinors == "axial" and is_concrete(model.axis):
         spin = np.trace(np.asarray(start.packed)[:, 1:], axis1=2, axis2=3)
-        axis = np.asarray(model._axis) / np.linalg.norm(np.asarray(model._axis))
+        axis = np.asarray(spin_axis(model)) / np.linalg.norm(np.asarray(spin_axis(model)))
         if (np.linalg.norm(np.cross(spin, axis), axis=1) > 0.1 + 0.3 * abs(spin @ axis)).any():
             warn(
                 f"The spin of the occupations of {key} does not lie along the axis, so the run may end in a higher "

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
 from jlapw.density.core import CoreStates, in_components, with_tails
 from jlapw.density.valence import Valence, no_boxes, waves_from_boxes
@@ -20,7 +20,7 @@ from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import potential_matrices, sphere_densities
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import BandsAtK, CycleTerm, SphereMatrices, Terms, Variables
+from jlapw.potential.term import BandsAtK, KineticTerm, SphereMatrices, Terms, Variables
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.xc.functionals import uses_tau
@@ -28,7 +28,7 @@ from jlapw.xc.functionals import uses_tau
 TAU = "tau"  # its name in `Field.terms`
 
 
-class KineticDensity(CycleTerm):
+class KineticDensity(KineticTerm):
     inverse_c: float = eqx.field(static=True)
     marker: ClassVar = "tau"
 
@@ -41,9 +41,6 @@ class KineticDensity(CycleTerm):
             raise ValueError(
                 "A meta-GGA or mBJ needs collinear spin: give one signed moment per atom, or use a GGA."
             )
-
-    def band_parts(self, field: Field) -> Terms:
-        return (self,)
 
     def kinetic(self, field: Field) -> Field:
         return field.terms[TAU]
@@ -66,7 +63,7 @@ class KineticDensity(CycleTerm):
         gradients = self._gradients(geometry, radial)
         return SphereMatrices(potential_matrices(geometry, gradients, potential.terms[TAU].spheres))
 
-    def no_band_sums(self, basis: Basis, components: int) -> Variables:
+    def no_band_sums(self, basis: BasisArrays, components: int) -> Variables:
         return {TAU: no_boxes(basis, components)}
 
     def band_sums(self, geometry: Geometry, radial: RadialFunctions, bands: BandsAtK) -> Variables:
@@ -90,7 +87,7 @@ class KineticDensity(CycleTerm):
             return {TAU: overlapping_atoms(geometry, moments, tau=True)}
         return {TAU: carry_density(earlier.density.terms[TAU], earlier, geometry, moments, tau=True)}
 
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
+    def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         spheres = len(basis.kinds), (basis.lmax_potential + 1) ** 2, basis.tables.mesh.r.shape[-1]
         zeros: list[Any] = [np.zeros((components, *shape)) for shape in (spheres, (2, len(basis.waves.mask)))]
         return {TAU: Field(*zeros)}

@@ -14,7 +14,7 @@ from ase.data import chemical_symbols
 from jaxtyping import Array, Float
 
 from jlapw.atom.elements import HEAVIEST, configuration
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays
 from jlapw.density.atomic import Before, Moments
 from jlapw.density.shells import UP_DOWN, Occupations
 from jlapw.density.valence import Valence
@@ -23,7 +23,7 @@ from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
 from jlapw.numerics.spin import unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import CycleTerm, SphereMatrices, Terms, Variables
+from jlapw.potential.term import BandTerm, SphereMatrices, Variables
 
 PREFIX = "occupation matrices "
 
@@ -37,7 +37,7 @@ def _shell_electrons(symbol: str, l: int) -> int:
     )
 
 
-class Shell(CycleTerm):
+class Shell(BandTerm):
     """A subclass says which shell it is, and on which atoms."""
 
     axis: Float[Any, "3"]  # of the magnetisation
@@ -51,19 +51,18 @@ class Shell(CycleTerm):
     def name(self) -> str:
         """Of its variable."""
 
-    def _is_mine(self, basis: Basis) -> Float[Array, "atom 1 1 1"]:
+    def _is_mine(self, basis: BasisArrays) -> Float[Array, "atom 1 1 1"]:
         """1 on the atoms that it acts on."""
         return jnp.ones((len(basis.kinds), 1, 1, 1))
-
-    def band_parts(self, field: Field) -> Terms:
-        return (self,)
 
     def sphere_matrices(
         self, geometry: Geometry, radial: RadialFunctions, potential: Field
     ) -> SphereMatrices:
         return self._operator(geometry.basis, radial, potential.terms[self.name])
 
-    def _operator(self, basis: Basis, radial: RadialFunctions, potential: Occupations) -> SphereMatrices:
+    def _operator(
+        self, basis: BasisArrays, radial: RadialFunctions, potential: Occupations
+    ) -> SphereMatrices:
         """sum_mu V^mu sigma^mu, times the overlap of the radial functions."""
         l = self.l
         layout = basis.layout
@@ -90,7 +89,7 @@ class Shell(CycleTerm):
 
         return {self.name: jax.grad(band_energy)(jax.lax.stop_gradient(like.terms[self.name]))}
 
-    def _of_free_atoms(self, basis: Basis, moments: Moments) -> Occupations:
+    def _of_free_atoms(self, basis: BasisArrays, moments: Moments) -> Occupations:
         """The shell's electrons, and as much of the moment as it can hold, spread evenly over m."""
         l = self.l
         atoms = len(basis.kinds)
@@ -118,7 +117,7 @@ class Shell(CycleTerm):
                 packed = jnp.where(has_u & jnp.isfinite(old.packed).all(), old.packed, packed)
         return {self.name: Occupations(packed * mine).symmetrised(basis)}
 
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
+    def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         size = 2 * self.l + 1
         zeros: Any = np.zeros((len(basis.kinds), 4 if basis.nspinor == 2 else components, size, size))
         return {self.name: Occupations(zeros)}

@@ -9,10 +9,9 @@ sphere, so the pseudodensity has the same dipole. For a slab L projects onto the
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.symmetry import TOLERANCE
@@ -21,9 +20,10 @@ from jlapw.numerics.spin import unit
 from jlapw.potential.dipole import corrected, depolarisation, dipole, vacua_of
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import CycleTerm, Terms
+from jlapw.potential.term import ElectrostaticTerm, Terms
 from jlapw.runtime.arguments import is_concrete
-from jlapw.system.crystal import Crystal
+from jlapw.runtime.modules import changed
+from jlapw.system.crystal import Crystal, given_charge
 from jlapw.system.model import Model
 from jlapw.system.status import Status, flag
 from jlapw.system.vacuum import EQUAL_GAPS, OPEN_GAP, gaps_between, vacua
@@ -50,14 +50,24 @@ def require_vacuum(crystal: Crystal, basis: Basis, has_field: bool) -> None:
         )
 
 
-class SlabField(CycleTerm):
-    correction: bool = eqx.field(static=True)
+class SlabField(ElectrostaticTerm):
     field: Float[Array, ""] | None
     groups: ClassVar = {"electric_field": ("strength",), "dipole_correction": ()}
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return (cls(model.dipole_correction, model.electric_field),) if model._needs_slab else ()
+        is_used = model.dipole_correction or model.electric_field is not None
+        return (cls(model.dipole_correction, model.electric_field),) if is_used else ()
+
+    def demands(self) -> dict[str, Any]:
+        return {"slab_normal": self.field is not None}
+
+    def repeated(self, model: Model, old: Crystal, new: Crystal, source: Int[np.ndarray, " atom"]) -> Model:
+        """The field points along the normal, which other lattice vectors may reverse."""
+        if self.field is None:
+            return model
+        before, after = (np.linalg.solve(np.asarray(c.cell), vacua(c).families[0]) for c in (old, new))
+        return changed(model, electric_field=np.sign(before @ after) * float(self.field))
 
     def field_energy(self, geometry: Geometry, charge: Float[Array, "2 g"]) -> Float[Array, ""]:
         """The module's E, in hartree, from the plane waves of the pseudodensity."""
@@ -66,7 +76,7 @@ class SlabField(CycleTerm):
         opened = corrected(found)
         moment = dipole(geometry, charge, families, opened)
         energy = jnp.zeros(())
-        if self.correction:
+        if self.cancels_images:
             energy += (
                 2 * np.pi * moment @ depolarisation(geometry, families, opened) @ moment / geometry.volume
             )
@@ -83,7 +93,7 @@ class SlabField(CycleTerm):
         return no_vacuum | flag(Status.BROKEN_SYMMETRY, turned & (self.field is not None))
 
     def require(self, crystal: Crystal, model: Model, basis: Basis) -> None:
-        if crystal._charge is not None and is_concrete(crystal.charge) and float(crystal.charge):
+        if given_charge(crystal) is not None and is_concrete(crystal.charge) and float(crystal.charge):
             raise ValueError(
                 "A charged cell has no dipole: leave out the charge, or the dipole correction and the field."
             )

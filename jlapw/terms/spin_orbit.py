@@ -15,19 +15,19 @@ from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
 from jlapw.numerics.harmonics import angular_momentum
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import CycleTerm, SphereMatrices, Terms
-from jlapw.system.model import Model
+from jlapw.potential.term import BandTerm, SphereMatrices, Terms
+from jlapw.system.model import Model, spin_axis
 
 
-class SpinOrbit(CycleTerm):
+class SpinOrbit(BandTerm):
     axis: Float[Any, "3"]
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return (cls(model._axis),) if model.relativity == "spin-orbit" else ()
+        return (cls(spin_axis(model)),) if model.relativity == "spin-orbit" else ()
 
-    def band_parts(self, field: Field) -> Terms:
-        return (self,)
+    def demands(self) -> dict[str, Any]:
+        return {"spin_orbit": True}
 
     def sphere_matrices(
         self, geometry: Geometry, radial: RadialFunctions, potential: Field

@@ -14,21 +14,22 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.symmetry import TOLERANCE
 from jlapw.density.atomic import Before, Moments, carried_values
 from jlapw.density.occupations import band_charge, band_electrons, level_for, state_weights
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import CycleTerm, Multipliers, Terms, Variables
+from jlapw.potential.term import MomentTerm, Multipliers, Terms, Variables
 from jlapw.runtime.arguments import is_concrete
+from jlapw.runtime.modules import changed
 from jlapw.system.constraints import unit_or_zero
-from jlapw.system.core_hole import CoreHole
-from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model, Smearing
+from jlapw.system.core_hole import CoreHole, core_moment
+from jlapw.system.crystal import Crystal, given_charge
+from jlapw.system.model import Model, Smearing, spin_axis
 from jlapw.system.status import Status, flag
 from jlapw.terms.directions import TRANSVERSE_SUSCEPTIBILITY
 
@@ -40,29 +41,39 @@ _METRIC = 100.0  # for each atom: the squared norm of the magnetisation that a u
 class UniformField(Multipliers):
     """B in hartree per Bohr magneton: a number, or a vector."""
 
-    def symmetrised(self, basis: Basis) -> "UniformField":
+    def symmetrised(self, basis: BasisArrays) -> "UniformField":
         return UniformField(basis.symmetry.axis(self.values)) if self.values.ndim else self
 
     def metric(self, geometry: Geometry) -> "UniformField":
         return UniformField(jnp.full_like(self.values, _METRIC * len(geometry.fractional)))
 
 
-class FixedMoment(CycleTerm):
-    moment: Float[Array, "*vector"]
+class FixedMoment(MomentTerm):
     axis: Float[Any, "3"]
     hole: CoreHole | None  # its moment is part of M
     groups: ClassVar = {_NAME: ("moment",)}
+    directed: ClassVar = {"total_moment": "axis"}
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return () if model.total_moment is None else (cls(model.total_moment, model._axis, model.core_hole),)
+        return (
+            ()
+            if model.total_moment is None
+            else (cls(model.total_moment, spin_axis(model), model.core_hole),)
+        )
 
-    def _in_bands(self, basis: Basis, charge: Any) -> tuple[Float[Array, ""], Float[Array, "*vector"]]:
+    def demands(self) -> dict[str, Any]:
+        return {"moment": self.moment}
+
+    def repeated(self, model: Model, old: Crystal, new: Crystal, source: Int[np.ndarray, " atom"]) -> Model:
+        return changed(model, total_moment=np.asarray(self.moment) * (len(source) / len(old.symbols)))
+
+    def _in_bands(self, basis: BasisArrays, charge: Any) -> tuple[Float[Array, ""], Float[Array, "*vector"]]:
         """The electrons of the bands, and the moment that they have to hold."""
         if self.hole is None:
             return band_electrons(basis, charge), self.moment
         electrons = band_electrons(basis, band_charge(charge, self.hole.electrons))
-        return electrons, self.moment - self.hole._moment
+        return electrons, self.moment - core_moment(self.hole)
 
     def _excess(self, geometry: Geometry, density: Field) -> Float[Array, "*vector"]:
         """M[n] - M0."""
@@ -84,12 +95,12 @@ class FixedMoment(CycleTerm):
             return None
         basis = geometry.basis
         signs = np.array([1.0, -1.0])
-        count, moment = self._in_bands(basis, geometry.crystal._charge)
+        count, moment = self._in_bands(basis, given_charge(geometry.crystal))
         electrons = (count + signs * moment) / 2
 
         def level(energies: Array, electrons: Array) -> Array:
             weights = state_weights(basis, 2)
-            return level_for(smearing, energies[None], weights, electrons, geometry.schedule.wide)
+            return level_for(smearing, energies[None], weights, electrons, geometry.schedule.batched)
 
         up, down = jax.vmap(level)(energies, electrons)
         return -signs * (up - down) / 2
@@ -126,18 +137,18 @@ class FixedMoment(CycleTerm):
         """
         if moments.ndim - 1 > self.moment.ndim:
             return moments * jnp.clip(self.moment / (jnp.linalg.norm(moments.sum(axis=0)) + 1e-12), 0.5, 1.5)
-        total = self.moment - (0 if self.hole is None else self.hole._moment)
+        total = self.moment - (0 if self.hole is None else core_moment(self.hole))
         sizes = jnp.linalg.norm(moments.reshape(len(moments), -1), axis=1) + 1e-12
         return moments + jnp.tensordot(sizes / sizes.sum(), total - moments.sum(axis=0), 0)
 
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
+    def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         return {_NAME: UniformField(np.zeros(self.moment.shape))}  # type: ignore[arg-type]
 
     def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
         return carried_values(self.blank_variables(geometry.basis, 2), earlier, geometry.basis)
 
     def status(self, geometry: Geometry, density: Field) -> Any:
-        electrons, moment = self._in_bands(geometry.basis, geometry.crystal._charge)
+        electrons, moment = self._in_bands(geometry.basis, given_charge(geometry.crystal))
         size = jnp.linalg.norm(jnp.ravel(moment))
         impossible = size > electrons + 1e-9
         if not self.moment.ndim:
@@ -152,14 +163,14 @@ class FixedMoment(CycleTerm):
                 "A vector for total_moment needs vector moments on the atoms, and no `directions`: "
                 "give one number instead."
             )
-        if not is_concrete((self.moment, self.hole, crystal._charge, basis.group, basis.reference)):
+        if not is_concrete((self.moment, self.hole, given_charge(crystal), basis.group, basis.reference)):
             return
         moment = np.asarray(self.moment)
         electrons = basis.valence_electrons - float(crystal.charge)
         of_core = 0.0
         if self.hole is not None:
             electrons = electrons + float(self.hole.electrons)
-            of_core = float(self.hole._moment)
+            of_core = float(core_moment(self.hole))
         size = np.linalg.norm(moment)
         if np.linalg.norm(moment - of_core) > electrons + 1e-9:
             raise ValueError(

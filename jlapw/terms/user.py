@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.density.atomic import Before, Moments, component_count
+from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import CycleTerm, Terms, Variables, joined
+from jlapw.potential.term import CodeTerm, Constraint, Terms, Variables, joined
 from jlapw.runtime.programs import forget_changed_code
 from jlapw.system.crystal import Crystal
-from jlapw.system.model import Model
+from jlapw.system.model import Model, spin_axis
 from jlapw.system.status import Status, flag
 from jlapw.system.term import Term
 from jlapw.terms import density_matrix, shell
@@ -40,7 +41,7 @@ def _energy(term: Term, electrons: Electrons) -> Float[Array, ""]:
     return jnp.asarray(value, float)
 
 
-def _components(model: Model, basis: Basis) -> int:
+def _components(model: Model, basis: BasisArrays) -> int:
     """Of the density."""
     return 4 if basis.spinors == "free" else model.spins
 
@@ -53,14 +54,17 @@ class _Ones(Sample):
         return jnp.ones(shape)
 
 
-class UserTerms(CycleTerm):
+class UserTerms(CodeTerm):
     terms: tuple[Term, ...]
     axis: Float[Any, "3"]
     groups: ClassVar = {"custom": ("label", "arrays", "probe")}
+    lacks: ClassVar = Constraint.lacks | {
+        Ability.SUPERCELL: "A term of your own, in Model(terms=...), belongs to one cell: {cure}."
+    }
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return (cls(model.terms, model._axis),) if model.terms else ()
+        return (cls(model.terms, spin_axis(model)),) if model.terms else ()
 
     def energy(self, geometry: Geometry, density: Field) -> Any:
         electrons = OfDensity(geometry, density, self.axis)
@@ -71,10 +75,10 @@ class UserTerms(CycleTerm):
             return shell.ShellOfAllAtoms(self.axis, name[-1])
         return density_matrix.DensityMatrix.named(name) if name.startswith(density_matrix.PREFIX) else None
 
-    def _parts(self, names: Any) -> Terms:
+    def _parts(self, names: Any) -> tuple[Part, ...]:
         return tuple(part for name in sorted(names) if (part := self._part(name)) is not None)
 
-    def _read(self, basis: Basis, components: int) -> Terms:
+    def _read(self, basis: BasisArrays, components: int) -> tuple[Part, ...]:
         """The parts whose variables the energies read."""
         names: set[str] = set()
 
@@ -87,10 +91,10 @@ class UserTerms(CycleTerm):
         jax.eval_shape(trial)
         return self._parts(names)
 
-    def band_parts(self, field: Field) -> Terms:
+    def band_parts(self, field: Field) -> tuple[Part, ...]:
         return self._parts(field.terms)
 
-    def blank_variables(self, basis: Basis, components: int) -> Variables:
+    def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         return joined(part.blank_variables(basis, components) for part in self._read(basis, components))
 
     def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
@@ -110,14 +114,14 @@ class UserTerms(CycleTerm):
                 "A term reads density_matrix, which spin-orbit coupling and non-collinear moments do not have: "
                 "use occupation_matrices, or collinear spin."
             )
-        if basis.operations > 1:
+        if basis.has_symmetry:
             raise ValueError("A term reads density_matrix: build the basis with symmetry=False.")
 
     def status(self, geometry: Geometry, density: Field) -> Any:
         """The cycle symmetrises the potential, the forces and the stress, and would so hide a term that breaks the
         symmetry. Each term is tested by itself, so that a strong one hides no weak one.
         """
-        if geometry.basis.operations == 1:
+        if not geometry.basis.has_symmetry:
             return 0
 
         def any_breaks(scale: Array) -> Array:

@@ -18,6 +18,7 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.io.readers.moments import TOTAL_KEY
 from jlapw.io.storage import save
+from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import bands_at, electron_count
 from jlapw.properties.fields.moment_vector import held_direction, moment_vector
 from jlapw.properties.fields.slab import dipole_moment, require_open_direction
@@ -26,10 +27,10 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.sites import LABELS_KEY
 from jlapw.system.status import CalculationError
+from jlapw.terms.catalogue import require, supports
 from jlapw.workflows import calculator_keywords
 from jlapw.workflows.geometry import sequence
 from jlapw.workflows.geometry.basis_stress import corrected_stress
-from jlapw.xc.functionals import has_energy
 
 
 @contextmanager
@@ -44,11 +45,15 @@ def _require_properties(properties: Sequence[str], crystal: Crystal, model: Mode
     """Before any run, and as the error by which ASE knows a property to be absent."""
     try:
         if {"energy", "free_energy", "forces", "stress"} & set(properties):
-            model._require_energy()
+            require(model, Ability.ENERGY)
         if "dipole" in properties:
             require_open_direction(crystal)
     except ValueError as error:
-        cure = "" if has_energy(model.xc) else " For eigenvalues alone, call calculator.calculate(atoms, [])."
+        cure = (
+            ""
+            if supports(model, Ability.ENERGY)
+            else " For eigenvalues alone, call calculator.calculate(atoms, [])."
+        )
         raise PropertyNotImplementedError(f"{error}{cure}") from None
 
 
@@ -195,7 +200,7 @@ class JLAPW(Calculator):
         assert state is not None
         _require_properties(properties, state.crystal, state.model)
         self.results |= _magnetic_results(state)
-        if has_energy(state.model.xc):
+        if supports(state.model, Ability.ENERGY):
             free_energy = float(state.free_energy) + self._sequence.energy_shift
             self.results["free_energy"] = free_energy * Hartree
             self.results["energy"] = (free_energy - float(state.energies.entropy) / 2) * Hartree

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from jlapw.basis.basis import Basis
-from jlapw.basis.kpoints import mesh_from_spacing
-from jlapw.basis.settings import MAX_KPOINTS, Settings, resolve_settings
+from jlapw.basis.kpoints import MAX_KPOINTS, mesh_from_spacing
+from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.cycle.batches import planned_shortage
 from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces, stress
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_gap, band_structure
 from jlapw.properties.bands.metal import require_whole_bands
 from jlapw.properties.convergence import QUANTITIES, Convergence, Series
@@ -26,6 +27,7 @@ from jlapw.runtime.arguments import number
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.vacuum import periodic_frame
+from jlapw.terms.catalogue import depends_on_start, require
 from jlapw.workflows.jobs.checkpoint import Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem
 
@@ -117,9 +119,9 @@ def _require_quantity(crystal: Crystal, model: Model, quantity: Any, tolerance: 
             f"Unknown quantity {quantity!r}: use {', '.join(QUANTITIES)}, or a function of a state."
         )
     if quantity in ("energy", "forces", "stress"):
-        model._require_energy()
+        require(model, Ability.ENERGY)
     if quantity == "dielectric":
-        model._require_semilocal("the dielectric tensor")
+        require(model, Ability.LOCAL_POTENTIAL, "the dielectric tensor")
     if quantity == "work-function":
         vacuum_plane(crystal)
     if quantity == "moments" and not model.spin:
@@ -177,7 +179,7 @@ def converge(
         if (label := _label(own)) not in store.done:
             say(label)
             # A coarse mesh may lose a moment or an orbital order, and a run that began there would not find it again.
-            start = None if model.spin or model.hubbard else last
+            start = None if depends_on_start(model) else last
             last = store.run(label, crystal, model, Basis.build(crystal, model=model, **own), start, progress)
             if not np.isfinite(value := np.asarray(function(last), float)).all():
                 raise ValueError(

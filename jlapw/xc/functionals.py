@@ -139,6 +139,12 @@ class VWN(Module):
         return slater(density).sum() + density.sum() * _spin_interpolation(density, para, ferro, stiffness)
 
 
+def pbe_exchange(xc: "PBE", density: Density, sigma: Sigma) -> Density:
+    """Of each spin, with F_x = 1 + kappa - kappa / (1 + mu s^2 / kappa)."""
+    s2 = reduced_gradients(density, sigma)
+    return slater(density) * (1 + xc.kappa - xc.kappa**2 / (xc.kappa + xc.mu * s2))
+
+
 class PBE(Module):
     """The GGA of Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996), for `Model(xc=PBE(...))`.
 
@@ -156,13 +162,8 @@ class PBE(Module):
     mu: Parameter = eqx.field(default=BETA * np.pi**2 / 3, converter=as_array)
     beta: Parameter = eqx.field(default=BETA, converter=as_array)
 
-    def _exchange(self, density: Density, sigma: Sigma) -> Density:
-        """Of each spin, with F_x = 1 + kappa - kappa / (1 + mu s^2 / kappa)."""
-        s2 = reduced_gradients(density, sigma)
-        return slater(density) * (1 + self.kappa - self.kappa**2 / (self.kappa + self.mu * s2))
-
     def __call__(self, density: Density, sigma: Sigma) -> Scalar:
-        exchange = self._exchange(density, sigma)
+        exchange = pbe_exchange(self, density, sigma)
 
         # H = gamma phi^3 ln[1 + (beta / gamma) t^2 (1 + A t^2) / (1 + A t^2 + A^2 t^4)],
         # with t = |grad n| / (2 phi k_s n) and A = (beta / gamma) / (exp(-e_c / (gamma phi^3)) - 1).

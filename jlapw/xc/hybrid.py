@@ -15,7 +15,16 @@ from jaxtyping import Array
 
 from jlapw.runtime.arguments import as_array, is_concrete
 from jlapw.runtime.modules import Module
-from jlapw.xc.functionals import PBE, Density, Parameter, Scalar, Sigma, reduced_gradients, slater
+from jlapw.xc.functionals import (
+    PBE,
+    Density,
+    Parameter,
+    Scalar,
+    Sigma,
+    pbe_exchange,
+    reduced_gradients,
+    slater,
+)
 
 _LARGEST_SCREENING = 2.0  # 1/bohr: a shorter interaction would need finer radial meshes
 _LARGEST_S = 1e3  # the fit has long been flat there, and its powers stay finite
@@ -57,7 +66,7 @@ class Hybrid(Module):
 
 class PBEExchange(Module):
     def __call__(self, density: Density, sigma: Sigma) -> Scalar:
-        return PBE()._exchange(density, sigma).sum()
+        return pbe_exchange(PBE(), density, sigma).sum()
 
 
 def _require_within(name: str, value: Array, low: float, high: float, cure: str) -> None:
@@ -115,4 +124,4 @@ class ShortRangeExchange(Module):
         s2 = reduced_gradients(density, sigma)
         fermi_wave_number = -4 * np.pi / 3 * slater(density) / density
         share = hole_enhancement(s2, self.screening / fermi_wave_number) / hole_enhancement(s2, 0.0)
-        return jnp.sum(PBE()._exchange(density, sigma) * share)
+        return jnp.sum(pbe_exchange(PBE(), density, sigma) * share)

@@ -22,9 +22,9 @@ from jlapw.io.storage.record import Record, require_shape
 from jlapw.io.storage.rows import Rows, field_wave_rows, local_orbital_rows, plane_wave_rows
 from jlapw.io.storage.spheres import spheres_from, spheres_record
 from jlapw.potential.field import Field
-from jlapw.potential.term import Variables, core_vacancies, joined, orbital_term
+from jlapw.potential.term import OrbitalTerm, Variables, core_vacancies, joined
 from jlapw.system.model import Model
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import term_of, terms_of
 
 Places = dict[str, tuple[str, ...]]  # of each variable: the path to it within a field's group
 
@@ -194,5 +194,5 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
         iterations=_number(cycle["iterations"], np.int32),
         residual=_number(cycle["residual"]),
         status=_number(cycle["status"], np.int32),
-        outer=first_outer_loop(basis, model.spins) if orbital_term(terms_of(model)) else None,
+        outer=first_outer_loop(basis, model.spins) if term_of(model, OrbitalTerm) else None,
     )

@@ -12,12 +12,14 @@ from jaxtyping import Float
 from jlapw.basis.basis import Basis
 from jlapw.io.storage.record import Record, Refused
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
+from jlapw.potential.term import CodeTerm
 from jlapw.runtime import keys
 from jlapw.runtime.jax_internals import computation
 from jlapw.system.model import Model
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import supports, terms_of
 from jlapw.xc import catalogue
-from jlapw.xc.functionals import has_energy, uses_tau
+from jlapw.xc.functionals import uses_tau
 
 _SURVEY_POINTS = 512
 
@@ -46,10 +48,10 @@ def traces(model: Model, basis: Basis) -> dict[str, Trace]:
     found = {}
     # A NumPy array has another trace than the same numbers on the device.
     model = jax.tree.map(lambda x: jax.device_put(x) if keys.is_array(x) else x, model)
-    if _has_own_functional(model) and has_energy(model.xc):
+    if _has_own_functional(model) and supports(model, Ability.ENERGY):
         found["functional"] = _trace(lambda: keys.CALLS["xc"](model.xc))
-    if model.terms:
-        found["terms"] = _trace(lambda: [term.calls(model, basis) for term in terms_of(model)])
+    if terms_of(model, CodeTerm):
+        found["terms"] = _trace(lambda: [term.calls(model, basis) for term in terms_of(model, CodeTerm)])
     return found
 
 

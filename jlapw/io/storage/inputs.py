@@ -18,7 +18,7 @@ from jlapw.eigen.dense import Dense
 from jlapw.eigen.lanczos import Lanczos
 from jlapw.io.storage.record import SPINS, Record, Refused, in_order, numbered, require_known
 from jlapw.io.storage.terms import terms_from, terms_record
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, given_charge
 from jlapw.system.model import RELATIVITIES, FermiDirac, Gaussian, Model, with_static_code
 from jlapw.system.sites import standard_masses
 from jlapw.xc import catalogue
@@ -53,7 +53,7 @@ def crystal_record(crystal: Crystal) -> Record:
             "symbols": " ".join(crystal.symbols),
             "moments": np.array(crystal.moments, float),
         }
-        | ({} if crystal._charge is None else {"charge": float(crystal.charge)})
+        | ({} if given_charge(crystal) is None else {"charge": float(crystal.charge)})
         | _sites_record(crystal)
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, carry_of
 from jlapw.io.storage import arrays, code, inputs
 from jlapw.io.storage.basis import basis_from, basis_record
 from jlapw.io.storage.consistency import require_consistent, require_marked
@@ -14,6 +14,7 @@ from jlapw.io.storage.hosts import on_host
 from jlapw.io.storage.record import Record, in_order, numbered
 from jlapw.io.storage.terms import markers, require_same_code, with_probes
 from jlapw.properties.lattice.relaxed import Relaxation, Search, state_of
+from jlapw.runtime.modules import changed, replaced
 
 
 def _relaxation_record(result: Relaxation) -> Record:
@@ -37,8 +38,8 @@ def _relaxation_from(record: Record, state: State) -> Relaxation:
     fixed = json.loads(record["problem"])[0]
     if fixed and "fixed" not in record["start"]:  # earlier releases listed the fixed atoms in `problem` alone
         flags = np.isin(np.arange(len(start.symbols)), fixed)
-        start, crystal = (each._with(fixed=flags) for each in (start, state.crystal))
-        state = state._with(crystal=crystal)
+        start, crystal = (changed(each, fixed=flags) for each in (start, state.crystal))
+        state = replaced(state, crystal=crystal)
     search = Search(
         start=start,
         problem=record["problem"],
@@ -54,7 +55,7 @@ def _relaxation_from(record: Record, state: State) -> Relaxation:
 def to_record(result: State | Relaxation) -> Record:
     state = state_of(result)
     crystal, model, basis, solver, carry = on_host(
-        (state.crystal, state.model, state.basis, state.solver, arrays.without_scratch(state._carry))
+        (state.crystal, state.model, state.basis, state.solver, arrays.without_scratch(carry_of(state)))
     )
     record = arrays.carry_record(carry, basis, model) | {
         "crystal": inputs.crystal_record(crystal),

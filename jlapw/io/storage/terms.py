@@ -8,8 +8,8 @@ import numpy as np
 
 from jlapw.basis.basis import Basis
 from jlapw.io.storage.record import Record, Refused, in_order, require_known
-from jlapw.potential.term import joined
-from jlapw.system.crystal import Crystal
+from jlapw.potential.term import CodeTerm, joined
+from jlapw.system.crystal import Crystal, given_charge
 from jlapw.system.model import Model
 from jlapw.system.sites import standard_masses
 from jlapw.system.term import Term
@@ -37,7 +37,7 @@ def markers(model: Model, crystal: Crystal, basis: Basis) -> Record:
     """Empty groups, in files alone, for physics that lies where an earlier release would overlook it."""
     crystals = crystal, basis.reference
     used = {
-        "background": any(crystal._charge is not None for crystal in crystals),
+        "background": any(given_charge(crystal) is not None for crystal in crystals),
         "sites": any(map(_carries_more, crystals)),
         "plain_apw": basis.choices.lmax_lapw < basis.choices.lmax_apw,
         "contracted": any(element.contracted for element in basis.choices.elements),
@@ -79,7 +79,7 @@ def _user_terms(stored: list[Record], given: Any) -> tuple[Term, ...]:
 
 
 def _probes(model: Model, basis: Basis) -> list[float]:
-    return [number for term in terms_of(model) for number in term.probes(model, basis)]
+    return [number for term in terms_of(model, CodeTerm) for number in term.probes(model, basis)]
 
 
 def with_probes(record: Record, model: Model, basis: Basis) -> Record:

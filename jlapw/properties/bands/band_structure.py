@@ -9,10 +9,18 @@ import numpy as np
 from ase.units import Bohr
 from jaxtyping import Array, Float, Inexact
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays, basis_arrays
 from jlapw.basis.variants import basis_at
 from jlapw.cycle.batches import schedule_for
-from jlapw.cycle.state import State
+from jlapw.cycle.state import (
+    State,
+    StateArrays,
+    has_rigid_field,
+    idle_field,
+    last_solution,
+    state_arrays,
+    state_hamiltonian,
+)
 from jlapw.density.occupations import band_charge
 from jlapw.derivatives.linear import nan_unless
 from jlapw.eigen.dense import lowest_eigenpairs
@@ -22,9 +30,11 @@ from jlapw.numerics.spin import PAULI, in_frame
 from jlapw.numerics.types import Matrix, Vectors
 from jlapw.runtime.arguments import number
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, given_charge
+from jlapw.system.model import spin_axis
 from jlapw.system.status import CalculationError, Status
 from jlapw.system.vacuum import periodic_frame
+from jlapw.terms.catalogue import promoted_electrons
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
@@ -75,7 +85,9 @@ def _spins(s_matrix: Matrix, vectors: Vectors, pauli: Array) -> Float[Array, "ba
 
 
 @Program
-def _solve(state: State, basis: Basis, schedule: Schedule, bands: int, wanted: Wanted) -> tuple[Any, ...]:
+def _solve(
+    state: StateArrays, basis: BasisArrays, schedule: Schedule, bands: int, wanted: Wanted
+) -> tuple[Any, ...]:
     """With no earlier vectors to start from, a dense solve is the safe way."""
 
     def one_kpoint(shared: tuple[Hamiltonian, Array], spin: Array, k: Array, _: Array) -> tuple[Any, ...]:
@@ -91,7 +103,7 @@ def _solve(state: State, basis: Basis, schedule: Schedule, bands: int, wanted: W
         spins = _spins(overlap, vectors, shared[1]) if basis.nspinor == 2 else None
         return Levels(energies, _characters(operator, vectors), spins)
 
-    shared = state._hamiltonian(basis, schedule, bands), in_frame(PAULI, state.model._axis)
+    shared = state_hamiltonian(state, basis, schedule, bands), in_frame(PAULI, spin_axis(state.model))
     tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
     return schedule.map_tasks(one_kpoint, shared, tasks)
 
@@ -102,17 +114,19 @@ def solve_in(state: State, basis: Basis, bands: int, wanted: Wanted) -> Any:
     It returns (energies,), `Levels` or `Eigenvectors`.
     """
     schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
-    solved = jax.device_get(_solve(state._anonymous(), basis._anonymous(), schedule, bands, wanted))
+    solved = jax.device_get(_solve(state_arrays(state), basis_arrays(basis), schedule, bands, wanted))
     require_finite(solved[0])
-    if not state._has_rigid_field:
+    if not has_rigid_field(state):
         return solved
-    energies = solved[0] - np.asarray(state._idle_field()[0])[:, None, None]
+    energies = solved[0] - np.asarray(idle_field(state)[0])[:, None, None]
     return (energies,) if wanted == "energies" else solved._replace(energies=energies)
 
 
 def electron_count(state: State) -> float:
     """In the bands: those of the valence, less the charge, and those from a core hole."""
-    return state.basis.valence_electrons - float(band_charge(state.crystal.charge, state.model._promoted))
+    return state.basis.valence_electrons - float(
+        band_charge(state.crystal.charge, promoted_electrons(state.model))
+    )
 
 
 def band_count(state: State, bands: int | None) -> int:
@@ -193,7 +207,7 @@ def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, "
             raise ValueError("The band structure has no empty band: compute it with more bands.")
         energies = jnp.concatenate([energies[..., :count], bands.energies[..., :count]], axis=1)
     capacity = basis.capacity(len(energies))
-    charge = band_charge(state.crystal._charge, state.model._promoted)
+    charge = band_charge(given_charge(state.crystal), promoted_electrons(state.model))
     return _gap(energies, basis.valence_electrons, charge, capacity, state.status)
 
 
@@ -224,7 +238,7 @@ def parities(state: State) -> Float[np.ndarray, "spin band"]:
     if jax.device_get(basis.group).inversion_centre() is None or not len(gamma):
         raise ValueError("Parities need a centre of inversion, symmetry=True and a k-mesh that holds Gamma.")
     miller = np.asarray(basis.kpoints.miller[gamma[0]])[np.asarray(basis.kpoints.mask[gamma[0]]) > 0]
-    vectors = np.asarray(state._solution.bands.vectors[:, gamma[0]])
+    vectors = np.asarray(last_solution(state).bands.vectors[:, gamma[0]])
     vectors = vectors[:, : basis.nspinor * len(miller), : basis.bands]
     waves = vectors.reshape(len(vectors), len(miller), basis.nspinor, -1)
     plus = waves[:, np.lexsort(miller.T)]

@@ -6,10 +6,12 @@ Light keeps an electron's spin, so a uniform field moves both ends of a transiti
 import numpy as np
 from jaxtyping import Float
 
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, field_shifts, has_rigid_field, last_solution
 from jlapw.density.occupations import diagonal
 from jlapw.properties.bands.band_structure import electron_count
 from jlapw.properties.bands.meshes import fermi_level_of
+from jlapw.system.core_hole import core_moment
+from jlapw.terms.catalogue import fixed_moment, hole_in
 
 Levels = Float[np.ndarray, "spin k band"]
 NEGLIGIBLE_FIELD = 1e-3  # hartree per Bohr magneton: 0.03 eV
@@ -17,11 +19,11 @@ NEGLIGIBLE_FIELD = 1e-3  # hartree per Bohr magneton: 0.03 eV
 
 def without_field(state: State, levels: Levels | None = None) -> Levels:
     """Eigenvalues of the state's Hamiltonian, by default those on its own mesh, less the field of a fixed moment."""
-    if not state._has_rigid_field:
+    if not has_rigid_field(state):
         return np.asarray(state.eigenvalues) if levels is None else levels
     if levels is None:
-        levels = np.asarray(diagonal(state._solution.bands.hamiltonian))
-    return levels - np.asarray(state._field_shifts)[:, None, None]
+        levels = np.asarray(diagonal(last_solution(state).bands.hamiltonian))
+    return levels - np.asarray(field_shifts(state))[:, None, None]
 
 
 def fermi_seas(levels: Levels, electrons: float, moment: float | None) -> list[tuple[Levels, float]]:
@@ -33,10 +35,10 @@ def fermi_seas(levels: Levels, electrons: float, moment: float | None) -> list[t
 
 def band_moment(state: State) -> float | None:
     """What the constraint leaves to the bands of one spin each; None without such a constraint."""
-    if not state._has_rigid_field:
+    if not has_rigid_field(state):
         return None
-    hole = state.model.core_hole
-    return float(np.asarray(state.model.total_moment)) - (0.0 if hole is None else float(hole._moment))
+    hole = hole_in(state.model)
+    return float(np.asarray(fixed_moment(state.model))) - (0.0 if hole is None else float(core_moment(hole)))
 
 
 def _rigid_moment(state: State, levels: Levels, added: float) -> float:

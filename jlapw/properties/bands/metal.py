@@ -24,6 +24,7 @@ from jlapw.runtime.arguments import is_concrete
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.vacuum import periodic_frame
+from jlapw.terms.catalogue import promoted_electrons
 
 NO_GAP = 4e-4  # hartree: 0.01 eV, below which bands count as touching
 # In hartree bohr, how fast two bands may approach: twice a Fermi velocity. Graphene has 0.8, and calcium 1.2.
@@ -223,7 +224,7 @@ def is_metal(state: State) -> bool:
 
 def electrons_in_bands(crystal: Crystal, model: Model, settings: Settings) -> float:
     """`electron_count`, before there is a state."""
-    return settings.valence_electrons(crystal) - float(band_charge(crystal.charge, model._promoted))
+    return settings.valence_electrons(crystal) - float(band_charge(crystal.charge, promoted_electrons(model)))
 
 
 def require_whole_bands(

@@ -15,21 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import BasisArrays, basis_arrays
 from jlapw.basis.symmetry import Group, cartesian
 from jlapw.basis.variants import basis_at
 from jlapw.cycle.batches import schedule_for
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, StateArrays, state_arrays, state_hamiltonian
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.position import basis_position, k_slopes, position_matrices
 from jlapw.numerics.advice import warn
 from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.schedule import Schedule
+from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_count, electron_count, require_finite
 from jlapw.properties.bands.meshes import fermi_level_of, mesh_of
 from jlapw.properties.bands.metal import filled_bands, is_metal
 from jlapw.runtime.arguments import number
 from jlapw.runtime.programs import Program
+from jlapw.terms.catalogue import require
 
 _DEGENERATE = 1e-5  # hartree: closer bands are one level, and add to the Drude term
 _EMPTY_PER_ATOM = 12  # by default, beyond the state's bands
@@ -37,7 +39,7 @@ _EMPTY_PER_ATOM = 12  # by default, beyond the state's bands
 
 @Program
 def _velocities(
-    state: State, basis: Basis, schedule: Schedule, bands: int
+    state: StateArrays, basis: BasisArrays, schedule: Schedule, bands: int
 ) -> tuple[Float[Array, "spin k band"], Complex[Array, "spin k 3 band band"]]:
     """v_mn = <m| dH/dk - e_n dS/dk |n> + i e_mn <m| i d(basis)/dk |n>."""
 
@@ -53,7 +55,7 @@ def _velocities(
 
         return energies, schedule.each(component, (jnp.eye(3), positions))
 
-    hamiltonian = state._hamiltonian(basis, schedule)
+    hamiltonian = state_hamiltonian(state, basis, schedule)
     positions = schedule.each(lambda direction: position_matrices(hamiltonian, direction), jnp.eye(3))
     tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
     return schedule.map_tasks(one_kpoint, (hamiltonian, positions), tasks)
@@ -118,7 +120,7 @@ def dielectric_function(
             term that reads the density matrix.
         CalculationError: if the state has not converged.
     """
-    state._require_local_operator("the dielectric function")
+    require(state.model, Ability.VELOCITY, "the dielectric function", state.density)
     width = number("width", width, 1e-6, 1)
     mesh = mesh_of(state.check(), kpts)
     photons = np.asarray(energies, float)
@@ -130,7 +132,9 @@ def dielectric_function(
     count = band_count(state, bands)
     basis = dataclasses.replace(basis_at(state.basis, mesh.points), arithmetic="complex")
     schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
-    levels, velocities = jax.device_get(_velocities(state._anonymous(), basis._anonymous(), schedule, count))
+    levels, velocities = jax.device_get(
+        _velocities(state_arrays(state), basis_arrays(basis), schedule, count)
+    )
     require_finite(levels)
     weights = mesh.weights[:, None] * basis.capacity(len(levels))
     filling, slope = _filling(state, levels, weights)

@@ -33,7 +33,7 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import Rows, Terms
 from jlapw.system.core_hole import Level
-from jlapw.system.model import Model
+from jlapw.system.model import Model, spin_axis
 
 _MOST_OUTSIDE = 0.03  # of a core state's norm: the matrix elements end at the sphere
 
@@ -159,5 +159,5 @@ def core_dipoles(
     from_small = [small @ components[:, c].swapaxes(1, 2) if row else 0 * first for c in (1, 2)]
     integrals = jnp.stack([first + from_small[0], from_small[1]], axis=2)
 
-    pauli = sphere_pauli(radial, model._axis)[site.images, 1:]
+    pauli = sphere_pauli(radial, spin_axis(model))[site.images, 1:]
     return Dipoles(site, orbitals.energies, integrals, jax.vmap(_angular, (0, None))(pauli, core))

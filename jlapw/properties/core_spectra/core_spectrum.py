@@ -20,10 +20,12 @@ from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.basis.settings import checked_mesh, checked_shift
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
 from jlapw.properties.core_spectra.core_transitions import Lines, core_transitions, ground_of
 from jlapw.runtime.arguments import is_concrete, number
-from jlapw.system.core_hole import checked_atom
+from jlapw.system.core_hole import checked_atom, parse_level
 from jlapw.system.edges import EDGES, edge_name
+from jlapw.terms.catalogue import hole_in, require
 
 SPAN = 30 / Hartree
 WIDTH = 0.5 / Hartree
@@ -214,7 +216,7 @@ def core_spectrum(
     """
     if not isinstance(state, State) or not is_concrete(state) or np.ndim(state.status):
         raise ValueError("core_spectrum needs one State, outside jit and grad: run the cycle first.")
-    state.model._require_semilocal("a core-level spectrum")
+    require(state.model, Ability.LOCAL_POTENTIAL, "a core-level spectrum")
     atom = checked_atom(atom, state.crystal)
     edge = edge_name(edge)
     settings = state.check().basis.settings
@@ -224,11 +226,11 @@ def core_spectrum(
         settings.kpts if kpts is None else checked_mesh(kpts),
         settings.kshift if kshift is None else checked_shift(kshift),
     )
-    hole = state.model.core_hole
+    hole = hole_in(state.model)
     if (
         hole is not None
         and float(hole.electrons)
-        and (hole.atom, hole._level.shell) != (atom, EDGES[edge].shell)
+        and (hole.atom, parse_level(hole.level).shell) != (atom, EDGES[edge].shell)
     ):
         warn(f"The core hole is in {hole.level} of atom {hole.atom}, not at the {edge} edge of atom {atom}.")
     ground = ground_of(state, ground_charge)

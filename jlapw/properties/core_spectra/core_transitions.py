@@ -11,13 +11,13 @@ from ase.units import Hartree
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jlapw.atom.elements import configuration
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays, basis_arrays
 from jlapw.basis.species import Core
 from jlapw.basis.variants import on_mesh
 from jlapw.cycle.bands import Effort, random_vectors, solve_bands
 from jlapw.cycle.batches import schedule_for
-from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import State
+from jlapw.cycle.solver import Solver, eigen_options
+from jlapw.cycle.state import State, has_rigid_field, last_solution
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
 from jlapw.hamiltonian.matching import plane_waves_at
@@ -35,12 +35,12 @@ from jlapw.properties.core_spectra.core_dipoles import Absorber, absorber, core_
 from jlapw.properties.core_spectra.high_orbitals import with_high_orbitals
 from jlapw.runtime.arguments import number
 from jlapw.runtime.blas import one_blas_thread
-from jlapw.runtime.programs import stage
-from jlapw.system.core_hole import Level
-from jlapw.system.crystal import Crystal
+from jlapw.runtime.programs import costly_program
+from jlapw.system.core_hole import Level, core_moment
+from jlapw.system.crystal import CrystalArrays, crystal_arrays
 from jlapw.system.model import Model, Smearing
 from jlapw.system.status import CalculationError
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import fixed_moment, hole_in, terms_of
 
 _TOLERANCE = 2e-5  # hartree, of a band
 # A basis with fewer functions than this for each band, or in all, is solved densely.
@@ -82,7 +82,7 @@ class Ground(NamedTuple):
 
 def ground_of(state: State, charge: float | None = None) -> Ground:
     """Without its `charge`, a positive charge of the state counts as electrons of the hole that have left the cell."""
-    hole = state.model.core_hole
+    hole = hole_in(state.model)
     own = float(state.crystal.charge)
     missing = 0.0 if hole is None else float(hole.electrons)
     if charge is not None:
@@ -94,9 +94,9 @@ def ground_of(state: State, charge: float | None = None) -> Ground:
                 f"The cell is taken to have had the charge {own - removed:g} before it absorbed: give core_spectrum "
                 "ground_charge, or let `jlapw xas` place the hole."
             )
-    moment = state.model.total_moment
+    moment = fixed_moment(state.model)
     if moment is not None and hole is not None and removed:  # they took their spin along
-        moment = np.asarray(moment) - float(hole._moment) * removed / missing
+        moment = np.asarray(moment) - float(core_moment(hole)) * removed / missing
     return Ground(own - removed, moment)
 
 
@@ -115,14 +115,14 @@ def _filling(
     state: State, ground: Ground, levels: Float[np.ndarray, "spin k band"], weights: np.ndarray
 ) -> _Filling:
     count = (state.basis.valence_electrons - ground.charge) / state.basis.capacity(len(levels))
-    seas = fermi_seas(levels, count, float(ground.moment) if state._has_rigid_field else None)
+    seas = fermi_seas(levels, count, float(ground.moment) if has_rigid_field(state) else None)
     occupations, full, empty = zip(*(_filled_sea(state.model.smearing, own, weights, n) for own, n in seas))
     return _Filling(np.concatenate(occupations), max(full), min(empty))
 
 
 def _warn_of_spinor_field(state: State) -> None:
     """It moves spinors by no constant, and so cannot be taken out of their energies."""
-    if state.model.total_moment is None or state._has_rigid_field:
+    if fixed_moment(state.model) is None or has_rigid_field(state):
         return
     if (field := float(np.linalg.norm(state.constraining_fields, axis=1).min())) > NEGLIGIBLE_FIELD:
         warn(
@@ -135,7 +135,7 @@ def _mean_potential(state: State) -> float:
     """Between the spheres."""
     radii = np.asarray(state.basis.tables.radius)[np.asarray(state.basis.kinds)]
     between = abs(np.linalg.det(np.asarray(state.crystal.cell))) - 4 * np.pi / 3 * np.sum(radii**3)
-    return float(np.asarray(state._solution.potential.waves)[:2, 0, 0].mean() / between)
+    return float(np.asarray(last_solution(state).potential.waves)[:2, 0, 0].mean() / between)
 
 
 def _band_count(state: State, fermi: float, top: float) -> int:
@@ -149,11 +149,11 @@ def _band_count(state: State, fermi: float, top: float) -> int:
     return max(state.basis.bands, state.basis.nspinor * int(count + 2 * np.sqrt(count) + 2))
 
 
-@stage(hot=True)
+@costly_program
 def _solve(
-    crystal: Crystal,
+    crystal: CrystalArrays,
     model: Model,
-    basis: Basis,
+    basis: BasisArrays,
     solver: Solver,
     schedule: Schedule,
     fields: tuple[Field, Field],
@@ -170,7 +170,7 @@ def _solve(
     yes = jnp.ones(guess.shape[:2], bool)
     effort = Effort(jnp.full((*yes.shape, basis.bands), _TOLERANCE), cold=yes, wanted=yes, precise=~yes)
     values, vectors, errors = solve_bands(
-        build_hamiltonian(geometry, potential, radial, terms), solver, guess, effort
+        build_hamiltonian(geometry, potential, radial, terms), eigen_options(solver), guess, effort
     )
     dipoles = core_dipoles(geometry, model, potential, radial, site, terms)
 
@@ -198,7 +198,7 @@ def _on_all_points(state: State, basis: Basis, atom: int, core: Core) -> tuple[n
     spins = basis.band_spins(state.model.spin)
     count = len(kpoints.weights)
     calls = int(np.ceil(count * min(1, 16 * spins * basis.size * basis.vectors / _VECTOR_BYTES)))
-    fields = state._solution.potential, state._solution.input_density
+    fields = last_solution(state).potential, last_solution(state).input_density
     site = absorber(basis, atom, core)
     results = []
     for chosen in np.resize(np.arange(count), (calls, -(-count // calls))):
@@ -206,7 +206,15 @@ def _on_all_points(state: State, basis: Basis, atom: int, core: Core) -> tuple[n
             basis, kpoints=jax.tree.map(lambda x, k=chosen: x[k], kpoints), coarse=None
         )
         schedule = schedule_for(some, solver, state.model.spins)
-        arguments = state.crystal._anonymous(), state.model, some._anonymous(), solver, schedule, fields, site
+        arguments = (
+            crystal_arrays(state.crystal),
+            state.model,
+            basis_arrays(some),
+            solver,
+            schedule,
+            fields,
+            site,
+        )
         results.append(jax.device_get(_solve(*arguments)))
     *per_point, core_levels = zip(*results)
     return *(np.concatenate(parts, axis=1)[:, :count] for parts in per_point), core_levels[0]

@@ -15,13 +15,14 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.basis.choices import Element
-from jlapw.cycle.state import State
+from jlapw.cycle.start import inputs_of
+from jlapw.cycle.state import State, last_solution
 from jlapw.hamiltonian.radial_functions import spin_potentials
 from jlapw.numerics.radial_mesh import node_matrix
 from jlapw.potential.effective import spherical_stiffness
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Terms, kinetic_terms
+from jlapw.potential.term import KineticTerm, Terms
 from jlapw.runtime.programs import Program
 from jlapw.terms.catalogue import terms_of
 
@@ -88,11 +89,11 @@ def with_high_orbitals(state: State, atom: int, low: float, high: float) -> tupl
 
     Each element is judged in the sphere of its first atom, or of `atom`, for spin up.
     """
-    solution = state._solution
+    solution = last_solution(state)
     basis = state.basis
-    terms = kinetic_terms(terms_of(state.model), state.density)
+    terms = terms_of(state.model, KineticTerm)
     potentials, stiffness = jax.device_get(
-        _spherical(state._step_geometry(), solution.potential, solution.radial.directions, terms)
+        _spherical(inputs_of(state).geometry(), solution.potential, solution.radial.directions, terms)
     )
     tables, kinds, radial, core = jax.device_get(
         (basis.tables, basis.kinds, solution.radial, solution.core.large)

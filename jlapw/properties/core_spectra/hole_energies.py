@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.cycle.state import State
+from jlapw.cycle.start import inputs_of
+from jlapw.cycle.state import State, last_solution
 from jlapw.density.core import CoreOrbitals
 from jlapw.potential.exchange_correlation import xc_energy
 from jlapw.potential.field import Field, add_spherical
@@ -75,7 +76,7 @@ def photon_offset(state: State, ground_energy: float, removed: bool, ground_mome
     `ground_moment` is the fixed moment of the ground state, if this state has one too.
     """
     count = electron_count(state)
-    solution = state._solution
+    solution = last_solution(state)
     if removed:
         held = electrostatic_levels(state)[0]
     else:
@@ -83,6 +84,6 @@ def photon_offset(state: State, ground_energy: float, removed: bool, ground_mome
         before = None if moment is None else float(ground_moment)
         held = _band_energy(state, count, moment) - _band_energy(state, count - 1, before)
     spin = _spin_energy(
-        without_bands(state._step_geometry()), state.model, solution.density, solution.core.hole
+        without_bands(inputs_of(state).geometry()), state.model, solution.density, solution.core.hole
     )
     return float(state.free_energy) - ground_energy + float(spin) - held

@@ -21,6 +21,7 @@ from ase.units import Bohr
 from jaxtyping import Array, Float
 from scipy.special import erf, erfc
 
+from jlapw.cycle.start import inputs_of
 from jlapw.cycle.state import State
 from jlapw.numerics.harmonics import Y00, angular_rule, solid_harmonics
 from jlapw.potential.electrostatics import coulomb_energy
@@ -92,7 +93,7 @@ def _moments(state: State) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3
     def from_centre(fractional: np.ndarray) -> np.ndarray:
         return ((fractional @ families.T - cuts) % 1 - 0.5) @ np.linalg.solve(families.T, cell)
 
-    smooth, spheres = jax.device_get(_parts(without_bands(state._step_geometry()), state.density))
+    smooth, spheres = jax.device_get(_parts(without_bands(inputs_of(state).geometry()), state.density))
     grid = from_centre(np.indices(smooth.shape).reshape(3, -1).T / smooth.shape + np.asarray(basis.origin))
     nuclei = from_centre(np.asarray(crystal.positions) @ np.linalg.inv(cell))
     directions, weights = angular_rule(5)
@@ -121,7 +122,7 @@ def _potentials(geometry: Geometry, density: Field) -> tuple[Float[Array, ""], F
     total = density.total()
 
     def with_more(electrons: Array) -> Array:
-        return coulomb_energy(geometry, geometry._plus(total, electrons))
+        return coulomb_energy(geometry, geometry.with_uniform(total, electrons))
 
     return jax.grad(with_more)(jnp.zeros(())), Y00 * surface_potential(geometry, total)[1][:, 0]
 
@@ -131,7 +132,7 @@ def electrostatic_levels(state: State) -> tuple[float, Float[np.ndarray, " atom"
 
     The energy of a charged cell counts from that mean, so an electron of energy e adds e less the mean to it.
     """
-    mean, surfaces = jax.device_get(_potentials(without_bands(state._step_geometry()), state.density))
+    mean, surfaces = jax.device_get(_potentials(without_bands(inputs_of(state).geometry()), state.density))
     return float(mean), surfaces
 
 

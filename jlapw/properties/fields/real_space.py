@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jlapw.basis.radii import NEIGHBOUR_CELLS
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, StateArrays, last_solution, state_arrays, state_geometry
 from jlapw.numerics.harmonics import solid_harmonics
 from jlapw.numerics.radial_mesh import interpolation_matrix
+from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.values import potential_values
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import require, terms_of
 
 Points = Float[np.ndarray, "*shape 3"]
 _CHUNK = 2048  # points in one Fourier sum, which bounds its memory
@@ -96,9 +97,11 @@ def density_at(state: State, points: Points) -> Float[np.ndarray, "spin *shape"]
 
 
 @eqx.filter_jit
-def potential_of(state: State, xc: bool) -> Field:
-    density = state._solution.input_density
-    return potential_values(state._geometry(), state.model if xc else None, density, terms_of(state.model))
+def potential_of(state: StateArrays, xc: bool) -> Field:
+    density = last_solution(state).input_density
+    return potential_values(
+        state_geometry(state), state.model if xc else None, density, terms_of(state.model)
+    )
 
 
 def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.ndarray, "spin *shape"]:
@@ -121,5 +124,5 @@ def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.
     if kind not in ("total", "electrostatic"):
         raise ValueError(f'Unknown kind {kind!r}: use "total" or "electrostatic".')
     if kind == "total":
-        state.model._require_semilocal("the total potential at points")
-    return _values(state.check(), potential_of(state._anonymous(), kind == "total"), points)
+        require(state.model, Ability.LOCAL_POTENTIAL, "the total potential at points")
+    return _values(state.check(), potential_of(state_arrays(state), kind == "total"), points)

@@ -8,15 +8,17 @@ from ase.units import Bohr
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, StateArrays, state_arrays, state_geometry
 from jlapw.derivatives.linear import nan_unless
 from jlapw.numerics.advice import warn
 from jlapw.potential.dipole import corrected, dipole, vacua_of
 from jlapw.potential.electrostatics import pseudodensity
+from jlapw.potential.term import ElectrostaticTerm
 from jlapw.properties.fields.real_space import potential_of
 from jlapw.runtime.arguments import is_concrete
 from jlapw.system.crystal import Crystal
 from jlapw.system.vacuum import OPEN_GAP, gaps_between, vacua
+from jlapw.terms.catalogue import terms_of
 
 _LEAST_VACUUM = 12.0  # bohr between the faces' planes of nuclei, below which a work function is refused
 _NO_BOND = 2.0  # bohr: nothing bonds across a gap that exceeds two covalent radii by this much
@@ -65,8 +67,8 @@ def _warn_of_narrow_gap(basis: Basis) -> None:
 
 
 @eqx.filter_jit
-def _dipole_moment(state: State) -> Float[Array, "3"]:
-    geometry = state._geometry()
+def _dipole_moment(state: StateArrays) -> Float[Array, "3"]:
+    geometry = state_geometry(state)
     families, widths = vacua_of(state.basis)
     now = gaps_between(state.crystal, families, jnp)[0]
     charge = pseudodensity(geometry, state.density.total()).waves
@@ -92,7 +94,7 @@ def dipole_moment(state: State) -> Float[Array, "3"]:
     if is_concrete((state.crystal, state.basis)):
         require_open_direction(state.crystal)
         _warn_of_narrow_gap(state.basis)
-    return _dipole_moment(state.check()._anonymous())
+    return _dipole_moment(state_arrays(state.check()))
 
 
 def work_function(state: State) -> float:
@@ -111,7 +113,7 @@ def work_function(state: State) -> float:
     basis = state.check().basis
     family, middle = vacuum_plane(state.crystal)
     miller = np.asarray(basis.waves.miller)
-    waves = np.asarray(potential_of(state._anonymous(), False).waves[0])
+    waves = np.asarray(potential_of(state_arrays(state), False).waves[0])
     normal = ~np.cross(miller, family).any(axis=1)
     order = miller @ family / (family @ family)
     phases = np.exp(2j * np.pi * order * (middle - family @ np.asarray(basis.origin)))
@@ -136,7 +138,7 @@ def work_functions(state: State) -> tuple[float, float]:
     mean = work_function(state)
     crystal = state.crystal
     normal = np.linalg.solve(np.asarray(crystal.cell), vacuum_plane(crystal)[0])  # of length area / volume
-    along = float(np.asarray(_dipole_moment(state._anonymous())) @ normal)
+    along = float(np.asarray(_dipole_moment(state_arrays(state))) @ normal)
     half_step = 2 * np.pi * along / (float(crystal.volume) * float(normal @ normal))
     if abs(half_step) > 1e-4:
         if corrected(vacua(state.basis.reference))[1]:
@@ -144,6 +146,6 @@ def work_functions(state: State) -> tuple[float, float]:
                 "A molecule or a wire has no two faces. For a layer of them, make the vacuum across it 1.5 times as "
                 "wide as the gaps within it, and use Model(dipole_correction=True)."
             )
-        if not state.model.dipole_correction:
+        if not any(term.cancels_images for term in terms_of(state.model, ElectrostaticTerm)):
             raise ValueError("The two faces of this slab differ: run it with Model(dipole_correction=True).")
     return mean + half_step, mean - half_step

@@ -18,14 +18,17 @@ from jlapw.basis.symmetry import Group, cartesian
 from jlapw.basis.variants import in_electric_field
 from jlapw.cycle.driver import converged_state
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, schedule_of, state_arrays
 from jlapw.derivatives.linear import require_solved
 from jlapw.derivatives.polarisation import polarisation_slopes
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_gap
 from jlapw.properties.bands.metal import is_metal, smallest_gap
 from jlapw.runtime.arguments import as_array, is_concrete
+from jlapw.runtime.modules import changed
 from jlapw.system.model import FermiDirac, Model
+from jlapw.terms.catalogue import require
 
 Report = Callable[[str], object] | None
 Tensors = tuple[Float[np.ndarray, "atom 3 3"], Float[np.ndarray, "3 3"]]
@@ -64,7 +67,7 @@ def _for_response(state: State, gap: float) -> tuple[Model, Solver]:
     """
     cold = FermiDirac(min(float(state.model.smearing.width), gap / 60))
     tolerance = as_array(max(float(state.solver.response_tolerance), _RESPONSE_TOLERANCE))
-    return state.model._with(smearing=cold), eqx.tree_at(
+    return changed(state.model, smearing=cold), eqx.tree_at(
         lambda s: s.response_tolerance, state.solver, tolerance
     )
 
@@ -78,7 +81,7 @@ def _response(
     """
     across = np.asarray(state.basis.symmetry.rotations).mean(axis=0) - np.outer(direction, direction)
     axes = np.vstack([direction, np.linalg.svd(across)[2][: round(np.trace(across))]])
-    slopes = polarisation_slopes(state._anonymous(), state._schedule(derivative=True), as_array(axes))
+    slopes = polarisation_slopes(state_arrays(state), schedule_of(state, derivative=True), as_array(axes))
     require_solved(slopes)
     return np.asarray(slopes[0]), np.asarray(slopes[1])
 
@@ -121,7 +124,7 @@ def _tensors(state: State, progress: Report) -> Tensors:
         raise ValueError(
             "Born charges and the dielectric tensor choose their own bases: call them outside jit and grad."
         )
-    state._require_local_operator("Born charges and the dielectric tensor")
+    require(state.model, Ability.VELOCITY, "Born charges and the dielectric tensor", state.density)
     if id(state) not in _solved:
         if is_metal(state):
             raise ValueError(

@@ -13,7 +13,7 @@ from ase.units import Bohr
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, StateArrays, last_solution, state_arrays, state_geometry
 from jlapw.density.core import CoreStates, core_of_atom
 from jlapw.density.occupations import diagonal, state_weights
 from jlapw.density.valence import band_sums, valence_density
@@ -23,13 +23,14 @@ from jlapw.hamiltonian.spheres import sphere_densities
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.numerics.spin import TO_COMPONENTS, unit
+from jlapw.potential.abilities import Ability
 from jlapw.potential.effective import effective_potential, spherical_stiffness
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import kinetic_part
 from jlapw.properties.nuclei.orbital_fields import TESLA, orbital_and_dipolar_fields
-from jlapw.system.model import Model
-from jlapw.terms.catalogue import terms_of
+from jlapw.system.model import Model, spin_axis
+from jlapw.terms.catalogue import hole_in, require, terms_of
 
 _TESLA = 8 * np.pi / 3 * TESLA  # of one Bohr magneton per bohr^3
 _CORE_STEPS = 8
@@ -51,11 +52,11 @@ def contact_densities(state: State) -> Float[Array, " atom"]:
     return nan_unless(state.converged, Y00 * jnp.sum(state.density.total().spheres[:, 0] * averages, axis=1))
 
 
-def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
+def _polarised_core(state: StateArrays, geometry: Geometry) -> CoreStates:
     """[spin, atom, ...], each spin in its own potential, which holds the core's own polarisation too."""
     basis = state.basis
     model = state.model
-    solution = state._solution
+    solution = last_solution(state)
     directions = solution.radial.directions
     kinds = jnp.stack([basis.kinds] * 2)
     # What one unit of (up - down) adds to each component of the density.
@@ -84,10 +85,10 @@ def _polarised_core(state: State, geometry: Geometry) -> CoreStates:
 
 
 @eqx.filter_jit
-def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
-    geometry = state._geometry()
+def _contact_spin_densities(state: StateArrays) -> Float[Array, " atom"]:
+    geometry = state_geometry(state)
     basis = state.basis
-    solution = state._solution
+    solution = last_solution(state)
     atoms = basis.species(basis.kinds)
     radial = solution.radial
     inverse_c = state.model.inverse_c
@@ -117,14 +118,18 @@ def _contact_spin_densities(state: State) -> Float[Array, " atom"]:
 
 
 def require_full_core(model: Model) -> None:
-    if model.core_hole is not None:
+    if hole_in(model) is not None:
         raise ValueError("The contact field is that of a full core: leave the core hole out.")
 
 
 def moment_directions(state: State) -> Float[Array, "atom 3"]:
     """Spin up, or, if non-collinear, each atom's own spin moment."""
-    own = state._solution.radial.directions
-    return jnp.broadcast_to(unit(state.model._axis), (len(state.crystal.symbols), 3)) if own is None else own
+    own = last_solution(state).radial.directions
+    return (
+        jnp.broadcast_to(unit(spin_axis(state.model)), (len(state.crystal.symbols), 3))
+        if own is None
+        else own
+    )
 
 
 def hyperfine_fields(
@@ -142,7 +147,7 @@ def hyperfine_fields(
         For each atom the component along spin up, or, if non-collinear, along its own spin moment. Iron's contact
         field is negative.
     """
-    state.model._require_semilocal("hyperfine fields")
+    require(state.model, Ability.LOCAL_POTENTIAL, "hyperfine fields")
     if not state.model.spin:
         raise ValueError(
             "A hyperfine field needs a magnetic state: use Model(spin=True), with starting moments."
@@ -151,13 +156,13 @@ def hyperfine_fields(
         raise ValueError(f'Unknown part {part!r}: use "contact", "orbital", "dipolar" or "total".')
     if part in ("contact", "total"):
         require_full_core(state.model)
-        contact = nan_unless(state.check().converged, _TESLA * _contact_spin_densities(state._anonymous()))
+        contact = nan_unless(state.check().converged, _TESLA * _contact_spin_densities(state_arrays(state)))
         if part == "contact":
             return contact[:, None] * moment_directions(state) if vector else contact
     if state.basis.lmax_potential < 2:
         raise ValueError("The dipolar field needs lmax_potential of 2 or more.")
     directions = moment_directions(state)
-    orbital, dipolar = nan_unless(state.check().converged, orbital_and_dipolar_fields(state._anonymous()))
+    orbital, dipolar = nan_unless(state.check().converged, orbital_and_dipolar_fields(state_arrays(state)))
     fields = orbital if part == "orbital" else dipolar
     if part == "total":
         fields = contact[:, None] * directions + orbital + dipolar

@@ -6,11 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.cycle.state import State
+from jlapw.cycle.state import (
+    State,
+    StateArrays,
+    has_rigid_field,
+    idle_field,
+    last_solution,
+    state_arrays,
+    state_geometry,
+)
 from jlapw.derivatives.linear import nan_unless
 from jlapw.numerics.harmonics import solid_harmonics
+from jlapw.potential.abilities import Ability
 from jlapw.potential.values import surface_potential
-from jlapw.terms.catalogue import terms_of
+from jlapw.system.core_hole import spin_shares
+from jlapw.terms.catalogue import hole_in, require, terms_of
 
 
 def core_levels(state: State) -> list[dict[str, float]]:
@@ -19,17 +29,17 @@ def core_levels(state: State) -> list[dict[str, float]]:
     They are in hartree. They are no binding energies, since the other electrons do not relax about a hole.
     For the atom with a core hole they are those of the hole's spin.
     """
-    state.model._require_semilocal("core levels")
+    require(state.model, Ability.LOCAL_POTENTIAL, "core levels")
     elements = state.check().basis.settings.elements
     kinds = np.asarray(state.basis.kinds)
     levels = []
-    core = state._solution.core
+    core = last_solution(state).core
     table = np.array(core.energies)
-    if core.hole is not None and (hole := state.model.core_hole) is not None:
+    if core.hole is not None and (hole := hole_in(state.model)) is not None:
         by_spin = np.asarray(core.hole.energies)
-        if state._has_rigid_field:
-            by_spin = by_spin - np.asarray(state._idle_field()[0])[:, None]
-        table[hole.atom] = hole._shares(len(by_spin) == 2) @ by_spin
+        if has_rigid_field(state):
+            by_spin = by_spin - np.asarray(idle_field(state)[0])[:, None]
+        table[hole.atom] = spin_shares(hole, len(by_spin) == 2) @ by_spin
     for kind, energies in zip(kinds, table):
         names = [
             f"{shell}{twice_j}/2" if shell.l and state.model.inverse_c else str(shell)
@@ -42,9 +52,9 @@ def core_levels(state: State) -> list[dict[str, float]]:
 
 
 @eqx.filter_jit
-def _field_gradients(state: State) -> Float[Array, "atom 3 3"]:
+def _field_gradients(state: StateArrays) -> Float[Array, "atom 3 3"]:
     """V_2m / r^2 -> 4 pi / 5 int n_2m (1 / r^3 - r^2 / R^5) r^2 dr + V_2m(R) / R^2 at the nucleus."""
-    geometry = state._geometry()
+    geometry = state_geometry(state)
     density = state.density.total()
     atoms = state.basis.species(state.basis.kinds)
     r = atoms.mesh.r
@@ -62,7 +72,7 @@ def field_gradients(state: State) -> Float[Array, "atom 3 3"]:
     In hartree/bohr^2. The V_ij of spectroscopy is that of the electric potential: multiply by -9.717e21 V/m^2.
     """
     require_quadrupoles(state.basis.lmax_potential)
-    return _field_gradients(state.check()._anonymous())
+    return _field_gradients(state_arrays(state.check()))
 
 
 def require_quadrupoles(lmax_potential: int, what: str = "A field gradient") -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from ase.units import Bohr, _e, _hbar, _me, _mu0
 from jaxtyping import Array, Float
 
-from jlapw.cycle.state import State
+from jlapw.cycle.state import StateArrays, last_solution, state_geometry
 from jlapw.density.occupations import state_weights
 from jlapw.density.valence import band_sums, valence_density
 from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
@@ -25,6 +25,7 @@ from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.electrostatics import pseudodensity
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.system.model import spin_axis
 
 TESLA = _mu0 / (4 * np.pi) * _e * _hbar / (2 * _me) / (Bohr * 1e-10) ** 3  # b, over one bohr^3
 
@@ -54,13 +55,13 @@ def _from_outside(geometry: Geometry, spin: Field) -> Float[Array, "atom 3 3"]:
 
 
 @eqx.filter_jit
-def orbital_and_dipolar_fields(state: State) -> Float[Array, "2 atom 3"]:
+def orbital_and_dipolar_fields(state: StateArrays) -> Float[Array, "2 atom 3"]:
     """In tesla. The state has spin."""
-    geometry = state._geometry()
+    geometry = state_geometry(state)
     basis = state.basis
-    solution = state._solution
+    solution = last_solution(state)
     radial = solution.radial
-    axis = unit(state.model._axis)
+    axis = unit(spin_axis(state.model))
     symmetry = basis.symmetry
     weights = state_weights(basis, len(solution.bands.vectors))
     filling = solution.bands.occupation * weights[..., None], jnp.zeros(solution.bands.occupation.shape[:3])
@@ -78,10 +79,10 @@ def orbital_and_dipolar_fields(state: State) -> Float[Array, "2 atom 3"]:
     integrals *= (l[:, None] + l) > 0
 
     if basis.spinors == "free":
-        vector = solution.density._map(magnetisation)
+        vector = solution.density.mapped(magnetisation)
         outside = jnp.einsum("jaij->ai", geometry.schedule.each(lambda m: _from_outside(geometry, m), vector))
     else:
-        outside = _from_outside(geometry, solution.density._map(lambda x: x[0] - x[1])) @ axis
+        outside = _from_outside(geometry, solution.density.mapped(lambda x: x[0] - x[1])) @ axis
 
     if basis.nspinor == 1:  # the group turns the orbitals, and leaves the spin alone
         function, lm = basis.layout.rows[:, basis.layout.low_rows]

@@ -24,6 +24,7 @@ from jlapw.properties.fields.slab import dipole_moment
 from jlapw.properties.overlaps import Overlaps
 from jlapw.runtime.arguments import is_concrete
 from jlapw.system.vacuum import vacua
+from jlapw.terms.catalogue import hole_in
 
 _LONGEST_STEP = 0.1  # 1/bohr, along a string
 _WIDE_VACUUM = 15.0  # bohr: across less, the tails of the density meet, and spoil the dipole by over 0.5%
@@ -121,7 +122,7 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
 
     tables = state.basis.tables
     ions = (np.asarray(tables.z) - np.asarray(tables.core_electrons))[np.asarray(state.basis.kinds)]
-    if hole := state.model.core_hole:
+    if hole := hole_in(state.model):
         ions = ions + float(hole.electrons) * (np.arange(len(ions)) == hole.atom)
     dipole = ions @ spheres.fractional
     for spin in np.flatnonzero(filled).tolist():

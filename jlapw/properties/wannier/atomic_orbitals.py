@@ -11,7 +11,7 @@ from jlapw.atom.elements import Shell, atomic_number
 from jlapw.atom.free_atom import free_atom
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.properties.bloch_states import Bloch, Spheres
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, atom_keys, unknown_key
 
 # The orbitals of each of Wannier90's l, in the order of its mr: m = 0, 1, -1, 2, -2, 3, -3.
 _NAMES = (
@@ -83,13 +83,15 @@ def named_orbitals(crystal: Crystal, projections: Any) -> list[Orbital]:
         if not words:
             raise ValueError(f"projections has {entry!r}: name an atom and its orbitals, {_EXAMPLE}.")
         if key not in crystal.symbols + crystal.labels:
-            raise crystal._unknown_key("projections", key)
+            raise unknown_key(crystal, "projections", key)
         table.setdefault(key, []).extend(each for word in words for each in _named(word))
     for key, named in table.items():
         if np.linalg.matrix_rank([Orbital(0, *each).harmonics for each in named]) < len(named):
             raise ValueError(f"The projections of {key} are not independent: name each orbital once.")
     return [
-        Orbital(atom, *each) for atom, key in enumerate(crystal._keys(table)) for each in table.get(key, ())
+        Orbital(atom, *each)
+        for atom, key in enumerate(atom_keys(crystal, table))
+        for each in table.get(key, ())
     ]
 
 

@@ -19,6 +19,8 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.readers.primitive import primitive_cell
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
+from jlapw.potential.term import Constraint
 from jlapw.properties.bands.metal import filled_counts, is_metal, smallest_gap
 from jlapw.properties.bands.optics import dielectric_function
 from jlapw.properties.fields.charged_cells import (
@@ -27,11 +29,13 @@ from jlapw.properties.fields.charged_cells import (
     is_isolated,
     molecule_error,
 )
-from jlapw.system.core_hole import CoreHole, checked_atom
+from jlapw.runtime.modules import changed
+from jlapw.system.core_hole import CoreHole, checked_atom, core_moment
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError
 from jlapw.system.vacuum import periodic_frame
+from jlapw.terms.catalogue import fixed_moment, require, terms_of
 from jlapw.workflows.core_holes.hole_cells import HoleCell, excited_model, from_small_cell, hole_cell
 from jlapw.workflows.jobs.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem, start_of
@@ -74,11 +78,13 @@ def _primitive(cell: HoleCell) -> Crystal | None:
     crystal = cell.small
     model = cell.small_model
     per_cell = (
-        model.terms or model._is_constrained or any(u.occupations is not None for u in model.hubbard.values())
+        model.terms
+        or terms_of(model, Constraint)
+        or any(u.occupations is not None for u in model.hubbard.values())
     )
     if len(crystal.symbols) <= _LARGE_CELL or per_cell or float(crystal.charge):
         return None
-    atoms = primitive_cell(crystal._with(fixed=None).to_ase())
+    atoms = primitive_cell(changed(crystal, fixed=None).to_ase())
     return Crystal.from_ase(atoms) if len(atoms) < len(crystal.symbols) else None
 
 
@@ -115,8 +121,8 @@ def _valence_top(state: State) -> float:
 def _with_hole(model: Model, hole: CoreHole, electrons: float) -> Model:
     """A fixed moment holds for the valence, so the core's is added to it."""
     hole = CoreHole(hole.atom, hole.level, electrons, hole.spin)
-    moment = None if model.total_moment is None else model.total_moment + hole._moment
-    return model._with(spin=model.spin or hole.spin != "both", core_hole=hole, total_moment=moment)
+    moment = None if (fixed := fixed_moment(model)) is None else fixed + core_moment(hole)
+    return changed(model, spin=model.spin or hole.spin != "both", core_hole=hole, total_moment=moment)
 
 
 def _hole_on(crystal: Crystal, model: Model, atom: int, level: str, spin: str | None) -> CoreHole:
@@ -151,7 +157,7 @@ def binding_energies(
     """`binding_energy` for several atoms, which share the crystal's ground state."""
     if not isinstance(crystal, Crystal) or not isinstance(model, Model):
         raise TypeError("Pass (crystal, model): Crystal.from_ase(atoms) and Model().")
-    model._require_energy()
+    require(model, Ability.ENERGY)
     holes = [_hole_on(crystal, model, checked_atom(atom, crystal), level, spin) for atom in atoms]
     dielectric = None if dielectric is None else _checked_dielectric(dielectric)
     solver = solver or Solver()
@@ -159,7 +165,7 @@ def binding_energies(
     options = {"level": holes[0].level, "spin": spin, "supercell": cell.repeats, "dielectric": dielectric}
     listed = "xps", *options.values()
     options |= {"supercell_basis": cell.keywords, "initial": start_of(initial, model)}
-    fault = "misplace the levels of a cell with a fixed moment" * (model.total_moment is not None)
+    fault = "misplace the levels of a cell with a fixed moment" * (fixed_moment(model) is not None)
     problem = Problem(
         "xps", cell.small, cell.small_model, solver, cell.small_basis(), options, [listed], fault
     )
@@ -212,14 +218,14 @@ def _compute(
         medium = _medium(bulk, dielectric)
     if medium.reference == VALENCE_TOP:
         width = min(float(model.smearing.width), max(medium.gap / _GAP_OVER_WIDTH, _NARROWEST))
-        model = model._with(smearing=type(model.smearing)(width))
+        model = changed(model, smearing=type(model.smearing)(width))
     excited = model
     if medium.reference == FERMI_LEVEL and small is not None:
         excited = excited_model(model, small, int(np.prod(cell.repeats)), 1.0)
-        model = excited if excited.total_moment is None else model
+        model = excited if fixed_moment(excited) is None else model
     crystal = ion = cell.crystal
     if medium.reference != FERMI_LEVEL:  # both have a charge, and so the same programs
-        crystal, ion = (crystal._with(charge=float(crystal.charge) + more) for more in (0.0, 1.0))
+        crystal, ion = (changed(crystal, charge=float(crystal.charge) + more) for more in (0.0, 1.0))
 
     for hole in holes:
         # The ground state is a hole of no electrons: it then shares the programs, and its errors cancel.

@@ -12,6 +12,7 @@ from jlapw.basis.settings import checked_mesh, checked_shift
 from jlapw.basis.symmetry import Group
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
+from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.meshes import doubled_mesh
 from jlapw.properties.core_spectra.core_dipoles import edge_states, tensor_maps
 from jlapw.properties.core_spectra.core_spectrum import (
@@ -23,10 +24,12 @@ from jlapw.properties.core_spectra.core_spectrum import (
 )
 from jlapw.properties.core_spectra.core_transitions import Ground, Lines, core_transitions, edge_splitting
 from jlapw.properties.core_spectra.hole_energies import photon_offset
+from jlapw.runtime.modules import changed
 from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.edges import EDGES
 from jlapw.system.model import Model
+from jlapw.terms.catalogue import fixed_moment, require, supports
 from jlapw.workflows.core_holes.hole_cells import (
     HoleCell,
     excited_model,
@@ -37,7 +40,6 @@ from jlapw.workflows.core_holes.hole_cells import (
 )
 from jlapw.workflows.jobs.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem, start_of
-from jlapw.xc.functionals import has_energy
 
 _STORED_STEP = 2e-4  # hartree, between the lines that are kept
 _FORMAT_1_MARGINS = 0.15, 0.3
@@ -114,7 +116,7 @@ class _Sites:
         self.reports = reports
         self._initial = initial
         self._ground: State | None = None
-        self.by_energies = request.electrons == 1 and has_energy(cell.model.xc)
+        self.by_energies = request.electrons == 1 and supports(cell.model, Ability.ENERGY)
 
     def ground(self) -> State:
         if self._ground is None:
@@ -127,18 +129,18 @@ class _Sites:
 
     def with_hole(self, hole: CoreHole) -> State:
         cell = self.cell
-        model = cell.model._with(core_hole=hole)
+        model = changed(cell.model, core_hole=hole)
         crystal = cell.crystal
         if self.request.removed:
-            crystal = crystal._with(charge=float(crystal.charge) + self.request.electrons)
+            crystal = changed(crystal, charge=float(crystal.charge) + self.request.electrons)
         basis = Basis.build(crystal, model=model, **cell.keywords)
-        if model.total_moment is not None:
+        if fixed_moment(model) is not None:
             promoted = 0.0 if self.request.removed else self.request.electrons
             model = excited_model(model, self.ground(), math.prod(cell.repeats), promoted)
         name = f"a {hole.level} hole on atom {hole.atom}"
 
         def start() -> State:
-            empty = model._with(core_hole=CoreHole(hole.atom, hole.level, 0.0, hole.spin))
+            empty = changed(model, core_hole=CoreHole(hole.atom, hole.level, 0.0, hole.spin))
             return from_small_cell(self.ground(), cell.crystal, empty, basis, cell.repeats)
 
         announce = partial(self.reports.announce, f"{crystal.formula}: {name}")
@@ -155,7 +157,7 @@ class _Sites:
         else:
             state = self.ground()
         self.reports.announce(f"{state.crystal.formula}: the {request.edge} transitions of atom {atom}")
-        ground = Ground(float(self.cell.crystal.charge), self.cell.model.total_moment)
+        ground = Ground(float(self.cell.crystal.charge), fixed_moment(self.cell.model))
         # With the widest margin, a checkpoint serves any broadening.
         lines = core_transitions(
             state, atom, level, mesh, request.span, WIDEST_MARGIN, request.emission, ground
@@ -183,7 +185,7 @@ def edge_spectrum(
 
     A hole is shared by both spins. With a whole one, total energies place each site's edge; else eigenvalues do.
     """
-    model._require_semilocal("a core-level spectrum")
+    require(model, Ability.LOCAL_POTENTIAL, "a core-level spectrum")
     level = EDGES[request.edge]
     holes = [CoreHole(atom, str(level), request.electrons, "both") for atom in atoms if request.electrons]
     cell = hole_cell(crystal, model, holes, request.supercell if holes else (1, 1, 1), keywords)
@@ -204,14 +206,16 @@ def edge_spectrum(
     listed = [
         ("xas", request, margin) for margin in _FORMAT_1_MARGINS if margin >= broadening.margin(request.span)
     ]
-    is_plain = model.total_moment is None and not float(crystal.charge)
+    is_plain = fixed_moment(model) is None and not float(crystal.charge)
     fault = "" if is_plain else "misplace the edge of an ion, or of a cell with a fixed moment"
     problem = Problem("xas", cell.small, cell.small_model, solver, basis, options, listed, fault)
     parts = []
     with checkpointed(checkpoint, problem) as store:
         sites = _Sites(cell, basis, request, store, reports, initial)
         wanted = [each[0] for each in members if f"atom {each[0]}" not in store.done]
-        cell.require_room((cell.model._with(core_hole=hole) for hole in holes if hole.atom in wanted), solver)
+        cell.require_room(
+            (changed(cell.model, core_hole=hole) for hole in holes if hole.atom in wanted), solver
+        )
         for each in members:
             if each[0] in wanted:
                 sites.add_lines(each[0], mesh)

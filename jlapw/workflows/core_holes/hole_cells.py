@@ -19,17 +19,20 @@ from jlapw.basis.symmetry import Group, space_group
 from jlapw.cycle.batches import planned_shortage
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import initial_state
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, has_rigid_field, last_solution, with_carry
 from jlapw.density.core import in_components
 from jlapw.density.shells import Occupations
+from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
+from jlapw.potential.term import Constraint
 from jlapw.properties.bands.fixed_moment import NEGLIGIBLE_FIELD, added_moment, free_moment
 from jlapw.properties.fields.charged_cells import is_isolated
 from jlapw.runtime.arguments import is_concrete
-from jlapw.system.core_hole import CoreHole
+from jlapw.runtime.modules import changed
+from jlapw.system.core_hole import CoreHole, parse_level
 from jlapw.system.crystal import Crystal
-from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model
+from jlapw.terms.catalogue import fixed_moment, hole_in, in_other_cell, require, terms_of
 from jlapw.workflows.vibrations.supercells import checked_supercell
 
 Keywords = dict[str, Any]
@@ -58,28 +61,12 @@ def repeated_crystal(crystal: Crystal, repeats: Sequence[int]) -> Crystal:
     cell = np.asarray(crystal.cell)
     shifts = np.indices(repeats).reshape(3, -1).T
     per_atom = "symbols", "moments", "labels", "masses", "fixed"
-    return crystal._with(
+    return changed(
+        crystal,
         cell=cell * np.array(repeats)[:, None],
         positions=((shifts @ cell)[:, None] + np.asarray(crystal.positions)).reshape(-1, 3),
         charge=float(crystal.charge) * len(shifts) or None,
         **{name: getattr(crystal, name) * len(shifts) for name in per_atom},
-    )
-
-
-def _repeated_model(model: Model, cells: int) -> Model:
-    def tiled(values: Any) -> Any:
-        return None if values is None else np.concatenate([np.asarray(values)] * cells)
-
-    if cells == 1:
-        return model
-    if model.terms:
-        raise ValueError(
-            "A term of your own belongs to one cell: build the supercell yourself, and give supercell=(1, 1, 1)."
-        )
-    return model._with(
-        hubbard={key: Hubbard(u.shell, u.u, u.j, tiled(u.occupations)) for key, u in model.hubbard.items()},
-        total_moment=None if model.total_moment is None else np.asarray(model.total_moment) * cells,
-        directions=tiled(model.directions),
     )
 
 
@@ -124,24 +111,23 @@ def hole_cell(
     """`keywords` are those of the given cell. The level of the `holes` is in the core of all their atoms."""
     if not isinstance(crystal, Crystal) or not isinstance(model, Model) or not is_concrete((crystal, model)):
         raise TypeError("Pass (crystal, model), outside jit and grad: Crystal.from_ase(atoms) and Model().")
-    if model.core_hole is not None:
+    if hole_in(model) is not None:
         raise ValueError("This calculation places the core hole itself: give a model without one.")
     repeats = default_repeats(crystal) if supercell is None else checked_supercell(crystal, supercell)
     if not model.spin:
-        crystal = crystal._with_moments(None)
-    elif (
-        not any(crystal.moments) and not model._is_constrained
-    ):  # it would stay unpolarised, at twice the cost
-        model = model._with(spin=False, axis=None)
+        crystal = changed(crystal, moments=None)
+    elif not any(crystal.moments) and not terms_of(model, Constraint):
+        # It would stay unpolarised, at twice the cost.
+        model = changed(model, spin=False, axis=None)
     keywords = dict(keywords)
     if is_isolated(crystal) and keywords.get("kpts") is None and keywords.get("kspacing") is None:
         keywords["kpts"] = 1, 1, 1
     for hole in {crystal.labels[hole.atom]: hole for hole in holes}.values():
-        settings = resolve_settings(crystal, model=model._with(core_hole=hole), **keywords)
+        settings = resolve_settings(crystal, model=changed(model, core_hole=hole), **keywords)
         name = list(settings.by_name)[settings.kinds(crystal)[hole.atom]]
-        if hole._level.shell not in settings.by_name[name].core:
+        if (shell := parse_level(hole.level).shell) not in settings.by_name[name].core:
             raise ValueError(
-                f"A hole needs {hole._level.shell} of {name} in the core: leave that shell out of valence, or choose "
+                f"A hole needs {shell} of {name} in the core: leave that shell out of valence, or choose "
                 "a level that the atom has."
             )
         for table in "valence", "local_orbitals":
@@ -154,7 +140,13 @@ def hole_cell(
     small = chosen | {"kpts": tuple(k * n for k, n in zip(mesh, repeats)), "bands": bands}
     large = chosen | {"kpts": tuple(mesh), "bands": bands and bands * cells + 2}
     supercrystal = repeated_crystal(crystal, repeats)
-    return HoleCell(crystal, model, small, supercrystal, _repeated_model(model, cells), large, repeats)
+    supermodel = model
+    if cells > 1:
+        require(model, Ability.SUPERCELL, cure="build the supercell yourself, and give supercell=(1, 1, 1)")
+        supermodel = in_other_cell(
+            model, crystal, supercrystal, np.tile(np.arange(len(crystal.symbols)), cells)
+        )
+    return HoleCell(crystal, model, small, supercrystal, supermodel, large, repeats)
 
 
 def excited_model(model: Model, ground: State, cells: int, promoted: float) -> Model:
@@ -163,16 +155,14 @@ def excited_model(model: Model, ground: State, cells: int, promoted: float) -> M
     A moment that the `ground` state of the small cell has anyway is left free. Any other is held, with the spin
     that those electrons have in the lowest empty states.
     """
-    if model.total_moment is None:
+    if (moment := fixed_moment(model)) is None:
         return model
-    if not ground._has_rigid_field:
+    if not has_rigid_field(ground):
         is_needed = np.linalg.norm(ground.constraining_fields, axis=1).min() > NEGLIGIBLE_FIELD
-        return model if is_needed else model._with(total_moment=None)
-    if abs(cells * free_moment(ground) - float(model.total_moment)) < _SAME_MOMENT * cells:
-        return model._with(total_moment=None)
-    return model._with(
-        total_moment=float(model.total_moment) + cells * added_moment(ground, promoted / cells)
-    )
+        return model if is_needed else changed(model, total_moment=None)
+    if abs(cells * free_moment(ground) - float(moment)) < _SAME_MOMENT * cells:
+        return changed(model, total_moment=None)
+    return changed(model, total_moment=float(moment) + cells * added_moment(ground, promoted / cells))
 
 
 def _tiled(field: Field, old: Basis, new: Basis, repeats: Int[np.ndarray, "3"]) -> Field:
@@ -206,7 +196,7 @@ def from_small_cell(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the run that follows gives them again
         blank = initial_state(crystal, model, basis, small.solver)
-    density = jax.device_get(small._solution.input_density)
+    density = jax.device_get(last_solution(small).input_density)
     terms = dict(blank.density.terms)
     components = len(blank.density.waves)
     for name, variable in density.terms.items():
@@ -215,4 +205,4 @@ def from_small_cell(
         elif isinstance(variable, Occupations) and variable.packed.shape[1:] == terms[name].packed.shape[1:]:
             terms[name] = Occupations(jnp.concatenate([variable.packed] * counts.prod()))
     tiled = in_components(_tiled(density, small.basis, basis, counts), components).with_terms(terms)
-    return blank._after(lambda carry: carry._replace(next_density=jax.device_put(tiled)))
+    return with_carry(blank, next_density=jax.device_put(tiled))

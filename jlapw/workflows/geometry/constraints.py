@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Float
 
+from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal
 from jlapw.system.sites import free_projectors
 
@@ -17,7 +18,7 @@ def with_fixed_atoms(crystal: Crystal, atoms: Collection[int]) -> Crystal:
     if indices.size and (indices.dtype.kind not in "iu" or indices.min() < -count or indices.max() >= count):
         raise ValueError(f"fixed is {atoms!r}: give indices of atoms, from 0 to {count - 1}.")
     flags[indices.astype(int)] = True
-    return crystal._with(fixed=flags)
+    return changed(crystal, fixed=flags)
 
 
 def fixed_atoms(crystal: Crystal) -> list[int]:

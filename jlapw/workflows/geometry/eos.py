@@ -8,9 +8,11 @@ import numpy as np
 from jlapw.basis.variants import common_bases
 from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
+from jlapw.potential.abilities import Ability
 from jlapw.properties.lattice.birch_murnaghan import EquationOfState, birch_murnaghan
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
+from jlapw.terms.catalogue import depends_on_start, require
 from jlapw.workflows.jobs.checkpoint import Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem
 
@@ -48,7 +50,7 @@ def equation_of_state(
         ValueError: for unusable `scales`, a model with no energy (mBJ), or a checkpoint of another calculation.
         CalculationError: if a run fails, or the fit has no minimum between the volumes.
     """
-    model._require_energy()
+    require(model, Ability.ENERGY)
     ordered = np.unique(np.asarray(scales, dtype=float))
     if len(ordered) < 4 or not ordered[0] > 0 or not np.isfinite(ordered).all():
         raise ValueError(f"scales is {scales!r}: give at least four different positive ratios of the volume.")
@@ -69,7 +71,7 @@ def equation_of_state(
         state = None
         if pending and pending[0] > 0:
             state = store.state(*runs[pending[0] - 1])
-            if state is None and (model.spin or model.hubbard) and store.state(*runs[pending[0]]) is None:
+            if state is None and (depends_on_start(model)) and store.state(*runs[pending[0]]) is None:
                 # From free atoms it might reach another moment or orbital order, so the way there is run again.
                 pending = [*range(pending[0]), *pending]
         for index in pending:

@@ -11,6 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.demands import demands_of
 from jlapw.basis.settings import Settings, choose_mesh, resolve_settings
 from jlapw.basis.spinors import spinors_for
 from jlapw.basis.variants import rebuilt
@@ -19,12 +20,16 @@ from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import run
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
+from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
+from jlapw.potential.term import Constraint
 from jlapw.properties.lattice.relaxed import longest
 from jlapw.runtime.arguments import as_array
+from jlapw.runtime.modules import changed, replaced
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import Status
+from jlapw.terms.catalogue import supports, terms_of
 from jlapw.workflows.geometry.basis_stress import cutoff_slope, energy_correction, volume_change
 from jlapw.workflows.geometry.tracking import (
     MOVING_CLEARANCE,
@@ -36,8 +41,6 @@ from jlapw.workflows.geometry.tracking import (
     strain_between,
     with_chosen_radii,
 )
-from jlapw.xc.functionals import has_energy
-from jlapw.xc.hybrid import is_hybrid
 
 _AGREEMENT = 2e-5  # hartree per atom (0.54 meV), between a kept basis and a new one
 _KEPT_STRAIN = 0.004  # at most, with the same G vectors
@@ -71,11 +74,8 @@ def _log_waves(basis: Basis) -> float:
 def _same_problem(crystal: Crystal, model: Model, last: State) -> bool:
     """Another charge needs other bands, another kind of moments other wave functions, a hybrid its tables."""
     ours, theirs = ((c.symbols, c.labels, c.moments, float(c.charge)) for c in (crystal, last.crystal))
-    same_hold = eqx.tree_equal(
-        *((each.total_moment, each.directions, each.core_hole) for each in (model, last.model))
-    )
-    fits = is_hybrid(model.xc) == is_hybrid(last.model.xc)
-    return bool(same_hold) and fits and ours == theirs and spinors_for(crystal, model) == last.basis.spinors
+    same_demands = bool(eqx.tree_equal(demands_of(model), demands_of(last.model)))
+    return same_demands and ours == theirs and spinors_for(crystal, model) == last.basis.spinors
 
 
 def _step(crystal: Crystal, last: State) -> float:
@@ -84,13 +84,13 @@ def _step(crystal: Crystal, last: State) -> float:
 
 def _with_starting_moments(state: State) -> State:
     """A run from this takes its charge, but the crystal's moments: one that has collapsed would never return."""
-    return state._with(crystal=state.crystal._with_moments(None))
+    return replaced(state, crystal=changed(state.crystal, moments=None))
 
 
 def _has_its_moments(state: State) -> bool:
     """Whether every atom has kept half of its starting moment, so that the next run may start from this spin."""
     start = np.array(state.crystal.moments).reshape(len(state.crystal.symbols), -1)
-    if not state.model.spin or not start.any() or state.model._is_constrained:
+    if not state.model.spin or not start.any() or terms_of(state.model, Constraint):
         return True
     found = np.asarray(state.spin_moments if state.crystal.noncollinear else state.moments[:, None])
     return bool(np.all(np.sum(found * start, axis=1) >= np.sum(start**2, axis=1) / 2))
@@ -175,7 +175,11 @@ class Sequence:
                 self._slope = None
         if rival:
             fresh = in_new_basis(rival, state, solver)
-            excess = float(fresh.free_energy - state.free_energy) - shift if has_energy(model.xc) else np.inf
+            excess = (
+                float(fresh.free_energy - state.free_energy) - shift
+                if supports(model, Ability.ENERGY)
+                else np.inf
+            )
             if abs(excess) > _AGREEMENT * len(crystal.symbols):
                 return self._adopt(fresh, rival)
             self._agreeing.append(rival)

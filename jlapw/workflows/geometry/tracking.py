@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jlapw.basis.basis import Basis
+from jlapw.basis.basis import Basis, BasisArrays, basis_arrays
 from jlapw.basis.outline import usable_group
 from jlapw.basis.radii import SMALLEST_RADIUS, closest_distances
 from jlapw.basis.settings import Settings, resolve_settings
@@ -14,14 +14,14 @@ from jlapw.cycle.checks import geometry_status
 from jlapw.numerics.advice import warn
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, CrystalArrays, atom_keys, crystal_arrays
 from jlapw.system.status import Status
 
 MOVING_CLEARANCE = 0.1  # of each bond is left free, so that atoms have room to move
 
 
 @Program
-def _geometry_status(crystal: Crystal, basis: Basis) -> jax.Array:
+def _geometry_status(crystal: CrystalArrays, basis: BasisArrays) -> jax.Array:
     return geometry_status(crystal, Geometry(crystal, basis))
 
 
@@ -49,7 +49,7 @@ def bond_change(crystal: Crystal, earlier: Crystal) -> float:
 
 def misfit(crystal: Crystal, basis: Basis) -> tuple[Status, float]:
     """What keeps the basis from serving the crystal, and the strain from the cell that it was built for."""
-    status = Status(int(_geometry_status(crystal._anonymous(), basis._anonymous())))
+    status = Status(int(_geometry_status(crystal_arrays(crystal), basis_arrays(basis))))
     return status, strain_between(crystal, basis.reference)
 
 
@@ -65,7 +65,7 @@ def given_spheres_overlap(crystal: Crystal, keywords: dict[str, Any]) -> bool:
     """Whether the user's radii overlap, or leave no room for the smallest sphere of another element."""
     if not (given := keywords.get("rmt")):
         return False
-    keys = crystal._keys(given)
+    keys = atom_keys(crystal, given)
     radii = np.array([given.get(key, SMALLEST_RADIUS) for key in keys])
     fixed = np.isin(keys, list(given))
     distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))

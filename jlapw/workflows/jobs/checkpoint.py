@@ -31,6 +31,7 @@ from jlapw.io.storage.autosave import autosave
 from jlapw.io.storage.inputs import crystal_record, model_record
 from jlapw.numerics.advice import warn
 from jlapw.properties.lattice.relaxed import state_of
+from jlapw.runtime.modules import replaced
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
@@ -122,7 +123,7 @@ class Checkpoint:
             if _run_record(state.crystal, state.model, state.basis) == _run_record(crystal, model, basis):
                 ours = self._problem.solver
                 solver = dataclasses.replace(ours, mixer=state.solver.mixer)  # whose history the state holds
-                return state._with(crystal=crystal, model=model, solver=solver)
+                return replaced(state, crystal=crystal, model=model, solver=solver)
         return None
 
     def add(self, name: str, value: np.ndarray, keeping: Collection[str] = ()) -> None:

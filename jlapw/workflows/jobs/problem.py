@@ -18,6 +18,7 @@ from jlapw.io.storage.terms import with_probes
 from jlapw.runtime import keys
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
+from jlapw.terms.catalogue import depends_on_start
 
 _TOLERANCES = "energy_tolerance", "density_tolerance", "response_tolerance"
 
@@ -38,7 +39,7 @@ def _rounded(values: Any) -> str:
 
 def start_of(initial: State | None, model: Model) -> str | None:
     """For the options. The state that a job starts from may decide its magnetic or orbital order."""
-    if initial is None or not (model.spin or model.hubbard):
+    if initial is None or not (depends_on_start(model)):
         return None
     return keys.exact(np.asarray(on_host(initial.density.spheres)))
 

@@ -1,7 +1,7 @@
 """The magnetic anisotropy energy."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +12,17 @@ from jlapw.basis.spinors import spinors_for
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.checks import FATAL
 from jlapw.cycle.driver import Progress
+from jlapw.cycle.loop import iterate
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import initial_state
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, with_carry
 from jlapw.cycle.step import scf_step
+from jlapw.potential.abilities import Ability
+from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
+from jlapw.terms.catalogue import hole_in, require
 from jlapw.workflows.jobs.checkpoint import Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem
 
@@ -27,22 +31,29 @@ _MAX_STEPS = 8
 _SCALAR = "without spin-orbit coupling"
 
 
+class _Pass(NamedTuple):
+    state: State
+    energy: float
+    is_settled: bool
+
+
 def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
     """The energy of Harris and Foulkes at the density without spin-orbit coupling: only the bands differ."""
     state = initial_state(scalar.crystal, model, basis, scalar.solver, scalar)
-    last = np.inf
-    held: dict[str, Any] = {
-        "next_density": state.density,
-        "residual": jnp.float64(3e-4),
-    }  # which sets the eigensolver's tolerance
-    for _ in range(_MAX_STEPS):
-        state = scf_step(state._after(lambda carry: carry._replace(**held)))
+    density = state.density
+
+    def step(last: _Pass) -> _Pass:
+        # The residual sets the eigensolver's tolerance.
+        state = scf_step(with_carry(last.state, next_density=density, residual=jnp.float64(3e-4)))
         energy = float(state.energies.total)
-        status = Status(int(state.status)) & ~Status.NOT_CONVERGED
-        if status & FATAL or abs(energy - last) < _ENERGY_TOLERANCE:
-            break
-        last = energy
-    else:
+        return _Pass(state, energy, abs(energy - last.energy) < _ENERGY_TOLERANCE)
+
+    def goes_on(last: _Pass) -> bool:
+        return not (last.is_settled or last.state.status & FATAL or last.state.iterations >= _MAX_STEPS)
+
+    state, energy, is_settled = iterate(step, goes_on, _Pass(state, np.inf, False))
+    status = Status(int(state.status)) & ~Status.NOT_CONVERGED
+    if not (status & FATAL or is_settled):
         status |= Status.NOT_CONVERGED
     if status:
         raise CalculationError(status.explain(), status)
@@ -68,37 +79,24 @@ def magnetic_anisotropy(
     """
     if method not in ("force-theorem", "self-consistent"):
         raise ValueError(f'Unknown method {method!r}: use "force-theorem" or "self-consistent".')
-    if (
-        model.relativity != "spin-orbit"
-        or not model.spin
-        or spinors_for(crystal, model) == "free"
-        or not any(crystal.moments)
-    ):
+    if spinors_for(crystal, model) != "axial" or not any(crystal.moments):
         raise ValueError(
             'An anisotropy needs Model(relativity="spin-orbit", spin=True) and one signed moment per atom.'
         )
     if np.ndim(axes) != 2 or len(axes) < 2:
         raise ValueError(f"axes is {axes!r}: give two or more Cartesian vectors.")
-    if model.hubbard and method == "force-theorem":
-        raise ValueError(
-            'With U the orbital moment acts back on the potential: use method="self-consistent".'
-        )
-    if (model.terms or model._is_constrained) and method == "force-theorem":
-        raise ValueError(
-            'The force theorem does not hold with total_moment or terms: use method="self-consistent".'
-        )
-    if model.core_hole is not None and method == "force-theorem":
-        raise ValueError('With a core hole the force theorem is not available: use method="self-consistent".')
-    model._require_energy()
+    if method == "force-theorem":
+        require(model, Ability.FORCE_THEOREM, cure='use method="self-consistent"')
+    require(model, Ability.ENERGY)
     solver = solver or Solver(energy_tolerance=1e-8)  # type: ignore[arg-type]
-    models = [model._with(axis=axis) for axis in axes]
+    models = [changed(model, axis=axis) for axis in axes]
     bases = [Basis.build(crystal, model=each, **keywords) for each in models]
     for basis in bases:
         schedule_for(basis, solver, model.spins)  # what does not fit is refused before the first run
     names = [repr(np.asarray(axis, float).tolist()) for axis in axes]
     # The axes are left out, so that the file serves other axes too.
     problem = Problem(
-        "anisotropy", crystal, model._with(axis=None), solver, bases[0], {"method": method}, [[method]]
+        "anisotropy", crystal, changed(model, axis=None), solver, bases[0], {"method": method}, [[method]]
     )
     scalar = None
     with checkpointed(checkpoint, problem) as store:
@@ -106,9 +104,9 @@ def magnetic_anisotropy(
             if name in store.done:
                 continue
             if scalar is None:
-                without = model._with(relativity="scalar", axis=None, hubbard={}, terms=())
+                without = changed(model, relativity="scalar", axis=None, hubbard={}, terms=())
                 sizes = basis.settings.keywords() | {"bands": -(-basis.bands // 2) + 1}
-                plain = Basis.build(crystal, model=None if model.core_hole is None else without, **sizes)
+                plain = Basis.build(crystal, model=None if hole_in(model) is None else without, **sizes)
                 scalar = store.run(_SCALAR, crystal, without, plain, None, progress)
             if method == "force-theorem":
                 energy = _in_fixed_density(scalar, each, basis)

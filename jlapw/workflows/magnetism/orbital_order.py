@@ -17,8 +17,10 @@ from jlapw.cycle.state import State
 from jlapw.density.shells import from_reported, shell_rotations, transformed
 from jlapw.numerics.advice import warn
 from jlapw.numerics.harmonics import angular_momentum
+from jlapw.potential.abilities import Ability
+from jlapw.potential.term import ShellTerm
 from jlapw.runtime.arguments import is_concrete, number
-from jlapw.system.hubbard import Hubbard
+from jlapw.terms.catalogue import require, terms_of
 
 Filling = dict[str, Inexact[np.ndarray, "atom spin m m"]]  # by key of the model's U
 _SAME = 5e-3  # occupation matrices count as equal if no element differs by more
@@ -56,7 +58,7 @@ def _filled(state: State, matrices: Filling, levels: list[Level], terms: list[An
     """With the lowest orbitals of each level full and the others empty; None if that cuts a degeneracy."""
     filling = {key: each.copy() for key, each in matrices.items()}
     for level in levels:
-        l = state.model.hubbard[level.key].l
+        l = level.l
         momentum = angular_momentum(3)[:, l * l : (l + 1) ** 2, l * l : (l + 1) ** 2]
         operator: Any = sum(c * np.linalg.matrix_power(np.tensordot(n, momentum, 1), p) for n, c, p in terms)
         operator = np.kron(np.eye(2), operator) if state.basis.nspinor == 2 else operator.real
@@ -81,19 +83,20 @@ class _GroupAction:
     def __init__(self, state: State, group: Group, origin: Any = 0.0) -> None:
         cell, positions = jax.device_get((state.basis.reference.cell, state.basis.reference.positions))
         self.state = state
-        self.keys = np.array(state.crystal._keys(state.model.hubbard))
+        terms = terms_of(state.model, ShellTerm)
+        self.atoms = {term.key: term.atoms(state.crystal) for term in terms}
         self.sources = atom_sources(group, cell, positions @ np.linalg.inv(cell) - np.asarray(origin))
         self.spin = group.spin_rotations(cell)
         self.signs = group.time_signs
         rotations = cartesian(group.rotations, cell)
-        self.orbital = {key: shell_rotations(each.l, rotations) for key, each in state.model.hubbard.items()}
+        self.orbital = {term.key: shell_rotations(term.l, rotations) for term in terms}
 
     def takes(self, one: Filling, other: Filling) -> Bool[np.ndarray, " op"]:
         """Which operations take one filling to the other."""
         result = np.ones(len(self.signs), bool)
         for key in one:
             start, goal = (from_reported(_reported(self.state, each[key])) for each in (one, other))
-            mine = self.keys == key
+            mine = self.atoms[key]
             sources = (mine.cumsum() - 1)[self.sources[:, mine]]
             for op in np.flatnonzero(result):
                 image = transformed(start[sources[op]], self.orbital[key][op], self.spin[op], self.signs[op])
@@ -124,13 +127,10 @@ def fillings(state: State, count: int) -> list[Filling]:
 def _run_from(state: State, filling: Filling, progress: Progress) -> State:
     """With the operations that keep the filling."""
     kept = _GroupAction(state, jax.device_get(state.basis.group), state.basis.origin).takes(filling, filling)
-    hubbard = {
-        key: Hubbard(
-            each.shell, each.u, each.j, _reported(state, filling[key]) if len(filling[key]) else None
-        )
-        for key, each in state.model.hubbard.items()
-    }
-    model = state.model._with(hubbard=hubbard)
+    model = state.model
+    for term in terms_of(model, ShellTerm):
+        matrices = filling[term.key]
+        model = term.starting_from(model, _reported(state, matrices) if len(matrices) else None)
     basis = in_subgroup(state.basis, kept)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", WARNING)
@@ -159,9 +159,9 @@ def order_orbitals(state: State, *, trials: int = 3, progress: Progress = False)
     """
     if not isinstance(state, State) or not is_concrete(state):
         raise ValueError("order_orbitals needs a State, outside jit and grad: run the cycle first.")
-    if not state.model.hubbard:
+    if not terms_of(state.model, ShellTerm):
         raise ValueError("order_orbitals is for DFT+U: give the model a Hubbard term.")
-    state.check().model._require_energy()
+    require(state.check().model, Ability.ENERGY)
     count = number("trials", trials, 1, 100, whole=True)
     results = [_run_from(state, filling, progress) for filling in fillings(state, count)]
     converged = [result for result in results if result.converged]

@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import State
+from jlapw.cycle.state import State, StateArrays
 from jlapw.derivatives.differentiable import gradient_change, scf
 from jlapw.derivatives.linear import require_solved
 from jlapw.derivatives.moves import Move, no_move
+from jlapw.potential.abilities import Ability
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
+from jlapw.terms.catalogue import require
 
 _VOIGT = (0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)
 
@@ -36,8 +38,8 @@ class ElasticConstants(NamedTuple):
 
 def _without_symmetry(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None) -> State:
     """The perturbations break the symmetry, so the basis is rebuilt without it."""
-    model._require_energy()
-    if basis.operations > 1:
+    require(model, Ability.ENERGY)
+    if basis.has_symmetry:
         basis = Basis.build(crystal, model=model, **basis.settings.keywords() | {"symmetry": False})
     return scf(crystal, model, basis, solver).check()
 
@@ -55,7 +57,7 @@ def _responses(state: State, displacements: np.ndarray, strains: np.ndarray) -> 
 
 
 @eqx.filter_jit
-def _response(state: State, move: Move) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
+def _response(state: StateArrays, move: Move) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
     """Along `move`: the change of dF/d(positions), and that of the stress, (d virial - virial tr(strain)) / V."""
     (_, virial, _), (d_gradient, d_virial, _) = gradient_change(state, move)
     d_stress = (d_virial - virial * jnp.trace(move[1])) / state.crystal.volume

@@ -22,6 +22,7 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces
 from jlapw.io.phonopy_files import write_phonopy_files
 from jlapw.numerics.advice import warn
+from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_path
 from jlapw.properties.bands.metal import require_whole_bands
 from jlapw.properties.lattice.phonon_spectrum import (
@@ -34,10 +35,10 @@ from jlapw.runtime.arguments import as_array, number
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
+from jlapw.terms.catalogue import require, supports
 from jlapw.workflows.jobs.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem
 from jlapw.workflows.vibrations import nondiagonal, polar_modes, supercells
-from jlapw.xc.hybrid import is_hybrid
 
 if TYPE_CHECKING:
     from phonopy import Phonopy
@@ -199,16 +200,8 @@ def phonon_dispersion(
     """
     if not isinstance(crystal, Crystal) or not isinstance(model, Model):
         raise TypeError("Pass (crystal, model): Crystal.from_ase(atoms) and Model().")
-    model._require_energy()
-    if model.terms:
-        raise ValueError(
-            "Model(terms=...) gives the energy of one cell, and says nothing of a supercell: call jlapw.phonons "
-            "on a supercell, with terms that are written for it."
-        )
-    if model.core_hole is not None:
-        raise ValueError(
-            "A supercell would not repeat the core hole: use jlapw.phonons on the cell that has it."
-        )
+    require(model, Ability.ENERGY)
+    require(model, Ability.SUPERCELL, cure="call jlapw.phonons on a supercell whose model is written for it")
     if splitting not in (None, True, False):
         raise ValueError(f"splitting is {splitting!r}: give True, False, or None to leave it to the crystal.")
     if qpts is None:
@@ -252,9 +245,13 @@ def phonon_dispersion(
     wanted = polar_modes.may_be_polar(unit.crystal, phonons) if splitting is None else splitting
     lacks_tensors = wanted and not len(tensors)
     if lacks_tensors and splitting:
-        model._require_semilocal("Born charges, unless born_charges and dielectric_tensor are given,")
+        require(
+            model,
+            Ability.LOCAL_POTENTIAL,
+            "Born charges, unless born_charges and dielectric_tensor are given,",
+        )
         require_whole_bands(crystal, model, basis.settings, "LO-TO splitting", "Leave splitting out.")
-    if lacks_tensors and is_hybrid(model.xc):
+    if lacks_tensors and not supports(model, Ability.VELOCITY):
         lacks_tensors = False
         warn("The phonons have no LO-TO splitting: with a hybrid, give born_charges and dielectric_tensor.")
 

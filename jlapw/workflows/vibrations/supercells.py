@@ -15,11 +15,11 @@ from jlapw.basis.symmetry import TOLERANCE, space_group
 from jlapw.io.readers.labels import kinds_of
 from jlapw.io.readers.lattices import call_spglib
 from jlapw.runtime.arguments import number
+from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal
-from jlapw.system.hubbard import Hubbard
 from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.model import Model
-from jlapw.system.vacuum import vacua
+from jlapw.terms.catalogue import in_other_cell, terms_of
 from jlapw.workflows.geometry.tracking import misfit
 
 if TYPE_CHECKING:
@@ -127,24 +127,7 @@ def _crystal_of(crystal: Crystal, source: Sequence[int], cell: np.ndarray, posit
     charge = float(crystal.charge) * (len(source) / len(crystal.symbols))
     per_atom = "symbols", "moments", "labels", "masses", "fixed"
     carried = {name: [getattr(crystal, name)[atom] for atom in source] for name in per_atom}
-    return crystal._with(cell=cell, positions=positions, charge=charge or None, **carried)
-
-
-def _model_of(crystal: Crystal, model: Model, source: Int[np.ndarray, " atom"]) -> Model:
-    """Starting occupation matrices and directions go with their atoms, and a fixed moment with the cell."""
-    keys = np.array(crystal._keys(model.hubbard))
-    repeated = {}
-    for key, given in model.hubbard.items():
-        if given.occupations is not None:
-            rows = (np.cumsum(keys == key) - 1)[source[keys[source] == key]]
-            repeated[key] = Hubbard(given.shell, given.u, given.j, np.asarray(given.occupations)[rows])
-    cells = len(source) / len(crystal.symbols)
-    changes = {}
-    if model.total_moment is not None:
-        changes["total_moment"] = np.asarray(model.total_moment) * cells
-    if model.directions is not None:
-        changes["directions"] = np.asarray(model.directions)[source]
-    return model._with(hubbard=model.hubbard | repeated, **changes) if repeated or changes else model
+    return changed(crystal, cell=cell, positions=positions, charge=charge or None, **carried)
 
 
 def perfect_supercell(crystal: Crystal, phonons: "Phonopy") -> Crystal:
@@ -156,16 +139,7 @@ def perfect_supercell(crystal: Crystal, phonons: "Phonopy") -> Crystal:
 
 def supercell_model(crystal: Crystal, model: Model, phonons: "Phonopy") -> Model:
     """The model of `perfect_supercell`."""
-    large = _model_of(crystal, model, np.array(_sources(phonons)))
-    return _with_same_field(large, crystal, perfect_supercell(crystal, phonons))
-
-
-def _with_same_field(model: Model, old: Crystal, new: Crystal) -> Model:
-    """A slab's field points along its normal, which other lattice vectors may reverse."""
-    if model.electric_field is None:
-        return model
-    before, after = (np.linalg.solve(np.asarray(c.cell), vacua(c).families[0]) for c in (old, new))
-    return model._with(electric_field=np.sign(before @ after) * float(model.electric_field))
+    return in_other_cell(model, crystal, perfect_supercell(crystal, phonons), np.array(_sources(phonons)))
 
 
 class Unit(NamedTuple):
@@ -180,13 +154,7 @@ class Unit(NamedTuple):
 def _kinds(crystal: Crystal, model: Model) -> Int[np.ndarray, " atom"]:
     """Equal for atoms that a translation may exchange."""
     columns = [np.unique(crystal.labels, return_inverse=True)[1], crystal.moments, crystal.masses]
-    columns += [] if model.directions is None else [model.directions]
-    keys = np.array(crystal._keys(model.hubbard))
-    for key, given in model.hubbard.items():
-        if given.occupations is not None and key in keys:
-            start = np.asarray(given.occupations).reshape(len(given.occupations), -1)
-            rows = (keys == key)[:, None] * start[np.clip(np.cumsum(keys == key) - 1, 0, len(start) - 1)]
-            columns += [rows.real, rows.imag]
+    columns += [values for term in terms_of(model) for values in term.atom_values(crystal)]
     return kinds_of(*map(np.asarray, columns))
 
 
@@ -203,7 +171,7 @@ def unit_cell(crystal: Crystal, model: Model, primitive: bool) -> Unit:
     given = np.round(cell @ np.linalg.inv(small)).astype(int)
     given *= round(np.sign(np.linalg.det(given)))
     unit = _crystal_of(crystal, atoms.tolist(), np.linalg.solve(given, cell), positions[atoms])
-    return Unit(unit, _with_same_field(_model_of(crystal, model, atoms), crystal, unit), given, atoms)
+    return Unit(unit, in_other_cell(model, crystal, unit, atoms), given, atoms)
 
 
 def displaced_supercells(perfect: Crystal, phonons: "Phonopy") -> list[Crystal]:
