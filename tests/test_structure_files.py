@@ -16,8 +16,8 @@ from ase.spacegroup import crystal
 from ase.units import Bohr
 
 from jlapw.io.readers.fields import parse_coordinate
-from jlapw.io.readers.limits import MAX_FILE_BYTES
 from jlapw.io.readers.structures import read_structure
+from jlapw.io.readers.text import MAX_FILE_BYTES
 from jlapw.system.limits import MAX_ATOMS
 
 

@@ -7,11 +7,11 @@ from ase import Atoms
 from ase.units import Bohr
 from jaxtyping import Float
 
-from .checks import check_cell, checked_cell
+from .checks import check_atom_count, check_cell, checked_cell
 from .fields import parse_coordinate, parse_count, parse_element, parse_number
-from .fixed_moments import with_total
 from .labels import label_species
-from .limits import check_atom_count
+from .lattices import Matrix, rhombohedron
+from .moments import with_total
 from .reading import Reading
 from .rounding import rounding_of_values
 
@@ -67,17 +67,13 @@ def _number(word: str, fractional: bool) -> float:
     return parse_coordinate(word) if fractional else parse_number(word)
 
 
-def _cell(given: _Variables) -> Float[np.ndarray, "3 3"]:
+def _cell(given: _Variables) -> Matrix:
     angles = given.numbers("angdeg", 3, "3*90")
     axes = checked_cell([1.0] * 3, angles.tolist())
     if "rprim" in given:
         axes = given.numbers("rprim", 9).reshape(3, 3)
     elif np.ptp(angles) == 0 and angles[0] != 90:  # the threefold axis is along z
-        square = 2 / 3 * (1 - np.cos(np.radians(angles[0])))
-        turns = 2 * np.pi / 3 * np.arange(3)
-        axes = np.column_stack([np.cos(turns), np.sin(turns), np.ones(3)]) * np.sqrt(
-            [square, square, 1 - square]
-        )
+        axes = rhombohedron(np.cos(np.radians(angles[0])), azimuth=0)
     lengths = given.numbers("acell", 3, "3*1") * given.units.get("acell", Bohr)
     return lengths[:, None] * axes * given.numbers("scalecart", 3, "3*1")
 

@@ -9,8 +9,7 @@ from tempfile import TemporaryDirectory
 import ase.io
 from ase.io.formats import ioformats
 
-from .checks import check_structure
-from .limits import check_structure_count
+from .checks import check_structure, check_structure_count
 from .reading import Reading
 from .rounding import rounding_of_values
 from .text import decode

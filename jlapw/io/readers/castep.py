@@ -8,15 +8,13 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixedLine, FixedPlane
 from ase.units import Bohr
 
-from .checks import check_cell, check_occupancy, checked_cell
-from .fields import parse_coordinate, parse_count, parse_element, parse_number, parse_vector
+from .checks import check_atom_count, check_occupancy, checked_cell
+from .fields import Rows, parse_count, parse_element, parse_number, parse_position, parse_vector
 from .labels import label_species
-from .limits import check_atom_count
 from .masses import named_mass, set_masses
-from .reading import Reading
+from .reading import Reading, parse_cell
 from .rounding import rounding_of_values
 
-Rows = list[list[str]]
 _UNITS = {"ang": 1.0, "angstrom": 1.0, "bohr": Bohr, "a0": Bohr, "m": 1e10, "cm": 1e8, "nm": 10.0, "pm": 0.01}
 
 
@@ -49,7 +47,7 @@ def _keyword(words: list[str], names: str) -> list[float]:
 
 def _constraints(rows: Rows, names: list[str]) -> list[FixAtoms | FixedLine | FixedPlane]:
     """Each line forbids one direction to one atom. Lines that share a number join atoms, and are left out."""
-    forbidden: dict[int, Rows] = {}
+    forbidden: dict[int, list[list[str]]] = {}
     numbers = [row[0] for row in rows]
     for _, name, index, *direction in (row for row in rows if len(row) == 6 and numbers.count(row[0]) == 1):
         own = [atom for atom, each in enumerate(names) if each.lower() == name.lower()]
@@ -60,9 +58,8 @@ def _constraints(rows: Rows, names: list[str]) -> list[FixAtoms | FixedLine | Fi
     for atom, directions in forbidden.items():
         _, sizes, axes = np.linalg.svd([parse_vector(words) for words in directions])
         if rank := np.count_nonzero(sizes > 1e-8):
-            constraints.append(
-                (FixedPlane(atom, axes[0]), FixedLine(atom, axes[2]), FixAtoms([atom]))[rank - 1]
-            )
+            by_rank = FixedPlane(atom, axes[0]), FixedLine(atom, axes[2]), FixAtoms([atom])
+            constraints.append(by_rank[rank - 1])
     return constraints
 
 
@@ -73,23 +70,19 @@ def parse_castep(text: str) -> Reading:
     if len(rows) != (3 if vectors else 2):
         raise ValueError("the cell is missing; give lattice_cart with three lines, or lattice_abc with two")
     table = np.array([parse_vector(words) for words in rows])
-    cell = unit * table if vectors else checked_cell((unit * table[0]).tolist(), table[1].tolist())
-    check_cell(cell)
+    cell = parse_cell(rows, unit) if vectors else checked_cell((unit * table[0]).tolist(), table[1].tolist())
     absolute = _block(text, "positions_abs")
     unit, rows = _lengths(absolute or _block(text, "positions_frac"))
     check_atom_count(len(rows))
-    positions = np.array(
-        [parse_vector(words[1:], parse_number if absolute else parse_coordinate) for words in rows]
-    )
+    positions = np.array([parse_position(words[1:], fractional=not absolute) for words in rows])
     names = [words[0] for words in rows]
     symbols = [parse_element(name.partition(":")[0]) for name in names]
     atoms = Atoms(symbols, unit * positions if absolute else positions @ cell, cell=cell, pbc=True)
     species = list(dict.fromkeys(name.capitalize() for name in names))
     label_species(atoms, [species.index(name.capitalize()) for name in names], species)
     masses = {row[0].lower(): parse_number(row[1]) for row in _block(text, "species_mass") if len(row) > 1}
-    set_masses(
-        atoms, [masses.get(name.lower(), named_mass(name, symbol)) for name, symbol in zip(names, symbols)]
-    )
+    isotopes = [masses.get(name.lower(), named_mass(name, symbol)) for name, symbol in zip(names, symbols)]
+    set_masses(atoms, isotopes)
     atoms.set_constraint(_constraints(_block(text, "ionic_constraints"), names))
 
     for name, *words in rows:

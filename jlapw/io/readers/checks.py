@@ -4,12 +4,11 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 from ase.geometry import cellpar_to_cell, minkowski_reduce
-from jaxtyping import Float
 
+from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.vacuum import widest_gaps
 
-from .lattices import short_distances
-from .limits import check_atom_count
+from .lattices import Matrix, short_distances
 
 MIN_DISTANCE = 0.3  # angstrom; the shortest bond, in H2, is 0.74
 MAX_LENGTH = 1e4  # angstrom
@@ -32,6 +31,20 @@ def check_structure(atoms: Atoms) -> None:
         for symbol, occupancy in zip(atoms.symbols, atoms.arrays.get(column, ())):
             check_occupancy(symbol, occupancy)
     _check_distances(atoms)
+
+
+def check_atom_count(count: int) -> None:
+    if count < 1:
+        raise ValueError("there are no atoms; list at least one")
+    if count > MAX_ATOMS:
+        raise ValueError(f"the cell exceeds the limit of {MAX_ATOMS} atoms; use a smaller or primitive cell")
+
+
+def check_structure_count(count: int) -> None:
+    if count < 1:
+        raise ValueError("there is no structure with atomic positions; check that the file is complete")
+    if count > 1:
+        raise ValueError("there are several structures; save the one you want in a file of its own")
 
 
 def missing_vacuum(atoms: Atoms) -> str | None:
@@ -62,7 +75,7 @@ def check_occupancy(label: str, occupancy: float) -> None:
         )
 
 
-def check_cell(cell: Float[np.ndarray, "3 3"]) -> None:
+def check_cell(cell: Matrix) -> None:
     if not np.all(np.abs(cell) < MAX_LENGTH):
         raise ValueError("a lattice vector is not a finite number of sensible size; correct the cell")
     if not cell.any():
@@ -73,8 +86,11 @@ def check_cell(cell: Float[np.ndarray, "3 3"]) -> None:
         )
 
 
-def checked_cell(lengths: list[float], angles: list[float]) -> Float[np.ndarray, "3 3"]:
-    """Lattice vectors from their lengths and their angles in degrees."""
+def checked_cell(lengths: list[float], angles: list[float]) -> Matrix:
+    """Lattice vectors from their lengths and their angles in degrees.
+
+    (V / abc)^2 = 1 - cos^2(alpha) - cos^2(beta) - cos^2(gamma) + 2 cos(alpha) cos(beta) cos(gamma) must be positive.
+    """
     cosines = np.cos(np.radians(angles))
     volume_factor = 1 - cosines @ cosines + 2 * cosines.prod()
     if min(lengths) <= 0 or not all(0 < angle < 180 for angle in angles) or volume_factor < 1e-12:

@@ -10,13 +10,8 @@ Block = dict[str, list[str]]
 UNKNOWN = ("?", ".", "")
 
 _STRUCTURAL = ("_atom_site", "_cell_length", "_cell_angle", "_symmetry", "_space_group")
-_USED = (
-    *_STRUCTURAL,
-    "_cell_",
-    "_magnetic_atom_site",
-    "_chemical_formula_sum",
-    "_exptl_crystal_density_diffrn",
-)
+_AUXILIARY = ("_cell_", "_magnetic_atom_site", "_chemical_formula_sum", "_exptl_crystal_density_diffrn")
+_USED = _STRUCTURAL + _AUXILIARY
 _STATEMENT = re.compile(r"^[ \t]*(loop_(?:\s+_\S+)+|_\S+|data_)", re.I | re.M)
 
 
@@ -39,14 +34,16 @@ def column(block: Block, *tags: str) -> list[str]:
     return next((values for values in columns if any(value not in UNKNOWN for value in values)), [])
 
 
+def first_value(block: Block, *tags: str, default: str = "") -> str:
+    return (column(block, *tags) or [default])[0]
+
+
 def _columns(block: cif.Block) -> Block:
     columns: Block = {"data_": [block.name.strip()]}
     for item in block:
-        tags, values = (item.loop.tags, item.loop.values) if item.loop else ([], [])
-        pair: Any = item.pair
-        if pair:
-            tags = [pair[0]]
-            values = [pair[1]]
+        pair: Any = item.pair or ()
+        tags = item.loop.tags if item.loop else pair[:1]
+        values = item.loop.values if item.loop else pair[1:]
         for index, tag in enumerate(tags):
             tag = tag.lower().replace(".", "_")
             if tag.startswith(_USED):

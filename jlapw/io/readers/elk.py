@@ -3,27 +3,15 @@
 import re
 
 import numpy as np
-from ase import Atoms
 from ase.units import Bohr
 from jaxtyping import Float
 
-from .checks import check_cell
-from .fields import (
-    is_number,
-    parse_coordinate,
-    parse_count,
-    parse_element,
-    parse_logical,
-    parse_number,
-    parse_vector,
-)
-from .fixed_moments import FixedSpin, start_from_fields
+from .checks import check_atom_count
+from .fields import Rows, is_number, parse_count, parse_element, parse_logical, parse_number, parse_vector
 from .labels import label_species
-from .limits import check_atom_count
-from .masses import set_named_isotopes
-from .moments import unit_vectors
-from .reading import Reading
-from .rounding import Rounding, position_errors, vector_errors
+from .lattices import Vectors
+from .moments import FixedSpin, start_from_fields, unit_vectors
+from .reading import Reading, named_atoms, parse_cell, parse_positions
 from .text import Lines, content_lines
 
 _SCALES = ("scale", "scale1", "scale2", "scale3", "scalex", "scaley", "scalez")
@@ -34,79 +22,67 @@ _NOTES = re.compile(r"^[ \t]*notes\b.*\n(?:[ \t]*\S.*\n)*", re.IGNORECASE | re.M
 def parse_elk(text: str) -> Reading:
     """As in Elk, a block that is given again replaces the earlier one."""
     lines = Lines(content_lines(_NOTES.sub("", text)))
-    scales = dict.fromkeys(_SCALES, 1.0)
+    numbers = dict.fromkeys(_SCALES, 1.0) | {"chgexs": 0.0, "momfixm": 0.0}
+    triples = {"bfieldc": [0.0] * 3, "momfix": [0.0] * 3}
     switches = dict.fromkeys(_SWITCHES, False)
+    tables: dict[str, list[list[str]]] = {"mommtfix": [], "mommtfixm": []}
     vectors = []
     rows = []
-    uniform_field = [0.0] * 3
-    charge = 0.0
     scheme = 0
-    total = [0.0] * 3
-    total_size = 0.0
-    local: dict[str, list[list[str]]] = {"mommtfix": [], "mommtfixm": []}
     while lines:
         block = re.split(r"[\s,:]", lines.take("a block").lower())[0]
-        if block in scales:
-            scales[block] = parse_number(_words(lines, f"the value of {block}")[0])
+        if block in numbers:
+            numbers[block] = parse_number(_words(lines, f"the value of {block}")[0])
+        elif block in triples:
+            triples[block] = parse_vector(_words(lines, f"the value of {block}"))
         elif block in switches:
             switches[block] = parse_logical(_words(lines, f"the value of {block}")[0])
-        elif block == "avec":
-            vectors = [_words(lines, "the lattice vectors") for _ in range(3)]
-        elif block == "bfieldc":
-            uniform_field = parse_vector(_words(lines, "the value of bfieldc"))
-        elif block == "chgexs":
-            charge = parse_number(_words(lines, "the value of chgexs")[0])
+        elif block in tables:
+            while lines.peek()[:1].isdigit():
+                tables[block].append(_words(lines, f"the values of {block}"))
         elif block in ("fsmtype", "fixspin"):  # the oldest versions have a logical here
             word = _words(lines, f"the value of {block}")[0]
             scheme = int(parse_number(word) if is_number(word) else parse_logical(word))
-        elif block == "momfix":
-            total = parse_vector(_words(lines, "the value of momfix"))
-        elif block == "momfixm":
-            total_size = parse_number(_words(lines, "the value of momfixm")[0])
-        elif block in local:
-            while lines.peek()[:1].isdigit():
-                local[block].append(_words(lines, f"the values of {block}"))
+        elif block == "avec":
+            vectors = [_words(lines, "the lattice vectors") for _ in range(3)]
         elif block == "atoms":
             rows = _atom_rows(lines)
     if not vectors:
         raise ValueError("the cell is missing; add an avec block")
     check_atom_count(len(rows))
 
-    by_vector = np.array([[scales[f"scale{index}"]] for index in "123"])
-    by_axis = np.array([scales[f"scale{axis}"] for axis in "xyz"])
-    cell = np.array([parse_vector(words) for words in vectors]) * scales["scale"] * by_vector * by_axis * Bohr
-    check_cell(cell)
-    fractional = not switches["molecule"]
-    axes = cell if fractional else Bohr * np.eye(3)  # Cartesian coordinates are not scaled
+    by_vector = [numbers[f"scale{index}"] for index in "123"]
+    by_axis = [numbers[f"scale{axis}"] for axis in "xyz"]
+    cell = parse_cell(vectors, numbers["scale"] * np.outer(by_vector, by_axis) * Bohr)
     species, names, coordinates = zip(*rows)
-    positions = [
-        parse_vector(words, parse_coordinate if fractional else parse_number) for words in coordinates
-    ]
-    atoms = Atoms([parse_element(name) for name in names], positions @ axes, cell=cell, pbc=True)
-    set_named_isotopes(atoms, names)
+    # Cartesian coordinates are not scaled.
+    positions, rounding = parse_positions(coordinates, Bohr if switches["molecule"] else None, cell, vectors)
+    atoms = named_atoms(names, positions, cell)
     label_species(atoms, species, dict(zip(species, names)))
-    notes: list[str] = []
-    total_moment = None
+    reading = Reading(atoms, rounding)
     if switches["spinpol"] or switches["spinorb"] or switches["spinsprl"] or scheme:
-        fields = np.array([_local_field(words[3:6]) for words in coordinates]) + uniform_field
+        fields = np.array([_local_field(words[3:6]) for words in coordinates]) + triples["bfieldc"]
         if scheme > 3:  # 4 to 6 are 1 to 3 for sizes alone
-            directions = np.where(fields.any(axis=1, keepdims=True), -unit_vectors(fields), [0, 0, 1])
-            sizes = _local_moments(local["mommtfixm"], species, 1)
-            along = directions.sum(axis=0) if directions.sum(axis=0).any() else directions[0]
-            fixed = FixedSpin(
-                scheme - 3, total_size * unit_vectors(along), directions * np.where(sizes < 0, np.nan, sizes)
-            )
+            sizes = _local_moments(tables["mommtfixm"], species, 1)
+            fixed = _against_fields(scheme - 3, numbers["momfixm"], sizes, fields)
         else:
-            fixed = FixedSpin(
-                scheme, np.array(total), _local_moments(local["mommtfix"] * (abs(scheme) > 1), species, 3)
-            )
-        total_moment = start_from_fields(atoms, fields, fixed, notes)
+            local = _local_moments(tables["mommtfix"] if abs(scheme) > 1 else [], species, 3)
+            fixed = FixedSpin(scheme, np.array(triples["momfix"]), local)
+        reading.total_moment = start_from_fields(atoms, fields, fixed, reading.notes)
     if switches["spinsprl"]:
-        notes.append("the spin spiral is ignored")
-    if charge:
-        notes.append("the charge chgexs is ignored; give it with --charge or charge=")
-    rounding = Rounding(vector_errors(vectors, cell), position_errors(coordinates, axes, cell, fractional))
-    return Reading(atoms, rounding, notes, total_moment=total_moment)
+        reading.notes.append("the spin spiral is ignored")
+    if numbers["chgexs"]:
+        reading.notes.append("the charge chgexs is ignored; give it with --charge or charge=")
+    return reading
+
+
+def _against_fields(
+    scheme: int, total: float, sizes: Float[np.ndarray, "atom 1"], fields: Vectors
+) -> FixedSpin:
+    """Moments of the given sizes, which oppose the atoms' fields or else lie along z. A negative size is free."""
+    directions = np.where(fields.any(axis=1, keepdims=True), -unit_vectors(fields), [0, 0, 1])
+    along = directions.sum(axis=0) if directions.sum(axis=0).any() else directions[0]
+    return FixedSpin(scheme, total * unit_vectors(along), directions * np.where(sizes < 0, np.nan, sizes))
 
 
 def _words(lines: Lines, expected: str) -> list[str]:
@@ -127,18 +103,15 @@ def _atom_rows(lines: Lines) -> list[tuple[int, str, list[str]]]:
         symbol = parse_element(name)
         count = parse_count(_words(lines, f"the number of {symbol} atoms")[0])
         check_atom_count(len(rows) + count)
-        rows += [
-            (species, name, _words(lines, f"{symbol} atom {atom + 1} of {count}")) for atom in range(count)
-        ]
+        for atom in range(count):
+            rows.append((species, name, _words(lines, f"{symbol} atom {atom + 1} of {count}")))
     following = lines.peek()
     if following.startswith(("'", '"')) or is_number(re.split(r"[\s,]", following)[0]):
         raise ValueError("the atoms block has more lines than it counts; correct nspecies and natoms")
     return rows
 
 
-def _local_moments(
-    rows: list[list[str]], species: tuple[int, ...], width: int
-) -> Float[np.ndarray, "atom _"]:
+def _local_moments(rows: Rows, species: tuple[int, ...], width: int) -> Float[np.ndarray, "atom _"]:
     """From lines of a species, an atom of it and its moment. NaN where none is fixed, which Elk marks by 1000."""
     moments = np.full((len(species), width), np.nan)
     for words in rows:
@@ -146,9 +119,8 @@ def _local_moments(
             raise ValueError("a line of mommtfix is short; give a species, an atom and its moment")
         kind, atom = (parse_count(word) - 1 for word in words[:2])
         if not 0 <= atom < species.count(kind):
-            raise ValueError(
-                f"mommtfix names atom {atom + 1} of species {kind + 1}, which is absent; correct it"
-            )
+            named = f"atom {atom + 1} of species {kind + 1}"
+            raise ValueError(f"mommtfix names {named}, which is absent; correct it")
         moment = [parse_number(word) for word in words[2 : 2 + width]]
         moments[species.index(kind) + atom] = moment if max(map(abs, moment)) < 1000 else np.nan
     return moments

@@ -1,25 +1,24 @@
 """The structure in an input of Quantum ESPRESSO's pw.x. ASE's reader knows only ibrav = 0."""
 
 import re
-from functools import partial
 
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr
-from jaxtyping import Float
 
+from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.sites import constraints_from_fixed
 
-from .checks import check_cell
+from .checks import check_atom_count, check_cell
 from .espresso_lattices import bravais_vectors
 from .espresso_species import Species, magnetons, parse_species
-from .espresso_syntax import Card, evaluate, parse_cards, parse_system
-from .fields import is_number, parse_coordinate, parse_logical, parse_number, parse_vector
-from .fixed_moments import with_total
+from .espresso_syntax import Card, evaluate_position, parse_cards, parse_system
+from .fields import is_number, parse_logical, parse_number, parse_vector
 from .labels import label_species
-from .limits import MAX_ATOMS, check_atom_count
+from .lattices import Matrices, Matrix, Vector, Vectors
 from .masses import set_masses
-from .reading import Reading
+from .moments import from_angles, with_total
+from .reading import Reading, parse_cell
 from .rounding import Rounding, position_errors, vector_errors
 
 _NUMERIC = re.compile(
@@ -59,8 +58,7 @@ def parse_espresso(text: str) -> Reading:
         cell, alat, cell_errors = _cell(system, cards.get("cell_parameters"))
         fractional = option.startswith("crystal")
         axes = cell if fractional else _unit(option or "alat", alat) * np.eye(3)
-        parse = partial(evaluate, parse=parse_coordinate if fractional else parse_number)
-        positions = [parse_vector(row[1:], parse) for row in rows] @ axes
+        positions = [evaluate_position(row[1:], fractional) for row in rows] @ axes
         errors = position_errors([row[1:] for row in rows], axes, cell, fractional)
         rows = [[row[0], *row[4:7]] for row in rows]
         if system["ibrav"] == -13 and fractional:
@@ -113,9 +111,7 @@ def _unit(option: str, alat: float) -> float:
     return unit
 
 
-def _cell(
-    system: dict[str, float], card: Card | None
-) -> tuple[Float[np.ndarray, "3 3"], float, Float[np.ndarray, "number 3 3"]]:
+def _cell(system: dict[str, float], card: Card | None) -> tuple[Matrix, float, Matrices]:
     """The vectors, the lattice parameter alat, and the rounding of the metric."""
     if system.get("a") and system.get("celldm(1)"):
         raise ValueError("both celldm(1) and A are given; keep one")
@@ -132,8 +128,7 @@ def _cell(
         alat = alat or parse_number(pasted[1]) * Bohr
     # The names of a lattice's symmetry, which old versions took here, say nothing of the unit.
     option = re.sub("cubic|hexagonal", "", card.option) or ("alat" if alat else "bohr")
-    cell = np.array([parse_vector(row) for row in card.rows[:3]]) * _unit(option, alat)
-    check_cell(cell)
+    cell = parse_cell(card.rows[:3], _unit(option, alat))
     return cell, alat or float(np.linalg.norm(cell[0])), vector_errors(card.rows[:3], cell)
 
 
@@ -152,19 +147,16 @@ def _fixed(flags: list[str]) -> list[bool]:
 
 def _moments(
     system: dict[str, float], species: dict[int, Species], kinds: list[int], noncollinear: bool
-) -> Float[np.ndarray, "atom 3"]:
+) -> Vectors:
     def values(name: str) -> list[float]:
         return [system.get(f"{name}({kind + 1})", 0.0) for kind in species]
 
-    polar, azimuth = np.radians([values("angle1"), values("angle2")]) * noncollinear
-    directions = np.array([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
-    vectors = (magnetons(values("starting_magnetization"), list(species.values())) * directions).T
-    return vectors[np.searchsorted(list(species), kinds)]
+    sizes = magnetons(values("starting_magnetization"), list(species.values()))
+    polar, azimuth = np.array([values("angle1"), values("angle2")]) * noncollinear
+    return from_angles(sizes, polar, azimuth)[np.searchsorted(list(species), kinds)]
 
 
-def _total_moment(
-    system: dict[str, float], constraint: str, noncollinear: bool
-) -> Float[np.ndarray, "3"] | None:
+def _total_moment(system: dict[str, float], constraint: str, noncollinear: bool) -> Vector | None:
     if system.get("tot_magnetization", _UNSET) > _UNSET + 1:
         return np.array([0, 0, system["tot_magnetization"]])
     if constraint != "total":

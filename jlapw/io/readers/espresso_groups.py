@@ -1,19 +1,17 @@
 """The atoms of a pw.x input that gives a space group and its inequivalent sites."""
 
 import re
-from functools import partial
 from typing import NamedTuple
 
 import gemmi
 import numpy as np
-from jaxtyping import Float
 
+from .checks import check_atom_count
 from .espresso_lattices import conventional_vectors
-from .espresso_syntax import evaluate
-from .fields import parse_coordinate, parse_vector
-from .limits import check_atom_count
+from .espresso_syntax import evaluate_position
+from .lattices import Matrix, Vector, Vectors
 from .rounding import position_errors
-from .space_groups import Operations, fits_cell, from_gemmi, orbit, parse_operations
+from .space_groups import Operations, from_gemmi, parse_operations
 from .wyckoff import wyckoff_positions
 
 _IBRAV = {
@@ -60,13 +58,13 @@ def find_group(system: dict[str, float], unique_b: bool, rhombohedral: bool) -> 
 
 
 def lattice_parameters(group: Group, system: dict[str, float], notes: list[str]) -> dict[str, float]:
-    """Those of `ibrav`. Sites on hexagonal axes often come with the hexagonal a and c, which pw.x misreads."""
+    """Those of `ibrav`. Sites on hexagonal axes often come with the hexagonal a and c, which pw.x misreads.
+
+    With r = c / a, the rhombohedron has the edge a sqrt(3 + r^2) / 3 and cos(alpha) = (2 r^2 - 3) / (2 r^2 + 6).
+    """
     ratio = system.get("c", 0) / system["a"] if system.get("a") else system.get("celldm(3)", 0)
-    if (
-        group.setting != "H"
-        or ratio <= 0
-        or system.get("cosab" if system.get("a") else "celldm(4)", -0.5) != -0.5
-    ):
+    stated_cosine = system.get("cosab" if system.get("a") else "celldm(4)", -0.5)
+    if group.setting != "H" or ratio <= 0 or stated_cosine != -0.5:
         return system | {"ibrav": group.ibrav}
     notes.append("a and c are read as those of the hexagonal cell, though pw.x wants the rhombohedral ones")
     edge = np.sqrt(3 + ratio**2) / 3
@@ -75,26 +73,21 @@ def lattice_parameters(group: Group, system: dict[str, float], notes: list[str])
     return system | lengths | {"ibrav": 5, "cosab": cosine, "celldm(4)": cosine}
 
 
-def fill_cell(
-    group: Group, rows: list[list[str]], cell: Float[np.ndarray, "3 3"]
-) -> tuple[list[list[str]], Float[np.ndarray, "atom 3"], Float[np.ndarray, "atom 3"]]:
+def fill_cell(group: Group, rows: list[list[str]], cell: Matrix) -> tuple[list[list[str]], Vectors, Vectors]:
     """For each atom of the primitive cell: its species and flags, its Cartesian position and its rounding."""
-    axes = (
-        _HEXAGONAL_TO_RHOMBOHEDRAL @ cell if group.setting == "H" else conventional_vectors(group.ibrav, cell)
-    )
-    if not fits_cell(group.operations, axes):
+    hexagonal = group.setting == "H"
+    axes = _HEXAGONAL_TO_RHOMBOHEDRAL @ cell if hexagonal else conventional_vectors(group.ibrav, cell)
+    if not group.operations.fit(axes):
         raise ValueError(f"space_group = {group.number} does not fit the cell; correct one of them")
     change = axes @ np.linalg.inv(cell)  # fractions of the axes, to fractions of the primitive vectors
     rotations = change.T @ group.operations.rotations @ np.linalg.inv(change.T)
-    operations = group.operations._replace(
-        rotations=rotations, translations=group.operations.translations @ change
-    )
+    operations = Operations(rotations, group.operations.translations @ change, group.operations.reversals)
     atoms = []
     positions = []
     errors = []
     for row in rows:
         site, error, multiplicity, flags = _site(group, row[1:], axes)
-        images = orbit(site @ change, operations, cell)
+        images = operations.orbit(site @ change, cell)
         found = round(len(images) * abs(np.linalg.det(change)))
         if multiplicity not in (None, found):
             raise ValueError(
@@ -109,11 +102,8 @@ def fill_cell(
     return atoms, np.array(positions), np.array(errors)
 
 
-def _site(
-    group: Group, words: list[str], axes: Float[np.ndarray, "3 3"]
-) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3"], int | None, list[str]]:
+def _site(group: Group, words: list[str], axes: Matrix) -> tuple[Vector, Vector, int | None, list[str]]:
     """From "x y z" or from "8g x": the position, its rounding, the stated multiplicity, and if_pos."""
-    parse = partial(evaluate, parse=parse_coordinate)
     formula = "x,y,z"
     multiplicity = None
     if words and (symbol := re.fullmatch(r"(\d{0,3})([A-Za-z])", words[0])):
@@ -127,7 +117,7 @@ def _site(
         given = iter(words)
         words = [next(given) if axis in free else "0" for axis in "xyz"] + list(given)
     (matrix,), (shift,), _ = parse_operations([formula])
-    position = matrix @ parse_vector(words, parse) + shift
+    position = matrix @ evaluate_position(words, fractional=True) + shift
     (error,) = position_errors([words], axes, axes, fractional=True)
     return position, np.abs(matrix) @ error, multiplicity, words[3:6]
 

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from jlapw.atom.elements import HEAVIEST
 
 from .fields import ELEMENTS, check_real_hydrogen, parse_element
-from .fixed_moments import open_shells
 from .masses import is_standard_mass, named_mass, stated_mass
+from .moments import open_shells
 
 _NOBLE_GASES = 0, 2, 10, 18, 36, 54, 86
 # In a name such as Fe.pbe-nd-rrkjus.UPF, the letters between the hyphens include s and p for semicore states.

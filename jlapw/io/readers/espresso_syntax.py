@@ -8,8 +8,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from .fields import is_number, parse_number
-from .limits import MAX_ATOMS, check_structure_count
+from jlapw.system.limits import MAX_ATOMS
+
+from .checks import check_structure_count
+from .fields import is_number, parse_coordinate, parse_number, parse_vector
 from .text import content_lines
 
 _CARD = re.compile(
@@ -83,11 +85,10 @@ def parse_cards(text: str) -> dict[str, Card]:
     rows: list[list[str]] = []
     for line in content_lines(text):
         if heading := _CARD.match(line):
-            check_structure_count(
-                1 + (heading[1].lower() in cards.keys() & {"atomic_positions", "cell_parameters"})
-            )
+            name = heading[1].lower()
+            check_structure_count(1 + (name in cards and name in ("atomic_positions", "cell_parameters")))
             rows = []
-            cards[heading[1].lower()] = Card(heading[2].lower().strip(" \t{}()"), rows)
+            cards[name] = Card(heading[2].lower().strip(" \t{}()"), rows)
         elif line.startswith(("&", "/")):
             rows = []
         else:
@@ -95,12 +96,16 @@ def parse_cards(text: str) -> dict[str, Card]:
     return cards
 
 
-def evaluate(word: str, parse: Callable[[str], float]) -> float:
+def evaluate_position(words: list[str], fractional: bool) -> list[float]:
     """A coordinate may be an expression such as 1/2*3^(-1/2)."""
+    return parse_vector(words, lambda word: _evaluate(word, fractional))
+
+
+def _evaluate(word: str, fractional: bool) -> float:
     if not is_number(word) and len(word) < 80:
         with suppress(SyntaxError, KeyError, ArithmeticError, ValueError):
             return _value(ast.parse(word.lower().replace("^", "**").replace("d", "e"), mode="eval").body)
-    return parse(word)
+    return parse_coordinate(word) if fractional else parse_number(word)
 
 
 def _value(node: ast.expr) -> float:

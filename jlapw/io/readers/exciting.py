@@ -3,20 +3,16 @@
 from xml.etree import ElementTree
 
 import numpy as np
-from ase import Atoms
 from ase.units import Bohr
-from jaxtyping import Float
 
 from jlapw.system.sites import constraints_from_fixed
 
-from .checks import check_cell
-from .fields import parse_coordinate, parse_element, parse_logical, parse_number, parse_vector
-from .fixed_moments import FixedSpin, start_from_fields
+from .checks import check_atom_count, check_structure_count
+from .fields import parse_flag, parse_number, parse_vector
 from .labels import label_species
-from .limits import check_atom_count, check_structure_count
-from .masses import set_named_isotopes
-from .reading import Reading
-from .rounding import Rounding, position_errors, vector_errors
+from .lattices import Vector
+from .moments import FixedSpin, start_from_fields
+from .reading import Reading, named_atoms, parse_cell, parse_positions
 
 _MAX_DEPTH = 32  # exciting's own elements nest less than ten deep
 _FIXED_SPIN = {"none": 0, "total fsm": 1, "localmt fsm": 2, "both": 3}
@@ -35,41 +31,37 @@ def parse_exciting(text: str) -> Reading:
     (structure,) = structures
     crystal = structure.find("crystal")
     vectors = [(vector.text or "").split() for vector in structure.findall("crystal/basevect")]
-    if crystal is None or len(vectors) != 3 or _is_true(structure.get("molecule", "false")):
+    if crystal is None or len(vectors) != 3 or _is_true(structure, "molecule"):
         raise ValueError("the cell is missing or left to exciting; give <crystal> three of <basevect>")
     scale = parse_number(crystal.get("scale", "1").strip()) * _vector(crystal, "stretch", "1 1 1")
-    cell = np.array([parse_vector(words) for words in vectors]) * scale[:, None] * Bohr
-    check_cell(cell)
+    cell = parse_cell(vectors, scale[:, None] * Bohr)
 
     species = list(structure.iter("species"))
     if any(each.find(".//species") is not None for each in species):
         raise ValueError("one <species> is nested in another; close each before the next")
-    sites = [(kind, atom) for kind, each in enumerate(species) for atom in each.iter("atom")]
+    sites = [atom for each in species for atom in each.iter("atom")]
+    kinds = [kind for kind, each in enumerate(species) for _ in each.iter("atom")]
     check_atom_count(len(sites))
-    fractional = not _is_true(structure.get("cartesian", "false"))
-    axes = cell if fractional else Bohr * np.eye(3)  # Cartesian coordinates are not scaled
-    rows = [atom.get("coord", "").split() for _, atom in sites]
-    coordinates = [parse_vector(words, parse_coordinate if fractional else parse_number) for words in rows]
-    kinds = [kind for kind, _ in sites]
-    names = {kind: _name(species[kind]) for kind in kinds}
-    atoms = Atoms([parse_element(names[kind]) for kind in kinds], coordinates @ axes, cell=cell, pbc=True)
-    set_named_isotopes(atoms, [names[kind] for kind in kinds])
+    unit = Bohr if _is_true(structure, "cartesian") else None  # Cartesian coordinates are not scaled
+    rows = [atom.get("coord", "").split() for atom in sites]
+    positions, rounding = parse_positions(rows, unit, cell, vectors)
+    names = [_name(each) for each in species]
+    atoms = named_atoms([names[kind] for kind in kinds], positions, cell)
     label_species(atoms, kinds, names)
 
     notes: list[str] = []
     total = None
-    fields = np.array([_vector(atom, "bfcmt") for _, atom in sites])
+    fields = np.array([_vector(atom, "bfcmt") for atom in sites])
     if (spin := root.find("groundstate/spin")) is not None:
-        fixed = _fixed_spin(spin, [atom for _, atom in sites])
+        fixed = _fixed_spin(spin, sites)
         total = start_from_fields(atoms, fields + _vector(spin, "bfieldc"), fixed, notes)
-        if _is_true(spin.get("spinsprl", "false")):
+        if _is_true(spin, "spinsprl"):
             notes.append("the spin spiral is ignored")
     elif fields.any():
         notes.append("bfcmt gives no moments, because <groundstate> has no <spin>")
     if any(parse_number(state.get("chgexs", "0").strip()) for state in root.iter("groundstate")):
         notes.append("the charge chgexs is ignored; give it with --charge or charge=")
-    atoms.set_constraint(constraints_from_fixed([_locks(atom) for _, atom in sites], "cartesian"))
-    rounding = Rounding(vector_errors(vectors, cell), position_errors(rows, axes, cell, fractional))
+    atoms.set_constraint(constraints_from_fixed([_locks(atom) for atom in sites], "cartesian"))
     return Reading(atoms, rounding, notes, total_moment=total)
 
 
@@ -89,11 +81,11 @@ def _fixed_spin(spin: ElementTree.Element, atoms: list[ElementTree.Element]) -> 
     return FixedSpin(_FIXED_SPIN[scheme], _vector(spin, "momfix"), np.array(local))
 
 
-def _is_true(word: str) -> bool:
-    return word.strip() != "0" and (word.strip() == "1" or parse_logical(word.strip()))
+def _is_true(element: ElementTree.Element, name: str) -> bool:
+    return parse_flag(element.get(name, "false").strip())
 
 
-def _vector(element: ElementTree.Element, name: str, default: str = "0 0 0") -> Float[np.ndarray, "3"]:
+def _vector(element: ElementTree.Element, name: str, default: str = "0 0 0") -> Vector:
     return np.array(parse_vector(element.get(name, default).split()))
 
 
@@ -106,4 +98,4 @@ def _locks(atom: ElementTree.Element) -> list[bool]:
     words = atom.get("lockxyz", "0 0 0").split()
     if len(words) != 3:
         raise ValueError(f"lockxyz has {len(words)} values; give it three of true or false")
-    return [_is_true(word) for word in words]
+    return [parse_flag(word) for word in words]

@@ -9,10 +9,9 @@ from ase.io.extxyz import read_xyz
 from jlapw.system.sites import LABELS_KEY
 
 from .ase_formats import explained_failure
-from .checks import check_cell
-from .fields import parse_count, parse_element, parse_logical, parse_number
+from .checks import check_atom_count, check_cell, check_structure_count
+from .fields import parse_count, parse_element, parse_flag, parse_number
 from .labels import site_names
-from .limits import check_atom_count, check_structure_count
 from .masses import set_named_isotopes
 from .reading import Reading
 from .rounding import Rounding, position_errors, rounding_of_values, vector_errors
@@ -49,20 +48,15 @@ def parse_extxyz(text: str) -> Reading:
 
     fields = [(name, kind) for name, kind, width in columns for _ in range(int(width))]
     order = [name for name, _ in fields]
-    if LABELS_KEY in order:  # a label may hold a #
-        lines = Lines(
-            [line.strip() for line in re.sub(r"(?<!\S)[#!].*", "", body).split("\n") if line.strip()]
-        )
-    else:
-        lines = Lines(content_lines(body))
+    # A label may hold a #.
+    lines = Lines(content_lines(body, r"(?<!\S)[#!].*") if LABELS_KEY in order else content_lines(body))
     printed = [lines.take(f"atom {atom + 1} of {count}") for atom in range(count)]
     rows = [_plain_row(line, fields) for line in printed]
-    rest = lines.rest()
-    check_structure_count(1 + sum(line.isdigit() for line in rest))
-    if not all(line.startswith("VEC") for line in rest):
+    check_structure_count(1 + sum(line.isdigit() for line in lines))
+    if not all(line.startswith("VEC") for line in lines):
         raise ValueError("there are more lines than atoms counted; correct the number on the first line")
     with explained_failure("extxyz"):
-        atoms = next(read_xyz(StringIO("\n".join([str(count), comment, *rows, *rest, ""]))))
+        atoms = next(read_xyz(StringIO("\n".join([str(count), comment, *rows, *lines, ""]))))
     cell = atoms.cell.array
     check_cell(cell)
     species = [line.split()[order.index("species")] for line in printed] if "species" in order else []
@@ -100,5 +94,5 @@ def _plain_field(word: str, name: str, kind: str) -> str:
     if name == "species":
         return parse_element(word)
     if kind == "l":
-        return "T" if word == "1" or word != "0" and parse_logical(word) else "F"
+        return "T" if parse_flag(word) else "F"
     return str(parse_number(word)) if kind == "r" else word

@@ -2,10 +2,12 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 from ase.data import chemical_symbols
+
+Rows = Sequence[list[str]]  # the words of some lines
 
 # A Fortran or C number with an optional uncertainty: 5.431(2), 1.d0, .5E-3. Fortran prints an exponent of three
 # digits without its letter: 1.0-110.
@@ -62,6 +64,10 @@ def parse_vector(words: list[str], parse: Callable[[str], float] = parse_number)
     return [parse(word) for word in words[:3]]
 
 
+def parse_position(words: list[str], fractional: bool) -> list[float]:
+    return parse_vector(words, parse_coordinate if fractional else parse_number)
+
+
 def parse_count(word: str) -> int:
     if not re.fullmatch(r"\+?\d{1,18}", word):
         raise ValueError(f"expected a count but found {word[:40]!r}; write a whole number there")
@@ -75,14 +81,18 @@ def parse_logical(word: str) -> bool:
     return initial == "T"
 
 
+def parse_flag(word: str) -> bool:
+    """A logical value that may also be 1 or 0."""
+    return word == "1" or (word != "0" and parse_logical(word))
+
+
 def parse_element(label: str) -> str:
     """The chemical symbol in a label such as FE, Fe2+, Fe1, FeA or Fe_pv, or for an atomic number."""
     check_real_hydrogen(label)
     if re.fullmatch(r"\d{1,3}", label) and 0 < int(label) < len(chemical_symbols):
         return chemical_symbols[int(label)]
-    if re.fullmatch(
-        r"[Tt]\d*[+-]?", label
-    ):  # not among ELEMENTS, since T is also a flag and a tetrahedral site
+    # Tritium is not among ELEMENTS, since T is also a flag and a tetrahedral site.
+    if re.fullmatch(r"[Tt]\d*[+-]?", label):
         return "H"
     letters = re.match(r"[A-Z][a-z](?![a-z])|[A-Za-z]+", label)
     if letters is None or letters[0].capitalize() not in ELEMENTS:

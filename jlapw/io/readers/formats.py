@@ -1,51 +1,36 @@
 """Which format a structure file is in."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
+from typing import NamedTuple
 
 from .text import decode
 
-# For each format with a reader of its own: the module, which holds the function parse_<module>.
-PARSERS = {
-    "cif": "cif",
-    "vasp": "poscar",
-    "xsf": "xsf",
-    "extxyz": "extxyz",
-    "struct": "wien2k",
-    "elk": "elk",
-    "exciting": "exciting",
-    "espresso-in": "espresso",
-    "abinit-in": "abinit",
-    "castep-cell": "castep",
+
+class Format(NamedTuple):
+    module: str  # holds the function parse_<module>
+    files: list[str]  # names that leave no doubt
+    aliases: Sequence[str] = ()
+
+
+# The formats with a reader of their own, under ASE's names.
+FORMATS = {
+    "cif": Format("cif", ["*.cif", "*.mcif"], ["mcif"]),
+    "vasp": Format("poscar", ["*.vasp", "*.poscar"], ["poscar", "contcar"]),
+    "xsf": Format("xsf", ["*.xsf", "*.axsf"]),
+    "extxyz": Format("extxyz", ["*.xyz", "*.extxyz"], ["xyz"]),
+    "struct": Format("wien2k", ["*.struct"], ["wien2k"]),
+    "elk": Format("elk", ["elk.in", "geometry.out"], ["elk-in"]),
+    "exciting": Format("exciting", ["input.xml"]),
+    "espresso-in": Format("espresso", ["*.pwi"], ["espresso", "pwi"]),
+    "abinit-in": Format("abinit", ["*.abi"], ["abinit"]),
+    "castep-cell": Format("castep", ["*.cell"], ["castep"]),
 }
-_ALIASES = {
-    "poscar": "vasp",
-    "contcar": "vasp",
-    "xyz": "extxyz",
-    "wien2k": "struct",
-    "elk-in": "elk",
-    "mcif": "cif",
-    "espresso": "espresso-in",
-    "pwi": "espresso-in",
-    "abinit": "abinit-in",
-    "castep": "castep-cell",
-}
-_SUFFIXES = {
-    ".cif": "cif",
-    ".mcif": "cif",
-    ".vasp": "vasp",
-    ".poscar": "vasp",
-    ".xsf": "xsf",
-    ".axsf": "xsf",
-    ".xyz": "extxyz",
-    ".extxyz": "extxyz",
-    ".struct": "struct",
-    ".pwi": "espresso-in",
-    ".abi": "abinit-in",
-    ".cell": "castep-cell",
-}
+_ALIASES = {alias: name for name, format in FORMATS.items() for alias in format.aliases}
+# The first that matches decides.
 _SIGNATURES = {
     "cif": r"^[ \t]*_cell[_.]length_a\s",
     "xsf": r"^[ \t]*primvec\s",
@@ -64,13 +49,13 @@ _FLEUR = rb"<fleurInput\b|^[ \t]*&(input|lattice)\s"
 def named_format(name: str) -> str:
     """ASE's name for a format that the user asked for."""
     format = _ALIASES.get(name.lower(), name.lower())
-    if format in PARSERS:
+    if format in FORMATS:
         return format
     from .ase_formats import ASE_FORMATS
 
     if format not in ASE_FORMATS:
         close = get_close_matches(format, [*ASE_FORMATS, *_ALIASES], n=1)
-        hint = f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(PARSERS)}"
+        hint = f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(FORMATS)}"
         raise ValueError(f"unknown or unsupported format {name!r}; {hint}")
     return format
 
@@ -78,12 +63,9 @@ def named_format(name: str) -> str:
 def detect_format(name: str, data: bytes) -> str:
     """From a clear file name, else from the contents, else from what ASE makes of the name."""
     lower = name.lower()
-    if Path(lower).suffix in _SUFFIXES:
-        return _SUFFIXES[Path(lower).suffix]
-    if lower in ("elk.in", "geometry.out"):
-        return "elk"
-    if lower == "input.xml":
-        return "exciting"
+    for format, known in FORMATS.items():
+        if lower in known.files or f"*{Path(lower).suffix}" in known.files:
+            return format
     if "poscar" in lower or "contcar" in lower:
         return "vasp"
     with suppress(ValueError):  # binary formats have no text

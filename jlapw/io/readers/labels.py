@@ -76,10 +76,8 @@ def label_sites(atoms: Atoms, names: Sequence[str]) -> None:
     labels = np.array([spelt(name, symbol) for name, symbol in zip(names, atoms.symbols)], object)
     if len(set(zip(labels, atoms.numbers))) > len(set(atoms.numbers)):
         moments = atoms.get_initial_magnetic_moments()  # symmetry may turn a vector, but never changes a sign
-        kinds = kinds_of(
-            atoms.numbers, (moments if moments.ndim == 1 else np.linalg.norm(moments, axis=1)).round(2)
-        )
-        structure = atoms.cell.array, atoms.get_scaled_positions(), kinds
+        sizes = moments if moments.ndim == 1 else np.linalg.norm(moments, axis=1)
+        structure = atoms.cell.array, atoms.get_scaled_positions(), kinds_of(atoms.numbers, sizes.round(2))
         found = call_spglib("get_symmetry_dataset", structure, symprec=SAME_POSITION)
         orbits = atoms.numbers if found is None else found.crystallographic_orbits
         for orbit in set(orbits):

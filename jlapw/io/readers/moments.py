@@ -1,16 +1,21 @@
-"""Starting magnetic moments."""
+"""Starting magnetic moments, also from those that another code is told to keep fixed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jlapw.atom.elements import HEAVIEST, Shell, configuration
+
+from .lattices import Vector, Vectors
 
 AXIS_KEY = "magnetic_axis"  # of atoms.info: the unit vector along which signed moments count
 TOTAL_KEY = "total_moment"  # of atoms.info: what the file fixes for the cell, in Bohr magnetons
-COUNT_KEY = (
-    "total_moment_atoms"  # of atoms.info: the atoms of that cell, since `repeat` copies the info unchanged
-)
+# Of atoms.info: the number of atoms in that cell, since `repeat` copies the info unchanged.
+COUNT_KEY = "total_moment_atoms"
 _COLLINEAR = 5e-3  # of the largest moment; what the rounding of components leaves across the axis
 
 
@@ -20,7 +25,14 @@ def unit_vectors(vectors: Float[np.ndarray, "*atom 3"]) -> Float[np.ndarray, "*a
     return vectors / np.where(sizes > 0, sizes, 1)
 
 
-def record_total_moment(atoms: Atoms, total: Float[np.ndarray, "3"] | None) -> list[str]:
+def from_angles(sizes: ArrayLike, polar: ArrayLike, azimuth: ArrayLike) -> Vectors:
+    """m = |m| (sin theta cos phi, sin theta sin phi, cos theta), with the angles in degrees."""
+    theta = np.radians(polar)
+    phi = np.radians(azimuth)
+    return (np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]) * sizes).T
+
+
+def record_total_moment(atoms: Atoms, total: Vector | None) -> list[str]:
     """A signed number or a vector, as the atoms' moments are."""
     if total is None:
         return []
@@ -76,3 +88,70 @@ def project_collinear_moments(atoms: Atoms) -> list[str]:
         f"the moments along {(axis.round(3) + 0.0).tolist()} are read as signed numbers; that axis, which matters "
         f'only with spin-orbit coupling, is in atoms.info["{AXIS_KEY}"] and is the default of --axis'
     ]
+
+
+class FixedSpin(NamedTuple):
+    """In Elk and exciting. `scheme` is 1 for the total, 2 for the atoms, 3 for both, and negative for directions."""
+
+    scheme: int
+    total: Vector
+    local: Vectors  # NaN for a free atom
+
+
+def start_from_fields(atoms: Atoms, fields: Vectors, fixed: FixedSpin, notes: list[str]) -> Vector | None:
+    """Sets the moments from the fields that break the symmetry, and from what is fixed. Returns the fixed total."""
+    if abs(fixed.scheme) > 3:
+        raise ValueError("the type of fixed spin moment is unknown; give fsmtype from -3 to 6")
+    moments = unit_vectors(fields)
+    is_fixed = ~np.isnan(fixed.local[:, 0]) & (abs(fixed.scheme) > 1)
+    if is_fixed.any():
+        local = fixed.local if fixed.scheme > 0 else unit_vectors(fixed.local)
+        moments = np.where(is_fixed[:, None], local, -moments)  # a moment opposes its field
+        notes.append("the run starts from the atoms' fixed moments, but does not hold them")
+    total = fixed.total if fixed.scheme in (1, 3) else None
+    if total is not None and is_fixed.any() and not is_fixed.all():
+        rest = total - moments[is_fixed].sum(axis=0)
+        moments[~is_fixed] = with_total(atoms[~is_fixed], moments[~is_fixed], rest)
+    elif total is not None:
+        moments = with_total(atoms, moments, total)
+    elif fixed.scheme in (-1, -3) and fixed.total.any() and not is_fixed.any():
+        size = np.linalg.norm(moments.sum(axis=0)) if moments.any() else 1
+        moments = with_total(atoms, moments, size * unit_vectors(fixed.total))
+        notes.append("the run starts along the total moment's fixed direction, but does not hold it")
+    if moments.any():
+        atoms.set_initial_magnetic_moments(moments)
+    return total
+
+
+def open_shells(symbol: str) -> dict[Shell, int]:
+    """The electrons in each partly filled shell of the free atom."""
+    shells = configuration(symbol) if atomic_numbers[symbol] <= HEAVIEST else {}
+    return {shell: electrons for shell, electrons in shells.items() if electrons < shell.capacity}
+
+
+def with_total(atoms: Atoms, moments: Vectors, total: Vector) -> Vectors:
+    """Moments that sum to `total` and keep the order of the given ones. Larger ones take more of the change."""
+    if moments.sum(axis=0) @ total < 0:
+        moments = -moments
+    missing = total - moments.sum(axis=0)
+    weights = np.linalg.norm(moments, axis=1) if moments.any() else _likely_moments(atoms)
+    shifted = moments + np.outer(weights / weights.sum(), missing)
+    aligned = weights * (moments @ missing > 0)
+    if aligned.any() and (np.sum(shifted * moments, axis=1) < 1e-9 * weights).any():  # one would turn over
+        return moments + np.outer(aligned / aligned.sum(), missing)
+    return shifted
+
+
+def _likely_moments(atoms: Atoms) -> Float[np.ndarray, " atom"]:
+    """Hund's unpaired electrons: of the 3d and f shells if there are any, else of d shells, else of all."""
+    for chosen in (("3d", "f"), ("d",), ("s", "p")):
+        unpaired = [_unpaired(symbol, chosen) for symbol in atoms.symbols]
+        if any(unpaired):
+            return np.array(unpaired, float)
+    return np.ones(len(atoms))
+
+
+def _unpaired(symbol: str, chosen: tuple[str, ...]) -> int:
+    shells = open_shells(symbol).items()
+    unpaired = sum(min(n, shell.capacity - n) for shell, n in shells if str(shell).endswith(chosen))
+    return unpaired + (symbol == "Cu")  # its ion has a d hole

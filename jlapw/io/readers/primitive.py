@@ -51,7 +51,6 @@ def _allow_only(atoms: Atoms, projectors: Float[np.ndarray, "atom 3 3"]) -> None
     """Constrains each atom to the range of its projector, in a way that does not refer to the cell."""
     from ase.constraints import FixedPlane
 
-    held, directions = np.linalg.eigh(np.eye(3) - projectors)
-    atoms.set_constraint(
-        [FixedPlane(int(atom), directions[atom, :, n]) for atom, n in np.argwhere(held > 0.5)]
-    )
+    forbidden, directions = np.linalg.eigh(np.eye(3) - projectors)
+    planes = [FixedPlane(int(atom), directions[atom, :, n]) for atom, n in np.argwhere(forbidden > 0.5)]
+    atoms.set_constraint(planes)

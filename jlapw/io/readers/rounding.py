@@ -1,6 +1,5 @@
 """How far the numbers in a file may lie from the true ones, judged by their printed digits."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,8 @@ from ase import Atoms
 from ase.geometry import cellpar_to_cell
 from jaxtyping import Float
 
-from .fields import is_number, parse_coordinate, parse_number, printed_decimals
-
-Rows = Sequence[Sequence[str]]
+from .fields import Rows, is_number, parse_coordinate, parse_number, printed_decimals
+from .lattices import Matrices, Matrix, Vectors
 
 _FULL_DECIMALS = 6
 _FULL_DIGITS_LIMIT = 2e-4  # angstrom; keeps a displacement of 0.001 whose last digits happen to be zeros
@@ -19,11 +17,11 @@ _FULL_DIGITS_LIMIT = 2e-4  # angstrom; keeps a displacement of 0.001 whose last 
 class Rounding(NamedTuple):
     """The change of the metric that each printed number of the cell allows, and of fractional positions."""
 
-    metric: Float[np.ndarray, "number 3 3"]
-    positions: Float[np.ndarray, "atom 3"]
+    metric: Matrices
+    positions: Vectors
 
 
-def vector_errors(rows: Rows, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "number 3 3"]:
+def vector_errors(rows: Rows, cell: Matrix) -> Matrices:
     """For a cell printed as vectors, which may have been scaled since."""
     words = [word for row in rows for word in row[:3]]
     sizes = np.array([abs(parse_number(word)) for word in words])
@@ -33,7 +31,7 @@ def vector_errors(rows: Rows, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarra
     return np.array([_metric_change(cell, cell * (1 + step)) for step in steps])
 
 
-def parameter_errors(words: list[str], cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "number 3 3"]:
+def parameter_errors(words: list[str], cell: Matrix) -> Matrices:
     """For a cell printed as three lengths in angstrom and three angles."""
     parameters = np.array([parse_number(word) for word in words])
     errors = np.concatenate([_errors(words[:3]), _errors(words[3:], fewest_decimals=2)])
@@ -41,9 +39,7 @@ def parameter_errors(words: list[str], cell: Float[np.ndarray, "3 3"]) -> Float[
     return np.array([_metric_change(cell, cellpar_to_cell(parameters + step)) for step in steps])
 
 
-def position_errors(
-    rows: Rows, axes: Float[np.ndarray, "3 3"], cell: Float[np.ndarray, "3 3"], fractional: bool
-) -> Float[np.ndarray, "atom 3"]:
+def position_errors(rows: Rows, axes: Matrix, cell: Matrix, fractional: bool) -> Vectors:
     """For coordinates printed in units of the rows of `axes`."""
     words = [word for row in rows for word in row[:3]]
     errors = _errors(words, fractional=fractional).reshape(-1, 3)
@@ -77,9 +73,7 @@ def _miss_of_twelfth(word: str) -> float:
     return 1.01 * miss if miss < (0.5 if decimals == 4 else 0.9) * 10**-decimals else 0
 
 
-def _metric_change(
-    cell: Float[np.ndarray, "3 3"], moved: Float[np.ndarray, "3 3"]
-) -> Float[np.ndarray, "3 3"]:
+def _metric_change(cell: Matrix, moved: Matrix) -> Matrix:
     return moved @ moved.T - cell @ cell.T
 
 

@@ -7,10 +7,11 @@ import gemmi
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .checks import check_atom_count
 from .fields import parse_coordinate
-from .lattices import wrapped
-from .limits import check_atom_count, check_operation_count
+from .lattices import Matrices, Matrix, Vector, wrapped
 
+MAX_OPERATIONS = 20_000  # Fm-3m has 192, and 12,288 in a 4 x 4 x 4 supercell
 SAME_IMAGE_DISTANCE = 0.02  # angstrom; symmetry images this close are one atom on a special position
 
 _TERM = r"(?:(?:[\d./]+\*?)?[xyz](?:/[1-9]\d?)?|[\d./]+)"
@@ -25,11 +26,44 @@ class Operations(NamedTuple):
     translations: Float[np.ndarray, "op 3"]
     reversals: Float[np.ndarray, " op"]
 
+    def orbit(self, site: Vector, cell: Matrix) -> list[tuple[Vector, Bool[np.ndarray, " op"]]]:
+        """Each distinct image, and the operations that lead there. Their mean makes a special position exact."""
+        images = self.rotations @ site + self.translations
+        remaining = np.ones(len(images), bool)
+        found = []
+        while remaining.any():
+            first = images[remaining.argmax()]
+            offsets = wrapped(images - first)
+            same = remaining & (np.linalg.norm(offsets @ cell, axis=1) < SAME_IMAGE_DISTANCE)
+            position = first + offsets[same].mean(axis=0)
+            found.append((position - np.floor(position + 1e-12), same))
+            check_atom_count(len(found))
+            remaining &= ~same
+        return found
+
+    def metric_misfits(self, cell: Matrix) -> Matrices:
+        """R^T G R - G for each rotation R, where G_ij = a_i . a_j is the metric."""
+        return self.rotations.mT @ cell @ cell.T @ self.rotations - cell @ cell.T
+
+    def fit(self, cell: Matrix) -> bool:
+        """Whether all keep lengths and angles, within the rounding of a measured cell."""
+        lengths = np.linalg.norm(cell, axis=1)
+        return bool(np.all(np.abs(self.metric_misfits(cell)) < 5e-3 * np.outer(lengths, lengths)))
+
+    def check_centrings(self) -> None:
+        """A fractional rotation turns a vector of the cell into a centring, which must then be listed."""
+        unrotated = np.abs(self.rotations - np.eye(3)).max(axis=(1, 2)) < 1e-6
+        pure = self.translations[unrotated & (self.reversals > 0)]
+        for turned in np.unique(wrapped(self.rotations.mT.reshape(-1, 3)).round(6), axis=0):
+            if turned.any() and not (np.abs(wrapped(pure - turned)).max(axis=1) < 1e-3).any():
+                centring = (turned % 1).round(4).tolist()
+                raise ValueError(f"the operations imply the centring {centring}, but lack it; list them all")
+
 
 def parse_operations(formulas: list[str]) -> Operations:
     """From '-y, x-y, z+1/2', '-x,y,z,-1' or 'x/2-3/2y,...'. gemmi's parser lacks the fifths of supercells."""
     count = len(formulas)
-    check_operation_count(count)
+    _check_count(count)
     rotations = np.zeros((count, 3, 3))
     translations = np.zeros((count, 3))
     reversals = np.ones(count)
@@ -49,52 +83,15 @@ def parse_operations(formulas: list[str]) -> Operations:
     return Operations(rotations, translations, reversals)
 
 
-def with_centrings(operations: Operations, centrings: Operations) -> Operations:
+def with_centrings(formulas: list[str], centring_formulas: list[str]) -> Operations:
+    """All products of a centring and an operation: (C, c)(R, t) = (C R, C t + c)."""
+    _check_count(len(formulas) * len(centring_formulas))
+    operations = parse_operations(formulas)
+    centrings = parse_operations(centring_formulas)
+    rotations = centrings.rotations[:, None] @ operations.rotations
     translations = operations.translations @ centrings.rotations.mT + centrings.translations[:, None]
-    return Operations(
-        (centrings.rotations[:, None] @ operations.rotations).reshape(-1, 3, 3),
-        translations.reshape(-1, 3),
-        np.outer(centrings.reversals, operations.reversals).ravel(),
-    )
-
-
-def check_centrings(operations: Operations) -> None:
-    """A fractional rotation turns a vector of the cell into a centring, which must then be listed."""
-    rotations, translations, reversals = operations
-    pure = translations[(np.abs(rotations - np.eye(3)).max(axis=(1, 2)) < 1e-6) & (reversals > 0)]
-    for turned in np.unique(wrapped(rotations.mT.reshape(-1, 3)).round(6), axis=0):
-        if turned.any() and not (np.abs(wrapped(pure - turned)).max(axis=1) < 1e-3).any():
-            raise ValueError(
-                f"the operations imply the centring {(turned % 1).round(4).tolist()}, but lack it; list them all"
-            )
-
-
-def orbit(
-    site: Float[np.ndarray, "3"], operations: Operations, cell: Float[np.ndarray, "3 3"]
-) -> list[tuple[Float[np.ndarray, "3"], Bool[np.ndarray, " op"]]]:
-    """Each distinct image, and the operations that lead there. Their mean makes a special position exact."""
-    images = operations.rotations @ site + operations.translations
-    remaining = np.ones(len(images), bool)
-    found = []
-    while remaining.any():
-        first = images[remaining.argmax()]
-        offsets = wrapped(images - first)
-        same = remaining & (np.linalg.norm(offsets @ cell, axis=1) < SAME_IMAGE_DISTANCE)
-        position = first + offsets[same].mean(axis=0)
-        found.append((position - np.floor(position + 1e-12), same))
-        check_atom_count(len(found))
-        remaining &= ~same
-    return found
-
-
-def metric_misfits(operations: Operations, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "op 3 3"]:
-    return operations.rotations.mT @ cell @ cell.T @ operations.rotations - cell @ cell.T
-
-
-def fits_cell(operations: Operations, cell: Float[np.ndarray, "3 3"]) -> bool:
-    """Whether all operations keep lengths and angles, within the rounding of a measured cell."""
-    lengths = np.linalg.norm(cell, axis=1)
-    return bool(np.all(np.abs(metric_misfits(operations, cell)) < 5e-3 * np.outer(lengths, lengths)))
+    reversals = np.outer(centrings.reversals, operations.reversals)
+    return Operations(rotations.reshape(-1, 3, 3), translations.reshape(-1, 3), reversals.ravel())
 
 
 def hall_operations(symbol: str) -> Operations:
@@ -104,20 +101,19 @@ def hall_operations(symbol: str) -> Operations:
         raise ValueError(f"unknown space group {symbol[:40]!r}; correct it or list the operations") from error
 
 
-def look_up_operations(name: str, cell: Float[np.ndarray, "3 3"]) -> Operations:
+def look_up_operations(name: str, cell: Matrix) -> Operations:
     """From a Hermann-Mauguin symbol or a number. The cell decides between choices of axes."""
     settings = _settings(name)
     if not settings:
         raise ValueError(f"unknown space group {name[:40]!r}; correct it or list the symmetry operations")
-    fitting = [setting for setting in settings if fits_cell(from_gemmi(setting.operations()), cell)]
+    fitting = [setting for setting in settings if from_gemmi(setting.operations()).fit(cell)]
     if not fitting:
         raise ValueError(f"space group {name!r} does not fit the cell; correct one of them")
     # A short monoclinic symbol means unique axis b, if that fits.
     fitting = [setting for setting in fitting if setting.monoclinic_unique_axis() == "b"] or fitting
     if len({setting.hall for setting in fitting}) > 1:
-        spellings = [
-            f"{name}:{s.ext}" if s.hm == fitting[0].hm == fitting[-1].hm else s.xhm() for s in fitting
-        ]
+        same_axes = fitting[0].hm == fitting[-1].hm
+        spellings = [f"{name}:{s.ext}" if same_axes and s.hm == fitting[0].hm else s.xhm() for s in fitting]
         options = " or ".join(map(repr, spellings))
         raise ValueError(
             f"space group {name!r} has several settings; write {options}, or list its operations"
@@ -137,17 +133,12 @@ def _settings(name: str) -> list[gemmi.SpaceGroup]:
     spellings = [symbol]
     if symbol.count("/") > 1 or "/" in symbol and "3" in symbol:  # a full symbol names axes and planes
         spellings += [re.sub(r"(?<![46])21?/", "", symbol), re.sub(r"(4[12]?|21?)/", "", symbol)]
-    found = [
-        gemmi.find_spacegroup_by_name(spelling)
-        for spelling in spellings
-        if re.match(r"[a-z1-9]\S{0,20}$", spelling)
-    ]
-    groups = [group for group in found if group][:1]
-    if groups and groups[0].number in (67, 68) and "e" in symbol and symbol[0] != "c":  # e fits two settings
-        groups = [
-            g for g in gemmi.spacegroup_table() if (g.number, g.hm[0]) == (groups[0].number, groups[0].hm[0])
-        ]
-    names = [group.hm for group in groups]
+    plain = [spelling for spelling in spellings if re.match(r"[a-z1-9]\S{0,20}$", spelling)]
+    group = next(filter(None, map(gemmi.find_spacegroup_by_name, plain)), None)
+    names = [group.hm] if group else []
+    if group and group.number in (67, 68) and "e" in symbol and symbol[0] != "c":  # e fits two settings
+        same_number = [setting for setting in gemmi.spacegroup_table() if setting.number == group.number]
+        names = [setting.hm for setting in same_number if setting.hm[0] == group.hm[0]]
     return [
         setting
         for setting in gemmi.spacegroup_table()
@@ -158,3 +149,11 @@ def _settings(name: str) -> list[gemmi.SpaceGroup]:
 
 def _short_monoclinic(setting: gemmi.SpaceGroup) -> str:
     return "".join(part for part in setting.hm.lower().split() if part != "1")
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_OPERATIONS:
+        raise ValueError(
+            f"the {count} symmetry operations, centrings included, exceed the limit of {MAX_OPERATIONS}; "
+            "list each once, or use a smaller cell"
+        )

@@ -8,7 +8,7 @@ from pathlib import Path
 from ase import Atoms
 
 from .checks import check_structure, check_vacuum
-from .formats import PARSERS, detect_format, named_format
+from .formats import FORMATS, detect_format, named_format
 from .labels import check_labels, label_sites
 from .masses import check_masses
 from .moments import adopt_calculated_moments, project_collinear_moments, record_total_moment
@@ -69,9 +69,9 @@ def _read(path: Path, format: str | None) -> Reading:
     data = read_bytes(path)
     name = path.stem if path.suffix.lower() in DECOMPRESSORS else path.name
     format = detect_format(name, data) if format is None else named_format(format)
-    if format in PARSERS:
-        module = import_module(f".{PARSERS[format]}", __package__)
-        return getattr(module, f"parse_{PARSERS[format]}")(decode(data))
+    if format in FORMATS:
+        module = FORMATS[format].module
+        return getattr(import_module(f".{module}", __package__), f"parse_{module}")(decode(data))
     from .ase_formats import read_with_ase
 
     return read_with_ase(data, name, format)

@@ -7,7 +7,7 @@ from ase import Atoms
 from jaxtyping import Float, Int
 
 from .labels import labelled_kinds
-from .lattices import call_spglib, wrapped
+from .lattices import Matrix, Vectors, call_spglib, wrapped
 from .rounding import Rounding
 
 _NEGLIGIBLE = 1e-6  # angstrom; the solver finds the symmetry in spite of this
@@ -22,9 +22,9 @@ class _Sites(NamedTuple):
     positions: Float[np.ndarray, "site 3"]
     errors: Float[np.ndarray, "site 3"]
     numbers: Int[np.ndarray, " site"]
-    supercell: Float[np.ndarray, "3 3"]  # the file's cell in primitive vectors
+    supercell: Matrix  # the file's cell in primitive vectors
     of_atom: Int[np.ndarray, " atom"]
-    shifts: Float[np.ndarray, "atom 3"]  # these make the translations exact
+    shifts: Vectors  # these make the translations exact
 
 
 def symmetrise(atoms: Atoms, rounding: Rounding | None, tolerance: float | None) -> list[str]:
@@ -53,18 +53,16 @@ def _with_noise(rounding: Rounding, atoms: Atoms) -> Rounding:
     """A small displacement often lies within the noise of a symmetric direction, and must not be turned to it."""
     cell = atoms.cell.array
     structure = cell, atoms.get_scaled_positions(), atoms.numbers
-    near, far = (
-        call_spglib("get_symmetry", structure, symprec=x) for x in (10 * _NOISE, _SMALL_DISPLACEMENT)
-    )
+    near = call_spglib("get_symmetry", structure, symprec=10 * _NOISE)
+    far = call_spglib("get_symmetry", structure, symprec=_SMALL_DISPLACEMENT)
     noise = _NOISE if near and far and len(near["rotations"]) == len(far["rotations"]) else _NEGLIGIBLE / 2
     steps = noise / 2 * np.eye(9).reshape(9, 3, 3) @ cell.T
-    return Rounding(
-        np.concatenate([rounding.metric.reshape(-1, 3, 3), steps + steps.mT]),
-        np.maximum(rounding.positions, noise * np.linalg.norm(np.linalg.inv(cell), axis=0)),
-    )
+    metric = np.concatenate([rounding.metric.reshape(-1, 3, 3), steps + steps.mT])
+    positions = np.maximum(rounding.positions, noise * np.linalg.norm(np.linalg.inv(cell), axis=0))
+    return Rounding(metric, positions)
 
 
-def _reach(rounding: Rounding, cell: Float[np.ndarray, "3 3"]) -> float:
+def _reach(rounding: Rounding, cell: Matrix) -> float:
     """A tolerance for spglib that misses nothing: the misfit of an operation adds the errors of four atoms."""
     lengths = np.linalg.norm(cell, axis=1)
     of_cell = (np.abs(rounding.metric).sum(axis=0) / lengths).max()
@@ -93,9 +91,12 @@ def _sites(atoms: Atoms, reach: float, rounding: Rounding | None) -> _Sites | No
 
 
 def _fit(
-    sites: _Sites, cell: Float[np.ndarray, "3 3"], reach: float, rounding: Rounding | None
-) -> tuple[Float[np.ndarray, "3 3"], Float[np.ndarray, "atom 3"]] | None:
-    """The metric and the atoms' shifts, averaged over the operations. None if those form no group."""
+    sites: _Sites, cell: Matrix, reach: float, rounding: Rounding | None
+) -> tuple[Matrix, Vectors] | None:
+    """The metric and the atoms' shifts, averaged over the operations. None if those form no group.
+
+    The mean of M G M^T over the rotations M of a group is a metric G that each of them keeps.
+    """
     inverse = np.linalg.inv(sites.supercell)
     metric = cell @ cell.T
     fractions = sites.positions @ sites.supercell
@@ -130,13 +131,8 @@ def _fit(
     return np.mean(metrics, axis=0), sites.shifts + np.mean(shifts, axis=0)[sites.of_atom]
 
 
-def _move(
-    atoms: Atoms,
-    metric: Float[np.ndarray, "3 3"],
-    shifts: Float[np.ndarray, "atom 3"],
-    rounding: Rounding | None,
-) -> list[str]:
-    # The best-known coordinates hold the origin.
+def _move(atoms: Atoms, metric: Matrix, shifts: Vectors, rounding: Rounding | None) -> list[str]:
+    # The best-known coordinates fix the origin.
     anchors = rounding.positions <= 1.01 * rounding.positions.min(axis=0) if rounding else True
     shifts = shifts - shifts.mean(axis=0, where=anchors)
     cell = _oriented_like(atoms.cell.array, metric)
@@ -154,15 +150,12 @@ def _move(
         return []
     atoms.positions = (atoms.get_scaled_positions(wrap=False) + shifts) @ cell
     atoms.cell = cell
-    group = call_spglib(
-        "get_spacegroup", (cell, atoms.get_scaled_positions(), labelled_kinds(atoms)), symprec=1e-6
-    )
+    structure = cell, atoms.get_scaled_positions(), labelled_kinds(atoms)
+    group = call_spglib("get_spacegroup", structure, symprec=1e-6)
     return [f"symmetrised to {group}, which moved {' and '.join(changes)}; a tolerance of 0 turns this off"]
 
 
-def _oriented_like(
-    cell: Float[np.ndarray, "3 3"], metric: Float[np.ndarray, "3 3"]
-) -> Float[np.ndarray, "3 3"]:
+def _oriented_like(cell: Matrix, metric: Matrix) -> Matrix:
     """Vectors with this metric. If a lies along x and b in the xy plane, they stay; else nothing rotates."""
     if np.abs(np.triu(cell, 1)).max() < 1e-12:
         return np.linalg.cholesky(metric) * np.sign(cell.diagonal())

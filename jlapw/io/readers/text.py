@@ -6,19 +6,14 @@ import gzip
 import lzma
 import re
 import zlib
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .limits import MAX_FILE_BYTES, check_file_size
-
+MAX_FILE_BYTES = 16 * 2**20
 DECOMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKED_ENCODINGS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 # Typographic spaces, minus signs and quotes, stray byte-order marks and the DOS end-of-file mark.
 _PLAIN_CHARACTERS = str.maketrans(
     "\v\f\xa0\u2009\u202f\u2212\u2013\u2018\u2019\u201c\u201d", "     --''\"\"", "\ufeff\u200b\x1a"
@@ -34,7 +29,11 @@ def read_bytes(path: Path) -> bytes:
             data = stream.read(MAX_FILE_BYTES + 1)
     except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
         raise ValueError(f"cannot be opened ({error}); check its permissions and compression") from error
-    check_file_size(len(data))
+    if len(data) > MAX_FILE_BYTES:
+        raise ValueError(
+            f"the contents exceed the limit of {MAX_FILE_BYTES // 2**20} MiB; "
+            "save the structure alone, without grids or trajectories"
+        )
     return data
 
 
@@ -57,9 +56,11 @@ def decode(data: bytes) -> str:
 
 
 def _guess_encoding(data: bytes) -> str:
-    for marks, encoding in _MARKED_ENCODINGS.items():
-        if data.startswith(marks):
-            return encoding
+    # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     # In unmarked UTF-16, every other byte of ASCII text is zero.
     even = data[0:400:2]
     odd = data[1:400:2]
@@ -70,28 +71,19 @@ def _guess_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-class Lines:
-    """A cursor over the lines of a text that says what was expected when they run out."""
-
-    def __init__(self, lines: list[str]) -> None:
-        self._remaining = lines[::-1]
-
-    def __bool__(self) -> bool:
-        return bool(self._remaining)
+class Lines(deque[str]):
+    """The lines that are left of a text. Says what was expected when they run out."""
 
     def take(self, expected: str) -> str:
-        if not self._remaining:
+        if not self:
             raise ValueError(f"the text ends before {expected}; check the counts and that it is complete")
-        return self._remaining.pop()
+        return self.popleft()
 
     def peek(self) -> str:
         """The next line, or nothing at the end."""
-        return "".join(self._remaining[-1:])
-
-    def rest(self) -> list[str]:
-        return self._remaining[::-1]
+        return self[0] if self else ""
 
 
-def content_lines(text: str) -> list[str]:
-    """The stripped lines that are not blank once comments (from # or !) are removed."""
-    return [line.strip() for line in re.sub(r"[#!].*", "", text).split("\n") if line.strip()]
+def content_lines(text: str, comment: str = r"[#!].*") -> list[str]:
+    """The stripped lines that are not blank once comments are removed."""
+    return [line.strip() for line in re.sub(comment, "", text).split("\n") if line.strip()]

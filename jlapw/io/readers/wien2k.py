@@ -6,10 +6,9 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
-from .checks import checked_cell
-from .fields import ELEMENTS, parse_coordinate, parse_count, parse_element, parse_number, parse_vector
+from .checks import check_atom_count, check_structure_count, checked_cell
+from .fields import ELEMENTS, parse_count, parse_element, parse_number, parse_position, parse_vector
 from .labels import set_labels, spelt
-from .limits import check_atom_count, check_structure_count
 from .masses import set_named_isotopes
 from .reading import Reading
 from .rounding import Rounding, position_errors
@@ -45,7 +44,7 @@ def parse_wien2k(text: str) -> Reading:
     primitive = _PRIMITIVE_VECTORS[lattice] @ conventional
 
     check_structure_count(max(1, text.upper().count("NUMBER OF SYMMETRY OPERATIONS")))
-    sites = _sites(lines.rest())
+    sites = _sites(lines)
     if len(sites) not in _declared_site_counts(header):
         raise ValueError(
             f"line 2 does not count the {len(sites)} sites found; check that the file is complete"
@@ -55,7 +54,7 @@ def parse_wien2k(text: str) -> Reading:
     rows = [position for _, positions in sites for position in positions]
     # Only R lattices have their positions in units of the primitive vectors.
     axes = primitive if lattice == "R" else conventional
-    coordinates = [parse_vector(words, parse_coordinate) for words in rows]
+    coordinates = [parse_position(words, fractional=True) for words in rows]
     atoms = Atoms(symbols, coordinates @ axes, cell=primitive, pbc=True)
     site_names = [name.strip() for name in _NAME.findall(text.partition("\n")[2])]
     names = [name for name, (_, positions) in zip(site_names, sites) for _ in positions]
@@ -82,7 +81,7 @@ def _cell_parameters(line: str) -> tuple[list[float], list[float]]:
     return parse_vector(words), [angle or 90 for angle in parse_vector(words[3:])]
 
 
-def _sites(lines: list[str]) -> list[tuple[str, list[list[str]]]]:
+def _sites(lines: Lines) -> list[tuple[str, list[list[str]]]]:
     """Each inequivalent site is its positions, with MULT after the first, and then a line with NPT and Z."""
     sites: list[tuple[str, list[list[str]]]] = []
     positions: list[list[str]] = []
