@@ -56,4 +56,4 @@ def test_no_term_is_named_outside_its_folder():
     for path, (_, layer, *_) in SOURCES.items():
         if layer != "terms":
             used = {module[2] for module in imports(path) if module[:2] == ("jlapw", "terms")}
-            assert used <= {"catalogue"} and not names.search(path.read_text()), path
+            assert used <= {"catalogue", "keywords"} and not names.search(path.read_text()), path

@@ -3,7 +3,7 @@
 import click
 import pytest
 
-from jlapw.cli import group, main
+from jlapw.cli import launch, main
 
 KEYS = {
     option.name: name
@@ -16,7 +16,7 @@ KEYS = {
 @pytest.fixture
 def options(tmp_path, monkeypatch):
     received = {}
-    monkeypatch.setattr(group, "_run", lambda module, command, given: received.update(given))
+    monkeypatch.setattr(launch, "_run", lambda module, command, given: received.update(given))
 
     def parse(text, *flags, command="scf"):
         (tmp_path / "run.toml").write_text(text)

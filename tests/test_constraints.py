@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from systems import TIGHT, converge, energy_near, slope
 
 import jlapw
-from jlapw.cli.group import commands
+from jlapw.cli.commands import commands
 from jlapw.io.readers.moments import record_total_moment
 from jlapw.runtime.modules import changed
 from jlapw.workflows import calculator_keywords

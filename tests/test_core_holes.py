@@ -14,7 +14,7 @@ from radial_atom import total_energy
 from systems import FCC, ROOT, converge, silicon_crystal, slope
 
 import jlapw
-from jlapw.cli.group import commands
+from jlapw.cli.commands import commands
 from jlapw.cycle.state import last_solution
 from jlapw.cycle.validation import require_matching
 from jlapw.properties.core_spectra.hole_energies import photon_offset

@@ -16,7 +16,7 @@ from systems import FCC, ROOT, converge
 
 import jlapw
 from jlapw.basis.symmetry import space_group
-from jlapw.cli.group import commands
+from jlapw.cli.commands import commands
 from jlapw.io.boltztrap import _sites
 from jlapw.io.fermi_plot import sheet_triangles
 from jlapw.io.wannier90_shells import cell_and_shells

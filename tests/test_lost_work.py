@@ -14,7 +14,7 @@ from test_checkpoints import ALUMINIUM, files
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
-from jlapw.cli.group import commands
+from jlapw.cli.commands import commands
 from jlapw.io.atomic_write import Drafts, replacing
 from jlapw.io.save_file import SaveFile
 

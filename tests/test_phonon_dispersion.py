@@ -14,7 +14,7 @@ from click.testing import CliRunner
 from systems import FCC, TIGHT, silicon_crystal
 
 import jlapw
-from jlapw.cli.group import commands
+from jlapw.cli.commands import commands
 from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ
 from jlapw.runtime.modules import changed
 from jlapw.workflows.vibrations import nondiagonal, polar_modes, supercells

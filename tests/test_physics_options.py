@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from systems import ROOT
 
 import jlapw
-from jlapw.cli.group import commands
+from jlapw.cli.commands import commands
 from jlapw.io.optics_plot import OpticalSpectrum
 from jlapw.workflows import calculator_keywords
 from jlapw.workflows.geometry.tracking import given_spheres_overlap

@@ -363,17 +363,26 @@ def test_each_stage_lowers_to_a_bounded_number_of_lines(silicon, monkeypatch):
 
 @pytest.mark.skipif(not allocator._has_huge_pages(), reason="needs glibc 2.35 and transparent huge pages")
 @pytest.mark.parametrize(
-    ("program", "own", "starts"),
-    [("jlapw", None, 2), ("jlapw", "glibc.malloc.check=0", 1), ("mine.py", None, 1)],
+    ("program", "argument", "own", "starts"),
+    [
+        ("jlapw", "version", None, 2),
+        ("jlapw", "--version", None, 1),
+        ("jlapw", "version", "glibc.malloc.check=0", 1),
+        ("mine.py", "version", None, 1),
+    ],
 )
-def test_only_the_command_restarts_for_huge_pages_and_a_users_setting_stands(tmp_path, program, own, starts):
+def test_only_the_command_restarts_for_huge_pages_and_a_users_setting_stands(
+    tmp_path, program, argument, own, starts
+):
     (tmp_path / program).write_text(
-        "import os\nfrom jlapw.cli.main import main\nprint(os.getenv('GLIBC_TUNABLES'), flush=True)\nmain()"
+        "import os, jlapw\nfrom jlapw.cli.main import commands, main\n"
+        "commands.command('version')(lambda: print(jlapw.__version__))\n"
+        "print(os.getenv('GLIBC_TUNABLES'), flush=True)\nmain()"
     )
     environment = {name: value for name, value in os.environ.items() if name != "GLIBC_TUNABLES"}
     environment |= {"GLIBC_TUNABLES": own} if own else {}
     output = subprocess.check_output(
-        [sys.executable, tmp_path / program, "--version"], env=environment, text=True
+        [sys.executable, tmp_path / program, argument], env=environment, text=True
     )
     *settings, version = output.splitlines()
     assert len(settings) == starts and jlapw.__version__ in version

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import jlapw
-from jlapw.cli.group import commands
+from jlapw.cli.commands import commands
 
 CHECKS = {
     "Anderson": (

@@ -1,4 +1,4 @@
-"""The commands `scf`, `info` and `check`. What only some need is imported where it is used."""
+"""The commands `scf` and `info`. What only some need is imported where it is used."""
 
 from importlib import import_module
 
@@ -10,19 +10,9 @@ from ase.units import Bohr, Hartree
 import jlapw
 from jlapw.basis.memory import shortage, whole_run_bytes
 from jlapw.basis.outline import describe
-from jlapw.cli.installation import check_installation
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.results import (
-    FIELD_GRADIENT,
-    FORCE,
-    PRESSURE,
-    Results,
-    core_level_results,
-    finish,
-    show,
-    state_results,
-)
+from jlapw.cli.results import FIELD_GRADIENT, FORCE, PRESSURE, Results, show, state_results
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.potential.abilities import Ability
@@ -42,6 +32,14 @@ def _force_results(state: State) -> Results:
     return results
 
 
+def _core_level_results(state: State) -> Results:
+    fermi = float(state.fermi_energy)
+    levels = {}
+    for index, (symbol, atom) in enumerate(zip(state.crystal.symbols, jlapw.core_levels(state))):
+        levels[f"{index} {symbol}"] = {name: (level - fermi) * Hartree for name, level in atom.items()}
+    return {"core_levels_from_fermi_ev": levels}
+
+
 def _work_function_results(state: State) -> Results:
     results: Results = {"work_function_ev": jlapw.work_function(state) * Hartree}
     try:
@@ -54,10 +52,11 @@ def _work_function_results(state: State) -> Results:
 
 def scf(options: Options) -> None:
     job = Job(options)
+    spacing = options["grid_spacing_angstrom"] / Bohr
     if grid := job.output("grid"):
         volumetric = import_module("jlapw.io.volumetric")
         volumetric.grid_format(grid)
-        volumetric.grid_shape(job.crystal, options["grid_spacing_angstrom"] / Bohr)
+        volumetric.grid_shape(job.crystal, spacing)
     if options["efg"]:
         require_quadrupoles(job.settings.lmax_potential)
     if terms_of(job.model, ElectrostaticTerm):
@@ -77,7 +76,7 @@ def scf(options: Options) -> None:
             if options["forces"]:
                 results |= _force_results(state)
             if options["core_levels"]:
-                results |= core_level_results(state)
+                results |= _core_level_results(state)
             if options["efg"]:
                 gradients = np.asarray(jlapw.field_gradients(state))
                 results["field_gradients_1e21_v_per_m2"] = gradients * FIELD_GRADIENT
@@ -86,11 +85,9 @@ def scf(options: Options) -> None:
             if options["work_function"] or terms_of(job.model, ElectrostaticTerm):
                 results["dipole_e_angstrom"] = np.asarray(jlapw.dipole_moment(state)) * Bohr
             if grid:
-                spacing = options["grid_spacing_angstrom"] / Bohr
+                quantity = options["grid_quantity"]
                 with job.outputs.writing_if_possible(grid):
-                    jlapw.write_grid(
-                        grid, state, options["grid_quantity"], spacing, overwrite=job.outputs.overwrite
-                    )
+                    jlapw.write_grid(grid, state, quantity, spacing, overwrite=job.outputs.overwrite)
     job.finish(results)
 
 
@@ -127,7 +124,3 @@ def info(options: Options) -> None:
         "basis": settings.keywords(),
     }
     show(results | (state_results(job.stored) if job.stored else {}), options["json"], tables)
-
-
-def check(options: Options) -> None:
-    finish(check_installation(lambda line: click.echo(line, err=True)), options)

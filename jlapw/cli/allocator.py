@@ -30,6 +30,8 @@ def _has_huge_pages() -> bool:
 
 def restart_with_huge_pages() -> None:
     """glibc reads its settings only when a program starts, so the command replaces itself. The user's own stand."""
+    if {"--help", "--version"} & set(sys.argv):
+        return
     if "GLIBC_TUNABLES" in os.environ or not is_the_command() or sys.gettrace() or not _has_huge_pages():
         return
     tunables = ":".join(f"glibc.malloc.{name}={value}" for name, value in _TUNABLES.items())

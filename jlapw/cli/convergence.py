@@ -6,7 +6,6 @@ import numpy as np
 
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import Results
 from jlapw.properties.convergence import QUANTITIES, Series
 from jlapw.workflows import convergence
@@ -20,7 +19,6 @@ def _table(series: Series, scale: float) -> Results:
 def converge(options: Options) -> None:
     job = Job(options)
     unit, scale, default = QUANTITIES[options["quantity"]]
-    picture = plot_path(job)
     tolerance = options["tolerance"] or default
     with job.working("compiling, then iterating with each mesh and cutoff"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Up to .* has not settled")  # it is the error below
@@ -29,14 +27,12 @@ def converge(options: Options) -> None:
             job.model,
             options["quantity"],
             tolerance / abs(scale),
-            solver=job.solver(),
             max_steps=options["max_steps"],
-            progress=job.report_step,
             announce=job.say,
-            checkpoint=job.save_file,
+            **job.series(),
             **job.keywords,
         )
-    draw(job, result, picture)
+    job.draw(result)
     results: Results = {"formula": job.crystal.formula, "converged": result.converged}
     results |= {"quantity": result.quantity, "unit": unit, "tolerance": tolerance}
     results |= {"by_kpts": _table(result.meshes, scale), "by_rkmax": _table(result.cutoffs, scale)}

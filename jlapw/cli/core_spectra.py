@@ -1,26 +1,19 @@
 """The commands `xps` and `xas`."""
 
-from pathlib import Path
-
-import numpy as np
 from ase.units import Hartree
 
 from jlapw.atom.elements import Shell, configuration
 from jlapw.basis.choices import is_inner_shell
 from jlapw.basis.settings import checked_mesh
-from jlapw.cli.inputs import solver_from
-from jlapw.cli.job import Job
+from jlapw.cli.job import Job, has_in_core
 from jlapw.cli.options import Options
-from jlapw.cli.pictures import plot_path
 from jlapw.cli.results import Results
-from jlapw.cli.runtime import devices_for
-from jlapw.cycle.solver import Solver
 from jlapw.io.core_plot import scale_of, strongest_beam, write_core_plot
 from jlapw.potential.abilities import Ability
 from jlapw.properties.core_spectra.core_dipoles import edge_states
 from jlapw.properties.core_spectra.core_spectrum import Broadening, CoreSpectrum, core_spectrum
 from jlapw.properties.core_spectra.core_transitions import edge_splitting
-from jlapw.system.core_hole import checked_atom, parse_level
+from jlapw.system.core_hole import CoreHole, checked_atom, parse_level
 from jlapw.system.crystal import unknown_key
 from jlapw.system.edges import EDGES, edge_name
 from jlapw.terms.catalogue import hole_in, require
@@ -32,12 +25,6 @@ from jlapw.workflows.core_holes.hole_cells import inequivalent_sites, site_group
 def _job(options: Options) -> Job:
     """--spin needs no moments here."""
     return Job(options | {"spin": None} if options["spin"] and options["moments"] is None else options)
-
-
-def _solver(job: Job) -> Solver:
-    if job.options["order_orbitals"]:
-        return job.solver()  # refuses, with the cure
-    return solver_from(job.options, devices_for())
 
 
 def _atoms(job: Job, shell: Shell) -> list[int]:
@@ -53,23 +40,19 @@ def _atoms(job: Job, shell: Shell) -> list[int]:
         if atoms := [atom for atom, own in enumerate(names) if element.lower() in map(str.lower, own)]:
             return atoms
         raise unknown_key(crystal, "--element", element)
-    atoms = [
-        atom
-        for atom, s in enumerate(crystal.symbols)
-        if shell in configuration(s) and is_inner_shell(s, shell)
-    ]
-    if not atoms:
+    elements = {
+        each for each in crystal.symbols if shell in configuration(each) and is_inner_shell(each, shell)
+    }
+    if not elements:
         raise ValueError(f"No atom of {crystal.formula} has {shell} as a core level: choose another.")
-    return atoms
+    return [atom for atom, symbol in enumerate(crystal.symbols) if symbol in elements]
 
 
 def _keywords(job: Job, atoms: list[int], shell: Shell) -> Options:
     """A stored state's bands are chosen again, and so are its shells if the hole needs others."""
     if not job.stored:
         return job.keywords
-    elements = job.stored.basis.settings.elements
-    kinds = np.asarray(job.stored.basis.kinds)
-    fits = all(shell in elements[kinds[atom]].core for atom in atoms)
+    fits = all(has_in_core(job.stored.basis, atom, shell) for atom in atoms)
     dropped = ["bands"] + ["valence", "local_orbitals"] * (not fits)
     kept = {name: value for name, value in job.keywords.items() if name not in dropped}
     return kept | {name: job.options[name] for name in dropped if job.options[name] is not None}
@@ -94,14 +77,12 @@ def xps(options: Options) -> None:
             job.model,
             atoms,
             str(level),
-            _solver(job),
             supercell=options["supercell"],
             spin=options["hole_spin"],
             dielectric=options["dielectric_constant"],
             initial=job.stored,
-            progress=job.report_step,
             announce=job.say,
-            checkpoint=job.save_file,
+            **job.series(),
             **_keywords(job, atoms, level.shell),
         )
     results = {
@@ -122,21 +103,17 @@ def xps(options: Options) -> None:
     job.finish(results)
 
 
-def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
+def _of_given_hole(job: Job, hole: CoreHole, broadening: Broadening) -> EdgeSpectrum:
     """The spectrum of the one atom on which the model has its hole."""
     options = job.options
-    hole = hole_in(job.model)
-    assert hole is not None
     for name in "element", "atom", "supercell", "hole_electrons", "remove_electron", "save":
         if options[name] or (name == "hole_electrons" and options[name] == 0):
             raise ValueError(
                 f"The model has a core hole already, so --{name.replace('_', '-')} has no use: leave it out, or give "
                 "--core-hole none."
             )
-    edge = options["edge"] or next(
-        (name for name, level in EDGES.items() if level == parse_level(hole.level)), hole.level
-    )
-    edge = edge_name(edge)
+    names = (name for name, level in EDGES.items() if level == parse_level(hole.level))
+    edge = edge_name(options["edge"] or next(names, hole.level))
     require(job.model, Ability.LOCAL_POTENTIAL, "a core-level spectrum")
     kpts = checked_mesh(options["xas_kpts"] or job.settings.kpts)
     edge_splitting(edge_states(job.final_basis, hole.atom, EDGES[edge]), EDGES[edge], job.model)
@@ -157,7 +134,7 @@ def _of_given_hole(job: Job, broadening: Broadening) -> EdgeSpectrum:
 
 def _of_all_sites(job: Job, broadening: Broadening) -> EdgeSpectrum:
     options = job.options
-    edge = edge_name(job.options["edge"] or "K")
+    edge = edge_name(options["edge"] or "K")
     atoms = _atoms(job, EDGES[edge].shell)
     electrons = options["hole_electrons"]
     if len(symbols := dict.fromkeys(job.crystal.symbols[atom] for atom in atoms)) > 1:
@@ -182,21 +159,11 @@ def _of_all_sites(job: Job, broadening: Broadening) -> EdgeSpectrum:
         options["xas_kshift"],
     )
     keywords = _keywords(job, atoms, EDGES[edge].shell) if electrons else job.keywords
+    keywords = keywords | {"initial": job.stored, "checkpoint": job.save_file}
     reports = Reports(job.report_step, job.say)
-    solver = _solver(job)
+    solver = job.solver()
     with job.working("compiling, then iterating for each site"):
-        return edge_spectrum(
-            job.crystal,
-            job.model,
-            atoms,
-            request,
-            broadening,
-            solver,
-            reports,
-            job.stored,
-            job.save_file,
-            **keywords,
-        )
+        return edge_spectrum(job.crystal, job.model, atoms, request, broadening, solver, reports, **keywords)
 
 
 def _tables(spectrum: CoreSpectrum, parts: dict[str, CoreSpectrum]) -> Results:
@@ -217,15 +184,15 @@ def _tables(spectrum: CoreSpectrum, parts: dict[str, CoreSpectrum]) -> Results:
 
 def xas(options: Options) -> None:
     job = _job(options)
-    picture: Path | None = plot_path(job)
     width = options["width_ev"] / Hartree
     resolution = options["resolution_ev"] / Hartree
     broadening = Broadening.checked(width, options["width_growth"], resolution)
-    result = (_of_all_sites if hole_in(job.model) is None else _of_given_hole)(job, broadening)
+    hole = hole_in(job.model)
+    result = _of_all_sites(job, broadening) if hole is None else _of_given_hole(job, hole, broadening)
     spectrum = result.total
     names = [_site_name(job, members[0]) for members in result.sites]
     parts = dict(zip(names, result.parts))
-    if picture:
+    if picture := options["plot"]:
         drawn = {f"site {name}": part for name, part in parts.items() if len(parts) > 1}
         with job.outputs.writing_if_possible(picture):
             write_core_plot(picture, spectrum, drawn, job.crystal.formula, job.outputs.overwrite)

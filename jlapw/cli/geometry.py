@@ -11,16 +11,13 @@ from ase.units import Bohr, Hartree
 import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import FORCE, PRESSURE, state_results
 from jlapw.io.atomic_write import NO_ROOM, replacing
 from jlapw.io.readers.moments import AXIS_KEY
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.properties.fields.moment_vector import held_direction
 from jlapw.runtime.modules import changed
 from jlapw.system.sites import FIXED_AXES, fixed_from_constraints
-from jlapw.terms.catalogue import require
 from jlapw.workflows.geometry.constraints import fixed_atoms, free_moves, with_fixed_atoms
 
 # The formats whose ASE writer keeps fixed atoms, and the axes along which it keeps single coordinates.
@@ -59,10 +56,8 @@ def _fixed_by_command(job: Job, earlier: jlapw.Relaxation | None) -> list[int] |
         )
     fixed = [*job.options["fix"], *fixed_atoms(job.crystal)]
     if earlier:
-        ours, theirs = (
-            with_fixed_atoms(c, earlier.search.fixed_atoms + fixed) for c in (job.crystal, earlier.crystal)
-        )
-        if ours.fixed != theirs.fixed:
+        atoms = earlier.search.fixed_atoms + fixed
+        if with_fixed_atoms(job.crystal, atoms).fixed != with_fixed_atoms(earlier.crystal, atoms).fixed:
             raise ValueError(
                 "The relaxation in --save fixes other coordinates: use its FILE, or another --save."
             )
@@ -96,7 +91,6 @@ def _write_structure(
 
 def relax(options: Options) -> None:
     job = Job(options)
-    require(job.model, Ability.ENERGY)
     output = job.output("output")
     output_format = _structure_format(output, job.crystal) if output else ""
     earlier = job.claim_save_file()
@@ -147,21 +141,11 @@ def relax(options: Options) -> None:
 
 def eos(options: Options) -> None:
     job = Job(options)
-    require(job.model, Ability.ENERGY)
-    picture = plot_path(job)
     smallest, largest = sorted(options["volume_range"])
     scales = np.linspace(smallest, largest, options["volumes"]).tolist()
     with job.working("compiling, then iterating at each volume"):
-        curve = jlapw.equation_of_state(
-            job.crystal,
-            job.model,
-            job.solver(),
-            scales=scales,
-            progress=job.report_step,
-            checkpoint=job.save_file,
-            **job.keywords,
-        )
-    draw(job, curve, picture)
+        curve = jlapw.equation_of_state(job.crystal, job.model, scales=scales, **job.series(), **job.keywords)
+    job.draw(curve)
     results = {
         "converged": True,
         "kpts": curve.kpts,

@@ -8,16 +8,9 @@ from ase.units import Bohr, Hartree, _e
 
 import jlapw
 from jlapw.basis.settings import checked_mesh
-from jlapw.cli.foresight import (
-    require_bands,
-    require_dense_solves,
-    require_empty_band,
-    require_insulator,
-    solvable_mesh,
-)
+from jlapw.cli import foresight
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import state_results
 from jlapw.io.boltztrap import boltztrap_paths
 from jlapw.io.bxsf import require_bxsf_path
@@ -34,13 +27,12 @@ def _mesh(options: Options, name: str) -> tuple[int, ...] | None:
 
 
 def _bands(job: Job) -> range | None:
-    options = job.options
-    if options["band_range"] is None:
+    if job.options["band_range"] is None:
         return None
-    first, last = options["band_range"]
+    first, last = job.options["band_range"]
     if last < first:
         raise ValueError(f"--band-range is {first} {last}: give the lower band first.")
-    require_bands(job, last + 2, "--band-range")  # one more shows the gap above them
+    foresight.require_bands(job, last + 2, "--band-range")  # one more shows the gap above them
     return range(first, last + 1)
 
 
@@ -54,12 +46,12 @@ def wannier(options: Options) -> None:
     shells_of(job.crystal, mesh)
     if projections := options["projections"] or None:
         functions = len(named_orbitals(job.crystal, projections)) * job.settings.nspinor
-        require_bands(job, functions + 1, "--projections")
+        foresight.require_bands(job, functions + 1, "--projections")
         if bands and len(bands) < functions:
             raise ValueError(
                 f"{functions} projections cannot come from {len(bands)} bands: name fewer, or widen --band-range."
             )
-    require_dense_solves(job)
+    foresight.require_dense_solves(job)
     window = options["frozen_window_ev"] and checked_window(np.array(options["frozen_window_ev"]) / Hartree)
     state = job.ground_state().check()
     with job.writing("solving on the mesh, and writing the overlaps", state):
@@ -82,7 +74,7 @@ def polarisation(options: Options) -> None:
     job = Job(options)
     mesh = _mesh(options, "berry_kpts")
     require_neutral(float(job.crystal.charge))
-    require_insulator(job, "polarisation")
+    foresight.require_insulator(job, "polarisation")
     state = job.ground_state().check()
     with job.working("solving along the strings"):
         vector = jlapw.polarisation(state, mesh)
@@ -95,18 +87,17 @@ def topology(options: Options) -> None:
     job = Job(options)
     mesh = _mesh(options, "berry_kpts")
     bands = _bands(job)
-    picture = plot_path(job)
     require_time_reversal(job.model.spin and options["z2_indices"])
     if bands is None:
-        require_insulator(
+        foresight.require_insulator(
             job, "filled bands of their own", "Give --band-range, a group that a direct gap sets apart."
         )
-    require_dense_solves(job)
+    foresight.require_dense_solves(job)
     state = job.ground_state().check()
     with job.working("solving along the loops"):
         loops = jlapw.wilson_loops(state, mesh, bands, normal=options["normal"], height=options["height"])
         indices = {"z2_indices": jlapw.z2_indices(state, mesh, bands)} if options["z2_indices"] else {}
-    draw(job, loops, picture)
+    job.draw(loops)
     results = {"chern": loops.chern, "z2": loops.z2, "smallest_direct_gap_ev": loops.smallest_gap * Hartree}
     job.finish(state_results(state) | results | indices, {"lines": loops.lines, "centres": loops.centres})
 
@@ -115,8 +106,8 @@ def boltztrap(options: Options) -> None:
     job = Job(options)
     seed = options["output"] or options["file"].stem
     boltztrap_paths(seed, job.outputs.overwrite)
-    mesh = solvable_mesh(job, options["transport_kpts"])
-    require_empty_band(job, options["transport_bands"], "--transport-bands", solved_in_pairs=True)
+    mesh = foresight.solvable_mesh(job, options["transport_kpts"])
+    foresight.require_empty_band(job, options["transport_bands"], "--transport-bands", solved_in_pairs=True)
     state = job.ground_state().check()
     with job.writing("solving on the mesh", state):
         paths = jlapw.write_boltztrap(
@@ -127,13 +118,12 @@ def boltztrap(options: Options) -> None:
 
 def fermi_surface(options: Options) -> None:
     job = Job(options)
-    picture = plot_path(job)
     path = require_bxsf_path(options["output"] or f"{options['file'].stem}.bxsf", job.outputs.overwrite)
     if job.save_file and job.save_file.path.resolve() == path.resolve():
         raise ValueError(f"--save names {path}, which is the Fermi surface: give each a file of its own.")
-    mesh = solvable_mesh(job, options["fermi_kpts"])
+    mesh = foresight.solvable_mesh(job, options["fermi_kpts"])
     state = job.ground_state().check()
     with job.writing("solving on the mesh", state):
         surface = jlapw.write_fermi_surface(path, state, mesh, overwrite=job.outputs.overwrite)
-    draw(job, surface, picture)
+    job.draw(surface)
     job.finish(state_results(state) | {"fermi_kpts": mesh, "sheets": surface.names, "file": str(path)})

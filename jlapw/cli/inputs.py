@@ -2,27 +2,46 @@
 
 import dataclasses
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-import equinox as eqx
+import ase
 from ase.units import Bohr, Hartree
 
+from jlapw.basis.demands import demands_of
+from jlapw.basis.spinors import spinors_for
 from jlapw.cli.options import Options, vectors, words
 from jlapw.cycle.solver import Anderson, Solver
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
 from jlapw.eigen.lanczos import Lanczos
 from jlapw.io.occupation_matrices import read_occupations
+from jlapw.io.readers.moments import AXIS_KEY, fixed_total_moment
+from jlapw.potential.term import OrbitalTerm, ShellTerm
 from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal, given_charge, unknown_key
-from jlapw.system.hubbard import Hubbard
-from jlapw.system.model import FermiDirac, Gaussian, Model
-from jlapw.workflows.model_keywords import core_hole_from, field_from, hubbard_from
-from jlapw.xc.catalogue import functional
-from jlapw.xc.hybrid import is_hybrid
+from jlapw.system.model import Model, Smearing
+from jlapw.terms.catalogue import terms_of
+from jlapw.terms.keywords import SMEARINGS, build_model, starting_from
 
 _EIGENSOLVERS = {"davidson": Davidson, "lanczos": Lanczos, "dense": Dense}
-_SMEARINGS: dict[str, Any] = {"fermi-dirac": FermiDirac, "gaussian": Gaussian}
+# The options that `Basis.build` takes as they are.
+_OF_BASIS = (
+    "precision",
+    "kpts",
+    "qpts",
+    "kshift",
+    "valence",
+    "local_orbitals",
+    "rkmax",
+    "lmax_apw",
+    "lmax_lapw",
+    "lmax_potential",
+    "augmentation",
+    "bands",
+    "p_half",
+    "symmetry",
+)
 
 
 def _given(**values: Any) -> Options:
@@ -71,19 +90,6 @@ def with_charge(crystal: Crystal, charge: float | None) -> Crystal:
     return changed(crystal, charge=charge or None)
 
 
-def _axis(options: Options, crystal: Crystal, spin: bool, default: Any) -> Any:
-    if options["axis"] is None:
-        return default if spin and not crystal.noncollinear else None
-    if not spin:
-        raise ValueError("--axis is the direction of a magnetisation: add --moments, or leave it out.")
-    if crystal.noncollinear:
-        raise ValueError(
-            "Vector moments leave the magnetisation free, and --axis holds it: leave it out, or give signed "
-            "numbers with --moments."
-        )
-    return options["axis"]
-
-
 def _total_moment(text: str) -> Any:
     if words(text) == ["none"]:
         return None
@@ -96,20 +102,16 @@ def _total_moment(text: str) -> Any:
     )
 
 
-def _constraints(options: Options, base: Model, file_moment: Any) -> Options:
-    """Those of a file or a stored state lapse with --no-spin."""
-    kept = {
-        "total_moment": base.total_moment if file_moment is None else file_moment,
-        "directions": base.directions,
-    }
-    chosen = {} if options["spin"] is False else kept
+def _constraints(options: Options, file_moment: Any) -> Options:
+    """That of a file lapses with --no-spin."""
+    chosen = {} if options["spin"] is False else _given(total_moment=file_moment)
     if options["total_moment"] is not None:
         chosen["total_moment"] = _total_moment(options["total_moment"])
     if (text := options["directions"]) is not None:
         chosen["directions"] = None if words(text) == ["none"] else vectors(text, "--directions")
     if options["spin"] is False and _given(**chosen):
         raise ValueError("--total-moment and --directions constrain a magnet: leave them out, or --no-spin.")
-    return _given(**chosen)
+    return chosen
 
 
 def _spelt_as_in(crystal: Crystal, table: dict[str, Any]) -> dict[str, Any]:
@@ -123,102 +125,64 @@ def _spelt_as_in(crystal: Crystal, table: dict[str, Any]) -> dict[str, Any]:
     return {spelt(key): value for key, value in table.items()}
 
 
-def _without_matrices(hubbard: dict[str, Hubbard]) -> dict[str, Hubbard]:
-    return {symbol: Hubbard(each.shell, each.u, each.j) for symbol, each in hubbard.items()}
-
-
-def _hubbard(options: Options, crystal: Crystal, stored: dict[str, Hubbard]) -> dict[str, Hubbard]:
-    """Stored starting matrices are dropped: a new run starts from the converged ones."""
-    chosen = _without_matrices(stored)
-    for symbol, given in _spelt_as_in(crystal, options["hubbard_ev"] or {}).items():
+def _model_keywords(options: Options, crystal: Crystal, smearing: Smearing) -> Options:
+    hubbard = _spelt_as_in(crystal, options["hubbard_ev"] or {})
+    for symbol in hubbard:
         if symbol not in crystal.symbols + crystal.labels:
             raise unknown_key(crystal, "--hubbard-ev", symbol)
-        chosen.pop(symbol, None)
-        if given:
-            chosen[symbol] = hubbard_from(symbol, given)
-    starts = read_occupations(options["occupations"]) if options["occupations"] else {}
-    for symbol, matrices in starts.items():
-        if symbol not in chosen:
-            raise ValueError(
-                f"--occupations has matrices for {symbol}, which has no U: add --hubbard-ev {symbol}=d,4."
-            )
-        chosen[symbol] = Hubbard(chosen[symbol].shell, chosen[symbol].u, chosen[symbol].j, matrices)
-    return chosen
-
-
-def same_physics(a: Model, b: Model) -> bool:
-    """Starting matrices aside."""
-    return bool(
-        eqx.tree_equal(*(changed(model, hubbard=_without_matrices(model.hubbard)) for model in (a, b)))
+    if options["axis"] is not None and crystal.noncollinear:
+        raise ValueError(
+            "Vector moments leave the magnetisation free, and --axis holds it: leave it out, or give signed "
+            "numbers with --moments."
+        )
+    kind = SMEARINGS.get(options["smearing"], type(smearing))
+    has_new_moments = options["moments"] is not None and any(crystal.moments)
+    return _given(
+        **{name: options[name] for name in ("xc", "relativity", "axis", "dipole_correction", "core_hole")},
+        smearing=kind(_scaled(options["smearing_ev"], 1 / Hartree) or smearing.width),
+        spin=True if options["spin"] is None and has_new_moments else options["spin"],
+        hubbard=hubbard,
+        electric_field=options["electric_field_v_per_angstrom"],
     )
 
 
-def _functional(options: Options, stored: Any) -> Any:
-    xc = functional(options["xc"]) if options["xc"] else stored
+def _with_exchange(model: Model, options: Options) -> Model:
     changes = _given(fraction=options["exchange_fraction"], screening=options["screening_per_bohr"])
-    if not is_hybrid(xc) and (changes or options.get("qpts")):
+    if (changes or options["qpts"]) and not terms_of(model, OrbitalTerm):
         raise ValueError(
             "--exchange-fraction, --screening-per-bohr and --qpts are for a hybrid: add --xc hse06, pbe0 or hf."
         )
-    return dataclasses.replace(xc, **changes) if changes else xc
+    return changed(model, xc=dataclasses.replace(model.xc, **changes)) if changes else model
 
 
-def model_from(
-    options: Options, crystal: Crystal, stored: Model | None, file_axis: Any = None, file_moment: Any = None
-) -> Model:
-    """Options that are not given come from the stored state, if there is one."""
-    base = stored or Model(spin=any(crystal.moments))
-    kind = _SMEARINGS.get(options["smearing"], type(base.smearing))
-    smearing = kind(_scaled(options["smearing_ev"], 1 / Hartree) or base.smearing.width)
-    spin = options["spin"]
-    constraints = _constraints(options, base, file_moment if any(crystal.moments) else None)
-    hole = base.core_hole if options["core_hole"] is None else core_hole_from(options["core_hole"])
-    if spin is None:
-        spin = base.spin or bool(constraints) or (options["moments"] is not None and any(crystal.moments))
-        if options["core_hole"] is not None and not any(crystal.moments) and not constraints:
-            spin = hole is not None and hole.spin != "both"
-    relativity = options["relativity"] or base.relativity
-    if options["p_half"] and relativity != "spin-orbit":
+def _with_occupations(model: Model, path: Path | None) -> Model:
+    """Stored starting matrices are dropped: a new run starts from the converged ones."""
+    starts = read_occupations(path) if path else {}
+    for symbol in starts:
+        if all(term.key != symbol for term in terms_of(model, ShellTerm)):
+            raise ValueError(
+                f"--occupations has matrices for {symbol}, which has no U: add --hubbard-ev {symbol}=d,4."
+            )
+    return starting_from(model, starts)
+
+
+def model_from(options: Options, crystal: Crystal, stored: Model | None, atoms: ase.Atoms) -> Model:
+    """Options that are not given come from the stored model, or from the file that gave `atoms`."""
+    file_moment = fixed_total_moment(atoms)
+    given = _model_keywords(options, crystal, (stored or Model()).smearing)
+    given |= _constraints(options, file_moment if any(crystal.moments) else None)
+    model = build_model(given, crystal, stored, cure="add --moments")
+    if options["p_half"] and not demands_of(model).spin_orbit:
         raise ValueError("--p-half is for spin-orbit coupling: add --relativity spin-orbit, or leave it out.")
-    default_axis = file_axis if base.axis is None and relativity == "spin-orbit" else base.axis
-    if "directions" in constraints:
-        default_axis = None
-    correction = options["dipole_correction"]
-    field = options["electric_field_v_per_angstrom"]
-    return Model(
-        _functional(options, base.xc),
-        relativity,
-        smearing,
-        spin,
-        axis=_axis(options, crystal, spin, default_axis),
-        hubbard=_hubbard(options, crystal, base.hubbard),
-        dipole_correction=base.dipole_correction if correction is None else correction,
-        electric_field=base.electric_field if field is None else field_from(field, "the electric field"),
-        core_hole=hole,
-        **constraints,
-    )
+    if model.axis is None and AXIS_KEY in atoms.info and spinors_for(crystal, model) == "axial":
+        model = changed(model, axis=atoms.info[AXIS_KEY])
+    return _with_occupations(_with_exchange(model, options), options["occupations"])
 
 
 def basis_keywords(options: Options, crystal: Crystal) -> Options:
-    same = (
-        "precision",
-        "kpts",
-        "kshift",
-        "valence",
-        "local_orbitals",
-        "rkmax",
-        "lmax_apw",
-        "lmax_lapw",
-        "lmax_potential",
-        "augmentation",
-        "bands",
-        "p_half",
-        "symmetry",
-    )
     shifts = options["energy_shifts_ev"]
     keywords = _given(
-        **{name: options[name] for name in same},
-        qpts=options.get("qpts"),
+        **{name: options[name] for name in _OF_BASIS},
         kspacing=_scaled(options["kspacing_per_angstrom"], Bohr),
         rmt=options["rmt_bohr"],
         energy_shifts=shifts and {s: {l: x / Hartree for l, x in each.items()} for s, each in shifts.items()},

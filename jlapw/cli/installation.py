@@ -1,14 +1,16 @@
-"""Small crystals that between them take every kind of arithmetic, against what a CPU gave."""
+"""`jlapw check`: small crystals that between them take every kind of arithmetic, against what a CPU gave."""
 
 import sys
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import click
 import jax
 import numpy as np
 
 import jlapw
+from jlapw.cli.options import Options
+from jlapw.cli.results import finish
 from jlapw.numerics import products
 from jlapw.runtime.arguments import as_array
 from jlapw.runtime.machine import default_device
@@ -83,7 +85,7 @@ def _peak_gb(device: Any) -> float:
     return (device.memory_stats() or {}).get("peak_bytes_in_use", in_process) / 1e9
 
 
-def check_installation(say: Callable[[str], None]) -> dict[str, Any]:
+def check(options: Options) -> None:
     device = default_device()
     results: dict[str, Any] = {
         "device": f"{device.device_kind} ({device.platform})",
@@ -91,7 +93,7 @@ def check_installation(say: Callable[[str], None]) -> dict[str, Any]:
         "cases": {},
     }
     for name, case in CASES.items():
-        say(f"{name}: compiling, then running twice ...")
+        click.echo(f"{name}: compiling, then running twice ...", err=True)
         started = time.perf_counter()
         figures(case)
         compiled = time.perf_counter()
@@ -111,4 +113,4 @@ def check_installation(say: Callable[[str], None]) -> dict[str, Any]:
     if wrong:
         advice = "Do not trust this device: try JAX_PLATFORMS=cpu, and report this output."
         results["error"] = f"The figures differ from a CPU's for {'; '.join(wrong)}. {advice}"
-    return results
+    finish(results, options)

@@ -5,25 +5,29 @@ import shutil
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import click
 import equinox as eqx
+import jax
 import numpy as np
 from ase.units import Hartree
 
+import jlapw
+from jlapw.atom.elements import Shell
 from jlapw.basis.basis import Basis, from_settings
 from jlapw.basis.memory import Dimensions
 from jlapw.basis.outline import Outline, outline
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.spinors import Spinors, spinors_for
-from jlapw.cli.inputs import basis_keywords, model_from, same_physics, solver_from, with_charge, with_moments
+from jlapw.cli.inputs import basis_keywords, model_from, solver_from, with_charge, with_moments
 from jlapw.cli.options import Options
 from jlapw.cli.outputs import Outputs
 from jlapw.cli.results import Results, finish, state_results
-from jlapw.cli.runtime import devices_for, is_short
+from jlapw.cli.runtime import is_short
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import run, step_line
@@ -31,21 +35,20 @@ from jlapw.cycle.open_levels import WARNING
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import NO_ROOM, replacing, require_writable
-from jlapw.io.readers.moments import AXIS_KEY, fixed_total_moment
 from jlapw.io.readers.structures import read_structure
 from jlapw.io.save_file import SaveFile
 from jlapw.io.storage import is_stored, load, save
 from jlapw.io.storage.autosave import autosave
 from jlapw.numerics.advice import warn
 from jlapw.potential.abilities import Ability
+from jlapw.potential.term import ShellTerm
 from jlapw.properties.lattice.relaxed import Relaxation, state_of
-from jlapw.runtime.modules import changed
 from jlapw.runtime.programs import preferences
 from jlapw.system.core_hole import checked_atom, parse_level
 from jlapw.system.crystal import Crystal
-from jlapw.system.hubbard import Hubbard
 from jlapw.system.model import Model, spin_axis
-from jlapw.terms.catalogue import fixed_moment, hole_in, require
+from jlapw.terms.catalogue import fixed_moment, hole_in, require, terms_of
+from jlapw.terms.keywords import same_physics, with_order_of
 from jlapw.workflows.jobs.problem import differences
 
 
@@ -93,6 +96,10 @@ def _on_top_of(stored: Options, given: Options, crystal: Crystal) -> Options:
     }
 
 
+def has_in_core(basis: Basis, atom: int, shell: Shell) -> bool:
+    return shell in basis.settings.elements[basis.kinds.tolist()[atom]].core
+
+
 def _echo(line: str, err: bool) -> None:
     try:
         click.echo(line, err=err)
@@ -123,56 +130,44 @@ class Job:
             self.save_file.require_writable()
         path = options["file"]
         self.stored = state_of(load(path)) if is_stored(path) else None
+        tolerance = options["symmetry_tolerance_angstrom"]
+        primitive = options["primitive"]
         if self.stored:
             crystal = self.stored.crystal
-            stored_model = self.stored.model
             self.atoms = crystal.to_ase()
-            if (
-                options["primitive"]
-                or options["format"]
-                or options["symmetry_tolerance_angstrom"] is not None
-            ):
+            if primitive or options["format"] or tolerance is not None:
                 warn(
                     f"{path} is a stored state, so --primitive, --format and --symmetry-tolerance-angstrom have no "
                     "effect: give a structure file to use them."
                 )
         else:
-            tolerance = options["symmetry_tolerance_angstrom"]
-            primitive = options["primitive"]
             self.atoms = read_structure(path, options["format"], tolerance=tolerance, primitive=primitive)
             crystal = Crystal.from_ase(self.atoms, options["charge"])
-            stored_model = None
         self.crystal = with_moments(with_charge(crystal, options["charge"]), options)
-        self.model = model_from(
-            options, self.crystal, stored_model, self.atoms.info.get(AXIS_KEY), fixed_total_moment(self.atoms)
-        )
+        self.model = model_from(options, self.crystal, self.stored.model if self.stored else None, self.atoms)
         self.keywords = basis_keywords(options, self.crystal)
         if self.stored:
             self.keywords = _on_top_of(self._inherited(self.stored), self.keywords, self.crystal)
             self.model = self._with_stored_order(self.stored)
-        if options.get("order_orbitals"):
-            if not self.model.hubbard:
+        if options["order_orbitals"]:
+            if not terms_of(self.model, ShellTerm):
                 raise ValueError("--order-orbitals is for DFT+U: add --hubbard-ev, or leave it out.")
             require(self.model, Ability.ENERGY)
+        if picture := self.output("plot"):
+            from jlapw.io.plots import require_plot_format
+
+            require_plot_format(picture)
 
     def _with_stored_order(self, stored: State) -> Model:
         """Commands of many runs start each afresh, so a stored orbital order must travel in the model."""
         ours, theirs = ((c.moments, float(c.charge)) for c in (self.crystal, stored.crystal))
-        same_axis = (
-            np.array_equal(spin_axis(self.model), spin_axis(stored.model)) and "axes" not in self.options
-        )
+        same_axis = np.array_equal(spin_axis(self.model), spin_axis(stored.model))
+        is_turned = self.spinors == "axial" and (not same_axis or "axes" in self.options)
         if ours != theirs or (self.spinors, self.model.spin) != (stored.basis.spinors, stored.model.spin):
             return self.model
-        if self.keywords["symmetry"] or not stored.converged or (self.spinors == "axial" and not same_axis):
+        if self.keywords["symmetry"] or not stored.converged or is_turned:
             return self.model
-        hubbard = dict(self.model.hubbard)
-        if hubbard.keys() == stored.model.hubbard.keys():
-            for key, matrices in stored.occupation_matrices.items():
-                new = hubbard[key]
-                old = stored.model.hubbard[key]
-                if old.occupations is not None and new.occupations is None and new.shell == old.shell:
-                    hubbard[key] = Hubbard(new.shell, new.u, new.j, matrices)
-        return changed(self.model, hubbard=hubbard)
+        return with_order_of(self.model, stored.model, stored.occupation_matrices)
 
     @property
     def spinors(self) -> Spinors:
@@ -187,15 +182,11 @@ class Job:
             or not eqx.tree_equal(fixed_moment(self.model), fixed_moment(stored.model))
         ):
             del keywords["bands"]
-        hole = hole_in(self.model)
-        elements = stored.basis.settings.elements
-        kinds = stored.basis.kinds.tolist()
-        if (
-            hole
-            and parse_level(hole.level).shell
-            not in elements[kinds[checked_atom(hole.atom, self.crystal)]].core
-        ):
-            keywords = {k: v for k, v in keywords.items() if k not in ("valence", "local_orbitals", "bands")}
+        if hole := hole_in(self.model):
+            atom = checked_atom(hole.atom, self.crystal)
+            if not has_in_core(stored.basis, atom, parse_level(hole.level).shell):
+                for name in "valence", "local_orbitals", "bands":
+                    keywords.pop(name, None)
         if self.model.relativity != stored.model.relativity:
             keywords.pop("p_half", None)
         return keywords
@@ -231,14 +222,18 @@ class Job:
 
     def solver(self, one_run: bool = False) -> Solver:
         """A job of one short run spends most of its time compiling, so it takes the way that compiles fastest."""
-        if self.options.get("order_orbitals") and not one_run:
+        if self.options["order_orbitals"] and not one_run:
             raise ValueError(
                 "--order-orbitals finds one ground state: run `jlapw scf --order-orbitals --save ordered.h5`, "
                 "and give that file to this command."
             )
-        devices = devices_for()
+        devices = tuple(jax.devices()) if jax.device_count() > 1 else None
         preferences.quick_compile = one_run and not devices and is_short(self.dimensions)
         return solver_from(self.options, devices)
+
+    def series(self) -> Options:
+        """The arguments that all workflows of many runs take."""
+        return {"solver": self.solver(), "progress": self.report_step, "checkpoint": self.save_file}
 
     def say(self, line: str) -> None:
         _echo(line, err=self.options["json"])
@@ -259,6 +254,13 @@ class Job:
         """The path of an output option, checked before any work is done."""
         path = self.options.get(name)
         return path and require_writable(path, self.outputs.overwrite)
+
+    def draw(self, result: Any, **style: Any) -> None:
+        """Into the file of --plot, if there is one."""
+        if path := self.options["plot"]:
+            title = self.crystal.formula
+            with self.outputs.writing_if_possible(path):
+                jlapw.plot(result, path, title=title, overwrite=self.outputs.overwrite, **style)
 
     def finish(self, results: Results, tables: Results | None = None) -> None:
         """Lets the output files appear, and prints the results."""
@@ -300,7 +302,7 @@ class Job:
         """Whether it solves this very problem, at least as tightly as is asked."""
         theirs = stored.basis.settings.keywords()
         ours = basis.settings.keywords()
-        if self.options.get("order_orbitals") and not theirs["symmetry"]:  # as an ordered state has it
+        if self.options["order_orbitals"] and not theirs["symmetry"]:  # as an ordered state has it
             ours["symmetry"] = False
         return bool(
             theirs == ours
@@ -313,9 +315,9 @@ class Job:
         )
 
     def _spare(self, earlier: State, basis: Basis) -> None:
-        """A state of other settings is a good start, but must not be lost to the new run."""
+        """A state of the same physics and other settings is a good start, but must not be lost to the new run."""
         found = list(differences(earlier.basis.settings.keywords(), basis.settings.keywords()))
-        if self.options["occupations"] and not eqx.tree_equal(earlier.model.hubbard, self.model.hubbard):
+        if self.options["occupations"] and not eqx.tree_equal(earlier.model, self.model):
             found.append("starting occupations")
         if found:
             path = self.options["save"]
@@ -335,41 +337,30 @@ class Job:
         initial = self.options.get("initial")
         start = earlier or (initial and state_of(load(initial))) or self.stored
         basis, solver = self._one_run
-        if earlier and not self._is_answered_by(earlier, basis, solver):
+        answers = (s for s in (earlier, self.stored) if s and self._is_answered_by(s, basis, solver))
+        state = next(answers, None)
+        if earlier and state is not earlier:
             schedule_for(basis, solver, self.model.spins)  # a job that is refused copies nothing
             self._spare(earlier, basis)
-        ordering = self.options.get("order_orbitals")
-        state = next(
-            (s for s in (earlier, self.stored) if s and self._is_answered_by(s, basis, solver)), None
-        )
-        if state is None:
-            state = self._converge(basis, solver, start)
-        else:
-            if state is not earlier:
-                self.save(state)
-            with self._without_needless_advice():
+        with warnings.catch_warnings():
+            if self.options["order_orbitals"]:
+                warnings.filterwarnings("ignore", WARNING)  # its advice is to order them
+            if state is None:
+                state = self._converge(basis, solver, start)
+            else:
+                if state is not earlier:
+                    self.save(state)
                 with_warnings(state)
-        if ordering and state.converged:
-            from jlapw.workflows.magnetism.orbital_order import order_orbitals
-
+        if self.options["order_orbitals"] and state.converged:
             with self.working("trying orbital orders"):
-                state = order_orbitals(state, progress=self.report_step)
+                state = jlapw.order_orbitals(state, progress=self.report_step)
             self.save(state)
         return state
 
-    @contextmanager
-    def _without_needless_advice(self) -> Iterator[None]:
-        with warnings.catch_warnings():
-            if self.options.get("order_orbitals"):
-                warnings.filterwarnings("ignore", WARNING)
-            yield
-
     def _converge(self, basis: Basis, solver: Solver, start: State | None) -> State:
         self.say(basis.describe())
-        with ExitStack() as stack:
-            stack.enter_context(self.working("compiling, then iterating"))
-            stack.enter_context(self._without_needless_advice())
-            keep = stack.enter_context(autosave(self.save)) if self.save_file else lambda state: None
+        saving = autosave(self.save) if self.save_file else nullcontext(lambda state: None)
+        with self.working("compiling, then iterating"), saving as keep:
 
             def progress(state: State) -> None:
                 keep(state)

@@ -7,9 +7,8 @@ import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options, vectors
 from jlapw.potential.abilities import Ability
-from jlapw.potential.term import Constraint
 from jlapw.runtime.modules import changed
-from jlapw.terms.catalogue import require, terms_of
+from jlapw.terms.catalogue import require
 
 _ANISOTROPY_TOLERANCE = 1e-8  # hartree: cubic metals differ by less than 1e-6
 
@@ -28,22 +27,13 @@ def anisotropy(options: Options) -> None:
         raise ValueError(
             "The anisotropy needs collinear moments: give signed numbers, as in --moments '3 0.3'."
         )
-    if job.model.hubbard and not options["self_consistent"]:
-        raise ValueError("With U the force theorem does not hold: add --self-consistent.")
-    if terms_of(job.model, Constraint) and not options["self_consistent"]:
-        raise ValueError("With a fixed moment the force theorem does not hold: add --self-consistent.")
-    require(job.model, Ability.ENERGY)
+    if not options["self_consistent"]:
+        require(job.model, Ability.FORCE_THEOREM, cure="add --self-consistent")
     method = "self-consistent" if options["self_consistent"] else "force-theorem"
     with job.working("compiling, then turning the magnetisation"):
+        model = changed(job.model, axis=None)
         energies = jlapw.magnetic_anisotropy(
-            job.crystal,
-            changed(job.model, axis=None),
-            axes.tolist(),
-            job.solver(),
-            method=method,
-            progress=job.report_step,
-            checkpoint=job.save_file,
-            **job.keywords,
+            job.crystal, model, axes.tolist(), method=method, **job.series(), **job.keywords
         )
     results = {
         "formula": job.crystal.formula,

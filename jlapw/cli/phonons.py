@@ -1,33 +1,17 @@
-"""`jlapw phonons`: its solver, and its results in THz and eV."""
+"""`jlapw phonons`, with its results in THz and eV."""
 
 import numpy as np
 from ase.units import Bohr, Hartree
 
-from jlapw.cli.inputs import solver_from
+import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import FORCE, Results
-from jlapw.cli.runtime import devices_for
-from jlapw.cycle.solver import Solver
 from jlapw.io.phonopy_files import require_phonopy_folder
-from jlapw.potential.abilities import Ability
 from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ
-from jlapw.terms.catalogue import require
-from jlapw.workflows.vibrations.phonon_dispersion import (
-    DENSITY_TOLERANCE,
-    PhononDispersion,
-    phonon_dispersion,
-)
+from jlapw.workflows.vibrations.phonon_dispersion import DENSITY_TOLERANCE, PhononDispersion
 
 _ROOM_TEMPERATURE = 300.0
-
-
-def supercell_solver(job: Job) -> Solver:
-    if job.options["order_orbitals"]:
-        return job.solver()  # refuses, with the cure
-    options = job.options | {"density_tolerance": job.options["density_tolerance"] or DENSITY_TOLERANCE}
-    return solver_from(options, devices_for())
 
 
 def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:
@@ -36,9 +20,8 @@ def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:
     thermal = result.thermal
     polar = result.phonopy.nac_params
     frequencies = result.frequencies / TERAHERTZ
-    labels = path.get_linear_kpoint_axis()[2]
     special: Results = {}
-    for label in labels:
+    for label in path.get_linear_kpoint_axis()[2]:
         if label in path.special_points:
             nearest = abs(path.kpts - path.special_points[label]).sum(axis=1).argmin()
             special[label] = frequencies[nearest]
@@ -79,33 +62,29 @@ def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:
 
 
 def phonons(options: Options) -> None:
-    job = Job(options | {"qpts": None})  # here it is the mesh of the phonons
+    tolerance = options["density_tolerance"] or DENSITY_TOLERANCE
+    job = Job(options | {"qpts": None, "density_tolerance": tolerance})  # here --qpts is the phonons' mesh
     job.keywords.pop("qpts", None)  # that of a stored hybrid: exchange takes each supercell's whole mesh
-    require(job.model, Ability.ENERGY)
-    picture = plot_path(job)
     folder = options["output"] and require_phonopy_folder(options["output"], job.outputs.overwrite)
-    solver = supercell_solver(job)
     step = options["displacement_angstrom"]
     with job.working("compiling, then iterating at each displacement"):
-        result = phonon_dispersion(
+        result = jlapw.phonon_dispersion(
             job.crystal,
             job.model,
             options["supercell"],
             qpts=options["qpts"],
             primitive=not options["folded"],
-            solver=solver,
             path=options["path"],
             points=options["points"],
             mesh=options["q_mesh"],
             splitting=options["splitting"],
-            progress=job.report_step,
             announce=job.say,
-            checkpoint=job.save_file,
+            **job.series(),
             **job.keywords | ({"displacement": step / Bohr} if step else {}),
         )
     if folder:
         with job.outputs.writing_if_possible(folder):
             result.write(folder, overwrite=job.outputs.overwrite)
-    draw(job, result, picture)
+    job.draw(result)
     results, tables = phonon_results(result)
     job.finish({"formula": job.crystal.formula, "converged": True} | results, tables)

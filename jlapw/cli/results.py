@@ -14,10 +14,9 @@ from jlapw.cli.options import BAD_INPUT, FAILED, Options
 from jlapw.cycle.state import State
 from jlapw.io.occupation_matrices import FIELD, split_complex
 from jlapw.potential.abilities import Ability
-from jlapw.potential.term import Constraint
+from jlapw.potential.term import Constraint, ShellTerm
 from jlapw.properties.bands.band_structure import band_gap
 from jlapw.properties.fields.moment_vector import moment_vector
-from jlapw.properties.nuclei.nuclear_sites import core_levels
 from jlapw.system.status import Status
 from jlapw.terms.catalogue import hole_in, supports, terms_of
 
@@ -75,21 +74,9 @@ def state_results(state: State) -> Results:
         results["labels"] = state.crystal.labels
     if state.model.spin:
         results |= _magnetic_results(state)
-    if state.model.hubbard:
+    if terms_of(state.model, ShellTerm):
         results[FIELD] = {symbol: split_complex(n) for symbol, n in state.occupation_matrices.items()}
     return results
-
-
-def core_level_results(state: State) -> Results:
-    fermi = float(state.fermi_energy)
-    levels = [
-        {name: (level - fermi) * Hartree for name, level in atom.items()} for atom in core_levels(state)
-    ]
-    return {
-        "core_levels_from_fermi_ev": {
-            f"{index} {s}": atom for index, (s, atom) in enumerate(zip(state.crystal.symbols, levels))
-        }
-    }
 
 
 def _text(value: Any) -> str:

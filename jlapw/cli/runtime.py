@@ -1,7 +1,6 @@
 """Process-wide settings that a command may make, and a library must leave to its user."""
 
 import os
-from typing import Any
 
 import jax
 
@@ -28,20 +27,9 @@ def configure(cpu_devices: int | None, cache: bool) -> None:
 def _work(dimensions: Dimensions) -> float:
     """The multiplications in one application of the matching, over all tasks, with a share for their set-up."""
     rows = dimensions.atoms * dimensions.rows
-    return (
-        dimensions.tasks
-        * rows
-        * (dimensions.waves + 300)
-        * dimensions.vectors
-        * (4 if dimensions.real else 12)
-    )
+    per_product = 4 if dimensions.real else 12
+    return dimensions.tasks * rows * (dimensions.waves + 300) * dimensions.vectors * per_product
 
 
 def is_short(dimensions: Dimensions) -> bool:
     return jax.default_backend() == "cpu" and _work(dimensions) < _SHORT_STEP
-
-
-def devices_for() -> tuple[Any, ...] | None:
-    """Every accelerator, or every device that the user has split the CPU into."""
-    devices = tuple(jax.devices())
-    return devices if len(devices) > 1 else None

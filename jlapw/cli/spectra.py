@@ -1,13 +1,12 @@
-"""The commands that solve for bands beyond the mesh: `bands`, `dos` and `optics`."""
+"""The commands for bands beyond the mesh and for the response to a field: `bands`, `dos`, `optics`, `dielectric`."""
 
 import numpy as np
 from ase.units import Hartree
 
 import jlapw
-from jlapw.cli.foresight import require_dense_solves, require_empty_band, solvable_mesh
+from jlapw.cli.foresight import require_dense_solves, require_empty_band, require_insulator, solvable_mesh
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.pictures import draw, plot_path
 from jlapw.cli.results import state_results
 from jlapw.io.band_characters import character_masks
 from jlapw.io.optics_plot import OpticalSpectrum
@@ -20,7 +19,6 @@ from jlapw.terms.catalogue import require
 
 def bands(options: Options) -> None:
     job = Job(options)
-    picture = plot_path(job)
     band_path(job.crystal, options["path"], options["points"])  # a bad path is refused before the run
     character_masks(options["character"], job.crystal.symbols)
     characters = options["character"] or options["characters"]
@@ -35,7 +33,7 @@ def bands(options: Options) -> None:
         result = jlapw.band_structure(state, options["path"], options["points"])
         gap = float(jlapw.band_gap(state, result))
         metal = not gap or is_metal(state)  # bands may cross away from the path too
-    draw(job, result, picture, characters=characters, spin=spin)
+    job.draw(result, characters=characters, spin=spin)
     summary = {"path": result.path.path, "gap_ev": 0.0 if metal else gap * Hartree, "metal": metal}
     tables = {"kpoints": result.path.kpts, "bands_ev": result.energies * Hartree}
     if characters:
@@ -47,7 +45,6 @@ def bands(options: Options) -> None:
 
 def dos(options: Options) -> None:
     job = Job(options)
-    picture = plot_path(job)
     width = options["width_ev"] / Hartree
     if not WIDTHS[0] <= width <= WIDTHS[1]:
         low, high = np.array(WIDTHS) * Hartree
@@ -56,7 +53,7 @@ def dos(options: Options) -> None:
     state = job.ground_state().check()
     with job.working("solving on the mesh"):
         result = jlapw.density_of_states(state, mesh, width, method=options["method"])
-    draw(job, result, picture)
+    job.draw(result)
     at_fermi = float(np.interp(result.fermi_energy, result.energies, result.total.sum(axis=0))) / Hartree
     tables = {
         "energies_ev": result.energies * Hartree,
@@ -71,7 +68,6 @@ def dos(options: Options) -> None:
 
 def optics(options: Options) -> None:
     job = Job(options)
-    picture = plot_path(job)
     require(job.model, Ability.LOCAL_POTENTIAL, "the dielectric function")
     mesh = solvable_mesh(job, options["optics_kpts"])
     require_empty_band(job, options["optics_bands"], "--optics-bands")
@@ -82,7 +78,7 @@ def optics(options: Options) -> None:
     width = options["width_ev"] / Hartree
     with job.working("solving on the mesh"):
         tensor = jlapw.dielectric_function(state, photons, mesh, width, options["optics_bands"])
-    draw(job, OpticalSpectrum(photons, tensor), picture)
+    job.draw(OpticalSpectrum(photons, tensor))
     absorption = np.trace(tensor.imag, axis1=1, axis2=2) / 3
     summary = {
         "metal": is_metal(state),
@@ -94,3 +90,17 @@ def optics(options: Options) -> None:
     }
     tables = {"energies_ev": energies, "epsilon_real": tensor.real, "epsilon_imag": tensor.imag}
     job.finish(state_results(state) | summary, tables)
+
+
+def dielectric(options: Options) -> None:
+    """The response of an insulator to a static field."""
+    job = Job(options)
+    require(job.model, Ability.ENERGY)  # Born charges are changes of forces
+    require(job.model, Ability.LOCAL_POTENTIAL, "Born charges and the dielectric tensor")
+    require_insulator(job, "Born charges or dielectric tensor", "Use `jlapw optics`, which has a Drude term.")
+    state = job.ground_state().check()
+    with job.working("solving for the response to a field"):
+        charges = np.asarray(jlapw.born_charges(state, progress=job.say))
+        tensor = np.asarray(jlapw.dielectric_tensor(state, progress=job.say))
+    results = {"dielectric_tensor": tensor, "born_charges": charges, "born_charge_sum": charges.sum(axis=0)}
+    job.finish(state_results(state) | results)

@@ -49,12 +49,9 @@ def _require_properties(properties: Sequence[str], crystal: Crystal, model: Mode
         if "dipole" in properties:
             require_open_direction(crystal)
     except ValueError as error:
-        cure = (
-            ""
-            if supports(model, Ability.ENERGY)
-            else " For eigenvalues alone, call calculator.calculate(atoms, [])."
-        )
-        raise PropertyNotImplementedError(f"{error}{cure}") from None
+        cure = " For eigenvalues alone, call calculator.calculate(atoms, [])."
+        message = str(error) if supports(model, Ability.ENERGY) else f"{error}{cure}"
+        raise PropertyNotImplementedError(message) from None
 
 
 def _magnetic_results(state: State) -> dict[str, Any]:
@@ -163,7 +160,8 @@ class JLAPW(Calculator):
 
     def reset(self) -> None:
         super().reset()
-        self.state = self._bands = None
+        self.state = None
+        self._bands = None
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """Plain data, which trajectories store and JLAPW(**parameters) takes back."""
@@ -196,7 +194,7 @@ class JLAPW(Calculator):
             raise ValueError("The calculator has no atoms yet: pass them, as in calculate(atoms, []).")
         if system_changes or self.state is None or not self.results:
             self._converge(self.atoms, properties)
-        state = self._sequence.state
+        state = self.state
         assert state is not None
         _require_properties(properties, state.crystal, state.model)
         self.results |= _magnetic_results(state)

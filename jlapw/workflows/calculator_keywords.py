@@ -11,17 +11,16 @@ from ase.units import Hartree
 
 from jlapw.basis.settings import resolve_settings
 from jlapw.cycle.solver import Solver
-from jlapw.io.occupation_matrices import split_complex
+from jlapw.io.occupation_matrices import matrices_from, split_complex
 from jlapw.io.readers.moments import fixed_total_moment
 from jlapw.io.storage.inputs import model_from, model_record, solver_from, solver_record
 from jlapw.io.storage.record import Refused
 from jlapw.numerics.advice import suggestion
 from jlapw.runtime.arguments import number
-from jlapw.system.core_hole import CoreHole
 from jlapw.system.crystal import Crystal
 from jlapw.system.hubbard import Hubbard
-from jlapw.system.model import FermiDirac, Gaussian, Model, Smearing
-from jlapw.workflows.model_keywords import core_hole_from, field_from, hubbard_from
+from jlapw.system.model import FermiDirac, Model, Smearing
+from jlapw.terms.keywords import SMEARINGS, as_keywords, build_model, core_hole_from, field_from, hubbard_from
 
 Keywords = dict[str, Any]
 _TERMS = "axis", "hubbard", "dipole_correction", "electric_field", "total_moment", "directions", "terms"
@@ -30,7 +29,6 @@ _OWN = "xc", "relativity", "spin", "smearing", *_TERMS_AND_HOLE, "model", "solve
 _OF_BASIS = tuple(
     name for name in inspect.signature(resolve_settings).parameters if name not in ("crystal", "model")
 )
-_SMEARINGS = {"fermi-dirac": FermiDirac, "gaussian": Gaussian}
 _IN_EVERY_TRAJECTORY = {"xc", "relativity", "spin", "smearing"}
 
 
@@ -40,7 +38,7 @@ def check(keywords: Keywords) -> None:
         raise TypeError(f"JLAPW has no keyword {name!r}. {hint}")
     _hubbard(keywords.get("hubbard"))
     core_hole_from(keywords.get("core_hole"))
-    field_from(keywords.get("electric_field"), "electric_field")
+    field_from(keywords.get("electric_field"))
     if keywords.get("charge") is not None:
         number("charge", keywords["charge"], -1e4, 1e4)
     if isinstance(keywords.get("solver"), dict):
@@ -67,7 +65,7 @@ def _smearing_from(keywords: Keywords) -> Smearing:
     given = keywords["smearing"]
     widths = given.keys() - {"name"}
     known = len(widths) == 1 and widths <= {"width", "width_ev", "width_hartree"}
-    if not known or str(given.get("name")) not in _SMEARINGS:
+    if not known or str(given.get("name")) not in SMEARINGS:
         raise ValueError(
             f'smearing is {given!r}: give {{"name": "fermi-dirac", "width": 0.1}} in eV, or the name "gaussian".'
         )
@@ -79,7 +77,7 @@ def _smearing_from(keywords: Keywords) -> Smearing:
             'write "width_ev" or "width_hartree" for "width".'
         )
     unit = 1.0 if key == "width_hartree" or (key == "width" and all(marks)) else Hartree
-    return _SMEARINGS[given["name"]](number(f"the smearing's {key}", given[key], 1e-12, 1e3) / unit)
+    return SMEARINGS[given["name"]](number(f"the smearing's {key}", given[key], 1e-12, 1e3) / unit)
 
 
 def unambiguous(keywords: Keywords) -> Keywords:
@@ -100,7 +98,12 @@ def comparable(value: Any) -> Any:
 def _hubbard(given: Any) -> dict[str, Hubbard]:
     if not isinstance(given, dict | None):
         raise ValueError(f'hubbard is {given!r}: give a dict such as {{"Ni": {{"shell": "d", "u": 6.0}}}}.')
-    return {symbol: hubbard_from(symbol, each) for symbol, each in (given or {}).items()}
+    hubbard = {}
+    for symbol, each in (given or {}).items():
+        if isinstance(each, dict) and each.get("occupations") is not None:
+            each = each | {"occupations": matrices_from(each["occupations"], symbol)}
+        hubbard[symbol] = hubbard_from(symbol, each)
+    return hubbard
 
 
 def is_path(kpts: Any) -> bool:
@@ -170,30 +173,14 @@ def model_for(given: Keywords, crystal: Crystal, atoms: ase.Atoms | None = None)
             raise ValueError(f"model replaces {ignored[0]}: give it to the Model, or leave model out.")
         return _model_from(model) if isinstance(model, dict) else model
     smearing = unambiguous(given)["smearing"]
-    smearing = smearing if isinstance(smearing, Smearing) else FermiDirac(smearing / Hartree)
-    total_moment = _total_moment(given, atoms)
-    spin = any(crystal.moments) or total_moment is not None if given["spin"] is None else given["spin"]
-    hole = core_hole_from(given.get("core_hole"))
-    if given["spin"] is None and hole is not None and hole.spin != "both":
-        spin = True
-    if given.get("axis") is not None and not spin:
-        raise ValueError(
-            "axis is the direction of a magnetisation: set initial magnetic moments, or leave it out."
-        )
-    return Model(
-        _functional(given["xc"]),
-        given["relativity"],
-        smearing,
-        spin,
-        axis=given.get("axis"),
-        hubbard=_hubbard(given.get("hubbard")),
-        dipole_correction=given.get("dipole_correction", False),
-        electric_field=field_from(given.get("electric_field"), "electric_field"),
-        total_moment=total_moment,
-        directions=given.get("directions"),
-        terms=_terms(given.get("terms")),
-        core_hole=hole,
-    )
+    keywords = given | {
+        "xc": _functional(given["xc"]),
+        "smearing": smearing if isinstance(smearing, Smearing) else FermiDirac(smearing / Hartree),
+        "hubbard": _hubbard(given.get("hubbard")),
+        "total_moment": _total_moment(given, atoms),
+        "terms": _terms(given.get("terms")),
+    }
+    return build_model(keywords, crystal, cure="set initial magnetic moments")
 
 
 def solver_for(given: Keywords) -> Solver | None:
@@ -202,13 +189,9 @@ def solver_for(given: Keywords) -> Solver | None:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, CoreHole):
-        return dataclasses.asdict(value) | {"electrons": float(value.electrons)}
-    if isinstance(value, Hubbard):
-        start = {} if value.occupations is None else {"occupations": value.occupations}
-        value = {"shell": value.shell, "u": float(value.u) * Hartree, "j": float(value.j) * Hartree} | start
-    if isinstance(value, list) or hasattr(value, "shape"):
-        value = split_complex(value) if np.iscomplexobj(value) else value
+    value = as_keywords(value)
+    if (isinstance(value, list) or hasattr(value, "shape")) and np.iscomplexobj(value):
+        value = split_complex(value)
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
     return np.asarray(value).tolist() if hasattr(value, "shape") else value

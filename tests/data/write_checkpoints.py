@@ -40,7 +40,7 @@ def mine(density, sigma):
 
 
 def command(line):
-    from jlapw.cli.group import commands
+    from jlapw.cli.commands import commands
 
     ATOMS.write("al.vasp", direct=True)
     commands(f"{line} {FLAGS}".split(), standalone_mode=False)

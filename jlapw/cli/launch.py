@@ -1,4 +1,4 @@
-"""The group that every command joins, and what their declarations share. It imports no JAX."""
+"""From the options of a command to its work. JAX is imported only when that begins."""
 
 import gc
 import json
@@ -12,21 +12,6 @@ import click
 
 from jlapw.cli.options import FAILED, Options
 from jlapw.jax_settings import is_the_command
-from jlapw.version import VERSION
-
-PATH = click.Path(path_type=Path)
-save_option = click.option("--save", type=PATH, help="Store the result in this HDF5 file, along the way too.")
-resume_option = click.option("--resume", is_flag=True, help="Continue the file of --save, if it exists.")
-plot_option = click.option("--plot", type=PATH, help="Draw the result in this .png, .pdf or .svg file.")
-path_option = click.option(
-    "--path", help="Special points, such as GXWLGK. [default: the lattice's standard path]"
-)
-
-
-@click.group()
-@click.version_option(VERSION)
-def commands() -> None:
-    """All-electron, full-potential LAPW. FILE is a structure, or a state stored with --save."""
 
 
 def act(module: str, command: str, options: Options) -> None:
