@@ -77,7 +77,8 @@ def test_the_axis_of_a_file_is_the_default_with_spin_orbit_coupling():
     ],
 )
 def test_what_makes_no_sense_is_refused_before_any_basis(line, message, monkeypatch):
-    monkeypatch.setattr(jlapw.Basis, "_from_settings", None)
+    monkeypatch.setattr("jlapw.cli.job.from_settings", None)
+    monkeypatch.setattr("jlapw.basis.basis.from_settings", None)
     with pytest.raises(ValueError, match=message):
         results_of(f"{line} nio.vasp")
 
@@ -96,7 +97,7 @@ def test_the_calculators_keywords_survive_json():
 
 
 def test_the_calculator_refuses_before_any_basis(monkeypatch):
-    monkeypatch.setattr(jlapw.Basis, "_from_settings", None)
+    monkeypatch.setattr("jlapw.basis.basis.from_settings", None)
     with pytest.raises(PropertyNotImplementedError, match=r"calculate\(atoms, \[\]\)"):
         jlapw.JLAPW(xc="mbj").get_potential_energy(bulk("Si"))
     with pytest.raises(PropertyNotImplementedError, match="vacuum"):
