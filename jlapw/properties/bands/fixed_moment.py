@@ -4,16 +4,14 @@ Light keeps an electron's spin, so a uniform field moves both ends of a transiti
 """
 
 import numpy as np
-from jaxtyping import Float
 
 from jlapw.cycle.state import State, field_shifts, has_rigid_field, last_solution
 from jlapw.density.occupations import diagonal
 from jlapw.properties.bands.band_structure import electron_count
-from jlapw.properties.bands.meshes import fermi_level_of
+from jlapw.properties.bands.meshes import Levels, fermi_level_of
 from jlapw.system.core_hole import core_moment
 from jlapw.terms.catalogue import fixed_moment, hole_in
 
-Levels = Float[np.ndarray, "spin k band"]
 NEGLIGIBLE_FIELD = 1e-3  # hartree per Bohr magneton: 0.03 eV
 
 

@@ -13,6 +13,8 @@ from jlapw.basis.symmetry import Group
 from jlapw.cycle.state import State
 from jlapw.system.model import Smearing
 
+Levels = Float[np.ndarray, "spin k band"]
+
 
 class Mesh(NamedTuple):
     size: tuple[int, ...]
@@ -33,12 +35,9 @@ def doubled_mesh(size: Sequence[int]) -> tuple[int, ...]:
 
 
 def fermi_level_of(
-    smearing: Smearing,
-    levels: Float[np.ndarray, "spin k band"],
-    weights: Float[np.ndarray, "k 1"],
-    electrons: float,
+    smearing: Smearing, levels: Levels, weights: Float[np.ndarray, "k 1"], electrons: float
 ) -> float:
-    """`weights` are the electrons in a full band at each k."""
+    """The mu of sum w f((e - mu) / width) = `electrons`. `weights` are the electrons in a full band at each k."""
     from scipy.optimize import brentq  # slow to import
 
     width = float(smearing.width)
@@ -53,10 +52,9 @@ def mesh_of(state: State, kpts: Sequence[int] | None) -> Mesh:
     """The state's own, or `kpts`. The potential has only the symmetry that the state's mesh has."""
     settings = state.basis.settings
     group = jax.device_get(state.basis.group)
-    size = settings.kpts
+    size = mesh_size(state, kpts)
     points = np.asarray(state.kpoints)
     weights = np.asarray(state.kweights)
     if kpts is not None:
-        size = checked_mesh(kpts)
         points, weights, group = irreducible_kpoints(group, size, settings.kshift)
     return Mesh(size, points, weights, first_images(group, size, settings.kshift), group)

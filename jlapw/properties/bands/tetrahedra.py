@@ -12,6 +12,11 @@ from scipy.sparse import coo_array
 
 _PAIRS_AT_ONCE = 1_000_000  # of a tetrahedron and an energy inside it
 _DIAGONALS = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
+AtCorners = Float[np.ndarray, "4 n"]
+Levels = Float[np.ndarray, "k band"]
+Energies = Float[np.ndarray, " energy"]
+Values = Float[np.ndarray, "k band value"]
+Sums = Float[np.ndarray, "energy value"]
 
 
 class Tetrahedra(NamedTuple):
@@ -27,9 +32,8 @@ def tetrahedra(
     Along an axis with one point the corners coincide, and what remains is the method of triangles or of lines.
     """
     steps = np.linalg.inv(cell).T / np.array(mesh)[:, None]
-    single = steps[
-        np.array(mesh) == 1
-    ]  # such a step leads nowhere, and must not decide which diagonal is short
+    # A step along an axis with one point leads nowhere, and must not decide which diagonal is short.
+    single = steps[np.array(mesh) == 1]
     steps = steps - steps @ np.linalg.pinv(single) @ single
     signs = _DIAGONALS[np.linalg.norm(_DIAGONALS @ steps, axis=1).round(12).argmin()]
     # Each order of the three steps leads along the diagonal by another way, and that way is a tetrahedron.
@@ -42,13 +46,13 @@ def tetrahedra(
     return Tetrahedra(distinct, counts / counts.sum())
 
 
-def _tip(levels: Float[np.ndarray, "4 n"], energy: Float[np.ndarray, " n"]) -> Float[np.ndarray, "4 n"]:
+def _tip(levels: AtCorners, energy: Float[np.ndarray, " n"]) -> AtCorners:
     """The corner weights of the small tetrahedron that the surface at `energy` cuts off the first corner."""
     along = (energy - levels[0]) / (levels[1:] - levels[0])
     return along.prod(axis=0) / 4 * np.vstack([4 - along.sum(axis=0), along])
 
 
-def _wedge(levels: Float[np.ndarray, "4 n"], energy: Float[np.ndarray, " n"]) -> Float[np.ndarray, "4 n"]:
+def _wedge(levels: AtCorners, energy: Float[np.ndarray, " n"]) -> AtCorners:
     """The same with two corners below the surface: three tetrahedra, each with its volume at its centroid."""
     cut_edges = (0, 2), (0, 3), (1, 2), (1, 3)
     a, b, c, d = ((energy - levels[i]) / (levels[j] - levels[i]) for i, j in cut_edges)
@@ -60,9 +64,7 @@ def _wedge(levels: Float[np.ndarray, "4 n"], energy: Float[np.ndarray, " n"]) ->
     ) / 4
 
 
-def _corner_weights(
-    levels: Float[np.ndarray, "4 n"], energy: Float[np.ndarray, " n"]
-) -> Float[np.ndarray, "4 n"]:
+def _corner_weights(levels: AtCorners, energy: Float[np.ndarray, " n"]) -> AtCorners:
     """Each corner's weight in the integral of theta(energy - e) over a tetrahedron of unit volume.
 
     The levels rise, with levels[0] <= energy < levels[3]. No case divides by a difference that can vanish.
@@ -81,8 +83,8 @@ def _count_in_band(
     zone: Tetrahedra,
     levels: Float[np.ndarray, " k"],
     values: Float[np.ndarray, "k value"],
-    energies: Float[np.ndarray, " energy"],
-) -> Float[np.ndarray, "energy value"]:
+    energies: Energies,
+) -> Sums:
     """`count_below` for one band. Corner weights are needed only at the energies that cut a tetrahedron."""
     corners = np.take_along_axis(zone.corners, levels[zone.corners].argsort(axis=1), axis=1).T
     begin, end = np.searchsorted(energies, levels[corners[[0, 3]]])
@@ -102,12 +104,7 @@ def _count_in_band(
     return count[:-1]
 
 
-def count_below(
-    zone: Tetrahedra,
-    levels: Float[np.ndarray, "k band"],
-    energies: Float[np.ndarray, " energy"],
-    values: Float[np.ndarray, "k band value"] | None = None,
-) -> Float[np.ndarray, "energy value"]:
+def count_below(zone: Tetrahedra, levels: Levels, energies: Energies, values: Values | None = None) -> Sums:
     """N(E) = sum_n <value_nk theta(E - e_nk)> over the zone, at rising energies. The default value is 1."""
     values = np.ones((*levels.shape, 1)) if values is None else values
     count = np.zeros((len(energies), values.shape[-1]))
@@ -117,11 +114,8 @@ def count_below(
 
 
 def binned_density(
-    zone: Tetrahedra,
-    levels: Float[np.ndarray, "k band"],
-    energies: Float[np.ndarray, " energy"],
-    values: Float[np.ndarray, "k band value"] | None = None,
-) -> Float[np.ndarray, "energy value"]:
+    zone: Tetrahedra, levels: Levels, energies: Energies, values: Values | None = None
+) -> Sums:
     """The mean of dN/dE over the bin of each energy, so that a flat band is not lost between two of them.
 
     The bins are the weights of the trapezoidal rule, which therefore gives N(last) - N(first) exactly.
@@ -130,9 +124,7 @@ def binned_density(
     return np.diff(count_below(zone, levels, edges, values), axis=0) / np.diff(edges)[:, None]
 
 
-def filling_energy(
-    zone: Tetrahedra, levels: Float[np.ndarray, "k band"], filled: float, guess: float
-) -> float:
+def filling_energy(zone: Tetrahedra, levels: Levels, filled: float, guess: float) -> float:
     """Where N(E) = `filled`. The guess stands if it lies in the right gap, or if there are too few bands."""
     if filled > levels.shape[1] or abs(count_below(zone, levels, np.array([guess])).item() - filled) < 1e-6:
         return guess

@@ -17,10 +17,11 @@ from jaxtyping import Float, Inexact
 from scipy.special import voigt_profile
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
-from jlapw.basis.settings import checked_mesh, checked_shift
+from jlapw.basis.settings import checked_shift
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.potential.abilities import Ability
+from jlapw.properties.bands.meshes import mesh_size
 from jlapw.properties.core_spectra.core_transitions import Lines, core_transitions, ground_of
 from jlapw.runtime.arguments import is_concrete, number
 from jlapw.system.core_hole import checked_atom, parse_level
@@ -109,9 +110,8 @@ class Broadening(NamedTuple):
 
     def margin(self, span: float) -> float:
         """How far beyond the range the lines still matter."""
-        return float(
-            np.clip(6 * (self.width + self.growth * span) + 1.5 * self.resolution, 0.05, WIDEST_MARGIN)
-        )
+        tails = 6 * (self.width + self.growth * span) + 1.5 * self.resolution
+        return float(np.clip(tails, 0.05, WIDEST_MARGIN))
 
     def grid(self, lines: Sequence[Lines], emission: bool) -> Float[np.ndarray, " energy"]:
         """Photon energies that all these sites cover."""
@@ -125,7 +125,7 @@ class Broadening(NamedTuple):
         step = min(_LARGEST_STEP, self.finest / 3)
         return np.linspace(max(low, 0), high, min(int((high - low) / step) + 2, _MOST_POINTS))
 
-    def spread(self, lines: Lines, photons: np.ndarray, emission: bool) -> Inexact[np.ndarray, "energy 3 3"]:
+    def tensor(self, lines: Lines, photons: np.ndarray, emission: bool) -> Inexact[np.ndarray, "energy 3 3"]:
         """The module's T, with a Voigt profile for each delta function."""
         lines = binned(lines, self.finest / 20)
         w = lines.energies
@@ -150,10 +150,6 @@ def binned(lines: Lines, step: float) -> Lines:
     return lines._replace(energies=places * step, tensors=tensors)
 
 
-def checked_span(span: Any) -> float:
-    return number("span (hartree)", span, 0.01, 10)
-
-
 def summed(
     lines: Sequence[Lines], broadening: Broadening, name: str, emission: bool
 ) -> tuple[CoreSpectrum, list[CoreSpectrum]]:
@@ -161,7 +157,7 @@ def summed(
     photons = broadening.grid(lines, emission)
     parts = []
     for each in lines:
-        tensor = broadening.spread(each, photons, emission)
+        tensor = broadening.tensor(each, photons, emission)
         limit = float(min(each.reliable_to, photons[-1]))
         parts.append(CoreSpectrum(photons, tensor, float(each.onset), limit, name, emission))
     onset = (max if emission else min)(part.onset for part in parts)
@@ -221,20 +217,13 @@ def core_spectrum(
     edge = edge_name(edge)
     settings = state.check().basis.settings
     broadening = Broadening.checked(width, growth, resolution)
-    span = checked_span(span)
-    mesh = (
-        settings.kpts if kpts is None else checked_mesh(kpts),
-        settings.kshift if kshift is None else checked_shift(kshift),
-    )
+    span = number("span (hartree)", span, 0.01, 10)
+    mesh = mesh_size(state, kpts), settings.kshift if kshift is None else checked_shift(kshift)
     hole = hole_in(state.model)
-    if (
-        hole is not None
-        and float(hole.electrons)
-        and (hole.atom, parse_level(hole.level).shell) != (atom, EDGES[edge].shell)
-    ):
+    level = atom, EDGES[edge].shell
+    if hole is not None and float(hole.electrons) and (hole.atom, parse_level(hole.level).shell) != level:
         warn(f"The core hole is in {hole.level} of atom {hole.atom}, not at the {edge} edge of atom {atom}.")
     ground = ground_of(state, ground_charge)
-    lines = core_transitions(
-        state, atom, EDGES[edge], mesh, span, broadening.margin(span), bool(emission), ground
-    )
+    margin = broadening.margin(span)
+    lines = core_transitions(state, atom, EDGES[edge], mesh, span, margin, bool(emission), ground)
     return summed([lines], broadening, f"{state.crystal.symbols[atom]} {edge}", bool(emission))[0]

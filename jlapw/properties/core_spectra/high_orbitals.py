@@ -43,6 +43,7 @@ class _Channel(NamedTuple):
     core: Float[np.ndarray, "node core"]
 
     def solutions(self, energies: Float[np.ndarray, " energy"]) -> Float[np.ndarray, "node energy"]:
+        """u_l(E), normalised: (h - E s) u vanishes at every node but that on the surface."""
         slope = np.eye(len(self.h))[-1]
         found = self.roots * np.transpose([np.linalg.solve(self.h - e * self.s, slope) for e in energies])
         return found / np.linalg.norm(found, axis=0)
@@ -92,12 +93,10 @@ def with_high_orbitals(state: State, atom: int, low: float, high: float) -> tupl
     solution = last_solution(state)
     basis = state.basis
     terms = terms_of(state.model, KineticTerm)
-    potentials, stiffness = jax.device_get(
-        _spherical(inputs_of(state).geometry(), solution.potential, solution.radial.directions, terms)
-    )
-    tables, kinds, radial, core = jax.device_get(
-        (basis.tables, basis.kinds, solution.radial, solution.core.large)
-    )
+    spherical = _spherical(inputs_of(state).geometry(), solution.potential, solution.radial.directions, terms)
+    potentials, stiffness = jax.device_get(spherical)
+    tables, kinds, radial = jax.device_get((basis.tables, basis.kinds, solution.radial))
+    core = np.asarray(solution.core.large)
     energies = np.linspace(low, high, int((high - low) / _STEP) + 2)
     elements = []
     reach = np.inf

@@ -2,10 +2,10 @@
 
 A difference of eigenvalues misses the edge by tens of eV. With F_0 of the ground state, a transition to e_n costs
 
-    F(hole) - F_0 + E_spin + e_n - e_held,
+    F(hole) - F_0 + E_spin + e_n - e_present,
 
-where e_held is the energy with which the state already holds that electron, and E_spin is what a hole that both spins
-share gains by going into one of them, to first order.
+where e_present is the energy with which the state already has that electron, and E_spin is what a hole that both
+spins share gains by going into one of them, to first order.
 """
 
 from typing import Any
@@ -24,7 +24,7 @@ from jlapw.potential.geometry import Geometry, without_bands
 from jlapw.potential.term import core_vacancies, kinetic_part
 from jlapw.properties.bands.band_structure import electron_count
 from jlapw.properties.bands.fixed_moment import band_moment, fermi_seas, without_field
-from jlapw.properties.bands.meshes import fermi_level_of
+from jlapw.properties.bands.meshes import Levels, fermi_level_of
 from jlapw.properties.fields.charged_cells import electrostatic_levels
 from jlapw.runtime.programs import Program
 from jlapw.system.model import Model
@@ -35,6 +35,7 @@ from jlapw.terms.catalogue import terms_of
 def _spin_energy(
     geometry: Geometry, model: Model, density: Field, orbitals: CoreOrbitals
 ) -> Float[Array, ""]:
+    """E_spin = E_xc with the hole's density in one spin, less E_xc with half of it in each."""
     terms = terms_of(model)
     vacancies = core_vacancies(terms, geometry.basis)
     assert vacancies is not None
@@ -62,7 +63,7 @@ def _band_energy(state: State, electrons: float, moment: float | None) -> float:
     weights = np.asarray(state.kweights)[:, None] * state.basis.capacity(len(levels))
     width = float(smearing.width)
 
-    def of_sea(levels: Float[np.ndarray, "spin k band"], electrons: float) -> float:
+    def of_sea(levels: Levels, electrons: float) -> float:
         x = (levels - fermi_level_of(smearing, levels, weights, electrons)) / width
         each = np.asarray(smearing.occupation(x)) * levels - width * np.asarray(smearing.entropy(x))
         return float(np.sum(weights * each))
@@ -78,12 +79,11 @@ def photon_offset(state: State, ground_energy: float, removed: bool, ground_mome
     count = electron_count(state)
     solution = last_solution(state)
     if removed:
-        held = electrostatic_levels(state)[0]
+        present = electrostatic_levels(state)[0]
     else:
         moment = band_moment(state)
         before = None if moment is None else float(ground_moment)
-        held = _band_energy(state, count, moment) - _band_energy(state, count - 1, before)
-    spin = _spin_energy(
-        without_bands(inputs_of(state).geometry()), state.model, solution.density, solution.core.hole
-    )
-    return float(state.free_energy) - ground_energy + float(spin) - held
+        present = _band_energy(state, count, moment) - _band_energy(state, count - 1, before)
+    geometry = without_bands(inputs_of(state).geometry())
+    spin = _spin_energy(geometry, state.model, solution.density, solution.core.hole)
+    return float(state.free_energy) - ground_energy + float(spin) - present

@@ -10,8 +10,6 @@ everywhere by a constant of order 1 / volume. Far from the charge that constant 
 beyond the screened point charge's. Both parts grow in proportion to q, so the energy gains half of q times each.
 """
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,14 +45,18 @@ def is_isolated(crystal: Crystal) -> bool:
 def _lattice(vectors: Float[np.ndarray, "3 3"], radius: float) -> Float[np.ndarray, "point 3"]:
     """At least the points within `radius`, without the origin."""
     counts = np.ceil(radius * np.linalg.norm(np.linalg.inv(vectors), axis=0)).astype(int)
-    whole = np.array(list(itertools.product(*(range(-n, n + 1) for n in counts))))
+    whole = np.indices(2 * counts + 1).reshape(3, -1).T - counts
     return whole[whole.any(axis=1)] @ vectors
 
 
 def image_potential(
     cell: Float[np.ndarray, "3 3"], points: Float[np.ndarray, "n 3"]
 ) -> Float[np.ndarray, " n"]:
-    """phi, by Ewald's sum."""
+    """phi, by Ewald's sum over the lattice vectors R and G that are not zero:
+
+    phi(r) = sum_R erfc(eta |r + R|) / |r + R| - erf(eta r) / r
+             + 4 pi / V sum_G cos(G . r) exp(-G^2 / 4 eta^2) / G^2 - pi / (eta^2 V).
+    """
     volume = abs(np.linalg.det(cell))
     cell = np.asarray(minkowski_reduce(cell)[0])
     eta = np.sqrt(np.pi) / np.cbrt(volume)
@@ -137,7 +139,7 @@ def electrostatic_levels(state: State) -> tuple[float, Float[np.ndarray, " atom"
 
 
 def insulator_error(ground: State, ion: State, atom: int, dielectric: Float[np.ndarray, "3 3"]) -> float:
-    """What the images of an atom that lacks one electron add to its energy."""
+    """What the images of an atom that lacks one electron add to its energy: (phi_0 + the far atoms' shift) / 2."""
     cell = np.asarray(ion.crystal.cell)
     positions = np.asarray(ion.crystal.positions)
     values, axes = np.linalg.eigh(dielectric)
@@ -151,8 +153,7 @@ def insulator_error(ground: State, ion: State, atom: int, dielectric: Float[np.n
     points = offsets[far] @ scaled
     radii = np.asarray(ion.basis.tables.radius)[np.asarray(ion.basis.kinds)][far]
     model = factor * (image_potential(cell @ scaled, points) + 1 / np.linalg.norm(points, axis=1))
-    model += (
-        2 * np.pi * radii**2 / (3 * abs(np.linalg.det(cell)) * values.mean())
-    )  # the background, on a sphere
+    # The background's potential is not harmonic: its mean on a sphere exceeds its value at the centre.
+    model += 2 * np.pi * radii**2 / (3 * abs(np.linalg.det(cell)) * values.mean())
     before, after = (surfaces[far] - mean for mean, surfaces in map(electrostatic_levels, (ground, ion)))
     return float(constant + np.mean(before - after - model)) / 2

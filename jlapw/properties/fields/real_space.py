@@ -41,9 +41,8 @@ def _between_spheres(state: State, field: Field, fractional: np.ndarray) -> Floa
     waves = np.asarray(field.waves)[..., present]
     box = np.zeros((len(waves), *size), complex)
     box[:, *(miller - low).T] = (waves[:, 0] + 1j * waves[:, 1]) * np.where(miller.any(axis=1), 2, 1)
-    x, y, z = (
-        np.exp(2j * np.pi * np.outer(np.arange(n) + first, t)) for n, first, t in zip(size, low, fractional.T)
-    )
+    orders = (np.arange(count) + first for count, first in zip(size, low))
+    x, y, z = (np.exp(2j * np.pi * np.outer(n, t)) for n, t in zip(orders, fractional.T))
     return np.sum(np.sum((box @ z) * y, axis=2) * x, axis=1).real
 
 
@@ -98,10 +97,9 @@ def density_at(state: State, points: Points) -> Float[np.ndarray, "spin *shape"]
 
 @eqx.filter_jit
 def potential_of(state: StateArrays, xc: bool) -> Field:
+    model = state.model if xc else None
     density = last_solution(state).input_density
-    return potential_values(
-        state_geometry(state), state.model if xc else None, density, terms_of(state.model)
-    )
+    return potential_values(state_geometry(state), model, density, terms_of(state.model))
 
 
 def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.ndarray, "spin *shape"]:

@@ -41,11 +41,13 @@ def require_open_direction(crystal: Crystal) -> None:
     _require_neutral(crystal)
 
 
-def vacuum_plane(crystal: Crystal, least: float = _LEAST_VACUUM) -> tuple[Float[np.ndarray, "3"], float]:
+def vacuum_plane(crystal: Crystal) -> tuple[Float[np.ndarray, "3"], float]:
     """The Miller indices of the planes beside the widest vacuum, and the fractional height of its middle."""
     families, widths = vacua(crystal)
-    if widths.max() < least:
-        raise ValueError(f"A work function needs a slab with {least:g} bohr between its faces: add vacuum.")
+    if widths.max() < _LEAST_VACUUM:
+        raise ValueError(
+            f"A work function needs a slab with {_LEAST_VACUUM:g} bohr between its faces: add vacuum."
+        )
     _require_neutral(crystal)
     return families[0], gaps_between(crystal, families)[1][0]
 

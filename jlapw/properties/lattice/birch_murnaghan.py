@@ -40,11 +40,14 @@ def _curvature_error(cubic: Any, points: np.ndarray, energies: np.ndarray, x: fl
 
 
 def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> tuple[float, float, float, float]:
-    """(V0, E0, B0, B1). The third-order form is a cubic in x = V^(-2/3), so the fit is linear."""
-    cubic: Any = np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
-    minima = [
-        x.real for x in cubic.deriv().roots() if x.imag == 0 and x.real > 0 and cubic.deriv(2)(x.real) > 0
-    ]
+    """(V0, E0, B0, B1). The third-order form is a cubic in x = V^(-2/3), so the fit is linear.
+
+    At its minimum, B0 = 4/9 E'' x^(7/2) and B1 = 4 + 2/3 x E''' / E''.
+    """
+    points = volumes ** (-2 / 3)
+    cubic: Any = np.polynomial.Polynomial.fit(points, energies, 3)
+    curvature = cubic.deriv(2)
+    minima = [x.real for x in cubic.deriv().roots() if x.imag == 0 and x.real > 0 and curvature(x.real) > 0]
     if not minima or not volumes.min() <= minima[0] ** -1.5 <= volumes.max():
         table = ", ".join(f"{v:.3f}: {e:.7f}" for v, e in zip(volumes, energies))
         side = "larger" if energies[volumes.argmax()] < energies[volumes.argmin()] else "smaller"
@@ -53,9 +56,9 @@ def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> tuple[float, f
             f"Start from a {side} cell, or widen the range."
         )
     x = minima[0]
-    second = cubic.deriv(2)(x)
+    second = curvature(x)
     third = cubic.deriv(3)(x)
-    if (error := _curvature_error(cubic, volumes ** (-2 / 3), energies, x) / second) > _UNCERTAIN:
+    if (error := _curvature_error(cubic, points, energies, x) / second) > _UNCERTAIN:
         warn(
             f"The energies scatter about the fit, so the bulk modulus is uncertain by {error:.0%}. Raise the "
             "precision or refine the k-mesh; in a magnet, look for a jump of the moments."

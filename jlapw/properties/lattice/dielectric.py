@@ -8,7 +8,6 @@ import itertools
 import weakref
 from collections.abc import Callable, Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +25,7 @@ from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_gap
 from jlapw.properties.bands.metal import is_metal, smallest_gap
 from jlapw.runtime.arguments import as_array, is_concrete
-from jlapw.runtime.modules import changed
+from jlapw.runtime.modules import changed, replaced
 from jlapw.system.model import FermiDirac, Model
 from jlapw.terms.catalogue import require
 
@@ -44,19 +43,20 @@ def _directions(group: Group, cell: np.ndarray) -> Iterator[Float[np.ndarray, "3
     covered = np.zeros((3, 3))
     candidates = [np.array(h, float) for h in itertools.product((0, 1, -1, 2), repeat=3) if any(h)]
 
-    def spread(h: np.ndarray) -> np.ndarray:
+    def coverage(h: np.ndarray) -> np.ndarray:
+        """<d d^T> of its unit vector d."""
         images = rotations @ np.linalg.solve(cell, h)
         return images.T @ images / np.sum(images**2)
 
     def rank(matrix: np.ndarray) -> int:
         return int(np.linalg.matrix_rank(matrix, 0.02))
 
-    while (reached := rank(covered)) < 3:
-        best = max(
-            candidates,
-            key=lambda h: (rank(covered + spread(h)) - reached) * len(group.keeping_field(h).rotations),
-        )
-        covered = covered + spread(best)
+    def merit(h: np.ndarray) -> int:
+        return (rank(covered + coverage(h)) - rank(covered)) * len(group.keeping_field(h).rotations)
+
+    while rank(covered) < 3:
+        best = max(candidates, key=merit)
+        covered += coverage(best)
         yield best
 
 
@@ -67,9 +67,7 @@ def _for_response(state: State, gap: float) -> tuple[Model, Solver]:
     """
     cold = FermiDirac(min(float(state.model.smearing.width), gap / 60))
     tolerance = as_array(max(float(state.solver.response_tolerance), _RESPONSE_TOLERANCE))
-    return changed(state.model, smearing=cold), eqx.tree_at(
-        lambda s: s.response_tolerance, state.solver, tolerance
-    )
+    return changed(state.model, smearing=cold), replaced(state.solver, response_tolerance=tolerance)
 
 
 def _response(
@@ -88,7 +86,7 @@ def _response(
 
 def _solve(state: State, gap: float, report: Callable[[str], object]) -> Tensors:
     crystal = state.crystal
-    cell = np.asarray(state.crystal.cell)
+    cell = np.asarray(crystal.cell)
     group = jax.device_get(state.basis.group)
     model, solver = _for_response(state, gap)
     millers = list(_directions(group, cell))
@@ -167,7 +165,7 @@ def born_charges(state: State, *, progress: Report = None) -> Float[Array, "atom
 
 
 def dielectric_tensor(state: State, *, progress: Report = None) -> Float[Array, "3 3"]:
-    """An insulator's static dielectric tensor with the ions held, by linear response.
+    """An insulator's static dielectric tensor with the ions fixed, by linear response.
 
     It includes the local fields of Hartree, exchange and correlation. It shares its solve with `born_charges`.
 

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 TERAHERTZ = _hplanck * 1e12 / (_e * Hartree)  # hbar omega of 1 THz, in hartree
 _NOISE = 0.1  # THz: an imaginary frequency below this is no sign of an instability
 _BINS = 400
+Points = Float[np.ndarray, "q 3"]
+Direction = Float[np.ndarray, "3"]
+Frequencies = Float[np.ndarray, "q mode"]
 
 
 class ThermalProperties(NamedTuple):
@@ -36,25 +39,21 @@ class PhononSpectrum:
 
     phonopy: "Phonopy"  # with its force constants, in its own units: eV, angstrom and THz
     path: "BandPath"  # ASE's
-    frequencies: Float[np.ndarray, "q mode"]  # along the path
+    frequencies: Frequencies  # along the path
     dos_frequencies: Float[np.ndarray, " bin"]
     dos: Float[np.ndarray, " bin"]  # modes per hartree and cell
     thermal: ThermalProperties
 
-    def frequencies_at(
-        self, points: Float[np.ndarray, "q 3"], direction: Float[np.ndarray, "3"] | None = None
-    ) -> Float[np.ndarray, "q mode"]:
+    def frequencies_at(self, points: Points, direction: Direction | None = None) -> Frequencies:
         """At fractional wave vectors. Gamma has LO modes only if it is approached along a `direction`."""
         return frequencies_at(self.phonopy, points, direction)
 
 
-def frequencies_at(
-    phonons: "Phonopy", points: Float[np.ndarray, "q 3"], direction: Float[np.ndarray, "3"] | None = None
-) -> Float[np.ndarray, "q mode"]:
+def frequencies_at(phonons: "Phonopy", points: Points, direction: Direction | None = None) -> Frequencies:
     return phonons.run_qpoints(points, nac_q_direction=direction).frequencies * TERAHERTZ  # type: ignore[arg-type]
 
 
-def frequencies_along(phonons: "Phonopy", path: "BandPath") -> Float[np.ndarray, "q mode"]:
+def frequencies_along(phonons: "Phonopy", path: "BandPath") -> Frequencies:
     """The limit at Gamma is taken from the side on which the path arrives, or else leaves."""
     points = path.kpts
     x = path.get_linear_kpoint_axis()[0]
@@ -92,7 +91,5 @@ def thermal_properties(
         temperatures=temperatures, cutoff_frequency=1e-3, exclude_gamma_acoustic=True
     )
     unit = kJ / mol / Hartree  # phonopy has kJ/mol and J/K/mol
-    free_energy, entropy, heat_capacity = unit * np.array(
-        [sums.free_energy, sums.entropy, sums.heat_capacity]
-    )
-    return ThermalProperties(temperatures, free_energy, entropy / 1e3, heat_capacity / 1e3)
+    entropy, heat_capacity = unit * np.array([sums.entropy, sums.heat_capacity]) / 1e3
+    return ThermalProperties(temperatures, unit * np.array(sums.free_energy), entropy, heat_capacity)

@@ -1,18 +1,21 @@
-"""The density and the spin density at the nuclei.
+"""The density and the magnetic field at the nuclei.
 
-At a point nucleus both diverge with relativity, so both are averages. The density is averaged over the nucleus, as
-for isomer shifts. The spin density of the large components is averaged over the Thomson radius, with the weight
-d(1/M)/dr: Bluegel, Akai, Zeller and Dederichs, Phys. Rev. B 35, 3271 (1987).
+At a point nucleus the density and the spin density diverge with relativity, so both are averages. The fields are those
+of Bluegel, Akai, Zeller and Dederichs, Phys. Rev. B 35, 3271 (1987). They take the large components, the mass M of
+relativity, and b = mu_0 mu_B / 4 pi.
 """
+
+from functools import cache, partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from ase.units import Bohr
+from ase.units import Bohr, _e, _hbar, _me, _mu0
 from jaxtyping import Array, Float
 
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT
+from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import State, StateArrays, last_solution, state_arrays, state_geometry
 from jlapw.density.core import CoreStates, core_of_atom
 from jlapw.density.occupations import diagonal, state_weights
@@ -20,19 +23,21 @@ from jlapw.density.valence import band_sums, valence_density
 from jlapw.derivatives.linear import nan_unless
 from jlapw.hamiltonian.radial_functions import spin_potentials
 from jlapw.hamiltonian.spheres import sphere_densities
-from jlapw.numerics.harmonics import Y00
+from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
+from jlapw.numerics.harmonics import Y00, angular_momentum, angular_rule, solid_harmonics
 from jlapw.numerics.radial_mesh import interpolation_matrix
-from jlapw.numerics.spin import TO_COMPONENTS, unit
+from jlapw.numerics.spin import TO_COMPONENTS, magnetisation, unit
 from jlapw.potential.abilities import Ability
 from jlapw.potential.effective import effective_potential, spherical_stiffness
+from jlapw.potential.electrostatics import pseudodensity
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import kinetic_part
-from jlapw.properties.nuclei.orbital_fields import TESLA, orbital_and_dipolar_fields
+from jlapw.potential.term import SphereMatrices, kinetic_part
+from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles, second_derivatives
 from jlapw.system.model import Model, spin_axis
 from jlapw.terms.catalogue import hole_in, require, terms_of
 
-_TESLA = 8 * np.pi / 3 * TESLA  # of one Bohr magneton per bohr^3
+_TESLA = _mu0 / (4 * np.pi) * _e * _hbar / (2 * _me) / (Bohr * 1e-10) ** 3  # b, over one bohr^3
 _CORE_STEPS = 8
 _PARTS = "contact", "orbital", "dipolar", "total"
 _NUCLEAR_RADIUS = 1.2e-5 / Bohr  # times the cube root of the mass number
@@ -41,7 +46,8 @@ _NUCLEAR_RADIUS = 1.2e-5 / Bohr  # times the cube root of the mass number
 def contact_densities(state: State) -> Float[Array, " atom"]:
     """Electrons per bohr^3, averaged over a uniform nucleus of radius 1.2 A^(1/3) fm. Differentiable.
 
-    A is the atom's mass in the crystal. Inside the first radial point the density is taken as constant.
+    Isomer shifts depend on it. A is the atom's mass in the crystal. Inside the first radial point the density is taken
+    as constant.
     """
     x, weights = np.polynomial.legendre.leggauss(24)
     weights = 3 / 8 * weights * (x + 1) ** 2
@@ -56,6 +62,7 @@ def _polarised_core(state: StateArrays, geometry: Geometry) -> CoreStates:
     """[spin, atom, ...], each spin in its own potential, which holds the core's own polarisation too."""
     basis = state.basis
     model = state.model
+    terms = terms_of(model)
     solution = last_solution(state)
     directions = solution.radial.directions
     kinds = jnp.stack([basis.kinds] * 2)
@@ -72,33 +79,39 @@ def _polarised_core(state: StateArrays, geometry: Geometry) -> CoreStates:
     def solve(_: int, core: CoreStates) -> CoreStates:
         density = polarised(solution.input_density, core.density)
         if core.tau is not None:
-            tau = kinetic_part(terms_of(model), density)
+            tau = kinetic_part(terms, density)
             assert tau is not None
             variables = {name: polarised(x, core.tau) for name, x in density.terms.items() if x is tau}
             density = density.with_terms(density.terms | variables)
-        potential = effective_potential(geometry, model, density, terms_of(model))[0]
+        potential = effective_potential(geometry, model, density, terms)[0]
         spherical = spin_potentials(geometry, potential, directions)
-        stiffness = spherical_stiffness(geometry, potential, terms_of(model))
+        stiffness = spherical_stiffness(geometry, potential, terms)
         return geometry.schedule.map_spheres(one_sphere, spherical, kinds, stiffness, item_bytes=1e7)
 
     return jax.lax.fori_loop(0, _CORE_STEPS, solve, jax.tree.map(lambda x: jnp.stack([x, x]), solution.core))
 
 
+def _sphere_matrices(geometry: Geometry, solution: Solution, electrons: Array) -> SphereMatrices:
+    """The density matrices of the bands in the spheres. `electrons` are in each band, or a matrix between them."""
+    weights = electrons, jnp.zeros(electrons.shape[:3])
+    sums = band_sums(geometry, solution.radial, solution.bands.vectors, weights, "fft", 1)
+    return valence_density(geometry, solution.radial, sums).matrices
+
+
 @eqx.filter_jit
 def _contact_spin_densities(state: StateArrays) -> Float[Array, " atom"]:
+    """<m> = int (n_up - n_down) d(1/M)/dr dr, a mean over about the Thomson radius. B_contact = 8 pi b <m> / 3."""
     geometry = state_geometry(state)
     basis = state.basis
     solution = last_solution(state)
     atoms = basis.species(basis.kinds)
-    radial = solution.radial
     inverse_c = state.model.inverse_c
     r, weights, _ = atoms.mesh
 
     # The spherical density of each spin, from the large components alone.
     electrons = diagonal(solution.bands.occupation) * state_weights(basis, len(state.eigenvalues))
-    sums = band_sums(geometry, radial, solution.bands.vectors, (electrons, 0 * electrons), "fft", 1)
-    plain = valence_density(geometry, radial, sums).matrices.plain
-    valence = Y00 * sphere_densities(geometry, radial.components[:, :, :1], plain)[:, :, 0]
+    plain = _sphere_matrices(geometry, solution, electrons).plain
+    valence = Y00 * sphere_densities(geometry, solution.radial.components[:, :, :1], plain)[:, :, 0]
 
     # Of the core only s states count. They are normalised with their small components, g' / 2Mc.
     core = _polarised_core(state, geometry)
@@ -117,6 +130,77 @@ def _contact_spin_densities(state: StateArrays) -> Float[Array, " atom"]:
     return basis.symmetry.scalars(on_mesh + ((up - down) * r / (r + half))[:, 0])
 
 
+@cache
+def _dipole_tensor() -> Float[np.ndarray, "3 3 16 16"]:
+    """3 r_i r_j / r^2 - delta_ij between the harmonics."""
+    points, weights = angular_rule(8)
+    y = np.asarray(solid_harmonics(3, points))
+    return np.einsum("pij,mp,np->ijmn", 3 * points[:, :, None] * points[:, None] - np.eye(3), y * weights, y)
+
+
+def _from_outside(geometry: Geometry, spin: Field) -> Float[Array, "atom 3 3"]:
+    """d_i d_j of the potential that one component of the spin density has from beyond each sphere."""
+    atoms = geometry.basis.species(geometry.basis.kinds)
+    radius = atoms.radius[:, None]
+    smooth = pseudodensity(geometry, spin, nuclei=False)
+    surface = geometry.spheres_from_waves(smooth.waves * geometry.coulomb)[:, 4:9, -1]
+    weights = (atoms.mesh.weights * atoms.mesh.r**2)[:, None]
+    own = 4 * np.pi / 5 * jnp.sum(spin.spheres[:, 4:9] * weights, axis=-1)
+    return second_derivatives(surface / radius**2 - own / radius**5)
+
+
+@eqx.filter_jit
+def _orbital_and_dipolar_fields(state: StateArrays) -> Float[Array, "2 atom 3"]:
+    """In tesla, from the sphere's density matrix for l <= 3:
+
+        B_orbital = 2 b < L / (M r^3) >,        B_dipolar = b < (3 r (sigma . r) / r^2 - sigma) / (M r^3) >.
+
+    The dipolar field also has that of all spins outside the sphere, from Poisson's equation, without the Lorentz and
+    demagnetising fields of G = 0.
+    """
+    geometry = state_geometry(state)
+    basis = state.basis
+    solution = last_solution(state)
+    radial = solution.radial
+    axis = unit(spin_axis(state.model))
+    symmetry = basis.symmetry
+    electrons = solution.bands.occupation * state_weights(basis, len(solution.bands.vectors))[..., None]
+    matrices = _sphere_matrices(geometry, solution, electrons)
+
+    atoms = basis.species(basis.kinds)
+    large = radial.components[:, :, 0]
+    mass = 1 - atoms.atom_potential[:, : large.shape[-1]] * state.model.inverse_c**2 / 2
+    weights = (atoms.mesh.weights / (mass * atoms.mesh.r**3))[:, None]
+    integrals = jnp.einsum("safr,tagr->stafg", large * weights, large)
+    # Between two s functions the integral diverges at the nucleus, and the angular factor is zero.
+    l = basis.layout.functions[0]
+    integrals *= (l[:, None] + l) > 0
+
+    if basis.spinors == "free":
+        vector = solution.density.mapped(magnetisation)
+        outside = jnp.einsum("jaij->ai", geometry.schedule.each(lambda m: _from_outside(geometry, m), vector))
+    else:
+        outside = _from_outside(geometry, solution.density.mapped(lambda x: x[0] - x[1])) @ axis
+
+    if basis.nspinor == 1:  # the group turns the orbitals, and leaves the spin alone
+        function, lm = basis.layout.rows[:, basis.layout.low_rows]
+        plain = matrices.plain[:, :, basis.layout.low_rows][..., basis.layout.low_rows]
+        up, down = (plain[s] * integrals[s, s][:, function][..., function] for s in range(2))
+        tensors = jnp.einsum("amn,ijmn->aij", up - down, _dipole_tensor()[:, :, lm][..., lm])
+        dipolar = symmetry.average(tensors, lambda t, turn: turn @ t @ turn.T, symmetry.carriers) @ axis
+        return _TESLA * jnp.stack([jnp.zeros_like(dipolar), dipolar + outside])
+
+    @partial(jax.vmap, out_axes=1)
+    def mean_of(angular: Array) -> Float[Array, " atom"]:
+        products = low_operator(basis.layout, integrals, angular) * matrices.coupled
+        return jnp.sum(products.real, axis=(1, 2, 3, 4))
+
+    pauli = sphere_pauli(radial, axis)
+    orbital = mean_of(2 * jnp.einsum("ast,imn->iastmn", pauli[:, 0], angular_momentum(3)))
+    dipolar = mean_of(jnp.einsum("ajst,ijmn->iastmn", pauli[:, 1:], _dipole_tensor()))
+    return _TESLA * jnp.stack([symmetry.moments(orbital), symmetry.moments(dipolar) + outside])
+
+
 def require_full_core(model: Model) -> None:
     if hole_in(model) is not None:
         raise ValueError("The contact field is that of a full core: leave the core hole out.")
@@ -124,12 +208,9 @@ def require_full_core(model: Model) -> None:
 
 def moment_directions(state: State) -> Float[Array, "atom 3"]:
     """Spin up, or, if non-collinear, each atom's own spin moment."""
-    own = last_solution(state).radial.directions
-    return (
-        jnp.broadcast_to(unit(spin_axis(state.model)), (len(state.crystal.symbols), 3))
-        if own is None
-        else own
-    )
+    if (own := last_solution(state).radial.directions) is not None:
+        return own
+    return jnp.broadcast_to(unit(spin_axis(state.model)), (len(state.crystal.symbols), 3))
 
 
 def hyperfine_fields(
@@ -156,13 +237,13 @@ def hyperfine_fields(
         raise ValueError(f'Unknown part {part!r}: use "contact", "orbital", "dipolar" or "total".')
     if part in ("contact", "total"):
         require_full_core(state.model)
-        contact = nan_unless(state.check().converged, _TESLA * _contact_spin_densities(state_arrays(state)))
+        spin_densities = nan_unless(state.check().converged, _contact_spin_densities(state_arrays(state)))
+        contact = 8 * np.pi / 3 * _TESLA * spin_densities
         if part == "contact":
             return contact[:, None] * moment_directions(state) if vector else contact
-    if state.basis.lmax_potential < 2:
-        raise ValueError("The dipolar field needs lmax_potential of 2 or more.")
+    require_quadrupoles(state.basis.lmax_potential, "The dipolar field")
     directions = moment_directions(state)
-    orbital, dipolar = nan_unless(state.check().converged, orbital_and_dipolar_fields(state_arrays(state)))
+    orbital, dipolar = nan_unless(state.check().converged, _orbital_and_dipolar_fields(state_arrays(state)))
     fields = orbital if part == "orbital" else dipolar
     if part == "total":
         fields = contact[:, None] * directions + orbital + dipolar

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlapw.basis.choices import Element
 from jlapw.cycle.state import (
     State,
     StateArrays,
@@ -23,6 +24,16 @@ from jlapw.system.core_hole import spin_shares
 from jlapw.terms.catalogue import hole_in, require, terms_of
 
 
+def _level_names(element: Element, relativistic: bool) -> list[str]:
+    """One for each j = l -+ 1/2 of each core shell."""
+    return [
+        f"{shell}{twice_j}/2" if shell.l and relativistic else str(shell)
+        for shell in element.core
+        for twice_j in (2 * shell.l - 1, 2 * shell.l + 1)
+        if twice_j > 0
+    ]
+
+
 def core_levels(state: State) -> list[dict[str, float]]:
     """For each atom, {"1s": energy, "2p1/2": ...}: eigenvalues, with the zero of the bands.
 
@@ -32,7 +43,6 @@ def core_levels(state: State) -> list[dict[str, float]]:
     require(state.model, Ability.LOCAL_POTENTIAL, "core levels")
     elements = state.check().basis.settings.elements
     kinds = np.asarray(state.basis.kinds)
-    levels = []
     core = last_solution(state).core
     table = np.array(core.energies)
     if core.hole is not None and (hole := hole_in(state.model)) is not None:
@@ -40,15 +50,14 @@ def core_levels(state: State) -> list[dict[str, float]]:
         if has_rigid_field(state):
             by_spin = by_spin - np.asarray(idle_field(state)[0])[:, None]
         table[hole.atom] = spin_shares(hole, len(by_spin) == 2) @ by_spin
-    for kind, energies in zip(kinds, table):
-        names = [
-            f"{shell}{twice_j}/2" if shell.l and state.model.inverse_c else str(shell)
-            for shell in elements[kind].core
-            for twice_j in (2 * shell.l - 1, 2 * shell.l + 1)
-            if twice_j > 0
-        ]
-        levels.append(dict(zip(names, energies.tolist())))
-    return levels
+    names = [_level_names(element, bool(state.model.inverse_c)) for element in elements]
+    return [dict(zip(names[kind], energies.tolist())) for kind, energies in zip(kinds, table)]
+
+
+def second_derivatives(coefficients: Float[Array, "atom 5"]) -> Float[Array, "atom 3 3"]:
+    """d_i d_j of sum_m c_m r^2 Y_2m."""
+    curvature = jax.jacfwd(jax.jacfwd(lambda x: solid_harmonics(2, x[None])[4:, 0]))(jnp.zeros(3))
+    return jnp.tensordot(coefficients, curvature, 1)
 
 
 @eqx.filter_jit
@@ -62,8 +71,7 @@ def _field_gradients(state: StateArrays) -> Float[Array, "atom 3 3"]:
     kernel = 4 * np.pi / 5 * atoms.mesh.weights * (r**-3 - r**2 / radius**5)
     coefficients = jnp.sum(density.spheres[:, 4:9] * kernel[:, None], axis=-1)
     coefficients += surface_potential(geometry, density, terms_of(state.model))[1][:, 4:9] / radius**2
-    curvature = jax.jacfwd(jax.jacfwd(lambda x: solid_harmonics(2, x[None])[4:, 0]))(jnp.zeros(3))
-    return nan_unless(state.converged, jnp.tensordot(coefficients, curvature, 1))
+    return nan_unless(state.converged, second_derivatives(coefficients))
 
 
 def field_gradients(state: State) -> Float[Array, "atom 3 3"]:
