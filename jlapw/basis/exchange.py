@@ -111,15 +111,11 @@ def _series(mesh: RadialMesh, functions: np.ndarray, l: np.ndarray, top: float, 
 
 
 def _coulomb(mesh: RadialMesh) -> Float[np.ndarray, "L r r"]:
-    """4 pi / (2L + 1) r_<^L / r_>^(L+1)."""
+    """4 pi / (2L + 1) r_<^L / r_>^(L+1): the Green function of a grounded sphere, without its image charges."""
     x = mesh.r / mesh.r[-1]
     surface = 4 * np.pi / mesh.r[-1]
-    return np.array(
-        [
-            dirichlet_green(mesh, l) + surface / (2 * l + 1) * np.outer(x**l, x**l)
-            for l in range(LMAX_PAIRS + 1)
-        ]
-    )
+    images = [surface / (2 * l + 1) * np.outer(x**l, x**l) for l in range(LMAX_PAIRS + 1)]
+    return np.array([dirichlet_green(mesh, l) + image for l, image in enumerate(images)])
 
 
 def _wave_count(metric: np.ndarray, span: np.ndarray) -> int:

@@ -38,7 +38,7 @@ class Interaction(NamedTuple):
     series: Float[Array, " term"]  # for long waves
 
     def at(self, vectors: Float[Array, "n 3"], unroll: bool = False) -> Float[Array, " n"]:
-        """Its Fourier transform."""
+        """Its Fourier transform. For short waves that is the uncut one, 4 pi (1 - exp(-Q^2 / 4 omega^2)) / Q^2."""
         scaled = vectors * self.radius / _SMOOTH_UP_TO
         is_long = jnp.sum(scaled**2, axis=1) < 1
         squares = jnp.where(is_long, 1, jnp.sum(vectors**2, axis=1))

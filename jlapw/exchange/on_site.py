@@ -28,6 +28,7 @@ from jlapw.potential.geometry import Geometry
 Degrees = Int[np.ndarray, " function"]
 Kernel = Float[Array, "L r r"]
 Charges = Float[Array, "L function function r"]
+Matrices = Complex[Array, "n row row"]
 _SPHERE_BYTES = 3e8  # of the Slater integrals, while they are recoupled
 
 
@@ -63,13 +64,8 @@ def _multipoles(
 
 
 def exchange_matrices(
-    basis: BasisArrays,
-    schedule: Schedule,
-    l: Degrees,
-    charges: Charges,
-    kernel: Kernel,
-    matrices: Complex[Array, "n row row"],
-) -> Complex[Array, "n row row"]:
+    basis: BasisArrays, schedule: Schedule, l: Degrees, charges: Charges, kernel: Kernel, matrices: Matrices
+) -> Matrices:
     """K_ij = sum_kl (i k|v|l j) D_kl, multipole by multipole: see `numerics/recoupling.py`."""
     count = len(l)
     flat = charges.reshape(len(charges), len(l) ** 2, -1)
@@ -88,7 +84,7 @@ def exchange_matrices(
 
 def _compensation(
     basis: BasisArrays, moments: Array, smooth: Charges, shapes: Array, kernel: Kernel, matrices: Array
-) -> Complex[Array, "n row row"]:
+) -> Matrices:
     """The same for 2 Re (n~|v|c) + (c|v|c), where c is the sum of `moments` times `shapes`."""
     potentials = jnp.einsum("sr,srq->sq", shapes, kernel[SHAPE_DEGREES])
     true = moments.shape[1] - smooth.shape[1]
@@ -125,7 +121,7 @@ def on_site(
     """`matrices` are D_kl = sum f a_k conj(a_l), as means over each coset. The core enters by its large component."""
     basis = geometry.basis
     schedule = geometry.schedule
-    layout = row_layout(geometry.basis)
+    layout = row_layout(basis)
     tables = tables_of(basis)
     mesh = basis.tables.mesh
     true_rows = len(layout.true_rows)
@@ -142,9 +138,8 @@ def on_site(
         """Its smooth functions serve all of its atoms, and both spins."""
         own = matrices[..., true_rows:, true_rows:] * (basis.kinds == kind)[:, None, None]
         flat = own.reshape(-1, *own.shape[-2:])
-        return exchange_matrices(
-            basis, schedule, smooth_l, smooth_charges(kind), kernels[kind], flat
-        ).reshape(own.shape)
+        exchange = exchange_matrices(basis, schedule, smooth_l, smooth_charges(kind), kernels[kind], flat)
+        return exchange.reshape(own.shape)
 
     @jax.checkpoint
     def of_sphere(components: Array, density: Array, kind: Array, core: Array) -> tuple[Array, Array, Array]:

@@ -6,6 +6,9 @@ Each pair is solved as the density is, by Weinert's method. The product of the t
 and a compensation charge in each sphere gives it the true multipoles. It is the exact p between the spheres, with no
 product basis. `on_site.py` has what it misses inside them.
 
+That shares no code with `potential/electrostatics.py`, whose densities are real and symmetric, have q = 0, and are
+known on the radial mesh. A pair is complex, and only its multipoles are ever formed.
+
 p is linear in psi_n, so V psi_n is the adjoint of that map, applied to the pair's potential v p.
 """
 
@@ -31,6 +34,16 @@ from jlapw.potential.geometry import Geometry
 _EMPTY = 1e-8  # an orbital with a lower occupation takes no part
 _GRIDS = 6  # alive for each pair
 Vectors = Complex[Array, "size n"]
+
+
+class _Task(NamedTuple):
+    """V for one spin at one k of the geometry, with the sources of one coset."""
+
+    geometry: Geometry
+    sources: Sources
+    spin: Int[Array, ""]
+    k: Int[Array, ""]
+    coset: Int[Array, ""]
 
 
 class _Targets(NamedTuple):
@@ -70,7 +83,7 @@ def _on_grid(grid: tuple[int, ...], miller: Int[Array, "wave 3"], waves: Complex
 
 
 def _expanded(geometry: Geometry, moments: Array, k: Array, vectors: Vectors) -> tuple[_Targets, Array]:
-    """And their rows."""
+    """The targets that these vectors are, and their rows."""
     basis = geometry.basis
     rows = to_rows(geometry, k, vectors)
 
@@ -87,7 +100,7 @@ def _expanded(geometry: Geometry, moments: Array, k: Array, vectors: Vectors) ->
 
 def _waves_at(geometry: Geometry, sources: Sources, q: Float[Array, "3"]) -> _Waves:
     basis = geometry.basis
-    tables = tables_of(geometry.basis)
+    tables = tables_of(basis)
     unroll = geometry.schedule.batched
     grid = np.array(tables.grid)
     points = int(np.prod(tables.grid))
@@ -154,10 +167,9 @@ def _sum_if_filled(
     return jax.lax.scan(add, zero, items)[0]
 
 
-def _with_one_point(
-    geometry: Geometry, sources: Sources, spin: Array, k: Array, targets: _Targets, energies: bool, at: Any
-) -> Any:
+def _with_one_point(task: _Task, targets: _Targets, energies: bool, at: tuple[Images, Array]) -> Any:
     """The sum over the sources at one point: of f (p|v|p) for each target with `energies`, or else of the adjoint."""
+    geometry, sources, spin, k, _ = task
     image, rows = at
     point, miller, coefficients = image_waves(geometry, sources, spin, image)
     waves = _waves_at(geometry, sources, geometry.basis.kpoints.points[k] - point)
@@ -189,18 +201,11 @@ def _with_one_point(
     return _Targets(total[0], matmul(projector.swapaxes(1, 2), _stacked(on_moments)))
 
 
-def _with_all_points(
-    geometry: Geometry,
-    sources: Sources,
-    spin: Array,
-    k: Array,
-    coset: Array,
-    targets: _Targets,
-    energies: bool,
-) -> Any:
+def _with_all_points(task: _Task, targets: _Targets, energies: bool) -> Any:
+    geometry, sources, spin, _, coset = task
     images: Images = jax.tree.map(lambda table: table[coset], tables_of(geometry.basis).unfolding.images)
     zero = jnp.zeros(len(targets.values)) if energies else jax.tree.map(jnp.zeros_like, targets)
-    one_point = jax.checkpoint(partial(_with_one_point, geometry, sources, spin, k, targets, energies))
+    one_point = jax.checkpoint(partial(_with_one_point, task, targets, energies))
     # The devices of a shared k-point share the sources of each point.
     schedule = dataclasses.replace(geometry.schedule.within_task(), devices=None, splits_kpoints=False)
     item_bytes = 16 * _GRIDS * targets.values.size * sources.filling.shape[-1] + 24 * targets.moments.size
@@ -212,9 +217,8 @@ def exchange_times(
 ) -> Vectors:
     """V times vectors at any k of the geometry, with the sources of one coset. With `single`, the pairs are rounded."""
     (targets, rows), transpose = jax.vjp(partial(_expanded, geometry, sources.moments[spin], k), vectors)
-    total = _with_all_points(
-        geometry, sources, spin, k, coset, in_single(targets) if single else targets, False
-    )
+    task = _Task(geometry, sources, spin, k, coset)
+    total = _with_all_points(task, in_single(targets) if single else targets, energies=False)
     values, moments = (x.astype(like.dtype) for x, like in zip(total, targets))
     on_rows = sources.on_site[spin, coset] @ rows
     return transpose((_Targets(-values.conj(), -moments), on_rows.conj()))[0].conj()
@@ -226,4 +230,4 @@ def expectation_values(
     """<psi| V |psi>, at half the cost."""
     targets, rows = _expanded(geometry, sources.moments[spin], k, vectors)
     on_site = jnp.sum((rows.conj() * (sources.on_site[spin, coset] @ rows)).real, axis=(0, 1))
-    return on_site - _with_all_points(geometry, sources, spin, k, coset, targets, True)
+    return on_site - _with_all_points(_Task(geometry, sources, spin, k, coset), targets, energies=True)
