@@ -13,15 +13,7 @@ from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.loop import converge
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import inputs_of, run_inputs
-from jlapw.cycle.state import (
-    Carry,
-    State,
-    StateArrays,
-    carry_of,
-    last_solution,
-    with_bands,
-    with_carry,
-)
+from jlapw.cycle.state import Carry, State, StateArrays, carry_of, last_solution, with_bands, with_carry
 from jlapw.cycle.validation import require_matching
 from jlapw.derivatives.adjoint import exact_gradient
 from jlapw.derivatives.lagrangian import frozen_gradient
@@ -75,12 +67,12 @@ def _state(physics: Physics, numerics: Numerics) -> State:
 
 
 def _change(crystal: Crystal, tangents: Physics) -> Change:
-    """Equinox gives None for what is held."""
+    """Equinox gives None for what is fixed."""
     d_crystal, d_model = tangents
-    parts = d_crystal.cell, d_crystal.positions, given_charge(d_crystal)
+    d_charge = given_charge(d_crystal)
     if d_crystal.cell is None:
-        return Move(d_crystal.positions, None, given_charge(d_crystal)), d_model
-    return as_move(crystal.cell, crystal.positions, *parts), d_model
+        return Move(d_crystal.positions, None, d_charge), d_model
+    return as_move(crystal.cell, crystal.positions, d_crystal.cell, d_crystal.positions, d_charge), d_model
 
 
 def _only_solution(carry: Carry, d_solution: Solution) -> Carry:
@@ -153,13 +145,11 @@ def gradient_change(state: StateArrays, move: Move) -> tuple[Move, Move]:
     bands, d_solution = solution_tangent(state, (move, fixed_model))
 
     def at(shift: Move, solution: Solution) -> Move:
-        return frozen_gradient(
-            replaced(with_carry(state, solution=solution), crystal=displaced(state.crystal, shift))
-        )[0]
+        moved = replaced(state, crystal=displaced(state.crystal, shift))
+        return frozen_gradient(with_carry(moved, solution=solution))[0]
 
-    return jax.jvp(
-        at, (no_move(state.crystal), last_solution(state)._replace(bands=bands)), (move, d_solution)
-    )
+    solution = last_solution(state)._replace(bands=bands)
+    return jax.jvp(at, (no_move(state.crystal), solution), (move, d_solution))
 
 
 @eqx.filter_custom_jvp
@@ -263,7 +253,7 @@ def energy(
 ) -> Float[Array, ""] | tuple[Float[Array, ""], State]:
     """The self-consistent free energy, differentiable twice with respect to `crystal` and `model`.
 
-    `response=False` selects the cheaper gradient that holds radial functions and core fixed; second
+    `response=False` selects the cheaper gradient that keeps radial functions and core fixed; second
     derivatives are always those of that gradient. A failed run raises CalculationError;
     under jit or vmap it gives NaN, and so do its derivatives.
 
@@ -279,7 +269,7 @@ def energy(
 def forces_and_stress(
     state: State, response: bool = False
 ) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
-    """Both, for the cost of one."""
+    """Both, for the cost of one: -dF/d(positions), and the symmetric part of dF/d(deformation) / volume."""
     by_positions, by_deformation, _ = gradient(state, response)[0]
     return -by_positions, (by_deformation + by_deformation.T) / (2 * state.crystal.volume)
 
@@ -287,7 +277,7 @@ def forces_and_stress(
 def forces(state: State, *, response: bool = False) -> Float[Array, "atom 3"]:
     """-dF/d(positions) of a converged state, in hartree/bohr, with the Pulay and core terms.
 
-    By default the radial functions and the core are held fixed, which is cheap and leaves a small remainder.
+    By default the radial functions and the core are kept fixed, which is cheap and leaves a small remainder.
     `response=True` adds their response, and gives exactly the default gradient of `energy`. A hybrid functional
     always gets most of that response. A failed state raises CalculationError; under jit or vmap it gives NaN.
     """
@@ -306,7 +296,7 @@ def stress(state: State, *, response: bool = False) -> Float[Array, "3 3"]:
 def torque(state: State, *, response: bool = False) -> Float[Array, "3"]:
     """-axis x dF/d(axis), in hartree per radian: the torque of spin-orbit coupling on the magnetisation.
 
-    It needs a magnetisation that is held along an axis. `response` is as for `forces`. For the torque on single
+    It needs a magnetisation that is fixed along an axis. `response` is as for `forces`. For the torque on single
     moments, see `State.constraining_fields`.
     """
     if state.basis.spinors != "axial":

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.screening import Screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
-from jlapw.density.occupations import Bands, diagonal
+from jlapw.density.occupations import Bands, PerBand, diagonal
 from jlapw.derivatives.fixed_point import Remainder, Scalar, fixed_point
 from jlapw.derivatives.linear import linear_map
 from jlapw.derivatives.sternheimer import BandVectors, Coupling, solve_outside
@@ -27,7 +27,7 @@ Intermediate = tuple[Problem, Coupling]  # what passes from the first half of K 
 
 
 class Perturbation(NamedTuple):
-    """What a change of crystal and model does to each stage of K, with the stage's input held."""
+    """What a change of crystal and model does to each stage of K, with the stage's input fixed."""
 
     effective: Effective
     coupling: Coupling
@@ -48,6 +48,11 @@ class LinearisedMap(NamedTuple):
     no_perturbation: Perturbation
     no_result: PyTree
 
+    def outside(self, weights: PerBand | float, source: BandVectors) -> tuple[BandVectors, Remainder]:
+        """The change of the vectors outside the bands, by `solve_outside`."""
+        single = self.solver.mixed_precision
+        return solve_outside(self.hamiltonian, self.bands, self.parts, single, weights, source)
+
 
 def _times(weight: Scalar, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: weight * x, tree)
@@ -62,14 +67,7 @@ def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
         effective, bare, density = _times(weight, perturbation)
         problem, induced = linear.first(increment, effective)
         change, matrix, source = (a + b for a, b in zip(bare, induced))
-        outside, remainder = solve_outside(
-            linear.hamiltonian,
-            linear.bands,
-            linear.parts,
-            linear.solver.mixed_precision,
-            filling,
-            source + undone,
-        )
+        outside, remainder = linear.outside(filling, source + undone)
         image, result = linear.second((problem, Coupling(change + outside, matrix, source)))
         return image + density, result, remainder
 
@@ -84,42 +82,29 @@ def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
 def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Perturbation:
     """The transpose of `solve_forward`. The unknown is a potential, which holds the weights of the quadrature."""
     geometry = linear.hamiltonian.geometry
-    spins = len(linear.no_perturbation.density.waves)
-    first = jax.linear_transpose(
-        linear.first, linear.no_perturbation.density, linear.no_perturbation.effective
-    )
-    second = jax.linear_transpose(linear.second, (linear.no_problem, linear.no_perturbation.coupling))
+    zero = linear.no_perturbation
+    spins = len(zero.density.waves)
+    first = jax.linear_transpose(linear.first, zero.density, zero.effective)
+    second = jax.linear_transpose(linear.second, (linear.no_problem, zero.coupling))
 
-    def evaluate(
-        increment: Field, weight: Scalar, undone: BandVectors
-    ) -> tuple[Field, Perturbation, Remainder]:
+    def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, Remainder]:
         ((problem, coupling),) = second((increment, _times(weight, cotangent)))
         source = coupling.change.conj() + undone  # it holds the occupations already
-        outside, remainder = solve_outside(
-            linear.hamiltonian, linear.bands, linear.parts, linear.solver.mixed_precision, 1.0, source
-        )
+        outside, remainder = linear.outside(1.0, source)
         coupling = coupling._replace(source=outside.conj())
         image, effective = first((problem, coupling))
-        return (
-            symmetrise(geometry.basis, image, potential=True),
-            Perturbation(effective, coupling, increment),
-            remainder,
-        )
+        image = symmetrise(geometry.basis, image, potential=True)
+        return image, Perturbation(effective, coupling, increment), remainder
 
     def assess(residual: Field) -> tuple[Field, Field]:
-        weighted = Field(
-            residual.spheres / (geometry.radial_weights[:, None] + 1e-6),
-            residual.waves / geometry.volume,
-            {
-                name: jax.tree.map(lambda y, w: y / (w + 1e-6), x, x.metric(geometry))
-                for name, x in residual.terms.items()
-            },
-        )
+        metrics = {name: x.metric(geometry) for name, x in residual.terms.items()}
+        terms = jax.tree.map(lambda x, weight: x / (weight + 1e-6), residual.terms, metrics)
+        spheres = residual.spheres / (geometry.radial_weights[:, None] + 1e-6)
+        weighted = Field(spheres, residual.waves / geometry.volume, terms)
         charge = linear.screening.charge(residual.total() * (1 / min(spins, 2))).repeated(1)
         return weighted, residual + hartree_potential(geometry, charge).repeated(spins)
 
-    zero = linear.no_perturbation.density, linear.no_perturbation, linear.no_perturbation.coupling.source
-    return fixed_point(evaluate, assess, zero, linear.solver)
+    return fixed_point(evaluate, assess, (zero.density, zero, zero.coupling.source), linear.solver)
 
 
 def induced_result(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:

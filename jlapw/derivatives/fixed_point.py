@@ -37,7 +37,8 @@ Assess = Callable[[Field], tuple[Field, Field]]
 class _Iteration(NamedTuple):
     guess: Field
     increment: Field
-    totals: tuple[Field, PyTree]
+    image: Field
+    result: PyTree
     undone: PyTree
     history: History
     scales: Float[Array, "2"]  # the first residual, and the largest error that an inner solve began with
@@ -55,24 +56,26 @@ def fixed_point(
     def step(current: _Iteration) -> _Iteration:
         starting = current.history.steps == 0
         image, result, remainder = evaluate(current.increment, 1.0 * starting, current.undone)
-        totals = jax.tree.map(jnp.add, current.totals, (image, result))
-        residual = totals[0] - current.guess
+        image, result = jax.tree.map(jnp.add, (current.image, current.result), (image, result))
+        residual = image - current.guess
         weighted, direction = assess(residual)
-        guess, history = extrapolate(
-            current.history, current.guess + direction * solver.mixer.damping, residual, weighted
-        )
+        proposal = current.guess + direction * solver.mixer.damping
+        guess, history = extrapolate(current.history, proposal, residual, weighted)
         norm = jnp.sqrt(abs(residual.dot(weighted)))
         scales = jnp.maximum(current.scales, jnp.stack([norm * starting, remainder.before]))
         latest = jnp.stack([norm, remainder.after])
-        return _Iteration(guess, guess - current.guess, totals, remainder.source, history, scales, latest)
+        increment = guess - current.guess
+        return _Iteration(guess, increment, image, result, remainder.source, history, scales, latest)
 
     def unfinished(current: _Iteration) -> Array:
         return ~jnp.all(current.latest <= solver.response_tolerance * current.scales)
 
-    history = empty_history(zero[0], _HISTORY)
-    last = jax.lax.while_loop(
-        lambda x: unfinished(x) & jnp.isfinite(x.latest).all() & (x.history.steps < solver.max_iterations),
-        step,
-        _Iteration(zero[0], zero[0], zero[:2], zero[2], history, jnp.zeros(2), jnp.ones(2)),
-    )
-    return nan_unless(~unfinished(last), last.totals[1])
+    def goes_on(current: _Iteration) -> Array:
+        has_steps = current.history.steps < solver.max_iterations
+        return unfinished(current) & jnp.isfinite(current.latest).all() & has_steps
+
+    nothing, no_result, no_source = zero
+    history = empty_history(nothing, _HISTORY)
+    first = _Iteration(nothing, nothing, nothing, no_result, no_source, history, jnp.zeros(2), jnp.ones(2))
+    last = jax.lax.while_loop(goes_on, step, first)
+    return nan_unless(~unfinished(last), last.result)

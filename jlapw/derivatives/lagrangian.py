@@ -2,7 +2,7 @@
 
     L = sum_k Tr F C^H (H - e S) C + T_core + <V, n_core> + E_es[n] + E_xc[n] - mu (charge - core holes)
 
-Coefficients C, occupations F, radial functions, core orbitals, and the coefficients of n and V are held;
+Coefficients C, occupations F, radial functions, core orbitals, and the coefficients of n and V are fixed;
 matching, step function, core tails and electrostatics follow the geometry. V is the multiplier that ties n
 to the orbitals. Hellmann-Feynman, Pulay, surface and core terms are all in this one gradient.
 """
@@ -17,7 +17,7 @@ from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.orbital_operator import orbital_energy
 from jlapw.cycle.state import StateArrays, last_solution, schedule_of, state_arrays
 from jlapw.density.core import CoreStates, core_density, with_vacancies
-from jlapw.density.occupations import band_charge, state_weights
+from jlapw.density.occupations import Bands, band_charge, state_weights
 from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
@@ -44,9 +44,7 @@ def lagrangian(
     hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial, terms)
 
     @jax.checkpoint
-    def band_term(
-        hamiltonian: Hamiltonian, spin: Array, k: Array, bands: tuple[Array, Array, Array]
-    ) -> Float[Array, ""]:
+    def band_term(hamiltonian: Hamiltonian, spin: Array, k: Array, bands: Bands) -> Float[Array, ""]:
         vectors, energies, occupation = bands
         vectors = vectors[:, : basis.bands]
         weight = state_weights(hamiltonian.geometry.basis, len(solution.bands.vectors))[k, 0]

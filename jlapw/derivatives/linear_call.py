@@ -47,19 +47,18 @@ def linear_call(forward: Map, backward: Map, constants: PyTree, x: PyTree, like:
     """forward(constants, x), which has the shapes of `like`. `backward(constants, y)` is its transpose in x."""
     arrays, static = eqx.partition(constants, eqx.is_array)
     fixed, of_constants = jax.tree.flatten(arrays)
-    of_x = jax.tree.structure(x)
-    of_y = jax.tree.structure(like)
 
-    def on_lists(function: Map, structure: Any) -> Map:
-        return lambda fixed, values: jax.tree.leaves(
-            function(
-                eqx.combine(jax.tree.unflatten(of_constants, fixed), static),
-                jax.tree.unflatten(structure, values),
-            )
-        )
+    def on_lists(function: Map, argument: PyTree) -> Map:
+        structure = jax.tree.structure(argument)
 
-    pair = _Pair(on_lists(forward, of_x), on_lists(backward, of_y), len(fixed), _types(x), _types(like))
-    return jax.tree.unflatten(of_y, _linear.bind(*fixed, *jax.tree.leaves(x), pair=pair))
+        def flat(fixed: list[Any], values: list[Any]) -> list[Any]:
+            constants = eqx.combine(jax.tree.unflatten(of_constants, fixed), static)
+            return jax.tree.leaves(function(constants, jax.tree.unflatten(structure, values)))
+
+        return flat
+
+    pair = _Pair(on_lists(forward, x), on_lists(backward, like), len(fixed), _types(x), _types(like))
+    return jax.tree.unflatten(jax.tree.structure(like), _linear.bind(*fixed, *jax.tree.leaves(x), pair=pair))
 
 
 def _evaluate(*values: Any, pair: _Pair) -> list[Any]:
@@ -86,18 +85,14 @@ def _transpose(cotangents: Any, *values: Any, pair: _Pair) -> list[Any]:
         return [None] * len(values)
     count = pair.constants
     results = _linear.bind(*values[:count], *_filled(cotangents, pair.outputs), pair=pair.transposed())
-    return [None] * count + [
-        y if ad.is_undefined_primal(x) else None for x, y in zip(values[count:], results)
-    ]
+    wanted = [y if ad.is_undefined_primal(x) else None for x, y in zip(values[count:], results)]
+    return [None] * count + wanted
 
 
 def _batch(values: Any, axes: Any, *, pair: _Pair) -> tuple[Any, list[int]]:
     count = pair.constants
     size = next(x.shape[axis] for x, axis in zip(values, axes) if axis is not None)
-    rows = [
-        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(values[count:], axes[count:])
-    ]
+    rows = [batching.bdim_at_front(x, axis, size) for x, axis in zip(values[count:], axes[count:])]
     forward, backward = (jax.vmap(f, (list(axes[:count]), 0)) for f in (pair.forward, pair.backward))
     batched = _Pair(forward, backward, count, _types(pair.inputs, size), _types(pair.outputs, size))
     return _linear.bind(*values[:count], *rows, pair=batched), [0] * len(pair.outputs)

@@ -16,7 +16,7 @@ AnyCrystal = TypeVar("AnyCrystal", bound=CrystalArrays)
 
 
 class Move(NamedTuple):
-    """In a tangent, a part that is held is None."""
+    """In a tangent, a part that is fixed is None."""
 
     displacements: Float[Any, "atom 3"]  # Cartesian, at a fixed cell
     deformation: Float[Any, "3 3"]  # of cell and positions together
@@ -24,11 +24,8 @@ class Move(NamedTuple):
 
 
 def no_move(crystal: CrystalArrays) -> Move:
-    return Move(
-        jnp.zeros_like(crystal.positions),
-        jnp.zeros((3, 3)),
-        jax.tree.map(jnp.zeros_like, given_charge(crystal)),
-    )
+    no_charge = jax.tree.map(jnp.zeros_like, given_charge(crystal))
+    return Move(jnp.zeros_like(crystal.positions), jnp.zeros((3, 3)), no_charge)
 
 
 def displaced(crystal: AnyCrystal, move: Move) -> AnyCrystal:
@@ -41,7 +38,7 @@ def displaced(crystal: AnyCrystal, move: Move) -> AnyCrystal:
 
 @Program
 def as_move(cell: Array, positions: Array, d_cell: Array, d_positions: Array | None, d_charge: Any) -> Move:
-    """The inverse of `displaced`. What is held is None."""
+    """The inverse of `displaced`. What is fixed is None."""
     deformation = inverse_and_determinant(cell)[0] @ d_cell
     carried = positions @ deformation
     return Move(-carried if d_positions is None else d_positions - carried, deformation, d_charge)

@@ -38,9 +38,8 @@ def with_orbitals(model: Model, density: Field, bands: Bands) -> Field:
     if term_of(model, OrbitalTerm) is None:
         return density
     parts = bands.vectors[..., : bands.occupation.shape[-1]], bands.occupation
-    return density.with_terms(
-        density.terms | {_NAME: Orbitals(*(jnp.stack([x.real, x.imag]) for x in parts))}
-    )
+    orbitals = Orbitals(*(jnp.stack([x.real, x.imag]) for x in parts))
+    return density.with_terms(density.terms | {_NAME: orbitals})
 
 
 def without_orbitals(density: Field) -> Field:

@@ -24,10 +24,9 @@ from jlapw.runtime.programs import Program
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import DIRECTED
 
-Change = tuple[Move, Model]  # a leaf that is None is held
-Directed = tuple[
-    Any, ...
-]  # its parts that have a direction: displacements, deformation, and those of `_of_model`
+Change = tuple[Move, Model]  # a leaf that is None is fixed
+# Its parts that have a direction: displacements, deformation, and those of `_of_model`.
+Directed = tuple[Any, ...]
 
 _NOT_INVARIANT = (
     "This output differs between atoms, points or axes that the basis treats as equivalent, so its gradient "
@@ -37,23 +36,20 @@ _NOT_INVARIANT = (
 
 def _symmetric_part(basis: BasisArrays, directed: Directed) -> Directed:
     symmetry = basis.symmetry
-    averages = (
-        symmetry.vectors,
-        symmetry.tensor,
-        symmetry.axis,
-        *(getattr(symmetry, x) for x in DIRECTED.values()),
-    )
+    of_terms = (getattr(symmetry, average) for average in DIRECTED.values())
+    averages = symmetry.vectors, symmetry.tensor, symmetry.axis, *of_terms
     return tuple(map(jax.tree.map, averages, directed))
+
+
+def _squared_norm(tree: Any) -> Any:
+    return sum(jnp.sum(part**2) for part in jax.tree.leaves(tree))
 
 
 def _only_if_symmetric(basis: BasisArrays, directed: Directed) -> Directed:
     """The symmetric part, or NaN if the rest has more than 1e-9 of the squared norm."""
     projected = _symmetric_part(basis, directed)
-    size, broken = (
-        sum(jnp.sum(part**2) for part in jax.tree.leaves(parts))
-        for parts in (directed, jax.tree.map(jnp.subtract, directed, projected))
-    )
-    return nan_unless(jnp.less_equal(broken, 1e-9 * size), projected)
+    broken = jax.tree.map(jnp.subtract, directed, projected)
+    return nan_unless(jnp.less_equal(_squared_norm(broken), 1e-9 * _squared_norm(directed)), projected)
 
 
 def _of_model(model: Model) -> Directed:
@@ -68,9 +64,8 @@ def _guarded(basis: BasisArrays, change: Change, forward: Any, backward: Any) ->
     directed = move.displacements, move.deformation, *turning
     if not basis.has_symmetry or not jax.tree.leaves(directed):
         return change
-    displacements, deformation, *turned = linear_map(
-        partial(forward, basis), partial(backward, basis), directed
-    )
+    maps = partial(forward, basis), partial(backward, basis)
+    displacements, deformation, *turned = linear_map(*maps, directed)
     if jax.tree.leaves(turned):
         parts = [old if new is None else new for old, new in zip(_of_model(model), turned)]
         model = eqx.tree_at(_of_model, model, parts, is_leaf=lambda x: x is None)
@@ -91,9 +86,8 @@ def guard_gradient(basis: BasisArrays, gradient: Change) -> Change:
 def _varies_between_images(basis: BasisArrays, cotangents: tuple[Field, Float[Array, "spin atom"]]) -> Array:
     """Whether the cotangents weight equivalent atoms or points differently, so that the output is not invariant."""
     density, electrons = cotangents
-    as_field = Field(
-        jnp.zeros_like(density.spheres).at[:, :, 0, 0].add(electrons), jnp.zeros_like(density.waves)
-    )
+    in_spheres = jnp.zeros_like(density.spheres).at[:, :, 0, 0].add(electrons)
+    as_field = Field(in_spheres, jnp.zeros_like(density.waves))
     broken = [x - symmetrise(basis, x, potential=True) for x in (density, as_field)]
     squares = [n.dot(n) + q.dot(q) for n, q in (broken, (density, as_field))]
     return squares[0] > 1e-3 * squares[1]  # the quadrature grids break the symmetry a little

@@ -8,6 +8,7 @@ change nor which outputs are wanted, so one program serves every gradient of a c
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -34,53 +35,44 @@ from jlapw.derivatives.symmetric import Change, guard_direction
 from jlapw.hamiltonian.preconditioner import sphere_parts
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
-from jlapw.runtime.programs import Program, as_shapes, on_host
+from jlapw.runtime.programs import Program, compile_ahead
 
-Leaves = list[
-    Array | None
-]  # of a `Change`, with None for what is held: a tangent is no functional to be keyed
+# Of a `Change`, with None for what is fixed. Programs take leaves, since a tangent is no functional to be keyed.
+Leaves = list[Array | None]
 Moving = tuple[bool, ...]  # which of them are not None
 
 
 class _Point(NamedTuple):
     """Where the derivative is taken."""
 
-    state: StateArrays  # anonymous, and with exact bands
+    state: StateArrays  # with exact bands
     schedule: Schedule
-
-    @property
-    def solution(self) -> Solution:
-        return last_solution(self.state)
-
-    def potential(self, geometry: Geometry, model: Any) -> Effective:
-        return potential_stage(self.state, geometry, model)
-
-    def rest(self, geometry: Geometry, model: Any) -> PyTree:
-        solution = self.solution
-        return rest_stage(self.state, solution.problem, solution.bands, lambda new: new, geometry, model)
 
     def linear(self) -> LinearisedMap:
         hamiltonian = state_hamiltonian(self.state, self.state.basis, self.schedule)
-        parts = sphere_parts(hamiltonian)
-        return linearise(self.state, hamiltonian, parts, self.solution.bands, lambda new: new).linear
+        bands = last_solution(self.state).bands
+        return linearise(self.state, hamiltonian, sphere_parts(hamiltonian), bands, lambda new: new).linear
 
 
 def _of_moving(point: _Point, stage: str, moving: Moving) -> tuple[Callable[[Leaves], PyTree], Leaves]:
     """A stage as a function of the leaves that change, and their values."""
-    state = point.state
+    state, schedule = point
+    solution = last_solution(state)
     leaves, structure = with_gaps((no_move(state.crystal), state.model))
 
     def moved(values: Leaves) -> PyTree:
         move, model = structure.unflatten(old if new is None else new for old, new in zip(leaves, values))
-        return getattr(point, stage)(
-            Geometry(displaced(state.crystal, move), state.basis, point.schedule), model
-        )
+        geometry = Geometry(displaced(state.crystal, move), state.basis, schedule)
+        if stage == "potential":
+            return potential_stage(state, geometry, model)
+        return rest_stage(state, solution.problem, solution.bands, lambda new: new, geometry, model)
 
     return moved, [leaf if moves else None for leaf, moves in zip(leaves, moving)]
 
 
 @Program
 def _exact_bands(state: StateArrays, schedule: Schedule) -> Bands:
+    """`schedule` is here so that the stored program is keyed on it."""
     return exact_hamiltonian(state)[2]
 
 
@@ -126,15 +118,20 @@ def _sum(first: Leaves, second: Leaves) -> Leaves:
     return jax.tree.map(jnp.add, first, second)
 
 
-def _side_by_side(stages: Callable[[_Point, Any], Any]) -> Callable[[_Point, Any], Any]:
-    """Each stage compiles while the next is traced."""
+def _forward(point: _Point, change: Leaves) -> Solution:
+    return _response(point, _perturbation(point, "potential", change), _perturbation(point, "rest", change))
 
-    def run(point: _Point, x: Any) -> Any:
-        if on_host((point, x)) and not point.schedule.devices:
-            stages(*as_shapes((point, x)))
-        return stages(point, x)
 
-    return run
+def _backward(moving: Moving, point: _Point, cotangent: Solution) -> Leaves:
+    effective, rest = _response_transposed(point, cotangent)
+    through_potential = _perturbation_transposed(point, "potential", moving, effective)
+    return _sum(through_potential, _perturbation_transposed(point, "rest", moving, rest))
+
+
+def _run(stages: Callable[[_Point, Any], Any], point: _Point, x: Any) -> Any:
+    if not point.schedule.devices:
+        compile_ahead(stages, point, x)
+    return stages(point, x)
 
 
 def solution_tangent(state: StateArrays, change: Change) -> tuple[Bands, Solution]:
@@ -146,20 +143,5 @@ def solution_tangent(state: StateArrays, change: Change) -> tuple[Bands, Solutio
     point = _Point(with_bands(state, bands), schedule)
     leaves = with_gaps(change)[0]
     moving = tuple(leaf is not None for leaf in leaves)
-
-    def forward(point: _Point, change: Leaves) -> Solution:
-        return _response(
-            point, _perturbation(point, "potential", change), _perturbation(point, "rest", change)
-        )
-
-    def backward(point: _Point, cotangent: Solution) -> Leaves:
-        perturbations = zip(("potential", "rest"), _response_transposed(point, cotangent))
-        return _sum(
-            *(
-                _perturbation_transposed(point, stage, moving, perturbation)
-                for stage, perturbation in perturbations
-            )
-        )
-
-    maps = _side_by_side(forward), _side_by_side(backward)
-    return bands, linear_call(*maps, point, _guarded(point, leaves), point.solution)
+    maps = partial(_run, _forward), partial(_run, partial(_backward, moving))
+    return bands, linear_call(*maps, point, _guarded(point, leaves), last_solution(point.state))
