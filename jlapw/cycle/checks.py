@@ -53,7 +53,7 @@ def geometry_status(crystal: CrystalArrays, geometry: Geometry) -> Int[Array, ""
     """Flags a crystal that has left its basis: by overlapping spheres, lower symmetry or too large a strain."""
     basis = geometry.basis
     reference = basis.reference
-    inverse = inverse_and_determinant(basis.reference.cell)[0]
+    inverse = inverse_and_determinant(reference.cell)[0]
     moved = geometry.fractional + basis.origin - reference.positions @ inverse
     moved = (moved - jnp.round(moved)) @ reference.cell
     deformation = inverse @ crystal.cell
@@ -98,9 +98,8 @@ def solution_status(
     `lowering` is the least expectation value, in hartree, of what H has and the radial equations lack.
     """
     # In a dense metal the band of free electrons begins far below the atom's levels, near the potential outside.
-    floor = jnp.minimum(
-        solution.radial.energies.min(), spherical_potential(geometry, solution.potential)[:2, :, -1].min()
-    )
+    on_surfaces = spherical_potential(geometry, solution.potential)[:2, :, -1]
+    floor = jnp.minimum(solution.radial.energies.min(), on_surfaces.min())
     too_deep = diagonal(solution.bands.hamiltonian).min() < floor + lowering - _GHOST_DEPTH
     return (
         flag(Status.NON_FINITE, ~jnp.isfinite(solution.energies.total + residual))

@@ -1,6 +1,5 @@
 """The warnings about a converged state, which every way to a state gives."""
 
-import jax
 import numpy as np
 from ase.units import Hartree
 
@@ -26,15 +25,15 @@ def with_warnings(state: State) -> State:
 
 def _warn_of_large_entropy(state: State) -> None:
     """There the smearing is no longer a harmless aid to the sum over k."""
-    per_atom = -jax.device_get(last_solution(state).energies.entropy) / len(state.crystal.symbols)
-    if np.max(per_atom) <= _LARGE_FOR_LEVELS:
+    per_atom = np.max(-np.asarray(last_solution(state).energies.entropy)) / len(state.crystal.symbols)
+    if per_atom <= _LARGE_FOR_LEVELS:
         return
     isolated = vacua(state.crystal).widths.min() > _VACUUM
-    if np.max(per_atom) > (_LARGE_FOR_LEVELS if isolated else _LARGE_FOR_BANDS):
+    if per_atom > (_LARGE_FOR_LEVELS if isolated else _LARGE_FOR_BANDS):
         cure = "half of it, on a finer mesh"
         if isolated:
             cure = "0.0005 Ha (0.014 eV) for an atom or a molecule, with spin"
         warn(
-            f"The smearing puts an entropy term of {np.max(per_atom) * Hartree:.2f} eV per atom into the free energy. "
+            f"The smearing puts an entropy term of {per_atom * Hartree:.2f} eV per atom into the free energy. "
             f"Unless you mean hot electrons, narrow its width: use {cure}."
         )

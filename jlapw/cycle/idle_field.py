@@ -1,6 +1,6 @@
 """The field B of a fixed total moment in the band energies, which it moves by -B for spin up and +B for spin down.
 
-Where a spin has a gap, a whole range of fields holds the same moment. If zero is among them the field is *idle*: the
+Where a spin has a gap, a whole range of fields gives the same moment. If zero is among them the field is *idle*: the
 state is that of a run without the constraint, and is reported with that run's band energies and Fermi level.
 """
 

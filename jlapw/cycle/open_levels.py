@@ -48,9 +48,8 @@ def _partly_filled(values: Float[np.ndarray, " m"]) -> Int[np.ndarray, " orbital
     fractional = np.flatnonzero(abs(values - 0.5) < 0.5 - _EMPTY)
     levels = np.split(fractional, np.flatnonzero(np.diff(values[fractional]) > _SPLIT) + 1)
     levels.sort(key=lambda level: -values[level] @ (1 - values[level]))
-    levels.append(
-        np.flatnonzero(abs(values - 0.5) < 0.5 - 2 * _EMPTY)
-    )  # one that a distortion has begun to split
+    # Last, a level that a distortion has begun to split.
+    levels.append(np.flatnonzero(abs(values - 0.5) < 0.5 - 2 * _EMPTY))
     return next((level for level in levels if 0 < round(values[level].sum()) < len(level)), None)
 
 
@@ -59,9 +58,8 @@ def open_levels(state: State) -> list[Level]:
     solution = last_solution(state)
     weights = np.asarray(state.kweights)
     width = float(state.model.smearing.width)
-    bands = np.diagonal(np.asarray(solution.bands.hamiltonian).real, axis1=2, axis2=3) - float(
-        solution.fermi_energy
-    )
+    energies = np.diagonal(np.asarray(solution.bands.hamiltonian).real, axis1=2, axis2=3)
+    bands = energies - float(solution.fermi_energy)
     # A gap shows that fractional occupations come from covalency, not from a partly filled band.
     metallic = ((bands.min(axis=1) < 2 * width) & (bands.max(axis=1) > -2 * width)).any(axis=1)
     found = []

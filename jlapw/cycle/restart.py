@@ -16,6 +16,7 @@ from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.plane_waves import KPoints
 from jlapw.basis.symmetry import atom_sources, cartesian, space_group
 from jlapw.cycle.checks import FATAL
+from jlapw.cycle.mixing import occupations_in
 from jlapw.cycle.state import State, carry_of, state_arrays
 from jlapw.density.atomic import Before, Moments, carried_moments
 from jlapw.density.occupations import Bands
@@ -25,6 +26,7 @@ from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry, inverse_and_determinant
 from jlapw.potential.term import CodeTerm, Constraint, CoreTerm, OrbitalTerm, ShellTerm
 from jlapw.runtime.arguments import is_concrete
+from jlapw.runtime.modules import replaced
 from jlapw.system.crystal import Crystal, CrystalArrays
 from jlapw.system.model import Model, spin_axis
 from jlapw.terms.catalogue import term_of, terms_of
@@ -64,7 +66,7 @@ class Earlier(NamedTuple):
 
 def _parameters(model: Model) -> tuple[list[Array], Any]:
     """The axis is left out: it gives no moment to a state that has none."""
-    without_axis = eqx.tree_at(lambda m: m.axis, model, None, is_leaf=lambda x: x is None)
+    without_axis = replaced(model, axis=None)
     leaves, structure = jax.tree.flatten(eqx.filter(without_axis, eqx.is_array))
     return leaves, (structure, [leaf.shape for leaf in leaves])
 
@@ -79,9 +81,8 @@ def _operations(crystal: Crystal) -> Operations:
     first = first[np.argsort(-np.trace(group.rotations[first], axis1=1, axis2=2), kind="stable")]
     group = group.subgroup(np.resize(first, _MOST_ROTATIONS))
     rotations = cartesian(group.rotations, cell) * np.linalg.det(group.rotations)[:, None, None]
-    return Operations(
-        rotations, atom_sources(group, cell, np.asarray(crystal.positions) @ np.linalg.inv(cell))
-    )
+    fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell)
+    return Operations(rotations, atom_sources(group, cell, fractional))
 
 
 def _may_have_matrices(model: Model) -> bool:
@@ -104,12 +105,8 @@ def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -
         same_shape = initial.basis.kpoints.mask.shape == basis.kpoints.mask.shape
         same_mesh = initial.basis.choices.kpts == basis.choices.kpts
         parameters = numbers if form == new_form and same_shape and same_mesh else None
-    turns = (
-        same_moments
-        and _may_have_matrices(model)
-        and any(isinstance(x, Occupations) for x in carry.next_density.terms.values())
-        and old.basis.spinors == basis.spinors == "axial"
-    )
+    has_matrices = _may_have_matrices(model) and occupations_in(carry.next_density)
+    turns = same_moments and has_matrices and old.basis.spinors == basis.spinors == "axial"
     return Earlier(
         old.crystal,
         old.basis,
@@ -146,19 +143,17 @@ def _followed_occupations(
     For another axis they go through the operation of the crystal, with or without time reversal, that brings the old
     axis nearest to it. If that is not near, the orbitals that the old axis favoured say nothing of the new ones.
     """
-    matrices = {name: x for name, x in density.terms.items() if isinstance(x, Occupations)}
-    yes = jnp.array(True)
+    matrices = occupations_in(density)
+    usable = jnp.array(True)
+    stayed = jnp.array(True)
     if not (matrices and _may_have_matrices(model) and earlier.basis.spinors == basis.spinors):
-        return {}, yes, yes
+        return {}, usable, stayed
     orbital = rotation * jnp.sign(inverse_and_determinant(rotation)[1])
     spin = orbital
     sign = jnp.array(1.0)
     sources = jnp.arange(len(basis.kinds))
-    usable = yes
-    stayed = yes
-    if (
-        basis.spinors == "free"
-    ):  # the starting moments are the same, so the spins have not turned with the cell
+    if basis.spinors == "free":
+        # The starting moments are the same, so the spins have not turned with the cell.
         spin = jnp.eye(3)
         usable = jnp.trace(orbital) > 1 + 2 * _COS_SMALL_TURN
     if earlier.operations is not None:
@@ -201,9 +196,8 @@ def followed(earlier: Earlier, model: Model, geometry: Geometry, moments: Moment
     moves = geometry.fractional + geometry.basis.origin - old.fractional - old.basis.origin
 
     def are_short(moves: Float[Array, "atom 3"]) -> Bool[Array, ""]:
-        return (
-            jnp.linalg.norm((moves - jnp.round(moves)) @ geometry.crystal.cell, axis=1).max() < _FARTHEST_MOVE
-        )
+        cartesian_moves = (moves - jnp.round(moves)) @ geometry.crystal.cell
+        return jnp.linalg.norm(cartesian_moves, axis=1).max() < _FARTHEST_MOVE
 
     # Another setting of the lattice, or atoms that have changed places, fail these tests too.
     similar = (strain < _LARGEST_STRAIN) & are_short(moves - moves[0])
@@ -231,40 +225,29 @@ def carried_bands(
     earlier: Earlier, before: Before, basis: BasisArrays, moments: Moments, fresh: Bands
 ) -> tuple[Bands, Bool[Array, ""]]:
     """The old vectors in the new plane waves, if they are of the same k-points; and whether the start is cold."""
-    old = earlier.basis.kpoints
-    new = basis.kpoints
-    vectors = earlier.bands.vectors
-    alike = (
-        earlier.bands.occupation.shape == fresh.occupation.shape
-        and earlier.basis.arithmetic == basis.arithmetic
-        and earlier.basis.spinors == basis.spinors
-    )
-    if not alike or earlier.basis.local_rows.shape != basis.local_rows.shape:
+    old = earlier.basis
+    same_shapes = earlier.bands.occupation.shape == fresh.occupation.shape
+    same_kind = old.arithmetic == basis.arithmetic and old.spinors == basis.spinors
+    if not (same_shapes and same_kind and old.local_rows.shape == basis.local_rows.shape):
         return fresh, jnp.array(True)
-    shape = tuple(np.maximum(earlier.basis.waves.box, basis.waves.box))
-    count = old.mask.shape[1]
-
-    vectors = vectors.reshape(*vectors.shape[:2], -1, basis.nspinor * basis.vectors)
+    box = tuple(np.maximum(old.waves.box, basis.waves.box))
+    count = old.kpoints.mask.shape[1]
 
     def sources(old: KPoints, new: KPoints) -> Int[Array, " wave"]:
         """The old place of each new wave, or -1."""
-        places = (
-            jnp.zeros(shape, jnp.int32)
-            .at[*old.miller.T]
-            .add((jnp.arange(1, count + 1) * old.mask).astype(jnp.int32))
-        )
+        numbers = (jnp.arange(1, count + 1) * old.mask).astype(jnp.int32)
+        places = jnp.zeros(box, jnp.int32).at[*old.miller.T].add(numbers)
         return jnp.where(new.mask > 0, places[*new.miller.T], 0) - 1
 
-    found = jax.vmap(sources)(old, new)[None, :, :, None]
+    found = jax.vmap(sources)(old.kpoints, basis.kpoints)[None, :, :, None]
+    vectors = earlier.bands.vectors.reshape(*fresh.vectors.shape[:2], -1, basis.nspinor * basis.vectors)
     waves = jnp.take_along_axis(vectors[:, :, :count], found, axis=2) * (found >= 0)
+    vectors = jnp.concatenate([waves, vectors[:, :, count:]], axis=2).reshape(fresh.vectors.shape)
     # The trace of noise keeps the vectors independent if waves were dropped.
-    kept = earlier.bands._replace(
-        vectors=jnp.concatenate([waves, vectors[:, :, count:]], axis=2).reshape(fresh.vectors.shape)
-        + 1e-7 * fresh.vectors
-    )
-    usable = jnp.all(old.points == new.points) & (earlier.status & FATAL == 0) & before.usable
-    usable &= jnp.all(earlier.basis.local_rows == basis.local_rows)
-    usable &= abs(earlier.basis.origin - basis.origin).max() < 0.02
+    kept = earlier.bands._replace(vectors=vectors + 1e-7 * fresh.vectors)
+    usable = jnp.all(old.kpoints.points == basis.kpoints.points) & before.usable
+    usable &= jnp.all(old.local_rows == basis.local_rows) & (earlier.status & FATAL == 0)
+    usable &= abs(old.origin - basis.origin).max() < 0.02
     if basis.nspinor == 2 and moments is not None and not earlier.same_moments:
         # The bands need not span both spins of a shell, and the eigensolver may never find the other one.
         found = carried_moments(earlier.density, before.geometry, moments)

@@ -66,9 +66,8 @@ class Screening(NamedTuple):
 
     def charge(self, potential: Field) -> Field:
         """The density that would screen a potential. Neither has a spin axis."""
-        potentials = jax.grad(lambda charges: potential.dot(self._density(charges)))(
-            jnp.zeros(len(self.response))
-        )
+        no_charges = jnp.zeros(len(self.response))
+        potentials = jax.grad(lambda charges: potential.dot(self._density(charges)))(no_charges)
         return self._density(self.response @ potentials)
 
     def precondition(self, residual: Field, hartree: Field) -> Field:

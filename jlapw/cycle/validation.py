@@ -1,5 +1,7 @@
 """Whether a crystal, a model and a basis belong together. Under jit, `checks.py` covers what needs values."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -43,6 +45,11 @@ def require_matching(crystal: Crystal, model: Model, basis: Basis) -> None:
         _require_kept_axis(model, basis)
 
 
+def _splits(classes: list[Any], values: tuple[Any, ...]) -> bool:
+    """Whether two atoms of one class have different values."""
+    return len(set(zip(classes, values))) > len(set(classes))
+
+
 def _same_order(crystal: Crystal, reference: Crystal) -> bool:
     """Whether the moments have the symmetry of the reference's."""
     if crystal.noncollinear != reference.noncollinear:  # a model's `directions` take either kind
@@ -50,8 +57,7 @@ def _same_order(crystal: Crystal, reference: Crystal) -> bool:
     if crystal.noncollinear:
         ours, theirs = (np.array(c.moments) / np.abs(c.moments).max() for c in (crystal, reference))
         return min(abs(ours - theirs).max(), abs(ours + theirs).max()) < MOMENT_TOLERANCE
-    kinds = set(zip(reference.labels, reference.moments))
-    return len(set(zip(reference.labels, reference.moments, crystal.moments))) == len(kinds)
+    return not _splits(list(zip(reference.labels, reference.moments)), crystal.moments)
 
 
 def _splits_equivalent_atoms(labels: tuple[str, ...], basis: Basis) -> bool:
@@ -60,7 +66,7 @@ def _splits_equivalent_atoms(labels: tuple[str, ...], basis: Basis) -> bool:
         orbits = np.asarray(basis.symmetry.site_of).tolist()
     else:
         orbits = list(zip(basis.reference.labels, basis.reference.moments))
-    return basis.has_symmetry and len(set(zip(orbits, labels))) > len(set(orbits))
+    return basis.has_symmetry and _splits(orbits, labels)
 
 
 def _require_kept_axis(model: Model, basis: Basis) -> None:
