@@ -11,9 +11,8 @@ from matplotlib.figure import Figure
 from speed import timed
 
 import jlapw
-from jlapw.cycle.bands import Effort, solve_bands
+from jlapw.bloch.solve import Effort, EigenOptions, point_solver, solve_bands
 from jlapw.cycle.mixing import mix
-from jlapw.cycle.solver import EigenOptions
 from jlapw.cycle.state import carry_of
 from jlapw.density.core import core_density, solve_core
 from jlapw.density.valence import band_sums, valence_density
@@ -49,7 +48,8 @@ def stages(name):
     effort, weights = Effort(tolerance, ~yes, yes, yes), (state.occupations, 0 * tolerance)
 
     def bands(eigensolver):
-        return lambda h, c: solve_bands(h, EigenOptions(eigensolver, True), c.solution.bands.vectors, effort)
+        options = EigenOptions(eigensolver, True)
+        return lambda h, c: solve_bands(point_solver(h, options), options, c.solution.bands.vectors, effort)
 
     def density(method):
         return lambda h, b: valence_density(

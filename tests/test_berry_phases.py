@@ -7,11 +7,12 @@ from systems import FCC, converge, silicon_crystal
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
+from jlapw.bloch.overlaps import Overlaps
+from jlapw.bloch.waves import with_phases
 from jlapw.cycle.state import last_solution
 from jlapw.numerics.spin import PAULI
 from jlapw.properties.bands.band_structure import bands_at
-from jlapw.properties.bloch_states import BlochStates, _solved_at
-from jlapw.properties.overlaps import Overlaps
+from jlapw.properties.bands.states import BlochStates, solved_at
 from jlapw.properties.topology.berry_phase import mean_phase, nearest_to_zero
 from jlapw.properties.topology.wilson_loops import refined_planes
 from jlapw.properties.wannier.scdm import Points, values_at
@@ -28,8 +29,11 @@ def assert_images_are_eigenstates(state, bands):
     levels = states.solve(points)[-1]
     assert len(states.irreducible(0)) == 1
     overlaps = Overlaps(states.spheres[-1])
-    for point, own, (energies, direct) in zip(points, levels, _solved_at(state, points, bands + 4)):
-        image, theirs = states.at(len(direct) - 1, point + [2, 0, -1]), direct[-1].of_bands(slice(bands))
+    for point, own, (energies, direct) in zip(points, levels, solved_at(state, points, bands + 4)):
+        image = states.at(len(direct) - 1, point + [2, 0, -1])
+        theirs = with_phases(direct[-1], states.spheres[-1], np.asarray(state.basis.origin)).of_bands(
+            slice(bands)
+        )
         shift = np.round(image.point - theirs.point).astype(int)
         matrix = overlaps(image, theirs._replace(point=theirs.point + shift, miller=theirs.miller - shift))
         assert abs(overlaps(image, image) - np.eye(bands + 4)).max() < 1e-7

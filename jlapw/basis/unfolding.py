@@ -3,7 +3,7 @@
 The orbitals at k exchange with those at k + q, for each q of a mesh that divides the k-mesh: with a *coset* of it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,13 +21,30 @@ class Images(NamedTuple):
     sign: Int[Table, "*image"]
 
 
+class Operation(NamedTuple):
+    """x -> W x + t, with the tables that `bloch/images.py` needs; or several, along a first axis."""
+
+    rotation: Int[Any, "*op 3 3"]  # W
+    translation: Float[Any, "*op 3"]  # t
+    atoms: Int[Any, "*op atom"]  # the atom at W x + t, for the atom at x
+    harmonics: Float[Any, "*op lm lm"]  # from the coefficients of f(r) to those of f(R r)
+
+    def at(self, index: Any) -> "Operation":
+        return Operation(*(table[index] for table in self))
+
+
+def operation_tables(
+    group: Group, cell: Float[np.ndarray, "3 3"], fractional: Float[np.ndarray, "atom 3"], lmax: int
+) -> Operation:
+    atoms = np.argsort(atom_sources(group, cell, fractional), axis=1)
+    harmonics = rotation_matrices(lmax, cartesian(group.rotations, cell)).swapaxes(1, 2)
+    return Operation(group.rotations, group.translations, atoms, harmonics)
+
+
 class Unfolding(NamedTuple):
     images: Images  # [coset, q]
     cosets: Int[Table, " k"]  # of each irreducible point; the first has coset 0
-    rotations: Int[Table, "op 3 3"]  # W
-    translations: Float[Table, "op 3"]  # t
-    atoms: Int[Table, "op atom"]  # the atom at W x + t, for the atom at x
-    harmonics: Float[Table, "op lm lm"]  # from the coefficients of f(r) to those of f(R r)
+    operations: Operation
 
 
 def require_symmetric_q_mesh(group: Group, qpts: tuple[int, ...]) -> None:
@@ -66,11 +83,5 @@ def unfold(
     offsets = np.round((points - points[0]) * mesh).astype(int) % stride
     corners, cosets = np.unique(offsets, axis=0, return_inverse=True)
     chosen = image_at[*(corners[:, None] + np.indices(qpts).reshape(3, -1).T * stride).transpose(2, 0, 1)]
-    return Unfolding(
-        Images(point[chosen], operation[chosen], sign[chosen]),
-        cosets.ravel(),
-        group.rotations,
-        group.translations,
-        np.argsort(atom_sources(group, cell, fractional), axis=1),
-        rotation_matrices(lmax, cartesian(group.rotations, cell)).swapaxes(1, 2),
-    )
+    images = Images(point[chosen], operation[chosen], sign[chosen])
+    return Unfolding(images, cosets.ravel(), operation_tables(group, cell, fractional, lmax))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.basis import BasisArrays
-from jlapw.cycle.bands import Effort
+from jlapw.bloch.solve import Effort
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import Carry
 from jlapw.density.occupations import PerBand, diagonal

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jlapw.cycle.kohn_sham import Problem, Solution
 from jlapw.cycle.lanes import map_lanes
 from jlapw.density.occupations import BandMatrix, PerBand, diagonal, state_weights
+from jlapw.derivatives.linear import nan_unless
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.compressed import Compressed, compress
 from jlapw.hamiltonian.null_modes import null_mode_filter
@@ -165,8 +166,16 @@ def orbital_energy(hamiltonian: Hamiltonian, term: OrbitalTerm, solution: Soluti
     return term.weight * (trace / 2 + term.rest_of_energy(sources))
 
 
+class _Pass(NamedTuple):
+    values: Float[Array, " band"]
+    vectors: Vectors
+    compressed: Compressed
+    change: Float[Array, ""]
+    passes: Any
+
+
 def operator_elsewhere(
-    geometry: Geometry, model: Model, term: OrbitalTerm, solution: Solution, there: Hamiltonian, bands: int
+    geometry: Geometry, model: Model, term: OrbitalTerm, solution: Solution, there: Hamiltonian
 ) -> Compressed:
     """At the k-points of `there`, compressed onto the lowest eigenstates of it plus V. It is NaN if they do not settle.
 
@@ -179,6 +188,7 @@ def operator_elsewhere(
     plain = term.switched(model, False)
     potential = effective_potential(geometry, plain, solution.input_density, terms_of(plain))[0]
     semilocal = build_hamiltonian(there.geometry, potential, solution.radial, terms_of(plain))
+    bands = there.geometry.basis.bands
     count = max(bands + max(2, bands // 10), geometry.basis.bands)  # V may bring a band down from above
     single = not geometry.basis.layout.nearly_dependent  # its error is a thousandth of `_BAND_CHANGE`
 
@@ -187,22 +197,23 @@ def operator_elsewhere(
         h, s = there.at(spin, k).matrices()
         filtered = null_mode_filter(s)
 
-        def one_pass(last: Any) -> Any:
-            values, vectors, _, _, passes = last
-            products = filtered(term.times(there.geometry, sources, spin, k, 0, filtered(vectors), single))
-            compressed = compress(weight, vectors, s @ vectors, products)
-            new_values, vectors = lowest_eigenpairs(
-                h + compressed.times(jnp.eye(len(s), dtype=s.dtype), s), s, count
+        def one_pass(last: _Pass) -> _Pass:
+            products = filtered(
+                term.times(there.geometry, sources, spin, k, 0, filtered(last.vectors), single)
             )
-            return new_values, vectors, compressed, abs(new_values - values)[:bands].max(), passes + 1
+            compressed = compress(weight, last.vectors, s @ last.vectors, products)
+            with_term = h + compressed.times(jnp.eye(len(s), dtype=s.dtype), s)
+            values, vectors = lowest_eigenpairs(with_term, s, count)
+            return _Pass(
+                values, vectors, compressed, abs(values - last.values)[:bands].max(), last.passes + 1
+            )
 
         values, vectors = lowest_eigenpairs(semilocal.at(spin, k).h_matrix(), s, count)
-        blank = Compressed(vectors, vectors[:count], weight)
-        first: Any = values, vectors, blank, jnp.float64(jnp.inf), 0
-        compressed, change = jax.lax.while_loop(
-            lambda last: (last[3] > _BAND_CHANGE) & (last[4] < _MOST_PASSES), one_pass, first
-        )[2:4]
-        return compressed._replace(shift=jnp.where(change <= _BAND_CHANGE, compressed.shift, jnp.nan))
+        first = _Pass(values, vectors, Compressed(vectors, vectors[:count], weight), jnp.float64(jnp.inf), 0)
+        last = jax.lax.while_loop(
+            lambda x: (x.change > _BAND_CHANGE) & (x.passes < _MOST_PASSES), one_pass, first
+        )
+        return last.compressed._replace(shift=nan_unless(last.change <= _BAND_CHANGE, last.compressed.shift))
 
     tasks = jnp.zeros((len(filling), len(there.geometry.basis.kpoints.weights)))
     return there.geometry.schedule.map_tasks(one_kpoint, (there, semilocal, sources, term.weight), tasks)

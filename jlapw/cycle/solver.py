@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlapw.basis.basis import BasisArrays
+from jlapw.bloch.solve import EigenOptions
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.interface import Eigensolver
 from jlapw.runtime.arguments import as_array, require_count, require_positive
@@ -83,20 +83,6 @@ class Criteria(NamedTuple):
     spherical_steps: int
     energy_tolerance: Any
     density_tolerance: Any
-
-
-class EigenOptions(NamedTuple):
-    """The same for the program that solves for the bands."""
-
-    eigensolver: Eigensolver
-    mixed_precision: bool
-
-    def rounds(self, basis: BasisArrays) -> bool:
-        """Whether single precision serves. It would swamp the small eigenvalues of a nearly singular S, or of a
-        search space that fills the basis.
-        """
-        is_safe = basis.layout.outweighs_rounding and basis.size > 3 * basis.vectors
-        return self.mixed_precision and self.eigensolver.matrix_free and is_safe
 
 
 def eigen_options(solver: Solver) -> EigenOptions:

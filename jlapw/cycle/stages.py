@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jlapw.cycle.bands import AllVectors, Effort, inner_inverses, solve_bands
+from jlapw.bloch.solve import AllVectors, Effort, EigenOptions, inner_inverses, point_solver, solve_bands
 from jlapw.cycle.checks import FATAL, has_lasting_ghost, solution_status
 from jlapw.cycle.effort import bands_are_within, choose_effort
 from jlapw.cycle.kohn_sham import (
@@ -24,14 +24,14 @@ from jlapw.cycle.kohn_sham import (
 )
 from jlapw.cycle.mixing import mix
 from jlapw.cycle.outer_loop import OuterLoop, Plan
-from jlapw.cycle.solver import Criteria, EigenOptions
+from jlapw.cycle.solver import Criteria
 from jlapw.cycle.state import Carry, laid_out
 from jlapw.density.occupations import PerBand
 from jlapw.density.valence import Sums, band_sums
 from jlapw.eigen.interface import Eigenpairs
 from jlapw.hamiltonian.compressed import Compressed
 from jlapw.hamiltonian.operator import build_hamiltonian
-from jlapw.hamiltonian.preconditioner import Prepared, SphereParts, sphere_parts
+from jlapw.hamiltonian.preconditioner import SphereParts, sphere_parts
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
@@ -79,8 +79,8 @@ def bands(
 ) -> Eigenpairs:
     guess, effort, compressed, inverses = data
     hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial, terms)
-    prepared = None if parts is None or inverses is None else Prepared(parts, inverses)
-    return solve_bands(hamiltonian._replace(compressed=compressed), options, guess, effort, prepared)
+    solver = point_solver(hamiltonian._replace(compressed=compressed), options, parts)
+    return solve_bands(solver, options, guess, effort, inverses)
 
 
 @Program

@@ -1,14 +1,16 @@
 """The state before the first step."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis, BasisArrays, basis_arrays
+from jlapw.bloch.solve import random_vectors
 from jlapw.cycle.anderson import empty_history
-from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.batches import schedule_for
 from jlapw.cycle.checks import geometry_status, model_status
 from jlapw.cycle.kohn_sham import Energies, Solution
@@ -156,8 +158,9 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
     orbitals = basis.electrons_in_bands / 2 + len(basis.kinds) / 4
     shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
     filled = jnp.diag(jnp.arange(basis.bands) < basis.nspinor * orbitals)
+    noise = jax.vmap(partial(random_vectors, basis))(basis.kpoints.mask)
     bands = Bands(
-        random_vectors(basis, spins),
+        jnp.broadcast_to(noise, (spins, *noise.shape)),
         jnp.zeros(shape, basis.dtype),
         jnp.broadcast_to(filled, shape).astype(basis.dtype),
     )

@@ -264,23 +264,18 @@ def state_geometry(state: StateArrays) -> Geometry:
     return Geometry(state.crystal, state.basis, schedule_of(state))
 
 
-def state_hamiltonian(
-    state: StateArrays, basis: BasisArrays, schedule: Schedule, bands: int | None = None
-) -> Hamiltonian:
-    """Of the last step, at the k-points of `basis`. With an `OrbitalTerm` it holds for the lowest `bands` alone."""
+def state_hamiltonian(state: StateArrays, basis: BasisArrays, schedule: Schedule) -> Hamiltonian:
+    """Of the last step, at the k-points of `basis`. With an `OrbitalTerm` it holds for its bands alone."""
     solution = last_solution(state)
     geometry = Geometry(state.crystal, basis, schedule)
     hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial, terms_of(state.model))
     if (term := term_of(state.model, OrbitalTerm)) is None:
         return hamiltonian
-    if basis is state.basis and bands is None:
+    if basis is state.basis:
         vectors, _, occupation = solution.bands
         compressed = mesh_operator(geometry, term, solution.problem, vectors, occupation).compressed
     else:
-        count = bands or basis.bands
-        compressed = operator_elsewhere(
-            state_geometry(state), state.model, term, solution, hamiltonian, count
-        )
+        compressed = operator_elsewhere(state_geometry(state), state.model, term, solution, hamiltonian)
     return hamiltonian._replace(compressed=compressed)
 
 

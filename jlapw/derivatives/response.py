@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jlapw.cycle.bands import as_matrix
 from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening
 from jlapw.cycle.state import StateArrays, last_solution, schedule_of, state_hamiltonian
@@ -57,7 +56,9 @@ def _exact_bands(state: StateArrays, hamiltonian: Hamiltonian, parts: SpherePart
         one_kpoint, (hamiltonian, parts, tolerance), bands.vectors
     )
     vectors = nan_unless(jnp.all(errors[..., :count] < solver.response_tolerance**2), vectors)
-    return Bands(vectors, as_matrix(Eigenpairs(values[..., :count], vectors, errors)), bands.occupation)
+    return Bands(
+        vectors, (values[..., :count, None] * jnp.eye(count)).astype(vectors.dtype), bands.occupation
+    )
 
 
 def _direct(

@@ -22,12 +22,13 @@ from jlapw.derivatives.linear import nan_unless, tangent_only
 from jlapw.eigen.interface import Precondition
 from jlapw.eigen.subspace import with_errors
 from jlapw.hamiltonian.operator import Hamiltonian, Operator
-from jlapw.hamiltonian.preconditioner import SphereParts, preconditioner
+from jlapw.hamiltonian.preconditioner import SphereParts, preconditioner, sphere_parts
 from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.types import Vectors
 
 _MAX_ITERATIONS = 200
 _REDUCTION = 0.05  # of the error in one solve; the next solve takes up what is left
+_FULL_REDUCTION = 1e-8
 _ROUNDING = 1e-12  # relative to the source
 _EMPTY = 1e-10  # an occupation below this does not respond
 _TOP_MARGIN = 1e-4  # hartree: nor does the top band, which is nearly empty and may have a twin outside
@@ -80,6 +81,7 @@ def _conjugate_gradients(
     energies: Float[Array, " band"],
     importance: Float[Array, " band"],
     source: Vectors,
+    reduction: float = _REDUCTION,
 ) -> tuple[Vectors, Vectors, Float[Array, "2"]]:
     """Solves (H - e S) x = Q^H source outside the bands. Returns x, the residual, and the error before and after.
 
@@ -110,7 +112,7 @@ def _conjugate_gradients(
     # A source that lies within the bands leaves only rounding errors, on which the iteration would diverge.
     noise = _ROUNDING**2 * jnp.sum(abs(source) ** 2, axis=0) @ importance
     before = first.squares @ importance
-    target = jnp.maximum(_REDUCTION**2 * before, noise)
+    target = jnp.maximum(reduction**2 * before, noise)
     last = jax.lax.while_loop(
         lambda s: (s.squares @ importance > target) & (s.steps < _MAX_ITERATIONS), step, first
     )
@@ -146,3 +148,31 @@ def solve_outside(
         one_kpoint, (hamiltonian, parts), (bands.vectors, energies, responds * weights**2, source)
     )
     return solution, Remainder(left, *jnp.sqrt(squares.sum(axis=(0, 1))))
+
+
+def exactly_outside(
+    operator: Operator, energies: Float[Array, " band"], vectors: Vectors, source: Vectors
+) -> Vectors:
+    """dc outside the bands at one spin and k. It has a transpose and a derivative.
+
+    It inverts A = Q^H (H - e S) Q + S C C^H S, which is Hermitian and has no null space.
+    """
+    s_vectors = operator.apply(vectors)[1]
+
+    def projected(residuals: Vectors) -> Vectors:
+        return residuals - s_vectors @ adjoint_times(vectors, residuals)
+
+    def times(x: Vectors) -> Vectors:
+        inside = adjoint_times(s_vectors, x)
+        h, s = operator.apply(x - vectors @ inside)
+        return projected(h - energies * s) + s_vectors @ inside
+
+    def solve(_: Any, b: Vectors) -> Vectors:
+        inverse = preconditioner(operator, sphere_parts(operator.hamiltonian), False)
+        responds = 1.0 * (energies < energies[-1] - _TOP_MARGIN)
+        x = _conjugate_gradients(operator, inverse, vectors, energies, responds, b, _FULL_REDUCTION)[0]
+        return x + vectors @ adjoint_times(vectors, b)
+
+    return jax.lax.custom_linear_solve(
+        times, projected(source), solve, lambda _, b: solve(_, b.conj()).conj()
+    )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jlapw.basis.plane_waves import KPoints
 from jlapw.basis.unfolding import Images
+from jlapw.bloch.images import turned_rows, turned_waves
 from jlapw.density.core import CoreStates
 from jlapw.density.occupations import PerBand, state_weights
 from jlapw.exchange.interaction import Interaction, interaction
@@ -31,31 +32,18 @@ class Sources(NamedTuple):
 
 
 def _image_rows(geometry: Geometry, rows: Complex[Array, "spin k atom row band"], image: Images) -> Array:
-    """The phase e^{ik.t} of the whole orbital is left out, and then none is left in any sphere."""
-    unfolding = tables_of(geometry.basis).unfolding
+    operation = tables_of(geometry.basis).unfolding.operations.at(image.operation)
     layout = row_layout(geometry.basis)
-    turn = unfolding.harmonics[image.operation][layout.lm][:, layout.lm]
-    turn *= layout.function[:, None] == layout.function
-    turned = real_times(turn, rows[:, image.point, unfolding.atoms[image.operation]])
-    return jax.lax.complex(turned.real, image.sign * turned.imag)
+    return turned_rows(operation, image.sign, np.stack([layout.function, layout.lm]), rows[:, image.point])
 
 
 def image_waves(
     geometry: Geometry, sources: Sources, spin: Array, image: Images
 ) -> tuple[Float[Array, "3"], Array, Complex[Array, "band wave"]]:
     """Its k, its Miller indices and its coefficients."""
-    unfolding = tables_of(geometry.basis).unfolding
-    kpoints = sources.kpoints
-    rotation = image.sign * unfolding.rotations[image.operation]
-    miller = kpoints.miller[image.point]
-    phases = jnp.exp(2j * np.pi * (miller @ unfolding.translations[image.operation]))
-    waves = sources.waves[spin, image.point] * phases * kpoints.mask[image.point]
-    turned = jnp.sum(miller[:, :, None] * rotation, axis=1)
-    return (
-        kpoints.points[image.point] @ rotation,
-        turned,
-        jax.lax.complex(waves.real, image.sign * waves.imag),
-    )
+    operation = tables_of(geometry.basis).unfolding.operations.at(image.operation)
+    point, _, miller, mask = (table[image.point] for table in sources.kpoints)
+    return turned_waves(operation, image.sign, point, miller, sources.waves[spin, image.point] * mask)
 
 
 def gather_sources(

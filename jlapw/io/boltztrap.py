@@ -19,8 +19,9 @@ from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, with_ending, write_set
 from jlapw.io.readers.lattices import call_spglib
 from jlapw.numerics.advice import warn
-from jlapw.properties.bands.band_structure import band_count, bands_at
+from jlapw.properties.bands.band_structure import bands_at
 from jlapw.properties.bands.meshes import mesh_size
+from jlapw.properties.bands.states import checked_count
 from jlapw.properties.topology.berry_phase import require_one_state
 
 _TOLERANCE = 1e-4  # angstrom: BoltzTraP2's
@@ -98,7 +99,7 @@ def write_boltztrap(
     """
     require_one_state(state, "write_boltztrap")
     mesh = mesh_size(state, kpts)
-    count = band_count(state, bands)
+    count = checked_count(state, bands)
     paths = boltztrap_paths(seed, overwrite)
     own = jax.device_get(state.basis.group).about(-np.asarray(state.basis.origin))
     group = own._replace(signs=None)

@@ -9,13 +9,14 @@ import numpy as np
 from ase.units import Bohr, Hartree
 from jaxtyping import Complex, Float
 
+from jlapw.bloch.overlaps import Overlaps
+from jlapw.bloch.waves import Bloch
 from jlapw.cycle.state import State
 from jlapw.io.file_sets import require_writable_set, with_ending, write_set
 from jlapw.io.wannier90_shells import Shells, cell_and_shells
 from jlapw.numerics.advice import warn
 from jlapw.properties.bands.meshes import mesh_size
-from jlapw.properties.bloch_states import Bloch, BlochStates
-from jlapw.properties.overlaps import Overlaps
+from jlapw.properties.bands.states import BlochStates
 from jlapw.properties.topology.berry_phase import require_one_state
 from jlapw.properties.topology.wilson_loops import checked_bands
 from jlapw.properties.wannier.atomic_orbitals import named_orbitals

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from jlapw.basis.basis import Basis
+from jlapw.bloch.solve import random_vectors
 from jlapw.cycle.anderson import History, empty_history
-from jlapw.cycle.bands import random_vectors
 from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.outer_loop import first_outer_loop
 from jlapw.cycle.solver import Solver

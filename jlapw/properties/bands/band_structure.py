@@ -1,38 +1,27 @@
 """Bands at any k-points in a converged potential, with their weights on atoms and angular momenta."""
 
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import ase.cell
 import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.units import Bohr
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
-from jlapw.basis.basis import Basis, BasisArrays, basis_arrays
 from jlapw.basis.variants import basis_at
-from jlapw.cycle.batches import schedule_for
+from jlapw.bloch.measures import Characters
 from jlapw.cycle.state import (
     State,
-    StateArrays,
-    has_rigid_field,
-    idle_field,
     last_solution,
-    state_arrays,
-    state_hamiltonian,
 )
 from jlapw.density.occupations import band_charge
 from jlapw.derivatives.linear import nan_unless
-from jlapw.eigen.dense import lowest_eigenpairs
-from jlapw.hamiltonian.operator import Hamiltonian, Operator
-from jlapw.numerics.schedule import Schedule
-from jlapw.numerics.spin import PAULI, in_frame
-from jlapw.numerics.types import Matrix, Vectors
+from jlapw.properties.bands.states import as_eigenvalues, checked_count, solve_in, with_band_count
 from jlapw.runtime.arguments import number
 from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal, given_charge
 from jlapw.system.model import spin_axis
-from jlapw.system.status import CalculationError, Status
 from jlapw.system.vacuum import periodic_frame
 from jlapw.terms.catalogue import promoted_electrons
 
@@ -61,67 +50,6 @@ class Levels(NamedTuple):
     spins: Float[Any, "1 k band 3"] | None
 
 
-class Eigenvectors(NamedTuple):
-    energies: Float[Any, "spin k band"]
-    waves: Inexact[Any, "spin k wave*spinor band"]
-    rows: Inexact[Any, "spin k spinor*atom row band"]
-
-
-Wanted = Literal["energies", "characters", "vectors"]
-
-
-def _characters(operator: Operator, vectors: Vectors) -> Float[Array, "band atom 4"]:
-    basis = operator.matching.geometry.basis
-    rows = operator.matching.to_spheres(vectors)
-    channel = basis.layout.functions[0, basis.layout.rows[0]][:, None] == np.arange(4)
-    weights = jnp.einsum("arb,rl->bal", (rows.conj() * operator.sphere_s.times(rows)).real, channel * 1.0)
-    return weights.reshape(len(weights), basis.nspinor, -1, 4).sum(axis=1)
-
-
-def _spins(s_matrix: Matrix, vectors: Vectors, pauli: Array) -> Float[Array, "band 3"]:
-    """It takes the radial functions of up and down as equal, which leaves an error of second order."""
-    left, right = (x.reshape(-1, 2, x.shape[1]) for x in (vectors.conj(), s_matrix @ vectors))
-    return jnp.einsum("gsb,ist,gtb->bi", left, pauli[1:], right).real
-
-
-@Program
-def _solve(
-    state: StateArrays, basis: BasisArrays, schedule: Schedule, bands: int, wanted: Wanted
-) -> tuple[Any, ...]:
-    """With no earlier vectors to start from, a dense solve is the safe way."""
-
-    def one_kpoint(shared: tuple[Hamiltonian, Array], spin: Array, k: Array, _: Array) -> tuple[Any, ...]:
-        operator = shared[0].at(spin, k)
-        hamiltonian, overlap = operator.matrices()
-        energies, vectors = lowest_eigenpairs(hamiltonian, overlap, bands)
-        if wanted == "energies":
-            return (energies,)
-        if wanted == "vectors":
-            return Eigenvectors(
-                energies, vectors[: len(operator.mask)], operator.matching.to_spheres(vectors)
-            )
-        spins = _spins(overlap, vectors, shared[1]) if basis.nspinor == 2 else None
-        return Levels(energies, _characters(operator, vectors), spins)
-
-    shared = state_hamiltonian(state, basis, schedule, bands), in_frame(PAULI, spin_axis(state.model))
-    tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
-    return schedule.map_tasks(one_kpoint, shared, tasks)
-
-
-def solve_in(state: State, basis: Basis, bands: int, wanted: Wanted) -> Any:
-    """The lowest bands of the state's Hamiltonian at the k-points of `basis`, on the host.
-
-    It returns (energies,), `Levels` or `Eigenvectors`.
-    """
-    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
-    solved = jax.device_get(_solve(state_arrays(state), basis_arrays(basis), schedule, bands, wanted))
-    require_finite(solved[0])
-    if not has_rigid_field(state):
-        return solved
-    energies = solved[0] - np.asarray(idle_field(state)[0])[:, None, None]
-    return (energies,) if wanted == "energies" else solved._replace(energies=energies)
-
-
 def electron_count(state: State) -> float:
     """In the bands: those of the valence, less the charge, and those from a core hole."""
     return state.basis.valence_electrons - float(
@@ -129,25 +57,11 @@ def electron_count(state: State) -> float:
     )
 
 
-def band_count(state: State, bands: int | None) -> int:
-    if bands is None:
-        return state.basis.bands
-    return number("bands", bands, 1, state.basis.size // 2, whole=True)
-
-
-def require_finite(energies: np.ndarray) -> None:
-    if not np.isfinite(energies).all():
-        raise CalculationError(
-            "The overlap matrix is singular at some k-point: lower rkmax. With a hybrid, the bands there may "
-            "instead not have settled: ask for more of them.",
-            Status.NON_FINITE,
-        )
-
-
 def bands_at(state: State, points: np.ndarray, bands: int | None) -> Levels:
     """At fractional k-points."""
-    count = band_count(state, bands)
-    return solve_in(state, basis_at(state.basis, points), count, "characters")
+    basis = with_band_count(basis_at(state.basis, points), checked_count(state, bands))
+    energies, characters = solve_in(state, basis, Characters(spin_axis(state.model)))
+    return Levels(as_eigenvalues(state, energies), *characters)
 
 
 def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":

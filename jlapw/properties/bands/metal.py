@@ -16,9 +16,11 @@ from jaxtyping import Float, Int
 from jlapw.basis.kpoints import irreducible_kpoints, mesh_from_spacing
 from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
 from jlapw.basis.settings import Settings
+from jlapw.bloch.eigenstates import Measure
 from jlapw.cycle.state import State
 from jlapw.density.occupations import band_charge
-from jlapw.properties.bands.band_structure import electron_count, solve_in
+from jlapw.properties.bands.band_structure import electron_count
+from jlapw.properties.bands.states import as_eigenvalues, solve_in, with_band_count
 from jlapw.properties.fields.charged_cells import is_isolated
 from jlapw.runtime.arguments import is_concrete
 from jlapw.system.crystal import Crystal
@@ -166,8 +168,8 @@ def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np
         length = kpoints.mask.shape[1]
         real = basis.arithmetic == "inversion"
         there = dataclasses.replace(basis, kpoints=kpoints, arithmetic="inversion" if real else "complex")
-        (levels,) = solve_in(state, there, int(filled.max()) + 1, "energies")
-        return _edges(levels, filled)[0]
+        levels = solve_in(state, with_band_count(there, int(filled.max()) + 1), Measure())[0]
+        return _edges(as_eigenvalues(state, levels), filled)[0]
 
     return solve
 

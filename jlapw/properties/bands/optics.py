@@ -6,59 +6,27 @@ with z = w + i width, e_mn = e_m - e_n, and w_p,ij^2 = 4 pi / Omega sum (-df/de)
 The velocity is the momentum, plus what spin-orbit coupling, U and a meta-GGA add to it.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex
 
-from jlapw.basis.basis import BasisArrays, basis_arrays
 from jlapw.basis.symmetry import Group, cartesian
 from jlapw.basis.variants import basis_at
-from jlapw.cycle.batches import schedule_for
-from jlapw.cycle.state import State, StateArrays, state_arrays, state_hamiltonian
-from jlapw.eigen.dense import lowest_eigenpairs
-from jlapw.hamiltonian.position import basis_position, k_slopes, position_matrices
+from jlapw.bloch.eigenstates import DEGENERATE
+from jlapw.bloch.measures import Velocities
+from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
-from jlapw.numerics.products import adjoint_times
-from jlapw.numerics.schedule import Schedule
 from jlapw.potential.abilities import Ability
-from jlapw.properties.bands.band_structure import band_count, electron_count, require_finite
+from jlapw.properties.bands.band_structure import electron_count
 from jlapw.properties.bands.meshes import fermi_level_of, mesh_of
 from jlapw.properties.bands.metal import filled_bands, is_metal
+from jlapw.properties.bands.states import checked_count, solve_in, with_band_count
 from jlapw.runtime.arguments import number
-from jlapw.runtime.programs import Program
 from jlapw.terms.catalogue import require
 
-_DEGENERATE = 1e-5  # hartree: closer bands are one level, and add to the Drude term
 _EMPTY_PER_ATOM = 12  # by default, beyond the state's bands
-
-
-@Program
-def _velocities(
-    state: StateArrays, basis: BasisArrays, schedule: Schedule, bands: int
-) -> tuple[Float[Array, "spin k band"], Complex[Array, "spin k 3 band band"]]:
-    """v_mn = <m| dH/dk - e_n dS/dk |n> + i e_mn <m| i d(basis)/dk |n>."""
-
-    def one_kpoint(shared: Any, spin: Array, k: Array, _: Array) -> tuple[Array, Array]:
-        hamiltonian, positions = shared
-        operator = hamiltonian.at(spin, k)
-        energies, vectors = lowest_eigenpairs(operator.h_matrix(), operator.s_matrix(), bands)
-
-        def component(along: tuple[Array, Array]) -> Array:
-            d_h, d_s = k_slopes(hamiltonian, spin, k, along[0], vectors)
-            moved = adjoint_times(vectors, basis_position(operator, along[1], along[0], vectors))
-            return adjoint_times(vectors, d_h - energies * d_s) + 1j * (energies[:, None] - energies) * moved
-
-        return energies, schedule.each(component, (jnp.eye(3), positions))
-
-    hamiltonian = state_hamiltonian(state, basis, schedule)
-    positions = schedule.each(lambda direction: position_matrices(hamiltonian, direction), jnp.eye(3))
-    tasks = jnp.zeros((basis.band_spins(state.model.spin), len(basis.kpoints.weights)))
-    return schedule.map_tasks(one_kpoint, (hamiltonian, positions), tasks)
 
 
 def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,13 +97,9 @@ def dielectric_function(
     if bands is None:
         more = _EMPTY_PER_ATOM * len(state.crystal.symbols) * state.basis.nspinor
         bands = min(state.basis.bands + more, state.basis.size // 2)
-    count = band_count(state, bands)
-    basis = dataclasses.replace(basis_at(state.basis, mesh.points), arithmetic="complex")
-    schedule = schedule_for(basis, state.solver, state.model.spins, dense=True)
-    levels, velocities = jax.device_get(
-        _velocities(state_arrays(state), basis_arrays(basis), schedule, count)
-    )
-    require_finite(levels)
+    count = checked_count(state, bands)
+    basis = with_band_count(basis_at(state.basis, mesh.points), count, is_complex=True)
+    levels, velocities = solve_in(state, basis, Velocities())
     weights = mesh.weights[:, None] * basis.capacity(len(levels))
     filling, slope = _filling(state, levels, weights)
     if photons.max() > (reach := levels[..., -1].min() - levels[filling > 0.5].max()):
@@ -152,7 +116,7 @@ def dielectric_function(
         products = (v.conj()[:, None] * v).reshape(9, count, count) * weights[k]  # v^i_nm v^j_mn at [m, n]
         gap = e[:, None] - e
         difference = f - f[:, None]
-        level = abs(gap) < _DEGENERATE
+        level = abs(gap) < DEGENERATE
         pairs = ~level & (abs(difference) > 1e-9)
         tensors += (difference[pairs] / gap[pairs] ** 2 / (gap[pairs] - z[:, None])) @ products[:, pairs].T
         plasma += np.sum(products.real * level * slope[spin, k], axis=(1, 2))

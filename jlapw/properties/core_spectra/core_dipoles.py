@@ -22,16 +22,18 @@ from jlapw.atom.radial_equation import RadialEquation
 from jlapw.basis.basis import Basis
 from jlapw.basis.species import TAIL_POINTS, Core, core_table
 from jlapw.basis.symmetry import Group, cartesian
+from jlapw.bloch.eigenstates import Measure
 from jlapw.density.core import core_orbitals
+from jlapw.hamiltonian.operator import Operator
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spinors import sphere_pauli
 from jlapw.numerics.harmonics import angular_momentum, gaunt
 from jlapw.numerics.radial_mesh import interpolation_matrix
-from jlapw.numerics.types import Table
+from jlapw.numerics.types import Table, Vectors
 from jlapw.potential.effective import spherical_potential, spherical_stiffness
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Rows, Terms
+from jlapw.potential.term import Terms
 from jlapw.system.core_hole import Level
 from jlapw.system.model import Model, spin_axis
 
@@ -106,7 +108,7 @@ def _angular(pauli: Complex[Array, "3 2 2"], core: Core) -> Complex[Array, "leve
     return jnp.stack([plain, -coupling @ plain], axis=1)
 
 
-class Dipoles(NamedTuple):
+class Dipoles(Measure):
     """What the transitions of all k-points share."""
 
     absorber: Absorber
@@ -114,12 +116,14 @@ class Dipoles(NamedTuple):
     radial: Float[Array, "spin level 2 function"]  # R and R'
     angular: Complex[Array, "image level 2 3 32 32"]
 
-    def tensors(self, basis: Basis, spin: Int[Array, ""], rows: Rows) -> Complex[Array, "band level 3 3"]:
+    def of(self, operator: Operator, energies: Array, vectors: Vectors) -> Complex[Array, "band level 3 3"]:
         """sum_m <core m| r_i |band> <band| r_j |core m>, averaged over the group."""
+        basis = operator.matching.geometry.basis
         function, lm = basis.layout.rows[:, basis.layout.low_rows]
+        rows = operator.matching.to_spheres(vectors)
         rows = rows.reshape(basis.nspinor, len(basis.kinds), *rows.shape[1:])
         rows = rows[:, self.absorber.images][:, :, basis.layout.low_rows].conj()
-        radial = self.radial[np.array([0, -1])] if basis.nspinor == 2 else self.radial[spin][None]
+        radial = self.radial[np.array([0, -1])] if basis.nspinor == 2 else self.radial[operator.spin][None]
         weights = radial[..., function, None] * np.eye(16)[lm]
         parts = jnp.einsum("sarb,svprm->avbpsm", rows, weights)
         angular = self.angular.reshape(*self.angular.shape[:4], 2, 16, 32)

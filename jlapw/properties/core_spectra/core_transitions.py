@@ -1,52 +1,42 @@
 """The lines of an X-ray edge: bands on a mesh, in a basis that reaches the empty states, and their dipoles."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from ase.units import Hartree
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Float, Inexact
 
 from jlapw.atom.elements import configuration
 from jlapw.basis.basis import Basis, BasisArrays, basis_arrays
 from jlapw.basis.species import Core
 from jlapw.basis.variants import on_mesh
-from jlapw.cycle.bands import Effort, random_vectors, solve_bands
-from jlapw.cycle.batches import schedule_for
-from jlapw.cycle.solver import Solver, eigen_options
-from jlapw.cycle.state import State, has_rigid_field, last_solution
-from jlapw.eigen.davidson import Davidson
-from jlapw.eigen.dense import Dense
-from jlapw.hamiltonian.matching import plane_waves_at
-from jlapw.hamiltonian.operator import build_hamiltonian, matching_of
-from jlapw.hamiltonian.radial_functions import radial_functions
+from jlapw.bloch.eigenstates import ROUGH
+from jlapw.cycle.state import (
+    State,
+    StateArrays,
+    has_rigid_field,
+    last_solution,
+    schedule_of,
+    state_arrays,
+    with_carry,
+)
+from jlapw.hamiltonian.radial_functions import RadialFunctions, radial_functions
 from jlapw.numerics.advice import warn
-from jlapw.numerics.schedule import Schedule
-from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.properties.bands.band_structure import electron_count, require_finite
+from jlapw.properties.bands.band_structure import electron_count
 from jlapw.properties.bands.fixed_moment import NEGLIGIBLE_FIELD, fermi_seas, without_field
 from jlapw.properties.bands.meshes import fermi_level_of
 from jlapw.properties.bands.metal import filled_bands
-from jlapw.properties.core_spectra.core_dipoles import Absorber, absorber, core_dipoles, edge_states
+from jlapw.properties.bands.states import solve_in
+from jlapw.properties.core_spectra.core_dipoles import Absorber, Dipoles, absorber, core_dipoles, edge_states
 from jlapw.properties.core_spectra.high_orbitals import with_high_orbitals
 from jlapw.runtime.arguments import number
-from jlapw.runtime.blas import one_blas_thread
-from jlapw.runtime.programs import costly_program
+from jlapw.runtime.programs import Program
 from jlapw.system.core_hole import Level, core_moment
-from jlapw.system.crystal import CrystalArrays, crystal_arrays
 from jlapw.system.model import Model, Smearing
-from jlapw.system.status import CalculationError
 from jlapw.terms.catalogue import fixed_moment, hole_in, terms_of
 
-_TOLERANCE = 2e-5  # hartree, of a band
-# A basis with fewer functions than this for each band, or in all, is solved densely.
-_DENSE_RATIO = 8
-_DENSE_SIZE = 500
-_VECTOR_BYTES = 2e8  # of the k-points that one call solves
 _USABLE_CUTOFF = 0.75  # of K_max: the fastest electron that the plane waves describe
 _WIDEST_PAIR = 1.0  # hartree, between two edges that make one spectrum
 
@@ -149,75 +139,23 @@ def _band_count(state: State, fermi: float, top: float) -> int:
     return max(state.basis.bands, state.basis.nspinor * int(count + 2 * np.sqrt(count) + 2))
 
 
-@costly_program
-def _solve(
-    crystal: CrystalArrays,
-    model: Model,
-    basis: BasisArrays,
-    solver: Solver,
-    schedule: Schedule,
-    fields: tuple[Field, Field],
-    site: Absorber,
-) -> tuple[
-    Float[Array, "spin k band"], Float[Array, "spin k band"], Complex[Array, "spin k band level 3 3"], Array
-]:
-    """The bands, their errors, their dipole tensors and the core levels, from the potential and its density."""
-    geometry = Geometry(crystal, basis, schedule)
-    terms = terms_of(model)
-    potential = fields[0]
-    radial = radial_functions(geometry, model.inverse_c, *fields, terms)
-    guess = random_vectors(basis, basis.band_spins(model.spin))
-    yes = jnp.ones(guess.shape[:2], bool)
-    effort = Effort(jnp.full((*yes.shape, basis.bands), _TOLERANCE), cold=yes, wanted=yes, precise=~yes)
-    values, vectors, errors = solve_bands(
-        build_hamiltonian(geometry, potential, radial, terms), eigen_options(solver), guess, effort
-    )
-    dipoles = core_dipoles(geometry, model, potential, radial, site, terms)
-
-    def one_kpoint(shared: Any, spin: Array, k: Array, vectors: Array) -> Array:
-        geometry, radial, dipoles = shared
-        rows = matching_of(geometry, radial, plane_waves_at(geometry, k)).to_spheres(
-            vectors[:, : basis.bands]
-        )
-        return dipoles.tensors(geometry.basis, spin, rows)
-
-    return (
-        values,
-        errors,
-        schedule.map_tasks(one_kpoint, (geometry, radial, dipoles), vectors),
-        dipoles.levels,
-    )
+@Program
+def _in_new_basis(state: StateArrays, basis: BasisArrays, site: Absorber) -> tuple[RadialFunctions, Dipoles]:
+    """The radial functions of a basis with more local orbitals, and their dipoles with the core."""
+    model = state.model
+    potential = last_solution(state).potential
+    geometry = Geometry(state.crystal, basis, schedule_of(state))
+    density = last_solution(state).input_density
+    radial = radial_functions(geometry, model.inverse_c, potential, density, terms_of(model))
+    return radial, core_dipoles(geometry, model, potential, radial, site, terms_of(model))
 
 
-@one_blas_thread()
 def _on_all_points(state: State, basis: Basis, atom: int, core: Core) -> tuple[np.ndarray, ...]:
-    """`_solve`, for as many k-points at a time as fit into memory."""
-    dense = basis.size < max(_DENSE_RATIO * basis.vectors, _DENSE_SIZE)
-    solver = dataclasses.replace(state.solver, eigensolver=Dense() if dense else Davidson(max_expansions=100))
-    kpoints = jax.device_get(basis.kpoints)
-    spins = basis.band_spins(state.model.spin)
-    count = len(kpoints.weights)
-    calls = int(np.ceil(count * min(1, 16 * spins * basis.size * basis.vectors / _VECTOR_BYTES)))
-    fields = last_solution(state).potential, last_solution(state).input_density
-    site = absorber(basis, atom, core)
-    results = []
-    for chosen in np.resize(np.arange(count), (calls, -(-count // calls))):
-        some = dataclasses.replace(
-            basis, kpoints=jax.tree.map(lambda x, k=chosen: x[k], kpoints), coarse=None
-        )
-        schedule = schedule_for(some, solver, state.model.spins)
-        arguments = (
-            crystal_arrays(state.crystal),
-            state.model,
-            basis_arrays(some),
-            solver,
-            schedule,
-            fields,
-            site,
-        )
-        results.append(jax.device_get(_solve(*arguments)))
-    *per_point, core_levels = zip(*results)
-    return *(np.concatenate(parts, axis=1)[:, :count] for parts in per_point), core_levels[0]
+    """The bands, their dipole tensors [spin, k, band, level, 3, 3] and the core levels."""
+    arrays = basis_arrays(basis)
+    radial, dipoles = _in_new_basis(state_arrays(state), arrays, absorber(basis, atom, core))
+    state = with_carry(state, solution=last_solution(state)._replace(radial=radial))
+    return *solve_in(state, arrays, dipoles, ROUGH), np.asarray(dipoles.levels)
 
 
 def edge_splitting(core: Core, level: Level, model: Model) -> float:
@@ -264,11 +202,8 @@ def core_transitions(
 
     while True:
         basis = on_mesh(state.basis, settings)
-        levels, errors, tensors, core_levels = _on_all_points(state, basis, atom, core)
-        require_finite(levels)
+        levels, tensors, core_levels = _on_all_points(state, basis, atom, core)
         levels = without_field(state, levels)
-        if errors.max() > 10 * _TOLERANCE:
-            raise CalculationError("The empty states did not converge: narrow the range, or lower rkmax.")
         weights = np.asarray(basis.kpoints.weights)
         filling = _filling(state, ground, levels, weights)
         complete = levels[..., -1].min()

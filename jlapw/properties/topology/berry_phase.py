@@ -15,13 +15,14 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 from jaxtyping import Float
 
+from jlapw.bloch.overlaps import Overlaps
+from jlapw.bloch.waves import Bloch
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.properties.bands.meshes import mesh_size
 from jlapw.properties.bands.metal import filled_bands, filled_counts, is_metal
-from jlapw.properties.bloch_states import Bloch, BlochStates
+from jlapw.properties.bands.states import BlochStates
 from jlapw.properties.fields.slab import dipole_moment
-from jlapw.properties.overlaps import Overlaps
 from jlapw.runtime.arguments import is_concrete
 from jlapw.system.vacuum import vacua
 from jlapw.terms.catalogue import hole_in

@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jlapw.bloch.overlaps import Overlaps
 from jlapw.cycle.state import State
-from jlapw.properties.bands.band_structure import band_count, electron_count
+from jlapw.properties.bands.band_structure import electron_count
 from jlapw.properties.bands.meshes import mesh_size
 from jlapw.properties.bands.metal import NO_GAP, filled_counts
-from jlapw.properties.bloch_states import BlochStates
-from jlapw.properties.overlaps import Overlaps
+from jlapw.properties.bands.states import BlochStates, checked_count
 from jlapw.properties.topology.berry_phase import require_one_state
 from jlapw.runtime.arguments import number
 
@@ -149,7 +149,7 @@ def checked_bands(state: State, bands: Any) -> np.ndarray:
         or len(set(indices)) < len(indices)
     ):
         raise ValueError(f"bands is {bands!r}: give different indices that count from 0, as in range(4).")
-    band_count(state, int(indices.max()) + 2)
+    checked_count(state, int(indices.max()) + 2)
     return np.sort(indices)
 
 

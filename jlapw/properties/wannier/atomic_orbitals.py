@@ -9,8 +9,8 @@ from jaxtyping import Complex, Float, Int
 
 from jlapw.atom.elements import Shell, atomic_number
 from jlapw.atom.free_atom import free_atom
+from jlapw.bloch.waves import Bloch, Spheres
 from jlapw.numerics.radial_mesh import interpolation_matrix
-from jlapw.properties.bloch_states import Bloch, Spheres
 from jlapw.system.crystal import Crystal, atom_keys, unknown_key
 
 # The orbitals of each of Wannier90's l, in the order of its mr: m = 0, 1, -1, 2, -2, 3, -3.

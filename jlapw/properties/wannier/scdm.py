@@ -12,9 +12,9 @@ import scipy.linalg
 from ase.geometry import minkowski_reduce
 from jaxtyping import Complex, Float, Int
 
+from jlapw.bloch.waves import Bloch, Spheres
 from jlapw.numerics.harmonics import solid_harmonics
 from jlapw.numerics.radial_mesh import interpolation_matrix
-from jlapw.properties.bloch_states import Bloch, Spheres
 
 _SPACING = 0.35  # bohr, of the grid
 _INNERMOST = 0.5  # of a radius: nearer to the nucleus the inner lobes would win, which say little of a bond

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jlapw.atom.elements import Shell
+from jlapw.bloch.waves import Bloch
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
 from jlapw.properties.bands.metal import NO_GAP, filled_bands, filled_counts
-from jlapw.properties.bloch_states import Bloch, BlochStates
+from jlapw.properties.bands.states import BlochStates
 from jlapw.properties.topology.wilson_loops import gap_around
 from jlapw.properties.wannier.atomic_orbitals import (
     Orbital,

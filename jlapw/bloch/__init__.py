@@ -1,0 +1,1 @@
+"""Bloch states at any k: their solution, their derivatives, their images under symmetry, and matrix elements."""
