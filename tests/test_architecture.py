@@ -6,7 +6,6 @@ import pytest
 from systems import ROOT
 
 import jlapw
-
 from jlapw.terms.catalogue import KINDS
 
 LAYERS = [
