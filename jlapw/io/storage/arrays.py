@@ -1,5 +1,6 @@
 """A cycle's arrays, to a record and back. They and the basis are on the host."""
 
+from collections.abc import Iterable
 from functools import partial, reduce
 from operator import getitem
 from typing import Any
@@ -17,16 +18,18 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import blank_solution
 from jlapw.cycle.state import Carry
 from jlapw.density.occupations import Bands
-from jlapw.io.storage.limits import require_room
-from jlapw.io.storage.record import Record, require_shape
+from jlapw.io.storage.record import Record, require_room, require_shape
 from jlapw.io.storage.rows import Rows, field_wave_rows, local_orbital_rows, plane_wave_rows
 from jlapw.io.storage.spheres import spheres_from, spheres_record
 from jlapw.potential.field import Field
-from jlapw.potential.term import OrbitalTerm, Variables, core_vacancies, joined
+from jlapw.potential.term import OrbitalTerm, Variables, joined
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import term_of, terms_of
 
 Places = dict[str, tuple[str, ...]]  # of each variable: the path to it within a field's group
+# The fields of `Solution` that are stored under their own names, in the groups "results" and "cycle".
+_RESULTS = "fermi_energy", "sphere_electrons", "interstitial_electrons"
+_CYCLE = "sphere_dos", "total_dos", "core_in_bands"
 
 
 def _places(model: Model, basis: Basis, components: int) -> tuple[Places, Variables]:
@@ -104,22 +107,17 @@ def _vectors_from(record: Record, basis: Basis, spins: int) -> Inexact[Any, "spi
     return vectors
 
 
-def without_scratch(carry: Carry) -> Carry:
-    """Drops what the next step builds again, so that it is never fetched from the devices."""
-    return carry._replace(history=None, outer=None)  # type: ignore[arg-type]
-
-
-def _atom_with_own_core(model: Model, basis: Basis) -> int | None:
-    vacancies = core_vacancies(terms_of(model), basis)
-    return None if vacancies is None else vacancies.atom
+def _named(solution: Solution, names: Iterable[str]) -> Record:
+    """A single number is an attribute in the file, and so no array."""
+    values = {name: getattr(solution, name) for name in names}
+    return {name: x if np.ndim(x) else float(x) for name, x in values.items() if x is not None}
 
 
 def carry_record(carry: Carry, basis: Basis, model: Model) -> Record:
     solution = carry.solution
     places = _places(model, basis, len(solution.sphere_electrons))[0]
     field_record = partial(_field_record, waves=field_wave_rows(basis), places=places)
-    orbital = {} if solution.orbital_moments is None else {"orbital_moments": solution.orbital_moments}
-    return spheres_record(solution, basis, _atom_with_own_core(model, basis)) | {
+    return spheres_record(solution, basis, model) | {
         "density": {
             "input": field_record(solution.input_density),
             "output": field_record(solution.density),
@@ -128,22 +126,17 @@ def carry_record(carry: Carry, basis: Basis, model: Model) -> Record:
         "potential": field_record(solution.potential),
         "wave_functions": _vectors_record(solution.bands.vectors, basis),
         "results": {
+            **_named(solution, (*_RESULTS, "orbital_moments")),
             "energies": {name: float(term) for name, term in solution.energies._asdict().items()},
-            "fermi_energy": float(solution.fermi_energy),
             "eigenvalues": np.diagonal(solution.bands.hamiltonian.real, axis1=2, axis2=3),
             "occupations": np.diagonal(solution.bands.occupation.real, axis1=2, axis2=3),
-            "sphere_electrons": solution.sphere_electrons,
-            "interstitial_electrons": solution.interstitial_electrons,
-            **orbital,
         },
         "cycle": {
             "status": int(carry.status),
             "iterations": int(carry.iterations),
             "residual": float(carry.residual),
             "random_vectors": bool(carry.cold),
-            "sphere_dos": solution.sphere_dos,
-            "total_dos": float(solution.total_dos),
-            "core_in_bands": float(solution.core_in_bands),
+            **_named(solution, _CYCLE),
         },
     }
 
@@ -164,7 +157,7 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
         np.einsum("skbb->skb", matrix)[...] = results[name]
     bands = Bands(_vectors_from(record["wave_functions"], basis, basis.band_spins(model.spin)), *matrices)
     blank = jax.eval_shape(lambda *arrays: blank_solution(basis, model, *arrays), density["input"], bands)
-    radial, core = spheres_from(record, basis, blank, _atom_with_own_core(model, basis))
+    radial, core = spheres_from(record, basis, blank, model)
 
     def history() -> History:
         return empty_history(density["next"], solver.mixer.history)
@@ -176,14 +169,10 @@ def carry_from(record: Record, basis: Basis, model: Model, solver: Solver) -> Ca
         radial=radial,
         core=core,
         bands=bands,
-        fermi_energy=_number(results["fermi_energy"]),
         density=density["output"],
         energies=Energies(**{name: _number(term) for name, term in results["energies"].items()}),
-        sphere_electrons=results["sphere_electrons"],
-        interstitial_electrons=results["interstitial_electrons"],
-        sphere_dos=cycle["sphere_dos"],
-        total_dos=_number(cycle["total_dos"]),
-        core_in_bands=_number(cycle["core_in_bands"]),
+        **{name: _number(results[name]) for name in _RESULTS},
+        **{name: _number(cycle[name]) for name in _CYCLE},
         orbital_moments=results["orbital_moments"] if basis.nspinor == 2 else None,
     )
     return Carry(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jlapw.cycle.state import State
 from jlapw.io import termination
-from jlapw.io.storage.hosts import as_in_first_process, is_spread
+from jlapw.io.storage.hosts import as_in_first_process, spans_hosts
 
 
 @contextmanager
@@ -24,7 +24,7 @@ def autosave(save: Callable[[State], object]) -> Iterator[Callable[[State], None
         nonlocal due
         unsaved[:] = [state] if np.isfinite(state.residual) else []
         is_due = time.monotonic() > due or termination.is_requested()
-        if is_spread(state):  # all hosts save, or none
+        if spans_hosts(state):  # all hosts save, or none
             is_due = as_in_first_process(is_due)
         if unsaved and is_due:
             before = time.monotonic()
@@ -37,7 +37,7 @@ def autosave(save: Callable[[State], object]) -> Iterator[Callable[[State], None
         try:
             yield progress
         except BaseException:
-            if is_spread(unsaved):  # the other hosts may not come here
+            if spans_hosts(unsaved):  # the other hosts may not come here
                 unsaved.clear()
             raise
         finally:

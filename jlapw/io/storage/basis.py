@@ -1,113 +1,93 @@
 """A basis and its settings, to a record and back."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from jlapw.atom.elements import Shell
 from jlapw.basis.assembly import tabulate
 from jlapw.basis.basis import Basis
-from jlapw.basis.choices import PENALTY, Element
+from jlapw.basis.choices import Element
 from jlapw.basis.plane_waves import pack_kpoints, pack_waves
 from jlapw.basis.settings import Settings
 from jlapw.basis.symmetry import Group
 from jlapw.io.storage.inputs import crystal_from, crystal_record
-from jlapw.io.storage.limits import require_room
-from jlapw.io.storage.record import Record, Refused
+from jlapw.io.storage.record import Record, Refused, require_room
 from jlapw.io.storage.rows import field_wave_rows
 from jlapw.numerics.radial_mesh import POINTS
 
-_SETTINGS = "precision augmentation symmetry rkmax lmax_apw lmax_potential gmax_potential bands"
-_SHELLS = "core", "valence", "semicore"
+# The fields of `Settings` and of `Element` that are stored under their own names, unless they have their defaults.
+_SETTINGS = (
+    "precision augmentation symmetry kpts kshift rkmax lmax_apw lmax_potential gmax_potential bands "
+    "spinors axis polar directions qpts hole_atom penalty"
+)
+_SHELLS = "core", "valence", "semicore", "p_half"
+_ELEMENT = "radius semicore_functions lmax_apw_lo second_derivatives leak contracted " + " ".join(_SHELLS)
+_REAL = "radius", "leak", "kshift", "axis", "polar", "directions"  # other tuples hold whole numbers
 _OPERATIONS = "rotations", "translations", "signs"
 
 
-def _element_record(element: Element, index: int) -> Record:
-    shells = _SHELLS + ("p_half",) * bool(element.p_half)
-    return {name: np.array(getattr(element, name), int).reshape(-1, 2) for name in shells} | {
+def _stored(name: str, value: Any) -> Any:
+    if isinstance(value, tuple):
+        array = np.array(value, float if name in _REAL else int)
+        return array.reshape(-1, 2) if name in _SHELLS else array
+    return float(value) if name in _REAL else value
+
+
+def _restored(name: str, value: Any) -> Any:
+    if name in _SHELLS:
+        return tuple(Shell(*row) for row in value.tolist())
+    return tuple(value.tolist()) if np.ndim(value) else value
+
+
+def _fields_record(choices: Settings | Element, names: str) -> Record:
+    fields = [(name, getattr(choices, name)) for name in names.split()]
+    defaults = choices._field_defaults.items()
+    return {name: _stored(name, value) for name, value in fields if (name, value) not in defaults}
+
+
+def _fields_from(record: Record, kind: type[Settings | Element], names: str) -> dict[str, Any]:
+    needed = [name for name in names.split() if name in record or name not in kind._field_defaults]
+    return {name: _restored(name, record[name]) for name in needed}
+
+
+def _element_record(element: Element, index: int, mesh: Any) -> Record:
+    return _fields_record(element, _ELEMENT) | {
         **({"symbol": element.symbol} if element.label else {}),
-        **({"contracted": np.array(element.contracted, int)} if element.contracted else {}),
         "index": index,
-        "radius": float(element.radius),
-        "semicore_functions": element.semicore_functions,
-        "lmax_apw_lo": element.lmax_apw_lo,
-        "second_derivatives": np.array(element.second_derivatives, int),
         "shifted_channels": np.array([l for l, _ in element.energy_shifts], int),
         "energy_shifts": np.array([shift for _, shift in element.energy_shifts], float),
-        "leak": float(element.leak),
+        "radial_mesh": mesh,
     }
 
 
 def _element_from(name: str, record: Record) -> Element:
-    def shells(part: str) -> tuple[Shell, ...]:
-        return tuple(Shell(*row) for row in record[part].tolist())
-
     return Element(
         symbol=record.get("symbol", name),
         label=name if "symbol" in record else "",
-        radius=record["radius"],
-        core=shells("core"),
-        valence=shells("valence"),
-        semicore=shells("semicore"),
-        semicore_functions=record["semicore_functions"],
-        lmax_apw_lo=record["lmax_apw_lo"],
-        second_derivatives=tuple(record["second_derivatives"].tolist()),
         energy_shifts=tuple(zip(record["shifted_channels"].tolist(), record["energy_shifts"].tolist())),
-        leak=record["leak"],
-        contracted=tuple(record["contracted"].tolist()) if "contracted" in record else (),
-        p_half=shells("p_half") if "p_half" in record else (),
+        **_fields_from(record, Element, _ELEMENT),
     )
-
-
-def _settings_record(settings: Settings) -> Record:
-    record = {name: getattr(settings, name) for name in _SETTINGS.split()}
-    record |= {
-        name: np.array(vector, float)
-        for name in ("axis", "polar", "directions")
-        if (vector := getattr(settings, name))
-    }
-    if settings.lmax_lapw < settings.lmax_apw:
-        record["lmax_lapw"] = settings.lmax_lapw
-    if settings.penalty != PENALTY:
-        record["penalty"] = settings.penalty
-    if settings.qpts:
-        record["qpts"] = np.array(settings.qpts, int)
-    if settings.hole_atom is not None:
-        record["hole_atom"] = settings.hole_atom
-    if settings.spinors != "none":
-        record["spinors"] = settings.spinors
-    return record | {
-        "kpts": np.array(settings.kpts, int),
-        "kshift": np.array(settings.kshift, float),
-        "elements": {name: _element_record(e, i) for i, (name, e) in enumerate(settings.by_name.items())},
-    }
 
 
 def _settings_from(record: Record) -> Settings:
     elements = sorted(record["elements"].items(), key=lambda item: item[1]["index"])
     return Settings(
-        kpts=tuple(record["kpts"].tolist()),
-        kshift=tuple(record["kshift"].tolist()),
         elements=tuple(_element_from(*item) for item in elements),
         lmax_lapw=record["lmax_lapw" if "lmax_lapw" in record else "lmax_apw"],
-        qpts=tuple(record["qpts"].tolist()) if "qpts" in record else (),
-        spinors=record.get("spinors", "none"),
-        axis=tuple(record["axis"].tolist()) if "axis" in record else (),
-        polar=tuple(record["polar"].tolist()) if "polar" in record else (),
-        directions=tuple(record["directions"].tolist()) if "directions" in record else (),
-        hole_atom=record.get("hole_atom"),
-        penalty=record.get("penalty", PENALTY),
-        **{name: record[name] for name in _SETTINGS.split()},
+        **_fields_from(record, Settings, _SETTINGS),
     )
 
 
 def basis_record(basis: Basis) -> Record:
     """`basis` is on the host."""
-    record = _settings_record(basis.settings)
+    settings = basis.settings
     waves = field_wave_rows(basis)
-    for name, mesh in zip(basis.choices.by_name, basis.tables.extended_mesh.r):
-        record["elements"][name]["radial_mesh"] = mesh
-    return record | {
+    elements = enumerate(zip(settings.by_name.items(), basis.tables.extended_mesh.r))
+    return _fields_record(settings, _SETTINGS) | {
+        **({"lmax_lapw": settings.lmax_lapw} if settings.lmax_lapw < settings.lmax_apw else {}),
+        "elements": {name: _element_record(each, index, mesh) for index, ((name, each), mesh) in elements},
         "radial_elements": basis.radial_elements,
         "points_per_element": POINTS,
         "reference": crystal_record(basis.reference),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jlapw.io.storage.record import SPINS, Record, require_known, require_shape
-from jlapw.io.storage.terms import MARKERS, require_known_terms
+from jlapw.io.storage.terms import require_known_terms
 from jlapw.system.model import RELATIVITIES
 from jlapw.system.sites import site_keys
 
@@ -25,11 +25,8 @@ def require_consistent(record: Record) -> None:
         raise ValueError(f"lmax_lapw is {basis['lmax_lapw']}")
     if "qpts" in basis:
         require_shape("qpts", basis["qpts"], (3,))
-        if (
-            basis["qpts"].min() < 1
-            or (basis["kpts"] % basis["qpts"]).any()
-            or basis["arithmetic"] != "complex"
-        ):
+        divides = basis["qpts"].min() >= 1 and not (basis["kpts"] % basis["qpts"]).any()
+        if not divides or basis["arithmetic"] != "complex":
             raise ValueError(f"qpts is {basis['qpts']}")
     elif model["xc"]["name"] == "hybrid":
         raise ValueError("the functional is a hybrid, and the basis has no qpts")
@@ -39,25 +36,20 @@ def require_consistent(record: Record) -> None:
     _require_fields(record)
 
 
-def require_marked(terms: Record, needed: Record) -> None:
-    if wrong := (terms.keys() & MARKERS) ^ needed.keys():
-        raise ValueError(f"model/terms/{min(wrong)} does not fit the crystal, the functional and the basis")
-
-
 def _require_one_spin(record: Record) -> None:
     model = record["model"]
     basis = record["basis"]
     spin = model["spin"]
-    nspinor = SPINS[model["spin"]].nspinor
-    held = "directions" in model["terms"]  # its moments may start from signed numbers
+    nspinor = SPINS[spin].nspinor
+    directed = "directions" in model["terms"]  # its moments may start from signed numbers
     fits = {
-        "model/terms/directions": not held or spin == "free",
+        "model/terms/directions": not directed or spin == "free",
         "basis/spinors": basis.get("spinors", "none") == (spin if nspinor == 2 else "none"),
         "model/relativity": spin == "free" or (model["relativity"] == "spin-orbit") == (nspinor == 2),
         "model/terms/axis": "axis" not in model["terms"] or spin in ("collinear", "axial"),
         "basis/axis": ("axis" in basis) == (spin == "axial"),
         "basis/operations/signs": ("signs" in basis["operations"]) == (spin in ("axial", "free")),
-        "crystal/moments": held or (record["crystal"]["moments"].ndim == 2) == (spin == "free"),
+        "crystal/moments": directed or (record["crystal"]["moments"].ndim == 2) == (spin == "free"),
         "basis/reference/moments": "directions" in basis
         or (basis["reference"]["moments"].ndim == 2) == (spin == "free"),
     }

@@ -14,8 +14,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jlapw.io.storage.limits import require_room
-from jlapw.io.storage.record import Record, Refused
+from jlapw.io.storage.record import Record, Refused, require_room
 
 _CHECKSUM = "sha256"
 _NUMBERS = "biufc"

@@ -8,7 +8,7 @@ from typing import Any
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import replacing
 from jlapw.io.storage import container, format_1
-from jlapw.io.storage.hosts import in_first_process, is_spread
+from jlapw.io.storage.hosts import in_first_process, spans_hosts
 from jlapw.io.storage.record import FORMAT_VERSION, Record, Refused, summary
 from jlapw.io.storage.results import from_record, to_record
 from jlapw.properties.lattice.relaxed import Relaxation, state_of
@@ -17,13 +17,12 @@ from jlapw.version import VERSION
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ENVELOPE = "format", "format_version", "versions", "summary"
+_LIBRARIES = "jax", "numpy", "ase", "spglib"
 _DAMAGE = OSError, LookupError, TypeError, ValueError, RuntimeError, ArithmeticError, AttributeError
 
 
 def write_record(path: str | Path, record: Record, overwrite: bool = False) -> None:
-    versions = {"jlapw": VERSION} | {
-        name: metadata.version(name) for name in ("jax", "numpy", "ase", "spglib")
-    }
+    versions = {"jlapw": VERSION} | {name: metadata.version(name) for name in _LIBRARIES}
     envelope = dict(zip(_ENVELOPE, ("jlapw", FORMAT_VERSION, json.dumps(versions), summary(record))))
     with replacing(path, overwrite) as temporary:
         container.write(temporary, envelope | record)
@@ -57,7 +56,7 @@ def save(path: str | Path, result: State | Relaxation, *, overwrite: bool = Fals
     if not is_concrete(state) or state.status.ndim:
         raise ValueError("Only one state can be saved at a time, outside jit and vmap.")
     record = to_record(result)
-    if is_spread(result):
+    if spans_hosts(result):
         in_first_process(lambda: write_record(path, record, overwrite))
     else:
         write_record(path, record, overwrite)

@@ -96,7 +96,7 @@ def _operations(basis: Record) -> Record:
         return {"rotations": np.eye(3, dtype=int)[None], "translations": np.zeros((1, 3))}
     reference = basis["reference"]
     cell = reference["cell"]
-    inverse = np.linalg.inv(reference["cell"])
+    inverse = np.linalg.inv(cell)
     sites = reference["positions"] @ inverse - basis["origin"]
     labels = list(zip(reference["symbols"], reference["moments"]))
     kinds = np.array([labels.index(label) for label in labels])
@@ -208,7 +208,7 @@ def _spheres(basis: Record, solution: Record) -> Record:
 
 def _state(node: Record) -> Record:
     carry = node["_carry"]
-    solution = node["_carry"]["solution"]
+    solution = carry["solution"]
     bands = solution["bands"]
     return _spheres(node["basis"], solution) | {
         "crystal": _crystal(node["crystal"]),

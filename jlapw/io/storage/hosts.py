@@ -11,16 +11,16 @@ from jaxtyping import PyTree
 _PIECE_BYTES = 2**28  # gathered at once: each device holds a whole copy of it
 
 
-def _is_spread(leaf: Any) -> bool:
+def _spans_hosts(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
 
 
-def is_spread(tree: PyTree) -> bool:
-    return any(map(_is_spread, jax.tree.leaves(tree)))
+def spans_hosts(tree: PyTree) -> bool:
+    return any(map(_spans_hosts, jax.tree.leaves(tree)))
 
 
 def _fetched(leaf: Any) -> Any:
-    if not _is_spread(leaf) or leaf.is_fully_replicated:
+    if not _spans_hosts(leaf) or leaf.is_fully_replicated:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
     if leaf.nbytes > _PIECE_BYTES and leaf.ndim > 2:
         return np.stack([_fetched(leaf[index]) for index in range(len(leaf))])

@@ -33,9 +33,15 @@ _KINDS: dict[str, dict[str, Any]] = {
 }
 
 
-def _sites_record(crystal: Crystal) -> Record:
-    """What the atoms carry beyond the defaults."""
-    record: Record = {}
+def crystal_record(crystal: Crystal) -> Record:
+    record: Record = {
+        "cell": np.asarray(crystal.cell),
+        "positions": np.asarray(crystal.positions),
+        "symbols": " ".join(crystal.symbols),
+        "moments": np.array(crystal.moments, float),
+    }
+    if given_charge(crystal) is not None:
+        record["charge"] = float(crystal.charge)
     if crystal.labels != crystal.symbols:
         record["labels"] = " ".join(crystal.labels)
     if crystal.masses != standard_masses(crystal.symbols):
@@ -45,28 +51,13 @@ def _sites_record(crystal: Crystal) -> Record:
     return record
 
 
-def crystal_record(crystal: Crystal) -> Record:
-    return (
-        {
-            "cell": np.asarray(crystal.cell),
-            "positions": np.asarray(crystal.positions),
-            "symbols": " ".join(crystal.symbols),
-            "moments": np.array(crystal.moments, float),
-        }
-        | ({} if given_charge(crystal) is None else {"charge": float(crystal.charge)})
-        | _sites_record(crystal)
-    )
-
-
 def crystal_from(record: Record) -> Crystal:
     """Its geometry is unchecked, since a failed state may hold the very one that made it fail."""
     symbols = record["symbols"].split()
     origins = np.zeros_like(record["positions"])
-    sites = {name: record[name] for name in ("masses", "fixed", "fixed_axes") if name in record}
+    optional = {name: record[name] for name in ("charge", "masses", "fixed", "fixed_axes") if name in record}
     labels = record.get("labels", "").split() or None
-    blank = Crystal(
-        np.eye(3), origins, symbols, record["moments"], record.get("charge"), labels=labels, **sites
-    )
+    blank = Crystal(np.eye(3), origins, symbols, record["moments"], labels=labels, **optional)
     geometry = jax.device_put((record["cell"].reshape(3, 3), record["positions"]))
     return eqx.tree_at(lambda crystal: (crystal.cell, crystal.positions), blank, geometry)
 

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jlapw.runtime.machine import host_memory
+
 FORMAT_VERSION = 2
 
 Record = dict[str, Any]
@@ -79,3 +81,13 @@ def require_known(what: str, name: str, known: Any) -> None:
 def require_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
     if np.shape(array) != shape:
         raise ValueError(f"{name} has the shape {np.shape(array)}, not {shape}")
+
+
+def require_room(needed: float) -> None:
+    """`needed` is in bytes. JLAPW_MEMORY_GB overrides the size of the machine."""
+    limit = host_memory().bytes / 1e9
+    if needed / 1e9 > limit:
+        raise Refused(
+            f"declares arrays that need {needed / 1e9:.3g} GB of memory, and {limit:.3g} GB are there: load it "
+            "on a larger machine, or read its /summary with h5py. Set JLAPW_MEMORY_GB to override the limit."
+        )

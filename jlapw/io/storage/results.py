@@ -9,10 +9,10 @@ import numpy as np
 from jlapw.cycle.state import State, carry_of
 from jlapw.io.storage import arrays, code, inputs
 from jlapw.io.storage.basis import basis_from, basis_record
-from jlapw.io.storage.consistency import require_consistent, require_marked
+from jlapw.io.storage.consistency import require_consistent
 from jlapw.io.storage.hosts import on_host
 from jlapw.io.storage.record import Record, in_order, numbered
-from jlapw.io.storage.terms import markers, require_same_code, with_probes
+from jlapw.io.storage.terms import markers, require_markers
 from jlapw.properties.lattice.relaxed import Relaxation, Search, state_of
 from jlapw.runtime.modules import changed, replaced
 
@@ -40,32 +40,26 @@ def _relaxation_from(record: Record, state: State) -> Relaxation:
         flags = np.isin(np.arange(len(start.symbols)), fixed)
         start, crystal = (changed(each, fixed=flags) for each in (start, state.crystal))
         state = replaced(state, crystal=crystal)
-    search = Search(
-        start=start,
-        problem=record["problem"],
-        coordinates=jax.device_put(record["next_coordinates"]),
-        accepted=jax.device_put(record["accepted_coordinates"]),
-        accepted_energy=record["accepted_energy"],
-        memory=tuple(jax.device_put(in_order(record["optimiser"]))),
-    )
+    coordinates, accepted = jax.device_put((record["next_coordinates"], record["accepted_coordinates"]))
+    memory = tuple(jax.device_put(in_order(record["optimiser"])))
+    search = Search(start, record["problem"], coordinates, accepted, record["accepted_energy"], memory)
     forces, stress = jax.device_put((record["forces"], record["stress"]))
     return Relaxation(state, forces, stress, record["converged"], tuple(record["energies"].tolist()), search)
 
 
 def to_record(result: State | Relaxation) -> Record:
     state = state_of(result)
-    crystal, model, basis, solver, carry = on_host(
-        (state.crystal, state.model, state.basis, state.solver, arrays.without_scratch(carry_of(state)))
-    )
-    record = arrays.carry_record(carry, basis, model) | {
+    # The next step builds these again, so they are never fetched from the devices.
+    kept = carry_of(state)._replace(history=None, outer=None)  # type: ignore[arg-type]
+    crystal, model, basis, solver = on_host((state.crystal, state.model, state.basis, state.solver))
+    record = arrays.carry_record(on_host(kept), basis, model) | {
         "crystal": inputs.crystal_record(crystal),
         "model": inputs.model_record(model),
         "solver": inputs.solver_record(solver),
         "basis": basis_record(basis),
     }
-    record["model"]["terms"] = with_probes(record["model"]["terms"], model, basis) | markers(
-        model, crystal, basis
-    )
+    terms = code.with_probes(record["model"]["terms"], model, basis)
+    record["model"]["terms"] = terms | markers(record, model)
     if own := code.file_record(model, basis):
         record["code"] = own
     if basis.spinors != "none":
@@ -79,9 +73,8 @@ def from_record(record: Record, xc: Any = None, terms: Any = None) -> State | Re
     solver = inputs.solver_from(record["solver"])
     crystal = inputs.crystal_from(record["crystal"])
     basis = basis_from(record["basis"], record["wave_functions"])
-    require_marked(record["model"]["terms"], markers(model, crystal, basis))
-    require_same_code(record["model"]["terms"], model, basis)
-    code.require_as_in_file(record.get("code", {}), model, basis)
+    require_markers(record, model)
+    code.require_as_in_file(record, model, basis)
     basis, carry = jax.device_put((basis, arrays.carry_from(record, basis, model, solver)))
     state = State(crystal, model, basis, solver, carry)
     return _relaxation_from(record["relaxation"], state) if "relaxation" in record else state

@@ -11,6 +11,12 @@ from jlapw.density.core import CoreStates
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.io.storage.record import Record, require_shape
 from jlapw.io.storage.rows import sphere_rows
+from jlapw.potential.term import core_vacancies
+from jlapw.system.model import Model
+from jlapw.terms.catalogue import terms_of
+
+_Part = tuple[str, str, Any, Any]
+_LABELS = ("radial_functions", "labels"), ("radial_functions", "channels"), ("core_states", "labels")
 
 
 def _outer(*axes: Any) -> Any:
@@ -18,10 +24,10 @@ def _outer(*axes: Any) -> Any:
     return np.ix_(*(np.arange(axis) if isinstance(axis, int) else axis for axis in axes))
 
 
-def _sphere_parts(
-    solution: Solution, hole_atom: int | None, atoms: Any, functions: Any, channels: Any, states: Any
-) -> list[tuple[str, str, Any, Any]]:
-    """(group, name, array, index) of what one element stores."""
+def _parts(solution: Solution, basis: Basis, model: Model, kind: int, places: list[Any]) -> list[_Part]:
+    """(group, name, array, index) of what one element stores. `places` are those of its `sphere_rows`."""
+    atoms = np.flatnonzero(basis.kinds == kind)
+    functions, channels, states = places
     radial = solution.radial
     core = solution.core
     spins, _, components = radial.components.shape[:3]
@@ -37,42 +43,34 @@ def _sphere_parts(
         ("core_states", "kinetic", core.kinetic, atoms),
         ("core_states", "tau", core.tau, atoms),
     ]
-    if core.hole is not None and hole_atom in atoms:
+    vacancies = core_vacancies(terms_of(model), basis)
+    if core.hole is not None and vacancies is not None and vacancies.atom in atoms:
         index = _outer(len(core.hole.energies), states)
-        parts += [
-            ("core_states", f"hole_{name}", array, index) for name, array in core.hole._asdict().items()
-        ]
+        parts += [("core_states", f"hole_{name}", x, index) for name, x in core.hole._asdict().items()]
     return [part for part in parts if part[2] is not None]
 
 
-def spheres_record(solution: Solution, basis: Basis, hole_atom: int | None) -> Record:
-    record: Record = {"radial_functions": {}, "core_states": {}}
+def spheres_record(solution: Solution, basis: Basis, model: Model) -> Record:
+    record: Record = {group: {key: {} for key in basis.choices.by_name} for group, _ in _LABELS}
     for kind, key in enumerate(basis.choices.by_name):
-        functions, channels, states = sphere_rows(basis, kind)
-        record["radial_functions"][key] = {"labels": functions.labels, "channels": channels.labels}
-        record["core_states"][key] = {"labels": states.labels}
-        places = np.flatnonzero(basis.kinds == kind), functions.places, channels.places, states.places
-        for group, name, array, index in _sphere_parts(solution, hole_atom, *places):
+        rows = sphere_rows(basis, kind)
+        for (group, name), each in zip(_LABELS, rows):
+            record[group][key][name] = each.labels
+        for group, name, array, index in _parts(solution, basis, model, kind, [x.places for x in rows]):
             record[group][key][name] = array[index]
     return record
 
 
 def spheres_from(
-    record: Record, basis: Basis, blank: Solution, hole_atom: int | None
+    record: Record, basis: Basis, blank: Solution, model: Model
 ) -> tuple[RadialFunctions, CoreStates]:
     """`blank` gives the shapes."""
     radial, core = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (blank.radial, blank.core))
+    solution = blank._replace(radial=radial, core=core)
     for kind, key in enumerate(basis.choices.by_name):
-        functions, channels, states = sphere_rows(basis, kind)
-        stored = {group: record[group][key] for group in ("radial_functions", "core_states")}
-        for group, name, array, index in _sphere_parts(
-            blank._replace(radial=radial, core=core),
-            hole_atom,
-            np.flatnonzero(basis.kinds == kind),
-            functions.find(stored["radial_functions"]["labels"]),
-            channels.find(stored["radial_functions"]["channels"]),
-            states.find(stored["core_states"]["labels"]),
-        ):
-            require_shape(f"{group}/{key}/{name}", stored[group][name], array[index].shape)
-            array[index] = stored[group][name]
+        labels = [record[group][key][name] for group, name in _LABELS]
+        places = [rows.find(stored) for rows, stored in zip(sphere_rows(basis, kind), labels)]
+        for group, name, array, index in _parts(solution, basis, model, kind, places):
+            require_shape(f"{group}/{key}/{name}", record[group][key][name], array[index].shape)
+            array[index] = record[group][key][name]
     return radial, core
