@@ -23,22 +23,17 @@ def character_masks(
                 f"Unknown character {name!r}: give one of {', '.join(known)}, alone or with "
                 f'one of s, p, d and f, as in "{symbols[0]} p".'
             )
-        masks[name] = np.outer(
-            np.array(symbols if symbol in symbols else labels) == symbol,
-            [letter in ("", l) for l in _LETTERS],
-        )
+        atoms = np.array(symbols if symbol in symbols else labels) == symbol
+        masks[name] = np.outer(atoms, [letter in ("", l) for l in _LETTERS])
     return masks
 
 
 def named_weights(
-    characters: Float[np.ndarray, "state atom 4"],
-    symbols: Sequence[str],
-    names: Sequence[str] | None,
-    labels: Sequence[str] = (),
+    characters: Float[np.ndarray, "state atom 4"], symbols: Sequence[str], names: Sequence[str] | None
 ) -> dict[str, Float[np.ndarray, " state"]]:
     """With no names, those that matter in some state."""
     every = [f"{symbol} {letter}" for symbol in dict.fromkeys(symbols) for letter in _LETTERS]
-    masks = character_masks(every if names is None else names, symbols, labels)
+    masks = character_masks(every if names is None else names, symbols)
     weights = {name: characters[:, mask].sum(axis=1) for name, mask in masks.items()}
     if names is not None:
         return weights

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ase.units import Bohr, Hartree, _aut
 
-from jlapw.io.atomic_write import replacing
+from jlapw.io.figures import Curves, distinct, drawn
 from jlapw.properties.core_spectra.core_spectrum import CoreSpectrum
 
 _SAME = 2e-3  # of the highest peak: components that differ by less share a curve
@@ -31,13 +31,10 @@ def strongest_beam(spectrum: CoreSpectrum) -> np.ndarray | None:
     return beam * np.sign(beam[abs(beam).argmax()])
 
 
-def _polarisations(spectrum: CoreSpectrum) -> dict[str, np.ndarray]:
-    curves: dict[str, np.ndarray] = {}
-    for name, axis in zip("xyz", np.eye(3)):
-        values = spectrum.polarised(axis)
-        same = [key for key, other in curves.items() if abs(values - other).max() < _SAME * values.max()]
-        curves[f"{same[0]}, {name}" if same else name] = curves.pop(same[0]) if same else values
-    return dict(sorted(curves.items())) if len(curves) > 1 else {}
+def _polarisations(spectrum: CoreSpectrum) -> Curves:
+    curves = {name: spectrum.polarised(axis) for name, axis in zip("xyz", np.eye(3))}
+    curves = distinct(curves, lambda one, other: abs(one - other).max() < _SAME * one.max(), ", ")
+    return curves if len(curves) > 1 else {}
 
 
 def draw_core_spectrum(
@@ -65,9 +62,4 @@ def draw_core_spectrum(
 def write_core_plot(
     path: Path, spectrum: CoreSpectrum, parts: Mapping[str, CoreSpectrum], title: str, overwrite: bool
 ) -> None:
-    from matplotlib.figure import Figure  # slow to import
-
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    draw_core_spectrum(figure.add_subplot(title=title), spectrum, parts)
-    with replacing(path, overwrite) as temporary:
-        figure.savefig(temporary, dpi=130)
+    drawn(lambda axes: draw_core_spectrum(axes, spectrum, parts), title, path, overwrite)

@@ -26,9 +26,8 @@ def _zone(reciprocal: Float[np.ndarray, "3 3"]) -> tuple[Float[np.ndarray, "face
 
     lattice = np.array(list(itertools.product((0, 1, -1, 2, -2), repeat=3))) @ minkowski_reduce(reciprocal)[0]
     cells = Voronoi(lattice)
-    own = [
-        (max(pair), corners) for pair, corners in zip(cells.ridge_points, cells.ridge_vertices) if 0 in pair
-    ]
+    ridges = zip(cells.ridge_points, cells.ridge_vertices)
+    own = [(max(pair), corners) for pair, corners in ridges if 0 in pair]
     return lattice[[other for other, _ in own]], [cells.vertices[[*each, each[0]]] for _, each in own]
 
 

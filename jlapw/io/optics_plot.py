@@ -6,6 +6,8 @@ import numpy as np
 from ase.units import Hartree
 from jaxtyping import Complex, Float
 
+from jlapw.io.figures import distinct
+
 _SAME = 2e-3  # relative: components that differ by less share a curve
 _DRUDE_END = 1.0  # eV: a metal's divergence below it does not set the scale
 
@@ -15,18 +17,10 @@ class OpticalSpectrum(NamedTuple):
     tensor: Complex[np.ndarray, "energy 3 3"]
 
 
-def _distinct_diagonal(tensor: np.ndarray) -> dict[str, np.ndarray]:
-    curves: dict[str, np.ndarray] = {}
-    for index, name in enumerate(("xx", "yy", "zz")):
-        values = tensor[:, index, index]
-        same = [key for key, other in curves.items() if np.allclose(values, other, rtol=_SAME, atol=_SAME)]
-        curves[f"{same[0]} = {name}" if same else name] = curves.pop(same[0]) if same else values
-    return dict(sorted(curves.items()))
-
-
 def draw_optics(axes: Any, spectrum: OpticalSpectrum) -> None:
     energies = spectrum.energies * Hartree
-    curves = _distinct_diagonal(spectrum.tensor)
+    curves = {name: spectrum.tensor[:, index, index] for index, name in enumerate(("xx", "yy", "zz"))}
+    curves = distinct(curves, lambda one, other: np.allclose(one, other, rtol=_SAME, atol=_SAME), " = ")
     for index, (name, values) in enumerate(curves.items()):
         axes.plot(energies, values.real, color=f"C{index}", lw=1.2, ls="--", label=f"Re ε, {name}")
         axes.plot(energies, values.imag, color=f"C{index}", lw=1.2, label=f"Im ε, {name}")

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from ase.units import Bohr, GPa, Hartree
 
-from jlapw.io.atomic_write import replacing
 from jlapw.io.band_characters import named_weights
-from jlapw.io.convergence_plot import draw_convergence
 from jlapw.io.core_plot import draw_core_spectrum
 from jlapw.io.fermi_plot import draw_fermi_surface
+from jlapw.io.figures import drawn
 from jlapw.io.optics_plot import OpticalSpectrum, draw_optics
 from jlapw.properties.bands.band_structure import BandStructure
 from jlapw.properties.bands.dos import DensityOfStates
 from jlapw.properties.bands.fermi_surface import FermiSurface
-from jlapw.properties.convergence import Convergence
+from jlapw.properties.convergence import QUANTITIES, Convergence, Quantity
 from jlapw.properties.core_spectra.core_spectrum import CoreSpectrum
 from jlapw.properties.lattice.birch_murnaghan import EquationOfState
 from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ, PhononSpectrum
@@ -62,8 +61,9 @@ def _bands(axes: Any, bands: BandStructure, faint: bool = False) -> None:
         axes.legend()
 
 
-def _visible_states(axes: Any, bands: BandStructure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A mask [spin, k, band] of the states inside the axes, and their coordinates."""
+def _faint_bands(axes: Any, bands: BandStructure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draws them, and returns a mask [spin, k, band] of the states inside the axes, and their coordinates."""
+    _bands(axes, bands, faint=True)
     y = (bands.energies - bands.fermi_energy) * Hartree
     low, high = axes.get_ylim()
     shown = (low <= y) & (y <= high)
@@ -74,8 +74,7 @@ def _fat_bands(axes: Any, bands: BandStructure, names: Sequence[str] | None) -> 
     """The area of a marker is the weight of its character."""
     if bands.characters is None:
         raise ValueError("These bands hold no characters: plot the result of band_structure as it is.")
-    _bands(axes, bands, faint=True)
-    shown, x, y = _visible_states(axes, bands)
+    shown, x, y = _faint_bands(axes, bands)
     groups = bands.labels if names is None and bands.labels else bands.symbols
     by_name = named_weights(bands.characters[shown], groups, names)
     for index, (name, weights) in enumerate(by_name.items()):
@@ -90,8 +89,7 @@ def _spin_texture(axes: Any, bands: BandStructure, component: str) -> None:
         raise ValueError(f'spin is {component!r}: give "x", "y" or "z".')
     if bands.spins is None:
         raise ValueError("Only spinors have a direction of spin: use spin-orbit coupling, or leave spin out.")
-    _bands(axes, bands, faint=True)
-    shown, x, y = _visible_states(axes, bands)
+    shown, x, y = _faint_bands(axes, bands)
     values = bands.spins[shown[0], "xyz".index(component)]
     dots = axes.scatter(x, y, 10, values, cmap="coolwarm", vmin=-1, vmax=1, lw=0, zorder=3)
     axes.figure.colorbar(dots, label=rf"$\langle\sigma_{component}\rangle$")
@@ -132,9 +130,8 @@ def _dos(axes: Any, dos: DensityOfStates) -> None:
             label = f"up − down along {name}"
             axes.plot(x, values[shown] / Hartree, color="dimgrey", lw=1.2, ls=dashes, label=label)
     axes.axvline(0, color="grey", ls=":")
-    axes.set(
-        xlabel=_ENERGY_LABEL, ylabel="States per eV and cell" + " (spin down below)" * (len(dos.total) == 2)
-    )
+    note = " (spin down below)" if len(dos.total) == 2 else ""
+    axes.set(xlabel=_ENERGY_LABEL, ylabel=f"States per eV and cell{note}")
     axes.legend()
 
 
@@ -153,9 +150,8 @@ def _wilson_loops(axes: Any, loops: WilsonLoops) -> None:
     along = (loops.normal + 1) % 3 + 1
     across = (loops.normal + 2) % 3 + 1
     for spin, centres in enumerate(loops.centres):
-        lines = axes.plot(
-            loops.lines, np.hstack([centres + n for n in (-1, 0, 1)]), ".", color=f"C{3 * spin}"
-        )
+        repeated = np.hstack([centres + n for n in (-1, 0, 1)])
+        lines = axes.plot(loops.lines, repeated, ".", color=f"C{3 * spin}")
         if len(loops.centres) == 2:
             lines[0].set_label(("spin up", "spin down")[spin])
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -163,6 +159,31 @@ def _wilson_loops(axes: Any, loops: WilsonLoops) -> None:
     axes.set(xlim=(0, 1), ylim=(-1, 1), xlabel=f"$k_{across}$ (fractional)")
     axes.set(ylabel=f"Hybrid Wannier centres along $a_{along}$ (fractional)")
     axes.set_title(f"C = {loops.chern}" + f", Z₂ = {loops.z2}" * (loops.z2 is not None), loc="right")
+
+
+def _convergence(axes: Any, result: Convergence) -> None:
+    """An array is shown by its component that changes most."""
+    figure = axes.figure
+    unit, scale, _ = QUANTITIES.get(result.quantity, Quantity("", 1.0, 0.0))
+    figure.suptitle(axes.get_title())
+    axes.remove()
+    panels = figure.subplots(1, 2)
+    reach = result.tolerance * abs(scale)
+    series = {"k-mesh": result.meshes, "rkmax": result.cutoffs}
+    for panel, (name, (settings, values, chosen)) in zip(panels, series.items()):
+        panel.set(xlabel=name)
+        if values:
+            changes = (np.reshape(values, (len(values), -1)) - np.ravel(values[-1])) * scale
+            shown = changes[:, np.ptp(changes, axis=0).argmax()]
+            panel.axhspan(-reach, reach, color="C2", alpha=0.15, lw=0, label="tolerance")
+            panel.plot(shown, "o-")
+            if chosen is not None:
+                panel.plot(chosen, shown[chosen], "o", ms=13, mfc="none", color="C3", label="chosen")
+            labels = ["×".join(f"{x:g}" for x in np.ravel(each)) for each in settings]
+            panel.set_xticks(range(len(values)), labels, rotation=45 * (name == "k-mesh"))
+    in_unit = f" ({unit})" if unit else ""
+    panels[0].set(ylabel=f"{result.quantity.capitalize()}, less that of the last run{in_unit}")
+    panels[0].legend()
 
 
 def _draw(axes: Any, result: Any, characters: bool | Sequence[str], spin: str | None) -> None:
@@ -174,7 +195,7 @@ def _draw(axes: Any, result: Any, characters: bool | Sequence[str], spin: str | 
         OpticalSpectrum: draw_optics,
         FermiSurface: draw_fermi_surface,
         WilsonLoops: _wilson_loops,
-        Convergence: draw_convergence,
+        Convergence: _convergence,
         CoreSpectrum: draw_core_spectrum,
     }
     draw = next((function for kind, function in kinds.items() if isinstance(result, kind)), None)
@@ -217,12 +238,6 @@ def plot(
     characters: fat bands, for names such as ["Si p", "O"]; True takes those that matter.
     spin: "x", "y" or "z" colours spinor bands by that component.
     """
-    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
-
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    _draw(figure.add_subplot(title=title), result, characters, spin)
     if path is not None:
         require_plot_format(path)
-        with replacing(path, overwrite) as temporary:
-            figure.savefig(temporary, dpi=130)
-    return figure
+    return drawn(lambda axes: _draw(axes, result, characters, spin), title, path, overwrite)

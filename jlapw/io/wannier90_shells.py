@@ -16,6 +16,7 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 from jaxtyping import Float, Int
 
+Lattice = Float[np.ndarray, "3 3"]  # by rows
 _MOST_NEIGHBOURS = 12  # that Wannier90 allows
 _REACH = 5  # reciprocal cells, within which it searches
 _STRETCHES = 2e-5, 2e-4  # relative; the second is for a cell whose digits are rounded
@@ -29,7 +30,7 @@ class Shells(NamedTuple):
 
 
 def _candidates(
-    lattice: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]
+    lattice: Lattice, mesh: tuple[int, ...]
 ) -> tuple[Int[np.ndarray, "n 3"], Float[np.ndarray, " n"]]:
     """The steps that Wannier90 sees and their rising lengths, up to the longest that could be needed."""
     radius = 1.01 * np.linalg.norm(minkowski_reduce(lattice)[0], axis=1).sum()
@@ -43,7 +44,7 @@ def _candidates(
     return steps[rising], lengths[rising]
 
 
-def neighbour_shells(reciprocal: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]) -> Shells:
+def neighbour_shells(reciprocal: Lattice, mesh: tuple[int, ...]) -> Shells:
     """`reciprocal` is in 1/angstrom, with 2 pi."""
     from scipy.optimize import linprog  # slow to import
 
@@ -68,10 +69,8 @@ def neighbour_shells(reciprocal: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]
         chosen = np.flatnonzero(found.x * moments[[0, 3, 5]].sum(axis=0) > 4 * slack)
         for some in chosen, np.flatnonzero(found.x > 0):
             weights, _, rank, _ = np.linalg.lstsq(moments[:, some], identity)
-            is_exact = (
-                rank == len(some) and abs(moments[:, some] @ weights - identity).max() < 0.9 * tolerance
-            )
-            if is_exact and sizes[some].sum() <= _MOST_NEIGHBOURS:
+            misfit = abs(moments[:, some] @ weights - identity).max()
+            if rank == len(some) and misfit < 0.9 * tolerance and sizes[some].sum() <= _MOST_NEIGHBOURS:
                 each = np.repeat(weights / lengths[0] ** 2, sizes[some])
                 return Shells((some + 1).tolist(), np.concatenate([shells[n] for n in some]), each, tolerance)
         allowed[max(chosen, key=lambda n: (sizes[n], n))] = False  # lengths that are equal by accident
@@ -81,9 +80,7 @@ def neighbour_shells(reciprocal: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]
     )
 
 
-def cell_and_shells(
-    cell: Float[np.ndarray, "3 3"], mesh: tuple[int, ...]
-) -> tuple[Float[np.ndarray, "3 3"], Shells]:
+def cell_and_shells(cell: Lattice, mesh: tuple[int, ...]) -> tuple[Lattice, Shells]:
     """The cell to give to Wannier90, in angstrom, and its shells. It is the given one wherever that has any."""
     shortest = minkowski_reduce(cell)[1]
     patterns = [*np.eye(3)[::-1], np.array([0.0, 1.0, -1.3])]
