@@ -221,7 +221,7 @@ def test_born_charges_are_symmetrised_as_phonopy_does():
 
     cell = np.array([[8.4, 0, 0], [-4.2, 4.2 * np.sqrt(3), 0], [0, 0, 11.2]])
     screw = jlapw.Crystal(cell, [[0.26, 0, 1 / 3], [0, 0.26, 2 / 3], [-0.26, -0.26, 0]] @ cell, ["Se"] * 3)
-    phonons = supercells.as_phonopy(screw, LDA, jlapw.Basis.build(screw, **TINY), (1, 1, 1))
+    phonons = supercells.phonopy_of(screw, LDA, np.eye(3, dtype=int), True)
     tensors = np.random.default_rng(0).uniform(0, 0.01, (4, 3, 3))
     expected = symmetrize_borns_and_epsilon(tensors[1:], tensors[0], phonons.primitive)
     for ours, theirs in zip(polar_modes._symmetrised(phonons, tensors), expected):
@@ -236,7 +236,7 @@ def test_a_supercell_repeats_what_the_atoms_carry():
         "fixed_axes": "cell",
     }
     crystal = jlapw.Crystal(5.4 * np.eye(3), [[0, 0, 0], [2.7] * 3], ["Fe", "Fe"], **carried)
-    phonons = supercells.as_phonopy(crystal, LDA, jlapw.Basis.build(crystal, **TINY), (2, 1, 1))
+    phonons = supercells.phonopy_of(crystal, LDA, np.diag((2, 1, 1)), True)
     perfect = supercells.perfect_supercell(crystal, phonons)
     source = (np.asarray(perfect.positions)[:, 2] > 1).astype(int)
     for name in "labels", "masses", "fixed":
@@ -304,7 +304,10 @@ def test_moments_reach_phonopy_and_the_supercell():
     layered = jlapw.Crystal(6.8 * np.eye(3), sites, ["Al"] * 4, [1, -1, -1, 1])
     basis = jlapw.Basis.build(layered, **TINY)
     magnetic, plain = (
-        supercells.as_phonopy(layered, model, basis, (1, 1, 2)) for model in (jlapw.Model(spin=True), LDA)
+        supercells.phonopy_of(
+            layered, model, np.diag((1, 1, 2)), supercells.keeps_all_symmetry(layered, model, basis)
+        )
+        for model in (jlapw.Model(spin=True), LDA)
     )
     assert [len(p.primitive_symmetry.pointgroup_operations) for p in (magnetic, plain)] == [16, 48]
     perfect = supercells.perfect_supercell(layered, magnetic)

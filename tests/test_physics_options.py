@@ -124,7 +124,8 @@ def test_a_supercell_repeats_the_charge_and_the_starting_matrices():
     start = np.array([0.2, 0.4]).reshape(2, 1, 1, 1)
     model = jlapw.Model(hubbard={"H": jlapw.Hubbard("s", 0.1, occupations=start)})
     basis = supercells.cell_basis(crystal, model, 0.02, {"precision": "fast", "kpts": (1, 1, 1), "rkmax": 3})
-    phonons = supercells.as_phonopy(crystal, model, basis, (1, 1, 2))
+    symmetric = supercells.keeps_all_symmetry(crystal, model, basis)
+    phonons = supercells.phonopy_of(crystal, model, np.diag((1, 1, 2)), symmetric)
     repeated = supercells.supercell_model(crystal, model, phonons).hubbard["H"].occupations
     assert repeated.ravel().tolist() == [0.2, 0.2, 0.4, 0.4]
     assert supercells.perfect_supercell(crystal, phonons).charge == 1

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -71,9 +71,8 @@ def _cutoffs(crystal: Crystal, model: Model, settings: Settings, kpts: tuple[int
     """The cutoffs of the potential and of l grow with that of the waves."""
     yield (first := settings.keywords() | {"kpts": kpts})
     largest = settings.k_max * max(element.radius for element in settings.elements)
-    for factor in itertools.takewhile(
-        lambda x: x * largest <= _LARGEST_RKMAX, (_CUTOFF_STEP**n for n in itertools.count(1))
-    ):
+    factors = (_CUTOFF_STEP**n for n in itertools.count(1))
+    for factor in itertools.takewhile(lambda x: x * largest <= _LARGEST_RKMAX, factors):
         rkmax = round(settings.rkmax * factor, 2)
         gmax = float(np.ceil(10 * settings.gmax_potential * rkmax / settings.rkmax)) / 10
         own: Keywords = first | {"rkmax": rkmax, "gmax_potential": gmax, "lmax_apw": None}
@@ -81,33 +80,8 @@ def _cutoffs(crystal: Crystal, model: Model, settings: Settings, kpts: tuple[int
         yield own | {"lmax_apw": max(needed, settings.lmax_apw)}
 
 
-def _affordable(
-    crystal: Crystal, model: Model, solver: Solver, trials: Iterable[Keywords], done: Container[str]
-) -> Iterator[Keywords]:
-    """A series ends where the memory does, and keeps what it has found."""
-    for index, own in enumerate(trials):
-        if index and _label(own) not in done and (refusal := planned_shortage(crystal, model, solver, own)):
-            warn(f"The series ends before {_label(own)}. {refusal}")
-            return
-        yield own
-
-
 def _label(own: Keywords) -> str:
     return f"kpts {own['kpts']}, rkmax {own['rkmax']:g}"
-
-
-def settled_series(
-    trials: Iterable[Keywords], name: str, measure: Callable[[Keywords], np.ndarray], tolerance: float
-) -> tuple[Series, Keywords | None]:
-    """It ends when the last three values agree: two alone may do so by chance."""
-    tried = []
-    values = []
-    for keywords in trials:
-        tried.append(keywords)
-        values.append(measure(keywords))
-        if len(values) > 2 and np.ptp(values[-3:], axis=0).max() <= tolerance:
-            return Series([each[name] for each in tried], values, len(values) - 3), tried[-3]
-    return Series([each[name] for each in tried], values, None), None
 
 
 def _require_quantity(crystal: Crystal, model: Model, quantity: Any, tolerance: Any, checkpoint: Any) -> None:
@@ -171,16 +145,15 @@ def converge(
         require_quadrupoles(basis.settings.lmax_potential)
     if quantity == "dielectric":
         require_whole_bands(crystal, model, basis.settings, "dielectric tensor")
-    say = announce or (print if progress is True else lambda line: None)
     last: State | None = None
 
     def measure(own: Keywords) -> np.ndarray:
         nonlocal last
         if (label := _label(own)) not in store.done:
-            say(label)
+            store.announce(label)
             # A coarse mesh may lose a moment or an orbital order, and a run that began there would not find it again.
             start = None if depends_on_start(model) else last
-            last = store.run(label, crystal, model, Basis.build(crystal, model=model, **own), start, progress)
+            last = store.run(label, crystal, model, Basis.build(crystal, model=model, **own), start)
             if not np.isfinite(value := np.asarray(function(last), float)).all():
                 raise ValueError(
                     f"With {label}, {name} is not finite: test a quantity that this crystal has."
@@ -189,8 +162,19 @@ def converge(
         return store.done[label]
 
     def series(trials: Iterable[Keywords], varied: str) -> tuple[Series, Keywords | None]:
-        affordable = _affordable(crystal, model, solver, itertools.islice(trials, max_steps), store.done)
-        return settled_series(affordable, varied, measure, tolerance)
+        """It ends when the last three values agree, since two may do so by chance, or where the memory does."""
+        tried: list[Keywords] = []
+        values = []
+        for own in itertools.islice(trials, max_steps):
+            is_new = tried and _label(own) not in store.done
+            if is_new and (refusal := planned_shortage(crystal, model, solver, own)):
+                warn(f"The series ends before {_label(own)}. {refusal}")
+                break
+            tried.append(own)
+            values.append(measure(own))
+            if len(values) > 2 and np.ptp(values[-3:], axis=0).max() <= tolerance:
+                return Series([each[varied] for each in tried], values, len(values) - 3), tried[-3]
+        return Series([each[varied] for each in tried], values, None), None
 
     settings = basis.settings
     first = settings.keywords()
@@ -198,11 +182,10 @@ def converge(
     cutoffs = Series([], [], None)
     fault = "lose a magnet on a coarse mesh, and not find it again" * model.spin
     problem = Problem("converge", crystal, model, solver, basis, {"quantity": name}, [[name]], fault)
-    with checkpointed(checkpoint, problem) as store:
+    with checkpointed(checkpoint, problem, progress, announce) as store:
         if periodic_frame(crystal).periodic.any():
-            meshes, chosen = series(
-                (first | {"kpts": mesh} for mesh in _meshes(crystal, settings.kpts)), "kpts"
-            )
+            trials = (first | {"kpts": mesh} for mesh in _meshes(crystal, settings.kpts))
+            meshes, chosen = series(trials, "kpts")
         else:
             meshes = Series([settings.kpts], [measure(first)], 0)
         if chosen is not None:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.choices import PRECISIONS
+from jlapw.basis.demands import demands_of
 from jlapw.basis.kpoints import mesh_from_spacing
 from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
@@ -35,13 +36,13 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError
 from jlapw.system.vacuum import periodic_frame
-from jlapw.terms.catalogue import fixed_moment, require, terms_of
-from jlapw.workflows.core_holes.hole_cells import HoleCell, excited_model, from_small_cell, hole_cell
+from jlapw.terms.catalogue import fixed_moment, require, supports, terms_of
+from jlapw.workflows.core_holes import hole_cells
+from jlapw.workflows.core_holes.hole_cells import GROUND, HoleCell, converged
 from jlapw.workflows.jobs.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem, start_of
 
 VACUUM, FERMI_LEVEL, VALENCE_TOP = REFERENCES = "vacuum", "Fermi level", "valence band top"
-_GROUND = "the ground state"
 _PRIMITIVE = "the primitive cell"
 _LARGE_CELL = 12  # atoms: beyond it, the primitive cell is worth a run of its own
 _GAP_OVER_WIDTH = 25
@@ -77,12 +78,9 @@ def _primitive(cell: HoleCell) -> Crystal | None:
     """Of a large cell, if it has a smaller one that the model fits."""
     crystal = cell.small
     model = cell.small_model
-    per_cell = (
-        model.terms
-        or terms_of(model, Constraint)
-        or any(u.occupations is not None for u in model.hubbard.values())
-    )
-    if len(crystal.symbols) <= _LARGE_CELL or per_cell or float(crystal.charge):
+    per_atom = any(term.atom_values(crystal) for term in terms_of(model))
+    per_cell = terms_of(model, Constraint) or not supports(model, Ability.SUPERCELL)
+    if len(crystal.symbols) <= _LARGE_CELL or per_atom or per_cell or float(crystal.charge):
         return None
     atoms = primitive_cell(changed(crystal, fixed=None).to_ase())
     return Crystal.from_ase(atoms) if len(atoms) < len(crystal.symbols) else None
@@ -102,9 +100,8 @@ def _medium(state: State, dielectric: np.ndarray | None) -> _Medium:
             "compare two supercells."
         )
     if dielectric is None:
-        mesh = np.maximum(
-            state.basis.settings.kpts, mesh_from_spacing(state.crystal, PRECISIONS["normal"].kspacing)
-        )
+        usual = mesh_from_spacing(state.crystal, PRECISIONS["normal"].kspacing)
+        mesh = np.maximum(state.basis.settings.kpts, usual)
         dielectric = dielectric_function(state, [0.0], mesh.tolist(), width=1e-4)[0].real
     return _Medium(VALENCE_TOP, dielectric, smallest_gap(state))
 
@@ -119,7 +116,7 @@ def _valence_top(state: State) -> float:
 
 
 def _with_hole(model: Model, hole: CoreHole, electrons: float) -> Model:
-    """A fixed moment holds for the valence, so the core's is added to it."""
+    """A fixed moment is that of the valence, so the core's is added to it."""
     hole = CoreHole(hole.atom, hole.level, electrons, hole.spin)
     moment = None if (fixed := fixed_moment(model)) is None else fixed + core_moment(hole)
     return changed(model, spin=model.spin or hole.spin != "both", core_hole=hole, total_moment=moment)
@@ -128,7 +125,7 @@ def _with_hole(model: Model, hole: CoreHole, electrons: float) -> Model:
 def _hole_on(crystal: Crystal, model: Model, atom: int, level: str, spin: str | None) -> CoreHole:
     """By default in the atom's minority spin, which leaves the state of high spin."""
     if spin is None:
-        if crystal.noncollinear or model.directions is not None:
+        if crystal.noncollinear or demands_of(model).spin_directions is not None:
             raise ValueError(
                 'With non-collinear moments the core is not polarised: give spin="both" (--hole-spin both), which '
                 "keeps shifts but raises all binding energies, or use one signed moment per atom."
@@ -150,7 +147,7 @@ def binding_energies(
     dielectric: Any = None,
     initial: State | None = None,
     progress: Progress = False,
-    announce: Callable[[str], object] = lambda line: None,
+    announce: Callable[[str], object] | None = None,
     checkpoint: Place = None,
     **keywords: Any,
 ) -> list[BindingEnergy]:
@@ -161,18 +158,17 @@ def binding_energies(
     holes = [_hole_on(crystal, model, checked_atom(atom, crystal), level, spin) for atom in atoms]
     dielectric = None if dielectric is None else _checked_dielectric(dielectric)
     solver = solver or Solver()
-    cell = hole_cell(crystal, model, holes, supercell, keywords)
+    cell = hole_cells.hole_cell(crystal, model, holes, supercell, keywords)
     options = {"level": holes[0].level, "spin": spin, "supercell": cell.repeats, "dielectric": dielectric}
     listed = "xps", *options.values()
     options |= {"supercell_basis": cell.keywords, "initial": start_of(initial, model)}
     fault = "misplace the levels of a cell with a fixed moment" * (fixed_moment(model) is not None)
-    problem = Problem(
-        "xps", cell.small, cell.small_model, solver, cell.small_basis(), options, [listed], fault
-    )
-    with checkpointed(checkpoint, problem) as store:
+    basis = cell.small_basis()
+    problem = Problem("xps", cell.small, cell.small_model, solver, basis, options, [listed], fault)
+    with checkpointed(checkpoint, problem, progress, announce) as store:
         if wanted := [hole for hole in holes if f"atom {hole.atom}" not in store.done]:
             cell.require_room((_with_hole(cell.model, hole, 1.0) for hole in wanted), solver)
-            _compute(cell, wanted, dielectric, initial, _Runs(store, progress, announce))
+            _compute(cell, wanted, dielectric, initial, store)
 
     results = []
     for hole in holes:
@@ -185,43 +181,32 @@ def binding_energies(
     return results
 
 
-class _Runs(NamedTuple):
-    store: Checkpoint
-    progress: Progress
-    announce: Callable[[str], object]
-
-    def __call__(
-        self, what: str, crystal: Crystal, model: Model, basis: Basis, initial: State | None
-    ) -> State:
-        self.announce(f"{crystal.formula}: {what}")
-        return self.store.run(what, crystal, model, basis, initial, self.progress)
-
-
 def _compute(
     cell: HoleCell,
     holes: Sequence[CoreHole],
     dielectric: np.ndarray | None,
     last: State | None,
-    converge: _Runs,
+    store: Checkpoint,
 ) -> None:
+    """Adds the binding energy of each hole, its correction and its reference to the store."""
     medium = _Medium(VACUUM)
     small = None
     model = cell.model
     if not is_isolated(cell.small):
         primitive = _primitive(cell)
         if primitive is None or max(cell.repeats) > 1:
-            small = bulk = converge(_GROUND, cell.small, cell.small_model, cell.small_basis(), last)
+            small = bulk = converged(store, GROUND, cell.small, cell.small_model, cell.small_basis(), last)
         if primitive is not None:
             own_mesh = cell.small_keywords | {"kpts": None, "kshift": (0, 0, 0), "bands": None}
             basis = Basis.build(primitive, model=cell.small_model, **own_mesh)
-            bulk = converge(_PRIMITIVE, primitive, cell.small_model, basis, None)
+            bulk = converged(store, _PRIMITIVE, primitive, cell.small_model, basis, None)
         medium = _medium(bulk, dielectric)
     if medium.reference == VALENCE_TOP:
         width = min(float(model.smearing.width), max(medium.gap / _GAP_OVER_WIDTH, _NARROWEST))
         model = changed(model, smearing=type(model.smearing)(width))
     excited = model
     if medium.reference == FERMI_LEVEL and small is not None:
-        excited = excited_model(model, small, int(np.prod(cell.repeats)), 1.0)
+        excited = hole_cells.excited_model(model, small, int(np.prod(cell.repeats)), 1.0)
         model = excited if fixed_moment(excited) is None else model
     crystal = ion = cell.crystal
     if medium.reference != FERMI_LEVEL:  # both have a charge, and so the same programs
@@ -233,10 +218,10 @@ def _compute(
         after = _with_hole(excited, hole, 1.0)
         basis = Basis.build(crystal, model=after, **cell.keywords)
         if small is not None:
-            last = from_small_cell(small, crystal, before, basis, cell.repeats)
+            last = hole_cells.from_small_cell(small, crystal, before, basis, cell.repeats)
             small = None
-        last = ground = converge(f"the ground state, for atom {hole.atom}", crystal, before, basis, last)
-        final = converge(f"a {hole.level} hole on atom {hole.atom}", ion, after, basis, ground)
+        last = ground = converged(store, f"{GROUND}, for atom {hole.atom}", crystal, before, basis, last)
+        final = converged(store, f"a {hole.level} hole on atom {hole.atom}", ion, after, basis, ground)
         value = float(final.free_energy) - float(ground.free_energy)
         error = 0.0
         if medium.reference == VACUUM:
@@ -245,7 +230,7 @@ def _compute(
             value = value + _valence_top(ground)
             error = insulator_error(ground, final, hole.atom, medium.dielectric)
         result = np.array([value - error, 0.0 - error, REFERENCES.index(medium.reference)])
-        converge.store.add(f"atom {hole.atom}", result, keeping=[_GROUND, _PRIMITIVE])
+        store.add(f"atom {hole.atom}", result, keeping=[GROUND, _PRIMITIVE])
 
 
 def binding_energy(
@@ -283,8 +268,5 @@ def binding_energy(
         A float, in hartree. Its attribute `reference` names the level that it counts from, `correction` is what was
         added for the images, and `supercell` has the repeats. A run that fails raises CalculationError.
     """
-    announce = print if progress is True else lambda line: None
-    options: Any = {"supercell": supercell, "spin": spin, "dielectric": dielectric, "initial": initial}
-    return binding_energies(
-        crystal, model, [atom], level, solver, progress=progress, announce=announce, **options, **keywords
-    )[0]
+    keywords |= {"supercell": supercell, "spin": spin, "dielectric": dielectric, "initial": initial}
+    return binding_energies(crystal, model, [atom], level, solver, progress=progress, **keywords)[0]

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,20 +31,14 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.edges import EDGES
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import fixed_moment, require, supports
-from jlapw.workflows.core_holes.hole_cells import (
-    HoleCell,
-    excited_model,
-    from_small_cell,
-    hole_cell,
-    inequivalent_sites,
-    site_group,
-)
+from jlapw.workflows.core_holes import hole_cells
+from jlapw.workflows.core_holes.hole_cells import GROUND, HoleCell, converged
 from jlapw.workflows.jobs.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem, start_of
+from jlapw.workflows.vibrations.supercells import supercell_mesh
 
 _STORED_STEP = 2e-4  # hartree, between the lines that are kept
 _FORMAT_1_MARGINS = 0.15, 0.3
-_GROUND = "the ground state"
 
 
 class Request(NamedTuple):
@@ -97,35 +92,20 @@ def _over_equivalent(lines: Lines, group: Group, crystal: Crystal, members: list
     return lines._replace(tensors=(lines.tensors.reshape(-1, 9) @ turn).reshape(-1, 3, 3))
 
 
+@dataclass
 class _Sites:
     """Computes the lines of one site after another. The ground state is run when it is first needed."""
 
-    def __init__(
-        self,
-        cell: HoleCell,
-        basis: Basis,
-        request: Request,
-        store: Checkpoint,
-        reports: Reports,
-        initial: State | None,
-    ) -> None:
-        self.cell = cell
-        self.basis = basis
-        self.request = request
-        self.store = store
-        self.reports = reports
-        self._initial = initial
-        self._ground: State | None = None
-        self.by_energies = request.electrons == 1 and supports(cell.model, Ability.ENERGY)
+    cell: HoleCell
+    basis: Basis
+    request: Request
+    store: Checkpoint
+    initial: State | None
+    by_energies: bool  # whether total energies place the edge
 
+    @cached_property
     def ground(self) -> State:
-        if self._ground is None:
-            cell = self.cell
-            self.reports.announce(f"{cell.small.formula}: {_GROUND}")
-            self._ground = self.store.run(
-                _GROUND, cell.small, cell.small_model, self.basis, self._initial, self.reports.step
-            )
-        return self._ground
+        return converged(self.store, GROUND, self.cell.small, self.cell.small_model, self.basis, self.initial)
 
     def with_hole(self, hole: CoreHole) -> State:
         cell = self.cell
@@ -136,27 +116,26 @@ class _Sites:
         basis = Basis.build(crystal, model=model, **cell.keywords)
         if fixed_moment(model) is not None:
             promoted = 0.0 if self.request.removed else self.request.electrons
-            model = excited_model(model, self.ground(), math.prod(cell.repeats), promoted)
+            model = hole_cells.excited_model(model, self.ground, math.prod(cell.repeats), promoted)
         name = f"a {hole.level} hole on atom {hole.atom}"
 
         def start() -> State:
             empty = changed(model, core_hole=CoreHole(hole.atom, hole.level, 0.0, hole.spin))
-            return from_small_cell(self.ground(), cell.crystal, empty, basis, cell.repeats)
+            return hole_cells.from_small_cell(self.ground, cell.crystal, empty, basis, cell.repeats)
 
-        announce = partial(self.reports.announce, f"{crystal.formula}: {name}")
-        return self.store.run(name, crystal, model, basis, start, self.reports.step, announce)
+        return self.store.run(name, crystal, model, basis, start, f"{crystal.formula}: {name}")
 
     def add_lines(self, atom: int, mesh: Any) -> None:
         request = self.request
         level = EDGES[request.edge]
         if self.by_energies and "ground" not in self.store.done:
-            energy = float(self.ground().free_energy) * math.prod(self.cell.repeats)
-            self.store.add("ground", np.array(energy), keeping=[_GROUND])
+            energy = float(self.ground.free_energy) * math.prod(self.cell.repeats)
+            self.store.add("ground", np.array(energy), keeping=[GROUND])
         if request.electrons:
             state = self.with_hole(CoreHole(atom, str(level), request.electrons, "both"))
         else:
-            state = self.ground()
-        self.reports.announce(f"{state.crystal.formula}: the {request.edge} transitions of atom {atom}")
+            state = self.ground
+        self.store.announce(f"{state.crystal.formula}: the {request.edge} transitions of atom {atom}")
         ground = Ground(float(self.cell.crystal.charge), fixed_moment(self.cell.model))
         # With the widest margin, a checkpoint serves any broadening.
         lines = core_transitions(
@@ -165,7 +144,7 @@ class _Sites:
         if self.by_energies:
             offset = photon_offset(state, float(self.store.done["ground"]), request.removed, ground.moment)
             lines = lines.shifted(offset + lines.core_level)
-        self.store.add(f"atom {atom}", _stored(lines), keeping=[_GROUND])
+        self.store.add(f"atom {atom}", _stored(lines), keeping=[GROUND])
 
 
 @resumes_with_first_defaults
@@ -188,41 +167,39 @@ def edge_spectrum(
     require(model, Ability.LOCAL_POTENTIAL, "a core-level spectrum")
     level = EDGES[request.edge]
     holes = [CoreHole(atom, str(level), request.electrons, "both") for atom in atoms if request.electrons]
-    cell = hole_cell(crystal, model, holes, request.supercell if holes else (1, 1, 1), keywords)
+    cell = hole_cells.hole_cell(crystal, model, holes, request.supercell if holes else (1, 1, 1), keywords)
     basis = cell.small_basis()
     settings = basis.settings
     for atom in {basis.kinds.tolist()[atom]: atom for atom in atoms}.values():  # before any run
         edge_splitting(edge_states(basis, atom, level), level, model)
 
     kpts = request.kpts or (settings.kpts if holes else doubled_mesh(settings.kpts))
-    kpts = checked_mesh([math.ceil(k / n) for k, n in zip(kpts, cell.repeats)])
+    kpts = checked_mesh(supercell_mesh(kpts, cell.repeats))
     mesh = kpts, settings.kshift if request.kshift is None else checked_shift(request.kshift)
-    group = site_group(cell.small, settings)
-    members = inequivalent_sites(cell.small, group, atoms)
+    group = hole_cells.site_group(cell.small, settings)
+    members = hole_cells.inequivalent_sites(cell.small, group, atoms)
 
     request = request._replace(supercell=cell.repeats)
     options = request._asdict() | {"kpts": kpts, "kshift": mesh[1], "supercell_basis": cell.keywords}
     options["initial"] = start_of(initial, model)
-    listed = [
-        ("xas", request, margin) for margin in _FORMAT_1_MARGINS if margin >= broadening.margin(request.span)
-    ]
+    least_margin = broadening.margin(request.span)
+    listed = [("xas", request, margin) for margin in _FORMAT_1_MARGINS if margin >= least_margin]
     is_plain = fixed_moment(model) is None and not float(crystal.charge)
     fault = "" if is_plain else "misplace the edge of an ion, or of a cell with a fixed moment"
     problem = Problem("xas", cell.small, cell.small_model, solver, basis, options, listed, fault)
+    by_energies = request.electrons == 1 and supports(cell.model, Ability.ENERGY)
     parts = []
-    with checkpointed(checkpoint, problem) as store:
-        sites = _Sites(cell, basis, request, store, reports, initial)
+    with checkpointed(checkpoint, problem, reports.step, reports.announce) as store:
+        sites = _Sites(cell, basis, request, store, initial, by_energies)
         wanted = [each[0] for each in members if f"atom {each[0]}" not in store.done]
-        cell.require_room(
-            (changed(cell.model, core_hole=hole) for hole in holes if hole.atom in wanted), solver
-        )
+        models = (changed(cell.model, core_hole=hole) for hole in holes if hole.atom in wanted)
+        cell.require_room(models, solver)
         for each in members:
             if each[0] in wanted:
                 sites.add_lines(each[0], mesh)
             lines = _restored(store.done[f"atom {each[0]}"])
             parts.append(_over_equivalent(lines, group, cell.small, each, len(atoms)))
-    total, spectra = summed(
-        parts, broadening, f"{crystal.symbols[atoms[0]]} {request.edge}", request.emission
-    )
-    alignment = "total energies" if sites.by_energies else "eigenvalues"
+    name = f"{crystal.symbols[atoms[0]]} {request.edge}"
+    total, spectra = summed(parts, broadening, name, request.emission)
+    alignment = "total energies" if by_energies else "eigenvalues"
     return EdgeSpectrum(total, spectra, members, cell.repeats, kpts, alignment)

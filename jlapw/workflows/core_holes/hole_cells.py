@@ -33,9 +33,10 @@ from jlapw.system.core_hole import CoreHole, parse_level
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import fixed_moment, hole_in, in_other_cell, require, terms_of
-from jlapw.workflows.vibrations.supercells import checked_supercell
+from jlapw.workflows.jobs.checkpoint import Checkpoint, Start
+from jlapw.workflows.vibrations.supercells import Keywords, checked_supercell, other_cell, supercell_mesh
 
-Keywords = dict[str, Any]
+GROUND = "the ground state"  # the name of the run in the small cell
 HOLE_DISTANCE = 11.0  # bohr, at least, from a hole to its images
 _MOST_REPEATS = 6
 _SAME_MOMENT = 0.02  # Bohr magnetons in a cell
@@ -56,18 +57,17 @@ def default_repeats(crystal: Crystal) -> tuple[int, ...]:
     return (_MOST_REPEATS,) * 3
 
 
-def repeated_crystal(crystal: Crystal, repeats: Sequence[int]) -> Crystal:
+def _repeated(crystal: Crystal, model: Model, repeats: Sequence[int]) -> tuple[Crystal, Model]:
     """The given atoms come first, and keep their indices."""
     cell = np.asarray(crystal.cell)
     shifts = np.indices(repeats).reshape(3, -1).T
-    per_atom = "symbols", "moments", "labels", "masses", "fixed"
-    return changed(
-        crystal,
-        cell=cell * np.array(repeats)[:, None],
-        positions=((shifts @ cell)[:, None] + np.asarray(crystal.positions)).reshape(-1, 3),
-        charge=float(crystal.charge) * len(shifts) or None,
-        **{name: getattr(crystal, name) * len(shifts) for name in per_atom},
-    )
+    source = np.tile(np.arange(len(crystal.symbols)), len(shifts))
+    positions = ((shifts @ cell)[:, None] + np.asarray(crystal.positions)).reshape(-1, 3)
+    large = other_cell(crystal, source.tolist(), cell * np.array(repeats)[:, None], positions)
+    if len(shifts) == 1:
+        return large, model
+    require(model, Ability.SUPERCELL, cure="build the supercell yourself, and give supercell=(1, 1, 1)")
+    return large, in_other_cell(model, crystal, large, source)
 
 
 def site_group(crystal: Crystal, settings: Settings) -> Group:
@@ -134,25 +134,24 @@ def hole_cell(
             keywords[table] = dict(keywords.get(table) or {}) | {name: settings.keywords()[table][name]}
     settings = resolve_settings(crystal, model=model, **keywords)
     chosen = settings.keywords()
-    mesh = [math.ceil(k / n) for k, n in zip(settings.kpts, repeats)]
-    cells = math.prod(repeats)
+    mesh = supercell_mesh(settings.kpts, repeats)
     bands = keywords.get("bands")
     small = chosen | {"kpts": tuple(k * n for k, n in zip(mesh, repeats)), "bands": bands}
-    large = chosen | {"kpts": tuple(mesh), "bands": bands and bands * cells + 2}
-    supercrystal = repeated_crystal(crystal, repeats)
-    supermodel = model
-    if cells > 1:
-        require(model, Ability.SUPERCELL, cure="build the supercell yourself, and give supercell=(1, 1, 1)")
-        supermodel = in_other_cell(
-            model, crystal, supercrystal, np.tile(np.arange(len(crystal.symbols)), cells)
-        )
-    return HoleCell(crystal, model, small, supercrystal, supermodel, large, repeats)
+    large = chosen | {"kpts": mesh, "bands": bands and bands * math.prod(repeats) + 2}
+    return HoleCell(crystal, model, small, *_repeated(crystal, model, repeats), large, repeats)
+
+
+def converged(
+    store: Checkpoint, name: str, crystal: Crystal, model: Model, basis: Basis, start: Start
+) -> State:
+    store.announce(f"{crystal.formula}: {name}")
+    return store.run(name, crystal, model, basis, start)
 
 
 def excited_model(model: Model, ground: State, cells: int, promoted: float) -> Model:
     """The supercell's `model`, for a state whose bands have gained `promoted` electrons from a core.
 
-    A moment that the `ground` state of the small cell has anyway is left free. Any other is held, with the spin
+    A moment that the `ground` state of the small cell has anyway is left free. Any other stays fixed, with the spin
     that those electrons have in the lowest empty states.
     """
     if (moment := fixed_moment(model)) is None:
@@ -166,7 +165,10 @@ def excited_model(model: Model, ground: State, cells: int, promoted: float) -> M
 
 
 def _tiled(field: Field, old: Basis, new: Basis, repeats: Int[np.ndarray, "3"]) -> Field:
-    """A field of the cell, in the supercell. Its G are those multiples of the supercell's that `repeats` divide."""
+    """A field of the cell, in the supercell. Its G are those multiples of the supercell's that `repeats` divide.
+
+    The coefficients are the same, but for the phase exp(i G . (new origin - old origin)).
+    """
     own, mask = jax.device_get((old.waves.miller, old.waves.mask))
     miller = np.asarray(new.waves.miller)
     own = own[mask > 0]
@@ -175,11 +177,8 @@ def _tiled(field: Field, old: Basis, new: Basis, repeats: Int[np.ndarray, "3"]) 
     box[:, *-own.T] = values.conj()
     box[:, *own.T] = values
     whole, rest = np.divmod(miller, repeats)
-    present = (
-        ~rest.any(axis=1)
-        & (abs(whole) <= abs(own).max(axis=0)).all(axis=1)
-        & (np.asarray(new.waves.mask) > 0)
-    )
+    is_within = (abs(whole) <= abs(own).max(axis=0)).all(axis=1)
+    present = ~rest.any(axis=1) & is_within & (np.asarray(new.waves.mask) > 0)
     phases = np.exp(2j * np.pi * whole @ (np.asarray(new.origin) * repeats - np.asarray(old.origin)))
     waves = box[:, *(whole * present[:, None]).T] * phases * present
     spheres = np.tile(field.spheres, (1, repeats.prod(), 1, 1))

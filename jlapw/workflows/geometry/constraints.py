@@ -32,8 +32,10 @@ def free_moves(crystal: Crystal) -> Float[np.ndarray, "atom 3 3"]:
     return free_projectors(crystal.fixed, axes)
 
 
-def projected(projectors: Float[np.ndarray, "atom 3 3"], vectors: np.ndarray) -> Float[np.ndarray, "atom 3"]:
-    return np.einsum("aij,aj->ai", projectors, vectors)
+def free_forces(start: Crystal, crystal: Crystal, force: np.ndarray) -> Float[np.ndarray, "atom 3"]:
+    """The part of `force` along the free directions of `start`, which follow the strain of the cell to `crystal`."""
+    directions = free_moves(start) @ np.linalg.solve(start.cell, crystal.cell)
+    return np.einsum("aij,aj->ai", np.linalg.pinv(directions, 1e-9) @ directions, force)
 
 
 def free_directions(crystal: Crystal, cell: bool) -> Float[np.ndarray, "3*atom+9 3*atom+9"]:

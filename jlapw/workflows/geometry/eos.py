@@ -1,4 +1,4 @@
-"""The equation of state, with the radii and the k-mesh held fixed."""
+"""The equation of state, with the radii and the k-mesh fixed."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -66,17 +66,17 @@ def equation_of_state(
     # Pressure lowers a moment, so magnets start from the largest volume, and keep their state for as long as it lasts.
     runs = [(name, strained, model, basis) for name, strained, basis in zip(names, crystals, bases)]
     runs = runs[:: -1 if model.spin else 1]
-    with checkpointed(checkpoint, problem) as store:
+    with checkpointed(checkpoint, problem, progress) as store:
         pending = [index for index, (name, *_) in enumerate(runs) if name not in store.done]
         state = None
         if pending and pending[0] > 0:
             state = store.state(*runs[pending[0] - 1])
-            if state is None and (depends_on_start(model)) and store.state(*runs[pending[0]]) is None:
+            if state is None and depends_on_start(model) and store.state(*runs[pending[0]]) is None:
                 # From free atoms it might reach another moment or orbital order, so the way there is run again.
                 pending = [*range(pending[0]), *pending]
         for index in pending:
             name = runs[index][0]
-            state = store.run(*runs[index], state, progress)
+            state = store.run(*runs[index], state)
             store.add(name, np.array([float(state.free_energy), float(state.moment)]), keeping=[name])
     volumes = np.array([float(each.volume) for each in crystals])
     energies, moments = np.array([store.done[name] for name in names]).T

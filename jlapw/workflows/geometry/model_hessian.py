@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jlapw.system.crystal import Crystal
 
 Matrix = Float[np.ndarray, "n n"]
+Steps = Float[np.ndarray, "step n"]
 
 _STRENGTH = 6.0  # hartree bohr
 _TRANSVERSE = 0.1  # of the stiffness along a bond
@@ -35,9 +36,8 @@ def spring_hessian(crystal: Crystal, strain_length: float) -> Matrix:
     first, second, bonds = primitive_neighbor_list("ijD", [True] * 3, cell, positions, list(_REACH * radii))
     r = np.linalg.norm(bonds, axis=1)
     d = radii[first] + radii[second]
-    stiffness = (
-        _STRENGTH / d**3 * ((d / r) ** 7 - _REACH**-7)
-    )  # no jump at the end, which could break a symmetry
+    # Without a jump at the end of its reach, which could break a symmetry.
+    stiffness = _STRENGTH / d**3 * ((d / r) ** 7 - _REACH**-7)
     along = bonds[:, :, None] * bonds[:, None] / r[:, None, None] ** 2
     springs = stiffness[:, None, None] * (along + _TRANSVERSE * (np.eye(3) - along))
 
@@ -50,9 +50,7 @@ def spring_hessian(crystal: Crystal, strain_length: float) -> Matrix:
     return blocks.swapaxes(1, 2).reshape(3 * atoms + 9, -1) + _SOFTEST * np.eye(3 * atoms + 9)
 
 
-def updated(
-    hessian: Matrix, steps: Float[np.ndarray, "step n"], changes: Float[np.ndarray, "step n"]
-) -> Matrix:
+def updated(hessian: Matrix, steps: Steps, changes: Steps) -> Matrix:
     """The Hessian B, scaled to the `changes` y of the gradient over the `steps` s, and then updated by BFGS.
 
     The scale is the geometric mean of s.y / s.B s. Each update, the oldest first, adds y y^T / s.y - B s s^T B / s.B s.
@@ -69,7 +67,6 @@ def updated(
         if step @ change < _LEAST_CURVATURE * curvature:
             share = (1 - _LEAST_CURVATURE) * curvature / (curvature - step @ change)
             change = share * change + (1 - share) * predicted
-        hessian = (
-            hessian + np.outer(change, change) / (step @ change) - np.outer(predicted, predicted) / curvature
-        )
+        seen = np.outer(change, change) / (step @ change)
+        hessian = hessian + seen - np.outer(predicted, predicted) / curvature
     return hessian

@@ -1,4 +1,7 @@
-"""The next geometry of a relaxation: by BFGS from a model of springs, or by an optimiser of optax."""
+"""The next geometry of a relaxation: by BFGS from a model of springs, or by an optimiser of optax.
+
+A step takes the crystal, the energy and the gradient at `search.coordinates`, and gives the search with the next ones.
+"""
 
 from typing import TypeAlias
 
@@ -73,7 +76,7 @@ def _translations(free: Projector) -> Projector:
     return allowed.T @ allowed
 
 
-def _quasi_newton(
+def bfgs_step(
     search: Search, crystal: Crystal, energy: float, gradient: np.ndarray, free: Projector
 ) -> Search:
     """The step -B^-1 g in the free coordinates, with B the Hessian of the springs after its BFGS updates.
@@ -82,10 +85,9 @@ def _quasi_newton(
     """
     here = np.asarray(search.coordinates)
     accepted = np.asarray(search.accepted)
-    points, gradients = (
-        np.concatenate([past, now[None]])[-_KEPT_POINTS:]
-        for past, now in zip(search.memory, (here, gradient))
-    )
+    past_points, past_gradients = search.memory
+    points = np.concatenate([past_points, here[None]])[-_KEPT_POINTS:]
+    gradients = np.concatenate([past_gradients, gradient[None]])[-_KEPT_POINTS:]
     springs = spring_hessian(crystal, strain_length(search.start))
     # A translation costs nothing, but were it soft, noise in the net force would make the crystal drift.
     springs += _translations(free) * np.diag(springs)[:-9].mean()
@@ -103,7 +105,7 @@ def _quasi_newton(
     return Search(search.start, search.problem, after, before, energy, tuple(memory))
 
 
-def _by_optax(
+def optax_step(
     search: Search, optimiser: Optimiser, energy: float, gradient: Array, free: Projector
 ) -> Search:
     """L-BFGS is safeguarded: it goes back if the energy rose, and restarts if it points uphill."""
@@ -113,26 +115,10 @@ def _by_optax(
         return search._replace(coordinates=(here + search.accepted) / 2)
     optimiser = _lbfgs() if optimiser is None else optimiser
     fresh = optimiser.init(here)
-    step, memory = optimiser.update(
-        gradient, jax.tree.unflatten(jax.tree.structure(fresh), search.memory), here
-    )
+    memory = jax.tree.unflatten(jax.tree.structure(fresh), search.memory)
+    step, memory = optimiser.update(gradient, memory, here)
     if guarded and (not here.any() or jnp.vdot(step, gradient) >= 0):
         step = -gradient / _STIFFNESS
         memory = optimiser.update(gradient, fresh, here)[1]
     step = _capped((free @ np.ravel(step)).reshape(-1, 3))
     return Search(search.start, search.problem, here + step, here, energy, tuple(jax.tree.leaves(memory)))
-
-
-def advance(
-    search: Search,
-    optimiser: Optimiser,
-    crystal: Crystal,
-    energy: float,
-    gradient: Float[np.ndarray, "atom+3 3"],
-    free: Projector,
-) -> Search:
-    """The search with its next coordinates. `crystal`, `energy` and `gradient` are those at `search.coordinates`."""
-    gradient = (free @ gradient.ravel()).reshape(-1, 3)
-    if is_quasi_newton(search):
-        return _quasi_newton(search, crystal, energy, gradient, free)
-    return _by_optax(search, optimiser, energy, jnp.asarray(gradient), free)

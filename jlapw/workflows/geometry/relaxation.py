@@ -21,13 +21,7 @@ from jlapw.system.model import Model
 from jlapw.terms.catalogue import require
 from jlapw.workflows.geometry import optimisers
 from jlapw.workflows.geometry.basis_stress import corrected_stress
-from jlapw.workflows.geometry.constraints import (
-    fixed_atoms,
-    free_directions,
-    free_moves,
-    projected,
-    with_fixed_atoms,
-)
+from jlapw.workflows.geometry.constraints import fixed_atoms, free_directions, free_forces, with_fixed_atoms
 from jlapw.workflows.geometry.sequence import Sequence
 
 # Far from the minimum a run may stop early: the error of a force, in hartree/bohr, is about half its residual.
@@ -45,18 +39,13 @@ def _geometry(start: Crystal, coordinates: Float[Array, "atom+3 3"]) -> Crystal:
 def _gradient(
     start: Crystal, coordinates: Array, force: np.ndarray, virial: np.ndarray
 ) -> Float[np.ndarray, "atom+3 3"]:
-    """dF/d(coordinates), from the forces and the virial (volume times stress) of the strained crystal."""
+    """dF/d(coordinates), from the forces f and the virial W (volume times stress) of the strained crystal.
+
+    With the deformation D = 1 + strain, dF/du = -f D^T and dF/d(strain) = D^-T W.
+    """
     length = optimisers.strain_length(start)
     deformation = np.eye(3) + np.asarray(coordinates)[-3:] / length
     return np.concatenate([-force @ deformation.T, np.linalg.solve(deformation.T, virial) / length])
-
-
-def _free_forces(
-    start: Crystal, crystal: Crystal, force: Float[np.ndarray, "atom 3"]
-) -> Float[np.ndarray, "atom 3"]:
-    """The free directions follow the strain of the cell."""
-    directions = free_moves(start) @ np.linalg.solve(start.cell, crystal.cell)
-    return projected(np.linalg.pinv(directions, 1e-9) @ directions, force)
 
 
 def _require_same_problem(last: Relaxation, model: Model, problem: str, same_optimiser: bool) -> None:
@@ -128,9 +117,8 @@ def relax(
         fixed = last.search.fixed_atoms if last else ()
     start = with_fixed_atoms(given, fixed)
     free = free_directions(start, cell)
-    problem = json.dumps(
-        [fixed_atoms(start), cell, keywords], sort_keys=True, default=lambda x: np.asarray(x).tolist()
-    )
+    options = [fixed_atoms(start), cell, keywords]
+    problem = json.dumps(options, sort_keys=True, default=lambda x: np.asarray(x).tolist())
     search = last.search if last else optimisers.first_search(given, problem, optimiser)
     if last:
         _require_same_problem(last, model, problem, optimisers.can_resume(search, optimiser))
@@ -145,9 +133,8 @@ def relax(
         return min(_RESIDUAL_PER_FORCE * force, _ROUGHEST) if may_be_rough and not is_result else 0.0
 
     if last:
-        last = last._replace(
-            converged=relaxed(last.forces, last.stress) and not _is_rough(last.state, solver)
-        )
+        is_done = relaxed(last.forces, last.stress) and not _is_rough(last.state, solver)
+        last = last._replace(converged=is_done)
         if last.converged:
             with_warnings(last.state)
     sequence = Sequence(last.state if last else None, resumed=True)
@@ -158,7 +145,7 @@ def relax(
         state = sequence.advance(moved, model, solver, keywords, residual_for(expected, calls))
         while True:
             whole, stress = forces_and_stress(state)
-            force = jnp.asarray(_free_forces(start, moved, np.asarray(whole)))
+            force = jnp.asarray(free_forces(start, moved, np.asarray(whole)))
             needed = residual_for(longest(force), calls)
             if not _is_rough(state, solver) or state.residual < 2 * needed:
                 break
@@ -170,14 +157,16 @@ def relax(
             search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
         virial = np.asarray(stress) * float(moved.volume)
         gradient = _gradient(start, search.coordinates, np.asarray(whole), virial)
-        search = optimisers.advance(search, optimiser, moved, energy, gradient, free)
+        gradient = (free @ gradient.ravel()).reshape(-1, 3)
+        if optimisers.is_quasi_newton(search):
+            search = optimisers.bfgs_step(search, moved, energy, gradient, free)
+        else:
+            search = optimisers.optax_step(search, optimiser, energy, jnp.asarray(gradient), free)
         energies = (*(last.energies if last else ()), energy)
         last = Relaxation(state, force, stress, relaxed(force, stress), energies, search)
         if progress is True:
-            print(
-                f"call {len(energies):3d}  free energy {energy:.8f} Ha  largest force {longest(force):.1e}",
-                flush=True,
-            )
+            line = f"call {calls:3d}  free energy {energy:.8f} Ha  largest force {longest(force):.1e}"
+            print(line, flush=True)
         elif progress:
             progress(last)
     return last

@@ -24,7 +24,6 @@ from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.term import Constraint
 from jlapw.properties.lattice.relaxed import longest
-from jlapw.runtime.arguments import as_array
 from jlapw.runtime.modules import changed, replaced
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -58,13 +57,8 @@ def _radii(settings: Settings) -> np.ndarray:
 
 def _discrete(settings: Settings) -> Any:
     """The choices that do not vary smoothly with the radii."""
-    return (
-        settings.kpts,
-        settings.qpts,
-        settings.lmax_apw,
-        settings.lmax_potential,
-        [(e.valence, e.semicore) for e in settings.elements],
-    )
+    shells = [(element.valence, element.semicore) for element in settings.elements]
+    return settings.kpts, settings.qpts, settings.lmax_apw, settings.lmax_potential, shells
 
 
 def _log_waves(basis: Basis) -> float:
@@ -104,8 +98,8 @@ def _loosened(solver: Solver, residual: float) -> Solver:
     """The energy's error is of second order in the residual, so the residual alone decides."""
     if residual <= solver.density_tolerance:
         return solver
-    tolerances = as_array(max(residual, float(solver.energy_tolerance))), as_array(residual)
-    return eqx.tree_at(lambda s: (s.energy_tolerance, s.density_tolerance), solver, tolerances)
+    energy = max(residual, float(solver.energy_tolerance))
+    return changed(solver, energy_tolerance=energy, density_tolerance=residual)
 
 
 class Sequence:
@@ -115,11 +109,14 @@ class Sequence:
     """
 
     def __init__(self, state: State | None = None, resumed: bool = False) -> None:
+        self._begin(state, state.basis.reference if state and resumed else None, [])
+
+    def _begin(self, state: State | None, tested: Crystal | None, agreeing: list[Settings]) -> None:
         self.state = state
         self.energy_shift = 0.0
         self._slope: float | None = None
-        self._agreeing: list[Settings] = []  # new settings that were seen to give the energy of the kept ones
-        self._tested = state.basis.reference if state and resumed else None  # where that last held
+        self._agreeing = agreeing  # new settings that were seen to give the energy of the kept ones
+        self._tested = tested  # where that was last seen
         self._changes: tuple[Change, ...] = ()  # in the basis in use, the latest first
         # The last move, its density and its error.
         self._carried: tuple[np.ndarray, Field, float] | None = None
@@ -175,11 +172,8 @@ class Sequence:
                 self._slope = None
         if rival:
             fresh = in_new_basis(rival, state, solver)
-            excess = (
-                float(fresh.free_energy - state.free_energy) - shift
-                if supports(model, Ability.ENERGY)
-                else np.inf
-            )
+            has_energy = supports(model, Ability.ENERGY)
+            excess = float(fresh.free_energy - state.free_energy) - shift if has_energy else np.inf
             if abs(excess) > _AGREEMENT * len(crystal.symbols):
                 return self._adopt(fresh, rival)
             self._agreeing.append(rival)
@@ -240,17 +234,14 @@ class Sequence:
         return self._adopt(state, state.basis.settings)
 
     def _adopt(self, state: State, settings: Settings) -> State:
-        self.state = state
-        self.energy_shift = 0.0
-        self._slope = None
-        self._agreeing = [settings]
-        self._tested = state.crystal
-        self._changes = ()
-        self._carried = None
+        self._begin(state, state.crystal, [settings])
         return state
 
     def _keeps_waves(self, crystal: Crystal, last: State, strain: float) -> bool:
-        """The energy goes with the logarithm of the number of waves, which the correction follows only on average."""
+        """The energy goes with the logarithm of the number of waves, which the correction follows only on average.
+
+        With N waves and s = dE / d ln K, a new basis differs by s (ln(N / N0) - ln(V / V0)) / 3.
+        """
         if strain < 1e-12:
             return True
         gained = _log_waves(rebuilt(crystal, last.basis.settings, last.basis)) - _log_waves(last.basis)

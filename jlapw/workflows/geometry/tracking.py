@@ -26,7 +26,7 @@ def _geometry_status(crystal: CrystalArrays, basis: BasisArrays) -> jax.Array:
 
 
 def strain_between(crystal: Crystal, other: Crystal) -> float:
-    """The largest component. A rotation is no strain."""
+    """The largest component of (D D^T - 1) / 2, for the deformation D. A rotation is no strain."""
     deformation = np.linalg.solve(other.cell, crystal.cell)
     return float(abs(deformation @ deformation.T - np.eye(3)).max() / 2)
 

@@ -10,7 +10,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -28,7 +28,7 @@ from jlapw.io.atomic_write import remove_scraps, replacing
 from jlapw.io.save_file import SaveFile
 from jlapw.io.storage import load, save
 from jlapw.io.storage.autosave import autosave
-from jlapw.io.storage.inputs import crystal_record, model_record
+from jlapw.io.storage.code import user_terms
 from jlapw.numerics.advice import warn
 from jlapw.properties.lattice.relaxed import state_of
 from jlapw.runtime.modules import replaced
@@ -36,10 +36,11 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
 from jlapw.workflows.jobs import checkpoint_format_1 as format_1
-from jlapw.workflows.jobs.problem import Problem, as_json, differences
+from jlapw.workflows.jobs.problem import Problem, as_json, differences, inputs_record
 
 FORMAT_VERSION = 2
 Place = str | Path | SaveFile | None
+Announce = Callable[[str], object] | None
 Start = State | Callable[[], State | None] | None
 _STATE_ENDINGS = rf"\.state-[0-9a-f]{{16}}\.h5|{format_1.STATE_ENDINGS.pattern}"
 _Arguments = ParamSpec("_Arguments")
@@ -52,17 +53,15 @@ class _MayHaveFirstDefaults(ValueError):
     settings: Settings
 
 
-def _run_record(crystal: Crystal, model: Model, basis: Basis) -> str:
-    physics = model_record(model)
-    physics["xc"].pop("probe", None)
-    return as_json([crystal_record(crystal), physics, basis.settings.keywords()])
-
-
 class Checkpoint:
     """Get one from `checkpointed`. `done` has the finished parts by name. Without a file it keeps no state."""
 
-    def __init__(self, file: SaveFile | None, problem: Problem) -> None:
+    def __init__(
+        self, file: SaveFile | None, problem: Problem, progress: Progress, announce: Announce
+    ) -> None:
         self.done: dict[str, np.ndarray] = {}
+        self.announce = announce or (print if progress is True else lambda line: None)
+        self._progress = progress
         self._file = file
         self._problem = problem
         self._origin: dict[str, int] = {}
@@ -73,18 +72,11 @@ class Checkpoint:
         self._is_writer = len(hosts) < 2 or jax.process_index() == 0
 
     def run(
-        self,
-        name: str,
-        crystal: Crystal,
-        model: Model,
-        basis: Basis,
-        start: Start,
-        progress: Progress,
-        announce: Callable[[], object] = lambda: None,
+        self, name: str, crystal: Crystal, model: Model, basis: Basis, start: Start, line: str = ""
     ) -> State:
         """The converged state of the run `name`, or CalculationError. It goes on from what is kept of that run.
 
-        Else it begins at `start`, which may be a function that gives the state. `announce` precedes the first step.
+        Else it begins at `start`, which may be a function that gives the state. `line` is announced before step 1.
         """
         solver = self._problem.solver
         initial = self.state(name, crystal, model, basis)
@@ -93,18 +85,19 @@ class Checkpoint:
             return with_warnings(initial)
         if initial is None:
             initial = start() if callable(start) else start
-        announce()
+        if line:
+            self.announce(line)
         if self._file is None:
-            return run(crystal, model, basis, solver, initial, progress=progress).check()
+            return run(crystal, model, basis, solver, initial, progress=self._progress).check()
 
         with autosave(partial(self._save_state, name)) as keep:
 
             def report(state: State) -> None:
                 keep(state)
-                if progress is True:
+                if self._progress is True:
                     print(step_line(state), flush=True)
-                elif progress:
-                    progress(state)
+                elif self._progress:
+                    self._progress(state)
 
             state = run(crystal, model, basis, solver, initial, progress=report).check()
         self._has_converged = True
@@ -114,13 +107,14 @@ class Checkpoint:
         """What is kept of the run `name`, converged or not."""
         if not self._is_on_disk:
             return None
+        wanted = as_json(inputs_record(crystal, model, basis))
         for path in filter(Path.exists, [self._state_path(name), *self._format_1_states()]):
             try:
-                state = state_of(load(path, xc=model.xc, terms=model.terms))
+                state = state_of(load(path, xc=model.xc, terms=user_terms(model)))
             except ValueError as error:
                 warn(f"A kept state is not used: {error}")
                 continue
-            if _run_record(state.crystal, state.model, state.basis) == _run_record(crystal, model, basis):
+            if as_json(inputs_record(state.crystal, state.model, state.basis)) == wanted:
                 ours = self._problem.solver
                 solver = dataclasses.replace(ours, mixer=state.solver.mixer)  # whose history the state holds
                 return replaced(state, crystal=crystal, model=model, solver=solver)
@@ -135,9 +129,8 @@ class Checkpoint:
     def _read(self, path: Path) -> None:
         stored = self._parsed(path)
         is_other = stored["input"] is None or as_json(stored["input"]) != as_json(self._problem.record)
-        if is_other or (
-            stored.get("began_in_format") == 1 and self._problem.basis.settings.penalty != PENALTY
-        ):
+        other_penalty = stored.get("began_in_format") == 1 and self._problem.basis.settings.penalty != PENALTY
+        if is_other or other_penalty:
             if stored.get("tentative"):
                 return warn(
                     f"{path} holds only an unconverged run with other input, which this job replaces."
@@ -243,7 +236,7 @@ class Checkpoint:
             path.unlink(missing_ok=True)
 
     @contextmanager
-    def _opened(self, file: SaveFile) -> Iterator[None]:
+    def opened(self, file: SaveFile) -> Iterator["Checkpoint"]:
         with ExitStack() as stack:
             if self._is_writer:
                 stack.enter_context(file.claimed())
@@ -252,7 +245,7 @@ class Checkpoint:
             if was_begun := file.is_continued:
                 self._read(file.path)
             try:
-                yield
+                yield self
             except CalculationError as error:
                 is_first = not (self.done or self._has_converged or len(self._beside(_STATE_ENDINGS)) > 1)
                 if self._is_on_disk and self._is_writer and is_first:
@@ -262,15 +255,13 @@ class Checkpoint:
                 self._remove_states()
 
 
-@contextmanager
-def checkpointed(place: Place, problem: Problem) -> Iterator[Checkpoint]:
+def checkpointed(
+    place: Place, problem: Problem, progress: Progress = False, announce: Announce = None
+) -> AbstractContextManager[Checkpoint]:
     """Enter it after all checks. It locks the file and refuses one of another problem, but writes only after a step."""
     file = place if isinstance(place, SaveFile) else SaveFile(place) if place else None
-    store = Checkpoint(file, problem)
-    with ExitStack() as stack:
-        if file is not None:
-            stack.enter_context(store._opened(file))
-        yield store
+    store = Checkpoint(file, problem, progress, announce)
+    return nullcontext(store) if file is None else store.opened(file)
 
 
 def resumes_with_first_defaults(workflow: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

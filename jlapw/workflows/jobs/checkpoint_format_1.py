@@ -11,8 +11,8 @@ from ase.data import atomic_numbers
 from jlapw.basis.choices import PRECISIONS
 from jlapw.basis.radii import hardness, has_bonded_hydrogen
 from jlapw.basis.settings import Settings
+from jlapw.io.storage.code import with_probes
 from jlapw.io.storage.inputs import crystal_record, model_record
-from jlapw.io.storage.terms import with_probes
 from jlapw.workflows.jobs.problem import Problem, as_json
 
 STATE_ENDINGS = re.compile(r"\.state\.h5|\.atom\d+\.h5")  # of eos and of xas
@@ -54,10 +54,9 @@ def migrated(stored: dict[str, Any], problem: Problem) -> dict[str, Any]:
 
 def fault(problem: Problem) -> str:
     """What the releases that wrote this format could get wrong in the job, or do otherwise."""
-    if np.min(problem.basis.origin) < -1e-3:  # they took no centre of inversion below zero
-        return (
-            problem.format_1_fault or "place its grid otherwise, which moves energies by a few microhartree"
-        )
+    # They took no centre of inversion below zero.
+    if not problem.format_1_fault and np.min(problem.basis.origin) < -1e-3:
+        return "place its grid otherwise, which moves energies by a few microhartree"
     return problem.format_1_fault
 
 

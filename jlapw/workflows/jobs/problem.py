@@ -14,7 +14,6 @@ from jlapw.cycle.state import State
 from jlapw.io.storage import code
 from jlapw.io.storage.hosts import on_host
 from jlapw.io.storage.inputs import crystal_record, model_record
-from jlapw.io.storage.terms import with_probes
 from jlapw.runtime import keys
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -39,9 +38,16 @@ def _rounded(values: Any) -> str:
 
 def start_of(initial: State | None, model: Model) -> str | None:
     """For the options. The state that a job starts from may decide its magnetic or orbital order."""
-    if initial is None or not (depends_on_start(model)):
+    if initial is None or not depends_on_start(model):
         return None
     return keys.exact(np.asarray(on_host(initial.density.spheres)))
+
+
+def inputs_record(crystal: Crystal, model: Model, basis: Basis) -> dict[str, Any]:
+    """Without the probe of a user's functional, whose last digits differ from machine to machine."""
+    physics = model_record(model)
+    physics["xc"].pop("probe", None)
+    return {"crystal": crystal_record(crystal), "model": physics, "basis": basis.settings.keywords()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,21 +70,15 @@ class Problem:
 
     @cached_property
     def record(self) -> dict[str, Any]:
-        model = model_record(self.model)
-        model["xc"].pop("probe", None)
         traces = {name: trace.digest for name, trace in self.traces.items()}
         if "functional" in traces and not self.traces["functional"].is_exact:
             traces["functional"] += _rounded(code.survey(self.model.xc))
         if "terms" in traces and not self.traces["terms"].is_exact:
-            terms = with_probes(model_record(self.model)["terms"], self.model, self.basis)["custom"]
-            traces["terms"] += _rounded([term["probe"] for term in terms.values()])
-        record = {
+            traces["terms"] += _rounded(code.probes(self.model, self.basis))
+        record = inputs_record(self.crystal, self.model, self.basis) | {
             "workflow": self.workflow,
-            "crystal": crystal_record(self.crystal),
-            "model": model,
             "code": traces,
             "solver": {name: getattr(self.solver, name) for name in _TOLERANCES},
-            "basis": self.basis.settings.keywords(),
             "options": dict(self.options),
         }
         return json.loads(as_json(record))

@@ -38,7 +38,10 @@ class _Pass(NamedTuple):
 
 
 def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
-    """The energy of Harris and Foulkes at the density without spin-orbit coupling: only the bands differ."""
+    """The energy of Harris and Foulkes at the density without spin-orbit coupling: only the bands differ.
+
+    E = sum f e - integral(n V[n]) + E_electrostatic[n] + E_xc[n] - TS, with the eigenvalues e of the spinors in V[n].
+    """
     state = initial_state(scalar.crystal, model, basis, scalar.solver, scalar)
     density = state.density
 
@@ -95,11 +98,10 @@ def magnetic_anisotropy(
         schedule_for(basis, solver, model.spins)  # what does not fit is refused before the first run
     names = [repr(np.asarray(axis, float).tolist()) for axis in axes]
     # The axes are left out, so that the file serves other axes too.
-    problem = Problem(
-        "anisotropy", crystal, changed(model, axis=None), solver, bases[0], {"method": method}, [[method]]
-    )
+    any_axis = changed(model, axis=None)
+    problem = Problem("anisotropy", crystal, any_axis, solver, bases[0], {"method": method}, [[method]])
     scalar = None
-    with checkpointed(checkpoint, problem) as store:
+    with checkpointed(checkpoint, problem, progress) as store:
         for name, each, basis in zip(names, models, bases):
             if name in store.done:
                 continue
@@ -107,10 +109,10 @@ def magnetic_anisotropy(
                 without = changed(model, relativity="scalar", axis=None, hubbard={}, terms=())
                 sizes = basis.settings.keywords() | {"bands": -(-basis.bands // 2) + 1}
                 plain = Basis.build(crystal, model=None if hole_in(model) is None else without, **sizes)
-                scalar = store.run(_SCALAR, crystal, without, plain, None, progress)
+                scalar = store.run(_SCALAR, crystal, without, plain, None)
             if method == "force-theorem":
                 energy = _in_fixed_density(scalar, each, basis)
             else:
-                energy = float(store.run(name, crystal, each, basis, scalar, progress).free_energy)
+                energy = float(store.run(name, crystal, each, basis, scalar).free_energy)
             store.add(name, np.array(energy), keeping=[_SCALAR])
     return np.array([store.done[name] - store.done[names[0]] for name in names])

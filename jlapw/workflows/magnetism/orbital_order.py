@@ -1,5 +1,6 @@
 """Looks for orbital order: runs from a few whole-number fillings of a partly filled level, and keeps the lowest."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -23,6 +24,7 @@ from jlapw.runtime.arguments import is_concrete, number
 from jlapw.terms.catalogue import require, terms_of
 
 Filling = dict[str, Inexact[np.ndarray, "atom spin m m"]]  # by key of the model's U
+Splitting = list[tuple[Any, float, int]]
 _SAME = 5e-3  # occupation matrices count as equal if no element differs by more
 _SPLITTING = 0.02  # between filled and empty orbitals, in the operator that orders them
 _GAIN = 1e-5  # hartree: a trial must end this far below the given state to replace it
@@ -36,25 +38,20 @@ def _axes(group: Group, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "ax
     return axes[~np.tril(abs(axes @ axes.T) > 1 - 1e-6, -1).any(axis=1)]
 
 
-def _splittings(
-    axes: Float[np.ndarray, "axis 3"], with_currents: bool
-) -> Iterator[list[tuple[Any, float, int]]]:
+def _splittings(axes: Float[np.ndarray, "axis 3"], with_currents: bool) -> Iterator[Splitting]:
     """Operators that split a level, as the terms (n, c, p) of sum c (n . L)^p.
 
     They are crystal fields about one axis, or about two where one leaves a degeneracy, and for spinors an orbital
     moment.
     """
-    for axis in axes:
-        for sign in 1, -1:
-            yield [(axis, sign, 2)]
-            if with_currents:
-                yield [(axis, sign, 1)]
-    for axis, other in ((a, b) for a in axes for b in axes if abs(a @ b) < 1e-3):
-        for sign in 1, -1:
+    for axis, sign, power in itertools.product(axes, (1, -1), (2, 1) if with_currents else (2,)):
+        yield [(axis, sign, power)]
+    for axis, other, sign in itertools.product(axes, axes, (1, -1)):
+        if abs(axis @ other) < 1e-3:
             yield [(axis, sign, 2), (other, 0.3, 2)]
 
 
-def _filled(state: State, matrices: Filling, levels: list[Level], terms: list[Any]) -> Filling | None:
+def _filled(state: State, matrices: Filling, levels: list[Level], terms: Splitting) -> Filling | None:
     """With the lowest orbitals of each level full and the others empty; None if that cuts a degeneracy."""
     filling = {key: each.copy() for key, each in matrices.items()}
     for level in levels:
@@ -67,9 +64,8 @@ def _filled(state: State, matrices: Filling, levels: list[Level], terms: list[An
         if values[level.electrons] - values[level.electrons - 1] < _SPLITTING:
             return None
         new = old @ vectors[:, : level.electrons]
-        filling[level.key][level.atom, level.spin] += (
-            new @ new.conj().T - old * level.occupations @ old.conj().T
-        )
+        change = new @ new.conj().T - old * level.occupations @ old.conj().T
+        filling[level.key][level.atom, level.spin] += change
     return filling
 
 

@@ -44,13 +44,8 @@ def _without_symmetry(crystal: Crystal, model: Model, basis: Basis, solver: Solv
     return scf(crystal, model, basis, solver).check()
 
 
-def _responses(state: State, displacements: np.ndarray, strains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _responses(state: State, moves: list[Move]) -> tuple[np.ndarray, np.ndarray]:
     """The changes of dF/d(positions) and of the stress along each move."""
-    still = no_move(state.crystal)
-    moves = [
-        still._replace(displacements=jnp.asarray(u), deformation=jnp.asarray(e))
-        for u, e in zip(displacements, strains)
-    ]
     gradients, stresses = map(np.array, zip(*(_response(state, move) for move in moves)))
     require_solved(gradients)
     return gradients.reshape(len(gradients), -1), np.array([stresses[:, i, j] for i, j in _VOIGT]).T
@@ -60,13 +55,15 @@ def _responses(state: State, displacements: np.ndarray, strains: np.ndarray) -> 
 def _response(state: StateArrays, move: Move) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
     """Along `move`: the change of dF/d(positions), and that of the stress, (d virial - virial tr(strain)) / V."""
     (_, virial, _), (d_gradient, d_virial, _) = gradient_change(state, move)
-    d_stress = (d_virial - virial * jnp.trace(move[1])) / state.crystal.volume
+    d_stress = (d_virial - virial * jnp.trace(move.deformation)) / state.crystal.volume
     return d_gradient, (d_stress + d_stress.T) / 2
 
 
 def _force_constants(state: State) -> Float[np.ndarray, "3*atom 3*atom"]:
     count = state.crystal.positions.size
-    matrix, _ = _responses(state, np.eye(count).reshape(count, -1, 3), np.zeros((count, 3, 3)))
+    steps = np.eye(count).reshape(count, -1, 3)
+    moves = [no_move(state.crystal)._replace(displacements=jnp.asarray(u)) for u in steps]
+    matrix, _ = _responses(state, moves)
     return (matrix + matrix.T) / 2
 
 
@@ -119,7 +116,8 @@ def elastic_constants(
     for strain, (i, j) in zip(strains, _VOIGT):
         strain[i, j] += 0.5
         strain[j, i] += 0.5
-    coupling, clamped = _responses(state, np.zeros((6, atoms, 3)), strains)
+    moves = [no_move(state.crystal)._replace(deformation=jnp.asarray(e)) for e in strains]
+    coupling, clamped = _responses(state, moves)
     if atoms == 1:
         return ElasticConstants(clamped.T, clamped.T)
     internal = np.kron(scipy.linalg.null_space(np.ones((1, atoms))), np.eye(3))  # all but rigid translations

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from phonopy import Phonopy
 
 Lattice = Int[np.ndarray, "3 3"]
+Constants = Float[np.ndarray, "site atom 3 3"]  # Phi, from each site of the primitive cell
 _CANDIDATES = 14  # the shortest vectors of each order, from which a cell is chosen
 _REACH = 16  # multiples of each shortest vector of a lattice, within which they are sought
 
@@ -146,9 +147,7 @@ def _transform(phonons: "Phonopy", point: Float[np.ndarray, "3"]) -> Complex[np.
     return np.einsum("aj,jb,ajxy->abxy", phases, np.eye(len(offsets))[sites], constants)
 
 
-def joined_force_constants(
-    whole: "Phonopy", parts: Sequence["Phonopy"]
-) -> Float[np.ndarray, "site atom 3 3"]:
+def joined_force_constants(whole: "Phonopy", parts: Sequence["Phonopy"]) -> Constants:
     """Of the supercell of `whole`, from those of the `small_cells`. Each C(q) is the mean of all its images.
 
     An operation with the rotation R takes C_ab(q) to C_a'b'(R q) = R C_ab(q) R^T.
@@ -178,9 +177,7 @@ def joined_force_constants(
     return constants / len(mesh)
 
 
-def harmonic_forces(
-    phonons: "Phonopy", constants: Float[np.ndarray, "site atom 3 3"]
-) -> Float[np.ndarray, "displacement atom 3"]:
+def harmonic_forces(phonons: "Phonopy", constants: Constants) -> Float[np.ndarray, "displacement atom 3"]:
     """-Phi u for each of phonopy's displacements. It moves only the first copy of a site."""
     sites = phonons.primitive.p2p_map
     return np.array([-np.array(step) @ constants[sites[atom]] for atom, *step in phonons.displacements])  # type: ignore[union-attr]

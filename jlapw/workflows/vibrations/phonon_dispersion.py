@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +39,7 @@ from jlapw.terms.catalogue import require, supports
 from jlapw.workflows.jobs.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem
 from jlapw.workflows.vibrations import nondiagonal, polar_modes, supercells
+from jlapw.workflows.vibrations.supercells import Keywords
 
 if TYPE_CHECKING:
     from phonopy import Phonopy
@@ -67,18 +68,11 @@ class PhononDispersion(PhononSpectrum):
         return f"PhononDispersion({formula}, supercell={self.supercell}, path={self.path.path!r})"
 
 
-@dataclass
-class _Runs:
-    """What all runs of one calculation have in common."""
-
-    model: Model
-    store: Checkpoint
-    progress: Progress
-    announce: Callable[[str], object]
-
-    def converged(self, what: str, crystal: Crystal, basis: Basis, initial: State | None) -> State:
-        self.announce(f"{what}: {len(basis.kpoints.weights)} k-points, matrices of order {basis.size}")
-        return self.store.run(what, crystal, self.model, basis, initial, self.progress)
+def _converged(
+    store: Checkpoint, name: str, crystal: Crystal, model: Model, basis: Basis, start: State | None
+) -> State:
+    store.announce(f"{name}: {len(basis.kpoints.weights)} k-points, matrices of order {basis.size}")
+    return store.run(name, crystal, model, basis, start)
 
 
 def _require_forces(crystal: Crystal, model: Model, basis: Basis) -> None:
@@ -95,9 +89,7 @@ def _finite_forces(state: State) -> Float[np.ndarray, "atom 3"]:
 class _Supercell:
     """One supercell with its displaced copies and their bases. Making it refuses spheres that would overlap."""
 
-    def __init__(
-        self, unit: supercells.Unit, phonons: "Phonopy", keywords: dict[str, Any], name: str
-    ) -> None:
+    def __init__(self, unit: supercells.Unit, phonons: "Phonopy", keywords: Keywords, name: str) -> None:
         self.phonons = phonons
         self.name = name
         self.perfect = supercells.perfect_supercell(unit.crystal, phonons)
@@ -105,26 +97,24 @@ class _Supercell:
         self.model = supercells.supercell_model(unit.crystal, unit.model, phonons)
         self.bases = supercells.shared_bases(self.perfect, self.displaced, self.model, keywords)
 
-    def solve(self, runs: _Runs) -> float:
+    def solve(self, store: Checkpoint) -> float:
         """Gives `phonons` its force constants, and returns the largest force in the perfect supercell.
 
         That is solved in the basis of each displaced one. So the errors of the grids cancel in the difference of
         their forces, and the displaced cell starts from the wave functions as well as the density.
         """
-        runs = replace(runs, model=self.model)
-        store = runs.store
         count = len(self.displaced)
         perfect = f"{self.name}perfect supercell"
         start = None
         names = [f"{self.name}displacement {index + 1} of {count}" for index in range(count)]
         for place, (basis, members) in enumerate(self.bases):
-            if pending := [index for index in members if names[index] not in store.done]:
+            if pending := [(names[i], self.displaced[i]) for i in members if names[i] not in store.done]:
                 own = perfect + f" {place + 1} of {len(self.bases)}" * (len(self.bases) > 1)
-                start = runs.converged(own, self.perfect, basis, start)
+                start = _converged(store, own, self.perfect, self.model, basis, start)
                 residual = _finite_forces(start)
-                for index in pending:
-                    moved = _finite_forces(runs.converged(names[index], self.displaced[index], basis, start))
-                    store.add(names[index], np.stack([residual, moved]), keeping=[own])
+                for name, crystal in pending:
+                    moved = _finite_forces(_converged(store, name, crystal, self.model, basis, start))
+                    store.add(name, np.stack([residual, moved]), keeping=[own])
         residual, moved = np.array([store.done[name] for name in names]).swapaxes(0, 1)
         _fit_force_constants(self.phonons, (moved - residual) * Hartree / Bohr)
         return float(np.linalg.norm(residual, axis=-1).max())
@@ -136,8 +126,8 @@ def _fit_force_constants(phonons: "Phonopy", forces: Float[np.ndarray, "displace
 
 
 def _small_cells(
-    unit: supercells.Unit, whole: "Phonopy", repeats: tuple[int, ...], keywords: dict[str, Any]
-) -> Iterator[tuple[Int[np.ndarray, "3 3"], dict[str, Any]]]:
+    unit: supercells.Unit, whole: "Phonopy", repeats: tuple[int, ...], keywords: Keywords
+) -> Iterator[tuple[Int[np.ndarray, "3 3"], Keywords]]:
     """The lattice and the keywords of each non-diagonal supercell. All have the k-points of the whole one."""
     period = np.diag(repeats) @ unit.given
     k_period = np.diag(keywords["kpts"]) @ period
@@ -245,11 +235,8 @@ def phonon_dispersion(
     wanted = polar_modes.may_be_polar(unit.crystal, phonons) if splitting is None else splitting
     lacks_tensors = wanted and not len(tensors)
     if lacks_tensors and splitting:
-        require(
-            model,
-            Ability.LOCAL_POTENTIAL,
-            "Born charges, unless born_charges and dielectric_tensor are given,",
-        )
+        what = "Born charges, unless born_charges and dielectric_tensor are given,"
+        require(model, Ability.LOCAL_POTENTIAL, what)
         require_whole_bands(crystal, model, basis.settings, "LO-TO splitting", "Leave splitting out.")
     if lacks_tensors and not supports(model, Ability.VELOCITY):
         lacks_tensors = False
@@ -257,17 +244,16 @@ def phonon_dispersion(
 
     options = {"supercell": repeats, "supercell_basis": settings, "displacements": plan}
     problem = Problem("phonons", crystal, model, solver, basis, options, [[repeats, settings, *plan]])
-    with checkpointed(checkpoint, problem) as store:
+    with checkpointed(checkpoint, problem, progress, announce) as store:
         if not store.done:
             _require_forces(crystal, model, basis)
-        runs = _Runs(model, store, progress, announce or (print if progress is True else lambda line: None))
         if lacks_tensors:
             if _TENSORS not in store.done or (splitting and not len(store.done[_TENSORS])):
-                state = runs.converged(_TENSORS, crystal, basis, None)
+                state = _converged(store, _TENSORS, crystal, model, basis, None)
                 store.add(_TENSORS, polar_modes.computed_tensors(state, required=bool(splitting)))
                 del state  # the supercells need its memory
             tensors = store.done[_TENSORS]
-        residual_force = max(cell.solve(runs) for cell in cells)
+        residual_force = max(cell.solve(store) for cell in cells)
     if qpts is not None:
         constants = nondiagonal.joined_force_constants(phonons, [cell.phonons for cell in cells])
         _fit_force_constants(phonons, nondiagonal.harmonic_forces(phonons, constants))

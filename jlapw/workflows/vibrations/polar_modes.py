@@ -44,12 +44,11 @@ def _checked(crystal: Crystal, charges: Any, dielectric: Any) -> Tensors:
     return tensors
 
 
-def _symmetrised(
-    phonons: "Phonopy", tensors: Tensors
-) -> tuple[Float[np.ndarray, "atom 3 3"], Float[np.ndarray, "3 3"]]:
-    """The charges are also made to sum to zero: else the acoustic modes would not vanish at Gamma.
+def _symmetrised(phonons: "Phonopy", tensors: Tensors) -> tuple[Tensors, Float[np.ndarray, "3 3"]]:
+    """The Born charges and the dielectric tensor, each as the mean of R^T T R over the operations.
 
-    phonopy's own function for this would join atoms of different labels.
+    The charges are also made to sum to zero: else the acoustic modes would not vanish at Gamma. phonopy's own function
+    for this would join atoms of different labels.
     """
     symmetry = phonons.primitive_symmetry
     turns = cartesian(np.asarray(symmetry.symmetry_operations["rotations"]), phonons.primitive.cell)[:, None]

@@ -1,4 +1,4 @@
-"""The cells of a phonon calculation: phonopy's picture of them, and the bases of their displaced copies."""
+"""Supercells and primitive cells: phonopy's picture of them, and the bases of their displaced copies."""
 
 import math
 import warnings
@@ -25,26 +25,26 @@ from jlapw.workflows.geometry.tracking import misfit
 if TYPE_CHECKING:
     from phonopy import Phonopy
 
-Keywords = dict[str, Any]
+Keywords = dict[str, Any]  # of `Basis.build`
 _LEAST_CLEARANCE = 0.04  # that of any other run
 _MOST_CONSTANTS = 10_000  # atoms in the supercell of a mesh, which phonopy holds but no run does
 
 
+def _three_counts(name: str, given: Any, meaning: str) -> tuple[int, ...]:
+    if np.shape(given) != (3,):
+        raise ValueError(f"{name} is {given!r}: give three whole numbers, {meaning}.")
+    return tuple(number(name, n, 1, MAX_ATOMS, whole=True) for n in given)
+
+
 def checked_supercell(crystal: Crystal, supercell: Any) -> tuple[int, ...]:
-    if np.shape(supercell) != (3,):
-        raise ValueError(
-            f"supercell is {supercell!r}: give three whole numbers, the repeats along each axis."
-        )
-    repeats = tuple(number("supercell", n, 1, MAX_ATOMS, whole=True) for n in supercell)
+    repeats = _three_counts("supercell", supercell, "the repeats along each axis")
     if math.prod(repeats) * len(crystal.symbols) > MAX_ATOMS:
         raise ValueError(f"The supercell {repeats} has more than {MAX_ATOMS} atoms: use a smaller one.")
     return repeats
 
 
 def checked_qpts(crystal: Crystal, qpts: Any) -> tuple[int, ...]:
-    if np.shape(qpts) != (3,):
-        raise ValueError(f"qpts is {qpts!r}: give three whole numbers, the mesh of wave vectors.")
-    mesh = tuple(number("qpts", n, 1, MAX_ATOMS, whole=True) for n in qpts)
+    mesh = _three_counts("qpts", qpts, "the mesh of wave vectors")
     atoms = len(crystal.symbols)
     if math.lcm(*mesh) * atoms > MAX_ATOMS or math.prod(mesh) * atoms > _MOST_CONSTANTS:
         raise ValueError(
@@ -52,6 +52,19 @@ def checked_qpts(crystal: Crystal, qpts: Any) -> tuple[int, ...]:
             f"{math.prod(mesh) * atoms}; the limits are {MAX_ATOMS} and {_MOST_CONSTANTS}. Use a smaller one."
         )
     return mesh
+
+
+def supercell_mesh(kpts: Sequence[int], repeats: Sequence[int]) -> tuple[int, ...]:
+    """At least as dense as the mesh `kpts` of the cell."""
+    return tuple(math.ceil(k / n) for k, n in zip(kpts, repeats))
+
+
+def other_cell(crystal: Crystal, source: Sequence[int], cell: np.ndarray, positions: np.ndarray) -> Crystal:
+    """Another cell of the same crystal, whose atoms repeat those of `source`."""
+    charge = float(crystal.charge) * (len(source) / len(crystal.symbols))
+    per_atom = "symbols", "moments", "labels", "masses", "fixed"
+    carried = {name: [getattr(crystal, name)[atom] for atom in source] for name in per_atom}
+    return changed(crystal, cell=cell, positions=positions, charge=charge or None, **carried)
 
 
 def cell_basis(crystal: Crystal, model: Model, displacement: float, keywords: Keywords) -> Basis:
@@ -64,7 +77,7 @@ def cell_basis(crystal: Crystal, model: Model, displacement: float, keywords: Ke
 def supercell_keywords(basis: Basis, repeats: tuple[int, ...], given: Keywords) -> Keywords:
     """The settings of the cell's basis, on a mesh that is at least as dense."""
     return basis.settings.keywords() | {
-        "kpts": tuple(math.ceil(k / n) for k, n in zip(basis.settings.kpts, repeats)),
+        "kpts": supercell_mesh(basis.settings.kpts, repeats),
         "bands": None if given.get("bands") is None else basis.bands * math.prod(repeats),
     }
 
@@ -87,11 +100,6 @@ def _species(crystal: Crystal) -> list[str]:
 
 def _handedness(crystal: Crystal) -> float:
     return float(np.sign(np.linalg.det(np.asarray(crystal.cell))))
-
-
-def as_phonopy(crystal: Crystal, model: Model, basis: Basis, repeats: tuple[int, ...]) -> "Phonopy":
-    """The cell counts as primitive, as it does for bands."""
-    return phonopy_of(crystal, model, np.diag(repeats), keeps_all_symmetry(crystal, model, basis))
 
 
 def phonopy_of(crystal: Crystal, model: Model, lattice: Int[np.ndarray, "3 3"], symmetric: bool) -> "Phonopy":
@@ -122,19 +130,11 @@ def _sources(phonons: "Phonopy") -> list[int]:
     return [phonons.supercell.u2u_map[index] for index in phonons.supercell.s2u_map]
 
 
-def _crystal_of(crystal: Crystal, source: Sequence[int], cell: np.ndarray, positions: np.ndarray) -> Crystal:
-    """Another cell of the same crystal, whose atoms repeat those of `source`."""
-    charge = float(crystal.charge) * (len(source) / len(crystal.symbols))
-    per_atom = "symbols", "moments", "labels", "masses", "fixed"
-    carried = {name: [getattr(crystal, name)[atom] for atom in source] for name in per_atom}
-    return changed(crystal, cell=cell, positions=positions, charge=charge or None, **carried)
-
-
 def perfect_supercell(crystal: Crystal, phonons: "Phonopy") -> Crystal:
     """With the atoms in phonopy's order."""
     atoms = phonons.supercell
     cell = atoms.cell / Bohr * _handedness(crystal)
-    return _crystal_of(crystal, _sources(phonons), cell, atoms.positions / Bohr)
+    return other_cell(crystal, _sources(phonons), cell, atoms.positions / Bohr)
 
 
 def supercell_model(crystal: Crystal, model: Model, phonons: "Phonopy") -> Model:
@@ -170,7 +170,7 @@ def unit_cell(crystal: Crystal, model: Model, primitive: bool) -> Unit:
     small = call_spglib("standardize_cell", structure, True, True, symprec=TOLERANCE)[0]
     given = np.round(cell @ np.linalg.inv(small)).astype(int)
     given *= round(np.sign(np.linalg.det(given)))
-    unit = _crystal_of(crystal, atoms.tolist(), np.linalg.solve(given, cell), positions[atoms])
+    unit = other_cell(crystal, atoms.tolist(), np.linalg.solve(given, cell), positions[atoms])
     return Unit(unit, in_other_cell(model, crystal, unit, atoms), given, atoms)
 
 
