@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from systems import FCC, silicon_crystal
 
 import jlapw
-from jlapw.basis.plane_waves import field_waves, symmetric_metric, wave_orbits
+from jlapw.basis.orbits import wave_orbits
+from jlapw.basis.plane_waves import field_waves, symmetric_metric
 from jlapw.basis.radii import choose_radii, closest_distances
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group

@@ -9,11 +9,10 @@ from jaxtyping import Float
 from jlapw.atom.elements import Shell, atomic_number, configuration
 from jlapw.atom.radial_equation import SPEED_OF_LIGHT, RadialEquation
 from jlapw.numerics.radial_mesh import RadialMesh, element_edges, node_matrix, radial_mesh
+from jlapw.numerics.types import Radial
 from jlapw.runtime.blas import one_blas_thread
 from jlapw.runtime.disk_cache import kept_on_disk
 from jlapw.xc.functionals import VWN_UNPOLARISED, vwn_fit
-
-Radial = Float[np.ndarray, " r"]
 
 
 class Orbital(NamedTuple):

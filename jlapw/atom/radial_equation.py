@@ -91,7 +91,7 @@ class RadialEquation(NamedTuple):
         stiffness = kinetic * self.kinetic_weights + self._gradient_weights(potential, self.stiffness)
         slope = derivative @ nodes + (self.a / r)[:, None] * nodes
         diagonal = (weights * potential + stiffness * self.b / r**2) @ nodes
-        # Only s orbitals are free at the innermost radius. A large penalty holds the others at zero there, which
+        # Only s orbitals are free at the innermost radius. A large penalty keeps the others at zero there, which
         # shuts out the irregular solution.
         spring = kinetic * 1e6 * r[0] * (self.a**2 + self.b) * (np.arange(nodes.shape[1]) == 0)
         return (slope.T * stiffness) @ slope + (diagonal + spring) * np.eye(nodes.shape[1])

@@ -16,10 +16,7 @@ from jlapw.basis.layout import Layout, UsedRows
 from jlapw.basis.memory import Dimensions
 from jlapw.basis.orbits import Symmetry
 from jlapw.basis.outline import Arithmetic, describe
-from jlapw.basis.plane_waves import (
-    KPoints,
-    Waves,
-)
+from jlapw.basis.plane_waves import KPoints, Waves
 from jlapw.basis.representatives import GridOrbits, Stars
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.species import Species

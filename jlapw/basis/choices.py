@@ -18,7 +18,7 @@ ABOVE_SEMICORE = 0.4  # hartree, at least, from a semicore level to the linearis
 # zero of j_7 the smaller one would leave them to rounding, even in double precision.
 PENALTY = 1e-8
 LARGE_PENALTY = 1e-6
-NEARLY_DEPENDENT = 11.657  # R K_max
+_NEARLY_DEPENDENT = 11.657  # R K_max
 _SEMICORE_DEPTH = 0.35  # hartree below the highest level, from which a shell has its own local orbital
 _GHOST_MARGIN = 3.0  # hartree above the highest level: a ghost lies lower in a crystal than in the free atom
 _LARGE_LEAK = 0.1  # core electrons outside a sphere
@@ -48,7 +48,7 @@ class Precision(NamedTuple):
     lmax_apw_lo: int  # APW+lo up to this l at least, LAPW above
     k_max_late_d: float = 0.0  # what a d shell that is more than half full asks for
     k_max_f: float = 0.0  # and an f shell in the valence
-    lmax_potential_wide: int = 0  # with a large sphere that reaches past the middle of a bond
+    lmax_potential_large: int = 0  # with a large sphere that reaches past the middle of a bond
     short_bond_share: float = 1.0  # of `rkmax`, for the atoms from B to F in a short bond
 
 
@@ -89,18 +89,38 @@ class Element(NamedTuple):
         return semicore + relativistic + added + (l <= self.lmax_apw_lo) + (l in self.second_derivatives)
 
 
+class Request(NamedTuple):
+    """What an `Element` is chosen from. None leaves a choice to the rules."""
+
+    symbol: str
+    radius: float
+    precision: str
+    augmentation: str
+    p_half: bool  # if the element is heavy
+    deep_f_in_core: bool
+    valence: Sequence[str] | None
+    local_orbitals: Sequence[str] | None
+    energy_shifts: Mapping[str, float] | None
+
+
+def penalty_for(rkmax: float) -> float:
+    """From R K_max in the largest sphere."""
+    return LARGE_PENALTY if rkmax > _NEARLY_DEPENDENT else PENALTY
+
+
 @lru_cache(1024)  # the radius differs from frame to frame
-def _shell_data(symbol: str, radius: float) -> dict[Shell, tuple[float, float]]:
-    """Mean level and the electrons beyond `radius`, in the free atom."""
+def _levels_and_leaks(symbol: str, radius: float) -> tuple[dict[Shell, float], dict[Shell, float]]:
+    """Of each shell of the free atom: its mean level, and its electrons beyond `radius`."""
     atom = free_atom(symbol)
     r = np.geomspace(radius, atom.mesh.r[-1], 400)
     outside = np.trapezoid(interpolation_matrix(atom.mesh.r, r) * r[:, None] ** 2, r, axis=0)
-    data = {}
+    levels = {}
+    leaks = {}
     for shell, electrons in configuration(symbol).items():
         orbitals = [orbital for orbital in atom.orbitals if orbital.shell == shell]
-        level = sum(o.occupation * o.energy for o in orbitals) / electrons
-        data[shell] = level, float(sum(o.occupation * o.density @ outside for o in orbitals))
-    return data
+        levels[shell] = sum(o.occupation * o.energy for o in orbitals) / electrons
+        leaks[shell] = float(sum(o.occupation * o.density @ outside for o in orbitals))
+    return levels, leaks
 
 
 def has_valence_f(symbol: str, precision: str) -> bool:
@@ -116,11 +136,10 @@ def _is_deep_f(shell: Shell, level: float) -> bool:
 def deep_f_radius(symbol: str) -> float:
     """The least radius that confines a deep f shell, which then need not add seven bands. 0 if there is none."""
     for radius in np.arange(150, 202, 2) / 100:
-        leaks = [
-            leak for shell, (level, leak) in _shell_data(symbol, radius).items() if _is_deep_f(shell, level)
-        ]
-        if max(leaks, default=0) <= _DEEP_F_LEAK:
-            return float(radius) if leaks else 0.0
+        levels, leaks = _levels_and_leaks(symbol, radius)
+        deep = [leaks[shell] for shell in levels if _is_deep_f(shell, levels[shell])]
+        if max(deep, default=0) <= _DEEP_F_LEAK:
+            return float(radius) if deep else 0.0
     return 0.0
 
 
@@ -145,7 +164,7 @@ def _named_shells(symbol: str, names: Sequence[str]) -> set[Shell]:
 
 def _foreseen_ghosts(element: Element) -> set[Shell]:
     """The core shells that the valence basis could mimic near or below the bands."""
-    levels = {shell: data[0] for shell, data in _shell_data(element.symbol, element.radius).items()}
+    levels, _ = _levels_and_leaks(element.symbol, element.radius)
     top = max(levels[shell] for shell in element.valence)
     ghosts = set()
     for l in {shell.l for shell in element.core}:
@@ -161,93 +180,78 @@ def _foreseen_ghosts(element: Element) -> set[Shell]:
     return ghosts
 
 
-def _without_mimics(element: Element) -> Element:
-    """Leaves out the second energy derivative of each channel that could mimic a core shell."""
-    mimicked = {shell.l for shell in _foreseen_ghosts(element)}
-    kept = tuple(l for l in element.second_derivatives if l not in mimicked)
-    return element._replace(second_derivatives=kept)
-
-
 def _require_confined_core(element: Element) -> None:
     if element.leak > _LARGE_LEAK:
-        data = _shell_data(element.symbol, element.radius)
-        leakiest = max(element.core, key=lambda shell: data[shell][1])
+        _, leaks = _levels_and_leaks(element.symbol, element.radius)
         message = (
             f"{element.leak:.2f} core electrons of {element.symbol} lie outside its sphere of "
-            f"{element.radius} bohr: add {leakiest} to valence, or raise rmt."
+            f"{element.radius} bohr: add {max(element.core, key=leaks.__getitem__)} to valence, or raise rmt."
         )
         if element.leak > 0.5:
             raise ValueError(message)
         warn(message)
 
 
-def choose_element(
-    symbol: str,
-    radius: float,
-    precision: str,
-    augmentation: str,
-    valence: Sequence[str] | None,
-    local_orbitals: Sequence[str] | None,
-    energy_shifts: Mapping[str, float],
-    p_half: bool = False,
-    deep_f_in_core: bool = False,
-) -> Element:
-    rules = PRECISIONS[precision]
-    data = _shell_data(symbol, radius)
-    p_half = p_half and atomic_number(symbol) >= _LIGHTEST_P_HALF
+def _with_valence(request: Request, valence: set[Shell]) -> Element:
+    """The local orbitals that go with these valence shells. All other shells are the core."""
+    levels, leaks = _levels_and_leaks(request.symbol, request.radius)
+    core = tuple(shell for shell in levels if shell not in valence)
+    top = max(levels[shell] for shell in valence)
+    semicore = tuple(shell for shell in sorted(valence) if levels[shell] < top - _SEMICORE_DEPTH)
+    is_apw_lo = request.augmentation == "apw+lo"
+    lmax_apw_lo = max(PRECISIONS[request.precision].lmax_apw_lo, *(shell.l for shell in valence))
+    second = set()
+    if request.local_orbitals is not None:
+        second = {_angular_momentum(letter, "local_orbitals") for letter in request.local_orbitals}
+    elif request.precision == "high":
+        second = {0, 1, 2, 3}
+    elif request.precision == "normal" and is_apw_lo:
+        second = {shell.l for shell in valence if shell not in semicore}
+    shifts = ({} if request.energy_shifts is None else request.energy_shifts).items()
+    # What a p1/2 orbital adds lies near the nucleus, where all p shells have one shape: one serves them all.
+    lowest_p = tuple(sorted(shell for shell in valence if shell.l == 1))[:1]
+    return Element(
+        symbol=request.symbol,
+        radius=request.radius,
+        core=core,
+        valence=tuple(sorted(valence)),
+        semicore=semicore,
+        semicore_functions=2 if request.precision == "high" else 1,
+        lmax_apw_lo=lmax_apw_lo if is_apw_lo else -1,
+        second_derivatives=tuple(sorted(second)),
+        energy_shifts=tuple((_angular_momentum(letter, "energy_shifts"), float(e)) for letter, e in shifts),
+        leak=sum(leaks[shell] for shell in core),
+        p_half=lowest_p if request.p_half and atomic_number(request.symbol) >= _LIGHTEST_P_HALF else (),
+    )
 
-    def with_valence(chosen: set[Shell]) -> Element:
-        core = tuple(shell for shell in data if shell not in chosen)
-        top = max(data[shell][0] for shell in chosen)
-        semicore = tuple(shell for shell in sorted(chosen) if data[shell][0] < top - _SEMICORE_DEPTH)
-        if local_orbitals is not None:
-            second = {_angular_momentum(letter, "local_orbitals") for letter in local_orbitals}
-        elif precision == "high":
-            second = {0, 1, 2, 3}
-        elif precision == "normal" and augmentation == "apw+lo":
-            second = {shell.l for shell in chosen if shell not in semicore}
-        else:
-            second = set()
-        return Element(
-            symbol=symbol,
-            radius=radius,
-            core=core,
-            valence=tuple(sorted(chosen)),
-            semicore=semicore,
-            semicore_functions=2 if precision == "high" else 1,
-            lmax_apw_lo=max(rules.lmax_apw_lo, *(s.l for s in chosen)) if augmentation == "apw+lo" else -1,
-            second_derivatives=tuple(sorted(second)),
-            energy_shifts=tuple(
-                (_angular_momentum(k, "energy_shifts"), float(e)) for k, e in energy_shifts.items()
-            ),
-            leak=sum(data[shell][1] for shell in core),
-            # What it adds lies near the nucleus, where all p shells have one shape: one serves them all.
-            p_half=tuple(sorted(shell for shell in chosen if shell.l == 1))[: int(p_half)],
-        )
 
-    if valence is not None:
-        element = with_valence(_named_shells(symbol, valence))
-        _require_confined_core(element)
-        return _without_mimics(element) if local_orbitals is None else element
+def _with_given_valence(request: Request, valence: set[Shell]) -> Element:
+    """By default a channel that could mimic a core shell gets no second energy derivative."""
+    element = _with_valence(request, valence)
+    _require_confined_core(element)
+    mimicked = {shell.l for shell in _foreseen_ghosts(element)} if request.local_orbitals is None else ()
+    kept = tuple(l for l in element.second_derivatives if l not in mimicked)
+    return element._replace(second_derivatives=kept)
 
-    def is_core(shell: Shell, level: float, leak: float) -> bool:
-        if deep_f_in_core and _is_deep_f(shell, level):
-            return leak <= _DEEP_F_LEAK
-        return level <= rules.core_energy and leak <= rules.core_leak
 
-    element = with_valence({shell for shell in data if not is_core(shell, *data[shell])})
+def choose_element(request: Request, hole: Shell | None) -> Element:
+    """By default the core is what lies deep, stays within the sphere and causes no ghost, and the shell of a `hole`."""
+    if request.valence is not None:
+        return _with_given_valence(request, _named_shells(request.symbol, request.valence))
+    rules = PRECISIONS[request.precision]
+    levels, leaks = _levels_and_leaks(request.symbol, request.radius)
+
+    def is_core(shell: Shell) -> bool:
+        if request.deep_f_in_core and _is_deep_f(shell, levels[shell]):
+            return leaks[shell] <= _DEEP_F_LEAK
+        return levels[shell] <= rules.core_energy and leaks[shell] <= rules.core_leak
+
+    element = _with_valence(request, {shell for shell in levels if not is_core(shell)})
     while ghosts := _foreseen_ghosts(element):
-        element = with_valence(set(element.valence) | ghosts)
-    return element
-
-
-def with_contracted_orbitals(element: Element) -> Element:
-    """For exact exchange, whose orbitals differ from semilocal ones near the nucleus: by 4 mHa in Hartree-Fock neon.
-
-    An l with a core shell gets none, since they could mimic that shell.
-    """
-    free = {shell.l for shell in element.valence} - {shell.l for shell in element.core}
-    return element._replace(contracted=tuple(sorted(free)))
+        element = _with_valence(request, set(element.valence) | ghosts)
+    if hole is None or hole in element.core:
+        return element
+    return _with_given_valence(request, _valence_above(element, hole))
 
 
 def is_inner_shell(symbol: str, shell: Shell) -> bool:
@@ -258,40 +262,26 @@ def is_inner_shell(symbol: str, shell: Shell) -> bool:
     return shell.n + max(shell.l - 1, 0) < row or is_buried
 
 
-def with_core_shell(
-    element: Element,
-    shell: Shell,
-    precision: str,
-    augmentation: str,
-    local_orbitals: Sequence[str] | None,
-    p_half: bool,
-) -> Element:
-    """The default choices, but with `shell` and the lower ones of its l in the core, as a hole in it needs."""
+def _valence_above(element: Element, shell: Shell) -> set[Shell]:
+    """What is left once `shell` and the lower ones of its l are in the core, as a hole in it needs."""
     symbol = element.symbol
-    data = _shell_data(element.symbol, element.radius)
-    if shell not in data:
-        raise ValueError(
-            f"{symbol} has no {shell} electrons: put the hole in one of {', '.join(map(str, data))}."
-        )
-    if shell in element.core:
-        return element
-    deeper = [each for each in data if each in element.core or (each.l == shell.l and each.n <= shell.n)]
+    _, leaks = _levels_and_leaks(symbol, element.radius)
+    if shell not in leaks:
+        occupied = ", ".join(map(str, leaks))
+        raise ValueError(f"{symbol} has no {shell} electrons: put the hole in one of {occupied}.")
+    valence = {each for each in element.valence if each.l != shell.l or each.n > shell.n}
     if not is_inner_shell(symbol, shell):
         raise ValueError(
             f"{shell} of {symbol} is a valence shell, which forms bands and cannot hold a core hole: choose a "
             "deeper level, or take the electron from the bands with the crystal's charge."
         )
-    if (leak := sum(data[each][1] for each in deeper)) > _LARGE_LEAK:
+    if (leak := sum(leaks[each] for each in leaks if each not in valence)) > _LARGE_LEAK:
         raise ValueError(
             f"A hole in {shell} of {symbol} needs that shell in the core, but {leak:.2f} core electrons would lie "
             f"outside its sphere of {element.radius} bohr: raise rmt, choose a deeper level, or accept the error "
             f"by giving valence= without {shell}."
         )
-    valence = [str(each) for each in data if each not in deeper]
-    shifts = {"spdf"[l]: shift for l, shift in element.energy_shifts}
-    return choose_element(
-        symbol, element.radius, precision, augmentation, valence, local_orbitals, shifts, p_half
-    )
+    return valence
 
 
 def _spare_bands(symbol: str) -> float:
@@ -305,12 +295,9 @@ def band_count(atoms: Sequence[Element], moment: float, smearing: float | None =
 
     If the width of the `smearing` is known, most atoms of a large cell get fewer empty bands than a simple metal.
     """
-    filled = sum(atom.valence_electrons for atom in atoms) / 2
-    shells = sum(
-        shell.capacity / 2 if shell.l >= 2 else configuration(atom.symbol)[shell] / 2
-        for atom in atoms
-        for shell in atom.valence
-    )
+    valence = [(shell, configuration(atom.symbol)[shell]) for atom in atoms for shell in atom.valence]
+    filled = sum(electrons for _, electrons in valence) / 2
+    shells = sum(shell.capacity if shell.l >= 2 else electrons for shell, electrons in valence) / 2
     spare = 4 + sum(0.75 + 1.5 * (atom.symbol in _LOW_EMPTY_D) for atom in atoms)
     if smearing is not None and len(atoms) > _FEW_ATOMS:
         widening = max(1, round(smearing / _USUAL_SMEARING, 2))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlapw.basis.symmetry import Group
+from jlapw.basis.plane_waves import KPoints
+from jlapw.basis.symmetry import Cell, Group
 from jlapw.numerics.types import Table
 
 _COARSENING = 5  # points of the mesh for each coarse one
@@ -31,9 +32,8 @@ def _stars(points: np.ndarray, cell: np.ndarray, group: Group, count: int) -> Fl
     reach = (6 * count * len(rotations) * abs(np.linalg.det(cell)) / (4 * np.pi)) ** (1 / 3)
     span = (reach * np.linalg.norm(np.linalg.inv(cell), axis=0)).astype(int) * points.any(axis=0)
     vectors = np.indices(2 * span + 1).reshape(3, -1).T - span
-    vectors = vectors[
-        np.argsort(np.linalg.norm(vectors @ cell, axis=1), kind="stable")[1 : 2 * count * len(rotations)]
-    ]
+    by_length = np.argsort(np.linalg.norm(vectors @ cell, axis=1), kind="stable")
+    vectors = vectors[by_length[1 : 2 * count * len(rotations)]]
     codes = abs(vectors @ rotations.swapaxes(1, 2) @ [1, 2**16, 2**32]).max(axis=0)
     _, first, members = np.unique(codes, return_index=True, return_counts=True)
     kept = np.argsort(first)[:count]
@@ -42,22 +42,17 @@ def _stars(points: np.ndarray, cell: np.ndarray, group: Group, count: int) -> Fl
     return stars * np.sqrt(members[kept]) / np.sum((representatives @ cell) ** 2, axis=1)
 
 
-def coarse_mesh(
-    points: Float[np.ndarray, "k 3"],
-    weights: Float[np.ndarray, " k"],
-    cell: np.ndarray,
-    group: Group,
-    is_large: bool = False,
-) -> CoarseMesh | None:
+def coarse_mesh(kpoints: KPoints, cell: Cell, group: Group, is_large: bool) -> CoarseMesh | None:
     """The points and weights whose sums of the stars are nearest to the whole mesh's, chosen greedily.
 
     None if the mesh is too small to gain.
     """
+    points = kpoints.points
     if len(points) < (_MIN_LARGE_POINTS if is_large else _MIN_MESH_POINTS):
         return None
     count = min(2 * -(-len(points) // (2 * _COARSENING)), _MAX_COARSE_POINTS)
     stars = _stars(points, cell, group, 3 * count)
-    stars -= weights @ stars
+    stars -= kpoints.weights @ stars
     candidates = np.linspace(0, len(points) - 1, min(len(points), _CANDIDATES)).astype(int)
     # The best weights with unit sum leave the squared error 1 / sum(G^-1 1), with G the chosen points' Gram matrix.
     # Gram-Schmidt on G gives what each candidate would add. A ridge keeps the weights alike.

@@ -24,9 +24,9 @@ def _keeps_mesh(
     def whole(x: np.ndarray) -> np.ndarray:
         return (abs(x - np.round(x)) < 1e-8).reshape(len(x), -1).all(axis=1)
 
-    plain = whole(shift @ steps - shift)
-    reversed = whole(shift @ steps + shift)
-    return whole(steps) & (plain | reversed if signs is None else np.where(signs > 0, plain, reversed))
+    plus = whole(shift @ steps - shift)
+    minus = whole(shift @ steps + shift)
+    return whole(steps) & (plus | minus if signs is None else np.where(signs > 0, plus, minus))
 
 
 def _hexagonal_corners(crystal: Crystal) -> Int[np.ndarray, "corner 3"]:
@@ -48,10 +48,8 @@ def _symmetric_mesh(crystal: Crystal, spacing: float, periodic: Bool[np.ndarray,
     thirds = (_hexagonal_corners(crystal) % 3).any(axis=0) & periodic
     # Equal counts keep any symmetry, so the search ends there.
     choices = [range(n + -n % step, least.max() + 3, step) for n, step in zip(least, np.where(thirds, 3, 1))]
-    for mesh in sorted(itertools.product(*choices), key=math.prod):
-        if _keeps_mesh(rotations, np.array(mesh), np.zeros(3)).all():
-            return tuple(map(int, mesh))
-    raise AssertionError("unreachable")
+    meshes = np.array(sorted(itertools.product(*choices), key=math.prod))
+    return next(tuple(mesh.tolist()) for mesh in meshes if _keeps_mesh(rotations, mesh, np.zeros(3)).all())
 
 
 def _upright(crystal: Crystal, frame: Frame) -> Crystal:

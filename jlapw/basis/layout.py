@@ -15,6 +15,7 @@ from jaxtyping import Int
 from jlapw.basis.choices import PENALTY, Element
 from jlapw.basis.confined_modes import mode_counts
 from jlapw.basis.plane_waves import bucket
+from jlapw.basis.settings import Settings
 from jlapw.numerics.types import Table
 
 SURFACE_DEGREES = np.arange(4)  # the l whose radial functions can differ much from a free electron's
@@ -69,6 +70,16 @@ class Layout(NamedTuple):
         return np.flatnonzero(self.rows[1] < 16)
 
 
+def layout_of(settings: Settings) -> Layout:
+    """It has the most that any element needs."""
+    elements = settings.elements
+    local_counts = tuple(max(e.local_orbitals(l) for e in elements) for l in range(4))
+    modes = mode_counts(max(e.radius for e in elements) * settings.k_max, settings.lmax_apw)
+    lmax_valence = max(1, *(shell.l for e in elements for shell in e.valence))
+    slopes = tuple(range(min(e.lmax_apw_lo for e in elements) + 1, settings.lmax_lapw + 1))
+    return Layout(settings.lmax_apw, local_counts, modes, slopes, lmax_valence, settings.penalty)
+
+
 @cache
 def _tables(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     functions = [(l, slot) for slot in (0, 1) for l in range(layout.lmax + 1)]
@@ -113,21 +124,13 @@ def preconditioner_rows(layout: Layout, atoms: Sequence[Element], k_max: float) 
     A small sphere holds few modes, and only an f shell makes l = 3 differ from a free electron's. The sign is -1 for
     a mode, 1 for a surface row and 0 on the padding, which lets similar crystals share a program.
     """
-    degrees = layout.preconditioner_degrees
-    modes = sum(layout.mode_counts)
+    modes = [(l, n) for l, count in enumerate(layout.mode_counts) for n in range(count)]
     rows = {}
     for element in set(atoms):
-        counts = [*mode_counts(element.radius * k_max, layout.lmax), *layout.mode_counts]
-        own = len(counts) - len(layout.mode_counts)
+        counts = mode_counts(element.radius * k_max, layout.lmax)
         lmax = max(2, *(shell.l for shell in element.valence))
-        kept = [
-            f for f, l in enumerate(degrees[:modes]) if l < own and f - np.argmax(degrees == l) < counts[l]
-        ]
-        kept += range(modes, modes + lmax + 1)
-        rows[element] = [
-            (f, lm, 1 if f >= modes else -1)
-            for f in kept
-            for lm in range(degrees[f] ** 2, (degrees[f] + 1) ** 2)
-        ]
+        kept = [(f, l, -1) for f, (l, n) in enumerate(modes) if l < len(counts) and n < counts[l]]
+        kept += [(len(modes) + l, l, 1) for l in range(lmax + 1)]
+        rows[element] = [(f, lm, sign) for f, l, sign in kept for lm in range(l**2, (l + 1) ** 2)]
     table = np.array([(atom, *row) for atom, element in enumerate(atoms) for row in rows[element]], np.int32)
     return np.pad(table, ((0, -len(table) % 8), (0, 0))).T

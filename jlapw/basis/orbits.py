@@ -1,6 +1,7 @@
 """Projectors onto what a space group leaves unchanged."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlapw.basis.symmetry import Group, cartesian, nearest_atoms
+from jlapw.basis.plane_waves import Waves, half_sign
+from jlapw.basis.symmetry import Cell, Fractional, Group, cartesian, nearest_atoms
 from jlapw.numerics.harmonics import rotation_matrices
 from jlapw.numerics.types import Table
 
@@ -28,26 +30,20 @@ class Orbits(NamedTuple):
         return jnp.einsum("sij,sjn->sin", self.blocks, summed[self.first])
 
 
-def make_orbits(first: np.ndarray, images: np.ndarray, matrices: np.ndarray, order: int) -> Orbits:
-    """`matrices[i]` takes data from the first site of an orbit to the site `images[i]`."""
-    blocks = np.zeros((len(first), *matrices.shape[-2:]))
-    np.add.at(blocks, images, matrices)
-    return Orbits(first, blocks * np.sqrt(np.bincount(first)[first])[:, None, None] / order)
-
-
-def with_spin(matrices: Float[np.ndarray, "*n d d"], spin: Float[np.ndarray, "*n 3 3"]) -> np.ndarray:
+def _with_spin(matrices: Float[np.ndarray, "*n d d"], spin: Float[np.ndarray, "*n 3 3"]) -> np.ndarray:
     """Their Kronecker products, which act on [3, d] flattened."""
     products = spin[..., :, None, :, None] * matrices[..., None, :, None, :]
     return products.reshape(*products.shape[:-4], 3 * matrices.shape[-1], -1)
 
 
-def atom_carriers(
-    group: Group, cell: np.ndarray, fractional: np.ndarray
-) -> tuple[Int[np.ndarray, " atom"], Int[np.ndarray, "atom 48"]]:
-    """For each atom the first that is equivalent to it, and the operations that take that one to it.
+class EquivalentAtoms(NamedTuple):
+    """For each atom, the first that is equivalent to it, and the operations that carry that one to it."""
 
-    Their number divides 48, so repeating them up to 48 changes no average.
-    """
+    first: Int[np.ndarray, " atom"]
+    carriers: Int[np.ndarray, "atom 48"]  # their number divides 48, so repeating them changes no average
+
+
+def equivalent_atoms(group: Group, cell: Cell, fractional: Fractional) -> EquivalentAtoms:
     first = np.full(len(fractional), -1)
     carriers = np.zeros((len(fractional), 48), int)
     for atom in range(len(first)):
@@ -56,12 +52,10 @@ def atom_carriers(
             first[image] = atom
             for target in np.unique(image):
                 carriers[target] = np.resize(np.flatnonzero(image == target), 48)
-    return first, carriers
+    return EquivalentAtoms(first, carriers)
 
 
-def atom_orbits(
-    group: Group, cell: np.ndarray, first: np.ndarray, carriers: np.ndarray, lmax: int, spin: bool = False
-) -> Orbits:
+def _atom_orbits(group: Group, cell: Cell, atoms: EquivalentAtoms, lmax: int, spin: bool = False) -> Orbits:
     """For the coefficients of Y_lm on each atom; with `spin`, for those of a magnetisation."""
     unique, which = np.unique(group.rotations, axis=0, return_inverse=True)
     matrices = rotation_matrices(lmax, cartesian(unique, cell))
@@ -69,10 +63,46 @@ def atom_orbits(
 
     def mean(ops: np.ndarray) -> np.ndarray:
         chosen = matrices[which.ravel()[ops]]
-        return np.mean(with_spin(chosen, turns[ops]) if spin else chosen, axis=0)
+        return np.mean(_with_spin(chosen, turns[ops]) if spin else chosen, axis=0)
 
-    blocks = np.array([mean(np.unique(ops)) for ops in carriers])
-    return Orbits(first, blocks / np.sqrt(np.bincount(first)[first])[:, None, None])
+    blocks = np.array([mean(np.unique(ops)) for ops in atoms.carriers])
+    return Orbits(atoms.first, blocks / np.sqrt(np.bincount(atoms.first)[atoms.first])[:, None, None])
+
+
+def wave_orbits(group: Group, waves: Waves, spin: Float[np.ndarray, "op 3 3"] | None = None) -> Orbits:
+    """For (Re, Im) of each coefficient: the operation (W, t) takes f_G to f_G e^{iGt} at G W.
+
+    That is f(W x + t), so a magnetisation turns back by the operation's `spin` rotation.
+    """
+    miller = np.asarray(waves.miller[waves.mask > 0], dtype=int)
+    lookup = np.zeros(waves.grid, dtype=int)
+    lookup[tuple(miller.T)] = lookup[tuple(-miller.T)] = np.arange(len(miller))
+    first = reduce(np.minimum, (lookup[tuple((miller @ rotation).T)] for rotation in group.point_group))
+    representatives = miller[np.unique(first)]
+
+    # Operations that differ by a pure translation t act alike on a wave with a whole G . t, and cancel on any other.
+    actions = group.rotations.reshape(-1, 9)
+    if spin is not None:
+        actions = np.column_stack([actions, np.sign(np.linalg.det(group.rotations)) * group.time_signs])
+    _, distinct, which = np.unique(actions, axis=0, return_index=True, return_inverse=True)
+    pure = group.translations[which.ravel() == 0] - group.translations[distinct[0]]
+    repeats = sum(np.cos(2 * np.pi * representatives @ translation) for translation in pure) > len(pure) / 2
+
+    images = (representatives @ group.rotations[distinct]).reshape(-1, 3)
+    angle = 2 * np.pi * (group.translations[distinct] @ representatives.T).ravel()
+    cos = np.cos(angle)
+    sin = np.sin(angle)
+    sign = half_sign(images)
+    matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]) * np.tile(repeats, len(distinct))
+    matrices = matrices.transpose(2, 0, 1)
+    if spin is not None:
+        matrices = _with_spin(
+            matrices, np.repeat(spin[distinct].swapaxes(1, 2), len(representatives), axis=0)
+        )
+    first = np.append(first, np.arange(len(first), len(waves.mask)))  # the padding averages to zero
+    blocks = np.zeros((len(first), *matrices.shape[-2:]))
+    np.add.at(blocks, lookup[tuple(images.T)], matrices)  # each takes the first wave of a star to its image
+    return Orbits(first, blocks * np.sqrt(np.bincount(first)[first])[:, None, None] / len(distinct))
 
 
 class Symmetry(NamedTuple):
@@ -83,7 +113,7 @@ class Symmetry(NamedTuple):
     rotations: Float[Table, "op 3 3"]  # Cartesian, padded to 48 by repetition
     sites: Int[Table, " site"]  # one atom of each set of equivalent ones
     site_of: Int[Table, " atom"]
-    carriers: Float[Table, "atom 48 3 3"]  # the Cartesian rotations of `atom_carriers`
+    carriers: Float[Table, "atom 48 3 3"]  # the Cartesian rotations of `EquivalentAtoms.carriers`
     carrier_signs: Float[Table, "atom 48"]  # -1 with time reversal
     magnetisation: tuple[Orbits, Orbits] | None  # for atoms and waves, if it is a vector
 
@@ -127,3 +157,24 @@ class Symmetry(NamedTuple):
     def tensor(self, tensor: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
         """The symmetric part of a deformation or a stress."""
         return jnp.mean(self.rotations @ tensor @ self.rotations.swapaxes(1, 2), axis=0)
+
+
+def symmetry_tables(
+    group: Group, cell: Cell, atoms: EquivalentAtoms, waves: Waves, lmax: int, spin: bool
+) -> Symmetry:
+    """`spin` says whether the magnetisation is a vector."""
+    sites, site_of = np.unique(atoms.first, return_inverse=True)
+    on_atoms = partial(_atom_orbits, group, cell, atoms, lmax)
+    magnetisation = None
+    if spin and len(group.rotations) > 1:
+        magnetisation = on_atoms(spin=True), wave_orbits(group, waves, group.spin_rotations(cell))
+    return Symmetry(
+        atoms=on_atoms(),
+        waves=wave_orbits(group, waves),
+        rotations=np.resize(cartesian(group.point_group, cell), (48, 3, 3)),
+        sites=sites,
+        site_of=site_of,
+        carriers=cartesian(group.rotations, cell)[atoms.carriers],
+        carrier_signs=1.0 * group.time_signs[atoms.carriers],
+        magnetisation=magnetisation,
+    )

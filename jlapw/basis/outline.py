@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jlapw.basis.kpoints import irreducible_kpoints
+from jlapw.basis.layout import layout_of
 from jlapw.basis.memory import Dimensions
 from jlapw.basis.settings import Settings
 from jlapw.basis.spinors import DESCRIPTIONS
@@ -40,22 +41,22 @@ def usable_group(crystal: Crystal, settings: Settings) -> Group:
     return group.keeping_field(settings.polar) if settings.polar else group
 
 
+def best_arithmetic(points: Float[np.ndarray, "k 3"], origin_is_centre: bool) -> Arithmetic:
+    if origin_is_centre:
+        return "inversion"
+    return "standing" if np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10) else "complex"
+
+
 def outline(crystal: Crystal, settings: Settings) -> Outline:
     group = usable_group(crystal, settings)
     points, weights, group = irreducible_kpoints(group, settings.kpts, settings.kshift)
-    arithmetic: Arithmetic = "complex"
-    origin = np.zeros(3)
-    if (centre := group.inversion_centre()) is not None:
-        arithmetic = "inversion"
-        origin = centre
-    elif np.allclose(2 * points, np.round(2 * points), rtol=0, atol=1e-10):
-        arithmetic = "standing"
+    centre = group.inversion_centre()
+    origin = np.zeros(3) if centre is None else centre
+    arithmetic = best_arithmetic(points, centre is not None)
     if settings.qpts:
         require_symmetric_q_mesh(group, settings.qpts)
         arithmetic = "complex"  # as its pair densities are
     volume = abs(np.linalg.det(np.asarray(crystal.cell)))
-    local = sum((2 * l + 1) * max(e.local_orbitals(l) for e in settings.elements) for l in range(4))
-    slopes = (settings.lmax_lapw + 1) ** 2 - (min(e.lmax_apw_lo for e in settings.elements) + 1) ** 2
     dimensions = Dimensions(
         atoms=len(crystal.symbols),
         species=len(settings.elements),
@@ -63,7 +64,7 @@ def outline(crystal: Crystal, settings: Settings) -> Outline:
         kpoints=len(points),
         waves=round(1.03 * volume * settings.k_max**3 / (6 * np.pi**2)),
         vectors=settings.vectors,
-        rows=(settings.lmax_apw + 1) ** 2 + slopes + local,
+        rows=layout_of(settings).rows.shape[1],
         field_waves=round(1.06 * volume * settings.gmax_potential**3 / (12 * np.pi**2)),
         harmonics=(settings.lmax_potential + 1) ** 2,
         real=arithmetic != "complex",

@@ -1,7 +1,6 @@
 """Sets of G vectors: those of the density, and those of the wave functions at each k."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,12 +8,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.fft import next_fast_len
 
-from jlapw.basis.orbits import Orbits, make_orbits, with_spin
-from jlapw.basis.symmetry import Group
+from jlapw.basis.symmetry import Fractional, Group
 from jlapw.numerics.types import Table
 from jlapw.runtime.modules import Module
 
 STRAIN_MARGIN = 1.2  # tables in |G| reach this factor past each cutoff, so that a strained cell can use them
+
+Miller = Int[np.ndarray, "g 3"]
 
 
 class KPoints(NamedTuple):
@@ -76,17 +76,20 @@ def _squares(vectors: np.ndarray, metric: np.ndarray) -> np.ndarray:
     return np.round(np.sum(vectors @ metric * vectors, axis=-1), 9)
 
 
-def _sphere(metric: np.ndarray, cutoff: float) -> tuple[Int[np.ndarray, "g 3"], Float[np.ndarray, " g"]]:
-    """The Miller indices and lengths of all G with |G| <= `cutoff`, by rising length."""
-    span = (cutoff * np.sqrt(np.diag(np.linalg.inv(metric))) + 1e-9).astype(int)
-    miller = np.indices(2 * span + 1).reshape(3, -1).T - span
-    squares = _squares(miller, metric)
+def _by_length(miller: Miller, metric: np.ndarray, cutoff: float, k: np.ndarray | int = 0) -> Miller:
+    """Those with |k + G| <= `cutoff`, by rising length."""
+    squares = _squares(miller + k, metric)
     inside = np.flatnonzero(squares <= cutoff**2)
-    order = inside[np.argsort(squares[inside], kind="stable")]
-    return miller[order], np.sqrt(squares[order])
+    return miller[inside[np.argsort(squares[inside], kind="stable")]]
 
 
-def _half_sign(miller: np.ndarray) -> np.ndarray:
+def _sphere(metric: np.ndarray, cutoff: float) -> Miller:
+    """All G with |G| <= `cutoff`, by rising length."""
+    span = (cutoff * np.sqrt(np.diag(np.linalg.inv(metric))) + 1e-9).astype(int)
+    return _by_length(np.indices(2 * span + 1).reshape(3, -1).T - span, metric, cutoff)
+
+
+def half_sign(miller: np.ndarray) -> np.ndarray:
     """+1 for the member of +-G that is kept, and for G = 0."""
     return np.where(miller @ np.array([1, 2**12, 2**24]) >= 0, 1, -1)
 
@@ -97,10 +100,9 @@ def _fft_shape(miller: np.ndarray) -> tuple[int, ...]:
 
 def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
     """The plane waves of the density and the potential, |G| <= `g_max`. The cutoffs are in 1/bohr."""
-    miller, lengths = _sphere(metric, g_max)
-    half = _half_sign(miller) > 0
-    miller = miller[half]
-    lengths = lengths[half]
+    miller = _sphere(metric, g_max)
+    miller = miller[half_sign(miller) > 0]
+    lengths = np.sqrt(_squares(miller, metric))
     coupled = int(np.sum(lengths <= 2 * k_max + 1e-6))
     # The step function that weights E_xc is exact up to 2 K_max and then falls smoothly to zero,
     # so that its ripples stay near the spheres' surfaces.
@@ -110,11 +112,7 @@ def field_waves(metric: np.ndarray, k_max: float, g_max: float) -> Waves:
 
 
 def pack_waves(
-    miller: Int[np.ndarray, "g 3"],
-    step_filter: Float[np.ndarray, " g"],
-    coupled: int,
-    grid: tuple[int, ...],
-    g_max: float,
+    miller: Miller, step_filter: Float[np.ndarray, " g"], coupled: int, grid: tuple[int, ...], g_max: float
 ) -> Waves:
     """The tables of a set that is chosen already, here or in a stored file."""
     padding = bucket(len(miller), 2 if len(miller) < 4096 else 8) - len(miller)
@@ -133,20 +131,13 @@ def kpoint_waves(
     metric: np.ndarray, points: np.ndarray, weights: np.ndarray, k_max: float, length: int = 0
 ) -> KPoints:
     """The plane waves with |k + G| <= K_max at each point, padded to at least `length`."""
-    candidates, _ = _sphere(metric, k_max + np.sqrt(_squares(points, metric).max()) + 1e-6)
-    sets = []
-    for point in points:
-        squares = _squares(candidates + point, metric)
-        inside = np.flatnonzero(squares <= k_max**2)
-        sets.append(candidates[inside[np.argsort(squares[inside], kind="stable")]])
+    candidates = _sphere(metric, k_max + np.sqrt(_squares(points, metric).max()) + 1e-6)
+    sets = [_by_length(candidates, metric, k_max, point) for point in points]
     return pack_kpoints(points, weights, sets, length)
 
 
 def pack_kpoints(
-    points: Float[np.ndarray, "k 3"],
-    weights: Float[np.ndarray, " k"],
-    sets: Sequence[Int[np.ndarray, "_ 3"]],
-    length: int = 0,
+    points: Fractional, weights: Float[np.ndarray, " k"], sets: Sequence[Miller], length: int = 0
 ) -> KPoints:
     """The tables of sets that are chosen already, here or in a stored file."""
     counts = np.array([len(waves) for waves in sets])
@@ -155,35 +146,3 @@ def pack_kpoints(
     miller = np.zeros((*mask.shape, 3), dtype=np.int32)
     miller[mask] = np.concatenate(sets)
     return KPoints(points, weights, miller, mask.astype(float))
-
-
-def wave_orbits(group: Group, waves: Waves, spin: Float[np.ndarray, "op 3 3"] | None = None) -> Orbits:
-    """For (Re, Im) of each coefficient: the operation (W, t) takes f_G to f_G e^{iGt} at G W.
-
-    That is f(W x + t), so a magnetisation turns back by the operation's `spin` rotation.
-    """
-    miller = np.asarray(waves.miller[waves.mask > 0], dtype=int)
-    lookup = np.zeros(waves.grid, dtype=int)
-    lookup[tuple(miller.T)] = lookup[tuple(-miller.T)] = np.arange(len(miller))
-    first = reduce(np.minimum, (lookup[tuple((miller @ rotation).T)] for rotation in group.point_group))
-    representatives = miller[np.unique(first)]
-
-    # Operations that differ by a pure translation t act alike on a wave with a whole G . t, and cancel on any other.
-    actions = group.rotations.reshape(-1, 9)
-    if spin is not None:
-        actions = np.column_stack([actions, np.sign(np.linalg.det(group.rotations)) * group.time_signs])
-    _, distinct, which = np.unique(actions, axis=0, return_index=True, return_inverse=True)
-    pure = group.translations[which.ravel() == 0] - group.translations[distinct[0]]
-    repeats = sum(np.cos(2 * np.pi * representatives @ translation) for translation in pure) > len(pure) / 2
-
-    images = (representatives @ group.rotations[distinct]).reshape(-1, 3)
-    angle = 2 * np.pi * (group.translations[distinct] @ representatives.T).ravel()
-    cos = np.cos(angle)
-    sin = np.sin(angle)
-    sign = _half_sign(images)
-    matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]) * np.tile(repeats, len(distinct))
-    matrices = matrices.transpose(2, 0, 1)
-    if spin is not None:
-        matrices = with_spin(matrices, np.repeat(spin[distinct].swapaxes(1, 2), len(representatives), axis=0))
-    first = np.append(first, np.arange(len(first), len(waves.mask)))  # the padding averages to zero
-    return make_orbits(first, lookup[tuple(images.T)], matrices, len(distinct))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlapw.basis.orbits import Orbits
+from jlapw.basis.orbits import EquivalentAtoms, Orbits
 from jlapw.basis.plane_waves import Waves, bucket
-from jlapw.basis.symmetry import Group
+from jlapw.basis.symmetry import Cell, Fractional, Group
 from jlapw.numerics.types import Table
 
 _LEAST_GAIN = 1.5  # members of an orbit, in the mean: with fewer, picking one costs more than it saves
@@ -41,7 +41,7 @@ class GridOrbits(NamedTuple):
     orbit_of: Int[Table, " point"]
 
 
-def _symmetric_cell(group: Group, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "3 3"]:
+def _symmetric_cell(group: Group, cell: Cell) -> Cell:
     """The cell, strained without a rotation to the group's mean of its metric."""
     rotations = group.point_group
     inverse = np.linalg.inv(cell)
@@ -50,31 +50,21 @@ def _symmetric_cell(group: Group, cell: Float[np.ndarray, "3 3"]) -> Float[np.nd
     return cell @ (axes * np.sqrt(squares)) @ axes.T
 
 
-def _symmetric_positions(
-    group: Group,
-    fractional: Float[np.ndarray, "atom 3"],
-    first: Int[np.ndarray, " atom"],
-    carriers: Int[np.ndarray, "atom 48"],
-) -> Float[np.ndarray, "atom 3"]:
+def _symmetric_positions(group: Group, fractional: Fractional, atoms: EquivalentAtoms) -> Fractional:
     """Each atom at the mean image of the first of its kind, under the operations that take that one to it."""
-    images = np.einsum("aoij,aj->aoi", group.rotations[carriers], fractional[first])
-    offsets = images + group.translations[carriers] - fractional[:, None]
+    images = np.einsum("aoij,aj->aoi", group.rotations[atoms.carriers], fractional[atoms.first])
+    offsets = images + group.translations[atoms.carriers] - fractional[:, None]
     return fractional + np.mean(offsets - np.round(offsets), axis=1)
 
 
 def wave_stars(
-    group: Group,
-    cell: Float[np.ndarray, "3 3"],
-    fractional: Float[np.ndarray, "atom 3"],
-    atoms: tuple[Int[np.ndarray, " atom"], Int[np.ndarray, "atom 48"]],
-    waves: Waves,
-    orbits: Orbits,
+    group: Group, cell: Cell, fractional: Fractional, atoms: EquivalentAtoms, waves: Waves, orbits: Orbits
 ) -> Stars | None:
-    """`atoms` are those of `atom_carriers`."""
+    """None where the symmetry would save little."""
     first, members = np.unique(orbits.first[waves.mask > 0], return_counts=True)
     if members.mean() < _LEAST_GAIN:
         return None
-    exact = _symmetric_cell(group, cell), _symmetric_positions(group, fractional, *atoms)
+    exact = _symmetric_cell(group, cell), _symmetric_positions(group, fractional, atoms)
     stars = Stars(first.astype(np.int32), 1.0 * members, 1.0 * members[first < waves.coupled], *exact)
     return stars.padded(*(bucket(max(len(x), _FEWEST_STARS), 2) for x in stars[1:3]))
 
@@ -105,8 +95,7 @@ def grid_orbits(group: Group, grid: tuple[int, ...]) -> GridOrbits | None:
     axes = np.indices(grid, sparse=True)
 
     def images(op: int) -> Int[np.ndarray, " point"]:
-        moved = [sum(w * x for w, x in zip(row, axes) if w) + t for row, t in zip(turns[op], shifts[op])]
-        x, y, z = moved
+        x, y, z = (sum(w * n for w, n in zip(row, axes) if w) + t for row, t in zip(turns[op], shifts[op]))
         return ((x % grid[0] * grid[1] + y % grid[1]) * grid[2] + z % grid[2]).ravel()
 
     moves = list(map(images, _generators(turns)))

@@ -1,6 +1,6 @@
 """Radial tables of one element, padded to shapes that all elements of a basis share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -14,7 +14,7 @@ from jlapw.basis.layout import Layout
 from jlapw.basis.plane_waves import STRAIN_MARGIN
 from jlapw.numerics.bessel import bessel_series, series_length
 from jlapw.numerics.radial_mesh import POINTS, RadialMesh, element_edges, interpolation_matrix, radial_mesh
-from jlapw.numerics.types import Table
+from jlapw.numerics.types import Radial, Table
 from jlapw.runtime.blas import one_blas_thread
 from jlapw.runtime.disk_cache import kept_on_disk
 
@@ -141,33 +141,32 @@ def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.nda
         weights = mesh.weights * (np.array([orbital.density, _tau(element.symbol, orbital)]) @ resample.T)
         return weights / weights[0].sum()
 
+    def put(channel: int, degree: int, energy: Any, probe: Any = 0.0) -> None:
+        l[channel] = degree
+        level[:, channel] = energy
+        probes[:, channel] = probe
+
     for shell in element.valence:
         channel = angular + element.semicore.index(shell) if shell in element.semicore else shell.l
-        l[channel] = shell.l
-        level[:, channel] = [_orbitals(element.symbol, rel)[shell].energy for rel in (False, True)]
-        probes[:, channel] = probes_of(_orbitals(element.symbol, True)[shell])
+        plain, scalar = (_orbitals(element.symbol, relativistic)[shell] for relativistic in (False, True))
+        put(channel, shell.l, [plain.energy, scalar.energy], probes_of(scalar))
         if shell in element.semicore:
             above[shell.l] = channel
             sources[shell.l] += range(3 * channel, 3 * channel + element.semicore_functions)
-    a = np.zeros(count)
-    for channel, shell in enumerate(element.p_half, angular + len(element.semicore)):
-        orbital = next(o for o in free_atom(element.symbol).orbitals if (o.shell, o.kappa) == (shell, 1))
-        l[channel] = 1
-        a[channel] = 2
-        level[:, channel] = orbital.energy
-        probes[:, channel] = probes_of(orbital)
-    for channel, (k, height) in enumerate(element.high, angular + len(element.semicore + element.p_half)):
-        l[channel] = k
-        level[:, channel] = height
-        sources[k].append(3 * channel)
     for k, shift in element.energy_shifts:
         level[:, k] += shift
+    unused = iter(range(angular + len(element.semicore), count))
+    a = np.zeros(count)
+    for shell, channel in zip(element.p_half, unused):
+        orbital = next(o for o in free_atom(element.symbol).orbitals if (o.shell, o.kappa) == (shell, 1))
+        put(channel, 1, orbital.energy, probes_of(orbital))
+        a[channel] = 2
+    for (k, height), channel in zip(element.high, unused):
+        put(channel, k, height)
+        sources[k].append(3 * channel)
     charges = np.zeros(count)
-    first = angular + len(element.semicore + element.p_half) + len(element.high)
-    for channel, k in enumerate(element.contracted, first):
-        l[channel] = k
-        level[:, channel] = level[:, k]
-        probes[:, channel] = probes[:, k]
+    for k, channel in zip(element.contracted, unused):
+        put(channel, k, level[:, k], probes[:, k])
         charges[channel] = _CONTRACTION * atomic_number(element.symbol)
         sources[k] += 3 * channel, 3 * channel + 1
     for k in range(element.lmax_apw_lo + 1):
@@ -202,9 +201,8 @@ def _start_tables(
     near = densities @ interpolation_matrix(radii, radius * np.array([1, 1.01])).T
     slope = (near[:, 1:] - near[:, :1]) / (1.01**2 - 1)
     smooth = near[:, :1] + slope * ((mesh.r / radius) ** 2 - 1)
-    charges = np.hstack(
-        [smooth * mesh.weights, densities @ interpolation_matrix(radii, outer).T * outer**2 * step]
-    )
+    beyond = densities @ interpolation_matrix(radii, outer).T
+    charges = np.hstack([smooth * mesh.weights, beyond * outer**2 * step])
     form = 4 * np.pi * charges @ np.sinc(np.outer(np.append(mesh.r, outer), q_max * FORM_FACTOR_Q) / np.pi)
     return densities @ interpolation_matrix(radii, mesh.r).T - smooth, form
 
@@ -213,8 +211,8 @@ def _start_densities(symbol: str, frontier: Orbital) -> Float[np.ndarray, "4 r"]
     """On the free atom's mesh: n of the atom and of one `frontier` electron, then their tau."""
     atom = free_atom(symbol)
     tau = sum(orbital.occupation * _tau(symbol, orbital) for orbital in atom.orbitals)
-    spread = np.array([frontier.density, tau, _tau(symbol, frontier)]) / (4 * np.pi)
-    return np.vstack([atom.density, spread])
+    others = np.array([frontier.density, tau, _tau(symbol, frontier)]) / (4 * np.pi)
+    return np.vstack([atom.density, others])
 
 
 def _pseudocharge(mesh: RadialMesh, lmax: int, radius: float, g_max: float) -> Float[np.ndarray, "L r"]:
@@ -225,9 +223,7 @@ def _pseudocharge(mesh: RadialMesh, lmax: int, radius: float, g_max: float) -> F
     return shapes / ((shapes * r**l) @ mesh.weights)[:, None]
 
 
-def _confined(
-    density: Float[np.ndarray, " r"], width: float, mesh: RadialMesh, green: Float[np.ndarray, "r r"]
-) -> tuple[Float[np.ndarray, " r"], float]:
+def _confined(density: Radial, width: float, mesh: RadialMesh, green: np.ndarray) -> tuple[Radial, float]:
     """`density` scaled to one electron in the sphere, and its self-repulsion beyond that of a Gaussian."""
     shapes = np.array([density, np.exp(-((mesh.r / width) ** 2) / 2)])
     shapes /= 4 * np.pi * (shapes @ mesh.weights)[:, None]
@@ -242,6 +238,7 @@ def species_tables(element: Element, sizes: Sizes, lmax: int) -> Species:
     """Plane waves are matched up to `lmax`."""
     z = atomic_number(element.symbol)
     radius = element.radius
+    layout = sizes.layout
     atom = free_atom(element.symbol)
     edges = element_edges(z, 1e-5 / z, radius, sizes.elements)
     extended = radial_mesh(np.append(edges, radius * TAIL_EDGES))
@@ -253,9 +250,7 @@ def species_tables(element: Element, sizes: Sizes, lmax: int) -> Species:
     k_top = STRAIN_MARGIN * sizes.k_max
     q_top = STRAIN_MARGIN * sizes.g_max
     k_terms, q_terms = (series_length(q, sizes.largest_radius) for q in (k_top, q_top))
-    matching = [
-        bessel_series(sizes.layout.lmax, r[-1:], k_top, k_terms, slope)[..., 0] for slope in (False, True)
-    ]
+    matching = [bessel_series(layout.lmax, r[-1:], k_top, k_terms, slope)[..., 0] for slope in (False, True)]
     green = np.array([dirichlet_green(mesh, k) for k in range(sizes.lmax_potential + 1)])
 
     frontier_shell = max((s for s in element.valence if s not in element.semicore), key=lambda s: s.l)
@@ -270,8 +265,8 @@ def species_tables(element: Element, sizes: Sizes, lmax: int) -> Species:
         atom_potential=resample @ (atom.potential * atom.mesh.r) / extended.r,
         core=core_table(element, sizes.core_states, resample),
         channels=_channels(element, sizes, mesh, inside),
-        matching=np.array(matching) * (np.arange(sizes.layout.lmax + 1) <= lmax)[:, None],
-        modes=mode_series(sizes.layout.mode_counts, radius, sizes.k_max, k_top, k_terms),
+        matching=np.array(matching) * (np.arange(layout.lmax + 1) <= lmax)[:, None],
+        modes=mode_series(layout.mode_counts, radius, sizes.k_max, k_top, k_terms),
         bessel=bessel_series(sizes.lmax_potential, r, q_top, q_terms),
         tail_bessel=bessel_series(0, extended.r, q_top, q_terms)[0],
         continuation=_continuation(extended, r),

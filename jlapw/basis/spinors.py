@@ -6,7 +6,7 @@ from jlapw.basis.demands import demands_of
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 
-# "none": each state has one spin. The others have two components: without magnetisation, with it held along
+# "none": each state has one spin. The others have two components: without magnetisation, with it fixed along
 # one axis, or with it free. Their densities have 1, 2 and 4 components.
 Spinors = Literal["none", "unpolarised", "axial", "free"]
 

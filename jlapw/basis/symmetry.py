@@ -17,6 +17,10 @@ TOLERANCE = 1e-5  # bohr
 MOMENT_TOLERANCE = 1e-3  # of the largest moment
 _PAIRS_AT_ONCE = 2**17
 
+Cell = Float[np.ndarray, "3 3"]
+Fractional = Float[np.ndarray, "point 3"]
+Directions = Float[np.ndarray, "atom 3"]
+
 
 class Group(NamedTuple):
     """Operations x -> W x + t on fractional coordinates."""
@@ -40,7 +44,12 @@ class Group(NamedTuple):
         turned = self.rotations * self.time_signs[:, None, None]
         return np.unique(np.concatenate([turned, -turned]) if self.signs is None else turned, axis=0)
 
-    def spin_rotations(self, cell: np.ndarray) -> Float[np.ndarray, "op 3 3"]:
+    @property
+    def inversions(self) -> Bool[np.ndarray, " op"]:
+        """Which are inversions, without time reversal."""
+        return (self.rotations == -np.eye(3)).all(axis=(1, 2)) & (self.time_signs > 0)
+
+    def spin_rotations(self, cell: Cell) -> Float[np.ndarray, "op 3 3"]:
         """What they do to a magnetic moment."""
         signs = np.linalg.det(self.rotations) * self.time_signs  # an axial vector, odd in time
         return cartesian(self.rotations, cell) * signs[:, None, None]
@@ -50,10 +59,9 @@ class Group(NamedTuple):
 
     def inversion_centre(self) -> Float[np.ndarray, "3"] | None:
         """Of the cell's eight, that within a quarter of a cell of zero: reversing a cell vector then keeps it."""
-        found = np.flatnonzero((self.rotations == -np.eye(3)).all(axis=(1, 2)) & (self.time_signs > 0))
-        if not len(found):
+        if not self.inversions.any():
             return None
-        translation = self.translations[found[0]]
+        translation = self.translations[self.inversions][0]
         return (translation - np.ceil(translation - 0.501)) / 2
 
     def about(self, origin: Float[np.ndarray, "3"]) -> "Group":
@@ -72,9 +80,9 @@ class Group(NamedTuple):
         self, crystal: Crystal, atom: int, origin: Float[np.ndarray, "3"] | float = 0.0
     ) -> Int[np.ndarray, " op"]:
         """The atom to whose place each operation takes one atom. The operations are about `origin`."""
-        cell = np.asarray(crystal.cell)
-        fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell) - origin
-        return nearest_atoms(self.rotations @ fractional[atom] + self.translations, fractional, cell)
+        fractional = fractional_positions(crystal) - origin
+        moved = self.rotations @ fractional[atom] + self.translations
+        return nearest_atoms(moved, fractional, np.asarray(crystal.cell))
 
     def keeping_atom(self, crystal: Crystal, atom: int) -> "Group":
         """The group of one site."""
@@ -85,19 +93,17 @@ class Group(NamedTuple):
         return self.subgroup(abs(np.array(direction) @ self.rotations - direction).max(axis=1) < 1e-8)
 
 
-def nearest_atoms(
-    points: Float[np.ndarray, "point 3"],
-    fractional: Float[np.ndarray, "atom 3"],
-    cell: Float[np.ndarray, "3 3"],
-) -> Int[np.ndarray, " point"]:
+def fractional_positions(crystal: Crystal) -> Fractional:
+    return np.asarray(crystal.positions) @ np.linalg.inv(np.asarray(crystal.cell))
+
+
+def nearest_atoms(points: Fractional, fractional: Fractional, cell: Cell) -> Int[np.ndarray, " point"]:
     """The atom at each fractional point. A supercell has 48 operations for each cell, so they go block by block."""
-
-    def of_block(block: Float[np.ndarray, "some 3"]) -> Int[np.ndarray, " some"]:
+    nearest = []
+    for block in np.array_split(points, len(points) * len(fractional) // _PAIRS_AT_ONCE + 1):
         offsets = block[:, None] - fractional
-        return np.linalg.norm((offsets - np.round(offsets)) @ cell, axis=-1).argmin(axis=1)
-
-    blocks = np.array_split(points, len(points) * len(fractional) // _PAIRS_AT_ONCE + 1)
-    return np.concatenate([of_block(block) for block in blocks])
+        nearest.append(np.linalg.norm((offsets - np.round(offsets)) @ cell, axis=-1).argmin(axis=1))
+    return np.concatenate(nearest)
 
 
 def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = TOLERANCE) -> Group:
@@ -105,10 +111,12 @@ def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = 
     if not use_symmetry:
         signs = np.ones(1, int) if crystal.noncollinear else None
         return Group(np.eye(3, dtype=int)[None], np.zeros((1, 3)), signs)
-    cell = np.asarray(crystal.cell)
     labels = list(crystal.labels if crystal.noncollinear else zip(crystal.labels, crystal.moments))
-    fractional = np.asarray(crystal.positions) @ np.linalg.inv(cell)
-    structure: Any = cell, fractional, [labels.index(x) for x in labels]
+    structure: Any = (
+        np.asarray(crystal.cell),
+        fractional_positions(crystal),
+        [labels.index(x) for x in labels],
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in its errors
         if crystal.noncollinear:
@@ -122,39 +130,29 @@ def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = 
     return Group(found["rotations"].astype(int), found["translations"], signs)
 
 
-def keeps_directions(
-    group: Group, crystal: Crystal, directions: Float[np.ndarray, "atom 3"]
-) -> Bool[np.ndarray, " op"]:
+def keeps_directions(group: Group, crystal: Crystal, directions: Directions) -> Bool[np.ndarray, " op"]:
     """Whether each operation takes the directions of the atoms' moments into themselves."""
     cell = np.asarray(crystal.cell)
     units = unit_or_zero(directions, np)
-    sources = atom_sources(group, cell, np.asarray(crystal.positions) @ np.linalg.inv(cell))
+    sources = atom_sources(group, cell, fractional_positions(crystal))
     turned = units[sources] @ group.spin_rotations(cell).swapaxes(1, 2)
     return abs(turned - units).max(axis=(1, 2)) < TOLERANCE
 
 
-def group_with_directions(
-    crystal: Crystal, directions: Float[np.ndarray, "atom 3"], use_symmetry: bool
-) -> Group:
-    """The magnetic group of moments that are held. It joins no atom that is held with one that is free."""
+def group_with_directions(crystal: Crystal, directions: Directions, use_symmetry: bool) -> Group:
+    """The magnetic group of moments with fixed directions. It joins no such atom with one that is free."""
     turned = changed(crystal, moments=along_directions(np.array(crystal.moments), directions, np))
     group = space_group(turned, use_symmetry)
     return group.subgroup(keeps_directions(group, crystal, directions))
 
 
-def atom_sources(
-    group: Group, cell: Float[np.ndarray, "3 3"], fractional: Float[np.ndarray, "atom 3"]
-) -> Int[np.ndarray, "op atom"]:
+def atom_sources(group: Group, cell: Cell, fractional: Fractional) -> Int[np.ndarray, "op atom"]:
     """For each operation, the atom that it brings to the place of each atom."""
-    sources = []
-    for rotation, translation in zip(group.rotations, group.translations):
-        offsets = fractional[:, None] - (fractional @ rotation.T + translation)
-        sources.append(np.linalg.norm((offsets - np.round(offsets)) @ cell, axis=-1).argmin(axis=1))
-    return np.array(sources)
+    images = (fractional @ w.T + t for w, t in zip(group.rotations, group.translations))
+    return np.array([nearest_atoms(fractional, moved, cell) for moved in images])
 
 
-def cartesian(
-    rotations: Int[np.ndarray, "op 3 3"], cell: Float[np.ndarray, "3 3"]
-) -> Float[np.ndarray, "op 3 3"]:
+def cartesian(rotations: Int[np.ndarray, "op 3 3"], cell: Cell) -> Float[np.ndarray, "op 3 3"]:
+    """A^T W A^-T, for the cell A."""
     left, _, right = np.linalg.svd(cell.T @ rotations @ np.linalg.inv(cell.T))
     return left @ right  # exactly orthogonal, even if the cell is symmetric only to the tolerance

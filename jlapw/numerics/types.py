@@ -2,10 +2,12 @@
 
 from typing import Any, TypeAlias
 
-from jaxtyping import Array, Inexact
+import numpy as np
+from jaxtyping import Array, Float, Inexact
 
 # An array that NumPy builds on the host and JAX then holds.
 Table: TypeAlias = Any
 
+Radial = Float[np.ndarray, " r"]  # on the host
 Matrix = Inexact[Array, "size size"]
 Vectors = Inexact[Array, "size n"]
