@@ -52,7 +52,10 @@ def chebyshev(
 
 
 def chebyshev_at(x: Float[Array, "*n"], terms: int, unroll: bool = False) -> Float[Array, "term *n"]:
-    start = jnp.ones_like(x), x
-    return jax.lax.scan(lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), start, length=terms, unroll=unroll)[
-        1
-    ]
+    """By the recurrence T_n+1 = 2 x T_n - T_n-1."""
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        this, following = pair
+        return (following, 2 * x * following - this), this
+
+    return jax.lax.scan(step, (jnp.ones_like(x), x), length=terms, unroll=unroll)[1]

@@ -16,6 +16,9 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float, Inexact
 
+Function = Callable[..., Any]
+Solve = Callable[[Inexact[Array, "n k"]], Inexact[Array, "n k"]]  # b -> matrix^-1 b
+
 _INDEFINITE = -1e15  # as any element of a matrix of ours, this leaves it with no Cholesky factor
 
 _factorise = Primitive("factorise")
@@ -23,21 +26,19 @@ _factorise.multiple_results = True
 
 
 @cache
-def _traced(function: Callable[..., Any], axes: int, *shapes: jax.ShapeDtypeStruct) -> Any:
+def _traced(function: Function, axes: int, *shapes: jax.ShapeDtypeStruct) -> Any:
     for _ in range(axes):
         function = jax.vmap(function)
     return jax.make_jaxpr(function)(*shapes)
 
 
-def _bind(*arrays: Array, function: Callable[..., Any], axes: int) -> list[Array]:
+def _bind(*arrays: Array, function: Function, axes: int) -> list[Array]:
     """`function` takes one item, and `jaxpr` is its form for `axes` batch axes."""
     jaxpr = _traced(function, axes, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
     return _factorise.bind(*arrays, function=function, axes=axes, jaxpr=jaxpr)
 
 
-def _batch(
-    arrays: Any, where: Any, *, function: Callable[..., Any], axes: int, jaxpr: Any
-) -> tuple[Any, Any]:
+def _batch(arrays: Any, where: Any, *, function: Function, axes: int, jaxpr: Any) -> tuple[Any, Any]:
     count = next(x.shape[axis] for x, axis in zip(arrays, where) if axis is not None)
     arrays = [
         jnp.broadcast_to(x, (count, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
@@ -51,7 +52,7 @@ def _at_once(*arrays: Array, jaxpr: Any, **_: Any) -> Any:
     return jaxpr_as_fun(jaxpr)(*arrays)
 
 
-def _in_turn(*arrays: Array, function: Callable[..., Any], axes: int, jaxpr: Any) -> Any:
+def _in_turn(*arrays: Array, function: Function, axes: int, jaxpr: Any) -> Any:
     if not axes:
         return _at_once(*arrays, jaxpr=jaxpr)
     results = jax.lax.map(lambda item: function(*item), [x.reshape(-1, *x.shape[axes:]) for x in arrays])
@@ -65,7 +66,7 @@ mlir.register_lowering(_factorise, mlir.lower_fun(_at_once))
 mlir.register_lowering(_factorise, mlir.lower_fun(_in_turn), platform="cpu")
 
 
-def safe_to_batch(function: Callable[..., Any]) -> Callable[..., Any]:
+def safe_to_batch(function: Function) -> Function:
     """For a function from arrays to an array or a tuple of them. It has no derivative."""
 
     @wraps(function)
@@ -102,7 +103,7 @@ def _substitute(factors: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Ine
     return solve(solve(b, lower=True, unit_diagonal=True), lower=False)
 
 
-def lu_solver(matrix: Inexact[Array, "n n"]) -> Callable[[Inexact[Array, "n k"]], Inexact[Array, "n k"]]:
+def lu_solver(matrix: Inexact[Array, "n n"]) -> Solve:
     """Factorises once. `lu_solve` would turn the pivots into a permutation at each call, in a loop over the rows."""
     factors, order = _lu(matrix)
     return lambda b: _substitute(factors, b[order])
@@ -117,9 +118,7 @@ def solve_definite(matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> I
     return jax.scipy.linalg.cho_solve((cholesky(matrix), True), b)
 
 
-def definite_solver(
-    matrix: Inexact[Array, "n n"],
-) -> Callable[[Inexact[Array, "n k"]], Inexact[Array, "n k"]]:
+def definite_solver(matrix: Inexact[Array, "n n"]) -> Solve:
     """Factorises a Hermitian matrix once. The solutions have derivatives, which use the same factor."""
     lower = _cholesky(jax.lax.stop_gradient(matrix))
     return lambda b: jax.lax.custom_linear_solve(

@@ -57,9 +57,8 @@ def _host_scan(step: Any, carry: Any, rows: Any) -> tuple[Any, Any]:
 
 def solid_harmonics(lmax: int, vectors: Any, unroll: bool = False) -> Float[Array, "lm n"]:
     """r^l Y_lm of vectors [n, 3]: polynomials, smooth at the origin. NumPy in, NumPy out."""
-    xp, scan = (
-        (np, _host_scan) if isinstance(vectors, np.ndarray) else (jnp, partial(jax.lax.scan, unroll=unroll))
-    )
+    xp: Any = np if isinstance(vectors, np.ndarray) else jnp
+    scan = _host_scan if xp is np else partial(jax.lax.scan, unroll=unroll)
     x, y, z = vectors.T
     square = x * x + y * y + z * z
 
@@ -103,16 +102,19 @@ def rotation_matrices(lmax: int, rotations: Float[Any, "op 3 3"]) -> Float[Any, 
     return turned @ (np.asarray(solid_harmonics(lmax, points)) * weights).T
 
 
+def _slope(lmax: int, points: np.ndarray, directions: np.ndarray) -> Float[Any, "lm n"]:
+    """Of r^l Y_lm along a direction at each point, by a complex step, which is exact for polynomials."""
+    step = 1e-30
+    return solid_harmonics(lmax, points + 1j * step * directions).imag / step
+
+
 @cache
 def angular_tables(lmax: int, degree: int) -> tuple[Float[np.ndarray, "3 lm n"], Float[np.ndarray, " n"]]:
     """Y_lm and the two tangential components of its gradient on a rule, with the rule's weights."""
     points, weights = angular_rule(degree)
     first = np.cross(points, [0.31, 0.57, 0.76])  # any axis that is not a point of the rule
     first /= np.linalg.norm(first, axis=1, keepdims=True)
-    step = 1e-30  # complex-step derivative: exact for polynomials
-    slopes = [
-        solid_harmonics(lmax, points + 1j * step * t).imag / step for t in (first, np.cross(points, first))
-    ]
+    slopes = [_slope(lmax, points, tangent) for tangent in (first, np.cross(points, first))]
     return np.stack([solid_harmonics(lmax, points), *slopes]), weights
 
 
@@ -120,6 +122,5 @@ def angular_tables(lmax: int, degree: int) -> tuple[Float[np.ndarray, "3 lm n"],
 def angular_momentum(lmax: int) -> Complex[np.ndarray, "3 lm lm"]:
     """L = -i r x grad between the harmonics."""
     points, weights = angular_rule(2 * lmax)
-    step = 1e-30
-    turned = [solid_harmonics(lmax, points + 1j * step * np.cross(e, points)).imag / step for e in np.eye(3)]
+    turned = [_slope(lmax, points, np.cross(axis, points)) for axis in np.eye(3)]
     return -1j * (np.asarray(solid_harmonics(lmax, points)) * weights) @ np.swapaxes(turned, 1, 2)

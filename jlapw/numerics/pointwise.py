@@ -50,9 +50,8 @@ def _pointwise_jvp(
 
     if dx is None:
         return _by_parameters(function, schedule, parameters, d_parameters, x)
-    y, *columns = pointwise(parameters, x, function=with_jacobian, schedule=schedule).reshape(
-        len(x) + 1, -1, x.shape[1]
-    )
+    stacked = pointwise(parameters, x, function=with_jacobian, schedule=schedule)
+    y, *columns = stacked.reshape(len(x) + 1, -1, x.shape[1])
     terms = [column * change for column, change in zip(columns, dx)]
     if jax.tree.leaves(d_parameters):
         terms.append(_by_parameters(function, schedule, parameters, d_parameters, x)[1])

@@ -58,10 +58,8 @@ def padded_columns(columns: Float[Array, "m n"]) -> Float[Array, "m _"]:
 def real_times(matrix: Float[Array, "*n i j"], columns: Inexact[Array, "*n j k"]) -> Inexact[Array, "*n i k"]:
     """A real matrix times complex columns, in half the operations of a complex product."""
     product = matmul(matrix, real_columns(columns))
-    count = columns.shape[-1]
-    return (
-        jax.lax.complex(product[..., :count], product[..., count:]) if jnp.iscomplexobj(columns) else product
-    )
+    n = columns.shape[-1]
+    return jax.lax.complex(product[..., :n], product[..., n:]) if jnp.iscomplexobj(columns) else product
 
 
 def parts_times(parts: Float[Array, "part m k"], right: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
@@ -105,9 +103,7 @@ def adjoint_times_each(
     if left.size < _TOO_LARGE_TO_JOIN:
         products = jnp.split(adjoint_times(left, jnp.hstack(rights)), len(rights), axis=1)
     else:
-        adjoint = written_out(real_columns(left.conj()).T)
-        parts = adjoint.reshape(-1, *left.shape[::-1])
-        products = [parts_times(parts, right) for right in rights]
+        products = [adjoint_times(left, right) for right in rights]
     return [each.astype(jnp.promote_types(each.dtype, np.float64)) for each in products]
 
 

@@ -25,9 +25,8 @@ class RadialMesh(NamedTuple):
 
     def first(self, points: int) -> "RadialMesh":
         """The inner part, up to an element boundary."""
-        return RadialMesh(
-            self.r[..., :points], self.weights[..., :points], self.derivative[..., :points, :points]
-        )
+        inner = slice(points)
+        return RadialMesh(self.r[..., inner], self.weights[..., inner], self.derivative[..., inner, inner])
 
 
 @cache
@@ -68,9 +67,8 @@ def radial_mesh(edges: Float[np.ndarray, " edge"]) -> RadialMesh:
     x, weights, derivative = _lobatto()
     half = np.diff(np.log(edges))[:, None] / 2
     r = (edges[:-1, None] * np.exp(half * (x + 1))).ravel()
-    return RadialMesh(
-        r, (half * weights).ravel() * r**3, np.kron(np.diag(1 / half[:, 0]), derivative) / r[:, None]
-    )
+    by_log_r = np.kron(np.diag(1 / half[:, 0]), derivative)
+    return RadialMesh(r, (half * weights).ravel() * r**3, by_log_r / r[:, None])
 
 
 def interpolation_matrix(

@@ -5,19 +5,20 @@ A CPU is fastest with one item at a time, which stays in its cache. A GPU needs 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jlapw.numerics.products import weighted_sum
 
 # (shared, spin, k, data[spin, k]) -> result. What it differentiates must come through `shared` or `data`,
 # because shard_map cannot transpose a closure.
 Task = Callable[[PyTree, Any, Int[Array, ""], PyTree], PyTree]
+Local = Callable[[PyTree, PyTree], PyTree]  # (shared, jobs) -> the results of one device
 _SPLIT = PartitionSpec("devices")
 _WHOLE = PartitionSpec()
 
@@ -60,6 +61,22 @@ def _over_chunks(body: Callable[[PyTree, PyTree], Any], carry: PyTree, rows: PyT
     return carry, jax.tree.map(lambda y: y[None], results)
 
 
+def _in_turn(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    return _over_chunks(lambda _, row: (None, function(row)), None, rows)[1]
+
+
+class _Job(NamedTuple):
+    """A run of k-points of one spin, which therefore share its matrices."""
+
+    spin: Int[Any, ""]
+    k: Int[Any, " k"]
+    is_real: Bool[Any, " k"]  # False on the padding
+    data: PyTree
+
+    def results(self, task: Task, shared: PyTree, spins: int) -> PyTree:
+        return _over_chunk(lambda x: task(shared, self.spin if spins > 1 else 0, *x), (self.k, self.data))
+
+
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """The default runs everything one by one, on one device. No choice here changes a result."""
@@ -81,9 +98,8 @@ class Schedule:
 
     def within_task(self) -> "Schedule":
         """For the loops inside a task, whose batch shares the scratch memory."""
-        return Schedule(
-            1, self.scratch / self.tasks, self.devices if self.splits_kpoints else None, self.splits_kpoints
-        )
+        devices = self.devices if self.splits_kpoints else None
+        return Schedule(1, self.scratch / self.tasks, devices, self.splits_kpoints)
 
     def _placed(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self._mesh, spec))
@@ -114,11 +130,9 @@ class Schedule:
 
     def _map(self, function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:
         if most <= 1 and not self.splits_kpoints:
-            return _over_chunks(lambda _, item: (None, function(item)), None, items)[1]
+            return _in_turn(function, items)
         count, rows = self._chunks(items, most)
-        _, results = _over_chunks(
-            lambda _, chunk: (None, self.split(_over_chunk(function, chunk))), None, rows
-        )
+        results = _in_turn(lambda chunk: self.split(_over_chunk(function, chunk)), rows)
         results = self.whole(results) if self.splits_kpoints else results
         return jax.tree.map(lambda y: y.reshape(y.shape[0] * y.shape[1], *y.shape[2:])[:count], results)
 
@@ -158,68 +172,54 @@ class Schedule:
         """How many devices have k-points of their own."""
         return len(self.devices or [None]) // self._sharing
 
-    def _jobs(self, data: PyTree) -> tuple[int, int, PyTree]:
-        """Jobs (spin, k, is real, data): runs of k-points of one spin, which therefore share its matrices."""
+    def _jobs(self, data: PyTree) -> tuple[int, int, _Job]:
+        """The numbers of spins and of k-points, and the jobs, stacked."""
         spins, kpoints = jax.tree.leaves(data)[0].shape[:2]
         runs, length = _even_chunks(kpoints, min(self.tasks, -(-spins * kpoints // self._groups)))
         count = -(-spins * runs // self._groups) * self._groups
         job = np.minimum(np.arange(count), spins * runs - 1)
         k = (job % runs * length)[:, None] + np.arange(length)
         is_real = (k < kpoints) & (np.arange(count) < spins * runs)[:, None]
-        rows = jax.tree.map(
-            lambda x: _padded(
-                _padded(x, runs * length, 1).reshape(spins * runs, length, *x.shape[2:]), count
-            ),
-            data,
-        )
-        return (
-            spins,
-            kpoints,
-            jax.tree.map(jnp.asarray, (job // runs, np.minimum(k, kpoints - 1), is_real, rows)),
-        )
 
-    def _on_devices(
-        self, local: Callable[[PyTree, PyTree], PyTree], result: PartitionSpec
-    ) -> Callable[..., Any]:
+        def in_runs(x: Array) -> Array:
+            return _padded(_padded(x, runs * length, 1).reshape(spins * runs, length, *x.shape[2:]), count)
+
+        jobs = _Job(job // runs, np.minimum(k, kpoints - 1), is_real, jax.tree.map(in_runs, data))
+        return spins, kpoints, jax.tree.map(jnp.asarray, jobs)
+
+    def _on_devices(self, local: Local, result: PartitionSpec) -> Local:
         if self._groups == 1:
             return local
-        return jax.shard_map(
-            local, mesh=self._mesh, in_specs=(_WHOLE, _SPLIT), out_specs=result, check_vma=False
-        )
+        inputs = _WHOLE, _SPLIT
+        return jax.shard_map(local, mesh=self._mesh, in_specs=inputs, out_specs=result, check_vma=False)
 
     def map_tasks(self, task: Task, shared: PyTree, data: PyTree) -> PyTree:
         """The results of all tasks, stacked as [spin, k]."""
         spins, kpoints, jobs = self._jobs(data)
-        length = jobs[1].shape[1]
+        length = jobs.k.shape[1]
         padded = -(-kpoints // length) * length
 
-        def local(shared: PyTree, jobs: PyTree) -> PyTree:
-            def run(job: PyTree) -> PyTree:
-                spin, k, _, rows = job
-                return _over_chunk(lambda x: task(shared, spin if spins > 1 else 0, *x), (k, rows))
+        def local(shared: PyTree, jobs: _Job) -> PyTree:
+            most = self.tasks // min(length, kpoints)
+            return ONE_BY_ONE._map(lambda job: job.results(task, shared, spins), jobs, most)
 
-            return ONE_BY_ONE._map(run, jobs, self.tasks // min(length, kpoints))
+        def by_spin_and_k(x: Array) -> Array:
+            return x[: spins * padded // length].reshape(spins, padded, *x.shape[2:])[:, :kpoints]
 
-        return jax.tree.map(
-            lambda x: x[: spins * padded // length].reshape(spins, padded, *x.shape[2:])[:, :kpoints],
-            self._on_devices(local, _SPLIT)(shared, jobs),
-        )
+        return jax.tree.map(by_spin_and_k, self._on_devices(local, _SPLIT)(shared, jobs))
 
     def sum_tasks(self, task: Task, shared: PyTree, data: PyTree, zero: PyTree) -> PyTree:
         """As `map_tasks`, but summed over k. `zero` has the shape of one result."""
         spins, _, jobs = self._jobs(data)
 
-        def local(shared: PyTree, jobs: PyTree) -> PyTree:
-            def run(job: PyTree) -> PyTree:
-                spin, k, is_real, rows = job
-                results = _over_chunk(lambda x: task(shared, spin if spins > 1 else 0, *x), (k, rows))
-                channel = jnp.arange(spins) == spin
-                return jax.tree.map(
-                    lambda x: channel.reshape(-1, *[1] * x.ndim) * x, _weighted_sum(is_real, results)
-                )
+        def local(shared: PyTree, jobs: _Job) -> PyTree:
+            def run(job: _Job) -> PyTree:
+                summed = _weighted_sum(job.is_real, job.results(task, shared, spins))
+                channel = jnp.arange(spins) == job.spin
+                return jax.tree.map(lambda x: channel.reshape(-1, *[1] * x.ndim) * x, summed)
 
             zeros = jax.tree.map(lambda x: jnp.zeros((spins, *x.shape), x.dtype), zero)
-            total = ONE_BY_ONE._sum(run, jobs, zeros, self.tasks // jobs[1].shape[1])
+            total = ONE_BY_ONE._sum(run, jobs, zeros, self.tasks // jobs.k.shape[1])
             return jax.lax.psum(total, "devices") if self._groups > 1 else total
 
         return self._on_devices(local, _WHOLE)(shared, jobs)

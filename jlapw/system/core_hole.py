@@ -71,8 +71,7 @@ class CoreHole(Module):
         self.level = str(parsed)
         self.spin = spin
         if is_concrete(electrons):
-            name = f"electrons (of a hole in {parsed})"
-            electrons = number(name, electrons, 0, parsed.capacity)
+            electrons = number(f"electrons (of a hole in {parsed})", electrons, 0, parsed.capacity)
         self.electrons = as_array(electrons)
         if self.electrons.shape:
             raise ValueError(f"electrons has the shape {self.electrons.shape}: give one number.")
@@ -80,9 +79,8 @@ class CoreHole(Module):
             raise ValueError(f'The core hole\'s spin is {spin!r}: use "down", "up" or "both".')
 
     def __repr__(self) -> str:
-        electrons = (
-            f"{float(self.electrons):g}" if is_concrete(self) and not self.electrons.shape else "traced"
-        )
+        is_number = is_concrete(self) and not self.electrons.shape
+        electrons = f"{float(self.electrons):g}" if is_number else "traced"
         return f"CoreHole(atom={self.atom}, level={self.level!r}, electrons={electrons}, spin={self.spin!r})"
 
 

@@ -108,7 +108,7 @@ class Model(Module):
     xc: "lda", "vwn", "pbe", "pbesol", "scan", "r2scan", "mbj", "hse06", "pbe0", "hf", a `Hybrid`, or an
         Equinox module.
     relativity: "scalar", "spin-orbit" or "none".
-    axis: with spin, the magnetisation is held along it; z by default. Vector moments leave it free instead.
+    axis: with spin, the magnetisation is fixed along it; z by default. Vector moments leave it free instead.
     hubbard: {symbol or label: Hubbard(shell, u, j)}. A label wins over its element.
     dipole_correction, electric_field: for a slab. The field, in hartree/bohr, lies along its normal.
     total_moment: with spin, fixes the cell's spin moment, in Bohr magnetons. It is signed, along the axis. For
@@ -190,9 +190,8 @@ class Model(Module):
         smearing = f"{type(self.smearing).__name__}({text(self.smearing.width)})"
         parts = [type(self.xc).__name__, f"relativity={self.relativity!r}", smearing, f"spin={self.spin}"]
         if is_hybrid(self.xc):
-            parts[0] += (
-                f"({text(self.xc.fraction)}, {text(self.xc.screening)}{', False' * (not self.xc.correlation)})"
-            )
+            correlation = "" if self.xc.correlation else ", False"
+            parts[0] += f"({text(self.xc.fraction)}, {text(self.xc.screening)}{correlation})"
         parts += [f"{s} {h.shell}: u={text(h.u)} j={text(h.j)}" for s, h in self.hubbard.items()]
         parts += ["dipole_correction=True"] * self.dipole_correction
         optional = {"axis": self.axis, "electric_field": self.electric_field}

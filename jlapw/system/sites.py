@@ -91,7 +91,7 @@ def _as_flags(
     return ~free if free.sum() == round(np.trace(projector)) else None
 
 
-def _held_directions(constraint: Any, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "_ 3"] | None:
+def _blocked_directions(constraint: Any, cell: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "_ 3"] | None:
     """Vectors along which an ASE constraint allows its atoms no move; None for one of another kind."""
     from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixScaled
 
@@ -110,20 +110,19 @@ def _held_directions(constraint: Any, cell: Float[np.ndarray, "3 3"]) -> Float[n
 def fixed_from_constraints(atoms: ase.Atoms) -> tuple[Bool[np.ndarray, "atom 3"], str, list[str]]:
     """The fixed coordinates, their axes, and the names of the constraints that these cannot express."""
     cell = atoms.cell.array
-    held = np.zeros((len(atoms), 3, 3))
+    blocked = np.zeros((len(atoms), 3, 3))
     names: list[set[str]] = [set() for _ in atoms]
     dropped = set()
     for constraint in atoms.constraints:
-        if (directions := _held_directions(constraint, cell)) is None:
+        if (directions := _blocked_directions(constraint, cell)) is None:
             dropped.add(type(constraint).__name__)
             continue
         for atom in constraint.index:
-            held[atom] += directions.T @ directions
+            blocked[atom] += directions.T @ directions
             names[atom].add(type(constraint).__name__)
-    projectors = np.eye(3) - np.linalg.pinv(held, 1e-9, hermitian=True) @ held
-    found = {
-        name: [_as_flags(p, axes) for p in projectors] for name, axes in zip(FIXED_AXES, (np.eye(3), cell))
-    }
+    projectors = np.eye(3) - np.linalg.pinv(blocked, 1e-9, hermitian=True) @ blocked
+    frames = {"cartesian": np.eye(3), "cell": cell}
+    found = {name: [_as_flags(p, axes) for p in projectors] for name, axes in frames.items()}
     best = min(found, key=lambda name: sum(flags is None for flags in found[name]))
     dropped = dropped.union(*(name for name, flags in zip(names, found[best]) if flags is None))
     fixed = np.array([np.zeros(3, bool) if flags is None else flags for flags in found[best]])

@@ -74,9 +74,8 @@ def vacua(structure: Structure, reduction: Any = None, xp: Any = np) -> Vacua:
     if reduction is None:
         reduction = minkowski_reduce(np.asarray(structure.cell))[1]
     families = xp.round(_FAMILIES @ _inverse(xp.asarray(reduction, dtype=float), xp).T)
-    families = xp.concatenate(
-        [families * xp.sign(xp.sign(families) @ np.array([1.0, 2, 4]))[:, None], np.eye(3)]
-    )
+    last_signs = xp.sign(xp.sign(families) @ np.array([1.0, 2, 4]))  # of the last index that is not zero
+    families = xp.concatenate([families * last_signs[:, None], np.eye(3)])
     widths = gaps_between(structure, families, xp)[0]
     rank = np.arange(1, len(families) + 1)
 

@@ -21,14 +21,14 @@ from jlapw.runtime.modules import Module
 Scalar = Float[Array, ""]
 Density = Float[Array, "2"]
 Sigma = Float[Array, "3"]
-Parameter: TypeAlias = Any  # given as a number, held as a scalar array
+Parameter: TypeAlias = Any  # given as a number, stored as a scalar array
 
 DENSITY_FLOOR = 1e-12  # electrons per bohr^3 of each spin: keeps powers and logarithms of n finite
 BETA = 0.06672455060314922  # this and GAMMA are the beta and gamma of PBE's correlation
 GAMMA = (1 - np.log(2)) / np.pi**2
 # The A of `pw92` for the unpolarised gas, the polarised gas and the spin stiffness. PBE and SCAN take more digits.
 PW92_SHORT = 0.031091, 0.015545, 0.016887
-PW92_LONG = 0.0310907, 0.01554535, 0.0168869
+_PW92_LONG = 0.0310907, 0.01554535, 0.0168869
 _SPIN_CURVATURE = 8 / (9 * (2 ** (4 / 3) - 2))  # f''(0)
 
 
@@ -85,8 +85,11 @@ def _spin_interpolation(density: Density, para: Scalar, ferro: Scalar, stiffness
     return para + stiffness * f * (1 - zeta4) / _SPIN_CURVATURE + (ferro - para) * f * zeta4
 
 
-def pw92(density: Density, amplitudes: tuple[float, float, float]) -> Scalar:
-    """Correlation per electron: Perdew and Wang, Phys. Rev. B 45, 13244 (1992)."""
+def pw92(density: Density, amplitudes: tuple[float, float, float] = _PW92_LONG) -> Scalar:
+    """Correlation per electron: Perdew and Wang, Phys. Rev. B 45, 13244 (1992).
+
+    Each fit is -2 A (1 + alpha r_s) ln[1 + 1 / (2 A (b1 r_s^(1/2) + b2 r_s + b3 r_s^(3/2) + b4 r_s^2))].
+    """
     rs = seitz_radius(density)
     x = jnp.sqrt(rs)
 
@@ -168,7 +171,7 @@ class PBE(Module):
         # H = gamma phi^3 ln[1 + (beta / gamma) t^2 (1 + A t^2) / (1 + A t^2 + A^2 t^4)],
         # with t = |grad n| / (2 phi k_s n) and A = (beta / gamma) / (exp(-e_c / (gamma phi^3)) - 1).
         total = density[0] + density[1]
-        local = pw92(density, PW92_LONG)
+        local = pw92(density)
         root = cbrt(2 * density / total)
         phi = (root[0] ** 2 + root[1] ** 2) / 2
         screening2 = 4 / np.pi * (3 * np.pi**2) ** (1 / 3) * cbrt(total)

@@ -25,9 +25,8 @@ def invariants(values: Float[Array, "4 component *point"]) -> Float[Array, "inva
     if len(n) == 1:
         return jnp.stack(local)
     a: Any = sum(n[i] * m[:, i] for i in range(1, 4))
-    return jnp.stack(
-        [*local, sum(n[1:] ** 2), sum(x**2 for row in m for x in row[1:]), sum(a**2), sum(a * m[:, 0])]
-    )
+    of_m = sum(x**2 for row in m for x in row[1:])
+    return jnp.stack([*local, sum(n[1:] ** 2), of_m, sum(a**2), sum(a * m[:, 0])])
 
 
 def at_a_point(xc: Any, invariants: Float[Array, " invariant"]) -> Float[Array, "1"]:

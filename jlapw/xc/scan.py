@@ -14,34 +14,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.runtime.modules import Module
-from jlapw.xc.functionals import (
-    BETA,
-    GAMMA,
-    PW92_LONG,
-    Density,
-    Scalar,
-    Sigma,
-    cbrt,
-    pw92,
-    seitz_radius,
-    slater,
-)
+from jlapw.xc.functionals import BETA, GAMMA, Density, Scalar, Sigma, cbrt, pw92, seitz_radius, slater
 
 Tau = Float[Array, "2"]
 Points = Float[Array, "*points"]
 
 _FERMI2 = (3 * np.pi**2) ** (2 / 3)  # k_F^2 / n^(2/3)
+
+# mu, k_1, h_0x and a_1 of SCAN's exchange.
 _MU = 10 / 81
 _K1 = 0.065
 _H0 = 1.174
-_A1 = 4.9479  # mu, k_1, h_0x and a_1 of SCAN's exchange
+_A1 = 4.9479
+
+# b_1c, b_2c, b_3c, chi and the coefficient in G_c of its one-orbital correlation. The last two have libxc's digits.
 _B1C = 0.0285764
 _B2C = 0.0889
-_B3C = 0.125541  # b_1c, b_2c and b_3c of its one-orbital correlation
+_B3C = 0.125541
 _CHI = 0.12802585262625815
-_SPIN_SCALING = 2.363  # with libxc's digits
+_SPIN_SCALING = 2.363
+
+# eta and d_p2 of r2SCAN.
 _ETA = 1e-3
-_DAMPING = 0.361  # eta and d_p2 of r2SCAN
+_DAMPING = 0.361
 
 
 class _Switch(NamedTuple):
@@ -96,7 +91,7 @@ def _gradient_term(growth: Scalar, y: Scalar) -> Scalar:
 def _local_correlations(density: Density) -> tuple[Scalar, Scalar]:
     """Per electron: e_LDA0 of one orbital, and that of the uniform gas."""
     rs = seitz_radius(density)
-    return -_B1C / (1 + _B2C * jnp.sqrt(rs) + _B3C * rs), pw92(density, PW92_LONG)
+    return -_B1C / (1 + _B2C * jnp.sqrt(rs) + _B3C * rs), pw92(density)
 
 
 class _Family(Module):
