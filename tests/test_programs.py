@@ -1,5 +1,6 @@
 """Compiled programs: their size, their sharing between crystals, and their life on disk."""
 
+import json
 import os
 import subprocess
 import sys
@@ -279,6 +280,48 @@ def test_a_change_in_jaxs_internals_costs_only_a_compile(folder, monkeypatch, br
     for _ in range(2):
         assert as_a_new_process(own_model())[0] == 2.75
         assert in_a_new_process(jax.jit(lambda x: exchange(own_model(), x)[0]), DENSITY)[0] == 2.75
+
+
+TINY = """
+import jlapw
+crystal = jlapw.Crystal([[4, 0, 0], [0, 4, 0], [0, 0, 5]], [[0, 0, 0], [0.2, 0.3, 2.2]], ["He", "He"])
+basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), precision="fast", rkmax=3, lmax_apw=3, lmax_potential=2)
+state = jlapw.scf(crystal, jlapw.Model("lda"), basis, jlapw.Solver(density_tolerance=1e-7))
+results = [float(state.free_energy), *jlapw.forces(state).ravel().tolist()]
+"""
+
+
+def stored_programs(folder):
+    """Each holds the shapes of its results or JAX's description of them. The radial tables beside them do not."""
+    return [entry for entry in folder.iterdir() if b"jax._src" in entry.read_bytes()]
+
+
+def test_plain_jit_gives_the_same_energy_and_forces_and_stores_no_program(tmp_path):
+    environment = os.environ | {"JLAPW_PLAIN_JIT": "1", "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    plain = subprocess.check_output([sys.executable, "-c", TINY + "print(results)"], env=environment)
+    exec(TINY, usual := {})
+    assert np.allclose(json.loads(plain), usual["results"], rtol=0, atol=1e-9)
+    assert max(usual["results"][1:]) > 1e-3
+    (folder,) = tmp_path.glob("programs-*")
+    assert not stored_programs(folder)
+
+
+def test_plain_jit_takes_shapes_and_tracers_and_loads_nothing(folder, monkeypatch):
+    monkeypatch.setattr(preload, "cores", lambda: 2)
+    monkeypatch.setattr(preload, "_used", [])
+    monkeypatch.setattr(preload, "_loading", {})
+    value, _ = as_a_new_process()
+    preload.remember("a command")
+    preload._used.clear()
+    (entry,) = stored_programs(folder)
+
+    monkeypatch.setattr(jax_internals, "PLAIN_JIT", True)
+    preload.start("a command")
+    assert not preload._loading
+    entry.unlink()
+    assert exchange(*programs.as_shapes((MODEL, DENSITY)))[0].shape == (1, 1)
+    assert np.isclose(jax.jit(jax.value_and_grad(lambda x: exchange(MODEL, x)[0][0, 0]))(DENSITY)[0], value)
+    assert not stored_programs(folder)
 
 
 def test_no_folder_is_trusted_that_others_could_replace(tmp_path):

@@ -1,5 +1,6 @@
 """A function from a list of arrays to a list, with an exact key: what is compiled, lowered and stored."""
 
+import dataclasses
 import gc
 import os
 import pickle
@@ -60,29 +61,14 @@ def _skeleton(tree: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, is_leaf=lambda x: x is None)
 
 
+@dataclasses.dataclass(eq=False)
 class Flat:
-    """`function` takes a list of arrays, and returns a pytree of them.
-
-    `key` is None if nothing may be stored. `codes` lie in `arguments`, whose arrays are only shapes.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        function: Callable[[list[Any]], Any],
-        key: str | None,
-        arguments: Any = None,
-        codes: Sequence[keys.Code] = (),
-    ) -> None:
-        self.name = name
-        self.function = function
-        self.key = key
-        self.arguments = arguments
-        self.codes = codes
-        self.outputs: Any = None  # their shapes, once they are known
-
-    def __repr__(self) -> str:
-        return self.name
+    name: str
+    function: Callable[[list[Any]], Any]  # it returns a pytree of arrays
+    key: str | None  # None if nothing may be stored
+    arguments: Any  # of the program, with only the shapes of their arrays
+    codes: Sequence[keys.Code]  # a user's, within `arguments`
+    outputs: Any = None  # their shapes, once they are known
 
     @cached_property
     def jitted(self) -> Any:
@@ -108,7 +94,11 @@ class Flat:
         """After a trace. A user's code may have changed since its digest was taken."""
         if self.codes:
             keys.look_again()
-        return all(code.is_current(self.arguments) for code in self.codes)
+        return self.is_current(self.arguments)
+
+    def is_current(self, arguments: Any) -> bool:
+        """Whether the user's code in `arguments` computes what it did when the key was made."""
+        return all(code.is_current(arguments) for code in self.codes)
 
     def _portable_outputs(self) -> bytes:
         forms = [_skeleton(code.within(self.arguments))[1] for code in self.codes]

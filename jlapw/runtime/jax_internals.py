@@ -22,6 +22,9 @@ from jax.extend import core
 
 from jlapw.runtime.machine import cores
 
+# Every program is then Equinox's `filter_jit`, and none is stored or loaded: for telling our faults from JAX's.
+PLAIN_JIT = os.environ.get("JLAPW_PLAIN_JIT", "0") not in ("", "0")
+
 _RULE_DEPTH = 3  # the response differentiates an energy density twice
 _MOST_PATTERNS = 4  # inputs of a rule that is traced once for each set of them that moves
 _NO_EFFECT = "jax_log", "jax_debug_log", "jax_explain", "jax_compiler_detailed_log"  # on what is compiled
@@ -190,6 +193,20 @@ def _own_primitives() -> set[Any]:
     return {x for module in modules for x in vars(module).values() if isinstance(x, core.Primitive)}
 
 
+def _derivative(call: Any, count: int, moving: tuple[int, ...], is_forward: bool, inputs: list[Any]) -> Any:
+    """By the arguments at the places `moving`. `inputs` are all `count` arguments, and then the (co)tangents."""
+
+    def of_moving(*values: Any) -> list[Any]:
+        arguments = dict(enumerate(inputs[:count])) | dict(zip(moving, values))
+        return [y for y in call(*arguments.values()) if jax.dtypes.issubdtype(y.dtype, np.inexact)]
+
+    values = [inputs[i] for i in moving]
+    if is_forward:
+        return jax.jvp(of_moving, values, inputs[count:])
+    results, pull_back = jax.vjp(of_moving, *values)
+    return results, pull_back(inputs[count:])
+
+
 def computation(function: Callable[[Any], Any], inputs: Any, exact: Callable[[Any], str]) -> str:
     """Text that determines `function` and its derivatives: its jaxpr, with constants and custom rules."""
 
@@ -249,25 +266,10 @@ def computation(function: Callable[[Any], Any], inputs: Any, exact: Callable[[An
                 raise Unkeyable(equation.primitive)
             patterns = [p for n in range(len(every)) for p in itertools.combinations(every, n + 1)]
 
+        is_forward = equation.primitive.name == "custom_jvp_call"
         for moving in patterns:
-
-            def derivative(inputs: list[Any], moving: tuple[int, ...] = moving) -> Any:
-                def of_moving(*values: Any) -> list[Any]:
-                    results = call(
-                        *(dict(enumerate(inputs[: len(variables)])) | dict(zip(moving, values))).values()
-                    )
-                    return [y for y in results if jax.dtypes.issubdtype(y.dtype, np.inexact)]
-
-                values = [inputs[i] for i in moving]
-                if equation.primitive.name == "custom_jvp_call":
-                    return jax.jvp(of_moving, values, inputs[len(variables) :])
-                results, pull_back = jax.vjp(of_moving, *values)
-                return results, pull_back(inputs[len(variables) :])
-
-            is_forward = equation.primitive.name == "custom_jvp_call"
-            seeds = [variables[i] for i in moving] if is_forward else outputs
-            avals = [x.aval for x in variables]
-            avals += [x.aval for x in seeds if _is_inexact(x)]
-            yield traced(derivative, avals, depth - 1)
+            seeds = [variables[i] for i in moving] if is_forward else list(filter(_is_inexact, outputs))
+            derivative = partial(_derivative, call, len(variables), moving, is_forward)
+            yield traced(derivative, [x.aval for x in variables + seeds], depth - 1)
 
     return traced(function, inputs, _RULE_DEPTH)

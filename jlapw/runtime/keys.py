@@ -54,6 +54,18 @@ def is_array(value: Any) -> bool:
     return isinstance(value, jax.Array | jax.ShapeDtypeStruct)
 
 
+def with_arrays(tree: Any, arrays: list[Any]) -> Any:
+    """The tree with these in place of its own arrays."""
+    remaining = iter(arrays)
+    return jax.tree.map(lambda leaf: next(remaining) if is_array(leaf) else leaf, tree)
+
+
+def computed_by(calls: Callable[[Any], Any], code: Any) -> str:
+    """Text that determines `calls(code)` as a function of the arrays in `code`."""
+    inputs = list(filter(is_array, jax.tree.leaves(code)))
+    return computation(lambda arrays: calls(with_arrays(code, arrays)), inputs, exact)
+
+
 @cache
 def _is_ours(kind: type) -> bool:
     module = sys.modules.get(kind.__module__)
@@ -64,14 +76,12 @@ def _is_ours(kind: type) -> bool:
 def exact(value: Any) -> str:
     """Of a value that is fixed in a program. A subclass may behave otherwise, so types must match exactly."""
     kind: type = type(value)
-    if kind in _PLAIN:
+    if kind in _PLAIN or isinstance(value, np.dtype):
         return repr(value)
     if kind is np.ndarray or (isinstance(value, np.generic) and kind is value.dtype.type):
         if value.dtype.hasobject:
             raise Unkeyable(kind)
         return f"{kind.__name__}({value.dtype.descr},{value.shape},{hashlib.sha256(value.tobytes()).hexdigest()})"
-    if isinstance(value, np.dtype):
-        return repr(value)
     if isinstance(value, jax.Device):
         return f"{DEVICE}{value!r}{value.device_kind}"
     if kind is frozenset:
@@ -82,7 +92,7 @@ def exact(value: Any) -> str:
 
 
 def _members(value: Any) -> list[tuple[Any, Any, bool]]:
-    """The step to each member of a container, the member, and whether JAX holds it static."""
+    """The step to each member of a container, the member, and whether JAX treats it as static."""
     kind: type = type(value)
     if kind is dict:
         return [([key], member, False) for key, member in value.items()]
@@ -131,22 +141,19 @@ def look_again() -> None:
 
 def _traced_digest(field: str, code: Any) -> str:
     """A hash of what a user's code computes: of its trace under `CALLS[field]`, and of the attributes that are read."""
-    leaves, structure = jax.tree.flatten(code)
     attributes = []
 
-    def calls(arrays: list[Any]) -> Any:
-        remaining = iter(arrays)
-        read, results = CALLS[field](
-            jax.tree.unflatten(structure, [next(remaining) if is_array(x) else x for x in leaves])
-        )
+    def calls(traced: Any) -> Any:
+        read, results = CALLS[field](traced)
         attributes.append(read)
         return results
 
     try:
-        text = computation(calls, [leaf for leaf in leaves if is_array(leaf)], exact)
+        text = computed_by(calls, code)
     except Exception as error:  # if the code is at fault, the program that uses it will say so
         raise Unkeyable(field) from error
-    return hashlib.sha256(repr((text, exact(attributes), list(map(is_array, leaves)))).encode()).hexdigest()
+    are_arrays = list(map(is_array, jax.tree.leaves(code)))
+    return hashlib.sha256(repr((text, exact(attributes), are_arrays)).encode()).hexdigest()
 
 
 def _digest(field: str, code: Any) -> str:

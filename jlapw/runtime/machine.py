@@ -17,6 +17,11 @@ enable_double_precision()  # for the command, which has waited until now
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
+# The files of each controller's limit, in version 1 and in version 2 of cgroups.
+_CGROUP_FILES = {
+    "cpu": (["cpu.cfs_quota_us", "cpu.cfs_period_us"], ["cpu.max"]),
+    "memory": (["memory.limit_in_bytes"], ["memory.max"]),
+}
 
 
 class Limit(NamedTuple):
@@ -37,47 +42,31 @@ def visible_cores() -> int:
 
 def cores() -> int:
     """The number of cores that this job may use: a container may see many, and have the time of a few."""
-    return min([visible_cores(), *_cgroup_quotas(_CGROUPS, _OWN_CGROUPS)])
-
-
-def _cgroups(root: Path, own: Path, controller: str) -> Iterator[tuple[Path, int]]:
-    """The folders of this process's group and of those above it, whose limits all hold, with the cgroup version."""
-    for line in own.read_text().splitlines() if own.exists() else []:
-        _, controllers, group = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            for folder in (Path(group), *Path(group).parents):
-                yield root / controllers / folder.relative_to("/"), 1 if controllers else 2
+    return min([visible_cores(), *_cgroup_limits(_CGROUPS, _OWN_CGROUPS, "cpu")])
 
 
 @cache  # every step asks for them
-def _cgroup_quotas(root: Path, own: Path) -> list[int]:
-    """In cores, rounded up."""
-    quotas = []
-    for folder, version in _cgroups(root, own, "cpu"):
-        names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if version == 1 else ["cpu.max"]
-        with suppress(OSError, ValueError):  # absent, or "max"
-            quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
-            if quota > 0:
-                quotas.append(math.ceil(quota / period))
-    return quotas
-
-
-@cache
-def _cgroup_limits(root: Path, own: Path) -> list[Limit]:
+def _cgroup_limits(root: Path, own: Path, controller: str) -> list[int]:
+    """Those of this process's group and of the groups above it, which all hold: in bytes, or in cores rounded up."""
     limits = []
-    for folder, version in _cgroups(root, own, "memory"):
-        name = "memory.limit_in_bytes" if version == 1 else "memory.max"
-        with suppress(OSError, ValueError):  # absent, or "max"
-            limits.append(Limit(int((folder / name).read_text()), "allowed to this container or job"))
+    for line in own.read_text().splitlines() if own.exists() else []:
+        _, controllers, group = line.split(":", 2)  # version 2 names no controller
+        if controllers and controller not in controllers.split(","):
+            continue
+        names = _CGROUP_FILES[controller][0 if controllers else 1]
+        for each in Path(group), *Path(group).parents:
+            folder = root / controllers / each.relative_to("/")
+            with suppress(OSError, ValueError):  # absent, or "max"
+                limit, *period = (int(word) for name in names for word in (folder / name).read_text().split())
+                if limit > 0:
+                    limits.append(math.ceil(limit / period[0]) if period else limit)
     return limits
 
 
 def _scheduler_limits() -> Iterator[Limit]:
     """Slurm may enforce its megabytes by polling, with no cgroup. Zero means the whole node."""
-    for name, count in (
-        ("SLURM_MEM_PER_NODE", "1"),
-        ("SLURM_MEM_PER_CPU", os.environ.get("SLURM_CPUS_ON_NODE", "")),
-    ):
+    counts = {"SLURM_MEM_PER_NODE": "1", "SLURM_MEM_PER_CPU": os.environ.get("SLURM_CPUS_ON_NODE", "")}
+    for name, count in counts.items():
         if (megabytes := os.environ.get(name, "")).isdigit() and count.isdigit() and int(megabytes):
             yield Limit(int(megabytes) * int(count) * 2**20, "allowed to this Slurm job")
 
@@ -101,17 +90,16 @@ def _override() -> Limit | None:
 def host_memory() -> Limit:
     """The tightest limit of machine, container, Slurm and ulimit, unless JLAPW_MEMORY_GB sets one."""
     machine = Limit(psutil.virtual_memory().total, "in this machine")
-    others = *_cgroup_limits(_CGROUPS, _OWN_CGROUPS), *_scheduler_limits(), *_process_limits()
-    return _override() or min([machine, *others])
+    cgroups = _cgroup_limits(_CGROUPS, _OWN_CGROUPS, "memory")
+    container = [Limit(each, "allowed to this container or job") for each in cgroups]
+    return _override() or min([machine, *container, *_scheduler_limits(), *_process_limits()])
 
 
 def device_memory(device: Any) -> Limit | None:
     """None for a device that does not tell: one of another host, or one that is only compiled for."""
     if device.platform == "cpu":
         return host_memory()
-    statistics = None
     with suppress(RuntimeError):
-        statistics = device.memory_stats()
-    if not statistics or "bytes_limit" not in statistics:
-        return _override()
-    return _override() or Limit(statistics["bytes_limit"], f"on the {device.device_kind}")
+        if "bytes_limit" in (statistics := device.memory_stats() or {}):
+            return _override() or Limit(statistics["bytes_limit"], f"on the {device.device_kind}")
+    return _override()

@@ -37,7 +37,6 @@ def changed(module: AnyModule, **changes: Any) -> AnyModule:
 def as_base(module: Module, base: type[AnyModule], **fields: Any) -> AnyModule:
     """An instance of a base class of `module`, without the fields that the subclass has added."""
     part = object.__new__(base)
-    vars(part).update(
-        {field.name: getattr(module, field.name) for field in dataclasses.fields(base)} | fields
-    )
+    inherited = {field.name: getattr(module, field.name) for field in dataclasses.fields(base)}
+    vars(part).update(inherited | fields)
     return part

@@ -21,7 +21,7 @@ _used: list[str] = []  # the keys of this process's first programs
 
 def start(label: str) -> None:
     """Call it once JAX's settings are made."""
-    if _used or _loading or cores() < 2:
+    if _used or _loading or cores() < 2 or jax_internals.PLAIN_JIT:
         return
     with suppress(Exception):  # whatever is wrong with an entry, it costs only the head start
         keys = pickle.loads(disk_cache.read(label) or b"")

@@ -7,16 +7,17 @@ JAX's own cache is keyed on the lowered text, and so saves neither the tracing n
     tracers of grad, vmap  a primitive, whose derivatives and batches are programs in turn
     tracers of a jit       StableHLO, which the caller compiles
     another program's      merged into that
+
+With JLAPW_PLAIN_JIT=1 in the environment it is a plain `jit`, and nothing of this applies.
 """
 
 import dataclasses
 import itertools
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import cache, lru_cache, update_wrapper
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,8 +31,6 @@ from jlapw.runtime.arguments import inside_jit, is_concrete
 from jlapw.runtime.flat import Flat, shape_of, this_thread, tracing
 from jlapw.runtime.keys import is_array
 from jlapw.runtime.machine import default_device
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KEPT = 60  # programs in memory: each holds hundreds of memory maps, of which Linux allows a process 65530
 
@@ -53,8 +52,6 @@ _clock = itertools.count()
 @dataclasses.dataclass
 class _Preferences:
     quick_compile: bool = False  # for one short run: compiles in half the time, and runs half as fast
-    # Every program is Equinox's `filter_jit`, and nothing is stored: for telling our faults from JAX's.
-    plain_jit: bool = os.environ.get("JLAPW_PLAIN_JIT", "0") not in ("", "0")
 
 
 preferences = _Preferences()
@@ -75,29 +72,17 @@ def forget_changed_code(code: Any, calls: Callable[[Any], Any], shapes: Any) -> 
 
     That happens when a user's code reads a global that has changed. Its programs are never kept on disk.
     """
-    leaves, structure = jax.tree.flatten(code)
-
-    def of_arrays(arrays: list[Any]) -> Any:
-        remaining = iter(arrays)
-        return calls(jax.tree.unflatten(structure, [next(remaining) if is_array(x) else x for x in leaves]))
-
     try:
-        text = jax_internals.computation(of_arrays, list(filter(is_array, leaves)), keys.exact)
-    except (
-        keys.Unkeyable,
-        jax.errors.TracerArrayConversionError,
-    ):  # it holds a callback, or a caller's tracer
-        return
+        text = keys.computed_by(calls, code)
+    except (keys.Unkeyable, jax.errors.TracerArrayConversionError):
+        return  # it holds a callback, or a caller's tracer
+    leaves, structure = jax.tree.flatten(code)
     alike = structure, shapes, *((x.shape, x.dtype) if is_array(x) else x for x in leaves)
     if _computations.setdefault(alike, text) != text or len(_computations) > keys.MOST_CODES:
         _computations.clear()
         _computations[alike] = text
         clear()
         jax.clear_caches()
-
-
-def _compiler_options(quick: bool) -> dict[str, Any]:
-    return jax_internals.compiler_options(default_device().platform, quick)
 
 
 @lru_cache(256)
@@ -152,7 +137,7 @@ def on_host(arguments: Any) -> bool:
 
 def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
     """Calls it with shapes, so that each of its programs compiles while the next is traced."""
-    if on_host(arguments) and not preferences.plain_jit:
+    if on_host(arguments) and not jax_internals.PLAIN_JIT:
         function(*as_shapes(arguments))
 
 
@@ -164,10 +149,6 @@ def either(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], An
         if_false()
         return if_true()
     return if_true() if condition else if_false()
-
-
-def _is_current(flat: Flat, arguments: Any) -> bool:
-    return all(code.is_current(arguments) for code in flat.codes)
 
 
 def _run(
@@ -182,15 +163,14 @@ def _run(
             new = flat()
             quick = preferences.quick_compile and not always_optimised
             executable = new.executable(list(map(_shape_of, arrays)), quick, use_stored)
-            _programs[signature] = made = _Prepared(
-                new, jax.tree.structure(new.outputs), executable, next(_clock)
-            )
+            made = _Prepared(new, jax.tree.structure(new.outputs), executable, next(_clock))
+            _programs[signature] = made
             if len(_programs) > _KEPT:
                 del _programs[min(_programs.items(), key=lambda item: item[1].used)[0]]
             return made
 
     prepared = _programs.get(signature)
-    if prepared is None or (arguments is not None and not _is_current(prepared.flat, arguments)):
+    if prepared is None or (arguments is not None and not prepared.flat.is_current(arguments)):
         prepared = prepare(prepared)
     prepared.used = next(_clock)
     if jax.ShapeDtypeStruct in map(type, arrays):
@@ -226,38 +206,29 @@ class Program:
     def __init__(self, function: Callable[..., Any], always_optimised: bool = False) -> None:
         self._always_optimised = always_optimised
         self._function = function
-        self._nested = eqx.filter_jit(function)
+        self._plain = tracing()(eqx.filter_jit(function))
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        if _is_usual() and not preferences.plain_jit:
-            leaves, structure = jax.tree.flatten(arguments)
-            device = default_device()
-            types = [_type_of(leaf, device) for leaf in leaves]
-            signature = self, structure, device, jax_internals.context(), *types
-            arrays = [leaf for leaf, kind in zip(leaves, types) if not _is_static(kind)]
-            if not inside_jit() and is_concrete(arrays):
-                return _run(
-                    signature, arrays, arguments, lambda: self._flat(arguments), self._always_optimised
-                )
-            if call := self._call(signature, arguments, arrays):
-                return jax.tree.unflatten(
-                    jax.tree.structure(call.flat.outputs), _program.bind(*arrays, call=call)
-                )
-        with tracing():
-            return self._nested(*arguments)
+        if jax_internals.PLAIN_JIT and is_shapes(arguments):
+            return eqx.filter_eval_shape(self._plain, *arguments)
+        if jax_internals.PLAIN_JIT or not _is_usual():
+            return self._plain(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        device = default_device()
+        types = [_type_of(leaf, device) for leaf in leaves]
+        signature = self, structure, device, jax_internals.context(), *types
+        arrays = [leaf for leaf, kind in zip(leaves, types) if not _is_static(kind)]
+        if not inside_jit() and is_concrete(arrays):
+            return _run(signature, arrays, arguments, lambda: self._flat(arguments), self._always_optimised)
+        if call := self._call(signature, arguments, arrays):
+            results = _program.bind(*arrays, call=call)
+            return jax.tree.unflatten(jax.tree.structure(call.flat.outputs), results)
+        return self._plain(*arguments)
 
     def _flat(self, arguments: Any) -> Flat:
         arguments = jax.tree.map(lambda x: shape_of(x) if is_array(x) else x, arguments)
-        leaves, structure = jax.tree.flatten(arguments)
         function = self._function
-
-        def of_arrays(arrays: list[Any]) -> Any:
-            remaining = iter(arrays)
-            return function(
-                *jax.tree.unflatten(structure, [next(remaining) if is_array(x) else x for x in leaves])
-            )
-
         codes: list[keys.Code] = []
         key = None
         if "<" not in function.__qualname__:  # a name does not determine a lambda or a closure
@@ -265,13 +236,17 @@ class Program:
                 key = repr((function.__module__, function.__qualname__, keys.description(arguments, codes)))
             except keys.Unkeyable:
                 codes = []
+
+        def of_arrays(arrays: list[Any]) -> Any:
+            return function(*keys.with_arrays(arguments, arrays))
+
         return Flat(function.__name__, of_arrays, key, arguments, codes)
 
     def _call(self, signature: Any, arguments: Any, arrays: list[Any]) -> "_Call | None":
         """None for code that may hold tracers, for several devices, and for symbolic shapes."""
         with _lock:
             call: Any = _traced.pop(signature, False)
-            if call is False or (call and not _is_current(call.flat, arguments)):
+            if call is False or (call and not call.flat.is_current(arguments)):
                 call = None
                 is_fixed = all(type(n) is int for x in arrays for n in x.shape)
                 if is_fixed and (flat := self._flat(arguments)).key and keys.DEVICE not in flat.key:
@@ -314,8 +289,8 @@ class _Call:
             order = self.order + (kind == "jvp")
             is_keyed = parent.key and not (parent.codes and order > 1)  # its digest holds few derivatives
             key = f"{parent.key}{label}" if is_keyed else None
-            flat = Flat(f"{parent.name}_{kind}", function, key, parent.arguments, parent.codes)
-            flat.outputs = list(map(shape_of, outputs))
+            shapes = list(map(shape_of, outputs))
+            flat = Flat(f"{parent.name}_{kind}", function, key, parent.arguments, parent.codes, shapes)
             self._derived[label] = _Call(flat, None, self.always_optimised, order)
         return _program.bind(*arrays, call=self._derived[label])
 
@@ -323,7 +298,7 @@ class _Call:
 def _evaluate(*values: Any, call: _Call) -> list[Any]:
     arrays = [x if is_array(x) else jnp.asarray(x) for x in values]
     if not _is_usual():
-        return call.flat.jitted(arrays)
+        return call(arrays)
     device = default_device()
     signature = call, device, jax_internals.context(), *(_type_of(x, device) for x in arrays)
     if call.signature and signature[1:] == tuple(x for x in call.signature[2:] if not _is_static(x)):
