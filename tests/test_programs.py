@@ -14,12 +14,12 @@ import pytest
 from systems import FCC, MODEL, silicon_crystal
 
 import jlapw
+from jlapw.basis.basis import basis_arrays
 from jlapw.cli import allocator
 from jlapw.cycle import step
 from jlapw.cycle.state import carry_of
 from jlapw.runtime import disk_cache, flat, jax_internals, keys, preload, programs
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import crystal_arrays
 
 traces = []
 
@@ -368,7 +368,7 @@ def test_a_strained_or_a_similar_crystal_has_the_same_shapes():
         jlapw.Basis.build(jlapw.Crystal(a * FCC, [[0, 0, 0]], [symbol]), kpts=(4, 4, 4), rmt={symbol: 2.2})
         for symbol, a in (("Co", 3.34), ("Ni", 3.33))
     )
-    assert signature(crystal_arrays(cobalt)) == signature(crystal_arrays(nickel))
+    assert signature(basis_arrays(cobalt)) == signature(basis_arrays(nickel))
 
 
 LINES = {
