@@ -3,11 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from jlapw.eigen.dense import Dense
 from jlapw.eigen.descent import descend
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Flag, Pencil, PerVector, Precondition
 from jlapw.eigen.subspace import Correct, iterate
 from jlapw.numerics.types import Vectors
 from jlapw.runtime.arguments import require_count
@@ -59,20 +58,14 @@ class Davidson(Eigensolver):
         return self.needs_preconditioner and not self.exact_start
 
     def solve(
-        self,
-        pencil: Pencil,
-        guess: Vectors,
-        tolerance: PerVector,
-        precondition: Precondition,
-        cold: Bool[Array, ""],
+        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, precondition: Precondition, cold: Flag
     ) -> Eigenpairs:
         def iterative() -> Eigenpairs:
             if self.needs_preconditioner:
                 return descend(pencil, precondition, guess, tolerance, self.max_expansions)
             return iterate(pencil.apply, _diagonal_correction(pencil), guess, tolerance, self.max_expansions)
 
-        if not self.exact_start:
-            return iterative()
-        return jax.lax.cond(
-            cold, lambda: Dense().solve(pencil, guess, tolerance, precondition, cold), iterative
-        )
+        def exact() -> Eigenpairs:
+            return Dense().solve(pencil, guess, tolerance, precondition, cold)
+
+        return jax.lax.cond(cold, exact, iterative) if self.exact_start else iterative()

@@ -1,12 +1,16 @@
 """Full diagonalisation: the reference for the iterative solvers."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Flag, Pencil, PerVector, Precondition
 from jlapw.numerics.factorisations import cholesky, eigh, safe_to_batch
 from jlapw.numerics.types import Matrix, Vectors
+
+# Times L^-H, with a lower triangular L: from the right, unless `left_side`.
+solve_adjoint = partial(jax.lax.linalg.triangular_solve, lower=True, transpose_a=True, conjugate_a=True)
 
 
 @safe_to_batch
@@ -14,15 +18,13 @@ def reduce_to_standard(h: Matrix, s: Matrix) -> tuple[Matrix, Matrix]:
     """L^-1 H L^-H and L, where S = L L^H."""
     lower = cholesky(s)
     half = jax.lax.linalg.triangular_solve(lower, h, left_side=True, lower=True)
-    return jax.lax.linalg.triangular_solve(lower, half, lower=True, transpose_a=True, conjugate_a=True), lower
+    return solve_adjoint(lower, half), lower
 
 
 @safe_to_batch
 def from_standard(lower: Matrix, vectors: Vectors) -> Vectors:
     """c = L^-H y, for eigenvectors y of the matrix from `reduce_to_standard`."""
-    return jax.lax.linalg.triangular_solve(
-        lower, vectors, left_side=True, lower=True, transpose_a=True, conjugate_a=True
-    )
+    return solve_adjoint(lower, vectors, left_side=True)
 
 
 def lowest_eigenpairs(h: Matrix, s: Matrix, count: int) -> tuple[PerVector, Vectors]:
@@ -40,12 +42,7 @@ class Dense(Eigensolver):
     """
 
     def solve(
-        self,
-        pencil: Pencil,
-        guess: Vectors,
-        tolerance: PerVector,
-        precondition: Precondition,
-        cold: Bool[Array, ""],
+        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, precondition: Precondition, cold: Flag
     ) -> Eigenpairs:
         values, vectors = lowest_eigenpairs(pencil.h_matrix(), pencil.s_matrix(), guess.shape[1])
         return Eigenpairs(values, vectors, jnp.zeros_like(values))

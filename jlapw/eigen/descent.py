@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jlapw.eigen.interface import Eigenpairs, MixedPrecision, Pencil, PerVector, Precondition
 from jlapw.eigen.kramers import one_of_each_pair, with_partners
-from jlapw.eigen.subspace import rayleigh_ritz, squared, squared_lengths
+from jlapw.eigen.subspace import is_unfinished, rayleigh_ritz, squared, squared_lengths
 from jlapw.numerics.factorisations import solve_definite
 from jlapw.numerics.products import adjoint_times, adjoint_times_each, in_single, is_single, times
 from jlapw.numerics.types import Matrix, Vectors
@@ -62,15 +62,14 @@ def _soft_locking(excess: PerVector) -> tuple[Bool[Array, " n"], Int[Array, " n"
     LOBPCG is Knyazev, SIAM J. Sci. Comput. 23, 517 (2001).
     """
     index = jnp.arange(len(excess))
-    rank = jnp.sum(
-        (excess < excess[:, None]) | (excess == excess[:, None]) & (index < index[:, None]), axis=1
-    )
+    is_better = (excess < excess[:, None]) | (excess == excess[:, None]) & (index < index[:, None])
+    rank = jnp.sum(is_better, axis=1)
     partner = jnp.sum((rank[:, None] + rank == index[-1]) * index, axis=1)  # the best pairs with the worst
     return (excess < 1) & (excess[partner] > 1), partner
 
 
 def _whole(pencil: Pencil, vectors: Vectors) -> Vectors:
-    """Of a Kramers pair only one vector is held and multiplied. This adds the other, where the span is needed."""
+    """Of a Kramers pair only one vector is kept and multiplied. This adds the other, where the span is needed."""
     return with_partners(vectors) if pencil.has_kramers_pairs else vectors
 
 
@@ -88,8 +87,10 @@ def _residuals(pencil: Pencil, vectors: Vectors) -> _Residuals:
     return _Residuals(h, s, energies, *_normalised(residuals), s_lifted)
 
 
-def _first_residuals(pencil: MixedPrecision, vectors: Vectors) -> _Residuals:
-    """Rounded to single precision."""
+def _first_residuals(pencil: Pencil | MixedPrecision, vectors: Vectors) -> _Residuals:
+    """With mixed precision, they are rounded to single."""
+    if not isinstance(pencil, MixedPrecision):
+        return _residuals(pencil, vectors)
 
     def exact() -> _Residuals:
         found = _residuals(pencil.exact(), vectors)
@@ -101,7 +102,7 @@ def _first_residuals(pencil: MixedPrecision, vectors: Vectors) -> _Residuals:
 
 
 def _after_rotation(
-    pencil: Pencil, old: _Residuals, h: Matrix, s: Matrix, rotation: Vectors, added: tuple[Vectors, Vectors]
+    pencil: Pencil, old: _Residuals, h: Matrix, s: Matrix, rotation: Vectors, added: list[Vectors]
 ) -> _Residuals:
     """Of X' = X U + D V. h and s are between X and D, `rotation` is (U, V), and `added` is (h L D, s L D).
 
@@ -109,23 +110,17 @@ def _after_rotation(
 
     Each term goes to zero with the step, so their rounding does too.
     """
-    new_h, new_s = (_whole(pencil, rotation).conj().T @ matrix @ rotation for matrix in (h, s))
-    energies = solve_definite(_whole(pencil, new_s), new_h)
+    whole = partial(_whole, pencil)
+    new_h, new_s = (whole(rotation).conj().T @ matrix @ rotation for matrix in (h, s))
+    energies = solve_definite(whole(new_s), new_h)
     kept, step = jnp.split(rotation, 2)
     of_old = old.lengths.repeat(len(kept) // kept.shape[1])[:, None] * kept
-    of_lifted = jnp.vstack(
-        [
-            _whole(pencil, old.energies) @ kept - _whole(pencil, kept) @ energies,
-            step,
-            -_whole(pencil, step) @ energies,
-        ]
-    )
+    commutator = whole(old.energies) @ kept - whole(kept) @ energies
+    of_lifted = jnp.vstack([commutator, step, -whole(step) @ energies])
     scale = jnp.sqrt(squared_lengths(of_old) + squared_lengths(step)) + 1e-150
     factors = jnp.hstack([of_lifted / scale, jnp.vstack([kept, 0 * step, step])]).astype(old.unit.dtype)
-    change, s_lifted = jnp.split(
-        times(_whole(pencil, jnp.hstack([old.s_lifted, *added])), factors), 2, axis=1
-    )
-    residuals = times(_whole(pencil, old.unit), (of_old / scale).astype(change.dtype)) + pencil.lower(change)
+    change, s_lifted = jnp.split(times(whole(jnp.hstack([old.s_lifted, *added])), factors), 2, axis=1)
+    residuals = times(whole(old.unit), (of_old / scale).astype(change.dtype)) + pencil.lower(change)
     lengths, unit = _normalised(residuals)
     return _Residuals(new_h, new_s, energies, scale * lengths, unit, s_lifted)
 
@@ -144,18 +139,13 @@ def descend(
     """
     pencil = problem.rounded if isinstance(problem, MixedPrecision) else problem
     count = guess.shape[1]
-    double = guess.dtype
     paired = pencil.has_kramers_pairs
     copies = 1 + paired
     whole = partial(_whole, pencil)
     if paired:
         guess = one_of_each_pair(guess)
         tolerance = tolerance.reshape(-1, 2).min(axis=1)
-
-    def unfinished(search: _Search) -> Array:
-        return (search.expansions == 0) | (
-            jnp.any(search.errors > tolerance) & (search.expansions < max_expansions)
-        )
+    unfinished = partial(is_unfinished, tolerance, max_expansions)
 
     def expand(search: _Search) -> _Search:
         old = search.residuals
@@ -168,7 +158,7 @@ def descend(
         lifted, *added = pencil.lift(directions)
 
         # D^H H X = D^H R + D^H S X E keeps the small residual R apart from the rounding of the rest.
-        slope = adjoint_times(whole(directions), old.unit).astype(double)
+        slope = adjoint_times(whole(directions), old.unit).astype(guess.dtype)
         s_mixed, h_added, s_added = adjoint_times_each(whole(lifted), old.s_lifted, *added)
         h_mixed = whole(slope * old.lengths + whole(s_mixed) @ old.energies)
         h = jnp.block([[whole(old.h), h_mixed.conj().T], [h_mixed, whole(h_added)]])
@@ -198,17 +188,14 @@ def descend(
         )
 
         def prepared() -> tuple[_Residuals, Vectors]:
-            return _after_rotation(pencil, old, h, s, rotation, (added[0], added[1])), _normalised(steps)[1]
+            return _after_rotation(pencil, old, h, s, rotation, added), _normalised(steps)[1]
 
         residuals, steps = jax.lax.cond(unfinished(new), prepared, lambda: (old, steps))
         return new._replace(residuals=residuals, steps=steps)
 
-    start = (
-        _first_residuals(problem, guess) if isinstance(problem, MixedPrecision) else _residuals(pencil, guess)
-    )
+    start = _first_residuals(problem, guess)
     unknown = jnp.full(count // copies, jnp.inf)
-    first = _Search(
-        unknown, guess, start, unknown, unknown, jnp.zeros_like(start.unit), jnp.int32(0), jnp.ones(())
-    )
+    no_steps = jnp.zeros_like(start.unit)
+    first = _Search(unknown, guess, start, unknown, unknown, no_steps, jnp.int32(0), jnp.ones(()))
     last = jax.lax.while_loop(unfinished, expand, first)
     return Eigenpairs(last.values.repeat(copies), whole(last.vectors), last.errors.repeat(copies))

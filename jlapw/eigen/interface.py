@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jlapw.numerics.types import Matrix, Vectors
 from jlapw.runtime.modules import Module
 
+Flag = Bool[Array, ""]
 PerVector = Float[Array, " n"]
 Precondition = Callable[[Vectors], Vectors]  # about |H - e S|^-1
 
@@ -43,7 +44,7 @@ class MixedPrecision(NamedTuple):
 
     rounded: Pencil
     exact: Callable[[], Pencil]
-    precise: Bool[Array, ""] | None  # whether the first residuals need the exact one; None: always
+    precise: Flag | None  # whether the first residuals need the exact one; None: always
 
 
 class Eigenpairs(NamedTuple):
@@ -64,12 +65,7 @@ class Eigensolver(Module):
 
     @abc.abstractmethod
     def solve(
-        self,
-        pencil: Pencil,
-        guess: Vectors,
-        tolerance: PerVector,
-        precondition: Precondition,
-        cold: Bool[Array, ""],
+        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, precondition: Precondition, cold: Flag
     ) -> Eigenpairs:
         """The lowest eigenpairs, as many as `guess` has columns.
 

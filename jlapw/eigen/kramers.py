@@ -4,11 +4,11 @@ Where T commutes with H and S at one k, a product with one vector of each pair g
 coefficients of a vector in a basis of such pairs turn under T as (up, down) do, so small matrices halve likewise.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from jlapw.eigen.dense import solve_adjoint
 from jlapw.numerics.factorisations import cholesky, safe_to_batch
 from jlapw.numerics.products import adjoint_times
 
@@ -34,7 +34,4 @@ def one_of_each_pair(vectors: Complex[Array, "size 2*n"]) -> Complex[Array, "siz
 def orthonormal_pairs(vectors: Complex[Array, "size n"]) -> Complex[Array, "size n"]:
     """Gram-Schmidt against the earlier columns and their partners, by Cholesky's factorisation."""
     both = with_partners(vectors)
-    lower = cholesky(adjoint_times(both, both))
-    return jax.lax.linalg.triangular_solve(lower, both, lower=True, transpose_a=True, conjugate_a=True)[
-        :, ::2
-    ]
+    return solve_adjoint(cholesky(adjoint_times(both, both)), both)[:, ::2]

@@ -3,10 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from jlapw.eigen.dense import from_standard, reduce_to_standard
-from jlapw.eigen.interface import Eigenpairs, Eigensolver, Pencil, PerVector, Precondition
+from jlapw.eigen.interface import Eigenpairs, Eigensolver, Flag, Pencil, PerVector, Precondition
 from jlapw.eigen.subspace import iterate, with_errors
 from jlapw.numerics.factorisations import eigh
 from jlapw.numerics.types import Vectors
@@ -35,12 +34,7 @@ class Lanczos(Eigensolver):
         require_count("max_expansions", self.max_expansions)
 
     def solve(
-        self,
-        pencil: Pencil,
-        guess: Vectors,
-        tolerance: PerVector,
-        precondition: Precondition,
-        cold: Bool[Array, ""],
+        self, pencil: Pencil, guess: Vectors, tolerance: PerVector, precondition: Precondition, cold: Flag
     ) -> Eigenpairs:
         standard, lower = reduce_to_standard(pencil.h_matrix(), pencil.s_matrix())
         count = guess.shape[1]

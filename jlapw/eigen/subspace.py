@@ -4,6 +4,7 @@ A restart keeps the Ritz vectors and the last step's directions, which gives the
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from jlapw.eigen.dense import from_standard, reduce_to_standard
-from jlapw.eigen.interface import Eigenpairs, PerVector, Precondition
+from jlapw.eigen.interface import Eigenpairs, Flag, PerVector, Precondition
 from jlapw.eigen.kramers import one_of_each_pair, orthonormal_pairs
 from jlapw.numerics.factorisations import eigh
 from jlapw.numerics.products import adjoint_times
@@ -100,6 +101,12 @@ def with_errors(precondition: Precondition) -> Correct:
     return correct
 
 
+def is_unfinished(tolerance: PerVector, max_expansions: int, search: Any) -> Flag:
+    """A search expands at least once, and until its `errors` are within their tolerance."""
+    is_rough = jnp.any(search.errors > tolerance)
+    return (search.expansions == 0) | (is_rough & (search.expansions < max_expansions))
+
+
 def iterate(
     apply: Apply, correct: Correct, guess: Vectors, tolerance: PerVector, max_expansions: int
 ) -> Eigenpairs:
@@ -124,14 +131,7 @@ def iterate(
         step = added @ rotation[count:]
         return assess(search.ritz @ rotation[:count] + step, step, search.expansions + 1)
 
-    def unfinished(search: _Search) -> Array:
-        return (search.expansions == 0) | (
-            jnp.any(search.errors > tolerance) & (search.expansions < max_expansions)
-        )
-
     start = with_products(guess)
-    rotation = _rotation(start, count)
-    search = jax.lax.while_loop(
-        unfinished, expand, assess(start @ rotation, jnp.zeros_like(start), jnp.int32(0))
-    )
-    return Eigenpairs(search.values, search.ritz[0], search.errors)
+    first = assess(start @ _rotation(start, count), jnp.zeros_like(start), jnp.int32(0))
+    last = jax.lax.while_loop(partial(is_unfinished, tolerance, max_expansions), expand, first)
+    return Eigenpairs(last.values, last.ritz[0], last.errors)
