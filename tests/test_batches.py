@@ -18,7 +18,8 @@ from jlapw.cycle import batches
 from jlapw.cycle.state import carry_of, state_geometry
 from jlapw.density.occupations import fermi_level
 from jlapw.hamiltonian.interstitial import box_on_grid
-from jlapw.hamiltonian.operator import Outside, build_hamiltonian
+from jlapw.hamiltonian.operator import build_hamiltonian
+from jlapw.hamiltonian.plane_wave_part import Outside
 from jlapw.hamiltonian.radial_functions import radial_functions
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import effective_potential

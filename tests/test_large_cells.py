@@ -163,7 +163,7 @@ def test_complex_matching_of_many_atoms_gives_the_same_operator(rattled, monkeyp
 
     few = jax.jit(lambda: products(matching._PhasesApart))()
     monkeypatch.setattr(matching, "_FEW_ATOMS", 0)
-    assert_agree(jax.jit(lambda: products(matching._Held))(), few, 1e-12)
+    assert_agree(jax.jit(lambda: products(matching._Whole))(), few, 1e-12)
 
 
 def test_a_large_supercell_gives_the_energy_and_forces_of_its_primitive_cell():

@@ -1,18 +1,18 @@
 """The density of overlapping free atoms, and moving a converged density along with them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlapw.basis.basis import BasisArrays
 from jlapw.basis.species import FORM_FACTOR_Q
 from jlapw.density.following import following_change
 from jlapw.numerics.spin import TO_COMPONENTS, magnetisation
 from jlapw.numerics.types import Table
-from jlapw.potential.field import Field, symmetrise
+from jlapw.potential.expansion import times_phase
+from jlapw.potential.field import Field, component_count, symmetrise
 from jlapw.potential.geometry import Geometry
 
 Moments = Table  # signed, or vectors; None without spin
@@ -27,14 +27,16 @@ class Before(NamedTuple):
 
 
 def overlapping_atoms(geometry: Geometry, moments: Moments, tau: bool = False) -> Field:
-    """The density, or with `tau` the kinetic-energy density. Moments and charge take the frontier shell's shape."""
+    """n(r) = sum_atoms n_atom(|r - position|), or with `tau` the same sum of kinetic-energy densities.
+
+    Moments and charge take the frontier shell's shape.
+    """
     basis = geometry.basis
     shapes = slice(2, 4) if tau else slice(2)
     atoms = basis.species(basis.kinds)
     q = jnp.linalg.norm(geometry.g, axis=1) / basis.waves.q_max
-    forms = jnp.vectorize(lambda table: jnp.interp(q, FORM_FACTOR_Q, table), signature="(q)->(g)")(
-        basis.tables.start_form[:, shapes]
-    )
+    interpolate = jnp.vectorize(lambda table: jnp.interp(q, FORM_FACTOR_Q, table), signature="(q)->(g)")
+    forms = interpolate(basis.tables.start_form[:, shapes])
     ones = jnp.ones(len(basis.kinds))
     amounts = jnp.stack([ones, -geometry.crystal.charge / len(ones) * ones], axis=1)[None]
     if moments is not None:
@@ -52,10 +54,6 @@ def overlapping_atoms(geometry: Geometry, moments: Moments, tau: bool = False) -
     return geometry.with_charge(density, amounts[..., 0] @ atoms.z + amounts[..., 1].sum(axis=1))
 
 
-def component_count(moments: Moments) -> int:
-    return 1 if moments is None else 2 * moments.ndim
-
-
 def carried_moments(density: Field, old: Geometry, moments: Moments) -> Moments:
     """Those of the old density; `moments` if that has another kind of spin, or has blown up."""
     if moments is None or len(density.waves) != component_count(moments):
@@ -68,24 +66,19 @@ def carried_moments(density: Field, old: Geometry, moments: Moments) -> Moments:
 def _in_new_basis(density: Field, old: Geometry, new: Geometry) -> Field:
     """The same coefficients by Miller index and by harmonic; those that the old basis lacks are zero."""
     shape = tuple(np.maximum(old.basis.waves.grid, new.basis.waves.grid))
-    box = jnp.zeros((len(density.waves), 2, *shape))
-    box = box.at[:, :, *old.basis.waves.miller.T].add(
-        density.waves * old.basis.waves.mask * old.volume / new.volume
-    )
-    real, imaginary = box[:, :, *new.basis.waves.miller.T].swapaxes(0, 1)
-    cos, sin = new.phase(new.basis.origin - old.basis.origin)
+    listed = density.waves * old.basis.waves.mask * old.volume / new.volume
+    box = jnp.zeros((len(listed), 2, *shape)).at[:, :, *old.basis.waves.miller.T].add(listed)
+    waves = times_phase(box[:, :, *new.basis.waves.miller.T], *new.phase(new.basis.origin - old.basis.origin))
 
     count = (new.basis.lmax_potential + 1) ** 2
-    spheres = jnp.pad(
-        density.spheres[:, :, :count], ((0, 0), (0, 0), (0, max(count - density.spheres.shape[2], 0)), (0, 0))
-    )
+    spheres = density.spheres[:, :, :count]
+    spheres = jnp.pad(spheres, ((0, 0), (0, 0), (0, count - spheres.shape[2]), (0, 0)))
     old_r, new_r = (g.basis.tables.mesh.r[g.basis.kinds][:, None] for g in (old, new))
-    resampled = jnp.vectorize(jnp.interp, signature="(n),(m),(m)->(n)")(
-        new_r, jax.lax.cummax(old_r, axis=2), spheres
-    )
+    interpolate = jnp.vectorize(jnp.interp, signature="(n),(m),(m)->(n)")
+    resampled = interpolate(new_r, jax.lax.cummax(old_r, axis=2), spheres)
     if old_r.shape == new_r.shape:
         resampled = jnp.where(jnp.all(old_r == new_r), spheres, resampled)
-    return Field(resampled, jnp.stack([real * cos - imaginary * sin, real * sin + imaginary * cos], axis=1))
+    return Field(resampled, waves)
 
 
 def carry_density(
@@ -111,14 +104,3 @@ def carry_density(
     diagonal = np.arange(components) < 2
     missing = new.basis.tables.z[new.basis.kinds].sum() - new.crystal.charge - electrons[:2].sum()
     return new.with_charge(carried, electrons + missing * diagonal / diagonal.sum())
-
-
-def carried_values(blank: dict[str, Any], before: Before | None, basis: BasisArrays) -> dict[str, Any]:
-    """Variables that are one array, `values`: each from the earlier run if that has it and is usable, or else zero."""
-    variables = jax.tree.map(jnp.asarray, blank)
-    for name, zero in blank.items():
-        old = before.density.terms.get(name) if before else None
-        if before and old is not None and old.values.shape == zero.values.shape:
-            usable = before.usable & jnp.isfinite(old.values).all()
-            variables[name] = type(old)(jnp.where(usable, old.values, 0)).symmetrised(basis)
-    return variables

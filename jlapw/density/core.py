@@ -42,12 +42,20 @@ class CoreStates(NamedTuple):
     hole: CoreOrbitals | None = None  # of the atom with vacancies; `with_vacancies` puts them in its place
 
 
+def free_states(species: Species, inverse_c: float) -> tuple[Array, ...]:
+    """Of each core state in the free atom: a and b of its `RadialEquation`, its energy and its large component."""
+    core = species.core
+    return tuple(table[int(inverse_c > 0)] for table in (core.a, core.b, core.energy, core.large))
+
+
 def core_orbitals(
     species: Species, schedule: Schedule, inverse_c: float, inside: Float[Array, " r"], stiffness: Any
 ) -> CoreOrbitals:
-    """Inverse iteration from the free atom's states, which are close enough that it cannot stray."""
+    """Inverse iteration, g -> (H - e S)^-1 S g, from the free atom's states. Those are so close that it cannot stray.
+
+    e lies just below the free atom's level, shifted to first order in V - V_atom.
+    """
     mesh = species.extended_mesh
-    core = species.core
     free = species.atom_potential
     # Beyond the sphere a crystal's potential lies between a constant and the free atom's.
     potential = jnp.concatenate([inside, inside[-1] + (free[len(inside) :] - free[len(inside)]) / 2])
@@ -75,32 +83,31 @@ def core_orbitals(
         energy = kinetic + (density * potential) @ mesh.weights + by_tau(large)
         return energy, large, density, kinetic, None if stiffness is None else equation.tau(large)
 
-    states = tuple(table[int(inverse_c > 0)] for table in (core.a, core.b, core.energy, core.large))
-    return CoreOrbitals(*schedule.each(one_state, states))
+    return CoreOrbitals(*schedule.each(one_state, free_states(species, inverse_c)))
 
 
 def core_of_atom(
     species: Species, schedule: Schedule, inverse_c: float, inside: Float[Array, " r"], stiffness: Any
 ) -> CoreStates:
-    """With full shells."""
-    core = species.core
+    """With full shells: n = sum_i f_i n_i / 4 pi."""
+    occupation = species.core.occupation
     energies, large, density, kinetic, tau = core_orbitals(species, schedule, inverse_c, inside, stiffness)
-    density, tau = jax.tree.map(lambda x: core.occupation @ x / (4 * np.pi), (density, tau))
-    return CoreStates(energies, large, density, core.occupation @ kinetic, tau)
+    density, tau = jax.tree.map(lambda x: occupation @ x / (4 * np.pi), (density, tau))
+    return CoreStates(energies, large, density, occupation @ kinetic, tau)
 
 
 def solve_core(geometry: Geometry, inverse_c: float, potential: Field, terms: Terms = ()) -> CoreStates:
     basis = geometry.basis
     schedule = geometry.schedule
-    sites = geometry.basis.symmetry.sites
+    sites = basis.symmetry.sites
     both = spherical_potential(geometry, potential), spherical_stiffness(geometry, potential, terms)
     spherical = jax.tree.map(lambda x: x[:2].mean(axis=0)[sites], both)
     states, points = basis.tables.core.large.shape[2:]
-    core = schedule.map(
-        lambda atom: core_of_atom(basis.species(atom[0]), schedule, inverse_c, *atom[1]),
-        (basis.kinds[sites], spherical),
-        32 * states * points**2,
-    )
+
+    def one_atom(atom: tuple[Array, Any]) -> CoreStates:
+        return core_of_atom(basis.species(atom[0]), schedule, inverse_c, *atom[1])
+
+    core = schedule.map(one_atom, (basis.kinds[sites], spherical), 32 * states * points**2)
     core = jax.tree.map(lambda x: x[basis.symmetry.site_of], core)
     if (vacancies := core_vacancies(terms, basis)) is None:
         return core
@@ -135,9 +142,8 @@ def core_density(geometry: Geometry, core: CoreStates, components: int, terms: T
     if (vacancies := core_vacancies(terms, geometry.basis)) is not None:
         electrons = electrons / len(vacancies.electrons) - vacancies.electrons.sum(axis=1)
     density = in_components(geometry.with_charge(with_tails(geometry, core.density), electrons), components)
-    return density.with_terms(
-        joined(t.from_core(geometry, core, components) for t in of_kind(terms, KineticTerm))
-    )
+    variables = joined(term.from_core(geometry, core, components) for term in of_kind(terms, KineticTerm))
+    return density.with_terms(variables)
 
 
 def in_components(field: Field, components: int) -> Field:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlapw.numerics.products import take
+from jlapw.potential.expansion import times_phase
 from jlapw.potential.geometry import Coefficients, Geometry
 
 _LEAST_MOVE = 1e-4  # bohr
@@ -24,13 +24,10 @@ def _closeness(geometry: Geometry, atom: Int[Array, ""]) -> Float[Array, "x y z"
     metric = geometry.crystal.cell @ geometry.crystal.cell.T
     axes = np.meshgrid(*(np.arange(n) / n for n in basis.waves.grid), indexing="ij", sparse=True)
     angles = [np.pi * (axis - geometry.fractional[atom, i]) for i, axis in enumerate(axes)]
-    halves, wholes = jax.lax.optimization_barrier(
-        [[jnp.sin(n * x) / (n * np.pi) for x in angles] for n in (1, 2)]
-    )
-    squares = sum(
-        metric[i, i] * halves[i] ** 2 + 2 * metric[i, i - 1] * wholes[i] * wholes[i - 1] for i in range(3)
-    )
-    return (squares / basis.tables.radius[basis.kinds[atom]] ** 2 + 1e-2) ** -3
+    sines = [[jnp.sin(n * x) / (n * np.pi) for x in angles] for n in (1, 2)]
+    half, whole = jax.lax.optimization_barrier(sines)
+    terms = (metric[i, i] * half[i] ** 2 + 2 * metric[i, i - 1] * whole[i] * whole[i - 1] for i in range(3))
+    return (sum(terms) / basis.tables.radius[basis.kinds[atom]] ** 2 + 1e-2) ** -3
 
 
 def following_change(geometry: Geometry, waves: Coefficients, moves: Float[Array, "atom 3"]) -> Coefficients:
@@ -39,24 +36,18 @@ def following_change(geometry: Geometry, waves: Coefficients, moves: Float[Array
     lengths = jnp.linalg.norm((moves - jnp.round(moves)) @ geometry.crystal.cell, axis=1)
     has_moved = lengths > _LEAST_MOVE
     moved = jnp.flatnonzero(has_moved, size=len(moves))
-    grid = geometry.basis.waves.grid
-    places = jnp.ravel_multi_index(
-        tuple(geometry.basis.waves.miller.T), (*grid[:2], grid[2] // 2 + 1), mode="wrap"
-    )
-    total = jax.lax.fori_loop(
-        0,
-        len(moves) * has_moved.any(),
-        lambda atom, total: total + _closeness(geometry, atom),
-        jnp.zeros(grid),
-    )
-    values = geometry.to_grid(waves) / (np.prod(grid) * total + 1e-300)
+
+    def add_closeness(atom: Array, total: Float[Array, "x y z"]) -> Float[Array, "x y z"]:
+        return total + _closeness(geometry, atom)
+
+    zero = jnp.zeros(geometry.basis.waves.grid)
+    total = jax.lax.fori_loop(0, len(moves) * has_moved.any(), add_closeness, zero)
+    values = geometry.to_grid(waves) / (total + 1e-300)
 
     def add_atom(index: Array, change: Coefficients) -> Coefficients:
-        box = jnp.fft.rfftn(values * _closeness(geometry, moved[index]), axes=(-3, -2, -1))
+        """(w_a f)_G (e^{-iG.d_a} - 1)."""
+        share = geometry.from_grid(values * _closeness(geometry, moved[index]))
         cos, sin = geometry.phase(moves[moved[index]])
-        share = take(box.reshape(len(waves), -1), (..., places)) * jax.lax.complex(
-            cos - geometry.basis.waves.mask, -sin
-        )
-        return change + jnp.stack([share.real, share.imag], axis=1)
+        return change + times_phase(share, cos - 1, -sin)
 
     return jax.lax.fori_loop(0, has_moved.sum(), add_atom, jnp.zeros_like(waves))

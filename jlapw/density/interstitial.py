@@ -17,6 +17,7 @@ from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.potential.geometry import Geometry
 
 Coefficients = Inexact[Array, "wave band"]
+Filling = Float[Array, " band"]  # the electrons in each
 Box = Complex[Array, " box"]
 
 
@@ -24,11 +25,8 @@ def cheaper_method(geometry: Geometry, transforms: int) -> str:
     """From timings on a CPU, in ns: a scatter and a product for each pair of waves, or that many FFTs a band."""
     basis = geometry.basis
     if geometry.schedule.batched:  # where a loop over blocks would be slow
-        return (
-            "matrix"
-            if basis.dimensions(1).uses_matrices(False) and not geometry.schedule.splits_kpoints
-            else "fft"
-        )
+        fits = basis.dimensions(1).uses_matrices(False) and not geometry.schedule.splits_kpoints
+        return "matrix" if fits else "fft"
     if transforms == 1 and not basis.dimensions(1).uses_matrices(geometry.schedule.is_serial):
         return "fft"
     pairs = basis.kpoints.mask.shape[1] ** 2 / 2
@@ -89,17 +87,16 @@ def by_fft(geometry: Geometry, k: Int[Array, ""], left: Coefficients, right: Coe
 
 
 def _squares_by_planes(
-    basis: BasisArrays, k: Int[Array, ""], waves: Coefficients, occupations: Float[Array, " band"]
+    basis: BasisArrays, k: Int[Array, ""], waves: Coefficients, occupations: Filling
 ) -> Box:
     transform = hartley_at(basis, k, waves.dtype)
     is_complex = jnp.iscomplexobj(waves)
     real = waves.real.dtype
 
-    def one_block(block: tuple[Coefficients, Float[Array, " band"]]) -> Float[Array, "x y z"]:
+    def one_block(block: tuple[Coefficients, Filling]) -> Float[Array, "x y z"]:
         weights = jnp.tile(block[1], 1 + is_complex)
-        return ONE_BY_ONE.each(
-            lambda plane: matmul(transform.values(plane) ** 2, weights), transform.to_planes(block[0])
-        )
+        planes = transform.to_planes(block[0])
+        return ONE_BY_ONE.each(lambda plane: matmul(transform.values(plane) ** 2, weights), planes)
 
     blocks = [in_blocks(each, block_length(waves)) for each in (waves, occupations.astype(real))]
     zero = jnp.zeros([len(matrix) for matrix in transform.matrices], real)
@@ -108,9 +105,7 @@ def _squares_by_planes(
     return box.real + 0j if basis.arithmetic == "inversion" else box  # the square of cas has an odd part too
 
 
-def squares_by_fft(
-    geometry: Geometry, k: Int[Array, ""], waves: Coefficients, occupations: Float[Array, " band"]
-) -> Box:
+def squares_by_fft(geometry: Geometry, k: Int[Array, ""], waves: Coefficients, occupations: Filling) -> Box:
     """sum_b f_b |psi_b|^2, which takes one transform a band."""
     if geometry.schedule.is_serial:
         return _squares_by_planes(geometry.basis, k, waves, occupations)

@@ -71,8 +71,8 @@ def level_for(
     targets = jax.lax.stop_gradient(electrons) * (1 + jnp.array([[-1e-13], [1e-13]]))
 
     def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low = bracket[0]
-        width = bracket[1] / 2**bits
+        low, width = bracket
+        width /= 2**bits
         trials = low[:, None] + width * jnp.arange(1, 2**bits)
         occupations = fixed.occupation((fixed_energies - trials[..., None, None, None]) / fixed.width)
         return low + width * jnp.sum(jnp.sum(weights * occupations, axis=(2, 3, 4)) < targets, axis=1), width
@@ -97,11 +97,7 @@ def occupation_matrix(smearing: Smearing, hamiltonian: BandMatrix, level: Float[
     f = smearing.occupation(x)
     gap = x[..., None] - x[..., None, :]
     close = abs(gap) < 1e-5
-    slope = jnp.where(
-        close,
-        -smearing.delta(x[..., None] - gap / 2),
-        (f[..., None] - f[..., None, :]) / jnp.where(close, 1, gap),
-    )
-    return (
-        f[..., None] * identity + jax.lax.stop_gradient(slope / smearing.width) * (1 - identity) * hamiltonian
-    )
+    quotient = (f[..., None] - f[..., None, :]) / jnp.where(close, 1, gap)
+    slope = jnp.where(close, -smearing.delta(x[..., None] - gap / 2), quotient)
+    mixing = jax.lax.stop_gradient(slope / smearing.width) * (1 - identity) * hamiltonian
+    return f[..., None] * identity + mixing

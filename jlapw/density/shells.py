@@ -43,20 +43,16 @@ class Occupations(Module):
     def symmetrised(self, basis: BasisArrays) -> "Occupations":
         packed = self.packed
         symmetry = basis.symmetry
-        l = self.packed.shape[-1] // 2
         if basis.spinors in ("none", "unpolarised"):
             signs = np.array([1, -1, -1, -1])[:, None, None] if basis.nspinor == 2 else 1
             packed = (packed + signs * packed.swapaxes(2, 3)) / 2
         if not basis.has_symmetry:
             return Occupations(packed)
 
-        orbital = shell_rotations(l, symmetry.carriers.reshape(-1, 3, 3))
-        turns = (
-            orbital.reshape(-1, 48, *orbital.shape[1:]),
-            symmetry.spin_carriers,
-            symmetry.carrier_signs[..., None, None],
-        )
-        return Occupations(symmetry.average(packed, transformed, *turns))
+        orbital = shell_rotations(packed.shape[-1] // 2, symmetry.carriers.reshape(-1, 3, 3))
+        orbital = orbital.reshape(-1, 48, *orbital.shape[1:])
+        signs = symmetry.carrier_signs[..., None, None]
+        return Occupations(symmetry.average(packed, transformed, orbital, symmetry.spin_carriers, signs))
 
     def turned(
         self,

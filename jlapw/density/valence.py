@@ -1,7 +1,7 @@
 """The density of the bands, n = sum_nk w_k f_nk |psi_nk|^2: the adjoint of potential -> H.
 
 In a sphere it follows from the density matrix D_ij = sum w f a_i conj(a_j), with a the bands' coefficients of the rows
-u(r) Y_lm. Between the spheres it is a sum over pairs of plane waves, held in a *box*: the flat array of Fourier
+u(r) Y_lm. Between the spheres it is a sum over pairs of plane waves, kept in a *box*: the flat array of Fourier
 coefficients of `hamiltonian/interstitial.py`.
 """
 
@@ -45,9 +45,8 @@ def _spinor_factors(basis: BasisArrays, left: Array, right: Array) -> tuple[Arra
         right = right.swapaxes(0, 1)
     else:
         spins = COMPONENT_MATRICES if basis.spinors == "free" else PAULI[:1]
-        left = (spins[:, None, :, :1] * left[:, :1] + spins[:, None, :, 1:] * left[:, 1:]).reshape(
-            len(spins), len(left), -1
-        )
+        turned = spins[:, None, :, :1] * left[:, :1] + spins[:, None, :, 1:] * left[:, 1:]
+        left = turned.reshape(len(spins), len(left), -1)
         right = jnp.broadcast_to(right.reshape(len(right), -1), left.shape)
     return (left, right) if basis.arithmetic == "complex" else (real_columns(left), real_columns(right))
 
@@ -104,6 +103,14 @@ def _coupled_count(basis: BasisArrays) -> int:
     return basis.layout.rows.shape[1] if basis.spinors == "free" else len(basis.layout.low_rows)
 
 
+def _between_spins(basis: BasisArrays, rows: Array, filled: Array) -> Array | None:
+    """For spinors, the density matrix between the rows where the spins mix."""
+    if basis.nspinor == 1:
+        return None
+    left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (rows, filled))
+    return left.conj() @ right.swapaxes(1, 2)
+
+
 def _is_sum_of_squares(basis: BasisArrays, is_diagonal: bool) -> bool:
     return is_diagonal and basis.nspinor == 1
 
@@ -137,9 +144,8 @@ def _one_kpoint(
     if precise is None:
         inside, squares = large_products(vectors)
     else:
-        inside, squares = jax.lax.cond(
-            precise, large_products, lambda x: large_products(in_single(x)), vectors
-        )
+        branches = large_products, lambda x: large_products(in_single(x))
+        inside, squares = jax.lax.cond(precise, *branches, vectors)
     filled = occupied(inside)
     plain = real_columns(filled) @ real_columns(inside).swapaxes(1, 2)
     charges = (inside.conj() * spheres_of(geometry, overlap, spin).times(inside)).real
@@ -149,10 +155,8 @@ def _one_kpoint(
     boxes = partial(_boxes, geometry, k, block_size, occupied(waves), waves)
     bands = BandsAtK(spin, k, inside, filled, plane_waves.vectors, boxes)
     of_terms = joined(term.band_sums(geometry, radial, bands) for term in of_kind(terms, SummedTerm))
-    if basis.nspinor == 1:
-        return Sums(plain, None, boxes() if squares is None else squares, sphere_dos, of_terms)
-    left, right = (coupled_rows(basis.layout, x, _coupled_count(basis)) for x in (inside, filled))
-    return Sums(plain, left.conj() @ right.swapaxes(1, 2), boxes(), sphere_dos, of_terms)
+    between = boxes() if squares is None else squares
+    return Sums(plain, _between_spins(basis, inside, filled), between, sphere_dos, of_terms)
 
 
 def _no_sums(basis: BasisArrays, components: int, terms: Terms) -> Sums:
@@ -207,21 +211,16 @@ def band_sums(
         method = cheaper_method(geometry, 1 if _is_sum_of_squares(basis, is_diagonal) and not terms else 2)
         block_size = basis.size if schedule.batched else block_size
     task = partial(_one_kpoint, block_size=None if method == "fft" else block_size)
-    zero = _no_sums(basis, _components(basis, radial), terms)
+    zero = _no_sums(basis, 4 if basis.spinors == "free" else len(radial.overlap), terms)
 
     def if_filled(shared: Any, spin: Array, k: Array, data: Any) -> Sums:
-        return jax.lax.cond(data[2].any() | data[1].any(), lambda: task(shared, spin, k, data), lambda: zero)
+        _, occupation, dos, _ = data
+        return jax.lax.cond(dos.any() | occupation.any(), lambda: task(shared, spin, k, data), lambda: zero)
 
     precise = precise if is_large(geometry) else None
-    may_skip = is_diagonal and not schedule.batched
+    each = if_filled if is_diagonal and not schedule.batched else jax.checkpoint(task)
     shared = geometry, radial, sphere_overlap(basis.layout, radial.overlap), terms
-    return schedule.sum_tasks(
-        if_filled if may_skip else jax.checkpoint(task), shared, (vectors, *weights, precise), zero
-    )
-
-
-def _components(basis: BasisArrays, radial: RadialFunctions) -> int:
-    return 4 if basis.spinors == "free" else len(radial.overlap)
+    return schedule.sum_tasks(each, shared, (vectors, *weights, precise), zero)
 
 
 def valence_density(geometry: Geometry, radial: RadialFunctions, sums: Sums) -> Valence:

@@ -44,9 +44,8 @@ class Hartley(NamedTuple):
     axes: tuple[int, ...]
     matrices: tuple[Float[Array, "point frequency"], ...]
     places: Int[Array, "mirror wave"]  # of each wave's mirror images, in the box of frequencies
-    sources: Int[
-        Array, "x_frequency mirror place"
-    ]  # the wave at each mirror image of a place, or the number of waves
+    # The wave at each mirror image of a place, or the number of waves.
+    sources: Int[Array, "x_frequency mirror place"]
     mask: Float[Array, "wave 1"]
 
     def as_planes(self, function: Float[Array, "_ _ _"]) -> Float[Array, "x y z 1"]:
@@ -113,9 +112,8 @@ def hartley_at(basis: BasisArrays, k: Int[Array, ""], dtype: Any) -> Hartley:
     size = int(np.prod(shape))
     waves = jnp.arange(len(index), dtype=np.int32)
     sources = jnp.full((len(mirrors), size), len(index), np.int32)
-    sources = sources.at[np.arange(len(mirrors))[:, None], jnp.where(is_wave.T, places, size)].set(
-        waves, mode="drop"
-    )
+    where = np.arange(len(mirrors))[:, None], jnp.where(is_wave.T, places, size)
+    sources = sources.at[where].set(waves, mode="drop")
     sources = sources.reshape(len(mirrors), shape[0], -1).swapaxes(0, 1)
     return Hartley(axes, tuple(map(matrix, range(3))), places, sources, is_wave.astype(real))
 

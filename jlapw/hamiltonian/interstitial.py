@@ -20,27 +20,27 @@ def _centre(basis: BasisArrays) -> int:
     return int(np.ravel_multi_index(tuple(n // 2 for n in basis.waves.box), basis.waves.box))
 
 
+def _coupled_offsets(basis: BasisArrays) -> Int[Array, " coupled"]:
+    """Of a field's waves within 2 K_max. The padding has that of G = 0."""
+    mask = basis.waves.coupled_mask
+    return _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
+
+
 def to_box(basis: BasisArrays, waves: Float[Array, "2 g"]) -> Float[Array, "part box"]:
     """The box of a real function, f(-G) = conj f(G): its real part and, without inversion, its imaginary part."""
-    mask = basis.waves.coupled_mask
-    length = int(np.prod(basis.waves.box))
-    places = _centre(basis) + _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
-    half = waves[: 1 if basis.arithmetic == "inversion" else 2, : len(mask)] * mask
-    half /= 1 + (jnp.arange(len(mask)) == 0)  # G = 0 is its own mirror image
+    offsets = _coupled_offsets(basis)
+    half = waves[: 1 if basis.arithmetic == "inversion" else 2, : len(offsets)] * basis.waves.coupled_mask
+    half /= 1 + (jnp.arange(len(offsets)) == 0)  # G = 0 is its own mirror image
     values = jnp.concatenate([half, half * np.array([[1], [-1]])[: len(half)]], axis=1)
-    return (
-        jnp.zeros((len(half), length))
-        .at[:, jnp.concatenate([places, 2 * _centre(basis) - places])]
-        .add(values)
-    )
+    places = _centre(basis) + jnp.concatenate([offsets, -offsets])
+    return jnp.zeros((len(half), int(np.prod(basis.waves.box)))).at[:, places].add(values)
 
 
 def from_box(basis: BasisArrays, box: Complex[Array, " box"]) -> Float[Array, "2 coupled"]:
     """The coefficients of the real part of the function in the box."""
-    mask = basis.waves.coupled_mask
-    offsets = _offsets(basis, basis.waves.miller[: len(mask)]) * (mask > 0)
+    offsets = _coupled_offsets(basis)
     values = (box[_centre(basis) + offsets] + box[_centre(basis) - offsets].conj()) / 2
-    return jnp.stack([values.real, values.imag]) * mask
+    return jnp.stack([values.real, values.imag]) * basis.waves.coupled_mask
 
 
 def box_on_grid(basis: BasisArrays, parts: Float[Array, "part box"]) -> Float[Array, "x y z"]:
@@ -84,11 +84,8 @@ def waves_on_grid(
     places, factors = _exponentials(basis, k)
     shape = basis.waves.box
     dtype = np.result_type(waves.dtype, np.complex64)
-    box = (
-        jnp.zeros((len(waves), int(np.prod(shape))), dtype)
-        .at[:, places]
-        .add(factors.astype(dtype) * waves[:, None])
-    )
+    box = jnp.zeros((len(waves), int(np.prod(shape))), dtype)
+    box = box.at[:, places].add(factors.astype(dtype) * waves[:, None])
     return jnp.fft.ifftn(box.reshape(-1, *shape), axes=(1, 2, 3))
 
 

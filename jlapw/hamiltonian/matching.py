@@ -64,7 +64,7 @@ class PlaneWaves(NamedTuple):
     ) -> Float[Array, "part row wave"]:
         """The products of chosen radial parts and harmonics, in the precision of the former.
 
-        Real and imaginary parts are held apart, since a CPU multiplies those twice as fast as complex numbers.
+        Real and imaginary parts are kept apart, since a CPU multiplies those twice as fast as complex numbers.
         """
         parts = in_parts(radial)
         atoms, functions, waves = radial.shape
@@ -93,14 +93,11 @@ def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
     powers = np.array([[1, 1j], [1j, -1]])
     powers = powers if basis.arithmetic == "complex" else powers.real + powers.imag
     signs = 1 - 2 * (degrees(basis.layout.lmax) // 2 % 2)
-    return PlaneWaves(
-        vectors.T,
-        mask,
-        chebyshev(scaled, basis.tables.matching.shape[-1], schedule.batched),
-        solid_harmonics(basis.layout.lmax, scaled, schedule.batched) * signs[:, None],
-        # A product, since XLA would fuse anything else into the rows and take the sines anew for each.
-        powers @ (jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1) * norm),
-    )
+    polynomials = chebyshev(scaled, basis.tables.matching.shape[-1], schedule.batched)
+    harmonics = solid_harmonics(basis.layout.lmax, scaled, schedule.batched) * signs[:, None]
+    # A product, since XLA would fuse anything else into the rows and take the sines anew for each.
+    phases = powers @ (jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1) * norm)
+    return PlaneWaves(vectors.T, mask, polynomials, harmonics, phases)
 
 
 def local_rows(basis: BasisArrays, local: Inexact[Array, "local n"]) -> Inexact[Array, "atom row n"]:
@@ -127,7 +124,7 @@ def _row_phases(layout: Layout, real: Any) -> Complex[np.ndarray, "matched 1"]:
     return np.where(_odd_rows(layout), 1j, 1).astype(np.result_type(real, np.complex64))
 
 
-class _Held(NamedTuple):
+class _Whole(NamedTuple):
     """The coefficients of the basis's `used_rows`."""
 
     geometry: Geometry
@@ -174,57 +171,64 @@ class _PhasesApart(NamedTuple):
 class _AtomByAtom(NamedTuple):
     """Each element's real forms and each atom's phases, whose memory does not grow as atoms times rows times waves.
 
-    Complex phases go onto the vectors, and real ones onto the forms.
+    This is for real arithmetic, where the phases go onto the forms.
     """
 
     basis: BasisArrays
     forms: Float[Array, "species matched wave"]
-    phases: Float[Array, "atom 2 wave"]  # the real and imaginary parts; or those for even and for odd l
+    phases: Float[Array, "atom 2 wave"]  # for even and for odd l
 
-    def _real_coefficients(self, kind: Array, phases: Float[Array, "2 wave"]) -> Float[Array, "matched wave"]:
+    def _of_atom(self, kind: Array, phases: Float[Array, "2 wave"]) -> Float[Array, "matched wave"]:
         return self.forms[kind] * jnp.where(_odd_rows(self.basis.layout), phases[1], phases[0])
 
     def times(self, waves: Waves) -> Matched:
-        is_complex = self.basis.arithmetic == "complex"
         columns = real_columns(waves)
-        count = columns.shape[1]
-        columns = padded_columns(columns)
-        turned = padded_columns(real_columns(1j * waves)) if is_complex else None
+        padded = padded_columns(columns)
+        one_atom = jax.checkpoint(lambda atom: matmul(self._of_atom(*atom), padded))
+        rows = ONE_BY_ONE.each(one_atom, (self.basis.kinds, self.phases))[..., : columns.shape[1]]
+        return jax.lax.complex(*jnp.split(rows, 2, axis=2)) if jnp.iscomplexobj(waves) else rows
+
+    def adjoint_times(self, rows: Matched) -> Waves:
+        columns = real_columns(rows).swapaxes(1, 2)
+        one_atom = jax.checkpoint(lambda atom: matmul(atom[2], self._of_atom(*atom[:2])))
+        zero = jnp.zeros((columns.shape[1], self.forms.shape[2]), columns.dtype)
+        total = ONE_BY_ONE.sum(one_atom, (self.basis.kinds, self.phases, columns), zero, 1)
+        return (jax.lax.complex(*jnp.split(total, 2)) if jnp.iscomplexobj(rows) else total).T
+
+    def matrix(self) -> Inexact[Array, "atom matched wave"]:
+        return jax.vmap(self._of_atom)(self.basis.kinds, self.phases)
+
+
+class _ComplexAtomByAtom(_AtomByAtom):
+    """The same for complex arithmetic. `phases` are the real and imaginary parts, and go onto the vectors."""
+
+    def times(self, waves: Waves) -> Matched:
+        columns = real_columns(waves)
+        plain = padded_columns(columns)
+        turned = padded_columns(real_columns(1j * waves))
 
         @jax.checkpoint
         def one_atom(atom: tuple[Array, Array]) -> Float[Array, "matched column"]:
             kind, phases = atom
-            if turned is None:
-                return matmul(self._real_coefficients(kind, phases), columns)
-            return matmul(self.forms[kind], phases[0, :, None] * columns + phases[1, :, None] * turned)
+            return matmul(self.forms[kind], phases[0, :, None] * plain + phases[1, :, None] * turned)
 
-        rows = ONE_BY_ONE.each(one_atom, (self.basis.kinds, self.phases))[..., :count]
-        if is_complex or jnp.iscomplexobj(waves):
-            rows = jax.lax.complex(*jnp.split(rows, 2, axis=2))
-        return rows * _row_phases(self.basis.layout, self.forms.dtype) if is_complex else rows
+        rows = ONE_BY_ONE.each(one_atom, (self.basis.kinds, self.phases))[..., : columns.shape[1]]
+        return jax.lax.complex(*jnp.split(rows, 2, axis=2)) * _row_phases(self.basis.layout, self.forms.dtype)
 
     def adjoint_times(self, rows: Matched) -> Waves:
-        is_complex = self.basis.arithmetic == "complex"
-        if is_complex:
-            rows *= _row_phases(self.basis.layout, self.forms.dtype).conj()
-        columns = real_columns(rows).swapaxes(1, 2)
+        columns = real_columns(rows * _row_phases(self.basis.layout, self.forms.dtype).conj()).swapaxes(1, 2)
 
         @jax.checkpoint
         def one_atom(atom: tuple[Array, Array, Array]) -> list[Float[Array, "column wave"]]:
             kind, phases, columns = atom
-            if not is_complex:
-                return [matmul(columns, self._real_coefficients(kind, phases))]
             real, imaginary = jnp.split(matmul(columns, self.forms[kind]), 2)
             return [real * phases[0] + imaginary * phases[1], imaginary * phases[0] - real * phases[1]]
 
-        parts = 1 + is_complex
-        zero = [jnp.zeros((columns.shape[1] // parts, self.forms.shape[2]), columns.dtype)] * parts
+        zero = [jnp.zeros((rows.shape[2], self.forms.shape[2]), columns.dtype)] * 2
         total = jnp.concatenate(ONE_BY_ONE.sum(one_atom, (self.basis.kinds, self.phases, columns), zero, 1))
-        return (jax.lax.complex(*jnp.split(total, 2)) if jnp.iscomplexobj(rows) else total).T
+        return jax.lax.complex(*jnp.split(total, 2)).T
 
     def matrix(self) -> Inexact[Array, "atom matched wave"]:
-        if self.basis.arithmetic != "complex":
-            return jax.vmap(self._real_coefficients)(self.basis.kinds, self.phases)
         phases = from_parts(self.phases.swapaxes(0, 1))
         return _PhasesApart(self.basis, self.forms[self.basis.kinds], phases).matrix()
 
@@ -234,7 +238,7 @@ class Matching(NamedTuple):
 
     geometry: Geometry
     plane_waves: PlaneWaves
-    coefficients: _Held | _PhasesApart | _AtomByAtom
+    coefficients: _Whole | _PhasesApart | _AtomByAtom
 
     def to_spheres(self, vectors: Inexact[Array, "size n"]) -> Inexact[Array, "atom row n"]:
         """a = A c: the coefficients of the rows in every sphere, with the matching coefficients A."""
@@ -282,10 +286,12 @@ def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> 
         rows = waves.rows(rounded(series @ waves.polynomials), *places(len(series)))
         return rows.reshape(len(series), layout.matched_rows, -1)
 
-    coefficients: _Held | _PhasesApart | _AtomByAtom
-    if is_large(geometry):
-        phases = in_parts(waves.phases[:, 0]).swapaxes(0, 1) if is_complex else waves.phases
-        coefficients = _AtomByAtom(basis, forms(series), rounded(phases))
+    coefficients: _Whole | _PhasesApart | _AtomByAtom
+    if is_large(geometry) and is_complex:
+        phases = in_parts(waves.phases[:, 0]).swapaxes(0, 1)
+        coefficients = _ComplexAtomByAtom(basis, forms(series), rounded(phases))
+    elif is_large(geometry):
+        coefficients = _AtomByAtom(basis, forms(series), rounded(waves.phases))
     elif is_complex and atoms <= _FEW_ATOMS and not geometry.schedule.splits_kpoints:
         # Each atom needs its own copy of the vectors, which for many atoms and bands would outgrow the coefficients.
         coefficients = _PhasesApart(basis, forms(series[basis.kinds]), rounded(waves.phases[:, 0]))
@@ -294,5 +300,5 @@ def matching_at(geometry: Geometry, waves: PlaneWaves, single: bool = False) -> 
         used = places(atoms)
         if basis.used_rows is not None:
             used = take(jnp.asarray(used.T), basis.used_rows.rows).T
-        coefficients = _Held(geometry, geometry.schedule.split(waves.rows(rounded(radial), *used), axis=2))
+        coefficients = _Whole(geometry, geometry.schedule.split(waves.rows(rounded(radial), *used), axis=2))
     return Matching(geometry, waves, coefficients)

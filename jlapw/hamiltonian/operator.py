@@ -12,36 +12,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Int
 
 from jlapw.hamiltonian.compressed import Compressed
 from jlapw.hamiltonian.interstitial import box_on_grid, to_box, wave_offsets
 from jlapw.hamiltonian.matching import Matching, PlaneWaves, matching_at, plane_waves_at
-from jlapw.hamiltonian.plane_wave_part import ByMatrices, ByTransforms, Square, matrices
+from jlapw.hamiltonian.plane_wave_part import (
+    ByMatrices,
+    ByPlanes,
+    ByTransforms,
+    Outside,
+    by_matrices,
+    interstitial_trace,
+)
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.hamiltonian.spheres import SphereOverlap, potential_matrices, sphere_overlap, spherical_rows
-from jlapw.hamiltonian.spinors import (
-    Coupled,
-    SpinorMatching,
-    SpinorWaves,
-    coupled_times,
-    free_potential_matrices,
-    on_all_rows,
-)
+from jlapw.hamiltonian.spinors import Coupled, SpinorMatching, SpinorWaves, coupled_times, free_matrices
 from jlapw.numerics.products import in_single, is_single, real_dot, real_times, times
 from jlapw.numerics.spin import spin_frame
 from jlapw.numerics.types import Matrix, Vectors
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import (
-    BandTerm,
-    BlochOperator,
-    NonlocalTerm,
-    Terms,
-    band_terms,
-    kinetic_part,
-    of_kind,
-)
+from jlapw.potential.term import BlochOperator, NonlocalTerm, Rows, Terms, band_terms, kinetic_part, of_kind
 
 _PADDING_ENERGY = 1e3  # hartree: the level of a wave that only pads the array, far above every band
 
@@ -71,7 +63,7 @@ class Operator(NamedTuple):
     def _penalty(self) -> float:
         return self.matching.geometry.basis.layout.penalty
 
-    def _sphere_h_times(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row n"]:
+    def _sphere_h_times(self, rows: Rows) -> Rows:
         product = real_times(self.sphere_h, rows)
         coupled = self.hamiltonian.coupled
         for operator in self.hamiltonian.of_terms:
@@ -80,18 +72,21 @@ class Operator(NamedTuple):
             return product
         return product + coupled_times(self.matching.geometry.basis.layout, coupled, rows)
 
-    def _outside(self, vectors: Vectors) -> Inexact[Array, "wave 2*n"]:
-        waves = vectors[: len(self.mask)]
+    def _outside(self, waves: Vectors) -> tuple[Vectors, Vectors]:
         h, s = self.interstitial.apply(waves)
-        return jnp.concatenate([h + self._penalty * waves, s], axis=1)
+        return h + self._penalty * waves, s
 
-    def _inside(self, rows: Inexact[Array, "atom row n"]) -> Inexact[Array, "atom row 2*n"]:
-        return jnp.concatenate([self._sphere_h_times(rows), self.sphere_s.times(rows)], axis=2)
+    def _inside(self, rows: Rows) -> tuple[Rows, Rows]:
+        return self._sphere_h_times(rows), self.sphere_s.times(rows)
+
+    def _from_regions(self, waves: Vectors, rows: Rows) -> Vectors:
+        inside = self.matching.from_spheres(rows)
+        return inside + jnp.pad(waves, ((0, len(inside) - len(waves)), (0, 0)))
 
     def apply(self, vectors: Vectors) -> tuple[Vectors, Vectors]:
         """H and S times vectors that vanish on the padding."""
-        both = self.matching.from_spheres(self._inside(self.matching.to_spheres(vectors)))
-        both += jnp.pad(self._outside(vectors), ((0, len(vectors) - len(self.mask)), (0, 0)))
+        inside = jnp.concatenate(self._inside(self.matching.to_spheres(vectors)), axis=2)
+        both = self._from_regions(jnp.concatenate(self._outside(vectors[: len(self.mask)]), axis=1), inside)
         h, s = jnp.split(self.matching.geometry.schedule.split(both), 2, axis=1)
         return h if self.compressed is None else h + self.compressed.times(vectors, s), s
 
@@ -107,12 +102,7 @@ class Operator(NamedTuple):
             return vectors, *self.apply(vectors)
         waves = vectors[: len(self.mask)]
         rows = self.matching.to_spheres(vectors)
-        h, s = self.interstitial.apply(waves)
-        regions = (
-            (waves, rows),
-            (h + self._penalty * waves, self._sphere_h_times(rows)),
-            (s, self.sphere_s.times(rows)),
-        )
+        regions = zip((waves, *self._outside(waves)), (rows, *self._inside(rows)))
         lifted, h, s = (jnp.concatenate([x, y.reshape(-1, x.shape[1])]) for x, y in regions)
         return lifted, h, s
 
@@ -121,8 +111,7 @@ class Operator(NamedTuple):
         if not self._is_factored:
             return lifted
         waves, rows = jnp.split(lifted, [len(self.mask)])
-        inside = self.matching.from_spheres(rows.reshape(*self.sphere_h.shape[:2], -1))
-        return inside + jnp.pad(waves, ((0, len(inside) - len(waves)), (0, 0)))
+        return self._from_regions(waves, rows.reshape(*self.sphere_h.shape[:2], -1))
 
     def trace(self, vectors: Vectors, h_weights: Matrix, s_weights: Matrix) -> Float[Array, ""]:
         """Re tr(C^H H C F - C^H S C W) for a Hermitian F, at a fraction of the cost of `apply`.
@@ -134,20 +123,14 @@ class Operator(NamedTuple):
             return times(columns.reshape(-1, len(weights)), weights).reshape(columns.shape)
 
         rows = self.matching.to_spheres(vectors)
-        inside = self._sphere_h_times(weighted(rows, h_weights)) - self.sphere_s.times(
-            weighted(rows, s_weights)
-        )
+        inside = self._sphere_h_times(weighted(rows, h_weights))
+        inside -= self.sphere_s.times(weighted(rows, s_weights))
         waves = vectors[: len(self.mask)]
         for_h = weighted(waves, h_weights)
-        for_s = weighted(waves, s_weights)
-        if isinstance(self.interstitial, ByTransforms) and self.matching.geometry.schedule.is_serial:
-            outside = self.interstitial.trace(waves, for_h, for_s)
-        else:
-            h, s = self.interstitial.apply(waves)
-            outside = real_dot(for_h, h) - real_dot(for_s, s)
+        outside = interstitial_trace(self.interstitial, waves, for_h, weighted(waves, s_weights))
         return real_dot(rows, inside) + outside + self._penalty * real_dot(waves, for_h)
 
-    def _interstitial_matrices(self) -> tuple[Square, Square]:
+    def _interstitial_matrices(self) -> tuple[Matrix, Matrix]:
         if isinstance(self.interstitial, ByMatrices):
             return self.interstitial.matrices()
         return self.hamiltonian.between_spheres(self.spin, self.k, self.matching, dense=True).matrices()
@@ -156,16 +139,13 @@ class Operator(NamedTuple):
         """H and S in full. A wave of the padding is a state of its own, far above the others."""
         rows = self.matching.matrix()
         padding = 1 - self.mask
-        inside = self._sphere_h_times(rows), self.sphere_s.times(rows)
         diagonals = self._penalty + _PADDING_ENERGY * padding, padding
-        h, s = (
-            self.matching.from_spheres(part)
-            + jnp.pad(matrix + jnp.diag(diagonal), (0, rows.shape[-1] - len(padding)))
-            for part, matrix, diagonal in zip(inside, self._interstitial_matrices(), diagonals)
-        )
-        return h if self.compressed is None else h + self.compressed.times(
-            jnp.eye(len(s), dtype=s.dtype), s
-        ), s
+        outside = (matrix + jnp.diag(x) for matrix, x in zip(self._interstitial_matrices(), diagonals))
+        padded = (jnp.pad(matrix, (0, rows.shape[-1] - len(padding))) for matrix in outside)
+        h, s = (self.matching.from_spheres(part) + x for part, x in zip(self._inside(rows), padded))
+        if self.compressed is not None:
+            h += self.compressed.times(jnp.eye(len(s), dtype=s.dtype), s)
+        return h, s
 
     def h_matrix(self) -> Matrix:
         return self.matrices()[0]
@@ -176,20 +156,11 @@ class Operator(NamedTuple):
     def diagonals(self) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
         """diag(H) and diag(S), for the diagonal preconditioner."""
         rows = self.matching.matrix()
-        inside = self._inside(rows).reshape(*rows.shape[:2], 2, -1)
+        inside = jnp.concatenate(self._inside(rows), axis=2).reshape(*rows.shape[:2], 2, -1)
         outside = jnp.stack([jnp.diag(x).real + 1 - self.mask for x in self._interstitial_matrices()])
-        h, s = (
-            jnp.sum(rows[:, :, None].conj() * inside, axis=(0, 1)).real.at[:, : len(self.mask)].add(outside)
-        )
+        in_spheres = jnp.sum(rows[:, :, None].conj() * inside, axis=(0, 1)).real
+        h, s = in_spheres.at[:, : len(self.mask)].add(outside)
         return h, s
-
-
-class Outside(NamedTuple):
-    """The functions of `plane_wave_part.py`, as coefficients in the box or as values on its grid."""
-
-    step: Array
-    potential: Array  # for each component
-    mass: Array | None  # for each spin
 
 
 class Hamiltonian(NamedTuple):
@@ -206,8 +177,8 @@ class Hamiltonian(NamedTuple):
 
     def in_single(self) -> "Hamiltonian":
         """Its operators are in single precision, and take vectors that are."""
-        rounded = {name: in_single(getattr(self, name)) for name in _OF_OPERATORS}
-        return self._replace(**rounded)
+        rounded = "sphere_h", "sphere_s", "coupled", "boxes", "on_grid", "compressed"
+        return self._replace(**{name: in_single(getattr(self, name)) for name in rounded})
 
     def between_spheres(self, spin: Any, k: Int[Array, ""], matching: Any, dense: bool = False) -> Any:
         """The interstitial H and S at one spin and k: as matrices or, in a large basis unless `dense`, by FFTs."""
@@ -216,33 +187,26 @@ class Hamiltonian(NamedTuple):
         kinetic = (jnp.sum(matching.plane_waves.components**2, axis=0) / 4).astype(step.dtype)
 
         def part(spin: Any, kinetic: Array = kinetic) -> ByMatrices | ByTransforms:
-            functions = kinetic, step, potential[spin], None if mass is None else mass[spin]
+            own = Outside(step, potential[spin], None if mass is None else mass[spin])
             if outside is self.boxes:
-                return matrices(self.geometry, k, self.offsets[k, : len(kinetic)], *functions)
-            return ByTransforms(self.geometry, k, *functions)
+                return by_matrices(self.geometry, k, self.offsets[k, : len(kinetic)], kinetic, own)
+            transforms = ByPlanes if self.geometry.schedule.is_serial else ByTransforms
+            return transforms(self.geometry, k, kinetic, own)
 
         if self.geometry.basis.nspinor == 1:
             return part(spin)
         return SpinorWaves(tuple(part(c, kinetic * (c < 2)) for c in range(len(potential))))
 
     def at(
-        self,
-        spin: Int[Array, ""],
-        k: Int[Array, ""],
-        waves: PlaneWaves | None = None,
-        dense: bool = False,
+        self, spin: Int[Array, ""], k: Int[Array, ""], waves: PlaneWaves | None = None, dense: bool = False
     ) -> Operator:
         """`waves` are those of k if they are at hand, or with `dense` the first of them. `dense` uses no grid."""
         waves = plane_waves_at(self.geometry, k) if waves is None else waves
         matching = matching_of(self.geometry, self.radial, waves, is_single(self.sphere_h))
         h, s = spheres_of(self.geometry, (self.sphere_h, self.sphere_s), spin)
         compressed = self.compressed and self.compressed.at(spin, k, len(waves.mask), self.offsets.shape[1])
-        return Operator(
-            self, spin, k, matching, self.between_spheres(spin, k, matching, dense), h, s, compressed
-        )
-
-
-_OF_OPERATORS = "sphere_h", "sphere_s", "coupled", "boxes", "on_grid", "compressed"
+        interstitial = self.between_spheres(spin, k, matching, dense)
+        return Operator(self, spin, k, matching, interstitial, h, s, compressed)
 
 
 def matching_of(
@@ -265,16 +229,14 @@ def _in_spheres(
     geometry: Geometry, potential: Field, radial: RadialFunctions, terms: Terms
 ) -> tuple[Array, Any]:
     """h between the rows (kinetic energy, potential and terms), and its part that couples the spins, or None."""
-    layout = geometry.basis.layout
-    added = [term.sphere_matrices(geometry, radial, potential) for term in of_kind(terms, BandTerm)]
+    added = [term.sphere_matrices(geometry, radial, potential) for term in band_terms(terms, potential)]
     low = [each.coupled for each in added if each.coupled is not None]
     coupled: Any = sum(low[1:], low[0]) if low else None
     if radial.directions is None:
         h = potential_matrices(geometry, radial.components, potential.spheres)
     else:
-        h, flips = free_potential_matrices(geometry, radial, potential.spheres)
-        coupled = flips if coupled is None else flips + on_all_rows(layout, coupled)
-    h += spherical_rows(layout, radial.kinetic)
+        h, coupled = free_matrices(geometry, radial, potential.spheres, coupled)
+    h += spherical_rows(geometry.basis.layout, radial.kinetic)
     return sum((each.plain for each in added if each.plain is not None), h), coupled
 
 
@@ -296,8 +258,8 @@ def _outside(geometry: Geometry, potential: Field, stiffness: Field | None) -> t
         return Outside(stack[0], stack[1 : 1 + count], None if stiffness is None else stack[1 + count :])
 
     boxes = jax.vmap(to_box, (None, 0))(basis, jnp.concatenate(functions))
-    by_matrices = basis.dimensions(1).uses_matrices(geometry.schedule.is_serial)
-    return parts(boxes), None if by_matrices else parts(jax.vmap(box_on_grid, (None, 0))(basis, boxes))
+    is_small = basis.dimensions(1).uses_matrices(geometry.schedule.is_serial)
+    return parts(boxes), None if is_small else parts(jax.vmap(box_on_grid, (None, 0))(basis, boxes))
 
 
 def build_hamiltonian(
@@ -307,11 +269,9 @@ def build_hamiltonian(
 
     The kinetic energy is in its symmetric form, <grad f|grad g> / 2, so that the kinks of APW+lo stay variational.
     """
-    terms = band_terms(terms, potential)
     h, coupled = _in_spheres(geometry, potential, radial, terms)
     h, s = geometry.schedule.split((h, sphere_overlap(geometry.basis.layout, radial.overlap)), 1)
     outside = _outside(geometry, potential, kinetic_part(terms, potential))
-    of_terms = tuple(
-        term.bloch_operator(geometry, radial, potential) for term in of_kind(terms, NonlocalTerm)
-    )
+    nonlocal_terms = of_kind(band_terms(terms, potential), NonlocalTerm)
+    of_terms = tuple(term.bloch_operator(geometry, radial, potential) for term in nonlocal_terms)
     return Hamiltonian(geometry, radial, h, s, coupled, *outside, wave_offsets(geometry.basis), of_terms)

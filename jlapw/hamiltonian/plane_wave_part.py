@@ -19,24 +19,28 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jlapw.hamiltonian.hartley import block_length, hartley_at
 from jlapw.hamiltonian.interstitial import pair_places, waves_from_grid, waves_on_grid
 from jlapw.numerics.blocks import in_blocks, map_columns
-from jlapw.numerics.products import from_parts, parts_times, real_columns, take
+from jlapw.numerics.products import from_parts, parts_times, real_columns, real_dot, take
 from jlapw.numerics.schedule import ONE_BY_ONE
 from jlapw.potential.geometry import Geometry
 
 Coefficients = Inexact[Array, "wave n"]
+Products = tuple[Coefficients, Coefficients]  # H and S times them
 Square = Inexact[Array, "wave wave"]
+Kinetic = Float[Array, " wave"]  # T
 Box = Float[Array, "part box"]
 Parts = Float[Array, "part wave wave"]  # the real part and, in complex arithmetic, the imaginary part
 
 
-def matrices(
-    geometry: Geometry,
-    k: Int[Array, ""],
-    offsets: Int[Array, " wave"],
-    kinetic: Float[Array, " wave"],
-    step: Box,
-    potential: Box,
-    mass: Box | None = None,
+class Outside(NamedTuple):
+    """The functions of the module's formula, as coefficients in the box or as values on its grid."""
+
+    step: Array
+    potential: Array  # U; in a `Hamiltonian`, for each component
+    mass: Array | None  # theta + W, if there is a W; in a `Hamiltonian`, for each spin
+
+
+def by_matrices(
+    geometry: Geometry, k: Int[Array, ""], offsets: Int[Array, " wave"], kinetic: Kinetic, boxes: Outside
 ) -> "ByMatrices":
     """H and S as matrices, from the Fourier coefficients at K - K'.
 
@@ -50,12 +54,13 @@ def matrices(
     def parts(box: Box) -> Parts:
         if basis.arithmetic == "standing":
             return (take(box[0], difference) - take(box[1], total))[None]
-        return take(
-            box.ravel(), difference + np.arange(0, box.size, box.shape[1], dtype=np.int32)[:, None, None]
-        )
+        starts = np.arange(0, box.size, box.shape[1], dtype=np.int32)
+        return take(box.ravel(), difference + starts[:, None, None])
 
-    s = parts(step)
-    h = (kinetic[:, None] + kinetic) * (s if mass is None else parts(mass)) + parts(potential)
+    s = parts(boxes.step)
+    h = (kinetic[:, None] + kinetic) * (s if boxes.mass is None else parts(boxes.mass)) + parts(
+        boxes.potential
+    )
     return ByMatrices(split(h, 1), split(s, 1), basis.kpoints.mask[k, : len(offsets), None] > 0)
 
 
@@ -64,7 +69,7 @@ class ByMatrices(NamedTuple):
     s: Parts
     mask: Bool[Array, "wave 1"]
 
-    def apply(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
+    def apply(self, waves: Coefficients) -> Products:
         """The coefficients must vanish on the padding."""
         return parts_times(self.h, waves) * self.mask, parts_times(self.s, waves) * self.mask
 
@@ -74,10 +79,10 @@ class ByMatrices(NamedTuple):
         return h, s
 
 
-def _products(plain: Array, curved: Array, potential: Array, step: Array, mass: Array | None) -> list[Array]:
+def _products(plain: Array, curved: Array, on_grid: Outside) -> list[Array]:
     """From psi and T psi on the grid: mass T psi + U psi, theta psi and, if it differs from that, mass psi."""
-    factors = [step] if mass is None else [step, mass]
-    return [factors[-1] * curved + potential * plain, *(factor * plain for factor in factors)]
+    factors = [on_grid.step] if on_grid.mass is None else [on_grid.step, on_grid.mass]
+    return [factors[-1] * curved + on_grid.potential * plain, *(factor * plain for factor in factors)]
 
 
 class ByTransforms(NamedTuple):
@@ -85,60 +90,10 @@ class ByTransforms(NamedTuple):
 
     geometry: Geometry
     k: Int[Array, ""]
-    kinetic: Float[Array, " wave"]
-    step: Float[Array, "x y z"]
-    potential: Float[Array, "x y z"]
-    mass: Float[Array, "x y z"] | None = None
+    kinetic: Kinetic
+    on_grid: Outside
 
-    def apply(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
-        if not self.geometry.schedule.is_serial:
-            return self._by_fft(waves)
-        if jnp.iscomplexobj(waves) and self.geometry.basis.arithmetic != "complex":  # spinors
-            both = self._by_planes(real_columns(waves))
-            h, s = (jax.lax.complex(*jnp.split(each, 2, axis=1)) for each in both)
-            return h, s
-        return self._by_planes(waves)
-
-    def _by_planes(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
-        transform = hartley_at(self.geometry.basis, self.k, waves.dtype)
-        kinetic = self.kinetic[:, None]
-        functions = jax.tree.map(transform.as_planes, (self.potential, self.step, self.mass))
-
-        @jax.checkpoint
-        def one_plane(plane: tuple[Any, Any]) -> list[Array]:
-            plain, curved = map(transform.values, plane[0])
-            return [transform.from_values(values) for values in _products(plain, curved, *plane[1])]
-
-        @jax.checkpoint
-        def one_block(block: Coefficients) -> tuple[Coefficients, Coefficients]:
-            planes = transform.to_planes(block), transform.to_planes(kinetic * block)
-            h, *products = map(transform.from_planes, ONE_BY_ONE.each(one_plane, (planes, functions)))
-            return h + kinetic * products[-1], products[0]
-
-        return map_columns(one_block, waves, block_length(waves))
-
-    def trace(self, waves: Coefficients, for_h: Coefficients, for_s: Coefficients) -> Float[Array, ""]:
-        """Re sum (<a|H|c> - <b|S|c>) over the columns, where a = c F with a Hermitian F: a sum over the grid alone."""
-        transform = hartley_at(self.geometry.basis, self.k, waves.dtype)
-        functions = [transform.as_planes(x) for x in (self.potential, self.step, self.mass) if x is not None]
-
-        @jax.checkpoint
-        def one_plane(plane: tuple[Any, Any]) -> Float[Array, ""]:
-            plain, *others = map(transform.values, plane[0])
-            return jnp.sum(plain * sum(function * other for function, other in zip(plane[1], others)))
-
-        @jax.checkpoint
-        def one_block(block: list[Coefficients]) -> Float[Array, ""]:
-            waves, for_h, for_s = block
-            curved = 2 * self.kinetic[:, None] * for_h
-            factors = [for_h, curved - for_s] if self.mass is None else [for_h, -for_s, curved]
-            planes = [transform.to_planes(each) for each in (waves, *factors)]
-            return ONE_BY_ONE.each(one_plane, (planes, functions)).sum()
-
-        blocks = [in_blocks(each, block_length(waves)) for each in (waves, for_h, for_s)]
-        return ONE_BY_ONE.each(one_block, blocks).sum() / self.step.size
-
-    def _by_fft(self, waves: Coefficients) -> tuple[Coefficients, Coefficients]:
+    def apply(self, waves: Coefficients) -> Products:
         """A real operator takes two real vectors at once, as one complex vector."""
         basis = self.geometry.basis
         count = waves.shape[1]
@@ -149,11 +104,70 @@ class ByTransforms(NamedTuple):
         @jax.checkpoint
         def one_vector(vector: Array) -> Inexact[Array, "2 wave"]:
             plain, curved = waves_on_grid(basis, self.k, jnp.stack([vector, self.kinetic * vector]))
-            values = _products(plain, curved, self.potential, self.step, self.mass)
+            values = _products(plain, curved, self.on_grid)
             h, *products = waves_from_grid(basis, self.k, jnp.stack(values))
             return jnp.stack([h + self.kinetic * products[-1], products[0]])
 
-        both = self.geometry.schedule.within_task().map(one_vector, waves.T, 100 * self.step.size)
+        both = self.geometry.schedule.within_task().map(one_vector, waves.T, 100 * self.on_grid.step.size)
         if real:
             both = jnp.concatenate([both.real, both.imag])[:count]
         return both[:, 0].T, both[:, 1].T
+
+
+class ByPlanes(ByTransforms):
+    """The same with the transforms of `hartley.py`, for one CPU."""
+
+    def apply(self, waves: Coefficients) -> Products:
+        if jnp.iscomplexobj(waves) and self.geometry.basis.arithmetic != "complex":  # spinors
+            both = self._by_planes(real_columns(waves))
+            h, s = (jax.lax.complex(*jnp.split(each, 2, axis=1)) for each in both)
+            return h, s
+        return self._by_planes(waves)
+
+    def _by_planes(self, waves: Coefficients) -> Products:
+        transform = hartley_at(self.geometry.basis, self.k, waves.dtype)
+        kinetic = self.kinetic[:, None]
+        functions = jax.tree.map(transform.as_planes, self.on_grid)
+
+        @jax.checkpoint
+        def one_plane(plane: tuple[Any, Any]) -> list[Array]:
+            plain, curved = map(transform.values, plane[0])
+            return [transform.from_values(values) for values in _products(plain, curved, plane[1])]
+
+        @jax.checkpoint
+        def one_block(block: Coefficients) -> Products:
+            planes = transform.to_planes(block), transform.to_planes(kinetic * block)
+            h, *products = map(transform.from_planes, ONE_BY_ONE.each(one_plane, (planes, functions)))
+            return h + kinetic * products[-1], products[0]
+
+        return map_columns(one_block, waves, block_length(waves))
+
+    def trace(self, waves: Coefficients, for_h: Coefficients, for_s: Coefficients) -> Float[Array, ""]:
+        """`interstitial_trace` as a sum over the grid alone."""
+        transform = hartley_at(self.geometry.basis, self.k, waves.dtype)
+        step, potential, mass = self.on_grid
+        functions = [transform.as_planes(x) for x in (potential, step, mass) if x is not None]
+
+        @jax.checkpoint
+        def one_plane(plane: tuple[Any, Any]) -> Float[Array, ""]:
+            plain, *others = map(transform.values, plane[0])
+            return jnp.sum(plain * sum(function * other for function, other in zip(plane[1], others)))
+
+        @jax.checkpoint
+        def one_block(block: list[Coefficients]) -> Float[Array, ""]:
+            waves, for_h, for_s = block
+            curved = 2 * self.kinetic[:, None] * for_h
+            factors = [for_h, curved - for_s] if mass is None else [for_h, -for_s, curved]
+            planes = [transform.to_planes(each) for each in (waves, *factors)]
+            return ONE_BY_ONE.each(one_plane, (planes, functions)).sum()
+
+        blocks = [in_blocks(each, block_length(waves)) for each in (waves, for_h, for_s)]
+        return ONE_BY_ONE.each(one_block, blocks).sum() / self.on_grid.step.size
+
+
+def interstitial_trace(part: Any, waves: Coefficients, for_h: Coefficients, for_s: Coefficients) -> Array:
+    """Re sum (<a|H|c> - <b|S|c>) over the columns c of `waves`. a = c F, with a Hermitian F, is `for_h`."""
+    if isinstance(part, ByPlanes):
+        return part.trace(waves, for_h, for_s)
+    h, s = part.apply(waves)
+    return real_dot(for_h, h) - real_dot(for_s, s)

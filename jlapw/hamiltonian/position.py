@@ -32,9 +32,8 @@ def position_matrices(hamiltonian: Hamiltonian, direction: Direction) -> Float[A
     geometry = hamiltonian.geometry
     components = hamiltonian.radial.components
     radial = geometry.basis.tables.mesh.r[geometry.basis.kinds] * geometry.radial_weights
-    angular = jnp.pad(jnp.roll(direction, -1), (1, (geometry.basis.lmax_potential + 1) ** 2 - 4)) * np.sqrt(
-        4 * np.pi / 3
-    )
+    padding = 1, (geometry.basis.lmax_potential + 1) ** 2 - 4
+    angular = jnp.pad(jnp.roll(direction, -1), padding) * np.sqrt(4 * np.pi / 3)
     field = radial[:, None] * angular[:, None]
     return potential_matrices(geometry, components, jnp.broadcast_to(field, (len(components), *field.shape)))
 
@@ -43,9 +42,11 @@ def k_slopes(
     hamiltonian: Hamiltonian, spin: Array, k: Int[Array, ""], direction: Direction, vectors: Vectors
 ) -> tuple[Vectors, Vectors]:
     """dH/dk and dS/dk times fixed vectors."""
-    return jax.jvp(
-        lambda x: shifted(hamiltonian, x).at(spin, k).apply(vectors), (0 * direction,), (direction,)
-    )[1]
+
+    def products_at(step: Direction) -> tuple[Vectors, Vectors]:
+        return shifted(hamiltonian, step).at(spin, k).apply(vectors)
+
+    return jax.jvp(products_at, (0 * direction,), (direction,))[1]
 
 
 def basis_position(operator: Operator, positions: Array, direction: Direction, vectors: Vectors) -> Vectors:

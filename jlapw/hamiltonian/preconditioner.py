@@ -104,13 +104,10 @@ def sphere_parts(hamiltonian: Hamiltonian) -> SphereParts:
         free = SURFACE_DEGREES * species.radius / 2 + SHIFT * species.radius**3 / (2 * SURFACE_DEGREES + 3)
         surface = _surface_rows((schur - free[:, None, None] * np.diag([1, 0])) * unit * unit[:, None]) / unit
         matching = species.matching[:, : len(SURFACE_DEGREES)].swapaxes(0, 1)
-        series = [
-            species.modes,
-            jnp.sum(surface[..., None] * matching, axis=1),
-            coupling @ matching.reshape(count, -1),
-        ]
+        of_surface = jnp.sum(surface[..., None] * matching, axis=1)
+        series = jnp.concatenate([species.modes, of_surface, coupling @ matching.reshape(count, -1)])
         same_lm = local_lm[:, None] == local_lm
-        return SphereParts(jnp.concatenate(series), inverse[np.ix_(local_function, local_function)] * same_lm)
+        return SphereParts(series, inverse[np.ix_(local_function, local_function)] * same_lm)
 
     spheres = [
         hamiltonian.sphere_h[:, :, rows[:, None], rows][:, sites],
@@ -175,10 +172,7 @@ def preconditioner(
 
     `inverse` is the `inner_inverse`, if that is at hand.
     """
-    geometry = operator.matching.geometry
-    basis = geometry.basis
-    if inverse is None:
-        inverse = inner_inverse(geometry, operator.matching.plane_waves, parts.series[operator.spin], single)
+    basis = operator.matching.geometry.basis
     scalar = _for_one_component(operator, parts, single, inverse)
 
     def of_spinors(residuals: Vectors) -> Vectors:
@@ -191,7 +185,7 @@ def preconditioner(
 
 
 def _for_one_component(
-    operator: Operator, parts: SphereParts, single: bool, inverse: Matrix
+    operator: Operator, parts: SphereParts, single: bool, inverse: Matrix | None
 ) -> Callable[[Vectors], Vectors]:
     """P for one spin component: the module's formula on the plane waves, inside a block elimination of L."""
     geometry = operator.matching.geometry
@@ -202,13 +196,14 @@ def _for_one_component(
     rounded = in_single if single else lambda x: x
     local_l = _local_degrees(layout)
     series = parts.series[operator.spin]
+    inner = inner_inverse(geometry, waves, series, single) if inverse is None else inverse
     rows = _rows(geometry, waves, series, single)
     inverse_root = (waves.mask / _root(waves))[:, None]
 
     def of_waves(residuals: Array) -> Array:
         factor = inverse_root.astype(residuals.real.dtype)
         scaled = residuals * factor
-        weights = times(inverse, parts_times(rows, rounded(scaled)))
+        weights = times(inner, parts_times(rows, rounded(scaled)))
         return (scaled - parts_adjoint_times(rows, weights)) * factor
 
     if not len(local_l):

@@ -9,6 +9,7 @@ LAPW: Andersen, Phys. Rev. B 12, 3060 (1975). Local orbitals: Singh, Phys. Rev. 
 Nordstroem and Singh, Solid State Commun. 114, 15 (2000).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,19 +20,19 @@ from jaxtyping import Array, Float
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.atom.resolvent import resolvent
 from jlapw.basis.choices import ABOVE_SEMICORE
-from jlapw.basis.layout import Layout
 from jlapw.basis.species import Species
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.radial_mesh import node_matrix
-from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import Z_AXIS, magnetisation, unit
 from jlapw.potential.effective import spherical_potential, spherical_stiffness
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Multipliers, Terms
+from jlapw.potential.term import Multipliers, Scalar, Terms
 
 _BELOW_FERMI = 0.1  # hartree: a channel with no occupied shell is linearised this far below the Fermi level
 _SMALL_MOMENT = 0.01  # Bohr magnetons: the direction of a smaller one is too sensitive to differentiate
+
+Radial = Float[Array, " r"]
 
 
 class RadialFunctions(NamedTuple):
@@ -43,11 +44,7 @@ class RadialFunctions(NamedTuple):
 
 
 def _linearisation_energies(
-    species: Species,
-    relativistic: bool,
-    potential: Float[Array, " r"],
-    surface_density: Float[Array, ""],
-    stiffness: Float[Array, " r"] | None,
+    species: Species, equation: RadialEquation, potential: Radial, surface_density: Scalar
 ) -> Float[Array, " channel"]:
     """E_l of each channel, in hartree. They are smooth functions of the potential, so no search can fail.
 
@@ -58,20 +55,17 @@ def _linearisation_energies(
     channels = species.channels
     shift = channels.probe @ (potential - species.atom_potential[: len(potential)])
     kinetic = (3 * np.pi**2 * jnp.hypot(surface_density, 1e-6)) ** (2 / 3) / 2
-    if stiffness is not None:
+    if (stiffness := equation.stiffness) is not None:
         shift = shift + channels.tau_probe @ stiffness
         kinetic = kinetic * (1 + stiffness[-1])
-    fermi = potential[-1] + kinetic
-    energies = channels.level[int(relativistic)] + jnp.where(
-        channels.probe[:, -1] > 0, shift, fermi - _BELOW_FERMI
-    )
+    unoccupied = potential[-1] + kinetic - _BELOW_FERMI
+    is_occupied = channels.probe[:, -1] > 0
+    energies = channels.level[int(equation.inverse_c > 0)] + jnp.where(is_occupied, shift, unoccupied)
     floor = energies[channels.above] + ABOVE_SEMICORE
     return jnp.where(channels.above >= 0, jnp.logaddexp(20 * energies, 20 * floor) / 20, energies)
 
 
-def _energy_derivatives(
-    equation: RadialEquation, shifted_potential: Float[Array, " r"]
-) -> Float[Array, "3 r"]:
+def _energy_derivatives(equation: RadialEquation, shifted_potential: Radial) -> Float[Array, "3 r"]:
     """An orthonormal basis of u, du/dE and d2u/dE2, from (H - E) u = 0 and (H - E) u^(n) = n u^(n-1)."""
     solve = resolvent(equation, shifted_potential)
     weights = equation.mesh.weights
@@ -102,9 +96,8 @@ def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Ar
     angular = len(channels.kinked)
     value = solutions[..., -1:]
     slope = (solutions @ mesh.derivative[-1])[..., None]
-    (u, dot), (u_value, dot_value), (u_slope, dot_slope) = (
-        (x[:angular, 0], x[:angular, 1]) for x in (solutions, value, slope)
-    )
+    u, u_value, u_slope = (x[:angular, 0] for x in (solutions, value, slope))
+    dot, dot_value, dot_slope = (x[:angular, 1] for x in (solutions, value, slope))
     wronskian = u_value * dot_slope - dot_value * u_slope
     unit_value = (dot_slope * u - u_slope * dot) / wronskian
     unit_slope = (u_value * dot - dot_value * u) / wronskian
@@ -130,18 +123,16 @@ def _slots(species: Species, solutions: Float[Array, "channel 3 r"]) -> Float[Ar
 
 
 def _one_sphere(
-    species: Species,
-    layout: Layout,
-    schedule: Schedule,
-    inverse_c: float,
-    potential: Float[Array, " r"],
-    surface_density: Float[Array, ""],
-    stiffness: Float[Array, " r"] | None,
+    geometry: Geometry, inverse_c: float, kind: Array, potential: Radial, n: Scalar, w: Radial | None
 ) -> RadialFunctions:
-    """The functions of one sphere and spin, with their overlap and kinetic energy as in `atom/radial_equation.py`."""
+    """The functions of one sphere and spin, with their overlap and kinetic energy as in `atom/radial_equation.py`.
+
+    `n` is the density on the surface, and `w` a meta-GGA's W.
+    """
+    species = geometry.basis.species(kind)
     mesh = species.mesh
-    equation = RadialEquation(mesh, 0, 0, -species.atom_potential[: len(potential)], inverse_c, stiffness)
-    energies = _linearisation_energies(species, inverse_c > 0, potential, surface_density, stiffness)
+    equation = RadialEquation(mesh, 0, 0, -species.atom_potential[: len(potential)], inverse_c, w)
+    energies = _linearisation_energies(species, equation, potential, n)
 
     def one_channel(channel: tuple[Array, Array | None, Array | None, Array]) -> Array:
         l, a, charge, energy = channel
@@ -150,8 +141,8 @@ def _one_sphere(
         return _energy_derivatives(equation._replace(**angular), felt - energy)
 
     channels = species.channels
-    solutions = schedule.each(one_channel, (channels.l, channels.a, channels.extra_charge, energies))
-    l, slot = layout.functions
+    solutions = geometry.schedule.each(one_channel, (channels.l, channels.a, channels.extra_charge, energies))
+    l, slot = geometry.basis.layout.functions
     large = _slots(species, solutions)[l, slot]
     gradient = jnp.stack(equation._replace(b=(l * (l + 1.0))[:, None]).gradient(large))
     small = equation.small_factor
@@ -193,19 +184,13 @@ def radial_functions(
 ) -> RadialFunctions:
     """Those of every spin and atom. Equivalent atoms have the same spherical potential, so one of them is solved."""
     basis = geometry.basis
-    schedule = geometry.schedule
-    sites = geometry.basis.symmetry.sites
+    sites = basis.symmetry.sites
     directions = local_directions(geometry, density) if basis.spinors == "free" else None
-    spherical = spin_potentials(geometry, potential, directions)
-    spherical, stiffness = jax.tree.map(
-        lambda x: x[:, sites], (spherical, spherical_stiffness(geometry, potential, terms))
-    )
+    both = spin_potentials(geometry, potential, directions), spherical_stiffness(geometry, potential, terms)
+    spherical, stiffness = jax.tree.map(lambda x: x[:, sites], both)
     surface = Y00 * density.spheres[:2, sites, 0, -1].sum(axis=0)
-    functions = schedule.map_spheres(
-        lambda v, n, kind, w: _one_sphere(basis.species(kind), basis.layout, schedule, inverse_c, v, n, w),
-        spherical,
-        *(jnp.broadcast_to(x, spherical.shape[:2]) for x in (surface, basis.kinds[sites])),
-        stiffness,
-        item_bytes=32 * basis.tables.channels.l.shape[1] * spherical.shape[-1] ** 2,
-    )
+    surface, kinds = (jnp.broadcast_to(x, spherical.shape[:2]) for x in (surface, basis.kinds[sites]))
+    work = 32 * basis.tables.channels.l.shape[1] * spherical.shape[-1] ** 2
+    solve = partial(_one_sphere, geometry, inverse_c)
+    functions = geometry.schedule.map_spheres(solve, kinds, spherical, surface, stiffness, item_bytes=work)
     return jax.tree.map(lambda x: x[:, basis.symmetry.site_of], functions)._replace(directions=directions)

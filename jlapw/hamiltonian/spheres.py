@@ -11,8 +11,12 @@ from jaxtyping import Array, Float, Inexact, Int
 from jlapw.basis.basis import BasisArrays
 from jlapw.basis.layout import Layout
 from jlapw.numerics.harmonics import degrees, gaunt
-from jlapw.numerics.products import real_times
+from jlapw.numerics.products import real_times, take
 from jlapw.potential.geometry import Geometry
+
+Components = Float[Array, "spin atom component function r"]  # of `RadialFunctions`
+Harmonics = Float[Array, "spin atom LM r"]  # of a field
+Matrices = Float[Array, "spin atom row row"]
 
 
 def spherical_rows(
@@ -49,10 +53,8 @@ def _products(
     if not small:
         return [(large, np.ones(len(big_l)))]
     mean = ((l * (l + 1))[:, None] + l * (l + 1)) / 2
-    return [
-        (large + small[0] + mean[..., None] * small[1], np.ones(len(big_l))),
-        (small[1], -big_l * (big_l + 1) / 2),
-    ]
+    radial = large + small[0] + mean[..., None] * small[1]
+    return [(radial, np.ones(len(big_l))), (small[1], -big_l * (big_l + 1) / 2)]
 
 
 @cache
@@ -61,31 +63,23 @@ def _couplings(layout: Layout, lmax_potential: int) -> Int[np.ndarray, "3 coupli
     function, lm = layout.rows
     table = gaunt(layout.lmax, lmax_potential)
     i, j, field = np.nonzero((table != 0)[lm][:, lm])
-    return np.array(
-        [
-            np.ravel_multi_index((lm[i], lm[j], field), table.shape),
-            i * len(lm) + j,
-            (function[i] * layout.functions.shape[1] + function[j]) * table.shape[2] + field,
-        ],
-        dtype=np.int32,
-    )
+    in_table = np.ravel_multi_index((lm[i], lm[j], field), table.shape)
+    in_radial = (function[i] * layout.functions.shape[1] + function[j]) * table.shape[2] + field
+    return np.array([in_table, i * len(lm) + j, in_radial], dtype=np.int32)
 
 
 def _couple(
     numbers: Array, values: Array, origins: np.ndarray, targets: np.ndarray, shape: tuple[int, ...]
 ) -> Array:
     """A sparse matrix times the flattened `values`."""
-    terms = numbers * values.ravel().at[origins].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    terms = numbers * take(values.ravel(), origins)
     total = jnp.zeros(int(np.prod(shape))).at[targets]
     return total.add(terms, mode="promise_in_bounds", wrap_negative_indices=False).reshape(shape)
 
 
 def potential_matrices(
-    geometry: Geometry,
-    components: Float[Array, "spin atom component function r"],
-    potential: Float[Array, "spin atom LM r"],
-    others: Array | None = None,
-) -> Float[Array, "spin atom row row"]:
+    geometry: Geometry, components: Components, potential: Harmonics, others: Components | None = None
+) -> Matrices:
     """V_ij = sum_LM Gaunt(i, j, LM) int u_i u_j V_LM r^2 dr, in hartree. `others` are the u_j, if they differ.
 
     `potential` holds the radial weights already; see `Field`.
@@ -97,40 +91,26 @@ def potential_matrices(
 
     @jax.checkpoint
     def one_sphere(parts: Array, weighted: Array, others: Array | None) -> Array:
-        integrals = jnp.asarray(
-            sum(product @ (weighted.T * factor) for product, factor in _products(basis, parts, others))
-        )
+        products = _products(basis, parts, others)
+        integrals = jnp.asarray(sum(product @ (weighted.T * factor) for product, factor in products))
         return _couple(numbers, integrals, radial, rows, (count, count))
 
-    return geometry.schedule.map_spheres(
-        one_sphere, components, potential, others, item_bytes=32 * len(places)
-    )
+    return geometry.schedule.map_spheres(one_sphere, components, potential, others, item_bytes=32 * rows.size)
 
 
 def sphere_densities(
-    geometry: Geometry,
-    components: Float[Array, "spin atom component function r"],
-    matrices: Float[Array, "spin atom row row"],
-    others: Array | None = None,
-) -> Float[Array, "spin atom LM r"]:
+    geometry: Geometry, components: Components, matrices: Matrices, others: Components | None = None
+) -> Harmonics:
     """n_LM = sum_ij D_ij Gaunt(i, j, LM) u_i u_j: the adjoint of `potential_matrices`."""
     basis = geometry.basis
     places, rows, radial = _couplings(basis.layout, basis.lmax_potential)
     numbers = basis.gaunt.ravel()[places]
-    count = components.shape[-2]
+    shape = components.shape[-2], components.shape[-2], basis.gaunt.shape[2]
 
     @jax.checkpoint
     def one_sphere(parts: Array, matrix: Array, others: Array | None) -> Array:
-        pairs = _couple(numbers, matrix, rows, radial, (count, count, basis.gaunt.shape[2])).transpose(
-            2, 0, 1
-        )
-        return jnp.asarray(
-            sum(
-                factor[:, None] * jnp.tensordot(pairs, product)
-                for product, factor in _products(basis, parts, others)
-            )
-        )
+        pairs = _couple(numbers, matrix, rows, radial, shape).transpose(2, 0, 1)
+        products = _products(basis, parts, others)
+        return jnp.asarray(sum(factor[:, None] * jnp.tensordot(pairs, each) for each, factor in products))
 
-    return geometry.schedule.map_spheres(
-        one_sphere, components, matrices, others, item_bytes=32 * len(places)
-    )
+    return geometry.schedule.map_spheres(one_sphere, components, matrices, others, item_bytes=32 * rows.size)

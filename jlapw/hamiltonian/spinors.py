@@ -106,12 +106,6 @@ def coupled_times(layout: Layout, matrix: Coupled, rows: Rows) -> Rows:
     return jnp.pad(product, ((0, 0), (0, 1), (0, 0)))[:, _places_in_low(layout)]
 
 
-def on_all_rows(layout: Layout, matrix: Coupled) -> Coupled:
-    """A matrix between the rows with l <= 3, padded with zeros to all rows."""
-    places = _places_in_low(layout)
-    return jnp.pad(matrix, ((0, 0), (0, 0), (0, 1), (0, 0), (0, 1)))[:, :, places][..., places]
-
-
 def low_operator(
     layout: Layout,
     radial: Float[Array, "spin spin atom function function"],
@@ -126,40 +120,44 @@ def low_operator(
 
 def sphere_pauli(radial: RadialFunctions, axis: Float[Any, "3"]) -> Complex[Array, "atom 4 2 2"]:
     """1 and the Cartesian Pauli matrices, between each sphere's up and down."""
-    atoms = radial.overlap.shape[1]
-    return jnp.broadcast_to(
-        in_frame(PAULI, axis if radial.directions is None else radial.directions), (atoms, 4, 2, 2)
-    )
+    matrices = in_frame(PAULI, axis if radial.directions is None else radial.directions)
+    return jnp.broadcast_to(matrices, (radial.overlap.shape[1], 4, 2, 2))
 
 
 def _to_local(radial: RadialFunctions) -> Float[Array, "atom 4 4"]:
     """Takes a potential's components to (V_up, V_down, Re and Im V_up,down) in each sphere's frame."""
     spin = in_frame(COMPONENT_MATRICES, radial.directions)
-    return jnp.stack(
-        [spin[..., 0, 0].real, spin[..., 1, 1].real, spin[..., 0, 1].real, spin[..., 0, 1].imag], axis=1
-    )
+    flip = spin[..., 0, 1]
+    return jnp.stack([spin[..., 0, 0].real, spin[..., 1, 1].real, flip.real, flip.imag], axis=1)
 
 
 _LEFT = np.array([0, 1, 0, 0])
 _RIGHT = np.array([0, 1, 1, 1])  # the spins of those four
 
 
-def free_potential_matrices(
-    geometry: Geometry, radial: RadialFunctions, potential: Float[Array, "4 atom LM r"]
+def free_matrices(
+    geometry: Geometry, radial: RadialFunctions, potential: Float[Array, "4 atom LM r"], low: Coupled | None
 ) -> tuple[Float[Array, "2 atom row row"], Coupled]:
-    """A non-collinear potential in each sphere's spin frame: the blocks within each spin, and those between them."""
+    """A non-collinear potential in each sphere's spin frame: the blocks within each spin, and those between them.
+
+    `low` is a matrix between the rows with l <= 3, which is added to the latter.
+    """
     local = jnp.einsum("adc,calr->dalr", _to_local(radial), potential)
     parts = potential_matrices(geometry, radial.components[_LEFT], local, radial.components[_RIGHT])
     flip = parts[2] + 1j * parts[3]
     zero = jnp.zeros_like(flip)
     blocks = [jnp.stack(pair, axis=2) for pair in ((zero, flip), (flip.conj().swapaxes(1, 2), zero))]
-    return parts[:2], jnp.stack(blocks, axis=1)
+    coupled = jnp.stack(blocks, axis=1)
+    if low is not None:
+        places = _places_in_low(geometry.basis.layout)
+        coupled += jnp.pad(low, ((0, 0), (0, 0), (0, 1), (0, 0), (0, 1)))[:, :, places][..., places]
+    return parts[:2], coupled
 
 
 def free_sphere_densities(
     geometry: Geometry, radial: RadialFunctions, plain: Float[Array, "2 atom row row"], coupled: Coupled
 ) -> Float[Array, "4 atom LM r"]:
-    """The adjoint of `free_potential_matrices`."""
+    """The adjoint of `free_matrices`."""
     flip = 2 * coupled[:, 0, :, 1]
     matrices = jnp.concatenate([plain, jnp.stack([flip.real, -flip.imag])])
     local = sphere_densities(geometry, radial.components[_LEFT], matrices, radial.components[_RIGHT])

@@ -15,6 +15,9 @@ _LAYER = 0.5  # bohr: the width of the Gaussian that rounds the sawtooth off
 _PROBE = 1.0  # bohr: of the Gaussian dipole that measures L; far below OPEN_GAP, and far above 1 / G_max
 _COMPARABLE = 2 / 3  # of the widest vacuum: with less between them, molecules or wires form a layer
 
+Families = Float[Array, "3 3"]  # the Miller indices of the lattice planes along which each vacuum lies
+Axes = Float[Array, "3 3"]  # one Cartesian vector for each vacuum
+
 
 def vacua_of(basis: BasisArrays) -> Vacua:
     """Those of the crystal that the basis was built for, so that they stay while its atoms move."""
@@ -23,13 +26,11 @@ def vacua_of(basis: BasisArrays) -> Vacua:
 
 def corrected(found: Vacua) -> Bool[Any, "3"]:
     """The vacua across which the correction removes the images."""
-    wide = (found.widths >= OPEN_GAP) & (found.widths > _COMPARABLE * found.widths[0])
-    return wide | (np.arange(3) == 0)
+    is_open = (found.widths >= OPEN_GAP) & (found.widths > _COMPARABLE * found.widths[0])
+    return is_open | (np.arange(3) == 0)
 
 
-def _along_normals(
-    geometry: Geometry, charge: Float[Array, "2 g"], families: Float[Array, "3 3"]
-) -> Float[Array, "3"]:
+def _along_normals(geometry: Geometry, charge: Float[Array, "2 g"], families: Families) -> Float[Array, "3"]:
     """The dipole D along the normal of each family of lattice planes, in e bohr.
 
     D = -int n z, where `charge`, n, counts electrons as positive. The height z is a sawtooth that jumps at z0, in the
@@ -44,14 +45,11 @@ def _along_normals(
     g = order * jnp.linalg.norm(families @ geometry.reciprocal, axis=1, keepdims=True)
     angle = 2 * np.pi * order * cuts[:, None]
     overlaps = jnp.sin(angle) * charge[0] + jnp.cos(angle) * charge[1]
-    return (
-        -geometry.volume * (along * jnp.exp(-((_LAYER * g) ** 2) / 2) / g * overlaps) @ geometry.multiplicity
-    )
+    rounded = along * jnp.exp(-((_LAYER * g) ** 2) / 2) / g
+    return -geometry.volume * (rounded * overlaps) @ geometry.multiplicity
 
 
-def _open_axes(
-    geometry: Geometry, families: Float[Array, "3 3"], opened: Bool[Array, "3"]
-) -> tuple[Float[Array, "3 3"], Float[Array, "3 3"]]:
+def _open_axes(geometry: Geometry, families: Families, opened: Bool[Array, "3"]) -> tuple[Axes, Axes]:
     """The unit normals of the open vacua, and their duals in the space that they span. The other rows are zero."""
     normals = families @ geometry.reciprocal
     normals *= opened[:, None] / jnp.linalg.norm(normals, axis=1, keepdims=True)
@@ -59,15 +57,13 @@ def _open_axes(
 
 
 def dipole(
-    geometry: Geometry, charge: Float[Array, "2 g"], families: Float[Array, "3 3"], opened: Bool[Array, "3"]
+    geometry: Geometry, charge: Float[Array, "2 g"], families: Families, opened: Bool[Array, "3"]
 ) -> Float[Array, "3"]:
     """The Cartesian dipole of a pseudodensity, in e bohr, in the space of the open vacua's normals."""
     return _along_normals(geometry, charge, families) @ _open_axes(geometry, families, opened)[1]
 
 
-def depolarisation(
-    geometry: Geometry, families: Float[Array, "3 3"], opened: Bool[Array, "3"]
-) -> Float[Array, "3 3"]:
+def depolarisation(geometry: Geometry, families: Families, opened: Bool[Array, "3"]) -> Float[Array, "3 3"]:
     """L, from what a Gaussian dipole's energy lacks as a sum over G, against the integral over the d open directions.
 
     With the weights w = e^{-(G s)^2}, and the projector P onto those directions, Poisson's formula gives

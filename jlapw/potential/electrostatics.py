@@ -33,13 +33,10 @@ def pseudodensity(geometry: Geometry, density: Field, nuclei: bool = True) -> Fi
     moments = jnp.sum((density.spheres - continued) * powers[basis.kinds], axis=-1)
     if nuclei:
         moments -= Y00 * basis.tables.z[basis.kinds, None] * (l == 0)
-    series = jnp.sum(
-        basis.tables.bessel * (basis.tables.pseudocharge * weights[:, None])[:, :, None], axis=-1
-    )
-    return Field(
-        continued + moments[..., None] * basis.tables.pseudocharge[:, l][basis.kinds],
-        geometry.all_waves(density.waves) + geometry.waves_from_multipoles(moments, series),
-    )
+    shapes = basis.tables.pseudocharge
+    series = jnp.sum(basis.tables.bessel * (shapes * weights[:, None])[:, :, None], axis=-1)
+    waves = geometry.all_waves(density.waves) + geometry.waves_from_multipoles(moments, series)
+    return Field(continued + moments[..., None] * shapes[:, l][basis.kinds], waves)
 
 
 def confined_potential(geometry: Geometry, spheres: Float[Array, "atom LM r"]) -> Float[Array, "atom LM r"]:
@@ -53,6 +50,11 @@ def confined_potential(geometry: Geometry, spheres: Float[Array, "atom LM r"]) -
 
     charges = spheres * geometry.radial_weights[:, None]
     return geometry.schedule.map(one_atom, (charges, basis.kinds), 16 * basis.tables.green[0].size)
+
+
+def field_energy(geometry: Geometry, terms: Terms, charge: Float[Array, "2 g"]) -> Array | float:
+    """Of the terms' electric fields, from the plane waves of the pseudodensity."""
+    return sum((term.field_energy(geometry, charge) for term in of_kind(terms, ElectrostaticTerm)), 0.0)
 
 
 def coulomb_energy(
@@ -73,6 +75,4 @@ def coulomb_energy(
         attraction = atoms.z[:, None] * (1 / atoms.mesh.r - 1 / atoms.radius[:, None])
         energy -= jnp.sum(attraction * atoms.mesh.weights * density.spheres[:, 0]) / Y00
         energy -= jnp.sum(atoms.z**2 / (2 * atoms.radius))
-    return sum(
-        (term.field_energy(geometry, smooth.waves) for term in of_kind(terms, ElectrostaticTerm)), energy
-    )
+    return energy + field_energy(geometry, terms, smooth.waves)

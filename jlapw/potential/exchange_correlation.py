@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jlapw.basis.basis import BasisArrays
-from jlapw.basis.representatives import GridOrbits
 from jlapw.numerics.harmonics import angular_rule, angular_tables
 from jlapw.numerics.pointwise import pointwise
-from jlapw.numerics.products import take
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.xc import noncollinear
 from jlapw.xc.functionals import DENSITY_FLOOR, uses_gradient, uses_tau
+
+# The density, the Cartesian points, and their weights.
+Quadrature = tuple[Float[Array, "spin point"], Float[Array, "point 3"], Float[Array, " point"]]
 
 
 def _invariants(values: Float[Array, "spin component *point"]) -> Float[Array, "invariant *point"]:
@@ -99,15 +100,10 @@ def _sphere_values(
     return values.reshape(*values.shape[:2], -1)
 
 
-def _grid_orbits(geometry: Geometry) -> GridOrbits | None:
-    return geometry.basis.grid_orbits if geometry.in_cycle else None
-
-
 def _both_regions(geometry: Geometry, gradient: bool, field: Field) -> tuple[Array, Array]:
-    between = interstitial_values(geometry, gradient, field.waves)
-    if orbits := _grid_orbits(geometry):
-        between = take(between, (..., orbits.first))
-    return _sphere_values(geometry.basis, gradient, field.spheres), between
+    basis = geometry.basis
+    between = geometry.grid_points.values(basis, interstitial_values(geometry, gradient, field.waves))
+    return _sphere_values(basis, gradient, field.spheres), between
 
 
 def point_values(geometry: Geometry, field: Field) -> Float[Array, "spin point"]:
@@ -116,9 +112,8 @@ def point_values(geometry: Geometry, field: Field) -> Float[Array, "spin point"]
 
 
 def point_invariants(geometry: Geometry, gradient: bool, density: Field) -> Float[Array, "invariant point"]:
-    return jnp.concatenate(
-        [_invariants(values) for values in _both_regions(geometry, gradient, density)], axis=1
-    )
+    regions = _both_regions(geometry, gradient, density)
+    return jnp.concatenate([_invariants(values) for values in regions], axis=1)
 
 
 def point_weights(geometry: Geometry) -> Float[Array, " point"]:
@@ -129,36 +124,28 @@ def point_weights(geometry: Geometry) -> Float[Array, " point"]:
     symmetry = geometry.basis.symmetry
     radial = geometry.radial_weights[symmetry.sites] * symmetry.site_counts[:, None]
     inside = radial[..., None] * _angular_tables(geometry.basis)[1]
-    between = geometry.grid_weights.ravel()
-    if orbits := _grid_orbits(geometry):
-        between = jax.ops.segment_sum(between, orbits.orbit_of, len(orbits.first))
+    between = geometry.grid_points.weights(geometry.basis, geometry.grid_weights.ravel())
     return jnp.concatenate([inside.ravel(), between])
 
 
 def weighted(geometry: Geometry, values: Float[Array, "spin point"], like: Field) -> Field:
     """The field whose `dot` with a density is the integral of their product."""
-    return jax.grad(lambda n: jnp.vdot(values * point_weights(geometry), point_values(geometry, n)))(
-        like.with_terms({})
-    )
+    weights = values * point_weights(geometry)
+    return jax.grad(lambda n: jnp.vdot(weights, point_values(geometry, n)))(like.with_terms({}))
 
 
-def quadrature(
-    geometry: Geometry, density: Field
-) -> tuple[Float[Array, "spin point"], Float[Array, "point 3"], Float[Array, " point"]]:
+def quadrature(geometry: Geometry, density: Field) -> Quadrature:
     """The density, the points and the weights in every sphere and on the grid, for an integrand of any symmetry."""
     basis = geometry.basis
-    harmonics, angular = _angular_tables(geometry.basis)
+    harmonics, angular = _angular_tables(basis)
     inside = jnp.einsum("salr,ln->sarn", density.spheres, harmonics[0]).reshape(len(density.waves), -1)
     offsets = basis.tables.mesh.r[basis.kinds][..., None, None] * angular_rule(_angular_degree(basis))[0]
     axes = jnp.meshgrid(*(jnp.arange(n) / n for n in basis.waves.grid), indexing="ij")
     grid = (jnp.stack(axes, axis=-1).reshape(-1, 3) + basis.origin) @ geometry.crystal.cell
-    return (
-        jnp.concatenate([inside, interstitial_values(geometry, False, density.waves)[:, 0]], axis=1),
-        jnp.concatenate([(geometry.crystal.positions[:, None, None] + offsets).reshape(-1, 3), grid]),
-        jnp.concatenate(
-            [(geometry.radial_weights[..., None] * angular).ravel(), geometry.grid_weights.ravel()]
-        ),
-    )
+    values = jnp.concatenate([inside, interstitial_values(geometry, False, density.waves)[:, 0]], axis=1)
+    points = jnp.concatenate([(geometry.crystal.positions[:, None, None] + offsets).reshape(-1, 3), grid])
+    volumes = geometry.radial_weights[..., None] * angular
+    return values, points, jnp.concatenate([volumes.ravel(), geometry.grid_weights.ravel()])
 
 
 def xc_energy(geometry: Geometry, xc: Any, density: Field, tau: Field | None = None) -> Float[Array, ""]:

@@ -77,10 +77,13 @@ class Field(Module):
         """The weights of its squares as a term's variable. They leave out the large values near the nuclei."""
         r = geometry.basis.tables.mesh.r[geometry.basis.kinds]
         inside = geometry.radial_weights * (r / r[:, -1:]) ** 4
-        return (
-            Field(jnp.ones_like(self.spheres) * inside[:, None], jnp.ones_like(self.waves) * geometry.volume)
-            * 0.1
-        )
+        spheres = jnp.ones_like(self.spheres) * inside[:, None]
+        return Field(spheres, jnp.ones_like(self.waves) * geometry.volume) * 0.1
+
+
+def component_count(moments: Any) -> int:
+    """Of a density whose atoms have these moments: None without spin, signed numbers, or vectors."""
+    return 1 if moments is None else 2 * moments.ndim
 
 
 def add_spherical(spheres: Float[Array, "*n LM r"], values: Float[Array, "*n r"]) -> Float[Array, "*n LM r"]:
@@ -111,6 +114,5 @@ def symmetrise(basis: BasisArrays, field: Field, potential: bool = False) -> Fie
     cartesian = field.mapped(lambda x: jnp.tensordot(np.linalg.inv(back), x, 1))
     charge = _symmetrise_scalars(basis, cartesian.mapped(lambda x: x[:1]))
     moment = _symmetrise_vector(*basis.symmetry.magnetisation, cartesian.mapped(lambda x: x[1:]))
-    return jax.tree.map(lambda *x: jnp.tensordot(back, jnp.concatenate(x), 1), charge, moment).with_terms(
-        terms
-    )
+    both = jax.tree.map(lambda *x: jnp.tensordot(back, jnp.concatenate(x), 1), charge, moment)
+    return both.with_terms(terms)

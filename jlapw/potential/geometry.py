@@ -9,17 +9,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jlapw.basis.basis import BasisArrays, FieldBasis
+from jlapw.basis.representatives import Stars
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.products import take, times_3x3
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
-from jlapw.potential.expansion import Expansion, phases_of, whole_expansion
+from jlapw.potential.expansion import Expansion, WaveList, phases_of, whole_expansion
 from jlapw.potential.field import Field, add_spherical
+from jlapw.potential.orbit_sums import ByOrbits, ByStars, EveryPoint
 from jlapw.potential.wave_blocks import WaveBlocks, suits_blocks, wave_blocks
 from jlapw.runtime.modules import Module, as_base, replaced
 from jlapw.runtime.programs import Program
 from jlapw.system.crystal import CrystalArrays, given_charge
 
 Coefficients = Float[Array, "*spin 2 g"]
+AnyExpansion = Expansion | WaveBlocks
 
 
 def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Float[Array, ""]]:
@@ -29,33 +32,23 @@ def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "
     return cofactors.T / determinant, determinant
 
 
-def _expansion(
-    basis: BasisArrays,
-    schedule: Schedule,
-    fractional: Float[Array, "atom 3"],
-    miller: Int[Array, "g 3"],
-    mask: Float[Array, " g"],
-    g: Float[Array, "g 3"],
-    in_cycle: bool = True,
-) -> Expansion | WaveBlocks:
-    if suits_blocks(len(fractional), len(g), basis.tables.bessel.shape[2]):
-        return wave_blocks(basis, schedule, fractional, miller, mask, g, in_cycle)
-    return whole_expansion(basis, schedule, g, phases_of(fractional, miller) * mask)
+def _expansion(basis: BasisArrays, schedule: Schedule, waves: WaveList, in_cycle: bool) -> AnyExpansion:
+    if suits_blocks(len(waves.fractional), len(waves.g), basis.tables.bessel.shape[2]):
+        return wave_blocks(basis, schedule, waves, in_cycle)
+    return whole_expansion(basis, schedule, waves)
 
 
-def _on_stars(
-    basis: BasisArrays, schedule: Schedule, cell: Float[Array, "3 3"], fractional: Float[Array, "atom 3"]
-) -> Expansion | WaveBlocks | None:
-    """For one wave of each star, in the symmetric part of the crystal."""
-    if (stars := basis.stars) is None:
-        return None
+def _first_waves(
+    basis: BasisArrays, stars: Stars, cell: Float[Array, "3 3"], fractional: Float[Array, "atom 3"]
+) -> WaveList:
+    """One wave of each star, in the symmetric part of the crystal."""
     inverse = inverse_and_determinant(stars.cell)[0]
     moved = fractional - stars.fractional
     moved = basis.symmetry.vectors((moved - jnp.round(moved)) @ stars.cell) @ inverse
     reciprocal = 2 * np.pi * inverse_and_determinant(stars.cell @ basis.symmetry.tensor(inverse @ cell))[0].T
     miller = take(basis.waves.miller, stars.first)
-    mask = 1.0 * (stars.members > 0)
-    return _expansion(basis, schedule, stars.fractional + moved, miller, mask, times_3x3(miller, reciprocal))
+    g = times_3x3(miller, reciprocal)
+    return WaveList(stars.fractional + moved, miller, 1.0 * (stars.members > 0), g)
 
 
 class Geometry(Module):
@@ -71,10 +64,9 @@ class Geometry(Module):
     volume: Float[Array, ""]
     fractional: Float[Array, "atom 3"]  # from the basis's origin
     g: Float[Array, "g 3"]
-    expansion: Expansion | WaveBlocks
-    in_cycle: bool = eqx.field(static=True)  # sums then take one of each set of equivalent waves or points
-    stars: Expansion | WaveBlocks | None
-    is_on_stars: bool = eqx.field(static=True)  # see `for_symmetric`
+    expansion: AnyExpansion
+    on_stars: AnyExpansion | None  # see `for_symmetric`
+    grid_points: EveryPoint  # those of the quadrature
     step: Coefficients  # 1 between the spheres, 0 inside
     grid_weights: Float[Array, "x y z"]  # integrate over the interstitial
 
@@ -85,7 +77,9 @@ class Geometry(Module):
         schedule: Schedule = ONE_BY_ONE,
         in_cycle: bool = False,
     ) -> None:
-        """Only a cycle gains from `in_cycle`. A single derivative would compile longer, and a batch launch more."""
+        """With `in_cycle`, sums take one of each set of equivalent waves or points. Only a cycle on one CPU gains
+        from that: a single derivative would compile longer, and a batch launch more.
+        """
         inverse, determinant = inverse_and_determinant(crystal.cell)
         self.basis = basis
         self.schedule = schedule
@@ -94,43 +88,26 @@ class Geometry(Module):
         self.volume = abs(determinant)
         self.fractional = times_3x3(crystal.positions, inverse) - basis.origin
         self.g = times_3x3(basis.waves.miller, self.reciprocal)
-        self.expansion = _expansion(
-            basis, schedule, self.fractional, basis.waves.miller, basis.waves.mask, self.g, in_cycle
-        )
-        self.in_cycle = in_cycle and schedule.is_serial
-        self.is_on_stars = False
-        self.stars = _on_stars(basis, schedule, crystal.cell, self.fractional) if self.in_cycle else None
+        waves = WaveList(self.fractional, basis.waves.miller, basis.waves.mask, self.g)
+        self.expansion = _expansion(basis, schedule, waves, in_cycle)
+
+        uses_symmetry = in_cycle and schedule.is_serial
+        self.grid_points = ByOrbits() if uses_symmetry and basis.grid_orbits else EveryPoint()
+        self.on_stars = None
+        if uses_symmetry and basis.stars:
+            first = _first_waves(basis, basis.stars, crystal.cell, self.fractional)
+            self.on_stars = _expansion(basis, schedule, first, in_cycle)
 
         balls = jnp.sum(basis.tables.bessel[:, 0] * basis.tables.mesh.weights[:, None], axis=-1)
         self.step = self.constant - self.superpose(4 * np.pi * balls[basis.kinds])
-        self.grid_weights = (
-            self.to_grid(self.step * basis.waves.step_filter) * self.volume / np.prod(basis.waves.grid)
-        )
+        smooth_step = self.to_grid(self.step * basis.waves.step_filter)
+        self.grid_weights = smooth_step * self.volume / np.prod(basis.waves.grid)
 
     def for_symmetric(self) -> "Geometry":
-        """For fields with the crystal's symmetry. Its transforms take one wave of each star, and then average.
-
-        Its `expansion` lists those waves alone. Coefficients go in and come out for all waves.
-        """
-        if self.stars is None:
+        """For fields with the crystal's symmetry. Its transforms take one wave of each star, and then average."""
+        if self.on_stars is None or self.basis.stars is None:
             return self
-        return replaced(self, expansion=self.stars, is_on_stars=True)
-
-    def _averaged(self, waves: Float[Array, "2 g"]) -> Float[Array, "2 g"]:
-        return self.basis.symmetry.waves.average(waves.T[..., None])[..., 0].T
-
-    def _weighted_for_sum(self, waves: Float[Array, "2 some"]) -> Float[Array, "2 listed"]:
-        """The coefficients of the listed waves, each times the number of waves that it stands for."""
-        if (stars := self.basis.stars) is None or not self.is_on_stars:
-            return waves * self.multiplicity[: waves.shape[1]]
-        members = stars.members if waves.shape[1] > self.basis.waves.coupled else stars.coupled_members
-        weighted = self._averaged(self.all_waves(waves)) * self.multiplicity
-        return take(weighted.T, stars.first[: len(members)]).T * members
-
-    def _for_every_wave(self, listed: Float[Array, "2 listed"]) -> Float[Array, "2 some"]:
-        if (stars := self.basis.stars) is None or not self.is_on_stars:
-            return listed
-        return self._averaged(jnp.zeros((len(self.g), 2)).at[stars.first].add((listed * stars.members).T).T)
+        return replaced(self, expansion=ByStars(self.basis, self.basis.stars, self.on_stars))
 
     @property
     def constant(self) -> Coefficients:
@@ -169,7 +146,7 @@ class Geometry(Module):
 
     def superpose(self, series: Float[Array, "atom term"]) -> Coefficients:
         """A sum of spherical functions, sum_atoms e^{-iG.tau} f(G) / Omega, from the series of their transforms."""
-        return self._for_every_wave(self.expansion.of_series(series / self.volume))
+        return self.expansion.of_series(series / self.volume)
 
     def superpose_shapes(
         self, amounts: Float[Array, "atom shape"], shapes: Float[Array, "species shape some"]
@@ -181,35 +158,43 @@ class Geometry(Module):
         self, moments: Float[Array, "atom LM"], series: Float[Array, "species L term"]
     ) -> Coefficients:
         """The sum of moments_LM f_L(r) Y_LM over the atoms, from each element's series int j_L(Gr) f_L r^2 dr."""
-        if self.is_on_stars:  # so that the gradient by the moments is symmetric too
-            moments = self.basis.symmetry.atoms.average(moments[..., None])[..., 0]
-        waves = self.expansion.of_multipoles(self.basis.kinds, self.schedule, moments / self.volume, series)
-        return self._for_every_wave(waves)
+        return self.expansion.of_multipoles(self.basis.kinds, moments / self.volume, series)
 
     def spheres_from_waves(self, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
         """The harmonics of a function about every atom, from all its waves or the first."""
-        spheres = self.expansion.in_spheres(self.basis, self.schedule, self._weighted_for_sum(waves))
-        return self.basis.symmetry.atoms.average(spheres) if self.is_on_stars else spheres
+        return self.expansion.in_spheres(self.basis, waves * self.multiplicity[: waves.shape[1]])
 
     def field(self, waves: Float[Array, "2 some"], spherical: Float[Array, "atom r"]) -> Field:
         """Plane waves that fill all space, plus a spherical function inside each sphere."""
         return Field(add_spherical(self.spheres_from_waves(waves), spherical), self.all_waves(waves))
 
+    @property
+    def _half_box(self) -> tuple[int, ...]:
+        """The shape of a real FFT's coefficients, which have G_z >= 0, as the list of waves has."""
+        *others, last = self.basis.waves.grid
+        return *others, last // 2 + 1
+
+    def _places(self, miller: Int[Array, "g 3"]) -> Int[Array, " g"]:
+        return jnp.ravel_multi_index(tuple(miller.T), self._half_box, mode="wrap")
+
     def to_grid(self, waves: Coefficients) -> Float[Array, "*spin x y z"]:
-        """Values on the FFT grid. The list holds G_z >= 0, as a real FFT needs; in the plane G_z = 0, -G is added."""
+        """f(r) = sum_G f_G e^{iG.r} on the FFT grid. In the plane G_z = 0, the list lacks -G, which is added."""
         shape = self.basis.waves.grid
         miller = self.basis.waves.miller
-        half = (*shape[:2], shape[2] // 2 + 1)
-
-        def places(miller: Array, kept: Array) -> Int[Array, " g"]:
-            return jnp.where(kept, jnp.ravel_multi_index(tuple(miller.T), half, mode="wrap"), np.prod(half))
-
-        mirrored = (miller[:, 2] == 0) & (self.multiplicity > 1)
-        where = jnp.concatenate([places(miller, self.multiplicity > 0), places(-miller, mirrored)])
+        size = np.prod(self._half_box)
+        listed = jnp.where(self.multiplicity > 0, self._places(miller), size)
+        mirrored = jnp.where((miller[:, 2] == 0) & (self.multiplicity > 1), self._places(-miller), size)
         values = jnp.concatenate([waves, waves * np.array([[1], [-1]])], axis=-1) * np.prod(shape)
-        box = jnp.zeros((*waves.shape[:-1], np.prod(half))).at[..., where].add(values, mode="drop")
-        box = jax.lax.complex(box[..., 0, :], box[..., 1, :]).reshape(*waves.shape[:-2], *half)
+        box = jnp.zeros((*waves.shape[:-1], size))
+        box = box.at[..., jnp.concatenate([listed, mirrored])].add(values, mode="drop")
+        box = jax.lax.complex(box[..., 0, :], box[..., 1, :]).reshape(*waves.shape[:-2], *self._half_box)
         return jnp.fft.irfftn(box, shape, axes=(-3, -2, -1))
+
+    def from_grid(self, values: Float[Array, "*spin x y z"]) -> Coefficients:
+        """f_G = mean_r f(r) e^{-iG.r}: the inverse of `to_grid`."""
+        box = jnp.fft.rfftn(values, axes=(-3, -2, -1)).reshape(*values.shape[:-3], -1)
+        waves = take(box, (..., self._places(self.basis.waves.miller)))
+        return jnp.stack([waves.real, waves.imag], axis=-2) * self.basis.waves.mask / self.grid_weights.size
 
     def charges(self, density: Field) -> tuple[Float[Array, "*spin atom"], Float[Array, "*spin"]]:
         """Electrons in each sphere, and between the spheres."""
@@ -218,9 +203,8 @@ class Geometry(Module):
 
     def with_background(self, density: Field) -> Field:
         """A total density, with the uniform electrons that make a charged cell neutral."""
-        return (
-            density if given_charge(self.crystal) is None else self.with_uniform(density, self.crystal.charge)
-        )
+        charge = given_charge(self.crystal)
+        return density if charge is None else self.with_uniform(density, charge)
 
     def with_charge(self, density: Field, electrons: Float[Array, "*spin"]) -> Field:
         """Adds a constant so that the density holds that many electrons."""

@@ -15,13 +15,14 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.potential.abilities import Ability
-from jlapw.potential.field import Field
+from jlapw.potential.field import Field, component_count
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.modules import Module
 from jlapw.system.core_hole import CoreHole
@@ -29,6 +30,7 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model, Smearing
 
 Rows = Inexact[Array, "atom row n"]  # vectors, as coefficients of the radial functions times Y_lm
+Scalar = Float[Array, ""]
 Variables = dict[str, Any]  # by name, as in `Field.terms`
 REBUILD = "build it with Basis.build(crystal, model=model)"
 
@@ -101,9 +103,8 @@ class CycleTerm(Module):
     lacks: ClassVar[dict[Ability, str]] = {}
     # Its fields of `Model` that symmetry turns, each with the method of `Symmetry` that averages it.
     directed: ClassVar[dict[str, str]] = {}
-    groups: ClassVar[
-        dict[str, tuple[str, ...]]
-    ] = {}  # its groups in a file's /model/terms, and their members
+    # Its groups in a file's /model/terms, and their members.
+    groups: ClassVar[dict[str, tuple[str, ...]]] = {}
     marker: ClassVar[str] = ""  # an empty group there, if only the functional shows that a model has the term
 
     @classmethod
@@ -131,8 +132,18 @@ class CycleTerm(Module):
         return {}
 
     def start(self, geometry: Geometry, moments: Any, earlier: Any) -> Variables:
-        """The variables of the first step. `earlier` is None, or the density and geometry of an earlier run."""
-        return {}
+        """The variables of the first step. `earlier` is None, or the density and geometry of an earlier run.
+
+        By default each is one array, `values`: that of the earlier run if it is usable, or else zero.
+        """
+        blank = self.blank_variables(geometry.basis, component_count(moments))
+        variables = jax.tree.map(jnp.asarray, blank)
+        for name, zero in blank.items():
+            old = earlier.density.terms.get(name) if earlier else None
+            if old is not None and old.values.shape == zero.values.shape:
+                usable = earlier.usable & jnp.isfinite(old.values).all()
+                variables[name] = type(old)(jnp.where(usable, old.values, 0)).symmetrised(geometry.basis)
+        return variables
 
     def repeated(self, model: Model, old: Crystal, new: Crystal, source: Int[np.ndarray, " atom"]) -> Model:
         """The model for another cell of the crystal, whose atoms repeat those of `source` in the old one."""
@@ -144,13 +155,22 @@ class CycleTerm(Module):
 
     @classmethod
     def record(cls, model: Model) -> dict[str, Any]:
-        """Its `groups`, as dicts of arrays, numbers and text. A model without the term has none."""
-        return {}
+        """Its `groups`, as dicts of arrays, numbers and text. A model without the term has none.
+
+        By default a group holds the field of `Model` of its name, as its one member. With no member it is a flag.
+        """
+        values = {name: getattr(model, name) for name in cls.groups}
+        return {
+            name: {member: np.asarray(x) if np.ndim(x) else float(x) for member in cls.groups[name]}
+            for name, x in values.items()
+            if x is not None and x is not False
+        }
 
     @classmethod
     def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:
-        """The keywords of `Model`, from /model/terms."""
-        return {}
+        """The keywords of `Model`, from /model/terms: the inverse of `record`."""
+        found = {name: members for name, members in cls.groups.items() if name in record}
+        return {name: record[name][members[0]] if members else True for name, members in found.items()}
 
     def place_in_file(self, name: str) -> tuple[str, ...]:
         """Of a variable, within the group of a field."""
@@ -234,7 +254,7 @@ class ShellTerm(BandTerm):
 
     @property
     @abc.abstractmethod
-    def splitting(self) -> Float[Array, ""]:
+    def splitting(self) -> Scalar:
         """In hartree, between a full and an empty orbital."""
 
     @abc.abstractmethod
@@ -267,9 +287,7 @@ class Constraint(CycleTerm):
     }
 
     @abc.abstractmethod
-    def multipliers(
-        self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
-    ) -> Variables:
+    def multipliers(self, geometry: Geometry, given: Field, output: Field, dos: Scalar) -> Variables:
         """The next ones, from a step's input and output density. They stand still once the output meets the
         constraint. `dos` is in states per hartree at the Fermi level.
         """
@@ -328,7 +346,7 @@ class OrbitalTerm(BandTerm):
 
     @property
     @abc.abstractmethod
-    def weight(self) -> Float[Array, ""]: ...
+    def weight(self) -> Scalar: ...
 
     @abc.abstractmethod
     def switched(self, model: Model, is_on: Any) -> Model:
@@ -340,29 +358,22 @@ class OrbitalTerm(BandTerm):
 
     @abc.abstractmethod
     def source_sets(self, basis: BasisArrays) -> Int[Array, " k"]:
-        """Which set of the sources each k feels. A point off the mesh takes set 0."""
+        """Which set of the sources, or `coset`, each k feels. A point off the mesh takes set 0."""
 
     @abc.abstractmethod
     def times(
-        self,
-        geometry: Geometry,
-        sources: Any,
-        spin: Any,
-        k: Any,
-        source_set: Any,
-        vectors: Array,
-        single: bool,
+        self, geometry: Geometry, sources: Any, spin: Any, k: Any, coset: Any, vectors: Array, single: bool
     ) -> Array:
         """V times vectors. `single` allows single precision."""
 
     @abc.abstractmethod
     def expectations(
-        self, geometry: Geometry, sources: Any, spin: Any, k: Any, source_set: Any, vectors: Array
+        self, geometry: Geometry, sources: Any, spin: Any, k: Any, coset: Any, vectors: Array
     ) -> Array:
         """<psi|V|psi> of each vector."""
 
     @abc.abstractmethod
-    def rest_of_energy(self, sources: Any) -> Float[Array, ""]: ...
+    def rest_of_energy(self, sources: Any) -> Scalar: ...
 
 
 Terms = tuple[CycleTerm, ...]
@@ -389,26 +400,20 @@ def kinetic_part(terms: Terms, field: Field) -> Field | None:
 
 
 def felt_in_radial_equations(potential: Field) -> Field:
-    added = (
-        x.as_spheres(potential.spheres.shape[2])
-        for x in potential.terms.values()
-        if isinstance(x, RadialOnly)
-    )
-    return Field(sum(added, potential.spheres), potential.waves, potential.terms)
+    radial_only = [x for x in potential.terms.values() if isinstance(x, RadialOnly)]
+    spheres = sum((x.as_spheres(potential.spheres.shape[2]) for x in radial_only), potential.spheres)
+    return Field(spheres, potential.waves, potential.terms)
 
 
 def joined(each: Iterable[Variables]) -> Variables:
     return {name: variable for variables in each for name, variable in variables.items()}
 
 
-def with_multipliers(
-    geometry: Geometry, terms: Terms, given: Field, output: Field, dos: Float[Array, ""]
-) -> Field:
+def with_multipliers(geometry: Geometry, terms: Terms, given: Field, output: Field, dos: Scalar) -> Field:
     new = joined(term.multipliers(geometry, given, output, dos) for term in of_kind(terms, Constraint))
     return output.with_terms(output.terms | new)
 
 
 def without_multipliers(density: Field) -> Field:
-    return density.with_terms(
-        {name: x for name, x in density.terms.items() if not isinstance(x, Multipliers)}
-    )
+    others = {name: x for name, x in density.terms.items() if not isinstance(x, Multipliers)}
+    return density.with_terms(others)

@@ -7,11 +7,11 @@ from jaxtyping import Array, Float
 from jlapw.numerics.harmonics import Y00, degrees
 from jlapw.numerics.radial_mesh import node_matrix
 from jlapw.potential.effective import bare_potentials
-from jlapw.potential.electrostatics import confined_potential, pseudodensity
+from jlapw.potential.electrostatics import confined_potential, field_energy, pseudodensity
 from jlapw.potential.exchange_correlation import energy_density, interstitial_values, weighted, xc_energy
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import ElectrostaticTerm, Terms, kinetic_part, of_kind
+from jlapw.potential.term import Terms, kinetic_part
 from jlapw.system.model import Model
 from jlapw.xc.functionals import uses_gradient
 
@@ -21,9 +21,7 @@ def surface_potential(
 ) -> tuple[Float[Array, "2 g"], Float[Array, "atom LM"]]:
     """The electrostatic potential between the spheres, and on their surfaces. `density` has no spin axis."""
     charge = pseudodensity(geometry, geometry.with_background(density)).waves
-    external = jax.grad(
-        lambda x: sum((term.field_energy(geometry, x) for term in of_kind(terms, ElectrostaticTerm)), 0.0)
-    )(charge)
+    external = jax.grad(lambda x: field_energy(geometry, terms, x))(charge)
     waves = charge * geometry.coulomb + geometry.unweighted(external) / geometry.volume
     return waves, geometry.spheres_from_waves(waves)[..., -1]
 
@@ -35,10 +33,8 @@ def _electrostatic(geometry: Geometry, density: Field, terms: Terms) -> Field:
     r = atoms.mesh.r
     radius = atoms.radius[:, None]
     waves, surface = surface_potential(geometry, density, terms)
-    spheres = (
-        confined_potential(geometry, geometry.with_background(density).spheres)
-        + surface[..., None] * (r / radius)[:, None] ** l[:, None]
-    )
+    spheres = confined_potential(geometry, geometry.with_background(density).spheres)
+    spheres += surface[..., None] * (r / radius)[:, None] ** l[:, None]
     return Field(spheres.at[:, 0].add(-atoms.z[:, None] * (1 / r - 1 / radius) / Y00), waves)
 
 
@@ -48,7 +44,6 @@ def _exchange_correlation(geometry: Geometry, model: Model, density: Field, term
     Of a meta-GGA this is the multiplicative part alone.
     """
     xc = model.xc
-    points = geometry.grid_weights.size
     potential = jax.grad(lambda n: xc_energy(geometry, xc, n, kinetic_part(terms, n)))(density)
     bare = bare_potentials(geometry, density, terms)
     potential = sum((weighted(geometry, each, density) for each in bare), potential)
@@ -56,19 +51,16 @@ def _exchange_correlation(geometry: Geometry, model: Model, density: Field, term
     nodes = node_matrix(spheres.shape[-1])
     values = spheres @ nodes / (geometry.radial_weights @ nodes)[:, None]
     # The end nodes hold those terms: copy the second, and extrapolate linearly to the last.
-    values = jnp.concatenate(
-        [values[..., 1:2], values[..., 1:-1], 1.45 * values[..., -2:-1] - 0.45 * values[..., -3:-2]], axis=-1
-    )
+    last = 1.45 * values[..., -2:-1] - 0.45 * values[..., -3:-2]
+    values = jnp.concatenate([values[..., 1:2], values[..., 1:-1], last], axis=-1)
     kinetic = kinetic_part(terms, density)
     tau = None if kinetic is None else interstitial_values(geometry, False, kinetic.waves)[:, 0]
-    bare_on_grid = sum(each[:, -points:] for each in bare)
+    bare_on_grid = sum(each[:, -geometry.grid_weights.size :] for each in bare)
 
     def whole_cell(waves: Array) -> Array:
         on_grid = interstitial_values(geometry, uses_gradient(xc), waves)
-        return jnp.mean(
-            energy_density(xc, on_grid, geometry.schedule, tau)
-            + jnp.sum(bare_on_grid * on_grid[:, 0], axis=0)
-        )
+        energies = energy_density(xc, on_grid, geometry.schedule, tau)
+        return jnp.mean(energies + jnp.sum(bare_on_grid * on_grid[:, 0], axis=0))
 
     return Field(values @ nodes.T, geometry.unweighted(jax.grad(whole_cell)(density.waves)))
 

@@ -10,6 +10,7 @@ real for even L and imaginary for odd L, is one matrix product for all atoms, wi
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,7 +27,7 @@ from jlapw.numerics.harmonics import degrees, times_by_degree
 from jlapw.numerics.products import take, written_out
 from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import Schedule
-from jlapw.potential.expansion import Kinds, by_element, harmonics_of, overlaps_of
+from jlapw.potential.expansion import Kinds, WaveList, by_element, harmonics_of, overlaps_of
 from jlapw.runtime.modules import Module
 
 _BLOCK = 512
@@ -81,17 +82,16 @@ class _Block(NamedTuple):
     local: Float[Array, "*block m g"]  # T_m(y)
     conversion: Float[Array, "*block m term"]  # c_mn
     scaled: Float[Array, "*block 3 g"]  # G / q_max
-    held_harmonics: Float[Array, "*block LM g"] | None
+    stored: Float[Array, "*block LM g"] | None = None  # the harmonics
 
     def harmonics(self, lmax: int, unroll: bool) -> Float[Array, "LM g"]:
-        held = self.held_harmonics
-        return harmonics_of(lmax, self.scaled.T, unroll) if held is None else held
+        return harmonics_of(lmax, self.scaled.T, unroll) if self.stored is None else self.stored
 
     def each_times(
         self, factors: Float[Array, "n #row g"], rows: Float[Array, "row g"]
     ) -> Float[Array, "n row g"]:
         """For a derivative the rows are stacked: a CPU adds slices faster than it sums over a first axis."""
-        return factors * (jnp.stack([rows] * len(factors)) if self.held_harmonics is None else rows)
+        return factors * (jnp.stack([rows] * len(factors)) if self.stored is None else rows)
 
 
 class WaveBlocks(Module):
@@ -137,16 +137,11 @@ class WaveBlocks(Module):
         self, kinds: Kinds, amounts: Float[Array, "atom shape"], shapes: Float[Array, "species shape some"]
     ) -> Float[Array, "2 some"]:
         columns = self._padded(by_element(kinds, len(shapes), amounts)).T
-        return self._superposed(
-            lambda _, cos, sin, forms: _real_forms(columns, forms, cos, sin), shapes.reshape(len(columns), -1)
-        )
+        forms = shapes.reshape(len(columns), -1)
+        return self._superposed(lambda _, cos, sin, own: _real_forms(columns, own, cos, sin), forms)
 
     def of_multipoles(
-        self,
-        kinds: Kinds,
-        schedule: Schedule,
-        moments: Float[Array, "atom LM"],
-        series: Float[Array, "species L term"],
+        self, kinds: Kinds, moments: Float[Array, "atom LM"], series: Float[Array, "species L term"]
     ) -> Float[Array, "2 g"]:
         l = degrees(series.shape[1] - 1)
         amounts = self._padded(by_element(kinds, len(series), moments)).T
@@ -155,11 +150,10 @@ class WaveBlocks(Module):
 
         def one_block(block: _Block, cos: Array, sin: Array) -> Float[Array, "2 g"]:
             radial = (series @ block.conversion.T)[:, l] @ block.local
-            harmonics = block.harmonics(int(l[-1]), schedule.batched)
+            harmonics = block.harmonics(int(l[-1]), self.schedule.batched)
             forms = block.each_times(radial, harmonics).reshape(len(amounts), -1)
-            (even_cos, odd_cos), (even_sin, odd_sin) = (
-                parities @ (forms * (amounts @ x.T)) for x in (cos, sin)
-            )
+            even_cos, odd_cos = parities @ (forms * (amounts @ cos.T))
+            even_sin, odd_sin = parities @ (forms * (amounts @ sin.T))
             return jnp.stack([even_cos + odd_sin, odd_cos - even_sin])
 
         return self._superposed(one_block)
@@ -171,9 +165,7 @@ class WaveBlocks(Module):
 
         return self._loop(one_block, (shapes,), jnp.zeros((len(shapes) * len(kinds),) * 2))
 
-    def in_spheres(
-        self, basis: BasisArrays, schedule: Schedule, waves: Float[Array, "2 some"]
-    ) -> Float[Array, "atom LM r"]:
+    def in_spheres(self, basis: BasisArrays, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
         is_odd = degrees(basis.lmax_potential) % 2 == 1
         parities = np.flatnonzero(~is_odd), np.flatnonzero(is_odd)
         atoms = len(self.fractional)
@@ -181,18 +173,14 @@ class WaveBlocks(Module):
         def one_block(block: _Block, cos: Array, sin: Array, waves: Array) -> Float[Array, "term LM*atom"]:
             real, imaginary = waves[..., None]
             parts = cos * real - sin * imaginary, cos * imaginary + sin * real
-            harmonics = block.harmonics(basis.lmax_potential, schedule.batched)
+            harmonics = block.harmonics(basis.lmax_potential, self.schedule.batched)
             forms = (block.each_times(block.local[:, None], take(harmonics, each)) for each in parities)
             sums = jnp.concatenate([form @ part for form, part in zip(forms, parts)], 1)
             return written_out(block.conversion.T) @ sums.reshape(len(sums), -1)
 
         terms = self.blocks.conversion.shape[-1]
-        series = (
-            self._loop(one_block, (waves,), jnp.zeros((terms, len(is_odd) * atoms)))
-            .reshape(terms, -1, atoms)
-            .T
-        )
-        series = series[: len(basis.kinds), np.argsort(np.concatenate(parities))]
+        sums = self._loop(one_block, (waves,), jnp.zeros((terms, len(is_odd) * atoms)))
+        series = sums.reshape(terms, -1, atoms).T[: len(basis.kinds), np.argsort(np.concatenate(parities))]
         return jax.vmap(times_by_degree)(series, basis.tables.bessel[basis.kinds])
 
 
@@ -207,42 +195,28 @@ def _local_polynomials(
     centre = (highest + lowest) / 2
     half_width = jnp.maximum((highest - lowest) / 2, _LEAST_HALF_WIDTH)
     scaled = is_wave * (x - centre) / half_width
-    local = schedule.map(
-        jax.checkpoint(lambda y: chebyshev_at(y, count, schedule.batched)), scaled, 16 * count * _BLOCK
-    )
+    in_one_block = jax.checkpoint(lambda y: chebyshev_at(y, count, schedule.batched))
+    local = schedule.map(in_one_block, scaled, 16 * count * _BLOCK)
     angles, transform = chebyshev_nodes(count)
     at_nodes = chebyshev_at(centre + half_width * np.cos(angles), terms, schedule.batched)
     return local, jnp.einsum("mj,nbj->bmn", transform, at_nodes)
 
 
-def wave_blocks(
-    basis: BasisArrays,
-    schedule: Schedule,
-    fractional: Float[Array, "atom 3"],
-    miller: Int[Array, "g 3"],
-    mask: Float[Array, " g"],
-    g: Float[Array, "g 3"],
-    in_cycle: bool,
-) -> WaveBlocks:
-    """For waves that are sorted by length. `mask` is 0 on their padding.
-
-    Only a cycle holds the harmonics: a derivative would hold several copies of them.
-    """
-    padded = jnp.pad(fractional, ((0, -len(fractional) % 8), (0, 0)))
+def wave_blocks(basis: BasisArrays, schedule: Schedule, waves: WaveList, in_cycle: bool) -> WaveBlocks:
+    """Only a cycle stores the harmonics: a derivative would keep several copies of them."""
+    padded = jnp.pad(waves.fractional, ((0, -len(waves.fractional) % 8), (0, 0)))
     factors = []
     for points, positions in zip(basis.waves.grid, jax.lax.stop_gradient(padded).T):
         angle = 2 * np.pi * (np.arange(points) - points // 2)[:, None] * positions
         factors.append(jnp.stack([jnp.cos(angle), jnp.sin(angle)]))
-    masks = in_blocks(mask, _BLOCK)
-    scaled = in_blocks(g.T / basis.waves.q_max, _BLOCK)
+    masks = in_blocks(waves.mask, _BLOCK)
+    scaled = in_blocks(waves.g.T / basis.waves.q_max, _BLOCK)
     x = 2 * (scaled[:, 0] ** 2 + scaled[:, 1] ** 2 + scaled[:, 2] ** 2) - 1
     polynomials = _local_polynomials(schedule, x, masks > 0, basis.tables.bessel.shape[2])
-    blocks = _Block(in_blocks(miller.T, _BLOCK), masks, *polynomials, scaled, None)
+    blocks = _Block(in_blocks(waves.miller.T, _BLOCK), masks, *polynomials, scaled)
     lmax = basis.lmax_potential
     if in_cycle:
-        held = schedule.map(
-            lambda block: block.harmonics(lmax, schedule.batched), blocks, 16 * (lmax + 1) ** 2 * _BLOCK
-        )
-        blocks = blocks._replace(held_harmonics=held)
+        harmonics = partial(_Block.harmonics, lmax=lmax, unroll=schedule.batched)
+        blocks = blocks._replace(stored=schedule.map(harmonics, blocks, 16 * (lmax + 1) ** 2 * _BLOCK))
     block_bytes = 8 * _BLOCK * (blocks.local.shape[1] * (lmax + 1) ** 2 + 4 * len(padded))
-    return WaveBlocks(padded, factors, blocks, mask > 0, schedule, block_bytes)
+    return WaveBlocks(padded, factors, blocks, waves.mask > 0, schedule, block_bytes)

@@ -36,25 +36,6 @@ def laplacian(geometry: Geometry, field: Field) -> Field:
     return Field(spheres, -jnp.sum(geometry.g**2, axis=1) * field.waves)
 
 
-def _exchange_at_points(geometry: Geometry, xc: Any, density: Field) -> Float[Array, "spin point"]:
-    """v_x = c v_BR + (3 c - 2) v_tau of `xc/becke_johnson.py`, in hartree, on the points of the quadrature.
-
-    The upper bound on tau keeps tau / n finite where the density is only noise.
-    """
-    spins = len(density.waves)
-    invariants = point_invariants(geometry, True, density)
-    share = spins / 2
-    n = jnp.hypot(share * invariants[:spins], _DENSITY_FLOOR)
-    sigma = share**2 * invariants[spins::2]
-    curvature, tau = (
-        share * point_values(geometry, x) for x in (laplacian(geometry, density), density.terms[TAU])
-    )
-    tau = jnp.clip(tau, 0, 1e3 * n + sigma / n)
-    c = xc.mixing(jnp.mean(jnp.sqrt(sigma + 1e-30) / n, axis=0) @ point_weights(geometry) / geometry.volume)
-    hole, screening = xc.exchange_parts(n, sigma, curvature, tau)
-    return c * hole + (3 * c - 2) * screening
-
-
 class BeckeJohnson(PotentialTerm):
     xc: Any
     marker: ClassVar = "bare_exchange"
@@ -74,4 +55,18 @@ class BeckeJohnson(PotentialTerm):
             )
 
     def bare_potential(self, geometry: Geometry, density: Field) -> Float[Array, "spin point"]:
-        return _exchange_at_points(geometry, self.xc, density)
+        """v_x = c v_BR + (3 c - 2) v_tau of `xc/becke_johnson.py`, in hartree, on the points of the quadrature.
+
+        The upper bound on tau keeps tau / n finite where the density is only noise.
+        """
+        spins = len(density.waves)
+        invariants = point_invariants(geometry, True, density)
+        share = spins / 2
+        n = jnp.hypot(share * invariants[:spins], _DENSITY_FLOOR)
+        sigma = share**2 * invariants[spins::2]
+        curvature = share * point_values(geometry, laplacian(geometry, density))
+        tau = jnp.clip(share * point_values(geometry, density.terms[TAU]), 0, 1e3 * n + sigma / n)
+        gradient = jnp.mean(jnp.sqrt(sigma + 1e-30) / n, axis=0)  # |grad n| / n
+        c = self.xc.mixing(gradient @ point_weights(geometry) / geometry.volume)
+        hole, screening = self.xc.exchange_parts(n, sigma, curvature, tau)
+        return c * hole + (3 * c - 2) * screening

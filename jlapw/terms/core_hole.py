@@ -1,4 +1,4 @@
-"""A core hole: occupations f_i of one atom's core states that are held below those of a full shell.
+"""A core hole: occupations f_i of one atom's core states that are fixed below those of a full shell.
 
 It has no energy of its own. The energy is stationary in the core states, so with the electrons put into the bands
 
@@ -17,7 +17,7 @@ from jlapw.atom.elements import configuration
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.species import TAIL_POINTS
-from jlapw.density.core import in_components
+from jlapw.density.core import free_states, in_components
 from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
@@ -52,15 +52,15 @@ class CoreHoleTerm(CoreTerm):
         """A hole in a whole shell is shared by its two j, as its electrons are."""
         shell, kappa = parse_level(self.hole.level)
         table = basis.species(basis.kinds[self.hole.atom]).core
-        held = table.occupation * (table.n == shell.n) * (table.l == shell.l)
-        held *= (table.kappa == kappa) | (kappa == 0)
+        chosen = table.occupation * (table.n == shell.n) * (table.l == shell.l)
+        chosen *= (table.kappa == kappa) | (kappa == 0)
         shares = spin_shares(self.hole, self.spin and basis.spinors != "free")
-        return Vacancies(self.hole.atom, self.hole.electrons * jnp.outer(shares, held / held.sum()))
+        return Vacancies(self.hole.atom, self.hole.electrons * jnp.outer(shares, chosen / chosen.sum()))
 
     def starting_change(self, geometry: Geometry, like: Field) -> Field:
         """The free atom's core states lose the electrons, and its frontier shell gains them, as screening will."""
         basis = geometry.basis
-        atom, missing = self.vacancies(geometry.basis)
+        atom, missing = self.vacancies(basis)
         species = basis.species(basis.kinds[atom])
         components = len(like.waves)
 
@@ -69,8 +69,7 @@ class CoreHoleTerm(CoreTerm):
             equation = RadialEquation(species.extended_mesh, a, b, binding, self.inverse_c)
             return jnp.stack([equation.density_and_kinetic(large)[0], equation.tau(large)])[:, :-TAIL_POINTS]
 
-        core = species.core
-        states = (table[int(self.inverse_c > 0)] for table in (core.a, core.b, core.energy, core.large))
+        states = free_states(species, self.inverse_c)
         density, tau = -jnp.einsum("sc,cvr->vsr", missing, jax.vmap(one_state)(*states)) / (4 * np.pi)
         density -= 4 * np.pi * (density.sum(axis=0) @ species.mesh.weights) / len(density) * species.frontier
 
@@ -83,7 +82,7 @@ class CoreHoleTerm(CoreTerm):
 
     def status(self, geometry: Geometry, density: Field) -> Any:
         basis = geometry.basis
-        atom, missing = self.vacancies(geometry.basis)
+        atom, missing = self.vacancies(basis)
         room = basis.tables.core.occupation[basis.kinds[atom]] / len(missing)
         shared = jnp.sum(basis.symmetry.site_of == basis.symmetry.site_of[atom]) > 1
         possible = jnp.all((missing >= 0) & (missing <= room + 1e-12))
@@ -116,14 +115,8 @@ class CoreHoleTerm(CoreTerm):
     def record(cls, model: Model) -> dict[str, Any]:
         if (hole := model.core_hole) is None:
             return {}
-        return {
-            _NAME: {
-                "atom": hole.atom,
-                "level": hole.level,
-                "electrons": float(hole.electrons),
-                "spin": hole.spin,
-            }
-        }
+        members = {name: getattr(hole, name) for name in cls.groups[_NAME]}
+        return {_NAME: members | {"electrons": float(hole.electrons)}}
 
     @classmethod
     def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,6 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jlapw.basis.basis import BasisArrays
-from jlapw.density.atomic import Before, Moments, carried_values
 from jlapw.density.valence import Valence
 from jlapw.hamiltonian.radial_functions import RadialFunctions
 from jlapw.potential.abilities import Ability
@@ -107,8 +106,7 @@ class DensityMatrix(NonlocalTerm):
 
     def bloch_operator(self, geometry: Geometry, radial: RadialFunctions, potential: Field) -> _Operator:
         first, second = self._both(geometry, radial)
-        values = potential.terms[self.name].values
-        return _Operator(first, second, values, jnp.array(self.cells, float))
+        return _Operator(first, second, potential.terms[self.name].values, jnp.array(self.cells, float))
 
     def no_band_sums(self, basis: BasisArrays, components: int) -> Variables:
         return {self.name: jnp.zeros(self.shape(len(basis.kinds)))}
@@ -127,7 +125,3 @@ class DensityMatrix(NonlocalTerm):
     def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         zeros: Any = np.zeros((components, *self.shape(len(basis.kinds))))
         return {self.name: Elements(zeros)}
-
-    def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
-        blank = self.blank_variables(geometry.basis, 1 if moments is None else 2)
-        return carried_values(blank, earlier, geometry.basis)

@@ -5,7 +5,7 @@
 The field is uniform in each sphere: Dederichs, Bluegel, Zeller and Akai, Phys. Rev. Lett. 53, 2512 (1984). b is mixed
 with the density, and converges only when m has no part across e. So the constraint is exact, and dF/de = |m| B.
 
-mu keeps m from pointing against e. It is zero unless the moment would reverse, and then holds it at zero
+mu keeps m from pointing against e. It is zero unless the moment would reverse, and then keeps it at zero
 (the conditions of Karush, Kuhn and Tucker).
 """
 
@@ -18,11 +18,11 @@ from jaxtyping import Array, Float, Int
 
 from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.symmetry import TOLERANCE, keeps_directions
-from jlapw.density.atomic import Before, Moments, carried_values
+from jlapw.density.atomic import Moments
 from jlapw.numerics.spin import magnetisation
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import REBUILD, Constraint, Multipliers, Terms, Variables
+from jlapw.potential.term import REBUILD, Constraint, Multipliers, Scalar, Terms, Variables
 from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.modules import changed
 from jlapw.system.constraints import along_directions, unit_or_zero
@@ -83,12 +83,10 @@ class FixedDirections(Constraint):
         values = density.terms[_NAME].values
         return self._across(values[..., :3]) + values[..., 3:] * unit_or_zero(self.directions)
 
-    def energy(self, geometry: Geometry, density: Field) -> Float[Array, ""]:
+    def energy(self, geometry: Geometry, density: Field) -> Scalar:
         return -jnp.vdot(self.constraining_fields(density), _sphere_moments(geometry, density))
 
-    def multipliers(
-        self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
-    ) -> Variables:
+    def multipliers(self, geometry: Geometry, given: Field, output: Field, dos: Scalar) -> Variables:
         """Newton's step (b, mu) -> (b, mu) - m / chi, across and along e, with an estimate chi of the bands' dm/dB."""
         values = given.terms[_NAME].values
         moments = _sphere_moments(geometry, output)
@@ -111,9 +109,6 @@ class FixedDirections(Constraint):
     def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         return {_NAME: SphereFields(np.zeros((len(basis.kinds), 4)))}  # type: ignore[arg-type]
 
-    def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
-        return carried_values(self.blank_variables(geometry.basis, 4), earlier, geometry.basis)
-
     def status(self, geometry: Geometry, density: Field) -> Any:
         if not geometry.basis.has_symmetry:
             return 0
@@ -128,11 +123,3 @@ class FixedDirections(Constraint):
             raise ValueError(
                 f"The directions break the symmetry of the basis: {REBUILD}, or with symmetry=False."
             )
-
-    @classmethod
-    def record(cls, model: Model) -> dict[str, Any]:
-        return {} if model.directions is None else {_NAME: {"vectors": np.asarray(model.directions)}}
-
-    @classmethod
-    def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:
-        return {"directions": record[_NAME]["vectors"]} if _NAME in record else {}

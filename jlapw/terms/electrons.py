@@ -12,14 +12,13 @@ from jaxtyping import Array, Float, Inexact
 from jlapw.basis.basis import BasisArrays
 from jlapw.density.shells import reported
 from jlapw.numerics.spin import magnetisation, unit
-from jlapw.potential.exchange_correlation import quadrature
+from jlapw.potential.exchange_correlation import Quadrature, quadrature
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.terms.density_matrix import DensityMatrix
 from jlapw.terms.shell import ShellOfAllAtoms
 
 Part = ShellOfAllAtoms | DensityMatrix  # a term that keeps a variable for a user's energy
-Quadrature = tuple[Float[Array, "spin point"], Float[Array, "point 3"], Float[Array, " point"]]
 _SAMPLE_POINTS = 37  # a length that no other axis is likely to have
 
 
@@ -135,6 +134,11 @@ class OfDensity(Electrons):
         return self._density.terms[part.name]
 
 
+def has_read_points(electrons: OfDensity) -> bool:
+    """Whether an energy has asked for the density at the points of the quadrature."""
+    return "_quadrature" in vars(electrons)
+
+
 class Sample(Electrons):
     """Arbitrary but fixed numbers in the right shapes. An energy of these shows what it reads, in `parts`, and
     identifies its code. Stored files rely on these very numbers.
@@ -166,3 +170,11 @@ class Sample(Electrons):
         self.parts[part.name] = part
         blank = part.blank_variables(self._basis, self._components)[part.name]
         return jax.tree.map(lambda x: self._numbers(*x.shape), blank)
+
+
+class Ones(Sample):
+    """Under a trace these are no constants, whose last digits might differ from machine to machine."""
+
+    @staticmethod
+    def _numbers(*shape: int) -> Float[Array, "..."]:
+        return jnp.ones(shape)

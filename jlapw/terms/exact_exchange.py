@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.density.core import CoreStates
 from jlapw.density.occupations import PerBand
-from jlapw.exchange.pairs import Vectors, exchange_times, expectation_values
+from jlapw.exchange.pairs import exchange_times, expectation_values
 from jlapw.exchange.rows import tables_of
 from jlapw.exchange.sources import Sources, gather_sources
 from jlapw.hamiltonian.radial_functions import RadialFunctions
@@ -33,6 +33,8 @@ _REPLACED = "replaced exchange"  # its name in `Field.terms`
 class ExactExchange(OrbitalTerm):
     xc: Hybrid
     lacks: ClassVar = {Ability.LOCAL_POTENTIAL: NEEDS_SEMILOCAL, Ability.VELOCITY: NEEDS_SEMILOCAL}
+    times = staticmethod(exchange_times)
+    expectations = staticmethod(expectation_values)
 
     @classmethod
     def of(cls, model: Model) -> Terms:
@@ -48,16 +50,12 @@ class ExactExchange(OrbitalTerm):
     def energy(self, geometry: Geometry, density: Field) -> Any:
         """Takes the semilocal exchange away. Its gradient by the variable gives it back to the radial equations."""
         spheres = density.spheres - density.terms[_REPLACED].as_spheres(density.spheres.shape[2])
-        return -self.weight * xc_energy(
-            geometry, ShortRangeExchange(self.xc.screening), Field(spheres, density.waves)
-        )
+        replaced = ShortRangeExchange(self.xc.screening)
+        return -self.weight * xc_energy(geometry, replaced, Field(spheres, density.waves))
 
     def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         zeros: Any = np.zeros((components, len(basis.kinds), basis.tables.mesh.r.shape[-1]))
         return {_REPLACED: RadialOnly(zeros)}
-
-    def start(self, geometry: Geometry, moments: Any, earlier: Any) -> Variables:
-        return self.blank_variables(geometry.basis, 1 if moments is None else 2)
 
     def variables(self, geometry: Geometry, radial: Any, valence: Any, like: Field) -> Variables:
         return {_REPLACED: RadialOnly(jnp.zeros_like(like.terms[_REPLACED].values))}
@@ -81,23 +79,6 @@ class ExactExchange(OrbitalTerm):
 
     def source_sets(self, basis: BasisArrays) -> Int[Array, " k"]:
         return jnp.asarray(tables_of(basis).unfolding.cosets)
-
-    def times(
-        self,
-        geometry: Geometry,
-        sources: Sources,
-        spin: Any,
-        k: Any,
-        source_set: Any,
-        vectors: Vectors,
-        single: bool,
-    ) -> Vectors:
-        return exchange_times(geometry, sources, spin, k, source_set, vectors, single)
-
-    def expectations(
-        self, geometry: Geometry, sources: Sources, spin: Any, k: Any, source_set: Any, vectors: Vectors
-    ) -> Array:
-        return expectation_values(geometry, sources, spin, k, source_set, vectors)
 
     def rest_of_energy(self, sources: Sources) -> Float[Array, ""]:
         return sources.core_energy

@@ -23,7 +23,7 @@ from jlapw.numerics.harmonics import degrees, gaunt
 from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import ShellTerm, Terms, Variables
+from jlapw.potential.term import Scalar, ShellTerm, Terms, Variables
 from jlapw.runtime.arguments import inside_jit, is_concrete
 from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal, atom_keys, require_same_keys, unknown_key
@@ -41,9 +41,7 @@ _SLATER: Any = (
 )
 
 
-def _interaction(
-    l: int, u: Float[Array, ""], j: Float[Array, ""]
-) -> tuple[Float[np.ndarray, "m m kq"], Float[Array, " kq"]]:
+def _interaction(l: int, u: Scalar, j: Scalar) -> tuple[Float[np.ndarray, "m m kq"], Float[Array, " kq"]]:
     """G_kq and 4 pi F_k / (2k + 1), for even k up to 2l. F_0 is U."""
     k = degrees(2 * l)
     even = np.flatnonzero(k % 2 == 0)
@@ -60,9 +58,8 @@ class HubbardTerm(Shell, ShellTerm):
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return tuple(
-            cls(key, spin_axis(model), each, tuple(model.hubbard)) for key, each in model.hubbard.items()
-        )
+        keys = tuple(model.hubbard)
+        return tuple(cls(key, spin_axis(model), model.hubbard[key], keys) for key in keys)
 
     @property
     def l(self) -> int:
@@ -73,16 +70,15 @@ class HubbardTerm(Shell, ShellTerm):
         return HUBBARD + self.key
 
     @property
-    def splitting(self) -> Float[Array, ""]:
+    def splitting(self) -> Scalar:
         return self.parameters.u - self.parameters.j
 
     def atoms(self, crystal: Crystal) -> Bool[np.ndarray, " atom"]:
         return np.array(atom_keys(crystal, self.all_keys)) == self.key
 
     def starting_from(self, model: Model, matrices: Any) -> Model:
-        return changed(
-            model, hubbard=model.hubbard | {self.key: changed(self.parameters, occupations=matrices)}
-        )
+        parameters = changed(self.parameters, occupations=matrices)
+        return changed(model, hubbard=model.hubbard | {self.key: parameters})
 
     def repeated(self, model: Model, old: Crystal, new: Crystal, source: Int[np.ndarray, " atom"]) -> Model:
         if (given := self.parameters.occupations) is None:
@@ -112,13 +108,12 @@ class HubbardTerm(Shell, ShellTerm):
             mine = labelled([self.key])
         return 1.0 * mine[:, None, None, None]
 
-    def energy(self, geometry: Geometry, density: Field) -> Float[Array, ""]:
+    def energy(self, geometry: Geometry, density: Field) -> Scalar:
         """The module's E, summed over the atoms."""
-        l = self.parameters.l
         u = self.parameters.u
         j = self.parameters.j
         n = density.terms[self.name].matrices
-        coupling, slater = _interaction(l, u, j)
+        coupling, slater = _interaction(self.l, u, j)
 
         products = jnp.einsum("mnq,aunp->auqmp", coupling, n)  # G n^mu
         direct = jnp.trace(products[:, 0], axis1=2, axis2=3).real ** 2 / 2
@@ -140,9 +135,15 @@ class HubbardTerm(Shell, ShellTerm):
             raise unknown_key(crystal, "hubbard", self.key)
         require_same_keys(crystal, basis.reference, self.all_keys, "U")
         mine = self.atoms(crystal)
-        _require_shell(self.key, self.parameters, mine, basis)
+        for kind in np.unique(basis.choices.kinds(basis.reference)[mine]):
+            valence = basis.choices.elements[kind].valence
+            if len(shells := [str(shell) for shell in valence if shell.l == self.l]) > 1:
+                raise ValueError(
+                    f"U would act on both {' and '.join(shells)} of {self.key}: leave {shells[0]} out of "
+                    "Basis.build(valence=)."
+                )
         if self.parameters.occupations is not None:
-            _require_occupations(self.key, self.parameters, mine, model, basis)
+            _require_start(self, mine, model, basis)
 
     def place_in_file(self, name: str) -> tuple[str, ...]:
         return "hubbard", self.key
@@ -150,29 +151,18 @@ class HubbardTerm(Shell, ShellTerm):
     @classmethod
     def record(cls, model: Model) -> dict[str, Any]:
         """A group for each element or label."""
-        return (
-            {"hubbard": {key: _record(each) for key, each in model.hubbard.items()}} if model.hubbard else {}
-        )
+        groups = {key: _record(each) for key, each in model.hubbard.items()}
+        return {"hubbard": groups} if groups else {}
 
     @classmethod
     def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:
         return {"hubbard": {key: _from_record(each) for key, each in record.get("hubbard", {}).items()}}
 
 
-def _require_shell(key: str, hubbard: Hubbard, mine: Bool[np.ndarray, " atom"], basis: Basis) -> None:
-    for kind in np.unique(basis.choices.kinds(basis.reference)[mine]):
-        valence = basis.choices.elements[kind].valence
-        if len(shells := [str(shell) for shell in valence if shell.l == hubbard.l]) > 1:
-            raise ValueError(
-                f"U would act on both {' and '.join(shells)} of {key}: leave {shells[0]} out of Basis.build(valence=)."
-            )
-
-
-def _require_occupations(
-    key: str, hubbard: Hubbard, mine: Bool[np.ndarray, " atom"], model: Model, basis: Basis
-) -> None:
-    given = hubbard.occupations
-    size = 2 * hubbard.l + 1
+def _require_start(term: HubbardTerm, mine: Bool[np.ndarray, " atom"], model: Model, basis: Basis) -> None:
+    key = term.key
+    given = term.parameters.occupations
+    size = 2 * term.l + 1
     if not mine.any():
         raise ValueError(f"Every atom of {key} has a U under its label: give the occupations there.")
     shape = (int(mine.sum()), *((model.spins, size, size) if basis.nspinor == 1 else (2 * size, 2 * size)))
@@ -188,7 +178,7 @@ def _require_occupations(
         )
     if basis.spinors == "axial" and is_concrete(model.axis):
         spin = np.trace(np.asarray(start.packed)[:, 1:], axis1=2, axis2=3)
-        axis = np.asarray(spin_axis(model)) / np.linalg.norm(np.asarray(spin_axis(model)))
+        axis = np.asarray(term.axis) / np.linalg.norm(np.asarray(term.axis))
         if (np.linalg.norm(np.cross(spin, axis), axis=1) > 0.1 + 0.3 * abs(spin @ axis)).any():
             warn(
                 f"The spin of the occupations of {key} does not lie along the axis, so the run may end in a higher "

@@ -32,9 +32,8 @@ def _shell_electrons(symbol: str, l: int) -> int:
     """In the free atom's open or outermost shell of that l."""
     shells = configuration(symbol)
     outermost = max(shell.n for shell in shells)
-    return max(
-        (n for shell, n in shells.items() if shell.l == l and shell.n > outermost - max(l, 1)), default=0
-    )
+    outer = [n for shell, n in shells.items() if shell.l == l and shell.n > outermost - max(l, 1)]
+    return max(outer, default=0)
 
 
 class Shell(BandTerm):
@@ -90,15 +89,13 @@ class Shell(BandTerm):
         return {self.name: jax.grad(band_energy)(jax.lax.stop_gradient(like.terms[self.name]))}
 
     def _of_free_atoms(self, basis: BasisArrays, moments: Moments) -> Occupations:
-        """The shell's electrons, and as much of the moment as it can hold, spread evenly over m."""
+        """The shell's electrons, and as much of the moment as it can hold, shared evenly over m."""
         l = self.l
-        atoms = len(basis.kinds)
-        by_z = np.array(
-            [0] + [_shell_electrons(symbol, l) for symbol in chemical_symbols[1 : HEAVIEST + 1]], float
-        )
-        traces = electrons = jnp.asarray(by_z)[basis.tables.z[basis.kinds, None].astype(int)]
+        by_z = [0] + [_shell_electrons(symbol, l) for symbol in chemical_symbols[1 : HEAVIEST + 1]]
+        electrons = jnp.asarray(np.array(by_z, float))[basis.tables.z[basis.kinds, None].astype(int)]
+        traces = electrons
         if moments is not None:
-            spin = moments.reshape(atoms, -1) * (unit(self.axis) if basis.spinors == "axial" else 1)
+            spin = moments.reshape(len(moments), -1) * (unit(self.axis) if basis.spinors == "axial" else 1)
             room = jnp.minimum(electrons, 4 * l + 2 - electrons)
             spin *= jnp.minimum(1, room / (jnp.linalg.norm(spin, axis=1, keepdims=True) + 1e-30))
             traces = jnp.hstack([traces, spin])
@@ -109,13 +106,12 @@ class Shell(BandTerm):
     def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
         """Each atom's matrices in the earlier run, under any key, or else the free atom's."""
         basis = geometry.basis
-        mine = self._is_mine(geometry.basis)
         packed = self._of_free_atoms(basis, moments).packed
         for old in earlier.density.terms.values() if earlier else ():
             if isinstance(old, Occupations) and old.packed.shape == packed.shape:
                 has_u = (old.packed != 0).any(axis=(1, 2, 3), keepdims=True)
                 packed = jnp.where(has_u & jnp.isfinite(old.packed).all(), old.packed, packed)
-        return {self.name: Occupations(packed * mine).symmetrised(basis)}
+        return {self.name: Occupations(packed * self._is_mine(basis)).symmetrised(basis)}
 
     def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         size = 2 * self.l + 1

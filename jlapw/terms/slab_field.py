@@ -20,7 +20,7 @@ from jlapw.numerics.spin import unit
 from jlapw.potential.dipole import corrected, depolarisation, dipole, vacua_of
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import ElectrostaticTerm, Terms
+from jlapw.potential.term import REBUILD, ElectrostaticTerm, Terms
 from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal, given_charge
@@ -38,8 +38,7 @@ def require_vacuum(crystal: Crystal, basis: Basis, has_field: bool) -> None:
         return
     if (families[0] @ np.asarray(basis.group.rotations) != families[0]).any():
         raise ValueError(
-            "The electric field breaks the symmetry of the basis: build it with "
-            "Basis.build(crystal, model=model), or with symmetry=False."
+            f"The electric field breaks the symmetry of the basis: {REBUILD}, or with symmetry=False."
         )
     if widths[1] >= OPEN_GAP and widths[1] > widths[0] - 2 * EQUAL_GAPS:
         normal = np.linalg.solve(np.asarray(crystal.cell), families[0])
@@ -77,9 +76,8 @@ class SlabField(ElectrostaticTerm):
         moment = dipole(geometry, charge, families, opened)
         energy = jnp.zeros(())
         if self.cancels_images:
-            energy += (
-                2 * np.pi * moment @ depolarisation(geometry, families, opened) @ moment / geometry.volume
-            )
+            tensor = depolarisation(geometry, families, opened)
+            energy += 2 * np.pi * moment @ tensor @ moment / geometry.volume
         if self.field is not None:
             energy -= self.field * moment @ unit(families[0] @ geometry.reciprocal)
         return energy
@@ -98,15 +96,4 @@ class SlabField(ElectrostaticTerm):
                 "A charged cell has no dipole: leave out the charge, or the dipole correction and the field."
             )
         if is_concrete((crystal, basis.group)):
-            require_vacuum(crystal, basis, model.electric_field is not None)
-
-    @classmethod
-    def record(cls, model: Model) -> dict[str, Any]:
-        field = model.electric_field
-        record: dict[str, Any] = {} if field is None else {"electric_field": {"strength": float(field)}}
-        return record | ({"dipole_correction": {}} if model.dipole_correction else {})
-
-    @classmethod
-    def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:
-        field = record["electric_field"]["strength"] if "electric_field" in record else None
-        return {"electric_field": field, "dipole_correction": "dipole_correction" in record}
+            require_vacuum(crystal, basis, self.field is not None)

@@ -18,12 +18,12 @@ from jaxtyping import Array, Float, Int
 
 from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.symmetry import TOLERANCE
-from jlapw.density.atomic import Before, Moments, carried_values
+from jlapw.density.atomic import Moments
 from jlapw.density.occupations import band_charge, band_electrons, level_for, state_weights
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import MomentTerm, Multipliers, Terms, Variables
+from jlapw.potential.term import MomentTerm, Multipliers, Scalar, Terms, Variables
 from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.modules import changed
 from jlapw.system.constraints import unit_or_zero
@@ -56,11 +56,8 @@ class FixedMoment(MomentTerm):
 
     @classmethod
     def of(cls, model: Model) -> Terms:
-        return (
-            ()
-            if model.total_moment is None
-            else (cls(model.total_moment, spin_axis(model), model.core_hole),)
-        )
+        moment = model.total_moment
+        return () if moment is None else (cls(moment, spin_axis(model), model.core_hole),)
 
     def demands(self) -> dict[str, Any]:
         return {"moment": self.moment}
@@ -68,12 +65,15 @@ class FixedMoment(MomentTerm):
     def repeated(self, model: Model, old: Crystal, new: Crystal, source: Int[np.ndarray, " atom"]) -> Model:
         return changed(model, total_moment=np.asarray(self.moment) * (len(source) / len(old.symbols)))
 
-    def _in_bands(self, basis: BasisArrays, charge: Any) -> tuple[Float[Array, ""], Float[Array, "*vector"]]:
-        """The electrons of the bands, and the moment that they have to hold."""
-        if self.hole is None:
-            return band_electrons(basis, charge), self.moment
-        electrons = band_electrons(basis, band_charge(charge, self.hole.electrons))
-        return electrons, self.moment - core_moment(self.hole)
+    @property
+    def _of_bands(self) -> Float[Array, "*vector"]:
+        """The part of M0 that the bands hold."""
+        return self.moment if self.hole is None else self.moment - core_moment(self.hole)
+
+    def _electrons(self, geometry: Geometry) -> Scalar:
+        """In the bands."""
+        promoted = None if self.hole is None else self.hole.electrons
+        return band_electrons(geometry.basis, band_charge(given_charge(geometry.crystal), promoted))
 
     def _excess(self, geometry: Geometry, density: Field) -> Float[Array, "*vector"]:
         """M[n] - M0."""
@@ -84,7 +84,7 @@ class FixedMoment(MomentTerm):
         vector = magnetisation(electrons)
         return (vector if self.moment.ndim else vector @ unit_or_zero(vector)) - self.moment
 
-    def energy(self, geometry: Geometry, density: Field) -> Float[Array, ""]:
+    def energy(self, geometry: Geometry, density: Field) -> Scalar:
         return -jnp.vdot(density.terms[_NAME].values, self._excess(geometry, density))
 
     def level_shifts(
@@ -93,13 +93,11 @@ class FixedMoment(MomentTerm):
         """Each spin has the Fermi level of its own (N +- M0) / 2 electrons. The shifts bring the two together."""
         if geometry.basis.nspinor == 2:
             return None
-        basis = geometry.basis
         signs = np.array([1.0, -1.0])
-        count, moment = self._in_bands(basis, given_charge(geometry.crystal))
-        electrons = (count + signs * moment) / 2
+        electrons = (self._electrons(geometry) + signs * self._of_bands) / 2
 
         def level(energies: Array, electrons: Array) -> Array:
-            weights = state_weights(basis, 2)
+            weights = state_weights(geometry.basis, 2)
             return level_for(smearing, energies[None], weights, electrons, geometry.schedule.batched)
 
         up, down = jax.vmap(level)(energies, electrons)
@@ -108,9 +106,7 @@ class FixedMoment(MomentTerm):
     def shifted(self, density: Field, shifts: Float[Array, " spin"]) -> Variables:
         return {_NAME: UniformField(density.terms[_NAME].values + shifts[1])}
 
-    def multipliers(
-        self, geometry: Geometry, given: Field, output: Field, dos: Float[Array, ""]
-    ) -> Variables:
+    def multipliers(self, geometry: Geometry, given: Field, output: Field, dos: Scalar) -> Variables:
         """Newton's step, with an estimate of the bands' dM/dB."""
         if geometry.basis.nspinor == 1:
             return {_NAME: given.terms[_NAME]}
@@ -137,20 +133,15 @@ class FixedMoment(MomentTerm):
         """
         if moments.ndim - 1 > self.moment.ndim:
             return moments * jnp.clip(self.moment / (jnp.linalg.norm(moments.sum(axis=0)) + 1e-12), 0.5, 1.5)
-        total = self.moment - (0 if self.hole is None else core_moment(self.hole))
         sizes = jnp.linalg.norm(moments.reshape(len(moments), -1), axis=1) + 1e-12
-        return moments + jnp.tensordot(sizes / sizes.sum(), total - moments.sum(axis=0), 0)
+        return moments + jnp.tensordot(sizes / sizes.sum(), self._of_bands - moments.sum(axis=0), 0)
 
     def blank_variables(self, basis: BasisArrays, components: int) -> Variables:
         return {_NAME: UniformField(np.zeros(self.moment.shape))}  # type: ignore[arg-type]
 
-    def start(self, geometry: Geometry, moments: Moments, earlier: Before | None) -> Variables:
-        return carried_values(self.blank_variables(geometry.basis, 2), earlier, geometry.basis)
-
     def status(self, geometry: Geometry, density: Field) -> Any:
-        electrons, moment = self._in_bands(geometry.basis, given_charge(geometry.crystal))
-        size = jnp.linalg.norm(jnp.ravel(moment))
-        impossible = size > electrons + 1e-9
+        size = jnp.linalg.norm(jnp.ravel(self._of_bands))
+        impossible = size > self._electrons(geometry) + 1e-9
         if not self.moment.ndim:
             impossible |= (self.moment <= 0) & (geometry.basis.spinors == "free")
             return flag(Status.IMPOSSIBLE_MOMENT, impossible)
@@ -188,14 +179,3 @@ class FixedMoment(MomentTerm):
                     "total_moment breaks the symmetry of the starting moments: turn them so that their sum lies "
                     "along it, or build the basis with symmetry=False."
                 )
-
-    @classmethod
-    def record(cls, model: Model) -> dict[str, Any]:
-        if model.total_moment is None:
-            return {}
-        moment = np.asarray(model.total_moment)
-        return {_NAME: {"moment": moment if moment.ndim else float(moment)}}
-
-    @classmethod
-    def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:
-        return {"total_moment": record[_NAME]["moment"]} if _NAME in record else {}

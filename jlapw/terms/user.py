@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.basis import Basis, BasisArrays
-from jlapw.density.atomic import Before, Moments, component_count
+from jlapw.density.atomic import Before, Moments
 from jlapw.potential.abilities import Ability
-from jlapw.potential.field import Field, symmetrise
+from jlapw.potential.field import Field, component_count, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CodeTerm, Constraint, Terms, Variables, joined
 from jlapw.runtime.programs import forget_changed_code
@@ -24,7 +24,7 @@ from jlapw.system.model import Model, spin_axis
 from jlapw.system.status import Status, flag
 from jlapw.system.term import Term
 from jlapw.terms import density_matrix, shell
-from jlapw.terms.electrons import Electrons, OfDensity, Part, Sample
+from jlapw.terms.electrons import Electrons, OfDensity, Ones, Part, Sample, has_read_points
 
 # Of a slope's squared norm. A crystal breaks its symmetry by less, and so do the grids of an integral.
 _ASYMMETRY = 1e-8
@@ -44,14 +44,6 @@ def _energy(term: Term, electrons: Electrons) -> Float[Array, ""]:
 def _components(model: Model, basis: BasisArrays) -> int:
     """Of the density."""
     return 4 if basis.spinors == "free" else model.spins
-
-
-class _Ones(Sample):
-    """Under a trace these are no constants, whose last digits might differ from machine to machine."""
-
-    @staticmethod
-    def _numbers(*shape: int) -> Float[Array, "..."]:
-        return jnp.ones(shape)
 
 
 class UserTerms(CodeTerm):
@@ -138,11 +130,10 @@ class UserTerms(CodeTerm):
             moved = eqx.tree_at(lambda g: (g.crystal.positions, g.crystal.cell), geometry, (positions, cell))
             electrons = OfDensity(moved, density, self.axis)
             value = _energy(term, electrons)
-            return value, _GRID_ASYMMETRY if "_quadrature" in vars(electrons) else _ASYMMETRY
+            return value, _GRID_ASYMMETRY if has_read_points(electrons) else _ASYMMETRY
 
-        (potential, slopes, by_cell), allowed = jax.grad(energy, (0, 1, 2), has_aux=True)(
-            density, positions, cell
-        )
+        gradient = jax.grad(energy, (0, 1, 2), has_aux=True)
+        (potential, slopes, by_cell), allowed = gradient(density, positions, cell)
 
         def differs(whole: Array, symmetric: Array) -> Array:
             return jnp.sum((whole - symmetric) ** 2) > allowed * jnp.sum(whole**2) + _NOISE
@@ -162,20 +153,20 @@ class UserTerms(CodeTerm):
         return [float(_energy(term, Sample(basis, _components(model, basis)))) for term in self.terms]
 
     def calls(self, model: Model, basis: Basis) -> list[Any]:
-        return [_energy(term, _Ones(basis, _components(model, basis))) for term in self.terms]
+        return [_energy(term, Ones(basis, _components(model, basis))) for term in self.terms]
 
     @classmethod
     def record(cls, model: Model) -> dict[str, Any]:
         """Their arrays are data, and their code is not."""
-        terms = {
-            str(index): {
-                "label": type(term).__name__,
-                "arrays": {str(i): np.asarray(x) for i, x in enumerate(_arrays(term))},
-            }
-            for index, term in enumerate(model.terms)
-        }
+        terms = {str(index): _record(term) for index, term in enumerate(model.terms)}
         return {"custom": terms} if terms else {}
 
+    @classmethod
+    def keywords(cls, record: dict[str, Any]) -> dict[str, Any]:
+        """None: only the user can give the code."""
+        return {}
 
-def _arrays(term: Term) -> list[Array]:
-    return jax.tree.leaves(eqx.filter(term, eqx.is_array))
+
+def _record(term: Term) -> dict[str, Any]:
+    arrays = jax.tree.leaves(eqx.filter(term, eqx.is_array))
+    return {"label": type(term).__name__, "arrays": {str(i): np.asarray(x) for i, x in enumerate(arrays)}}
