@@ -17,6 +17,7 @@ from jlapw.io.storage.files import read_record, write_record
 from jlapw.io.storage.inputs import crystal_record, model_from, model_record
 from jlapw.io.storage.record import summary
 from jlapw.io.storage.results import from_record, to_record
+from jlapw.runtime.modules import changed
 from jlapw.system.crystal import given_charge
 
 KINDS = ["free", "axial", "unpolarised", "slab", "ion"]
@@ -40,7 +41,7 @@ def stored(kind):
     return from_record(record_of(kind))
 
 
-def changed(one, other):
+def differing(one, other):
     """But for what is computed again, and for options that the solver may have gained."""
     return [x for x in differences(one, other) if "radial_mesh" not in x and not x.startswith("/solver")]
 
@@ -61,9 +62,9 @@ def as_json(record):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_value_comes_back(kind, tmp_path):
-    assert changed(to_record(stored(kind)), record_of(kind)) == []
+    assert differing(to_record(stored(kind)), record_of(kind)) == []
     state = from_record(scrambled(kind))
-    assert changed(to_record(state), scrambled(kind)) == []
+    assert differing(to_record(state), scrambled(kind)) == []
     assert eqx.tree_equal(again(state, tmp_path), state)
     with h5py.File(tmp_path / "again.h5") as file:
         assert abs(file["summary/moment"][()] - state.moment) < 1e-12

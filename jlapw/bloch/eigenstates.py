@@ -17,13 +17,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jlapw.bloch.solve import Effort, EigenOptions, PointSolver, point_solver, random_vectors
+from jlapw.bloch.sternheimer import exactly_outside
 from jlapw.density.occupations import PerBand
-from jlapw.derivatives.linear import nan_unless
-from jlapw.derivatives.sternheimer import exactly_outside
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.eigen.interface import Eigenpairs
 from jlapw.hamiltonian.operator import Hamiltonian, Operator
+from jlapw.numerics.linear import nan_unless
 from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.types import Vectors
 from jlapw.runtime.modules import Module

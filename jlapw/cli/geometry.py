@@ -15,7 +15,7 @@ from jlapw.cli.results import FORCE, PRESSURE, state_results
 from jlapw.io.atomic_write import NO_ROOM, replacing
 from jlapw.io.readers.moments import AXIS_KEY
 from jlapw.numerics.advice import warn
-from jlapw.properties.fields.moment_vector import held_direction
+from jlapw.properties.fields.moment_vector import moment_axis
 from jlapw.runtime.modules import changed
 from jlapw.system.sites import FIXED_AXES, fixed_from_constraints
 from jlapw.workflows.geometry.constraints import fixed_atoms, free_moves, with_fixed_atoms
@@ -133,7 +133,7 @@ def relax(options: Options) -> None:
             "The relaxation has not converged: raise --max-steps; with --save, --resume goes on from here."
         )
     elif output:
-        info = {} if job.model.axis is None else {AXIS_KEY: held_direction(result.state)}
+        info = {} if job.model.axis is None else {AXIS_KEY: moment_axis(result.state)}
         with job.outputs.writing_if_possible(output):
             _write_structure(output, output_format, result.crystal, info, job.outputs.overwrite)
     job.finish(results)

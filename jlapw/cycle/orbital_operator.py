@@ -10,12 +10,12 @@ from jaxtyping import Array, Complex, Float
 from jlapw.cycle.kohn_sham import Problem, Solution
 from jlapw.cycle.lanes import map_lanes
 from jlapw.density.occupations import BandMatrix, PerBand, diagonal, state_weights
-from jlapw.derivatives.linear import nan_unless
 from jlapw.eigen.dense import lowest_eigenpairs
 from jlapw.hamiltonian.compressed import Compressed, compress
 from jlapw.hamiltonian.null_modes import null_mode_filter
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.numerics.factorisations import eigh
+from jlapw.numerics.linear import nan_unless
 from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.types import Vectors
 from jlapw.potential.effective import effective_potential

@@ -30,11 +30,11 @@ from jlapw.cycle.state import Carry
 from jlapw.cycle.step import Loop, Sources, Tolerances, next_potential, radial_problem
 from jlapw.density.occupations import PerBand
 from jlapw.derivatives.lagrangian import Radial, lagrangian_gradient
-from jlapw.derivatives.linear import nan_unless, zeros_like
 from jlapw.derivatives.moves import no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
 from jlapw.eigen.davidson import Davidson
 from jlapw.eigen.dense import Dense
+from jlapw.numerics.linear import nan_unless, zeros_like
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import Multipliers, with_multipliers

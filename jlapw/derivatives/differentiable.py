@@ -17,13 +17,13 @@ from jlapw.cycle.state import Carry, State, StateArrays, carry_of, last_solution
 from jlapw.cycle.validation import require_matching
 from jlapw.derivatives.adjoint import exact_gradient
 from jlapw.derivatives.lagrangian import frozen_gradient
-from jlapw.derivatives.linear import NO_SOLUTION, nan_unless, require_solved, unsolved, with_gaps
 from jlapw.derivatives.linear_call import linear_call
 from jlapw.derivatives.moves import Move, as_move, displaced, no_move
 from jlapw.derivatives.relaxed_density import relaxed_gradient
 from jlapw.derivatives.symmetric import Change, guard_outputs
 from jlapw.derivatives.tangent import solution_tangent
-from jlapw.derivatives.watch import watch
+from jlapw.derivatives.watch import NO_SOLUTION, require_solved, unsolved, watch
+from jlapw.numerics.linear import nan_unless, with_gaps
 from jlapw.potential.abilities import Ability
 from jlapw.potential.term import OrbitalTerm
 from jlapw.runtime.arguments import is_concrete

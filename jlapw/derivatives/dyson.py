@@ -11,15 +11,15 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float, PyTree
 
+from jlapw.bloch.sternheimer import BandVectors, Coupling, Remainder, solve_outside
 from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.screening import Screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import Bands, PerBand, diagonal
-from jlapw.derivatives.fixed_point import Remainder, Scalar, fixed_point
-from jlapw.derivatives.linear import linear_map
-from jlapw.derivatives.sternheimer import BandVectors, Coupling, solve_outside
+from jlapw.derivatives.fixed_point import Scalar, fixed_point
 from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.hamiltonian.preconditioner import SphereParts
+from jlapw.numerics.linear import linear_map
 from jlapw.potential.field import Field, symmetrise
 
 Effective = tuple[Field, Float[Array, "2"]]  # what `effective_potential` returns

@@ -10,21 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jlapw.bloch.sternheimer import Remainder
 from jlapw.cycle.anderson import History, empty_history, extrapolate
 from jlapw.cycle.solver import Solver
-from jlapw.derivatives.linear import nan_unless
+from jlapw.numerics.linear import nan_unless
 from jlapw.potential.field import Field
 
 _HISTORY = 20  # steps that Anderson's method remembers
 Scalar = Float[Array, ""]
-
-
-class Remainder(NamedTuple):
-    """The part of its source that an inner solve has not yet solved for."""
-
-    source: PyTree
-    before: Scalar  # the norms of its error
-    after: Scalar
 
 
 # (change of the unknown, 1 to add the perturbation or 0, the last remainder's source)

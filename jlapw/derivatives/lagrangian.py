@@ -18,11 +18,11 @@ from jlapw.cycle.orbital_operator import orbital_energy
 from jlapw.cycle.state import StateArrays, last_solution, schedule_of, state_arrays
 from jlapw.density.core import CoreStates, core_density, with_vacancies
 from jlapw.density.occupations import Bands, band_charge, state_weights
-from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.radial_functions import RadialFunctions
+from jlapw.numerics.linear import nan_unless
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.effective import density_energies
 from jlapw.potential.geometry import Geometry

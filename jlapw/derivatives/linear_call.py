@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from jlapw.derivatives.linear import refuse_derivative
+from jlapw.numerics.linear import refuse_derivative
 from jlapw.runtime.arguments import inside_jit
 
 Map = Callable[[Any, Any], Any]  # (constants, x) -> y

@@ -19,17 +19,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jlapw.bloch.sternheimer import BandVectors, Coupling, solve_outside
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import StateArrays, last_solution
 from jlapw.density.occupations import Bands, diagonal, state_weights
 from jlapw.derivatives.dyson import induced_result
-from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.response import bare_perturbation, exact_hamiltonian, linearise
-from jlapw.derivatives.sternheimer import BandVectors, Coupling, solve_outside
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.position import Direction, basis_position, k_slopes, position_matrices, shifted
 from jlapw.hamiltonian.preconditioner import SphereParts
+from jlapw.numerics.linear import nan_unless
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.programs import Program

@@ -28,9 +28,9 @@ from jlapw.cycle.state import Carry
 from jlapw.cycle.step import Loop, Sources, Tolerances
 from jlapw.density.occupations import PerBand
 from jlapw.derivatives.adjoint import Slopes, lagrangian_slopes, no_change
-from jlapw.derivatives.linear import nan_unless
 from jlapw.derivatives.moves import displaced, no_move
 from jlapw.derivatives.symmetric import Change, guard_gradient
+from jlapw.numerics.linear import nan_unless
 from jlapw.potential.effective import density_energies
 from jlapw.potential.field import Field, symmetrise
 from jlapw.potential.geometry import Geometry

@@ -14,20 +14,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jlapw.bloch.sternheimer import Coupling, couple
 from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_problem
 from jlapw.cycle.screening import build_screening
 from jlapw.cycle.state import StateArrays, last_solution, schedule_of, state_hamiltonian
 from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, Intermediate, LinearisedMap, Perturbation
-from jlapw.derivatives.linear import nan_unless, zeros_like
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.orbitals import hamiltonian_of, with_orbitals, without_orbitals
-from jlapw.derivatives.sternheimer import Coupling, couple
 from jlapw.derivatives.symmetric import Change
 from jlapw.eigen.interface import Eigenpairs
 from jlapw.eigen.subspace import iterate, with_errors
 from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.hamiltonian.preconditioner import SphereParts, preconditioner, sphere_parts
+from jlapw.numerics.linear import nan_unless, zeros_like
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry

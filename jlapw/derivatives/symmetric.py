@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 
 from jlapw.basis.basis import BasisArrays, basis_arrays
 from jlapw.cycle.kohn_sham import Solution
-from jlapw.derivatives.linear import linear_map, nan_unless
 from jlapw.derivatives.moves import Move
 from jlapw.derivatives.watch import watch
+from jlapw.numerics.linear import linear_map, nan_unless
 from jlapw.potential.field import Field, symmetrise
 from jlapw.runtime.arguments import inside_jit, is_concrete
 from jlapw.runtime.programs import Program

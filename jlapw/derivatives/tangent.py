@@ -27,12 +27,12 @@ from jlapw.cycle.state import (
 )
 from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, LinearisedMap, Perturbation, solve_backward, solve_forward
-from jlapw.derivatives.linear import last_derivative, nan_unless, with_gaps, zeros_like
 from jlapw.derivatives.linear_call import linear_call
 from jlapw.derivatives.moves import displaced, no_move
 from jlapw.derivatives.response import exact_hamiltonian, linearise, potential_stage, rest_stage
 from jlapw.derivatives.symmetric import Change, guard_direction
 from jlapw.hamiltonian.preconditioner import sphere_parts
+from jlapw.numerics.linear import last_derivative, nan_unless, with_gaps, zeros_like
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.programs import Program, compile_ahead

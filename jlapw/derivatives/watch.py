@@ -4,11 +4,22 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
+
+from jlapw.runtime.arguments import is_concrete
+from jlapw.system.status import CalculationError
+
+NO_SOLUTION = (
+    "The response has no solution. If the direction breaks the crystal's symmetry, build the basis with "
+    "symmetry=False. Otherwise it did not converge: raise Solver(max_iterations=) or the number of bands."
+)
+
 
 _identity = Primitive("watch")
 
@@ -43,3 +54,13 @@ _identity.def_abstract_eval(lambda rows, **_: rows)
 ad.deflinear2(_identity, _transpose)
 batching.primitive_batchers[_identity] = _batch
 mlir.register_lowering(_identity, lambda _, rows, **__: [rows])
+
+
+def unsolved(response: PyTree) -> bool:
+    return is_concrete(response) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(response))
+
+
+def require_solved(response: PyTree) -> None:
+    """Turns that NaN into an exception, wherever values can be seen."""
+    if unsolved(response):
+        raise CalculationError(NO_SOLUTION)

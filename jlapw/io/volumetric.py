@@ -9,7 +9,7 @@ from ase.io.xsf import write_xsf
 from jlapw.cycle.state import State
 from jlapw.io.atomic_write import replacing
 from jlapw.numerics.spin import magnetisation
-from jlapw.properties.fields.moment_vector import held_direction
+from jlapw.properties.fields.moment_vector import moment_axis
 from jlapw.properties.fields.real_space import density_at, grid_points, potential_at
 from jlapw.runtime.arguments import number
 from jlapw.system.crystal import Crystal
@@ -45,7 +45,7 @@ def _values(state: State, quantity: str, points: np.ndarray) -> np.ndarray:
         if quantity in _COMPONENTS:
             return vectors[_COMPONENTS.index(quantity)]
         return np.linalg.norm(vectors, axis=0)
-    share = held_direction(state)[_COMPONENTS.index(quantity)] if quantity in _COMPONENTS else 1
+    share = moment_axis(state)[_COMPONENTS.index(quantity)] if quantity in _COMPONENTS else 1
     return (spins[0] - spins[-1]) * share
 
 

@@ -20,7 +20,7 @@ from jlapw.io.readers.moments import TOTAL_KEY
 from jlapw.io.storage import save
 from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import bands_at, electron_count
-from jlapw.properties.fields.moment_vector import held_direction, moment_vector
+from jlapw.properties.fields.moment_vector import moment_axis, moment_vector
 from jlapw.properties.fields.slab import dipole_moment, require_open_direction
 from jlapw.properties.topology.berry_phase import polarisation
 from jlapw.system.crystal import Crystal
@@ -58,7 +58,7 @@ def _magnetic_results(state: State) -> dict[str, Any]:
     """In the form of the initial moments: vectors, or signed numbers along the axis."""
     if state.basis.spinors == "free":
         return {"magmom": moment_vector(state), "magmoms": np.array(state.spin_moments)}
-    return {"magmom": float(moment_vector(state) @ held_direction(state)), "magmoms": np.array(state.moments)}
+    return {"magmom": float(moment_vector(state) @ moment_axis(state)), "magmoms": np.array(state.moments)}
 
 
 class JLAPW(Calculator):

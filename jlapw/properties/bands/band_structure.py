@@ -16,7 +16,7 @@ from jlapw.cycle.state import (
     last_solution,
 )
 from jlapw.density.occupations import band_charge
-from jlapw.derivatives.linear import nan_unless
+from jlapw.numerics.linear import nan_unless
 from jlapw.properties.bands.states import as_eigenvalues, checked_count, solve_in, with_band_count
 from jlapw.runtime.arguments import number
 from jlapw.runtime.programs import Program

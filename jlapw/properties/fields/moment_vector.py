@@ -8,7 +8,7 @@ from jlapw.numerics.spin import magnetisation
 from jlapw.system.model import spin_axis
 
 
-def held_direction(state: State) -> Float[np.ndarray, "3"]:
+def moment_axis(state: State) -> Float[np.ndarray, "3"]:
     """The unit vector along which signed moments count."""
     axis = np.asarray(spin_axis(state.model))
     return axis / np.linalg.norm(axis)
@@ -20,4 +20,4 @@ def moment_vector(state: State) -> Float[np.ndarray, "3"]:
     electrons = np.asarray(solution.cell_electrons)
     if state.basis.spinors == "free":
         return np.asarray(magnetisation(electrons))
-    return (electrons[0] - electrons[-1]) * held_direction(state)
+    return (electrons[0] - electrons[-1]) * moment_axis(state)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jlapw.basis.basis import Basis
 from jlapw.cycle.state import State, StateArrays, state_arrays, state_geometry
-from jlapw.derivatives.linear import nan_unless
 from jlapw.numerics.advice import warn
+from jlapw.numerics.linear import nan_unless
 from jlapw.potential.dipole import corrected, dipole, vacua_of
 from jlapw.potential.electrostatics import pseudodensity
 from jlapw.potential.term import ElectrostaticTerm

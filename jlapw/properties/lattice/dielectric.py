@@ -18,8 +18,8 @@ from jlapw.basis.variants import in_electric_field
 from jlapw.cycle.driver import converged_state
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State, schedule_of, state_arrays
-from jlapw.derivatives.linear import require_solved
 from jlapw.derivatives.polarisation import polarisation_slopes
+from jlapw.derivatives.watch import require_solved
 from jlapw.numerics.advice import warn
 from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_gap

@@ -20,11 +20,11 @@ from jlapw.cycle.state import State, StateArrays, last_solution, state_arrays, s
 from jlapw.density.core import CoreStates, core_of_atom
 from jlapw.density.occupations import diagonal, state_weights
 from jlapw.density.valence import band_sums, valence_density
-from jlapw.derivatives.linear import nan_unless
 from jlapw.hamiltonian.radial_functions import spin_potentials
 from jlapw.hamiltonian.spheres import sphere_densities
 from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
 from jlapw.numerics.harmonics import Y00, angular_momentum, angular_rule, solid_harmonics
+from jlapw.numerics.linear import nan_unless
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.numerics.spin import TO_COMPONENTS, magnetisation, unit
 from jlapw.potential.abilities import Ability

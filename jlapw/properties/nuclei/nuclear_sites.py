@@ -16,8 +16,8 @@ from jlapw.cycle.state import (
     state_arrays,
     state_geometry,
 )
-from jlapw.derivatives.linear import nan_unless
 from jlapw.numerics.harmonics import solid_harmonics
+from jlapw.numerics.linear import nan_unless
 from jlapw.potential.abilities import Ability
 from jlapw.potential.values import surface_potential
 from jlapw.system.core_hole import spin_shares

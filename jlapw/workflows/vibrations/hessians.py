@@ -13,8 +13,8 @@ from jlapw.basis.basis import Basis
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State, StateArrays
 from jlapw.derivatives.differentiable import gradient_change, scf
-from jlapw.derivatives.linear import require_solved
 from jlapw.derivatives.moves import Move, no_move
+from jlapw.derivatives.watch import require_solved
 from jlapw.potential.abilities import Ability
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model

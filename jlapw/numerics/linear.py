@@ -5,16 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, PyTree
-
-from jlapw.runtime.arguments import is_concrete
-from jlapw.system.status import CalculationError
-
-NO_SOLUTION = (
-    "The response has no solution. If the direction breaks the crystal's symmetry, build the basis with "
-    "symmetry=False. Otherwise it did not converge: raise Solver(max_iterations=) or the number of bands."
-)
 
 
 def linear_map(
@@ -44,16 +35,6 @@ def tangent_only(tree: PyTree) -> PyTree:
 def nan_unless(condition: Bool[Array, ""], tree: PyTree) -> PyTree:
     """`tree`, or NaN where `condition` fails, since compiled code cannot raise. This stays linear in `tree`."""
     return jax.tree.map(lambda x: x * jnp.where(condition, 1, jnp.nan), tree)
-
-
-def unsolved(response: PyTree) -> bool:
-    return is_concrete(response) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(response))
-
-
-def require_solved(response: PyTree) -> None:
-    """Turns that NaN into an exception, wherever values can be seen."""
-    if unsolved(response):
-        raise CalculationError(NO_SOLUTION)
 
 
 @jax.custom_jvp

@@ -14,15 +14,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
-from jlapw.derivatives.fixed_point import Remainder
-from jlapw.derivatives.linear import nan_unless, tangent_only
 from jlapw.eigen.interface import Precondition
 from jlapw.eigen.subspace import with_errors
 from jlapw.hamiltonian.operator import Hamiltonian, Operator
 from jlapw.hamiltonian.preconditioner import SphereParts, preconditioner, sphere_parts
+from jlapw.numerics.linear import nan_unless, tangent_only
 from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.types import Vectors
 
@@ -34,6 +33,14 @@ _EMPTY = 1e-10  # an occupation below this does not respond
 _TOP_MARGIN = 1e-4  # hartree: nor does the top band, which is nearly empty and may have a twin outside
 
 BandVectors = Inexact[Array, "spin k size band"]
+
+
+class Remainder(NamedTuple):
+    """The part of its source that a solve has not yet solved for."""
+
+    source: PyTree
+    before: Float[Array, ""]  # the norms of its error
+    after: Float[Array, ""]
 
 
 class Coupling(NamedTuple):
