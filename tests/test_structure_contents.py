@@ -12,9 +12,9 @@ from ase.spacegroup import crystal
 from structure_samples import moments, read_fixture, sample  # noqa: F401
 
 from jlapw.io.readers.espresso import parse_espresso
+from jlapw.io.readers.espresso_groups import wyckoff_positions
 from jlapw.io.readers.espresso_species import valence_electrons
 from jlapw.io.readers.lattices import is_same_crystal
-from jlapw.io.readers.wyckoff import wyckoff_positions
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

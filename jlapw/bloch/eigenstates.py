@@ -96,9 +96,8 @@ def _eigenstates_jvp(options: EigenOptions | None, tolerance: float, primals: An
     coupling = adjoint_times(vectors, residuals)
     gaps = energies - energies[:, None]
     same_level = abs(gaps) < DEGENERATE
-    mixing = jnp.where(
-        same_level, -adjoint_times(vectors, d_s) / 2, coupling / jnp.where(same_level, 1, gaps)
-    )
+    across = coupling / jnp.where(same_level, 1, gaps)
+    mixing = jnp.where(same_level, -adjoint_times(vectors, d_s) / 2, across)
     outside = exactly_outside(hamiltonian.at(spin, k), energies, vectors, -residuals)
     return (energies, vectors), (jnp.diagonal(coupling).real, vectors @ mixing + outside)
 
@@ -117,6 +116,5 @@ def measure_bands(
 
     geometry = hamiltonian.geometry
     tasks = jnp.zeros((spins, len(geometry.basis.kpoints.weights)))
-    return geometry.schedule.map_tasks(
-        one_kpoint, (hamiltonian, solver, measure.prepared(hamiltonian)), tasks
-    )
+    shared = hamiltonian, solver, measure.prepared(hamiltonian)
+    return geometry.schedule.map_tasks(one_kpoint, shared, tasks)

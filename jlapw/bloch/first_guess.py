@@ -31,9 +31,8 @@ def _tails(operator: Operator, skipped: int) -> Vectors:
     l = degrees(basis.layout.lmax_valence)
     squares = jnp.sum(waves.components**2, axis=0)
     forms = waves.harmonics[: len(l)] * take((squares + _DECAY**2) ** -np.arange(2, l[-1] + 3)[:, None], l)
-    tails = (forms * (np.arange(len(squares)) >= skipped) * waves.phases[:, l % 2].conj()).reshape(
-        -1, len(squares)
-    )
+    tails = forms * (np.arange(len(squares)) >= skipped) * waves.phases[:, l % 2].conj()
+    tails = tails.reshape(-1, len(squares))
     tails = tails.T * jax.lax.rsqrt(squared_lengths(tails.T) + 1e-300)
     tails = jnp.pad(tails, ((0, len(basis.local_rows)), (0, 0)))
     return tails if basis.nspinor == 1 else jnp.kron(tails, np.eye(2, dtype=complex))
@@ -64,15 +63,13 @@ def first_guess(small: Operator, whole: Operator, noise: Vectors) -> Vectors:
         tails = in_single(tails) if is_single(whole.sphere_h) else tails
 
         def columns(some: Vectors) -> list[Inexact[Array, "small+tail n"]]:
+            products = whole.apply(some)
             return [
-                jnp.vstack([x[:longest], x[len(whole.mask) :], adjoint_times(tails, x)])
-                for x in whole.apply(some)
+                jnp.vstack([x[:longest], x[len(whole.mask) :], adjoint_times(tails, x)]) for x in products
             ]
 
-        h, s = (
-            jnp.block([[matrix, border[:size]], [border.conj().T]])
-            for matrix, border in zip((h, s), map_columns(columns, tails, even_length(tails.shape[1], count)))
-        )
+        borders = map_columns(columns, tails, even_length(tails.shape[1], count))
+        h, s = (jnp.block([[x, border[:size]], [border.conj().T]]) for x, border in zip((h, s), borders))
         ridge = jnp.diag(_RIDGE * (np.arange(len(s)) >= size))
         on_small, on_tails = jnp.split(lowest_eigenpairs(h + 30 * ridge, s + ridge, count)[1], [size])
         vectors = on_all_waves(on_small) + times(tails, on_tails.astype(tails.dtype))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jlapw.basis.symmetry import cartesian
+from jlapw.basis.symmetry import Group, cartesian
 from jlapw.basis.unfolding import Operation
 from jlapw.bloch.waves import Bloch, Spheres, array_module
 from jlapw.numerics.products import real_times
@@ -61,3 +61,11 @@ def image_of(bloch: Bloch, spheres: Spheres, operation: Operation, sign: int) ->
     in_frames = spheres.frames.conj().mT @ spin @ _with_sign(spheres.frames[operation.atoms], sign)
     einsum = array_module(rows, in_frames).einsum
     return Bloch(point, miller, einsum("st,tbg->sgb", spin, waves), einsum("ast,tarb->sarb", in_frames, rows))
+
+
+def tensor_maps(group: Group, cell: np.ndarray) -> Float[np.ndarray, "op 9 9"]:
+    """For each operation R, the map from a flattened tensor T to R^T T R. Time reversal transposes it."""
+    rotations = cartesian(group.rotations, cell)
+    maps = np.einsum("oki,olj->oijkl", rotations, rotations)
+    transposed = np.full(len(maps), 0.5) if group.signs is None else 1.0 * (group.signs < 0)
+    return (maps + transposed[:, None, None, None, None] * (maps.swapaxes(1, 2) - maps)).reshape(-1, 9, 9)

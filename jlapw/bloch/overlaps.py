@@ -7,11 +7,11 @@ Between the spheres M = sum c*_K theta(K + b - K') c_K', with the transform thet
 so its matrix between the rows takes Gaunt coefficients and radial integrals. The small component is included.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 from scipy.special import spherical_jn
 
 from jlapw.bloch.waves import Bloch, Spheres, array_module
@@ -31,13 +31,13 @@ def _reduced_bessel(l: int, squares: Any) -> Any:
 
 
 def _sphere_matrices(
-    spheres: Spheres, b: Float[np.ndarray, "3"], left: int, right: int
+    spheres: Spheres, b: tuple[float, ...], left: int, right: int
 ) -> Complex[Any, "atom row row"]:
     """e^{-ib.r} for a fractional b, between the rows of two components of the spinor.
 
     The small component has an angular part, as grad Y_l . grad Y_l' = [l(l+1) + l'(l'+1) - L(L+1)] / 2 Y_l Y_l'.
     """
-    vector = b @ spheres.reciprocal
+    vector = np.array(b) @ spheres.reciprocal
     l = spheres.l
     function, lm = spheres.rows
     farthest = 2 * np.pi * np.linalg.norm(np.linalg.solve(spheres.reference_cell, b)) * spheres.r.max()
@@ -53,7 +53,7 @@ def _sphere_matrices(
             radial += parts[:, 2] * ((l * (l + 1))[:, None] + l * (l + 1) - big_l * (big_l + 1)) / 2
         angular = 4 * np.pi * (-1j) ** big_l * (table @ (harmonics * (degrees(top) == big_l)))
         matrices += radial[:, function[:, None], function] * angular[np.ix_(lm, lm)]
-    return matrices * array_module(spheres).exp(-2j * np.pi * spheres.fractional @ b)[:, None, None]
+    return matrices * array_module(spheres).exp(-2j * np.pi * spheres.fractional @ np.array(b))[:, None, None]
 
 
 def _step_function(spheres: Spheres, reach: tuple[int, ...]) -> Complex[Any, " box"]:
@@ -78,9 +78,7 @@ class Overlaps:
         self._spheres = spheres
         self._reach = np.full(3, -1)
         self._theta = np.zeros(0, complex)
-        self._inside = lru_cache(32)(
-            lambda b, left, right: _sphere_matrices(spheres, np.array(b), left, right)
-        )
+        self._inside = lru_cache(32)(partial(_sphere_matrices, spheres))
 
     def _between_spheres(self, left: Bloch, right: Bloch) -> Complex[Any, "spinor wave band"]:
         """theta times the waves on the right. With k' = k + b, K + b - K' is the difference of the two G."""
@@ -90,10 +88,8 @@ class Overlaps:
             self._theta = _step_function(self._spheres, tuple(self._reach))
         _, rows, columns = 2 * self._reach + 1
         strides = [rows * columns, columns, 1]
-        return (
-            self._theta[((left.miller + self._reach) @ strides)[:, None] - right.miller @ strides]
-            @ right.waves
-        )
+        places = ((left.miller + self._reach) @ strides)[:, None] - right.miller @ strides
+        return self._theta[places] @ right.waves
 
     def _in_spheres(self, left: Bloch, right: Bloch, s: int, t: int) -> Complex[Any, "atom band band"]:
         b = tuple(np.round(right.point - left.point, 12).tolist())

@@ -13,12 +13,7 @@ from jlapw.bloch.first_guess import first_guess
 from jlapw.eigen.interface import Eigenpairs, Eigensolver, MixedPrecision
 from jlapw.hamiltonian.matching import plane_waves_at
 from jlapw.hamiltonian.operator import Hamiltonian
-from jlapw.hamiltonian.preconditioner import (
-    SphereParts,
-    inner_inverse,
-    preconditioner,
-    sphere_parts,
-)
+from jlapw.hamiltonian.preconditioner import SphereParts, inner_inverse, preconditioner, sphere_parts
 from jlapw.numerics.types import Vectors
 from jlapw.potential.geometry import Geometry
 

@@ -68,9 +68,8 @@ def couple(hamiltonian: Hamiltonian, bands: Bands) -> Coupling:
         d_matrix = adjoint_times(vectors, d_h) - d_overlap * (energies[:, None] + energies) / 2
         return Coupling(-vectors @ d_overlap / 2, d_matrix, energies * d_s - d_h)
 
-    return hamiltonian.geometry.schedule.map_tasks(
-        one_kpoint, hamiltonian, (bands.vectors, diagonal(bands.hamiltonian))
-    )
+    data = bands.vectors, diagonal(bands.hamiltonian)
+    return hamiltonian.geometry.schedule.map_tasks(one_kpoint, hamiltonian, data)
 
 
 class _Iteration(NamedTuple):
@@ -111,9 +110,8 @@ def _conjugate_gradients(
         length = jnp.where(curvature > 0, state.squares / jnp.where(curvature > 0, curvature, 1), 0)
         residual, direction, squares = precondition(state.residual - length * product)
         direction += squares / jnp.where(state.squares > 0, state.squares, 1) * state.direction
-        return _Iteration(
-            state.solution + length * state.direction, residual, direction, squares, state.steps + 1
-        )
+        solution = state.solution + length * state.direction
+        return _Iteration(solution, residual, direction, squares, state.steps + 1)
 
     first = _Iteration(jnp.zeros_like(source), *precondition(source * (importance > 0)), jnp.int32(0))
     # A source that lies within the bands leaves only rounding errors, on which the iteration would diverge.
@@ -125,11 +123,8 @@ def _conjugate_gradients(
     )
     after = last.squares @ importance
     matters = ~(before <= noise)
-    return (
-        nan_unless(after <= target, last.solution),
-        last.residual * matters,
-        jnp.stack([before, after]) * matters,
-    )
+    solution = nan_unless(after <= target, last.solution)
+    return solution, last.residual * matters, jnp.stack([before, after]) * matters
 
 
 def solve_outside(
@@ -151,9 +146,8 @@ def solve_outside(
         operator = shared[0].at(spin, k)
         return _conjugate_gradients(operator, preconditioner(operator, shared[1], single), *data)
 
-    solution, left, squares = hamiltonian.geometry.schedule.map_tasks(
-        one_kpoint, (hamiltonian, parts), (bands.vectors, energies, responds * weights**2, source)
-    )
+    data = bands.vectors, energies, responds * weights**2, source
+    solution, left, squares = hamiltonian.geometry.schedule.map_tasks(one_kpoint, (hamiltonian, parts), data)
     return solution, Remainder(left, *jnp.sqrt(squares.sum(axis=(0, 1))))
 
 
@@ -181,5 +175,5 @@ def exactly_outside(
         return x + vectors @ adjoint_times(vectors, b)
 
     return jax.lax.custom_linear_solve(
-        times, projected(source), solve, lambda _, b: solve(_, b.conj()).conj()
+        times, projected(source), solve, lambda a, b: solve(a, b.conj()).conj()
     )

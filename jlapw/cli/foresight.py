@@ -8,8 +8,9 @@ import jax
 from jlapw.basis.memory import require_memory
 from jlapw.basis.settings import checked_mesh
 from jlapw.cli.job import Job
+from jlapw.properties.bands.band_structure import electrons_in_bands
 from jlapw.properties.bands.meshes import doubled_mesh
-from jlapw.properties.bands.metal import electrons_in_bands, require_whole_bands
+from jlapw.properties.bands.metal import require_whole_bands
 
 
 def require_dense_solves(job: Job, points: int = 1) -> None:

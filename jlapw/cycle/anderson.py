@@ -103,6 +103,5 @@ def for_shifted_map(history: History) -> History:
     latest = used & ~history.coarse
     shift = latest / jnp.maximum(latest.sum(), 1) - older / jnp.maximum(older.sum(), 1)
     rows = jnp.eye(length) + jnp.outer(older & latest.any(), shift)
-    return History(
-        rows @ history.proposals, rows @ history.residuals, rows @ history.gram @ rows.T, history.steps, used
-    )
+    gram = rows @ history.gram @ rows.T
+    return History(rows @ history.proposals, rows @ history.residuals, gram, history.steps, used)

@@ -57,10 +57,9 @@ def geometry_status(crystal: CrystalArrays, geometry: Geometry) -> Int[Array, ""
     moved = geometry.fractional + basis.origin - reference.positions @ inverse
     moved = (moved - jnp.round(moved)) @ reference.cell
     deformation = inverse @ crystal.cell
-    broken = jnp.maximum(
-        abs(moved - basis.symmetry.vectors(moved)).max(),
-        abs(reference.cell @ (deformation - basis.symmetry.tensor(deformation))).max(),
-    )
+    by_moves = abs(moved - basis.symmetry.vectors(moved)).max()
+    by_strain = abs(reference.cell @ (deformation - basis.symmetry.tensor(deformation))).max()
+    broken = jnp.maximum(by_moves, by_strain)
 
     reduced = basis.reduction @ crystal.cell
     offsets = (crystal.positions[:, None] - crystal.positions) @ inverse_and_determinant(reduced)[0]

@@ -69,9 +69,8 @@ def _combined(carry: Carry, history: History, rows: Array, weights: Array, sched
     residuals = rows @ history.residuals
     flat, unflatten = ravel_pytree(carry.next_density)
     history = history._replace(proposals=proposals, residuals=residuals)
-    return laid_out(
-        carry._replace(history=history, next_density=unflatten(flat + weights @ proposals)), schedule
-    )
+    density = unflatten(flat + weights @ proposals)
+    return laid_out(carry._replace(history=history, next_density=density), schedule)
 
 
 def _with_old_steps(carry: Carry, old: History, schedule: Schedule) -> tuple[Carry, int]:

@@ -233,10 +233,12 @@ def solution_of(
         kinetic -= in_eigenvalues
     energies = Energies(kinetic, electrostatic, xc, -smearing.width * jnp.sum(weights * smearing.entropy(x)))
     inside, between = geometry.charges(output)
+    moments = orbital_moments(geometry, radial, valence.matrices) if basis.nspinor == 2 else None
+    in_bands = _core_in_bands(geometry, radial, core, valence.matrices.plain)
     diagnostics = {
         "sphere_dos": valence.sphere_dos,
         "total_dos": filling.dos.sum(),
-        "core_in_bands": _core_in_bands(geometry, radial, core, valence.matrices.plain),
+        "core_in_bands": in_bands,
     }
     return jax.lax.stop_gradient(diagnostics) | {
         "input_density": density,
@@ -248,7 +250,5 @@ def solution_of(
         "energies": energies,
         "sphere_electrons": inside,
         "interstitial_electrons": between,
-        "orbital_moments": orbital_moments(geometry, radial, valence.matrices)
-        if basis.nspinor == 2
-        else None,
+        "orbital_moments": moments,
     }

@@ -49,9 +49,8 @@ def _natural_orbitals(vectors: Orbitals, occupation: BandMatrix) -> Orbitals:
     """X' with X' diag(F) X'^H = X F X^H, to first order in what F has off its diagonal."""
     filling = jax.lax.stop_gradient(diagonal(occupation))
     identity = jnp.eye(occupation.shape[-1])
-    return vectors + vectors @ (
-        occupation * (1 - identity) / (filling[..., None] + filling[..., None, :] + 1e-12)
-    )
+    sums = filling[..., None] + filling[..., None, :] + 1e-12
+    return vectors + vectors @ (occupation * (1 - identity) / sums)
 
 
 def _orthonormal(
@@ -85,9 +84,8 @@ def _sources(
     The vectors may come from the last step, whose radial functions differ a little.
     """
     hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial)
-    both = geometry.schedule.map_tasks(
-        jax.checkpoint(_orthonormal), hamiltonian, vectors[..., : occupation.shape[-1]]
-    )
+    bands = vectors[..., : occupation.shape[-1]]
+    both = geometry.schedule.map_tasks(jax.checkpoint(_orthonormal), hamiltonian, bands)
     orbitals, s_orbitals = (_natural_orbitals(x, occupation) for x in both)
     sets = jnp.broadcast_to(term.source_sets(geometry.basis), orbitals.shape[:2])
     filtered = _filtered(hamiltonian, orbitals)
@@ -137,9 +135,8 @@ def mesh_operator(
 ) -> MeshOperator:
     """Compressed onto the bands whose orbitals make it. Unless it must be `precise`, it takes single precision."""
     sources, data, orbitals = _sources(geometry, term, problem, vectors, occupation)
-    double, single = (
-        partial(map_lanes, partial(_products, term, sources, x), geometry, data) for x in (False, True)
-    )
+    on_mesh = partial(map_lanes, geometry=geometry, data=data)
+    double, single = (partial(on_mesh, partial(_products, term, sources, x)) for x in (False, True))
     products = either(precise, double, single)
     return _compressed(geometry, term, problem, sources, occupation, (*orbitals, products))
 
@@ -149,9 +146,8 @@ def orbital_energy(hamiltonian: Hamiltonian, term: OrbitalTerm, solution: Soluti
     geometry = hamiltonian.geometry
     basis = geometry.basis
     occupation = solution.bands.occupation
-    orbitals = _filtered(
-        hamiltonian, _natural_orbitals(solution.bands.vectors[..., : basis.bands], occupation)
-    )
+    natural = _natural_orbitals(solution.bands.vectors[..., : basis.bands], occupation)
+    orbitals = _filtered(hamiltonian, natural)
     sources = term.sources(geometry, solution.radial, solution.core, orbitals, diagonal(occupation))
 
     @jax.checkpoint
@@ -198,15 +194,13 @@ def operator_elsewhere(
         filtered = null_mode_filter(s)
 
         def one_pass(last: _Pass) -> _Pass:
-            products = filtered(
-                term.times(there.geometry, sources, spin, k, 0, filtered(last.vectors), single)
-            )
+            products = term.times(there.geometry, sources, spin, k, 0, filtered(last.vectors), single)
+            products = filtered(products)
             compressed = compress(weight, last.vectors, s @ last.vectors, products)
             with_term = h + compressed.times(jnp.eye(len(s), dtype=s.dtype), s)
             values, vectors = lowest_eigenpairs(with_term, s, count)
-            return _Pass(
-                values, vectors, compressed, abs(values - last.values)[:bands].max(), last.passes + 1
-            )
+            change = abs(values - last.values)[:bands].max()
+            return _Pass(values, vectors, compressed, change, last.passes + 1)
 
         values, vectors = lowest_eigenpairs(semilocal.at(spin, k).h_matrix(), s, count)
         first = _Pass(values, vectors, Compressed(vectors, vectors[:count], weight), jnp.float64(jnp.inf), 0)

@@ -77,9 +77,8 @@ class OuterLoop(NamedTuple):
         return (self.updates == 0) & (self.start == Start.DENSITY)
 
     def after_step(self, residual: Float[Array, ""], energy: Float[Array, ""]) -> "OuterLoop":
-        residual, energy = (
-            jnp.where(self.is_fresh, *x) for x in ((residual, self.residual), (energy, self.energy))
-        )
+        residual = jnp.where(self.is_fresh, residual, self.residual)
+        energy = jnp.where(self.is_fresh, energy, self.energy)
         return self._replace(age=self.age + 1, residual=residual, energy=energy)
 
 

@@ -14,14 +14,7 @@ from jaxtyping import Array, Bool
 from jlapw.bloch.solve import AllVectors, Effort, EigenOptions, inner_inverses, point_solver, solve_bands
 from jlapw.cycle.checks import FATAL, has_lasting_ghost, solution_status
 from jlapw.cycle.effort import bands_are_within, choose_effort
-from jlapw.cycle.kohn_sham import (
-    Filling,
-    Problem,
-    Solution,
-    fill_bands,
-    pose_problem,
-    solution_of,
-)
+from jlapw.cycle.kohn_sham import Filling, Problem, Solution, fill_bands, pose_problem, solution_of
 from jlapw.cycle.mixing import mix
 from jlapw.cycle.outer_loop import OuterLoop, Plan
 from jlapw.cycle.solver import Criteria
@@ -47,9 +40,8 @@ from jlapw.terms.catalogue import terms_of
 def potential(
     geometry: Geometry, model: Model, spherical_steps: int, density: Field, iterations: Array
 ) -> tuple[Field, Array]:
-    potential, energies = geometry.schedule.whole(
-        effective_potential(geometry, model, density, terms_of(model))
-    )
+    effective = effective_potential(geometry, model, density, terms_of(model))
+    potential, energies = geometry.schedule.whole(effective)
     if spherical_steps:
         keep = (iterations >= spherical_steps) | (jnp.arange(potential.spheres.shape[2]) == 0)
         potential = Field(potential.spheres * keep[:, None], potential.waves, potential.terms)
@@ -111,9 +103,8 @@ def next_carry(
 ) -> Carry:
     """Mixes, and judges the step."""
     # The spherical steps solved another problem, so their history is dropped.
-    history = carry.history._replace(
-        steps=jnp.where(carry.iterations == criteria.spherical_steps, 0, carry.history.steps)
-    )
+    steps = jnp.where(carry.iterations == criteria.spherical_steps, 0, carry.history.steps)
+    history = carry.history._replace(steps=steps)
     coarse = jnp.isinf(errors).any()
     density, history, residual = mix(geometry, criteria.mixer, solution, history, coarse)
 
@@ -131,11 +122,8 @@ def next_carry(
         converged &= outer.is_fresh & outer.precise
         outer = outer.after_step(residual, energy)
     goes_on = ~converged & ~has_lasting_ghost(carry, solution)
-    status = (
-        carry.status & FATAL
-        | solution_status(geometry, solution, residual, 0.0 if outer is None else outer.operator.lowest)
-        | flag(Status.NOT_CONVERGED, goes_on)
-    )
+    faults = solution_status(geometry, solution, residual, 0.0 if outer is None else outer.operator.lowest)
+    status = carry.status & FATAL | faults | flag(Status.NOT_CONVERGED, goes_on)
     new = Carry(solution, density, history, coarse, carry.iterations + 1, residual, status, outer)
     return laid_out(new, geometry.schedule)
 

@@ -17,7 +17,7 @@ from jlapw.cycle.kohn_sham import Energies, Solution
 from jlapw.cycle.outer_loop import Start, first_outer_loop
 from jlapw.cycle.restart import Earlier, carried_bands, earlier_from, followed
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.state import Carry, State, StateArrays, laid_out, schedule_of
+from jlapw.cycle.state import Carry, State, StateArrays, laid_out, schedule_of, state_arrays
 from jlapw.cycle.validation import require_matching
 from jlapw.density.atomic import Before, Moments, carry_density, overlapping_atoms
 from jlapw.density.core import CoreOrbitals, CoreStates
@@ -61,18 +61,12 @@ def blank_solution(basis: BasisArrays, model: Model, density: Field, bands: Band
         values = zeros(*shape)
         curves = zeros(*shape, extended)
         hole = CoreOrbitals(values, curves, curves, values, None if tau is None else curves)
+    on_core = zeros(atoms, states), zeros(atoms, states, extended), zeros(atoms, extended), zeros(atoms)
     return Solution(
         input_density=density,
         potential=density * 0,
         radial=RadialFunctions(components, square, square, zeros(spins, atoms, channels), directions),
-        core=CoreStates(
-            zeros(atoms, states),
-            zeros(atoms, states, extended),
-            zeros(atoms, extended),
-            zeros(atoms),
-            tau,
-            hole,
-        ),
+        core=CoreStates(*on_core, tau, hole),
         bands=bands,
         fermi_energy=zeros(),
         density=density,
@@ -104,9 +98,8 @@ class Inputs(NamedTuple):
 def inputs_of(state: StateArrays, **keywords: bool) -> Inputs:
     """For steps that go on from a state. The keywords are those of `schedule_for`."""
     schedule = schedule_of(state, **keywords)
-    return Inputs(
-        crystal_arrays(state.crystal), state.model, basis_arrays(state.basis), state.solver, schedule
-    )
+    arrays = state_arrays(state)
+    return Inputs(arrays.crystal, state.model, arrays.basis, state.solver, schedule)
 
 
 def run_inputs(
@@ -159,11 +152,8 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
     shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
     filled = jnp.diag(jnp.arange(basis.bands) < basis.nspinor * orbitals)
     noise = jax.vmap(partial(random_vectors, basis))(basis.kpoints.mask)
-    bands = Bands(
-        jnp.broadcast_to(noise, (spins, *noise.shape)),
-        jnp.zeros(shape, basis.dtype),
-        jnp.broadcast_to(filled, shape).astype(basis.dtype),
-    )
+    vectors = jnp.broadcast_to(noise, (spins, *noise.shape))
+    bands = Bands(vectors, jnp.zeros(shape, basis.dtype), jnp.broadcast_to(filled, shape).astype(basis.dtype))
     before = None
     cold = jnp.array(True)
     residual = jnp.float64(_ATOMS_RESIDUAL)
@@ -174,20 +164,14 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
         bands, cold = carried_bands(earlier, before, basis, moments, bands)
         residual = jnp.where(before.usable, _RESTART_RESIDUAL, residual)
     density = _first_density(model, geometry, moments, before)
-    carry = Carry(
-        solution=blank_solution(basis, model, density, bands),
-        next_density=density,
-        history=empty_history(density, solver.mixer.history),
-        cold=cold,
-        iterations=jnp.int32(0),
-        residual=residual,
-        status=geometry_status(crystal, geometry)
-        | model_status(model, geometry, density)
-        | jnp.int32(Status.NOT_CONVERGED),
-        outer=first_outer_loop(basis, spins, _outer_start(inputs, geometry, before, cold))
-        if term_of(model, OrbitalTerm)
-        else None,
-    )
+    solution = blank_solution(basis, model, density, bands)
+    history = empty_history(density, solver.mixer.history)
+    faults = geometry_status(crystal, geometry) | model_status(model, geometry, density)
+    status = faults | jnp.int32(Status.NOT_CONVERGED)
+    outer = None
+    if term_of(model, OrbitalTerm):
+        outer = first_outer_loop(basis, spins, _outer_start(inputs, geometry, before, cold))
+    carry = Carry(solution, density, history, cold, jnp.int32(0), residual, status, outer)
     return laid_out(carry, schedule)
 
 

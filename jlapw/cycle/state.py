@@ -64,9 +64,8 @@ def laid_out(carry: Carry, schedule: Schedule) -> Carry:
         return carry.solution.bands.vectors, carry.history.proposals, carry.history.residuals
 
     vectors, *history = large(carry)
-    return eqx.tree_at(
-        large, schedule.whole(carry), (schedule.split(vectors, 2), *schedule.split(history, 1))
-    )
+    shared_out = schedule.split(vectors, 2), *schedule.split(history, 1)
+    return eqx.tree_at(large, schedule.whole(carry), shared_out)
 
 
 class StateArrays(Module):
@@ -151,9 +150,8 @@ class StateArrays(Module):
     def spin_moments(self) -> Float[Array, "atom 3"]:
         """The spin moment in each sphere, in Bohr magnetons. Collinear ones lie along the model's axis."""
         if self.basis.spinors == "free":
-            return jnp.moveaxis(
-                magnetisation(jnp.moveaxis(self._carry.solution.sphere_electrons, -2, 0)), 0, -1
-            )
+            electrons = jnp.moveaxis(self._carry.solution.sphere_electrons, -2, 0)
+            return jnp.moveaxis(magnetisation(electrons), 0, -1)
         return self.moments[..., None] * unit(spin_axis(self.model))[..., None, :]
 
     @property
@@ -186,9 +184,8 @@ class StateArrays(Module):
         m that is held feels the torque -m x B. It is zero without a constraint.
         """
         electrons = self._carry.solution.cell_electrons
-        fields = (
-            term.constraining_fields(self.density, electrons) for term in terms_of(self.model, Constraint)
-        )
+        constraints = terms_of(self.model, Constraint)
+        fields = (term.constraining_fields(self.density, electrons) for term in constraints)
         return sum(fields, jnp.zeros((*self.sphere_charges.shape, 3)))
 
     def check(self) -> Self:

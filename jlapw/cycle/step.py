@@ -99,9 +99,8 @@ def _planned(inputs: Inputs, carry: Carry) -> tuple[Inputs, Plan | None]:
 def next_potential(inputs: Inputs, geometry: Geometry, carry: Carry) -> tuple[Field, Array]:
     """V = dE/dn at the input density, with its electrostatic and exchange-correlation energies."""
     steps = inputs.solver.spherical_steps
-    return stages.potential(
-        without_bands(geometry), inputs.model, steps, carry.next_density, carry.iterations
-    )
+    tables = without_bands(geometry)
+    return stages.potential(tables, inputs.model, steps, carry.next_density, carry.iterations)
 
 
 def radial_problem(
@@ -131,9 +130,8 @@ def _with_operator(inputs: Inputs, geometry: Geometry, problem: Problem, plan: P
 def _preconditioner(inputs: Inputs, geometry: Geometry, problem: Problem, carry: Carry) -> Prepared | None:
     if not inputs.solver.eigensolver.needs_preconditioner:
         return None
-    parts = stages.preconditioner_parts(
-        geometry, problem, band_terms(terms_of(inputs.model), problem.density)
-    )
+    on_bands = band_terms(terms_of(inputs.model), problem.density)
+    parts = stages.preconditioner_parts(geometry, problem, on_bands)
     tasks = np.ones(carry.solution.bands.vectors.shape[:2], bool)
     inverses = partial(stages.preconditioner_inverses, inputs.solver.mixed_precision, parts.series)
     return Prepared(parts, map_lanes(inverses, geometry, tasks))

@@ -56,17 +56,16 @@ def _k_derivative(
     """
     energies = diagonal(bands.hamiltonian)
     vectors = bands.vectors[..., : filled.shape[-1]]
-    d_h, d_s = hamiltonian.geometry.schedule.map_tasks(
-        lambda shared, spin, k, c: k_slopes(shared[0], spin, k, shared[1], c),
-        (hamiltonian, direction),
-        vectors,
-    )
+
+    def at_k(shared: tuple[Hamiltonian, Direction], spin: Array, k: Array, vectors: Array) -> Any:
+        return k_slopes(shared[0], spin, k, shared[1], vectors)
+
+    d_h, d_s = hamiltonian.geometry.schedule.map_tasks(at_k, (hamiltonian, direction), vectors)
     source = (energies[..., None, :] * d_s - d_h) * filled[..., None, :]
     across = filled[..., None, :] & ~filled[..., None]
     gaps = jnp.where(across, energies[..., None] - energies[..., None, :], 1)
-    inside = jnp.where(
-        across, _adjoint(vectors) @ source / gaps, -_adjoint(vectors) @ d_s * filled[..., None, :] / 2
-    )
+    orthonormal = -_adjoint(vectors) @ d_s * filled[..., None, :] / 2
+    inside = jnp.where(across, _adjoint(vectors) @ source / gaps, orthonormal)
 
     def refine(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         step, left = solve_outside(hamiltonian, bands, parts, single, 1.0 * filled, pair[1])
@@ -98,11 +97,10 @@ def _sphere_motion_term(
         def momenta(step: Direction, c: Array) -> Array:
             operator = shifted(shared[0], step).at(spin, k)
             geometry = operator.matching.geometry
-            at_k = jnp.tile(
-                geometry.basis.kpoints.points[k] @ geometry.reciprocal, (len(geometry.basis.local_rows), 1)
-            )
-            big_k = jnp.repeat(
-                jnp.concatenate([operator.matching.plane_waves.vectors, at_k]), geometry.basis.nspinor, 0
+            basis = geometry.basis
+            of_locals = jnp.tile(basis.kpoints.points[k] @ geometry.reciprocal, (len(basis.local_rows), 1))
+            big_k = jnp.concatenate([operator.matching.plane_waves.vectors, of_locals]).repeat(
+                basis.nspinor, 0
             )
             columns = jnp.concatenate([c, *(component[:, None] * c for component in big_k.T)], axis=1)
             rows, *moving = jnp.split(operator.matching.to_spheres(columns), 4, axis=2)
@@ -113,9 +111,8 @@ def _sphere_motion_term(
 
     basis = hamiltonian.geometry.basis
     zero = jnp.zeros((basis.nspinor * len(basis.kinds), 3))
-    total = hamiltonian.geometry.schedule.sum_tasks(
-        one_kpoint, (hamiltonian, direction), (vectors, slopes, weights), zero
-    )
+    data = vectors, slopes, weights
+    total = hamiltonian.geometry.schedule.sum_tasks(one_kpoint, (hamiltonian, direction), data, zero)
     return total.reshape(-1, len(basis.kinds), 3).sum(axis=0)
 
 
@@ -153,37 +150,28 @@ def polarisation_slopes(
         changed = new.bands.vectors[..., : basis.bands] + vectors @ (new.bands.occupation * across)
         return 2 * jnp.sum((changed.conj() * moved).real * weights[..., None, :]), new.radial
 
-    def held(move: Move, radial: Any) -> Float[Array, ""]:
+    def with_fixed_states(move: Move, radial: Any) -> Float[Array, ""]:
         geometry = Geometry(displaced(state.crystal, move), basis, schedule)
         return explicit(build_hamiltonian(geometry, solution.potential, radial))
 
-    by_move, by_radial = jax.grad(held, (0, 1))(no_move(state.crystal), solution.radial)
+    by_move, by_radial = jax.grad(with_fixed_states, (0, 1))(no_move(state.crystal), solution.radial)
     at = linearise(state, hamiltonian, parts, bands, select)
 
     def electrons_moved(displacements: Array, field: Array) -> Float[Array, ""]:
-        perturbation, direct = bare_perturbation(
-            at, (Move(displacements, None), eqx.filter(state.model, False))
-        )
+        change = Move(displacements, None), eqx.filter(state.model, False)
+        perturbation, direct = bare_perturbation(at, change)
         pushed = jnp.tensordot(field, all_moved, 1)
         mixing = _adjoint(vectors) @ pushed * across
-        coupling = Coupling(
-            perturbation.coupling.change,
-            perturbation.coupling.matrix + mixing + _adjoint(mixing),
-            perturbation.coupling.source - pushed,
-        )
-        shift, d_radial = jax.tree.map(
-            jnp.add, direct, induced_result(at.linear, perturbation._replace(coupling=coupling))
-        )
+        within, matrix, source = perturbation.coupling
+        coupling = Coupling(within, matrix + mixing + _adjoint(mixing), source - pushed)
+        induced = induced_result(at.linear, perturbation._replace(coupling=coupling))
+        shift, d_radial = jax.tree.map(jnp.add, direct, induced)
         return shift + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, by_radial, d_radial)))
 
-    by_positions, by_field = jax.grad(electrons_moved, (0, 1))(
-        jnp.zeros_like(state.crystal.positions), jnp.zeros(len(axes))
-    )
-    electrons = (
-        by_positions
-        + by_move.displacements
-        + _sphere_motion_term(hamiltonian, direction, vectors, slopes, weights)
-    )
+    at_rest = jnp.zeros_like(state.crystal.positions), jnp.zeros(len(axes))
+    by_positions, by_field = jax.grad(electrons_moved, (0, 1))(*at_rest)
+    with_spheres = _sphere_motion_term(hamiltonian, direction, vectors, slopes, weights)
+    electrons = by_positions + by_move.displacements + with_spheres
     ions = (basis.tables.z - basis.tables.core_electrons)[basis.kinds, None] * direction
     if (hole := hole_in(state.model)) is not None:
         ions = ions.at[hole.atom].add(hole.electrons * direction)

@@ -59,9 +59,8 @@ def _first_order(inputs: Inputs, base: Solution, density: Field) -> tuple[list[A
         energies = partial(density_energies, geometry, model, terms=terms_of(model))
         return jax.jvp(energies, (about,), (change,))[1].sum()
 
-    gradient, potential = eqx.filter_grad(energy_change)(
-        ((no_move(inputs.crystal), inputs.model), base.input_density)
-    )
+    unchanged = no_move(inputs.crystal), inputs.model
+    gradient, potential = eqx.filter_grad(energy_change)((unchanged, base.input_density))
     return jax.tree.leaves(gradient), symmetrise(inputs.basis, potential, potential=True)
 
 
@@ -109,9 +108,8 @@ class _LinearSources(Sources):
 def _first(carry: Carry, slopes: Slopes, plain: Pair) -> tuple[Carry, Pair]:
     """The first step keeps the state's operator, and records its residual. A loaded state has none, and makes it."""
     assert carry.outer is not None
-    outer = carry.outer._replace(
-        start=jnp.int32(Start.NEAR_ORBITALS), age=jnp.int32(0), residual=jnp.zeros(())
-    )
+    start = jnp.int32(Start.NEAR_ORBITALS)
+    outer = carry.outer._replace(start=start, age=jnp.int32(0), residual=jnp.zeros(()))
     history = carry.history._replace(steps=jnp.int32(0))
     residual = jnp.float64(_FIRST_RESIDUAL)
     carry = carry._replace(outer=outer, history=history, residual=residual, iterations=jnp.int32(1))

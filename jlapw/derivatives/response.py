@@ -42,9 +42,8 @@ def _exact_bands(state: StateArrays, hamiltonian: Hamiltonian, parts: SpherePart
     solver = state.solver
     bands = last_solution(state).bands
     count = state.basis.bands
-    tolerance = jnp.where(
-        jnp.arange(state.basis.vectors) < count, 0.01 * solver.response_tolerance**2, jnp.inf
-    )
+    is_band = jnp.arange(state.basis.vectors) < count
+    tolerance = jnp.where(is_band, 0.01 * solver.response_tolerance**2, jnp.inf)
 
     def one_kpoint(shared: Any, spin: Array, k: Array, guess: Array) -> Eigenpairs:
         hamiltonian, parts, tolerance = shared
@@ -52,13 +51,11 @@ def _exact_bands(state: StateArrays, hamiltonian: Hamiltonian, parts: SpherePart
         correct = with_errors(preconditioner(operator, parts, solver.mixed_precision))
         return iterate(operator.apply, correct, guess, tolerance, _MAX_EXPANSIONS)
 
-    values, vectors, errors = hamiltonian.geometry.schedule.map_tasks(
-        one_kpoint, (hamiltonian, parts, tolerance), bands.vectors
-    )
+    shared = hamiltonian, parts, tolerance
+    values, vectors, errors = hamiltonian.geometry.schedule.map_tasks(one_kpoint, shared, bands.vectors)
     vectors = nan_unless(jnp.all(errors[..., :count] < solver.response_tolerance**2), vectors)
-    return Bands(
-        vectors, (values[..., :count, None] * jnp.eye(count)).astype(vectors.dtype), bands.occupation
-    )
+    matrix = values[..., :count, None] * jnp.eye(count)
+    return Bands(vectors, matrix.astype(vectors.dtype), bands.occupation)
 
 
 def _direct(
@@ -115,9 +112,8 @@ def rest_stage(
     model: Model,
 ) -> tuple[Coupling, Field, PyTree]:
     """K from there on, with the input of each half held."""
-    problem, hamiltonian = hamiltonian_of(
-        geometry, model, problem, with_orbitals(model, problem.density, bands)
-    )
+    unknown = with_orbitals(model, problem.density, bands)
+    problem, hamiltonian = hamiltonian_of(geometry, model, problem, unknown)
     coupling = couple(hamiltonian, bands)
     return coupling, *_second_half(state, bands, select, geometry, model, (problem, zeros_like(coupling)))
 
@@ -144,9 +140,8 @@ def linearise(
 
     def first_half(unknown: Field, added: Effective) -> Intermediate:
         density = without_orbitals(unknown)
-        effective = jax.tree.map(
-            jnp.add, effective_potential(geometry, model, density, terms_of(model)), added
-        )
+        own = effective_potential(geometry, model, density, terms_of(model))
+        effective = jax.tree.map(jnp.add, own, added)
         problem = pose_problem(geometry, model.inverse_c, terms_of(model), density, *effective)
         problem, changed = hamiltonian_of(geometry, model, problem, unknown)
         return problem, couple(changed, bands)
@@ -170,7 +165,6 @@ def bare_perturbation(at: Linearisation, change: Change) -> tuple[Perturbation, 
     no_effective, no_coupling, no_density = linear.no_perturbation
     d_effective = _direct(state, change, partial(potential_stage, state), no_effective)
     rest = partial(rest_stage, state, problem, linear.bands, select)
-    d_coupling, d_density, d_result = _direct(
-        state, change, rest, (no_coupling, no_density, linear.no_result)
-    )
+    no_rest = no_coupling, no_density, linear.no_result
+    d_coupling, d_density, d_result = _direct(state, change, rest, no_rest)
     return Perturbation(d_effective, d_coupling, d_density), d_result

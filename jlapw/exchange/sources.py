@@ -59,26 +59,19 @@ def gather_sources(
     tables = tables_of(geometry.basis)
     images = tables.unfolding.images
     rows = schedule.map_tasks(lambda shared, _, k, x: to_rows(shared, k, x), geometry, orbitals)
-    unfolded = schedule.map(
-        jax.checkpoint(lambda image: _image_rows(geometry, rows, image)),
-        jax.tree.map(jnp.ravel, images),
-        64 * rows[:, 0].size + 16 * rows.shape[3] ** 2,
-    )
+    item_bytes = 64 * rows[:, 0].size + 16 * rows.shape[3] ** 2
+    of_image = jax.checkpoint(lambda image: _image_rows(geometry, rows, image))
+    unfolded = schedule.map(of_image, jax.tree.map(jnp.ravel, images), item_bytes)
     unfolded = unfolded.swapaxes(0, 1).reshape(len(rows), *images.point.shape, *rows.shape[2:])
     filled = unfolded * filling[:, images.point, None, None] / tables.qpoints
-    spheres = on_site(
-        geometry, screening, radial, core, jnp.einsum("scqaib,scqajb->scaij", filled, unfolded.conj())
-    )
+    density_matrices = jnp.einsum("scqaib,scqajb->scaij", filled, unfolded.conj())
+    spheres = on_site(geometry, screening, radial, core, density_matrices)
 
     electrons = (filling * state_weights(basis, len(filling)))[:, :, None, None]
     with_core = jnp.sum(electrons * (rows.conj() * real_times(spheres.from_core[:, None], rows)).real)
+    waves = orbitals[:, :, : basis.kpoints.mask.shape[1]].swapaxes(2, 3)
+    kernel = interaction(screening, geometry.volume * tables.cells_within_cut)
+    of_core = spheres.core_energy + with_core / 2
     return Sources(
-        basis.kpoints,
-        orbitals[:, :, : basis.kpoints.mask.shape[1]].swapaxes(2, 3),
-        filling,
-        unfolded,
-        interaction(screening, geometry.volume * tables.cells_within_cut),
-        spheres.moments,
-        spheres.operator,
-        spheres.core_energy + with_core / 2,
+        basis.kpoints, waves, filling, unfolded, kernel, spheres.moments, spheres.operator, of_core
     )

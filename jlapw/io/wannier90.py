@@ -1,5 +1,6 @@
 """The input of Wannier90, in its units: eV and angstrom. It needs no run of `wannier90.x -pp`."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -73,30 +74,24 @@ def _pairs(values: np.ndarray) -> str:
     return "%.11f %.11f\n" * values.size % tuple(np.ravel(values).view(float).tolist())
 
 
+@dataclasses.dataclass
 class _Files:
     """The text of one spin's files, piece by piece."""
 
-    def __init__(
-        self,
-        states: BlochStates,
-        spin: int,
-        subspace: Subspace,
-        mesh: tuple[int, ...],
-        cell: Float[np.ndarray, "3 3"],
-        shells: Shells,
-    ) -> None:
-        self.cell = cell
-        self.states = states
-        self.spin = spin
-        self.subspace = subspace
-        self.mesh = mesh
-        self.shells = shells
-        self.points = _mesh_points(mesh)
-        self.overlaps = Overlaps(states.spheres[spin])
-        self.ends = np.round(self.points * mesh).astype(int)[:, None] + shells.steps
-        self.neighbours = np.ravel_multi_index(tuple(self.ends.T), mesh, mode="wrap").T
-        self.levels = states.solve(self.points)[spin][:, subspace.bands]
-        self.sizes = f"{len(subspace.bands)} {len(self.points)}"
+    states: BlochStates
+    spin: int
+    subspace: Subspace
+    mesh: tuple[int, ...]
+    cell: Float[np.ndarray, "3 3"]
+    shells: Shells
+
+    def __post_init__(self) -> None:
+        self.points = _mesh_points(self.mesh)
+        self.overlaps = Overlaps(self.states.spheres[self.spin])
+        self.ends = np.round(self.points * self.mesh).astype(int)[:, None] + self.shells.steps
+        self.neighbours = np.ravel_multi_index(tuple(self.ends.T), self.mesh, mode="wrap").T
+        self.levels = self.states.solve(self.points)[self.spin][:, self.subspace.bands]
+        self.sizes = f"{len(self.subspace.bands)} {len(self.points)}"
 
     def _at(self, point: np.ndarray) -> Bloch:
         return self.states.at(self.spin, point).of_bands(self.subspace.bands)
@@ -142,9 +137,8 @@ class _Files:
 
     def eig(self) -> Iterator[str]:
         levels = self.levels * Hartree
-        yield from (
-            f"{band + 1:5d} {k + 1:7d} {level:19.12f}\n" for (k, band), level in np.ndenumerate(levels)
-        )
+        for (k, band), level in np.ndenumerate(levels):
+            yield f"{band + 1:5d} {k + 1:7d} {level:19.12f}\n"
 
     @cached_property
     def _overlaps(self) -> Complex[np.ndarray, "k neighbour band band"]:
@@ -237,8 +231,7 @@ def write_wannier90(
             continue
         files = _Files(states, spin, subspace, mesh, cell, shells)
         texts |= {path: getattr(files, path.suffix[1:])() for path in paths[name]}
-        written.append(
-            WannierInput(name, tuple(subspace.bands.tolist()), len(subspace.trials), subspace.frozen)
-        )
+        used = tuple(subspace.bands.tolist())
+        written.append(WannierInput(name, used, len(subspace.trials), subspace.frozen))
     write_set(texts, overwrite)
     return written

@@ -1,6 +1,7 @@
 """The atoms of a pw.x input that gives a space group and its inequivalent sites."""
 
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 import gemmi
@@ -133,3 +134,13 @@ def _formula(group: Group, letter: str) -> str:
     if (index := ord(letter.lower()) - ord("a")) >= len(positions):
         raise ValueError(f"space group {group.number} has no Wyckoff position {letter}; correct the letter")
     return positions[index]
+
+
+def wyckoff_positions(number: int, setting: str) -> list[str]:
+    """`setting` is the unique axis, the origin choice, "H" or "R" for the axes, or empty.
+
+    spglib can name the letter of a position, but not the position of a letter.
+    """
+    key = f"{number}:{setting}" if setting else number
+    table = Path(__file__).with_name("wyckoff.txt").read_text()
+    return re.findall(rf"(?m)^{key} (.*(?:\n .*)*)", table)[0].split()

@@ -9,19 +9,17 @@ import numpy as np
 from ase.units import Bohr
 from jaxtyping import Array, Float
 
+from jlapw.basis.settings import Settings
 from jlapw.basis.variants import basis_at
 from jlapw.bloch.measures import Characters
-from jlapw.cycle.state import (
-    State,
-    last_solution,
-)
+from jlapw.cycle.state import State, last_solution
 from jlapw.density.occupations import band_charge
 from jlapw.numerics.linear import nan_unless
 from jlapw.properties.bands.states import as_eigenvalues, checked_count, solve_in, with_band_count
 from jlapw.runtime.arguments import number
 from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal, given_charge
-from jlapw.system.model import spin_axis
+from jlapw.system.model import Model, spin_axis
 from jlapw.system.vacuum import periodic_frame
 from jlapw.terms.catalogue import promoted_electrons
 
@@ -52,9 +50,12 @@ class Levels(NamedTuple):
 
 def electron_count(state: State) -> float:
     """In the bands: those of the valence, less the charge, and those from a core hole."""
-    return state.basis.valence_electrons - float(
-        band_charge(state.crystal.charge, promoted_electrons(state.model))
-    )
+    return electrons_in_bands(state.crystal, state.model, state.basis.choices)
+
+
+def electrons_in_bands(crystal: Crystal, model: Model, settings: Settings) -> float:
+    """`electron_count`, before there is a state."""
+    return settings.valence_electrons(crystal) - float(band_charge(crystal.charge, promoted_electrons(model)))
 
 
 def bands_at(state: State, points: np.ndarray, bands: int | None) -> Levels:

@@ -18,15 +18,13 @@ from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
 from jlapw.basis.settings import Settings
 from jlapw.bloch.eigenstates import Measure
 from jlapw.cycle.state import State
-from jlapw.density.occupations import band_charge
-from jlapw.properties.bands.band_structure import electron_count
+from jlapw.properties.bands.band_structure import electron_count, electrons_in_bands
 from jlapw.properties.bands.states import as_eigenvalues, solve_in, with_band_count
 from jlapw.properties.fields.charged_cells import is_isolated
 from jlapw.runtime.arguments import is_concrete
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.vacuum import periodic_frame
-from jlapw.terms.catalogue import promoted_electrons
 
 NO_GAP = 4e-4  # hartree: 0.01 eV, below which bands count as touching
 # In hartree bohr, how fast two bands may approach: twice a Fermi velocity. Graphene has 0.8, and calcium 1.2.
@@ -133,22 +131,16 @@ class Zone:
         to_fractional = self._axes @ self._cell.T / (2 * np.pi)
 
         def square(step: np.ndarray) -> float:
-            return (
-                0.0
-                if self.gap < NO_GAP
-                else float(distance(self.edges_at(point + step @ to_fractional))) ** 2
-            )
+            if self.gap < NO_GAP:
+                return 0.0
+            return float(distance(self.edges_at(point + step @ to_fractional))) ** 2
 
         before = np.inf
         while NO_GAP <= self.gap < before / 2:
             before = self.gap
             last = min(radius / 2, before / (4 * _CLOSING_SPEED))
-            options = {
-                "initial_tr_radius": radius,
-                "final_tr_radius": last,
-                "maxfev": _MOST_SOLVES,
-                "f_target": 0,
-            }
+            radii = {"initial_tr_radius": radius, "final_tr_radius": last}
+            options = radii | {"maxfev": _MOST_SOLVES, "f_target": 0}
             found = minimize(square, np.zeros(len(self._axes)), method="COBYQA", options=options)
             point = point + found.x @ to_fractional
             radius = last
@@ -162,9 +154,8 @@ def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np
 
     def solve(point: np.ndarray) -> np.ndarray:
         nonlocal length
-        kpoints = kpoint_waves(
-            metric, (point - np.round(point))[None], np.ones(1), basis.settings.k_max, length
-        )
+        in_zone = point - np.round(point)
+        kpoints = kpoint_waves(metric, in_zone[None], np.ones(1), basis.settings.k_max, length)
         length = kpoints.mask.shape[1]
         real = basis.arithmetic == "inversion"
         there = dataclasses.replace(basis, kpoints=kpoints, arithmetic="inversion" if real else "complex")
@@ -222,11 +213,6 @@ def is_metal(state: State) -> bool:
     Where the state's mesh could hide a crossing, the first call solves for the bands at more points.
     """
     return smallest_gap(state) < NO_GAP
-
-
-def electrons_in_bands(crystal: Crystal, model: Model, settings: Settings) -> float:
-    """`electron_count`, before there is a state."""
-    return settings.valence_electrons(crystal) - float(band_charge(crystal.charge, promoted_electrons(model)))
 
 
 def require_whole_bands(

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from jlapw.basis.symmetry import Group, cartesian
 from jlapw.basis.variants import basis_at
 from jlapw.bloch.eigenstates import DEGENERATE
+from jlapw.bloch.images import tensor_maps
 from jlapw.bloch.measures import Velocities
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
@@ -41,24 +41,11 @@ def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.
             raise ValueError("These bands do not reach the Fermi level: raise bands.")
         if filled is not None:
             return np.ones_like(levels) * (np.arange(levels.shape[-1]) < filled[:, None, None]), 0 * levels
-    if (
-        np.sum(weights * np.asarray(smearing.occupation((levels - levels[..., -1].min()) / width)))
-        < electrons
-    ):
+    up_to_last_band = np.asarray(smearing.occupation((levels - levels[..., -1].min()) / width))
+    if np.sum(weights * up_to_last_band) < electrons:
         raise ValueError("These bands do not reach the Fermi level: raise bands.")
     x = (levels - fermi_level_of(smearing, levels, weights, electrons)) / width
     return np.asarray(smearing.occupation(x)), np.asarray(smearing.delta(x)) / width
-
-
-def _symmetrised(tensors: np.ndarray, group: Group, cell: np.ndarray) -> np.ndarray:
-    """Time reversal transposes the tensor."""
-    turns = np.unique(np.column_stack([group.rotations.reshape(-1, 9), group.time_signs]), axis=0)
-    rotations = cartesian(turns[:, :9].reshape(-1, 3, 3), cell)
-    images = [
-        r @ (tensors if sign > 0 else tensors.swapaxes(1, 2)) @ r.T for r, sign in zip(rotations, turns[:, 9])
-    ]
-    mean = np.mean(images, axis=0)
-    return mean if group.signs is not None else (mean + mean.swapaxes(1, 2)) / 2
 
 
 def dielectric_function(
@@ -126,5 +113,5 @@ def dielectric_function(
                 "The Drude term of a metal is infinite at zero energy: begin energies above zero."
             )
         tensors -= plasma / (photons * z)[:, None]
-    tensors = _symmetrised(tensors.reshape(-1, 3, 3), mesh.group, np.asarray(state.crystal.cell))
-    return np.eye(3) + 4 * np.pi / float(state.crystal.volume) * tensors
+    tensors = tensors @ tensor_maps(mesh.group, np.asarray(state.crystal.cell)).mean(axis=0).T
+    return np.eye(3) + 4 * np.pi / float(state.crystal.volume) * tensors.reshape(-1, 3, 3)

@@ -46,9 +46,8 @@ _CACHE_BYTES = 5e8  # of images that are kept
 
 
 def checked_count(state: State, bands: int | None) -> int:
-    return (
-        state.basis.bands if bands is None else number("bands", bands, 1, state.basis.size // 2, whole=True)
-    )
+    most = state.basis.size // 2
+    return state.basis.bands if bands is None else number("bands", bands, 1, most, whole=True)
 
 
 def with_band_count(basis: Basis, bands: int, is_complex: bool = False) -> BasisArrays:
@@ -111,9 +110,8 @@ def _frames(state: State) -> tuple[Complex[Any, "s s"], Complex[Any, "atom s s"]
 
 def _spheres(state: State, spin: int) -> Spheres:
     basis = state.basis
-    crystal, reference, tables, kinds = jax.device_get(
-        (state.crystal, basis.reference, basis.tables, basis.kinds)
-    )
+    crystal, reference = jax.device_get((state.crystal, basis.reference))
+    tables, kinds = jax.device_get((basis.tables, basis.kinds))
     radial = jax.device_get(last_solution(state).radial.components)
     return Spheres(
         cell=crystal.cell,
@@ -168,9 +166,8 @@ class BlochStates:
         self.spheres = [_spheres(state, spin) for spin in range(basis.band_spins(state.model.spin))]
         group, reference, self._origin = jax.device_get((basis.group, basis.reference, basis.origin))
         group = with_time_reversal(group)
-        turns, distinct = np.unique(
-            group.rotations * group.time_signs[:, None, None], axis=0, return_index=True
-        )
+        turns = group.rotations * group.time_signs[:, None, None]
+        turns, distinct = np.unique(turns, axis=0, return_index=True)
         self._inverses = np.round(np.linalg.inv(turns))
         self._signs = group.time_signs[distinct]
         fractional = reference.positions @ np.linalg.inv(reference.cell) - self._origin
@@ -179,9 +176,8 @@ class BlochStates:
         )
         self._solved: dict[int, tuple[Any, list[Bloch]]] = {}
         rows = len(basis.kinds) * basis.layout.rows.shape[1] * basis.nspinor
-        self._image = lru_cache(max(8, int(_CACHE_BYTES / (16 * bands * (basis.size + rows)))))(
-            self._new_image
-        )
+        kept = max(8, int(_CACHE_BYTES / (16 * bands * (basis.size + rows))))
+        self._image = lru_cache(kept)(self._new_image)
 
     def _new_image(self, spin: int, key: int, op: int) -> Bloch:
         spheres = self.spheres[spin]
@@ -190,9 +186,8 @@ class BlochStates:
 
     def _star(self, point: Float[np.ndarray, "3"]) -> tuple[int, int]:
         """A number that names the star, and the operation that takes its solved point to this one."""
-        keys = (
-            np.floor(point @ self._inverses * _GRID + 0.314).astype(np.int64) % _GRID @ [_GRID**2, _GRID, 1]
-        )
+        on_grid = np.floor(point @ self._inverses * _GRID + 0.314).astype(np.int64) % _GRID
+        keys = on_grid @ [_GRID**2, _GRID, 1]
         return int(keys.min()), int(keys.argmin())
 
     def solve(self, points: Float[np.ndarray, "*k 3"]) -> Float[Any, "spin *k band"]:
@@ -212,6 +207,5 @@ class BlochStates:
         return image._replace(point=point, miller=image.miller - shift)
 
     def irreducible(self, spin: int) -> list[Bloch]:
-        return [
-            with_phases(each[spin], self.spheres[spin], self._origin) for _, each in self._solved.values()
-        ]
+        solved = (states[spin] for _, states in self._solved.values())
+        return [with_phases(bloch, self.spheres[spin], self._origin) for bloch in solved]

@@ -21,8 +21,8 @@ from jlapw.atom.free_atom import free_atom
 from jlapw.atom.radial_equation import RadialEquation
 from jlapw.basis.basis import Basis
 from jlapw.basis.species import TAIL_POINTS, Core, core_table
-from jlapw.basis.symmetry import Group, cartesian
 from jlapw.bloch.eigenstates import Measure
+from jlapw.bloch.images import tensor_maps
 from jlapw.density.core import core_orbitals
 from jlapw.hamiltonian.operator import Operator
 from jlapw.hamiltonian.radial_functions import RadialFunctions
@@ -70,14 +70,6 @@ def edge_states(basis: Basis, atom: int, level: Level) -> Core:
         )
     kept = np.flatnonzero((table.kappa == level.kappa) | (level.kappa == 0))
     return jax.tree.map(lambda x: np.take(x, kept, axis=min(x.ndim, 2) - 1), table)
-
-
-def tensor_maps(group: Group, cell: np.ndarray) -> Float[np.ndarray, "op 9 9"]:
-    """For each operation R, the map from a flattened tensor T to R^T T R. Time reversal transposes it."""
-    rotations = cartesian(group.rotations, cell)
-    maps = np.einsum("oki,olj->oijkl", rotations, rotations)
-    transposed = np.full(len(maps), 0.5) if group.signs is None else 1.0 * (group.signs < 0)
-    return (maps + transposed[:, None, None, None, None] * (maps.swapaxes(1, 2) - maps)).reshape(-1, 9, 9)
 
 
 def absorber(basis: Basis, atom: int, core: Core) -> Absorber:
@@ -155,9 +147,8 @@ def core_dipoles(
     large = orbitals.large
     small = equation.small_factor * equation.gradient(orbitals.large)[0]
     norms = jnp.sqrt((large**2 + small**2) @ species.extended_mesh.weights)[:, None]
-    large, small = (
-        (x / norms)[:, : len(inside)] * species.mesh.r * species.mesh.weights for x in (large, small)
-    )
+    mesh = species.mesh
+    large, small = ((x / norms)[:, : len(inside)] * mesh.r * mesh.weights for x in (large, small))
     components = radial.components[:, atom]
     first = large @ components[:, 0].swapaxes(1, 2)
     from_small = [small @ components[:, c].swapaxes(1, 2) if row else 0 * first for c in (1, 2)]

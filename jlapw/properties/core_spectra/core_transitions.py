@@ -196,9 +196,8 @@ def core_transitions(
         elements, reach = with_high_orbitals(state, atom, own.lowest_empty, top)
         reach = min(reach, _mean_potential(state) + (_USABLE_CUTOFF * settings.k_max) ** 2 / 2)
         most = max(most, state.basis.size // 2)
-        settings = settings._replace(
-            elements=elements, bands=min(_band_count(state, own.highest_full, top), most)
-        )
+        bands = min(_band_count(state, own.highest_full, top), most)
+        settings = settings._replace(elements=elements, bands=bands)
 
     while True:
         basis = on_mesh(state.basis, settings)

@@ -10,6 +10,7 @@ by b^2, which Richardson's rule removes with the strings of every second point.
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from ase.geometry import minkowski_reduce
@@ -51,9 +52,8 @@ def _phase(states: BlochStates, overlaps: Overlaps, spin: int, filled: int, stri
     blochs = [states.at(spin, point).of_bands(slice(filled)) for point in string]
 
     def phase(some: list[Bloch]) -> float:
-        return -np.angle(
-            np.prod([np.linalg.slogdet(overlaps(*pair))[0] for pair in itertools.pairwise(some)])
-        )
+        signs = [np.linalg.slogdet(overlaps(*pair))[0] for pair in itertools.pairwise(some)]
+        return -np.angle(np.prod(signs))
 
     fine = phase(blochs[:-1])
     change = (phase(blochs[::2]) + phase(blochs[1::2]) - 2 * fine + np.pi) % (2 * np.pi) - np.pi
@@ -109,9 +109,8 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
         raise metal
     if kpts is None and vacua(state.crystal).widths.min() >= _WIDE_VACUUM:
         cell = np.asarray(state.crystal.cell)
-        return nearest_to_zero(np.asarray(dipole_moment(state)) @ np.linalg.inv(cell), cell) / float(
-            state.crystal.volume
-        )
+        fractional = np.asarray(dipole_moment(state)) @ np.linalg.inv(cell)
+        return nearest_to_zero(fractional, cell) / float(state.crystal.volume)
     states = BlochStates(state, int(filled.max()) + 1)
     spheres = states.spheres[0]
     capacity = state.basis.capacity(len(filled))
@@ -129,8 +128,7 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
     for spin in np.flatnonzero(filled).tolist():
         overlaps = Overlaps(states.spheres[spin])
         for axis, grid in enumerate(strings):
-            phases = [
-                [_phase(states, overlaps, spin, filled[spin], string) for string in row] for row in grid
-            ]
+            phase = partial(_phase, states, overlaps, spin, filled[spin])
+            phases = [list(map(phase, row)) for row in grid]
             dipole[axis] -= capacity * mean_phase(np.array(phases)) / (2 * np.pi)
     return nearest_to_zero(dipole, spheres.cell) / spheres.volume

@@ -142,12 +142,8 @@ def refined_planes(
 def checked_bands(state: State, bands: Any) -> np.ndarray:
     """Rising indices, which count from the lowest band of `state.eigenvalues`."""
     indices = np.array(list(bands)) if np.iterable(bands) and not isinstance(bands, str) else np.zeros(0)
-    if (
-        indices.ndim != 1
-        or indices.dtype.kind not in "iu"
-        or indices.min() < 0
-        or len(set(indices)) < len(indices)
-    ):
+    are_whole = indices.ndim == 1 and indices.dtype.kind in "iu"
+    if not are_whole or indices.min() < 0 or len(set(indices)) < len(indices):
         raise ValueError(f"bands is {bands!r}: give different indices that count from 0, as in range(4).")
     checked_count(state, int(indices.max()) + 2)
     return np.sort(indices)
@@ -229,9 +225,8 @@ def _on_plane(
     z2 = None
     if not state.model.spin and (2 * height).is_integer():
         z2 = round(twice * planes[0].z2) % 2
-    return WilsonLoops(
-        planes[0].y, tuple(plane.centres for plane in planes), chern, z2, min(least_gaps), normal
-    )
+    centres = tuple(plane.centres for plane in planes)
+    return WilsonLoops(planes[0].y, centres, chern, z2, min(least_gaps), normal)
 
 
 def _prepared(state: State, kpts: Any, bands: Any) -> tuple[BlochStates, list[np.ndarray], tuple[int, ...]]:

@@ -88,11 +88,8 @@ def named_orbitals(crystal: Crystal, projections: Any) -> list[Orbital]:
     for key, named in table.items():
         if np.linalg.matrix_rank([Orbital(0, *each).harmonics for each in named]) < len(named):
             raise ValueError(f"The projections of {key} are not independent: name each orbital once.")
-    return [
-        Orbital(atom, *each)
-        for atom, key in enumerate(atom_keys(crystal, table))
-        for each in table.get(key, ())
-    ]
+    keys = atom_keys(crystal, table)
+    return [Orbital(atom, *each) for atom, key in enumerate(keys) for each in table.get(key, ())]
 
 
 def _rows(spheres: Spheres, l: int) -> tuple[Int[np.ndarray, " f"], Int[np.ndarray, "f m"]]:

@@ -116,11 +116,8 @@ class _Bands:
         for atom, symbol in enumerate(self.state.crystal.symbols):
             equivalent = np.flatnonzero(self.sites == self.sites[atom]).tolist()
             for shell in _default_shells(symbol):
-                below = (
-                    np.mean([self._weights(other, shell)[:first].sum() for other in equivalent])
-                    if first
-                    else 0
-                )
+                weights = (self._weights(other, shell)[:first].sum() for other in equivalent)
+                below = sum(weights) / len(equivalent) if first else 0
                 orbitals += shell_orbitals(atom, shell.l) * bool(below < spinors * (2 * shell.l + 1) / 2)
         return orbitals
 
@@ -137,9 +134,8 @@ class _Bands:
     def by_orbitals(self, orbitals: Sequence[Orbital], bands: Indices, may_trim: bool) -> Subspace:
         """With `may_trim`, it takes of `bands` those that the orbitals need."""
         spinors = range(self.state.basis.nspinor)
-        trials = [
-            Trial(self.spheres.fractional[o.atom], o.l, o.mr, spin) for o in orbitals for spin in spinors
-        ]
+        centres = self.spheres.fractional
+        trials = [Trial(centres[o.atom], o.l, o.mr, spin) for o in orbitals for spin in spinors]
         count = len(trials)
         if len(bands) < count:
             cure = "raise rkmax" if may_trim else "give more bands"
@@ -171,9 +167,8 @@ class _Bands:
         low = edges[best] + _MARGIN
         high = edges[best + 1]
         high = min(high, np.sort(np.where(levels > low, levels, np.inf))[:, count].min()) - _MARGIN
-        return (
-            (float(low), float(high)) if np.sum((low < levels) & (levels < high)) > len(levels) / 4 else None
-        )
+        inside = np.sum((low < levels) & (levels < high))
+        return (float(low), float(high)) if inside > len(levels) / 4 else None
 
 
 def _with_window(subspace: Subspace, levels: Float[np.ndarray, "k band"], frozen: Window) -> Subspace:

@@ -11,11 +11,12 @@ import numpy as np
 from jlapw.basis.basis import Basis
 from jlapw.basis.settings import checked_mesh, checked_shift
 from jlapw.basis.symmetry import Group
+from jlapw.bloch.images import tensor_maps
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.meshes import doubled_mesh
-from jlapw.properties.core_spectra.core_dipoles import edge_states, tensor_maps
+from jlapw.properties.core_spectra.core_dipoles import edge_states
 from jlapw.properties.core_spectra.core_spectrum import (
     WIDEST_MARGIN,
     Broadening,
