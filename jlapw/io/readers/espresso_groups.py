@@ -13,7 +13,6 @@ from .espresso_syntax import evaluate_position
 from .lattices import Matrix, Vector, Vectors
 from .rounding import position_errors
 from .space_groups import Operations, from_gemmi, parse_operations
-from .wyckoff import wyckoff_positions
 
 _IBRAV = {
     "triclinic": {"P": 14},
