@@ -73,5 +73,5 @@ def _iterate(
     solver = Solver() if solver is None else solver
     state_of = partial(State, crystal, model, basis, solver)
     inputs = run_inputs(crystal, model, basis, solver, initial)
-    each_step = report and (lambda loop: report(state_of(loop.carry)))
+    each_step = None if report is None else lambda loop: report(state_of(loop.carry))
     return state_of(step_by_step(inputs, each_step))
