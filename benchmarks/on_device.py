@@ -40,10 +40,6 @@ def one_process(name, started):
     }
 
 
-def in_new_process(name, cache):
-    return run_json(__file__, name, "--started", time.time(), env=os.environ | {"XDG_CACHE_HOME": cache})
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=DEFAULT)
@@ -55,5 +51,8 @@ if __name__ == "__main__":
             print(json.dumps(one_process(name, args.started)))
             continue
         with tempfile.TemporaryDirectory() as cache:
-            first = in_new_process(name, cache)["process_s"]
-            print(name, json.dumps({"first_process_s": first} | in_new_process(name, cache)), flush=True)
+            environment = os.environ | {"XDG_CACHE_HOME": cache}
+            first, again = (
+                run_json(__file__, name, "--started", time.time(), env=environment) for _ in range(2)
+            )
+            print(name, json.dumps({"first_process_s": first["process_s"]} | again), flush=True)

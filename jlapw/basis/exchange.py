@@ -87,10 +87,8 @@ def _shapes(mesh: RadialMesh, big_l: int, powers: np.ndarray, q_max: float) -> F
     r = radius * (x + 1) / 2
     q = 60 / radius * (y + 1)
     charges = trials(r) * weights * r**2
-    beyond, within = (
-        (charges @ spherical_jn(big_l, np.outer(r, wave_numbers))) * np.sqrt(steps)
-        for wave_numbers in (q_max + q, q)
-    )
+    transforms = (charges @ spherical_jn(big_l, np.outer(r, x)) for x in (q_max + q, q))
+    beyond, within = (transform * np.sqrt(steps) for transform in transforms)
     # The small share of the whole energy keeps a charge as broad as the cutoff lets it be.
     energy = beyond @ beyond.T + 1e-7 * within @ within.T
     moments = trials(mesh.r) @ (mesh.weights * mesh.r ** powers[:, None]).T

@@ -96,9 +96,8 @@ def wave_orbits(group: Group, waves: Waves, spin: Float[np.ndarray, "op 3 3"] | 
     matrices = np.array([[cos, -sin], [sign * sin, sign * cos]]) * np.tile(repeats, len(distinct))
     matrices = matrices.transpose(2, 0, 1)
     if spin is not None:
-        matrices = _with_spin(
-            matrices, np.repeat(spin[distinct].swapaxes(1, 2), len(representatives), axis=0)
-        )
+        of_spin = np.repeat(spin[distinct].swapaxes(1, 2), len(representatives), axis=0)
+        matrices = _with_spin(matrices, of_spin)
     first = np.append(first, np.arange(len(first), len(waves.mask)))  # the padding averages to zero
     blocks = np.zeros((len(first), *matrices.shape[-2:]))
     np.add.at(blocks, lookup[tuple(images.T)], matrices)  # each takes the first wave of a star to its image

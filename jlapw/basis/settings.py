@@ -380,3 +380,6 @@ def resolve_settings(
         penalty=penalty_for(k_max * max(radii)) if _is_lean.get() else PENALTY,
     )
     return settings._replace(qpts=_exchange_mesh(model, settings, qpts))
+
+
+BASIS_KEYWORDS = tuple(name for name in resolve_settings.__kwdefaults__ or () if name != "model")

@@ -112,11 +112,8 @@ def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = 
         signs = np.ones(1, int) if crystal.noncollinear else None
         return Group(np.eye(3, dtype=int)[None], np.zeros((1, 3)), signs)
     labels = list(crystal.labels if crystal.noncollinear else zip(crystal.labels, crystal.moments))
-    structure: Any = (
-        np.asarray(crystal.cell),
-        fractional_positions(crystal),
-        [labels.index(x) for x in labels],
-    )
+    kinds = [labels.index(x) for x in labels]
+    structure: Any = np.asarray(crystal.cell), fractional_positions(crystal), kinds
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in its errors
         if crystal.noncollinear:

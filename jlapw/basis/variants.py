@@ -28,11 +28,11 @@ def rebuilt(crystal: Crystal, settings: Settings, like: Basis) -> Basis:
     return jax.device_put(Basis(**fields))
 
 
-def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"]) -> Basis:
-    """The same basis at other k-points."""
+def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"], length: int = 0) -> Basis:
+    """The same basis at other k-points, whose lists of waves are padded to at least `length`."""
     metric = reciprocal_metric(np.asarray(basis.reference.cell))
     weights = np.full(len(points), 1 / len(points))
-    kpoints = kpoint_waves(metric, points - np.round(points), weights, basis.settings.k_max)
+    kpoints = kpoint_waves(metric, points - np.round(points), weights, basis.settings.k_max, length)
     arithmetic: Arithmetic = "inversion" if basis.arithmetic == "inversion" else "complex"
     return replaced(basis, kpoints=jax.device_put(kpoints), coarse=None, arithmetic=arithmetic)
 

@@ -15,7 +15,6 @@ from jlapw.cli.options import Options
 from jlapw.cli.results import FIELD_GRADIENT, FORCE, PRESSURE, Results, show, state_results
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.potential.term import ElectrostaticTerm
 from jlapw.properties.fields.slab import require_open_direction, vacuum_plane
 from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles
@@ -64,11 +63,11 @@ def scf(options: Options) -> None:
     if options["work_function"]:
         vacuum_plane(job.crystal)
     if options["forces"]:
-        require(job.model, Ability.ENERGY)
+        require(job.model, "energy")
     if options["core_levels"]:
-        require(job.model, Ability.LOCAL_POTENTIAL, "core levels")
+        require(job.model, "local potential", "core levels")
     if grid and options["grid_quantity"] == "potential":
-        require(job.model, Ability.LOCAL_POTENTIAL, "the total potential at points")
+        require(job.model, "local potential", "the total potential at points")
     state = job.ground_state()
     results = state_results(state)
     if results["converged"]:

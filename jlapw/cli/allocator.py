@@ -36,6 +36,5 @@ def restart_with_huge_pages() -> None:
         return
     tunables = ":".join(f"glibc.malloc.{name}={value}" for name, value in _TUNABLES.items())
     with suppress(OSError):
-        os.execve(
-            sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"GLIBC_TUNABLES": tunables}
-        )
+        environment = os.environ | {"GLIBC_TUNABLES": tunables}
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)

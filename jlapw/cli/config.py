@@ -28,12 +28,8 @@ def read_config(context: click.Context, _: click.Parameter, path: Path | None) -
     if path is None:
         return
     commands = [*context.find_root().command.commands.values(), context.command]  # type: ignore[attr-defined]
-    known = {
-        str(option.name): option
-        for command in commands
-        for option in command.params
-        if isinstance(option, click.Option) and option.name != "config"
-    }
+    parameters = (each for command in commands for each in command.params if each.name != "config")
+    known = {str(option.name): option for option in parameters if isinstance(option, click.Option)}
     defaults = {}
     for spelling, value in _parse(path).items():
         key = spelling.replace("-", "_").lower()

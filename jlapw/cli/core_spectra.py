@@ -9,7 +9,6 @@ from jlapw.cli.job import Job, has_in_core
 from jlapw.cli.options import Options
 from jlapw.cli.results import Results
 from jlapw.io.core_plot import scale_of, strongest_beam, write_core_plot
-from jlapw.potential.abilities import Ability
 from jlapw.properties.core_spectra.core_dipoles import edge_states
 from jlapw.properties.core_spectra.core_spectrum import Broadening, CoreSpectrum, core_spectrum
 from jlapw.properties.core_spectra.core_transitions import edge_splitting
@@ -40,9 +39,8 @@ def _atoms(job: Job, shell: Shell) -> list[int]:
         if atoms := [atom for atom, own in enumerate(names) if element.lower() in map(str.lower, own)]:
             return atoms
         raise unknown_key(crystal, "--element", element)
-    elements = {
-        each for each in crystal.symbols if shell in configuration(each) and is_inner_shell(each, shell)
-    }
+    with_shell = {each for each in crystal.symbols if shell in configuration(each)}
+    elements = {each for each in with_shell if is_inner_shell(each, shell)}
     if not elements:
         raise ValueError(f"No atom of {crystal.formula} has {shell} as a core level: choose another.")
     return [atom for atom, symbol in enumerate(crystal.symbols) if symbol in elements]
@@ -114,7 +112,7 @@ def _of_given_hole(job: Job, hole: CoreHole, broadening: Broadening) -> EdgeSpec
             )
     names = (name for name, level in EDGES.items() if level == parse_level(hole.level))
     edge = edge_name(options["edge"] or next(names, hole.level))
-    require(job.model, Ability.LOCAL_POTENTIAL, "a core-level spectrum")
+    require(job.model, "local potential", "a core-level spectrum")
     kpts = checked_mesh(options["xas_kpts"] or job.settings.kpts)
     edge_splitting(edge_states(job.final_basis, hole.atom, EDGES[edge]), EDGES[edge], job.model)
     state = job.ground_state().check()

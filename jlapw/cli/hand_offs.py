@@ -89,9 +89,8 @@ def topology(options: Options) -> None:
     bands = _bands(job)
     require_time_reversal(job.model.spin and options["z2_indices"])
     if bands is None:
-        foresight.require_insulator(
-            job, "filled bands of their own", "Give --band-range, a group that a direct gap sets apart."
-        )
+        cure = "Give --band-range, a group that a direct gap sets apart."
+        foresight.require_insulator(job, "filled bands of their own", cure)
     foresight.require_dense_solves(job)
     state = job.ground_state().check()
     with job.working("solving along the loops"):
@@ -110,9 +109,8 @@ def boltztrap(options: Options) -> None:
     foresight.require_empty_band(job, options["transport_bands"], "--transport-bands", solved_in_pairs=True)
     state = job.ground_state().check()
     with job.writing("solving on the mesh", state):
-        paths = jlapw.write_boltztrap(
-            seed, state, mesh, options["transport_bands"], overwrite=job.outputs.overwrite
-        )
+        bands = options["transport_bands"]
+        paths = jlapw.write_boltztrap(seed, state, mesh, bands, overwrite=job.outputs.overwrite)
     job.finish(state_results(state) | {"transport_kpts": mesh, "files": list(map(str, paths))})
 
 

@@ -10,7 +10,6 @@ from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.results import FIELD_GRADIENT, Results, state_results
 from jlapw.cycle.state import State
-from jlapw.potential.abilities import Ability
 from jlapw.properties.nuclei.hyperfine import moment_directions, require_full_core
 from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles
 from jlapw.properties.nuclei.quadrupoles import NUCLEI, Nucleus, element_of, principal_gradient, splittings
@@ -57,9 +56,8 @@ def _quadrupole_results(state: State, nuclei: dict[str, tuple[str, Nucleus]]) ->
 def _field_results(state: State) -> Results:
     contact = np.asarray(jlapw.hyperfine_fields(state))
     directions = np.asarray(moment_directions(state))
-    orbital, dipolar = (
-        np.asarray(jlapw.hyperfine_fields(state, part, vector=True)) for part in ("orbital", "dipolar")
-    )
+    orbital = np.asarray(jlapw.hyperfine_fields(state, "orbital", vector=True))
+    dipolar = np.asarray(jlapw.hyperfine_fields(state, "dipolar", vector=True))
     return {
         "hyperfine_fields_tesla": contact,
         "orbital_fields_tesla": np.sum(orbital * directions, axis=1),
@@ -73,14 +71,12 @@ def hyperfine(options: Options) -> None:
     nuclei = chosen_nuclei(options["nucleus"], job.crystal)
     if job.model.spin:
         require_full_core(job.model)
-        require(job.model, Ability.LOCAL_POTENTIAL, "hyperfine fields")
+        require(job.model, "local potential", "hyperfine fields")
         require_quadrupoles(job.settings.lmax_potential, "The dipolar field")
     state = job.ground_state().check()
     with job.working("averaging near the nuclei"):
-        results: Results = {
-            "symbols": job.crystal.symbols,
-            "contact_densities_per_bohr3": np.asarray(jlapw.contact_densities(state)),
-        }
+        densities = np.asarray(jlapw.contact_densities(state))
+        results: Results = {"symbols": job.crystal.symbols, "contact_densities_per_bohr3": densities}
         if job.model.spin:
             results |= _field_results(state)
         if state.basis.lmax_potential >= 2:

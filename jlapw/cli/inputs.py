@@ -9,6 +9,7 @@ import ase
 from ase.units import Bohr, Hartree
 
 from jlapw.basis.demands import demands_of
+from jlapw.basis.settings import BASIS_KEYWORDS
 from jlapw.basis.spinors import spinors_for
 from jlapw.cli.options import Options, vectors, words
 from jlapw.cycle.solver import Anderson, Solver
@@ -26,22 +27,6 @@ from jlapw.terms.keywords import SMEARINGS, build_model, starting_from
 
 _EIGENSOLVERS = {"davidson": Davidson, "lanczos": Lanczos, "dense": Dense}
 # The options that `Basis.build` takes as they are.
-_OF_BASIS = (
-    "precision",
-    "kpts",
-    "qpts",
-    "kshift",
-    "valence",
-    "local_orbitals",
-    "rkmax",
-    "lmax_apw",
-    "lmax_lapw",
-    "lmax_potential",
-    "augmentation",
-    "bands",
-    "p_half",
-    "symmetry",
-)
 
 
 def _given(**values: Any) -> Options:
@@ -182,7 +167,7 @@ def model_from(options: Options, crystal: Crystal, stored: Model | None, atoms: 
 def basis_keywords(options: Options, crystal: Crystal) -> Options:
     shifts = options["energy_shifts_ev"]
     keywords = _given(
-        **{name: options[name] for name in _OF_BASIS},
+        **{name: options[name] for name in BASIS_KEYWORDS if name in options},
         kspacing=_scaled(options["kspacing_per_angstrom"], Bohr),
         rmt=options["rmt_bohr"],
         energy_shifts=shifts and {s: {l: x / Hartree for l, x in each.items()} for s, each in shifts.items()},

@@ -59,9 +59,8 @@ CASES = {
 def figures(case: Case) -> list[float]:
     crystal = jlapw.Crystal(*case.crystal)
     cutoffs = {"rkmax": case.rkmax, "lmax_apw": case.lmax[0], "lmax_lapw": case.lmax[1]}
-    basis = jlapw.Basis.build(
-        crystal, kpts=(case.kpts,) * 3, rmt=dict.fromkeys(crystal.symbols, 2.1), **cutoffs
-    )
+    radii = dict.fromkeys(crystal.symbols, 2.1)
+    basis = jlapw.Basis.build(crystal, kpts=(case.kpts,) * 3, rmt=radii, **cutoffs)
     model = jlapw.Model(case.xc, spin=any(crystal.moments))
     solver = jlapw.Solver(density_tolerance=as_array(1e-7))
     state = jlapw.scf(crystal, model, basis, solver).check()
@@ -87,11 +86,8 @@ def _peak_gb(device: Any) -> float:
 
 def check(options: Options) -> None:
     device = default_device()
-    results: dict[str, Any] = {
-        "device": f"{device.device_kind} ({device.platform})",
-        "jax": jax.__version__,
-        "cases": {},
-    }
+    described = f"{device.device_kind} ({device.platform})"
+    results: dict[str, Any] = {"device": described, "jax": jax.__version__, "cases": {}}
     for name, case in CASES.items():
         click.echo(f"{name}: compiling, then running twice ...", err=True)
         started = time.perf_counter()

@@ -40,7 +40,6 @@ from jlapw.io.save_file import SaveFile
 from jlapw.io.storage import is_stored, load, save
 from jlapw.io.storage.autosave import autosave
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.potential.term import ShellTerm
 from jlapw.properties.lattice.relaxed import Relaxation, state_of
 from jlapw.runtime.programs import preferences
@@ -56,9 +55,8 @@ def _same_crystal(a: Crystal, b: Crystal) -> bool:
     """`a` is stored. It may lack labels, which earlier releases did not read from a file."""
     same_atoms = (a.symbols, a.moments, float(a.charge)) == (b.symbols, b.moments, float(b.charge))
     same_atoms &= a.labels in (a.symbols, b.labels)
-    return same_atoms and all(
-        np.allclose(x, y, rtol=0, atol=1e-9) for x, y in ((a.cell, b.cell), (a.positions, b.positions))
-    )
+    pairs = (a.cell, b.cell), (a.positions, b.positions)
+    return same_atoms and all(np.allclose(x, y, rtol=0, atol=1e-9) for x, y in pairs)
 
 
 # Stored settings that are chosen again when a keyword changes.
@@ -152,7 +150,7 @@ class Job:
         if options["order_orbitals"]:
             if not terms_of(self.model, ShellTerm):
                 raise ValueError("--order-orbitals is for DFT+U: add --hubbard-ev, or leave it out.")
-            require(self.model, Ability.ENERGY)
+            require(self.model, "energy")
         if picture := self.output("plot"):
             from jlapw.io.plots import require_plot_format
 
@@ -176,11 +174,9 @@ class Job:
     def _inherited(self, stored: State) -> Options:
         """The stored settings, less those that a change of the physics chooses again."""
         keywords = stored.basis.settings.keywords()
-        if (
-            self.spinors != stored.basis.spinors
-            or float(self.crystal.charge) != float(stored.crystal.charge)
-            or not eqx.tree_equal(fixed_moment(self.model), fixed_moment(stored.model))
-        ):
+        same_charge = float(self.crystal.charge) == float(stored.crystal.charge)
+        same_moment = eqx.tree_equal(fixed_moment(self.model), fixed_moment(stored.model))
+        if self.spinors != stored.basis.spinors or not same_charge or not same_moment:
             del keywords["bands"]
         if hole := hole_in(self.model):
             atom = checked_atom(hole.atom, self.crystal)

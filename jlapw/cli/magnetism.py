@@ -6,7 +6,6 @@ from ase.units import Hartree
 import jlapw
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options, vectors
-from jlapw.potential.abilities import Ability
 from jlapw.runtime.modules import changed
 from jlapw.terms.catalogue import require
 
@@ -28,13 +27,12 @@ def anisotropy(options: Options) -> None:
             "The anisotropy needs collinear moments: give signed numbers, as in --moments '3 0.3'."
         )
     if not options["self_consistent"]:
-        require(job.model, Ability.FORCE_THEOREM, cure="add --self-consistent")
+        require(job.model, "force theorem", cure="add --self-consistent")
     method = "self-consistent" if options["self_consistent"] else "force-theorem"
     with job.working("compiling, then turning the magnetisation"):
         model = changed(job.model, axis=None)
-        energies = jlapw.magnetic_anisotropy(
-            job.crystal, model, axes.tolist(), method=method, **job.series(), **job.keywords
-        )
+        keywords = job.series() | job.keywords
+        energies = jlapw.magnetic_anisotropy(job.crystal, model, axes.tolist(), method=method, **keywords)
     results = {
         "formula": job.crystal.formula,
         "converged": True,

@@ -43,18 +43,16 @@ class Outputs:
         self._command = repr(sorted(own.items()))
         save = options.get("save")
         self._journal = save.parent / f".{save.name}.outputs" if save else None
-        self.overwrite: bool = options["overwrite"] or (
-            options.get("resume", False) and self._was_cut_short()
-        )
+        resumes = options.get("resume", False)
+        self.overwrite: bool = options["overwrite"] or (resumes and self._was_cut_short())
 
     def _was_cut_short(self) -> bool:
         """Whether this very command was killed while its files appeared, and nobody has touched them since."""
         with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
             journal = json.loads(self._journal.read_text()) if self._journal else {}
             present = filter(os.path.exists, journal["files"])
-            return journal["command"] == self._command and all(
-                _stamp(path) == journal["files"][path] for path in present
-            )
+            untouched = (_stamp(path) == journal["files"][path] for path in present)
+            return journal["command"] == self._command and all(untouched)
         return False
 
     @contextmanager

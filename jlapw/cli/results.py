@@ -13,7 +13,6 @@ from ase.units import Bohr, GPa, Hartree
 from jlapw.cli.options import BAD_INPUT, FAILED, Options
 from jlapw.cycle.state import State
 from jlapw.io.occupation_matrices import FIELD, split_complex
-from jlapw.potential.abilities import Ability
 from jlapw.potential.term import Constraint, ShellTerm
 from jlapw.properties.bands.band_structure import band_gap
 from jlapw.properties.fields.moment_vector import moment_vector
@@ -27,13 +26,11 @@ FIELD_GRADIENT = -9.7173624  # from an electron's potential energy, to V_ij in 1
 
 
 def _energy_results(state: State) -> Results:
-    if not supports(state.model, Ability.ENERGY):
+    if not supports(state.model, "energy"):
         return {"free_energy_ev": None}
     terms = jax.device_get(state.energies)  # each operation on a device array would compile
-    return {
-        "free_energy_ev": float(terms.total) * Hartree,
-        "energy_terms_ev": {name: float(term) * Hartree for name, term in terms._asdict().items()},
-    }
+    in_ev = {name: float(term) * Hartree for name, term in terms._asdict().items()}
+    return {"free_energy_ev": float(terms.total) * Hartree, "energy_terms_ev": in_ev}
 
 
 def _magnetic_results(state: State) -> Results:

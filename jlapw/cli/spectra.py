@@ -10,7 +10,6 @@ from jlapw.cli.options import Options
 from jlapw.cli.results import state_results
 from jlapw.io.band_characters import character_masks
 from jlapw.io.optics_plot import OpticalSpectrum
-from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_path
 from jlapw.properties.bands.dos import WIDTHS
 from jlapw.properties.bands.metal import is_metal
@@ -68,7 +67,7 @@ def dos(options: Options) -> None:
 
 def optics(options: Options) -> None:
     job = Job(options)
-    require(job.model, Ability.LOCAL_POTENTIAL, "the dielectric function")
+    require(job.model, "local potential", "the dielectric function")
     mesh = solvable_mesh(job, options["optics_kpts"])
     require_empty_band(job, options["optics_bands"], "--optics-bands")
     # Zero is left out: a metal's response diverges there.
@@ -95,8 +94,8 @@ def optics(options: Options) -> None:
 def dielectric(options: Options) -> None:
     """The response of an insulator to a static field."""
     job = Job(options)
-    require(job.model, Ability.ENERGY)  # Born charges are changes of forces
-    require(job.model, Ability.LOCAL_POTENTIAL, "Born charges and the dielectric tensor")
+    require(job.model, "energy")  # Born charges are changes of forces
+    require(job.model, "local potential", "Born charges and the dielectric tensor")
     require_insulator(job, "Born charges or dielectric tensor", "Use `jlapw optics`, which has a Drude term.")
     state = job.ground_state().check()
     with job.working("solving for the response to a field"):

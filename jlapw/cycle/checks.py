@@ -27,16 +27,8 @@ _GHOST_DEPTH = 1.0  # hartree below where the bands can begin
 _GHOST_ELECTRONS = 0.3  # that the bands may hold in one core state; more show a ghost
 _TOP_OCCUPATION = 1e-4  # of the highest band; with more, bands above it would be occupied too
 
-# No further step can cure these.
-FATAL = int(
-    Status.NON_FINITE
-    | Status.SPHERES_OVERLAP
-    | Status.BROKEN_SYMMETRY
-    | Status.CELL_CHANGED
-    | Status.NO_VACUUM
-    | Status.IMPOSSIBLE_MOMENT
-    | Status.IMPOSSIBLE_HOLE
-)
+# No further step can cure any flag but these three.
+FATAL = int(~(Status.NOT_CONVERGED | Status.GHOST_STATE | Status.TOO_FEW_BANDS))
 
 
 def model_status(model: Model, geometry: Geometry, density: Field) -> Any:

@@ -11,7 +11,6 @@ from jlapw.cycle.loop import step_by_step
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import run_inputs
 from jlapw.cycle.state import State, carry_of
-from jlapw.potential.abilities import Ability
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import supports
@@ -30,7 +29,7 @@ def _phase(state: State) -> str:
 def step_line(state: State, unit: str = "Ha", hartree: float = 1.0) -> str:
     moment = f"  moment {float(state.moment):9.4f}" if state.model.spin else ""
     energy = ""
-    if supports(state.model, Ability.ENERGY):
+    if supports(state.model, "energy"):
         energy = f"  free energy {float(jax.device_get(state.energies).total) * hartree:.8f} {unit}"
     return f"step {int(state.iterations):3d}{energy}  residual {float(state.residual):.1e}{moment}{_phase(state)}"
 

@@ -218,7 +218,7 @@ def followed(earlier: Earlier, model: Model, geometry: Geometry, moments: Moment
     matrices, usable, stayed = _followed_occupations(density, earlier, model, geometry.basis, rotation)
     terms = {name: x for name, x in density.terms.items() if not isinstance(x, Occupations)}
     terms |= jax.tree.map(lambda x: jnp.where(similar & usable, x, 0), matrices)
-    return Before(density.with_terms(terms), old, similar & in_place & stayed), carried
+    return Before(density.with_terms(terms), old, moves, similar & in_place & stayed), carried
 
 
 def carried_bands(

@@ -21,7 +21,6 @@ from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.jax_settings import require_unforked
 from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import magnetisation, unit
-from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import Constraint, MomentTerm, OrbitalTerm, ShellTerm
@@ -99,7 +98,7 @@ class StateArrays(Module):
     @property
     def energies(self) -> Energies:
         """The terms of the last step's free energy and their `total`, converged or not."""
-        require(self.model, Ability.ENERGY)
+        require(self.model, "energy")
         return self._carry.solution.energies
 
     @property
@@ -219,7 +218,7 @@ class State(StateArrays):
             return f"State({self.crystal.formula}, traced or batched)"
         outcome = Status(int(self.status)).name
         if self.converged:
-            has_energy = supports(self.model, Ability.ENERGY)
+            has_energy = supports(self.model, "energy")
             outcome = f"free_energy={float(self.free_energy):.8f} Ha" if has_energy else "converged"
         moment = f", moment={float(self.moment):.4f}" if self.model.spin else ""
         return f"State({self.crystal.formula}, {outcome}{moment}, iterations={int(self.iterations)})"

@@ -23,6 +23,7 @@ class Before(NamedTuple):
 
     density: Field  # with occupation matrices in the new frame, or zero where they are of no use
     geometry: Geometry
+    moves: Float[Array, "atom 3"]  # fractional, from there to the new positions
     usable: Bool[Array, ""]  # whether its fields lie close enough to where the new ones will
 
 
@@ -91,8 +92,7 @@ def carry_density(
         bonding = density - overlapping_atoms(old, moments, tau)
     else:
         bonding = (density.total() - overlapping_atoms(old, None, tau).total()).shared(components)
-    moves = new.fractional + new.basis.origin - old.fractional - old.basis.origin
-    waves = bonding.waves + following_change(old, bonding.waves, before.usable * moves)
+    waves = bonding.waves + following_change(old, bonding.waves, before.usable * before.moves)
     bonding = _in_new_basis(Field(bonding.spheres, waves), old, new)
     usable = before.usable & jnp.isfinite(bonding.dot(bonding))
     bonding = jax.tree.map(lambda x: jnp.where(usable, x, 0), bonding)

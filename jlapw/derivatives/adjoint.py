@@ -4,7 +4,7 @@ The Lagrangian L is stationary in the bands, n and V, but not in the radial func
 n. So the exact gradient is the frozen one plus w . dV/dp + u . dn/dp, with w = dL/dV and u = dL/dn through them.
 
 Second derivatives are symmetric, so that sum is also the linear change of the frozen gradient when the cycle, with
-radial functions and core held, gains w in its output density and u in its potential. This is the adjoint equation.
+radial functions and core fixed, gains w in its output density and u in its potential. This is the adjoint equation.
 It is solved as a difference: with the sources scaled by s, exact = base + (perturbed - base) / s.
 
 Under jit one loop runs the ordinary cycle, then a base step, then the perturbed cycle, so each stage is compiled once.

@@ -24,7 +24,6 @@ from jlapw.derivatives.symmetric import Change, guard_outputs
 from jlapw.derivatives.tangent import solution_tangent
 from jlapw.derivatives.watch import NO_SOLUTION, require_solved, unsolved, watch
 from jlapw.numerics.linear import nan_unless, with_gaps
-from jlapw.potential.abilities import Ability
 from jlapw.potential.term import OrbitalTerm
 from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.keys import look_again
@@ -130,7 +129,7 @@ def gradient(state: State, response: bool) -> tuple[Move, Model]:
     With `response` the value is exact, and for a hybrid it nearly is without. Its derivative is always that of the
     frozen gradient.
     """
-    require(state.model, Ability.ENERGY)
+    require(state.model, "energy")
     if not response and not term_of(state.model, OrbitalTerm):
         return frozen_gradient(state.check())
     exact = _gradient_with_response(state.check(), exact=bool(response))
@@ -140,7 +139,7 @@ def gradient(state: State, response: bool) -> tuple[Move, Model]:
 
 def gradient_change(state: StateArrays, move: Move) -> tuple[Move, Move]:
     """The frozen gradient of a converged state, and its derivative along `move`, with no new cycle."""
-    require(state.model, Ability.ENERGY)
+    require(state.model, "energy")
     fixed_model = eqx.filter(state.model, False)
     bands, d_solution = solution_tangent(state, (move, fixed_model))
 
@@ -261,7 +260,7 @@ def energy(
     state as the next call's `initial`. Its properties have no derivative here: `scf` gives those.
     """
     physics, numerics = _arguments(crystal, model, basis, solver, initial)
-    require(model, Ability.ENERGY)
+    require(model, "energy")
     value, carry = _energy(physics, numerics, response=response, keep=bool(return_state))
     return (value, State(*physics, *numerics[:2], carry)) if return_state else value
 

@@ -9,21 +9,79 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jlapw.bloch.sternheimer import BandVectors, Coupling, Remainder, solve_outside
+from jlapw.cycle.anderson import History, empty_history, extrapolate
 from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.screening import Screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import Bands, PerBand, diagonal
-from jlapw.derivatives.fixed_point import Scalar, fixed_point
 from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.hamiltonian.preconditioner import SphereParts
-from jlapw.numerics.linear import linear_map
+from jlapw.numerics.linear import nan_unless
+from jlapw.numerics.types import Scalar
 from jlapw.potential.field import Field, symmetrise
 
 Effective = tuple[Field, Float[Array, "2"]]  # what `effective_potential` returns
 Intermediate = tuple[Problem, Coupling]  # what passes from the first half of K to the second
+_HISTORY = 20  # steps that Anderson's method remembers
+
+
+# (change of the unknown, 1 to add the perturbation or 0, the last remainder's source)
+# -> (change of the image, change of the result, remainder)
+Evaluate = Callable[[Field, Scalar, PyTree], tuple[Field, PyTree, Remainder]]
+# residual -> (the metric times it, the step that it suggests)
+Assess = Callable[[Field], tuple[Field, Field]]
+
+
+class _Iteration(NamedTuple):
+    guess: Field
+    increment: Field
+    image: Field
+    result: PyTree
+    undone: PyTree
+    history: History
+    scales: Float[Array, "2"]  # the first residual, and the largest error that an inner solve began with
+    latest: Float[Array, "2"]
+
+
+def fixed_point(
+    evaluate: Evaluate, assess: Assess, zero: tuple[Field, PyTree, PyTree], solver: Solver
+) -> PyTree:
+    """The result at the fixed point of an affine map, or NaN if that takes more than `max_iterations`.
+
+    For such a map Anderson's method is GMRES: Walker and Ni, SIAM J. Numer. Anal. 49, 1715 (2011).
+    Only increments are evaluated, so an inner solve may stop early: the next call takes up what it left.
+    """
+
+    def step(current: _Iteration) -> _Iteration:
+        starting = current.history.steps == 0
+        image, result, remainder = evaluate(current.increment, 1.0 * starting, current.undone)
+        image, result = jax.tree.map(jnp.add, (current.image, current.result), (image, result))
+        residual = image - current.guess
+        weighted, direction = assess(residual)
+        proposal = current.guess + direction * solver.mixer.damping
+        guess, history = extrapolate(current.history, proposal, residual, weighted)
+        norm = jnp.sqrt(abs(residual.dot(weighted)))
+        scales = jnp.maximum(current.scales, jnp.stack([norm * starting, remainder.before]))
+        latest = jnp.stack([norm, remainder.after])
+        increment = guess - current.guess
+        return _Iteration(guess, increment, image, result, remainder.source, history, scales, latest)
+
+    def unfinished(current: _Iteration) -> Array:
+        return ~jnp.all(current.latest <= solver.response_tolerance * current.scales)
+
+    def goes_on(current: _Iteration) -> Array:
+        has_steps = current.history.steps < solver.max_iterations
+        return unfinished(current) & jnp.isfinite(current.latest).all() & has_steps
+
+    nothing, no_result, no_source = zero
+    history = empty_history(nothing, _HISTORY)
+    first = _Iteration(nothing, nothing, nothing, no_result, no_source, history, jnp.zeros(2), jnp.ones(2))
+    last = jax.lax.while_loop(goes_on, step, first)
+    return nan_unless(~unfinished(last), last.result)
 
 
 class Perturbation(NamedTuple):
@@ -105,13 +163,3 @@ def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Perturbation:
         return weighted, residual + hartree_potential(geometry, charge).repeated(spins)
 
     return fixed_point(evaluate, assess, (zero.density, zero, zero.coupling.source), linear.solver)
-
-
-def induced_result(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
-    """The change of the result once dn is self-consistent. Linear in `perturbation`, and JAX can transpose it."""
-    # `linear_map` needs one space for both sides: (perturbation, result).
-    return linear_map(
-        lambda x: (linear.no_perturbation, solve_forward(linear, x[0])),
-        lambda x: (solve_backward(linear, x[1]), linear.no_result),
-        (perturbation, linear.no_result),
-    )[1]

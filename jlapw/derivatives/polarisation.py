@@ -12,26 +12,27 @@ A field F adds F w to H c. So one transposed response gives the derivatives of <
 with local fields.
 """
 
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlapw.bloch.sternheimer import BandVectors, Coupling, solve_outside
+from jlapw.bloch.sternheimer import BandVectors, solve_outside
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import StateArrays, last_solution
-from jlapw.density.occupations import Bands, diagonal, state_weights
-from jlapw.derivatives.dyson import induced_result
+from jlapw.density.occupations import BandMatrix, Bands, diagonal, state_weights
+from jlapw.derivatives.dyson import solve_backward
 from jlapw.derivatives.moves import Move, displaced, no_move
-from jlapw.derivatives.response import bare_perturbation, exact_hamiltonian, linearise
+from jlapw.derivatives.response import exact_hamiltonian, linearise, potential_stage, pulled_back, rest_stage
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.position import Direction, basis_position, k_slopes, position_matrices, shifted
 from jlapw.hamiltonian.preconditioner import SphereParts
 from jlapw.numerics.linear import nan_unless
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
+from jlapw.runtime.modules import replaced
 from jlapw.runtime.programs import Program
 from jlapw.terms.catalogue import hole_in
 
@@ -155,21 +156,24 @@ def polarisation_slopes(
         return explicit(build_hamiltonian(geometry, solution.potential, radial))
 
     by_move, by_radial = jax.grad(with_fixed_states, (0, 1))(no_move(state.crystal), solution.radial)
-    at = linearise(state, hamiltonian, parts, bands, select)
+    wanted = jnp.ones(()), by_radial
+    effective, coupling, density = solve_backward(linearise(state, hamiltonian, parts, bands, select), wanted)
 
-    def electrons_moved(displacements: Array, field: Array) -> Float[Array, ""]:
-        change = Move(displacements, None), eqx.filter(state.model, False)
-        perturbation, direct = bare_perturbation(at, change)
+    def by_displacements(stage: Any, cotangent: Any) -> Float[Array, "atom 3"]:
+        def moved(positions: Array) -> Any:
+            return stage(Geometry(replaced(state.crystal, positions=positions), basis, schedule), state.model)
+
+        return pulled_back(state, moved, state.crystal.positions, cotangent)
+
+    def field_coupling(field: Array) -> tuple[BandMatrix, BandVectors]:
+        """The `matrix` and the `source` of its `Coupling`."""
         pushed = jnp.tensordot(field, all_moved, 1)
         mixing = _adjoint(vectors) @ pushed * across
-        within, matrix, source = perturbation.coupling
-        coupling = Coupling(within, matrix + mixing + _adjoint(mixing), source - pushed)
-        induced = induced_result(at.linear, perturbation._replace(coupling=coupling))
-        shift, d_radial = jax.tree.map(jnp.add, direct, induced)
-        return shift + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, by_radial, d_radial)))
+        return mixing + _adjoint(mixing), -pushed
 
-    at_rest = jnp.zeros_like(state.crystal.positions), jnp.zeros(len(axes))
-    by_positions, by_field = jax.grad(electrons_moved, (0, 1))(*at_rest)
+    by_positions = by_displacements(partial(potential_stage, state), effective)
+    by_positions += by_displacements(partial(rest_stage, state, bands, select), (coupling, density, wanted))
+    (by_field,) = jax.vjp(field_coupling, jnp.zeros(len(axes)))[1]((coupling.matrix, coupling.source))
     with_spheres = _sphere_motion_term(hamiltonian, direction, vectors, slopes, weights)
     electrons = by_positions + by_move.displacements + with_spheres
     ions = (basis.tables.z - basis.tables.core_electrons)[basis.kinds, None] * direction

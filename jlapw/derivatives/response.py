@@ -7,34 +7,78 @@ Fermi level respond because they are all part of K. dK/dp is taken once, and onl
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from jlapw.basis.basis import BasisArrays
 from jlapw.bloch.sternheimer import Coupling, couple
 from jlapw.cycle.kohn_sham import Problem, Solution, complete_solution, pose_problem
+from jlapw.cycle.orbital_operator import mesh_operator, with_energy
 from jlapw.cycle.screening import build_screening
 from jlapw.cycle.state import StateArrays, last_solution, schedule_of, state_hamiltonian
 from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, Intermediate, LinearisedMap, Perturbation
-from jlapw.derivatives.moves import Move, displaced, no_move
-from jlapw.derivatives.orbitals import hamiltonian_of, with_orbitals, without_orbitals
-from jlapw.derivatives.symmetric import Change
 from jlapw.eigen.interface import Eigenpairs
 from jlapw.eigen.subspace import iterate, with_errors
-from jlapw.hamiltonian.operator import Hamiltonian
+from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.hamiltonian.preconditioner import SphereParts, preconditioner, sphere_parts
 from jlapw.numerics.linear import nan_unless, zeros_like
 from jlapw.potential.effective import effective_potential
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
+from jlapw.potential.term import OrbitalTerm
+from jlapw.runtime.modules import Module
 from jlapw.system.model import Model
-from jlapw.terms.catalogue import terms_of
+from jlapw.terms.catalogue import term_of, terms_of
 
 _MAX_EXPANSIONS = 100
+Select = Callable[[Solution], PyTree]  # gives the wanted result
+_NAME = "orbitals"  # in `Field.terms`
+_METRIC = 0.1  # hartree: about the exchange energy of a unit change
+
+
+class Orbitals(Module):
+    """An unknown of the response, where H depends on the orbitals as it does on the density.
+
+    These are real and imaginary parts. The response keeps their gauge, so they mix like any other variable.
+    """
+
+    vectors: Float[Array, "2 spin k size band"]
+    occupation: Float[Array, "2 spin k band band"]
+
+    def symmetrised(self, basis: BasisArrays) -> "Orbitals":
+        return self
+
+    def metric(self, geometry: Geometry) -> "Orbitals":
+        weights = _METRIC * geometry.basis.kpoints.weights[:, None, None]
+        return jax.tree.map(lambda x: jnp.broadcast_to(weights, x.shape), self)
+
+
+def with_orbitals(model: Model, density: Field, bands: Bands) -> Field:
+    if term_of(model, OrbitalTerm) is None:
+        return density
+    parts = bands.vectors[..., : bands.occupation.shape[-1]], bands.occupation
+    orbitals = Orbitals(*(jnp.stack([x.real, x.imag]) for x in parts))
+    return density.with_terms(density.terms | {_NAME: orbitals})
+
+
+def without_orbitals(density: Field) -> Field:
+    return density.with_terms({name: x for name, x in density.terms.items() if name != _NAME})
+
+
+def hamiltonian_of(
+    geometry: Geometry, model: Model, problem: Problem, density: Field
+) -> tuple[Problem, Hamiltonian]:
+    """With the energy and the operator of the orbitals, if `density` has them."""
+    hamiltonian = build_hamiltonian(geometry, problem.potential, problem.radial, terms_of(model))
+    if (term := term_of(model, OrbitalTerm)) is None:
+        return problem, hamiltonian
+    vectors, occupation = (jax.lax.complex(*parts) for parts in jax.tree.leaves(density.terms[_NAME]))
+    operator = mesh_operator(geometry, term, problem, vectors, occupation)
+    return with_energy(problem, operator), hamiltonian._replace(compressed=operator.compressed)
 
 
 def _exact_bands(state: StateArrays, hamiltonian: Hamiltonian, parts: SphereParts) -> Bands:
@@ -58,38 +102,8 @@ def _exact_bands(state: StateArrays, hamiltonian: Hamiltonian, parts: SpherePart
     return Bands(vectors, matrix.astype(vectors.dtype), bands.occupation)
 
 
-def _direct(
-    state: StateArrays, change: Change, stage: Callable[[Geometry, Model], PyTree], zero: PyTree
-) -> PyTree:
-    """The tangent of `stage` along `change`."""
-    schedule = schedule_of(state, derivative=True)
-
-    def moved(move: Move, model: Model) -> PyTree:
-        return stage(Geometry(displaced(state.crystal, move), state.basis, schedule), model)
-
-    def isolated(move: Move, model: Model) -> PyTree:
-        # XLA gives a branch its memory only while it runs, which halves the peak of a reverse pass.
-        return jax.lax.cond(state.converged, lambda: eqx.filter_checkpoint(moved)(move, model), lambda: zero)
-
-    return eqx.combine(eqx.filter_jvp(isolated, (no_move(state.crystal), state.model), change)[1], zero)
-
-
-class Linearisation(NamedTuple):
-    """A converged state with exact bands, and the derivatives of the two halves of K there."""
-
-    state: StateArrays
-    problem: Problem
-    linear: LinearisedMap
-    select: Callable[[Solution], PyTree]
-
-
 def _second_half(
-    state: StateArrays,
-    bands: Bands,
-    select: Callable[[Solution], PyTree],
-    geometry: Geometry,
-    model: Model,
-    middle: Intermediate,
+    state: StateArrays, bands: Bands, select: Select, geometry: Geometry, model: Model, middle: Intermediate
 ) -> tuple[Field, PyTree]:
     problem, (change, matrix, _) = middle
     basis = state.basis
@@ -99,19 +113,15 @@ def _second_half(
 
 
 def potential_stage(state: StateArrays, geometry: Geometry, model: Model) -> Effective:
-    """K up to the potential, with the density held."""
+    """K up to the potential, with the density fixed."""
     return effective_potential(geometry, model, last_solution(state).input_density, terms_of(model))
 
 
 def rest_stage(
-    state: StateArrays,
-    problem: Problem,
-    bands: Bands,
-    select: Callable[[Solution], PyTree],
-    geometry: Geometry,
-    model: Model,
+    state: StateArrays, bands: Bands, select: Select, geometry: Geometry, model: Model
 ) -> tuple[Coupling, Field, PyTree]:
-    """K from there on, with the input of each half held."""
+    """K from there on, with the input of each half fixed."""
+    problem = last_solution(state).problem
     unknown = with_orbitals(model, problem.density, bands)
     problem, hamiltonian = hamiltonian_of(geometry, model, problem, unknown)
     coupling = couple(hamiltonian, bands)
@@ -125,13 +135,9 @@ def exact_hamiltonian(state: StateArrays) -> tuple[Hamiltonian, SphereParts, Ban
 
 
 def linearise(
-    state: StateArrays,
-    hamiltonian: Hamiltonian,
-    parts: SphereParts,
-    bands: Bands,
-    select: Callable[[Solution], PyTree],
-) -> Linearisation:
-    """The wanted result is `select(solution)`."""
+    state: StateArrays, hamiltonian: Hamiltonian, parts: SphereParts, bands: Bands, select: Select
+) -> LinearisedMap:
+    """The derivatives of the two halves of K, at a converged state with exact bands."""
     model = state.model
     solver = state.solver
     solution = last_solution(state)
@@ -153,18 +159,13 @@ def linearise(
     no_problem, no_coupling, no_density, no_result = zeros_like((*middle, *output))
     screening = build_screening(geometry, solution.sphere_dos, solution.total_dos)
     no_perturbation = Perturbation(no_effective, no_coupling, no_density)
-    linear = LinearisedMap(
+    return LinearisedMap(
         first, second, hamiltonian, bands, parts, screening, solver, no_problem, no_perturbation, no_result
     )
-    return Linearisation(state, problem, linear, select)
 
 
-def bare_perturbation(at: Linearisation, change: Change) -> tuple[Perturbation, PyTree]:
-    """dK/dp dp, and the change of the result with the density held."""
-    state, problem, linear, select = at
-    no_effective, no_coupling, no_density = linear.no_perturbation
-    d_effective = _direct(state, change, partial(potential_stage, state), no_effective)
-    rest = partial(rest_stage, state, problem, linear.bands, select)
-    no_rest = no_coupling, no_density, linear.no_result
-    d_coupling, d_density, d_result = _direct(state, change, rest, no_rest)
-    return Perturbation(d_effective, d_coupling, d_density), d_result
+def pulled_back(
+    state: StateArrays, stage: Callable[[PyTree], PyTree], at: PyTree, cotangent: PyTree
+) -> PyTree:
+    """A stage's reverse pass. XLA gives a branch its memory only while it runs, which halves the peak of several."""
+    return jax.lax.cond(state.converged, lambda: jax.vjp(stage, at)[1](cotangent)[0], lambda: zeros_like(at))

@@ -29,10 +29,10 @@ from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, LinearisedMap, Perturbation, solve_backward, solve_forward
 from jlapw.derivatives.linear_call import linear_call
 from jlapw.derivatives.moves import displaced, no_move
-from jlapw.derivatives.response import exact_hamiltonian, linearise, potential_stage, rest_stage
+from jlapw.derivatives.response import exact_hamiltonian, linearise, potential_stage, pulled_back, rest_stage
 from jlapw.derivatives.symmetric import Change, guard_direction
 from jlapw.hamiltonian.preconditioner import sphere_parts
-from jlapw.numerics.linear import last_derivative, nan_unless, with_gaps, zeros_like
+from jlapw.numerics.linear import last_derivative, nan_unless, with_gaps
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.programs import Program, compile_ahead
@@ -51,13 +51,12 @@ class _Point(NamedTuple):
     def linear(self) -> LinearisedMap:
         hamiltonian = state_hamiltonian(self.state, self.state.basis, self.schedule)
         bands = last_solution(self.state).bands
-        return linearise(self.state, hamiltonian, sphere_parts(hamiltonian), bands, lambda new: new).linear
+        return linearise(self.state, hamiltonian, sphere_parts(hamiltonian), bands, lambda new: new)
 
 
 def _of_moving(point: _Point, stage: str, moving: Moving) -> tuple[Callable[[Leaves], PyTree], Leaves]:
     """A stage as a function of the leaves that change, and their values."""
     state, schedule = point
-    solution = last_solution(state)
     leaves, structure = with_gaps((no_move(state.crystal), state.model))
 
     def moved(values: Leaves) -> PyTree:
@@ -65,7 +64,7 @@ def _of_moving(point: _Point, stage: str, moving: Moving) -> tuple[Callable[[Lea
         geometry = Geometry(displaced(state.crystal, move), state.basis, schedule)
         if stage == "potential":
             return potential_stage(state, geometry, model)
-        return rest_stage(state, solution.problem, solution.bands, lambda new: new, geometry, model)
+        return rest_stage(state, last_solution(state).bands, lambda new: new, geometry, model)
 
     return moved, [leaf if moves else None for leaf, moves in zip(leaves, moving)]
 
@@ -106,11 +105,7 @@ def _response_transposed(point: _Point, cotangent: Solution) -> tuple[Effective,
 
 @Program
 def _perturbation_transposed(point: _Point, stage: str, moving: Moving, cotangent: PyTree) -> Leaves:
-    function, values = _of_moving(point, stage, moving)
-    # XLA gives a branch its memory only while it runs, which halves the peak under a caller's jit.
-    return jax.lax.cond(
-        point.state.converged, lambda: jax.vjp(function, values)[1](cotangent)[0], lambda: zeros_like(values)
-    )
+    return pulled_back(point.state, *_of_moving(point, stage, moving), cotangent)
 
 
 @Program

@@ -58,9 +58,8 @@ def by_matrices(
         return take(box.ravel(), difference + starts[:, None, None])
 
     s = parts(boxes.step)
-    h = (kinetic[:, None] + kinetic) * (s if boxes.mass is None else parts(boxes.mass)) + parts(
-        boxes.potential
-    )
+    mass = s if boxes.mass is None else parts(boxes.mass)
+    h = (kinetic[:, None] + kinetic) * mass + parts(boxes.potential)
     return ByMatrices(split(h, 1), split(s, 1), basis.kpoints.mask[k, : len(offsets), None] > 0)
 
 

@@ -24,10 +24,11 @@ from jlapw.basis.species import Species
 from jlapw.numerics.harmonics import Y00
 from jlapw.numerics.radial_mesh import node_matrix
 from jlapw.numerics.spin import Z_AXIS, magnetisation, unit
+from jlapw.numerics.types import Scalar
 from jlapw.potential.effective import spherical_potential, spherical_stiffness
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Multipliers, Scalar, Terms
+from jlapw.potential.term import Multipliers, Terms
 
 _BELOW_FERMI = 0.1  # hartree: a channel with no occupied shell is linearised this far below the Fermi level
 _SMALL_MOMENT = 0.01  # Bohr magnetons: the direction of a smaller one is too sensitive to differentiate

@@ -126,9 +126,8 @@ def _naming_a_full_disk(path: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno not in NO_ROOM and not str(error).startswith(_NUMPY_HAS_NO_ROOM):
             raise
-        named = OSError(
-            f"There is no room for {path} ({error.strerror or error}): free some, or write it elsewhere."
-        )
+        reason = error.strerror or error
+        named = OSError(f"There is no room for {path} ({reason}): free some, or write it elsewhere.")
         named.errno = error.errno
         raise named from error
 

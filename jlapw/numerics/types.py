@@ -9,5 +9,6 @@ from jaxtyping import Array, Float, Inexact
 Table: TypeAlias = Any
 
 Radial = Float[np.ndarray, " r"]  # on the host
+Scalar = Float[Array, ""]
 Matrix = Inexact[Array, "size size"]
 Vectors = Inexact[Array, "size n"]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jlapw.numerics.harmonics import Y00, degrees, times_by_degree
-from jlapw.numerics.recompute import recomputed
+from jlapw.numerics.linear import recomputed
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import ElectrostaticTerm, Terms, of_kind

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from jlapw.basis.basis import BasisArrays
 from jlapw.numerics.bessel import chebyshev
 from jlapw.numerics.harmonics import degrees, solid_harmonics, times_by_degree
+from jlapw.numerics.linear import recomputed
 from jlapw.numerics.products import times_3x3, weighted_sum, written_out
-from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import Schedule
 from jlapw.runtime.modules import Module
 

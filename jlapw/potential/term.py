@@ -12,7 +12,7 @@ those that do more. In the order of a step:
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from jlapw.basis.basis import Basis, BasisArrays
-from jlapw.potential.abilities import Ability
+from jlapw.numerics.types import Scalar
 from jlapw.potential.field import Field, component_count
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.modules import Module
@@ -30,9 +30,16 @@ from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model, Smearing
 
 Rows = Inexact[Array, "atom row n"]  # vectors, as coefficients of the radial functions times Y_lm
-Scalar = Float[Array, ""]
 Variables = dict[str, Any]  # by name, as in `Field.terms`
 REBUILD = "build it with Basis.build(crystal, model=model)"
+
+# What a model can give, unless one of its terms `lacks` it:
+#     energy             a free energy, and so forces and stress
+#     local potential    the core and the bands feel one potential, which has a value at each point
+#     velocity           i [H, r] follows from the plane waves and the spheres alone
+#     force theorem      a small change of H changes the energy as it does the sum of the bands
+#     supercell          `repeated` gives the same physics in another cell of the crystal
+Ability = Literal["energy", "local potential", "velocity", "force theorem", "supercell"]
 
 
 class SphereMatrices(NamedTuple):
@@ -238,10 +245,8 @@ class NonlocalTerm(SummedTerm):
     def bloch_operator(self, geometry: Geometry, radial: Any, potential: Field) -> BlochOperator: ...
 
 
-class ShellTerm(BandTerm):
-    """An energy of the occupation matrices of one shell that favours whole numbers, so that orbitals may order."""
-
-    key: str = eqx.field(static=True)  # the element or label of its atoms
+class OccupationTerm(BandTerm):
+    """Its variable is the occupation matrices of one shell."""
 
     @property
     @abc.abstractmethod
@@ -251,6 +256,12 @@ class ShellTerm(BandTerm):
     @abc.abstractmethod
     def name(self) -> str:
         """Of its variable."""
+
+
+class ShellTerm(OccupationTerm):
+    """Its energy favours whole occupations, so that orbitals may order."""
+
+    key: str = eqx.field(static=True)  # the element or label of its atoms
 
     @property
     @abc.abstractmethod
@@ -282,9 +293,7 @@ class CoreTerm(CycleTerm):
 class Constraint(CycleTerm):
     """It fixes spin moments. Its energy is linear in its variables, which are `Multipliers`."""
 
-    lacks: ClassVar = {
-        Ability.FORCE_THEOREM: "The force theorem does not hold with total_moment or terms: {cure}."
-    }
+    lacks: ClassVar = {"force theorem": "The force theorem does not hold with total_moment or terms: {cure}."}
 
     @abc.abstractmethod
     def multipliers(self, geometry: Geometry, given: Field, output: Field, dos: Scalar) -> Variables:

@@ -24,8 +24,8 @@ from jlapw.basis.memory import FEWEST_IN_BLOCKS
 from jlapw.numerics.bessel import chebyshev_at, chebyshev_nodes, largest_argument
 from jlapw.numerics.blocks import in_blocks
 from jlapw.numerics.harmonics import degrees, times_by_degree
+from jlapw.numerics.linear import recomputed
 from jlapw.numerics.products import take, written_out
-from jlapw.numerics.recompute import recomputed
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.expansion import Kinds, WaveList, by_element, harmonics_of, overlaps_of
 from jlapw.runtime.modules import Module

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 from jlapw.basis.basis import Basis
 from jlapw.numerics.advice import warn
 from jlapw.numerics.harmonics import degrees
-from jlapw.potential.abilities import Ability
 from jlapw.potential.exchange_correlation import point_invariants, point_values, point_weights
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -40,7 +39,7 @@ class BeckeJohnson(PotentialTerm):
     xc: Any
     marker: ClassVar = "bare_exchange"
     lacks: ClassVar = {
-        Ability.ENERGY: "The modified Becke-Johnson potential has no energy, and so no forces or stress. Use it for "
+        "energy": "The modified Becke-Johnson potential has no energy, and so no forces or stress. Use it for "
         'bands and gaps, and another functional, such as xc="pbe" or "r2scan", for energies.'
     }
 

@@ -6,9 +6,9 @@ from typing import Any, overload
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.term import (
+    Ability,
     CoreTerm,
     CycleTerm,
     Kind,

@@ -18,7 +18,6 @@ from jlapw.atom.radial_equation import RadialEquation
 from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.species import TAIL_POINTS
 from jlapw.density.core import free_states, in_components
-from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import REBUILD, CoreTerm, Terms, Vacancies
@@ -37,8 +36,8 @@ class CoreHoleTerm(CoreTerm):
     inverse_c: float = eqx.field(static=True)
     groups: ClassVar = {_NAME: ("atom", "level", "electrons", "spin")}
     lacks: ClassVar = {
-        Ability.FORCE_THEOREM: "With a core hole the force theorem is not available: {cure}.",
-        Ability.SUPERCELL: "A supercell would not repeat the core hole: {cure}.",
+        "force theorem": "With a core hole the force theorem is not available: {cure}.",
+        "supercell": "A supercell would not repeat the core hole: {cure}.",
     }
 
     @classmethod

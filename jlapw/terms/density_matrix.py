@@ -19,7 +19,6 @@ from jaxtyping import Array, Float, Inexact, Int
 from jlapw.basis.basis import BasisArrays
 from jlapw.density.valence import Valence
 from jlapw.hamiltonian.radial_functions import RadialFunctions
-from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import BandsAtK, NonlocalTerm, Rows, Variables
@@ -83,7 +82,7 @@ class DensityMatrix(NonlocalTerm):
     shells: str = eqx.field(static=True)  # of the two orbitals, as in "dp"
     cells: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     lacks: ClassVar = {
-        Ability.VELOCITY: "A term reads density_matrix, whose part in the velocity jlapw lacks. For {what}, leave "
+        "velocity": "A term reads density_matrix, whose part in the velocity jlapw lacks. For {what}, leave "
         "that term out."
     }
 

@@ -20,9 +20,10 @@ from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.basis.symmetry import TOLERANCE, keeps_directions
 from jlapw.density.atomic import Moments
 from jlapw.numerics.spin import magnetisation
+from jlapw.numerics.types import Scalar
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import REBUILD, Constraint, Multipliers, Scalar, Terms, Variables
+from jlapw.potential.term import REBUILD, Constraint, Multipliers, Terms, Variables
 from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.modules import changed
 from jlapw.system.constraints import along_directions, unit_or_zero

@@ -18,7 +18,6 @@ from jlapw.exchange.pairs import exchange_times, expectation_values
 from jlapw.exchange.rows import tables_of
 from jlapw.exchange.sources import Sources, gather_sources
 from jlapw.hamiltonian.radial_functions import RadialFunctions
-from jlapw.potential.abilities import Ability
 from jlapw.potential.exchange_correlation import xc_energy
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
@@ -32,7 +31,7 @@ _REPLACED = "replaced exchange"  # its name in `Field.terms`
 
 class ExactExchange(OrbitalTerm):
     xc: Hybrid
-    lacks: ClassVar = {Ability.LOCAL_POTENTIAL: NEEDS_SEMILOCAL, Ability.VELOCITY: NEEDS_SEMILOCAL}
+    lacks: ClassVar = {"local potential": NEEDS_SEMILOCAL, "velocity": NEEDS_SEMILOCAL}
     times = staticmethod(exchange_times)
     expectations = staticmethod(expectation_values)
 

@@ -20,10 +20,10 @@ from jlapw.density.atomic import Before, Moments
 from jlapw.density.shells import HUBBARD, Occupations, block
 from jlapw.numerics.advice import warn
 from jlapw.numerics.harmonics import degrees, gaunt
-from jlapw.potential.abilities import Ability
+from jlapw.numerics.types import Scalar
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import Scalar, ShellTerm, Terms, Variables
+from jlapw.potential.term import ShellTerm, Terms, Variables
 from jlapw.runtime.arguments import inside_jit, is_concrete
 from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal, atom_keys, require_same_keys, unknown_key
@@ -54,7 +54,7 @@ class HubbardTerm(Shell, ShellTerm):
     parameters: Hubbard
     all_keys: tuple[str, ...] = eqx.field(static=True, default=())  # of the model
     groups: ClassVar = {"hubbard": ("shell", "u", "j", "occupations", "imaginary_occupations")}
-    lacks: ClassVar = {Ability.FORCE_THEOREM: "With U the orbital moment acts back on the potential: {cure}."}
+    lacks: ClassVar = {"force theorem": "With U the orbital moment acts back on the potential: {cure}."}
 
     @classmethod
     def of(cls, model: Model) -> Terms:

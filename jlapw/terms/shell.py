@@ -3,7 +3,6 @@
 The matrix is the sphere's density matrix for that l, summed over all its radial functions.
 """
 
-import abc
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +22,7 @@ from jlapw.hamiltonian.spinors import low_operator, sphere_pauli
 from jlapw.numerics.spin import unit
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import BandTerm, SphereMatrices, Variables
+from jlapw.potential.term import OccupationTerm, SphereMatrices, Variables
 
 PREFIX = "occupation matrices "
 
@@ -36,19 +35,10 @@ def _shell_electrons(symbol: str, l: int) -> int:
     return max(outer, default=0)
 
 
-class Shell(BandTerm):
+class Shell(OccupationTerm):
     """A subclass says which shell it is, and on which atoms."""
 
     axis: Float[Any, "3"]  # of the magnetisation
-
-    @property
-    @abc.abstractmethod
-    def l(self) -> int: ...
-
-    @property
-    @abc.abstractmethod
-    def name(self) -> str:
-        """Of its variable."""
 
     def _is_mine(self, basis: BasisArrays) -> Float[Array, "atom 1 1 1"]:
         """1 on the atoms that it acts on."""

@@ -21,9 +21,10 @@ from jlapw.basis.symmetry import TOLERANCE
 from jlapw.density.atomic import Moments
 from jlapw.density.occupations import band_charge, band_electrons, level_for, state_weights
 from jlapw.numerics.spin import magnetisation, unit
+from jlapw.numerics.types import Scalar
 from jlapw.potential.field import Field
 from jlapw.potential.geometry import Geometry
-from jlapw.potential.term import MomentTerm, Multipliers, Scalar, Terms, Variables
+from jlapw.potential.term import MomentTerm, Multipliers, Terms, Variables
 from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.modules import changed
 from jlapw.system.constraints import unit_or_zero

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.basis import Basis, BasisArrays
 from jlapw.density.atomic import Before, Moments
-from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field, component_count, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CodeTerm, Constraint, Terms, Variables, joined
@@ -51,7 +50,7 @@ class UserTerms(CodeTerm):
     axis: Float[Any, "3"]
     groups: ClassVar = {"custom": ("label", "arrays", "probe")}
     lacks: ClassVar = Constraint.lacks | {
-        Ability.SUPERCELL: "A term of your own, in Model(terms=...), belongs to one cell: {cure}."
+        "supercell": "A term of your own, in Model(terms=...), belongs to one cell: {cure}."
     }
 
     @classmethod
@@ -143,11 +142,9 @@ class UserTerms(CodeTerm):
         # on the origin and on which image of each atom is given, so it alone breaks no symmetry.
         at_rest = cell.T @ by_cell
         carried = at_rest + positions.T @ slopes
-        return (
-            (rest.dot(rest) > allowed * potential.dot(potential) + 1e-20)
-            | differs(slopes, symmetry.vectors(slopes))
-            | (differs(at_rest, symmetry.tensor(at_rest)) & differs(carried, symmetry.tensor(carried)))
-        )
+        by_density = rest.dot(rest) > allowed * potential.dot(potential) + 1e-20
+        by_strain = differs(at_rest, symmetry.tensor(at_rest)) & differs(carried, symmetry.tensor(carried))
+        return by_density | differs(slopes, symmetry.vectors(slopes)) | by_strain
 
     def probes(self, model: Model, basis: Basis) -> list[float]:
         return [float(_energy(term, Sample(basis, _components(model, basis)))) for term in self.terms]

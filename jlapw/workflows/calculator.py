@@ -18,7 +18,6 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.io.readers.moments import TOTAL_KEY
 from jlapw.io.storage import save
-from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import bands_at, electron_count
 from jlapw.properties.fields.moment_vector import moment_axis, moment_vector
 from jlapw.properties.fields.slab import dipole_moment, require_open_direction
@@ -45,12 +44,12 @@ def _require_properties(properties: Sequence[str], crystal: Crystal, model: Mode
     """Before any run, and as the error by which ASE knows a property to be absent."""
     try:
         if {"energy", "free_energy", "forces", "stress"} & set(properties):
-            require(model, Ability.ENERGY)
+            require(model, "energy")
         if "dipole" in properties:
             require_open_direction(crystal)
     except ValueError as error:
         cure = " For eigenvalues alone, call calculator.calculate(atoms, [])."
-        message = str(error) if supports(model, Ability.ENERGY) else f"{error}{cure}"
+        message = str(error) if supports(model, "energy") else f"{error}{cure}"
         raise PropertyNotImplementedError(message) from None
 
 
@@ -165,9 +164,8 @@ class JLAPW(Calculator):
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """Plain data, which trajectories store and JLAPW(**parameters) takes back."""
-        return {
-            name: calculator_keywords.as_plain_data(name, value) for name, value in self.parameters.items()
-        }
+        given = self.parameters.items()
+        return {name: calculator_keywords.as_plain_data(name, value) for name, value in given}
 
     def _converge(self, atoms: ase.Atoms, properties: Sequence[str]) -> None:
         self.results = {}
@@ -198,7 +196,7 @@ class JLAPW(Calculator):
         assert state is not None
         _require_properties(properties, state.crystal, state.model)
         self.results |= _magnetic_results(state)
-        if supports(state.model, Ability.ENERGY):
+        if supports(state.model, "energy"):
             free_energy = float(state.free_energy) + self._sequence.energy_shift
             self.results["free_energy"] = free_energy * Hartree
             self.results["energy"] = (free_energy - float(state.energies.entropy) / 2) * Hartree

@@ -1,7 +1,6 @@
 """The keywords of the ASE calculator: their checks, ASE's forms of `kpts`, and plain data for trajectories."""
 
 import dataclasses
-import inspect
 from typing import Any
 
 import ase
@@ -9,7 +8,7 @@ import numpy as np
 from ase.calculators.calculator import kpts2kpts, kpts2sizeandoffsets
 from ase.units import Hartree
 
-from jlapw.basis.settings import resolve_settings
+from jlapw.basis.settings import BASIS_KEYWORDS
 from jlapw.cycle.solver import Solver
 from jlapw.io.occupation_matrices import matrices_from, split_complex
 from jlapw.io.readers.moments import fixed_total_moment
@@ -26,15 +25,12 @@ Keywords = dict[str, Any]
 _TERMS = "axis", "hubbard", "dipole_correction", "electric_field", "total_moment", "directions", "terms"
 _TERMS_AND_HOLE = *_TERMS, "core_hole"
 _OWN = "xc", "relativity", "spin", "smearing", *_TERMS_AND_HOLE, "model", "solver", "charge"
-_OF_BASIS = tuple(
-    name for name in inspect.signature(resolve_settings).parameters if name not in ("crystal", "model")
-)
 _IN_EVERY_TRAJECTORY = {"xc", "relativity", "spin", "smearing"}
 
 
 def check(keywords: Keywords) -> None:
-    for name in keywords.keys() - {*_OWN, *_OF_BASIS}:
-        hint = suggestion(name, _OWN + _OF_BASIS, f"It takes {', '.join(_OWN + _OF_BASIS)}.")
+    for name in keywords.keys() - {*_OWN, *BASIS_KEYWORDS}:
+        hint = suggestion(name, _OWN + BASIS_KEYWORDS, f"It takes {', '.join(_OWN + BASIS_KEYWORDS)}.")
         raise TypeError(f"JLAPW has no keyword {name!r}. {hint}")
     _hubbard(keywords.get("hubbard"))
     core_hole_from(keywords.get("core_hole"))

@@ -16,7 +16,6 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces, stress
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_gap, band_structure
 from jlapw.properties.bands.metal import require_whole_bands
 from jlapw.properties.convergence import QUANTITIES, Convergence, Series
@@ -93,9 +92,9 @@ def _require_quantity(crystal: Crystal, model: Model, quantity: Any, tolerance: 
             f"Unknown quantity {quantity!r}: use {', '.join(QUANTITIES)}, or a function of a state."
         )
     if quantity in ("energy", "forces", "stress"):
-        require(model, Ability.ENERGY)
+        require(model, "energy")
     if quantity == "dielectric":
-        require(model, Ability.LOCAL_POTENTIAL, "the dielectric tensor")
+        require(model, "local potential", "the dielectric tensor")
     if quantity == "work-function":
         vacuum_plane(crystal)
     if quantity == "moments" and not model.spin:

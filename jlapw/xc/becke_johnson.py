@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlapw.numerics.types import Scalar
 from jlapw.runtime.arguments import as_array
 from jlapw.runtime.modules import Module
-from jlapw.xc.functionals import PW92_SHORT, Density, Parameter, Scalar, Sigma, cbrt, pw92
+from jlapw.xc.functionals import PW92_SHORT, Density, Parameter, Sigma, cbrt, pw92
 
 Points = Float[Array, "*points"]
 

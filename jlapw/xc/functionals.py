@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlapw.numerics.types import Scalar
 from jlapw.runtime import keys
 from jlapw.runtime.arguments import as_array
 from jlapw.runtime.modules import Module
 
-Scalar = Float[Array, ""]
 Density = Float[Array, "2"]
 Sigma = Float[Array, "3"]
 Parameter: TypeAlias = Any  # given as a number, stored as a scalar array

@@ -13,18 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jlapw.numerics.types import Scalar
 from jlapw.runtime.arguments import as_array, is_concrete
 from jlapw.runtime.modules import Module
-from jlapw.xc.functionals import (
-    PBE,
-    Density,
-    Parameter,
-    Scalar,
-    Sigma,
-    pbe_exchange,
-    reduced_gradients,
-    slater,
-)
+from jlapw.xc.functionals import PBE, Density, Parameter, Sigma, pbe_exchange, reduced_gradients, slater
 
 _LARGEST_SCREENING = 2.0  # 1/bohr: a shorter interaction would need finer radial meshes
 _LARGEST_S = 1e3  # the fit has long been flat there, and its powers stay finite

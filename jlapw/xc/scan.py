@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jlapw.numerics.types import Scalar
 from jlapw.runtime.modules import Module
-from jlapw.xc.functionals import BETA, GAMMA, Density, Scalar, Sigma, cbrt, pw92, seitz_radius, slater
+from jlapw.xc.functionals import BETA, GAMMA, Density, Sigma, cbrt, pw92, seitz_radius, slater
 
 Tau = Float[Array, "2"]
 Points = Float[Array, "*points"]

@@ -1,5 +1,7 @@
 """The smallest cell of a structure."""
 
+from typing import Any
+
 import numpy as np
 from ase import Atoms
 from jaxtyping import Float
@@ -20,9 +22,8 @@ def primitive_cell(atoms: Atoms) -> Atoms:
     columns = atoms.get_initial_magnetic_moments(), atoms.get_initial_charges(), atoms.get_masses(), fixed
     structure = atoms.cell.array, atoms.get_scaled_positions(), kinds_of(labelled_kinds(atoms), *columns)
     found = call_spglib("get_symmetry_dataset", structure, symprec=SAME_POSITION)
-    standard = call_spglib(
-        "standardize_cell", structure, to_primitive=True, no_idealize=True, symprec=SAME_POSITION
-    )
+    options: dict[str, Any] = {"to_primitive": True, "no_idealize": True, "symprec": SAME_POSITION}
+    standard = call_spglib("standardize_cell", structure, **options)
     if found is None or standard is None:
         raise ValueError("no primitive cell was found; read the cell as it is given")
     first = np.sort(np.unique(found.mapping_to_primitive, return_index=True)[1])

@@ -13,7 +13,6 @@ from jaxtyping import Float
 from jlapw.basis.basis import Basis
 from jlapw.io.storage.record import Record, Refused, in_order
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.potential.term import CodeTerm
 from jlapw.runtime import keys
 from jlapw.runtime.jax_internals import computation
@@ -46,7 +45,7 @@ def traces(model: Model, basis: Basis) -> dict[str, Trace]:
     found = {}
     # A NumPy array has another trace than the same numbers on the device.
     model = jax.tree.map(lambda x: jax.device_put(x) if keys.is_array(x) else x, model)
-    if type(model.xc) not in catalogue.KINDS.values() and supports(model, Ability.ENERGY):
+    if type(model.xc) not in catalogue.KINDS.values() and supports(model, "energy"):
         found["functional"] = _trace(lambda: keys.CALLS["xc"](model.xc))
     if terms_of(model, CodeTerm):
         found["terms"] = _trace(lambda: [term.calls(model, basis) for term in terms_of(model, CodeTerm)])

@@ -149,7 +149,5 @@ def verified(tree: Record, place: str = "") -> Record:
     content = {name: value for name, value in tree.items() if name != _CHECKSUM}
     if tree.get(_CHECKSUM) != _digest(content):
         raise ValueError(f"the checksum of {place or '/'} does not match")
-    return {
-        name: verified(value, f"{place}/{name}") if isinstance(value, dict) else value
-        for name, value in content.items()
-    }
+    groups = {name: value for name, value in content.items() if isinstance(value, dict)}
+    return content | {name: verified(group, f"{place}/{name}") for name, group in groups.items()}

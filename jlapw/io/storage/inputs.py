@@ -64,11 +64,8 @@ def crystal_from(record: Record) -> Crystal:
 
 def _keywords(module: Any) -> Record:
     values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
-    return {
-        name: _named(name, value) if name in _KINDS else np.asarray(value).item()
-        for name, value in values.items()
-        if name != "devices" and value is not None
-    }
+    given = {name: value for name, value in values.items() if name != "devices" and value is not None}
+    return {name: _named(name, x) if name in _KINDS else np.asarray(x).item() for name, x in given.items()}
 
 
 def _named(role: str, module: Any) -> Record:

@@ -4,7 +4,6 @@ The smearing plays no part. Bands may cross between the points of the mesh, as i
 the gap on the mesh is small enough to close within one of its cells, the band edges are followed into the zone.
 """
 
-import dataclasses
 import itertools
 import weakref
 from collections.abc import Callable
@@ -14,8 +13,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlapw.basis.kpoints import irreducible_kpoints, mesh_from_spacing
-from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric
 from jlapw.basis.settings import Settings
+from jlapw.basis.variants import basis_at
 from jlapw.bloch.eigenstates import Measure
 from jlapw.cycle.state import State
 from jlapw.properties.bands.band_structure import electron_count, electrons_in_bands
@@ -148,17 +147,12 @@ class Zone:
 
 def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np.ndarray], np.ndarray]:
     """One point at a time, with room for the plane waves of any, so that one program serves the whole search."""
-    basis = state.basis
-    metric = reciprocal_metric(np.asarray(basis.reference.cell))
-    length = basis.kpoints.mask.shape[1] + 16
+    length = state.basis.kpoints.mask.shape[1] + 16
 
     def solve(point: np.ndarray) -> np.ndarray:
         nonlocal length
-        in_zone = point - np.round(point)
-        kpoints = kpoint_waves(metric, in_zone[None], np.ones(1), basis.settings.k_max, length)
-        length = kpoints.mask.shape[1]
-        real = basis.arithmetic == "inversion"
-        there = dataclasses.replace(basis, kpoints=kpoints, arithmetic="inversion" if real else "complex")
+        there = basis_at(state.basis, point[None], length)
+        length = there.kpoints.mask.shape[1]
         levels = solve_in(state, with_band_count(there, int(filled.max()) + 1), Measure())[0]
         return _edges(as_eigenvalues(state, levels), filled)[0]
 

@@ -18,7 +18,6 @@ from jlapw.bloch.images import tensor_maps
 from jlapw.bloch.measures import Velocities
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import electron_count
 from jlapw.properties.bands.meshes import fermi_level_of, mesh_of
 from jlapw.properties.bands.metal import filled_bands, is_metal
@@ -35,14 +34,11 @@ def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.
     smearing = state.model.smearing
     width = float(smearing.width)
     count = electrons / state.basis.capacity(len(levels))
-    if not is_metal(state):
-        filled = filled_bands(levels, count)
-        if filled is not None and filled.max() >= levels.shape[-1]:
-            raise ValueError("These bands do not reach the Fermi level: raise bands.")
-        if filled is not None:
-            return np.ones_like(levels) * (np.arange(levels.shape[-1]) < filled[:, None, None]), 0 * levels
+    filled = None if is_metal(state) else filled_bands(levels, count)
+    if filled is not None and filled.max() < levels.shape[-1]:
+        return np.ones_like(levels) * (np.arange(levels.shape[-1]) < filled[:, None, None]), 0 * levels
     up_to_last_band = np.asarray(smearing.occupation((levels - levels[..., -1].min()) / width))
-    if np.sum(weights * up_to_last_band) < electrons:
+    if filled is not None or np.sum(weights * up_to_last_band) < electrons:
         raise ValueError("These bands do not reach the Fermi level: raise bands.")
     x = (levels - fermi_level_of(smearing, levels, weights, electrons)) / width
     return np.asarray(smearing.occupation(x)), np.asarray(smearing.delta(x)) / width
@@ -75,7 +71,7 @@ def dielectric_function(
             term that reads the density matrix.
         CalculationError: if the state has not converged.
     """
-    require(state.model, Ability.VELOCITY, "the dielectric function", state.density)
+    require(state.model, "velocity", "the dielectric function", state.density)
     width = number("width", width, 1e-6, 1)
     mesh = mesh_of(state.check(), kpts)
     photons = np.asarray(energies, float)

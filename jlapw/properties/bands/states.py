@@ -1,5 +1,6 @@
 """The Bloch states of a converged state, at any k-points. `bloch/` has the methods."""
 
+import contextlib
 from functools import lru_cache
 from typing import Any
 
@@ -57,7 +58,6 @@ def with_band_count(basis: Basis, bands: int, is_complex: bool = False) -> Basis
     return replaced(basis_arrays(basis), bands=bands, vectors=vectors, arithmetic=arithmetic)
 
 
-@costly_program
 def _solve(
     state: StateArrays, basis: BasisArrays, schedule: Schedule, measure: Measure, tolerance: float | None
 ) -> tuple[PerBand, PyTree]:
@@ -66,9 +66,8 @@ def _solve(
     return measure_bands(hamiltonian, spins, measure, state.solver.mixed_precision, tolerance)
 
 
-@one_blas_thread()
-def _iteratively(*arguments: Any) -> tuple[PerBand, PyTree]:
-    return jax.block_until_ready(_solve(*arguments))
+_densely = Program(_solve)  # LAPACK does its work, however it is compiled
+_iteratively = costly_program(_solve)
 
 
 def solve_in(
@@ -80,9 +79,11 @@ def solve_in(
     """
     is_small = basis.size < max(_DENSE_RATIO[tolerance] * basis.vectors, _DENSE_SIZE[tolerance])
     dense = is_small or not state.solver.eigensolver.matrix_free or bool(term_of(state.model, OrbitalTerm))
-    arguments = state_arrays(state), basis, schedule_for(basis, state.solver, state.model.spins, dense=dense)
-    solved = _solve(*arguments, measure, None) if dense else _iteratively(*arguments, measure, tolerance)
-    energies, measured = jax.device_get(solved)
+    schedule = schedule_for(basis, state.solver, state.model.spins, dense=dense)
+    arguments = state_arrays(state), basis, schedule, measure
+    with contextlib.nullcontext() if dense else one_blas_thread():
+        solved = _densely(*arguments, None) if dense else _iteratively(*arguments, tolerance)
+        energies, measured = jax.device_get(solved)
     if is_concrete(energies) and not np.isfinite(energies).all():
         raise CalculationError(
             "The overlap matrix is singular at some k-point: lower rkmax. With a hybrid or in a large basis, the "

@@ -20,7 +20,6 @@ from jlapw.atom.radial_equation import SPEED_OF_LIGHT
 from jlapw.basis.settings import checked_shift
 from jlapw.cycle.state import State
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.meshes import mesh_size
 from jlapw.properties.core_spectra.core_transitions import Lines, core_transitions, ground_of
 from jlapw.runtime.arguments import is_concrete, number
@@ -212,7 +211,7 @@ def core_spectrum(
     """
     if not isinstance(state, State) or not is_concrete(state) or np.ndim(state.status):
         raise ValueError("core_spectrum needs one State, outside jit and grad: run the cycle first.")
-    require(state.model, Ability.LOCAL_POTENTIAL, "a core-level spectrum")
+    require(state.model, "local potential", "a core-level spectrum")
     atom = checked_atom(atom, state.crystal)
     edge = edge_name(edge)
     settings = state.check().basis.settings

@@ -10,7 +10,6 @@ from jlapw.basis.radii import NEIGHBOUR_CELLS
 from jlapw.cycle.state import State, StateArrays, last_solution, state_arrays, state_geometry
 from jlapw.numerics.harmonics import solid_harmonics
 from jlapw.numerics.radial_mesh import interpolation_matrix
-from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.values import potential_values
 from jlapw.terms.catalogue import require, terms_of
@@ -122,5 +121,5 @@ def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.
     if kind not in ("total", "electrostatic"):
         raise ValueError(f'Unknown kind {kind!r}: use "total" or "electrostatic".')
     if kind == "total":
-        require(state.model, Ability.LOCAL_POTENTIAL, "the total potential at points")
+        require(state.model, "local potential", "the total potential at points")
     return _values(state.check(), potential_of(state_arrays(state), kind == "total"), points)

@@ -21,7 +21,6 @@ from jlapw.cycle.state import State, schedule_of, state_arrays
 from jlapw.derivatives.polarisation import polarisation_slopes
 from jlapw.derivatives.watch import require_solved
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_gap
 from jlapw.properties.bands.metal import is_metal, smallest_gap
 from jlapw.runtime.arguments import as_array, is_concrete
@@ -122,7 +121,7 @@ def _tensors(state: State, progress: Report) -> Tensors:
         raise ValueError(
             "Born charges and the dielectric tensor choose their own bases: call them outside jit and grad."
         )
-    require(state.model, Ability.VELOCITY, "Born charges and the dielectric tensor", state.density)
+    require(state.model, "velocity", "Born charges and the dielectric tensor", state.density)
     if id(state) not in _solved:
         if is_metal(state):
             raise ValueError(

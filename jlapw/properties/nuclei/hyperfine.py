@@ -27,7 +27,6 @@ from jlapw.numerics.harmonics import Y00, angular_momentum, angular_rule, solid_
 from jlapw.numerics.linear import nan_unless
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.numerics.spin import TO_COMPONENTS, magnetisation, unit
-from jlapw.potential.abilities import Ability
 from jlapw.potential.effective import effective_potential, spherical_stiffness
 from jlapw.potential.electrostatics import pseudodensity
 from jlapw.potential.field import Field, add_spherical
@@ -228,7 +227,7 @@ def hyperfine_fields(
         For each atom the component along spin up, or, if non-collinear, along its own spin moment. Iron's contact
         field is negative.
     """
-    require(state.model, Ability.LOCAL_POTENTIAL, "hyperfine fields")
+    require(state.model, "local potential", "hyperfine fields")
     if not state.model.spin:
         raise ValueError(
             "A hyperfine field needs a magnetic state: use Model(spin=True), with starting moments."

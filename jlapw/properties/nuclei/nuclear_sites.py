@@ -18,7 +18,6 @@ from jlapw.cycle.state import (
 )
 from jlapw.numerics.harmonics import solid_harmonics
 from jlapw.numerics.linear import nan_unless
-from jlapw.potential.abilities import Ability
 from jlapw.potential.values import surface_potential
 from jlapw.system.core_hole import spin_shares
 from jlapw.terms.catalogue import hole_in, require, terms_of
@@ -40,7 +39,7 @@ def core_levels(state: State) -> list[dict[str, float]]:
     They are in hartree. They are no binding energies, since the other electrons do not relax about a hole.
     For the atom with a core hole they are those of the hole's spin.
     """
-    require(state.model, Ability.LOCAL_POTENTIAL, "core levels")
+    require(state.model, "local potential", "core levels")
     elements = state.check().basis.settings.elements
     kinds = np.asarray(state.basis.kinds)
     core = last_solution(state).core

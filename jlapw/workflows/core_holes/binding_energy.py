@@ -20,7 +20,6 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.io.readers.primitive import primitive_cell
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.potential.term import Constraint
 from jlapw.properties.bands.metal import filled_counts, is_metal, smallest_gap
 from jlapw.properties.bands.optics import dielectric_function
@@ -79,7 +78,7 @@ def _primitive(cell: HoleCell) -> Crystal | None:
     crystal = cell.small
     model = cell.small_model
     per_atom = any(term.atom_values(crystal) for term in terms_of(model))
-    per_cell = terms_of(model, Constraint) or not supports(model, Ability.SUPERCELL)
+    per_cell = terms_of(model, Constraint) or not supports(model, "supercell")
     if len(crystal.symbols) <= _LARGE_CELL or per_atom or per_cell or float(crystal.charge):
         return None
     atoms = primitive_cell(changed(crystal, fixed=None).to_ase())
@@ -154,7 +153,7 @@ def binding_energies(
     """`binding_energy` for several atoms, which share the crystal's ground state."""
     if not isinstance(crystal, Crystal) or not isinstance(model, Model):
         raise TypeError("Pass (crystal, model): Crystal.from_ase(atoms) and Model().")
-    require(model, Ability.ENERGY)
+    require(model, "energy")
     holes = [_hole_on(crystal, model, checked_atom(atom, crystal), level, spin) for atom in atoms]
     dielectric = None if dielectric is None else _checked_dielectric(dielectric)
     solver = solver or Solver()

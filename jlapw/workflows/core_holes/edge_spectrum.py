@@ -14,7 +14,6 @@ from jlapw.basis.symmetry import Group
 from jlapw.bloch.images import tensor_maps
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
-from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.meshes import doubled_mesh
 from jlapw.properties.core_spectra.core_dipoles import edge_states
 from jlapw.properties.core_spectra.core_spectrum import (
@@ -139,9 +138,8 @@ class _Sites:
         self.store.announce(f"{state.crystal.formula}: the {request.edge} transitions of atom {atom}")
         ground = Ground(float(self.cell.crystal.charge), fixed_moment(self.cell.model))
         # With the widest margin, a checkpoint serves any broadening.
-        lines = core_transitions(
-            state, atom, level, mesh, request.span, WIDEST_MARGIN, request.emission, ground
-        )
+        reach = request.span, WIDEST_MARGIN
+        lines = core_transitions(state, atom, level, mesh, *reach, request.emission, ground)
         if self.by_energies:
             offset = photon_offset(state, float(self.store.done["ground"]), request.removed, ground.moment)
             lines = lines.shifted(offset + lines.core_level)
@@ -165,7 +163,7 @@ def edge_spectrum(
 
     A hole is shared by both spins. With a whole one, total energies place each site's edge; else eigenvalues do.
     """
-    require(model, Ability.LOCAL_POTENTIAL, "a core-level spectrum")
+    require(model, "local potential", "a core-level spectrum")
     level = EDGES[request.edge]
     holes = [CoreHole(atom, str(level), request.electrons, "both") for atom in atoms if request.electrons]
     cell = hole_cells.hole_cell(crystal, model, holes, request.supercell if holes else (1, 1, 1), keywords)
@@ -188,7 +186,7 @@ def edge_spectrum(
     is_plain = fixed_moment(model) is None and not float(crystal.charge)
     fault = "" if is_plain else "misplace the edge of an ion, or of a cell with a fixed moment"
     problem = Problem("xas", cell.small, cell.small_model, solver, basis, options, listed, fault)
-    by_energies = request.electrons == 1 and supports(cell.model, Ability.ENERGY)
+    by_energies = request.electrons == 1 and supports(cell.model, "energy")
     parts = []
     with checkpointed(checkpoint, problem, reports.step, reports.announce) as store:
         sites = _Sites(cell, basis, request, store, initial, by_energies)

@@ -22,7 +22,6 @@ from jlapw.cycle.start import initial_state
 from jlapw.cycle.state import State, has_rigid_field, last_solution, with_carry
 from jlapw.density.core import in_components
 from jlapw.density.shells import Occupations
-from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.term import Constraint
 from jlapw.properties.bands.fixed_moment import NEGLIGIBLE_FIELD, added_moment, free_moment
@@ -66,7 +65,7 @@ def _repeated(crystal: Crystal, model: Model, repeats: Sequence[int]) -> tuple[C
     large = other_cell(crystal, source.tolist(), cell * np.array(repeats)[:, None], positions)
     if len(shifts) == 1:
         return large, model
-    require(model, Ability.SUPERCELL, cure="build the supercell yourself, and give supercell=(1, 1, 1)")
+    require(model, "supercell", cure="build the supercell yourself, and give supercell=(1, 1, 1)")
     return large, in_other_cell(model, crystal, large, source)
 
 

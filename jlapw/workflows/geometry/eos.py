@@ -8,7 +8,6 @@ import numpy as np
 from jlapw.basis.variants import common_bases
 from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
-from jlapw.potential.abilities import Ability
 from jlapw.properties.lattice.birch_murnaghan import EquationOfState, birch_murnaghan
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -50,7 +49,7 @@ def equation_of_state(
         ValueError: for unusable `scales`, a model with no energy (mBJ), or a checkpoint of another calculation.
         CalculationError: if a run fails, or the fit has no minimum between the volumes.
     """
-    require(model, Ability.ENERGY)
+    require(model, "energy")
     ordered = np.unique(np.asarray(scales, dtype=float))
     if len(ordered) < 4 or not ordered[0] > 0 or not np.isfinite(ordered).all():
         raise ValueError(f"scales is {scales!r}: give at least four different positive ratios of the volume.")

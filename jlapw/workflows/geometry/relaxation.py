@@ -14,7 +14,6 @@ from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces_and_stress
-from jlapw.potential.abilities import Ability
 from jlapw.properties.lattice.relaxed import Relaxation, longest
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -107,7 +106,7 @@ def relax(
             needs a line search, or an earlier result with another model, optimiser or settings.
         CalculationError: if a run fails.
     """
-    require(model, Ability.ENERGY)
+    require(model, "energy")
     if max_steps < 1 or not force_tolerance > 0 or not stress_tolerance > 0:
         raise ValueError("max_steps, force_tolerance and stress_tolerance must be positive.")
     solver = solver or Solver()

@@ -20,7 +20,6 @@ from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import run
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
-from jlapw.potential.abilities import Ability
 from jlapw.potential.field import Field
 from jlapw.potential.term import Constraint
 from jlapw.properties.lattice.relaxed import longest
@@ -172,7 +171,7 @@ class Sequence:
                 self._slope = None
         if rival:
             fresh = in_new_basis(rival, state, solver)
-            has_energy = supports(model, Ability.ENERGY)
+            has_energy = supports(model, "energy")
             excess = float(fresh.free_energy - state.free_energy) - shift if has_energy else np.inf
             if abs(excess) > _AGREEMENT * len(crystal.symbols):
                 return self._adopt(fresh, rival)

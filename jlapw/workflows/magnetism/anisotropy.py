@@ -17,7 +17,6 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import initial_state
 from jlapw.cycle.state import State, with_carry
 from jlapw.cycle.step import scf_step
-from jlapw.potential.abilities import Ability
 from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -89,8 +88,8 @@ def magnetic_anisotropy(
     if np.ndim(axes) != 2 or len(axes) < 2:
         raise ValueError(f"axes is {axes!r}: give two or more Cartesian vectors.")
     if method == "force-theorem":
-        require(model, Ability.FORCE_THEOREM, cure='use method="self-consistent"')
-    require(model, Ability.ENERGY)
+        require(model, "force theorem", cure='use method="self-consistent"')
+    require(model, "energy")
     solver = solver or Solver(energy_tolerance=1e-8)  # type: ignore[arg-type]
     models = [changed(model, axis=axis) for axis in axes]
     bases = [Basis.build(crystal, model=each, **keywords) for each in models]

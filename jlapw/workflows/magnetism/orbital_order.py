@@ -18,7 +18,6 @@ from jlapw.cycle.state import State
 from jlapw.density.shells import from_reported, shell_rotations, transformed
 from jlapw.numerics.advice import warn
 from jlapw.numerics.harmonics import angular_momentum
-from jlapw.potential.abilities import Ability
 from jlapw.potential.term import ShellTerm
 from jlapw.runtime.arguments import is_concrete, number
 from jlapw.terms.catalogue import require, terms_of
@@ -157,7 +156,7 @@ def order_orbitals(state: State, *, trials: int = 3, progress: Progress = False)
         raise ValueError("order_orbitals needs a State, outside jit and grad: run the cycle first.")
     if not terms_of(state.model, ShellTerm):
         raise ValueError("order_orbitals is for DFT+U: give the model a Hubbard term.")
-    require(state.check().model, Ability.ENERGY)
+    require(state.check().model, "energy")
     count = number("trials", trials, 1, 100, whole=True)
     results = [_run_from(state, filling, progress) for filling in fillings(state, count)]
     converged = [result for result in results if result.converged]

@@ -15,7 +15,6 @@ from jlapw.cycle.state import State, StateArrays
 from jlapw.derivatives.differentiable import gradient_change, scf
 from jlapw.derivatives.moves import Move, no_move
 from jlapw.derivatives.watch import require_solved
-from jlapw.potential.abilities import Ability
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import require
@@ -38,7 +37,7 @@ class ElasticConstants(NamedTuple):
 
 def _without_symmetry(crystal: Crystal, model: Model, basis: Basis, solver: Solver | None) -> State:
     """The perturbations break the symmetry, so the basis is rebuilt without it."""
-    require(model, Ability.ENERGY)
+    require(model, "energy")
     if basis.has_symmetry:
         basis = Basis.build(crystal, model=model, **basis.settings.keywords() | {"symmetry": False})
     return scf(crystal, model, basis, solver).check()

@@ -22,7 +22,6 @@ from jlapw.cycle.state import State
 from jlapw.derivatives.differentiable import forces
 from jlapw.io.phonopy_files import write_phonopy_files
 from jlapw.numerics.advice import warn
-from jlapw.potential.abilities import Ability
 from jlapw.properties.bands.band_structure import band_path
 from jlapw.properties.bands.metal import require_whole_bands
 from jlapw.properties.lattice.phonon_spectrum import (
@@ -190,8 +189,8 @@ def phonon_dispersion(
     """
     if not isinstance(crystal, Crystal) or not isinstance(model, Model):
         raise TypeError("Pass (crystal, model): Crystal.from_ase(atoms) and Model().")
-    require(model, Ability.ENERGY)
-    require(model, Ability.SUPERCELL, cure="call jlapw.phonons on a supercell whose model is written for it")
+    require(model, "energy")
+    require(model, "supercell", cure="call jlapw.phonons on a supercell whose model is written for it")
     if splitting not in (None, True, False):
         raise ValueError(f"splitting is {splitting!r}: give True, False, or None to leave it to the crystal.")
     if qpts is None:
@@ -236,9 +235,9 @@ def phonon_dispersion(
     lacks_tensors = wanted and not len(tensors)
     if lacks_tensors and splitting:
         what = "Born charges, unless born_charges and dielectric_tensor are given,"
-        require(model, Ability.LOCAL_POTENTIAL, what)
+        require(model, "local potential", what)
         require_whole_bands(crystal, model, basis.settings, "LO-TO splitting", "Leave splitting out.")
-    if lacks_tensors and not supports(model, Ability.VELOCITY):
+    if lacks_tensors and not supports(model, "velocity"):
         lacks_tensors = False
         warn("The phonons have no LO-TO splitting: with a hybrid, give born_charges and dielectric_tensor.")
 
