@@ -33,7 +33,7 @@ from jlapw.potential.term import OrbitalTerm
 from jlapw.runtime.arguments import is_concrete, number
 from jlapw.runtime.blas import one_blas_thread
 from jlapw.runtime.modules import replaced
-from jlapw.runtime.programs import costly_program
+from jlapw.runtime.programs import Program, costly_program
 from jlapw.system.model import spin_axis
 from jlapw.system.status import CalculationError, Status
 from jlapw.terms.catalogue import term_of
