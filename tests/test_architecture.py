@@ -100,7 +100,7 @@ def loops_of_steps(tree):
 def others_private_members(tree):
     """Those with an underscore that the file does not define. A NamedTuple's are public."""
     nodes = list(ast.walk(tree))
-    own = {"_replace", "_asdict", "_fields", "_make", "_exit", "_getframe"}
+    own = {"_replace", "_asdict", "_fields", "_field_defaults", "_make", "_exit", "_getframe"}
     own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
     own |= {
         node.target.id for node in nodes if isinstance(node, ast.AnnAssign) and hasattr(node.target, "id")

@@ -55,7 +55,7 @@ def test_the_derivatives_by_k_are_the_velocities_and_their_slope(silicon):
 
 def test_an_overlap_with_an_image_has_the_gradient_of_finite_differences(rattled):
     """One atom moves in a fixed potential. The state at -k is the image of that at k."""
-    point = np.array([0.05, 0.02, -0.04])
+    point = np.array([0.15, 0.06, -0.12])
 
     def overlap(step):
         positions = rattled.crystal.positions + step * np.array([[0, 0, 0], [1.0, 0.5, 0.2]])

@@ -17,7 +17,7 @@ from systems import ROOT
 from test_hand_offs import command  # noqa: F401  (a fixture)
 
 import jlapw
-from jlapw.runtime.modules import changed, replaced
+from jlapw.runtime.modules import replaced
 from jlapw.workflows.jobs import checkpoint
 from jlapw.workflows.jobs.checkpoint import checkpointed
 from jlapw.workflows.jobs.problem import Problem
@@ -305,7 +305,7 @@ def test_earlier_core_spectra_go_on_from_their_own_states_alone(runs, command, b
     # That release could leave another crystal's state under this name.
     shutil.copy("xas-running.json", "mixed.json")
     hole = jlapw.load("xas-running.json.atom0.h5")
-    jlapw.save("mixed.json.atom0.h5", changed(hole, crystal=hole.crystal.strained(0.01 * np.eye(3))))
+    jlapw.save("mixed.json.atom0.h5", replaced(hole, crystal=hole.crystal.strained(0.01 * np.eye(3))))
     assert command(f"{XAS} --save xas-running.json --resume")["onset_ev"] == pytest.approx(onset, abs=0.01)
     assert not runs
     assert command(f"{XAS} --save mixed.json --resume")["onset_ev"] == pytest.approx(onset, abs=0.01)

@@ -19,7 +19,7 @@ from jlapw.cycle.state import last_solution
 from jlapw.cycle.validation import require_matching
 from jlapw.properties.core_spectra.hole_energies import photon_offset
 from jlapw.properties.fields import charged_cells
-from jlapw.runtime.modules import changed
+from jlapw.runtime.modules import changed, replaced
 from jlapw.workflows import calculator_keywords
 from jlapw.workflows.core_holes import hole_cells
 
@@ -83,7 +83,7 @@ def test_the_spectrum_of_a_cubic_site_is_isotropic_and_needs_no_symmetry(half_ho
     from jlapw.basis.variants import in_subgroup
 
     identity = (np.asarray(half_hole.basis.group.rotations) == np.eye(3)).all(axis=(1, 2))
-    plain = changed(half_hole, basis=in_subgroup(half_hole.basis, identity))
+    plain = replaced(half_hole, basis=in_subgroup(half_hole.basis, identity))
     spectrum = jlapw.core_spectrum(plain, kpts=(2, 2, 2))
     assert abs(spectrum.tensor - spectrum.isotropic[:, None, None] * np.eye(3)).max() < 1e-6
     assert spectrum.isotropic.max() > 0.03 and spectrum.reliable_to == spectrum.energies[-1]

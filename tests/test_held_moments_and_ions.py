@@ -11,7 +11,7 @@ from jlapw.properties.bands.band_structure import bands_at
 from jlapw.properties.bands.fixed_moment import without_field
 from jlapw.properties.core_spectra.core_spectrum import Broadening
 from jlapw.properties.core_spectra.core_transitions import _filling, ground_of
-from jlapw.runtime.modules import changed
+from jlapw.runtime.modules import changed, replaced
 from jlapw.workflows.core_holes.edge_spectrum import Request, edge_spectrum
 from jlapw.workflows.core_holes.hole_cells import excited_model
 
@@ -63,14 +63,14 @@ def test_the_excited_state_holds_only_a_moment_that_needs_it(nitrogen):
 )
 def test_the_electrons_of_the_ground_state_block_transitions(nitrogen, charge, ground_charge, spectators):
     model = changed(FREE, core_hole=jlapw.CoreHole(0, "1s", 1.0, "both"))
-    state = changed(nitrogen[0], crystal=changed(NITROGEN, charge=charge), model=model)
+    state = replaced(nitrogen[0], crystal=changed(NITROGEN, charge=charge), model=model)
     filling = _filling(state, ground_of(state, ground_charge), np.asarray(state.eigenvalues), np.ones(1))
     assert filling.occupations.sum() == pytest.approx(spectators)
 
 
 def test_an_unclear_ground_charge_is_named(nitrogen):
     model = changed(FREE, core_hole=jlapw.CoreHole(0, "1s"))
-    anion = changed(nitrogen[0], crystal=changed(NITROGEN, charge=-1), model=model)
+    anion = replaced(nitrogen[0], crystal=changed(NITROGEN, charge=-1), model=model)
     with pytest.warns(UserWarning, match="ground_charge"):
         assert ground_of(anion).charge == -1
     with pytest.raises(ValueError, match="ground_charge"):

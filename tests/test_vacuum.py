@@ -149,9 +149,7 @@ def test_the_dipole_of_a_molecule(monkeypatch):
     with pytest.raises(ValueError, match="no two faces"):
         jlapw.work_functions(state)
     monkeypatch.setattr("jlapw.properties.topology.berry_phase._WIDE_VACUUM", 11.0)
-    monkeypatch.setattr(
-        "jlapw.properties.bands.band_structure._solve", None
-    )  # a dense solve in a box is slow
+    monkeypatch.setattr("jlapw.properties.bands.states._densely", None)  # a dense solve in a box is slow
     assert np.allclose(jlapw.polarisation(state) * crystal.volume, jlapw.dipole_moment(state))
 
 

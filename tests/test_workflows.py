@@ -20,7 +20,7 @@ from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.settings import resolve_settings
 from jlapw.basis.symmetry import space_group
 from jlapw.cycle.state import carry_of
-from jlapw.runtime.modules import changed
+from jlapw.runtime.modules import changed, replaced
 from jlapw.workflows import calculator_keywords
 from jlapw.workflows.jobs import checkpoint
 
@@ -107,7 +107,7 @@ def test_a_moment_that_a_scan_or_a_coarse_mesh_has_lost_begins_anew():
     sizes = {"precision": "fast", "rkmax": 4.5, "lmax_apw": 4, "lmax_potential": 3}
     basis = jlapw.Basis.build(crystal, kpts=(1, 1, 1), **sizes)
     with pytest.warns(UserWarning):
-        lost = changed(
+        lost = replaced(
             jlapw.run(changed(crystal, moments=None), model, basis, progress=False), crystal=crystal
         )
     assert abs(lost.moment) < 1e-3

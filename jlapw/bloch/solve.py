@@ -35,23 +35,23 @@ class EigenOptions(NamedTuple):
         return self.mixed_precision and self.eigensolver.matrix_free and is_safe
 
 
-def random_vectors(basis: BasisArrays, mask: Float[Array, " wave"]) -> Vectors:
+def random_vectors(basis: BasisArrays, mask: Float[Array, "*k wave"]) -> Inexact[Array, "*k size vector"]:
     """A guess with no symmetry, so that no state is missed. It favours long waves and local orbitals.
 
     Spinors come in Kramers pairs, which the iteration keeps wherever time reversal commutes with H.
     """
-    waves = len(mask)
+    waves = mask.shape[-1]
     local = len(basis.local_rows)
     row = jnp.concatenate([local + jnp.arange(waves), jnp.arange(local)])  # whatever the padding
     index = 1.0 * basis.vectors * row[:, None] + jnp.arange(basis.vectors)
     # This hash compiles faster than jax.random.
     noise = (index * index * np.sqrt(2) * 1e-3 + 1e4 * jnp.sin(index)) % 1 - 0.5
     envelope = mask / (1 + (jnp.arange(waves) / basis.vectors) ** 2)
-    vectors = jnp.pad(envelope, (0, local), constant_values=1)[:, None] * noise
+    vectors = jnp.concatenate([envelope, jnp.ones((*mask.shape[:-1], local))], axis=-1)[..., None] * noise
     if basis.nspinor == 2:
-        up, down = jnp.split(vectors, 2, axis=1)
+        up, down = jnp.split(vectors, 2, axis=-1)
         pairs = [jnp.stack([up, -down], axis=-1), jnp.stack([down, up], axis=-1)]
-        vectors = jnp.stack(pairs, axis=1).reshape(basis.size, basis.vectors)
+        vectors = jnp.stack(pairs, axis=-3).reshape(*mask.shape[:-1], basis.size, basis.vectors)
     return vectors.astype(basis.dtype)
 
 

@@ -1,9 +1,7 @@
 """The state before the first step."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -151,7 +149,7 @@ def start(inputs: Inputs, geometry: Geometry) -> Carry:
     orbitals = basis.electrons_in_bands / 2 + len(basis.kinds) / 4
     shape = (spins, len(basis.kpoints.weights), basis.bands, basis.bands)
     filled = jnp.diag(jnp.arange(basis.bands) < basis.nspinor * orbitals)
-    noise = jax.vmap(partial(random_vectors, basis))(basis.kpoints.mask)
+    noise = random_vectors(basis, basis.kpoints.mask)
     vectors = jnp.broadcast_to(noise, (spins, *noise.shape))
     bands = Bands(vectors, jnp.zeros(shape, basis.dtype), jnp.broadcast_to(filled, shape).astype(basis.dtype))
     before = None

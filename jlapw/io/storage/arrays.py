@@ -96,7 +96,7 @@ def _vectors_from(record: Record, basis: Basis, spins: int) -> Inexact[Any, "spi
     kept = min(basis.vectors, record["plane_waves"].shape[-1])
     vectors: Any = np.zeros((spins, len(record["counts"]), basis.size, basis.vectors), basis.dtype)
     if kept < basis.vectors:
-        vectors[..., kept:] = np.asarray(jax.jit(random_vectors, static_argnums=1)(basis, spins))[..., kept:]
+        vectors[..., kept:] = np.asarray(jax.jit(random_vectors)(basis, basis.kpoints.mask))[..., kept:]
     parts = _by_spinor(vectors, basis)
     ends = np.cumsum(record["counts"])
     for k, rows in enumerate(plane_wave_rows(basis)):

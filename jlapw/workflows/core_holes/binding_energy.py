@@ -41,7 +41,8 @@ from jlapw.workflows.core_holes.hole_cells import GROUND, HoleCell, converged
 from jlapw.workflows.jobs.checkpoint import Checkpoint, Place, checkpointed, resumes_with_first_defaults
 from jlapw.workflows.jobs.problem import Problem, start_of
 
-VACUUM, FERMI_LEVEL, VALENCE_TOP = REFERENCES = "vacuum", "Fermi level", "valence band top"
+REFERENCES = "vacuum", "Fermi level", "valence band top"
+VACUUM, FERMI_LEVEL, VALENCE_TOP = REFERENCES
 _PRIMITIVE = "the primitive cell"
 _LARGE_CELL = 12  # atoms: beyond it, the primitive cell is worth a run of its own
 _GAP_OVER_WIDTH = 25
