@@ -68,4 +68,4 @@ def test_an_overlap_with_an_image_has_the_gradient_of_finite_differences(rattled
 
     gradient = jax.jit(jax.grad(overlap))(0.0)
     assert abs(gradient) > 1e-3
-    assert gradient == pytest.approx(slope(overlap, 1e-3), rel=1e-4)
+    assert abs(gradient / slope(overlap, 1e-3) - 1) < 1e-4
