@@ -259,3 +259,14 @@ def test_an_adsorbate_relaxes_in_a_nearly_dependent_basis():
     assert result.converged and result.state.basis.layout.nearly_dependent
     assert max(state.iterations for state in states[1:]) <= 9
     assert result.energies[0] - result.energies[-1] == pytest.approx(2.99e-3, abs=5e-5)
+
+
+def test_a_small_supercell_of_silicon_has_room_for_its_folded_valleys(silicon):
+    """The bands of the primitive cell, at the points that fall on Gamma of 2 x 1 x 1 cubes."""
+    crystal = jlapw.Crystal.from_ase(bulk("Si", cubic=True).repeat((2, 1, 1)))
+    model = jlapw.Model()
+    bands = resolve_settings(crystal, model=model).bands
+    cartesian = [[x / 2, y, 0] for x in range(4) for y in range(2)]  # in units of 2 pi / a
+    levels = np.sort(bands_at(silicon, cartesian @ FCC / 2, 10).energies.ravel())
+    assert levels[31] < silicon.fermi_energy < levels[32]
+    assert model.smearing.occupation((levels[bands - 1] - silicon.fermi_energy) / model.smearing.width) < 1e-4

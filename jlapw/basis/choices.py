@@ -29,6 +29,9 @@ _USUAL_SMEARING = 0.005  # hartree
 # Empty bands for each atom, at that smearing. Other elements get 0.75.
 _SPARE_BANDS = dict.fromkeys("H He C N O F Ne Cl Ar Kr Xe".split(), 0.15)  # noqa: SIM905
 _SPARE_BANDS |= dict.fromkeys("B Si P S Ge As Se Br I".split(), 0.4)  # noqa: SIM905
+_FOLDED_VALLEYS = (
+    14  # empty bands, at least, in a semiconductor such as Si or Ge: a supercell folds many onto Gamma
+)
 _SPARE_BESIDE_D = 0.25  # for the d block, whose whole d shell is counted already
 _LIGHTEST_P_HALF = 31  # gallium
 _LOW_EMPTY_D = {"K", "Ca", "Rb", "Sr", "Cs", "Ba", "Fr", "Ra"}  # flat d bands lie just above the Fermi level
@@ -303,5 +306,6 @@ def band_count(atoms: Sequence[Element], moment: float, smearing: float | None =
         widening = max(1, round(smearing / _USUAL_SMEARING, 2))
         has_metal = any(atom.symbol not in _SPARE_BANDS for atom in atoms)
         fewer = 4 * has_metal + widening * sum(_spare_bands(atom.symbol) for atom in atoms)
-        spare = min(spare, max(fewer, 4))
+        is_covalent = np.median([_SPARE_BANDS.get(atom.symbol, 0) for atom in atoms]) > 0.25
+        spare = min(spare, max(fewer, _FOLDED_VALLEYS if is_covalent else 4))
     return int(np.ceil(max(shells, filled + abs(moment) / 2) + spare))
