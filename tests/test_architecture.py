@@ -92,7 +92,7 @@ def loops_of_steps(tree):
             text = ast.unparse(node)
             repeats = is_loop or re.search(r"lax\.(while_loop|fori_loop|scan)\(", text)
             if repeats and any(getattr(x, "id", None) in ("advance", "scf_step") for x in ast.walk(node)):
-                yield text
+                yield getattr(node, "name", "a loop")
         if isinstance(node, ast.Call) and ast.unparse(node.func).endswith("next_carry"):
             yield "next_carry"
 
@@ -133,7 +133,7 @@ def test_only_the_terms_and_the_model_know_the_terms_fields():
 
 
 def test_there_is_one_step_and_one_loop():
-    assert findings(loops_of_steps) == {"cycle/step": ["next_carry"]}
+    assert findings(loops_of_steps) == {"cycle/loop": ["iterate"], "cycle/step": ["next_carry"]}
 
 
 def test_no_module_uses_anothers_private_members():

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import slope
+from systems import FCC, MODEL, converge, slope
 
+import jlapw
 from jlapw.basis.variants import basis_at
 from jlapw.bloch.eigenstates import Measure
 from jlapw.bloch.measures import Velocities
@@ -26,12 +27,22 @@ def iteratively(monkeypatch):
     return switch
 
 
-def test_the_iterative_solver_finds_the_dense_ones_states(silicon, iteratively):
+@pytest.mark.parametrize("batch", ["auto", "all"])
+def test_the_iterative_solver_finds_the_dense_ones_states(silicon, iteratively, batch):
     dense = bands_at(silicon, POINTS, 8)
     iteratively()
-    found = bands_at(silicon, POINTS, 8)
+    found = bands_at(replaced(silicon, solver=jlapw.Solver(batch=batch)), POINTS, 8)
     assert 0 < abs(found.energies - dense.energies).max() < 1e-8
     assert abs(found.characters - dense.characters)[:, 0].max() < 1e-4  # no two of these bands are degenerate
+
+
+def test_it_serves_a_basis_that_is_nearly_dependent(iteratively):
+    crystal = jlapw.Crystal(3.75 * FCC, [[0, 0, 0]], ["Pt"])
+    keywords = {"kpts": (4, 4, 4), "rmt": {"Pt": 2.0}, "valence": {"Pt": ["5s", "5p", "5d", "6s"]}}
+    state = converge(crystal, MODEL, rkmax=13.0, **keywords)
+    dense = bands_at(state, POINTS, None).energies
+    iteratively()
+    assert 0 < abs(bands_at(state, POINTS, None).energies - dense).max() < 1e-6
 
 
 def test_the_derivatives_by_k_are_the_velocities_and_their_slope(silicon):

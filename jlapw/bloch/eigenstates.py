@@ -30,6 +30,7 @@ from jlapw.runtime.modules import Module
 
 DEGENERATE = 1e-5  # hartree: closer bands are one level
 ROUGH = 2e-5  # hartree: a tolerance that single precision reaches in one pass
+_ACCEPTED = 1e-6  # hartree, where the rounding of a nearly singular S keeps the error above the tolerance
 _MOST_PASSES = 4
 Energies = Float[Array, " band"]
 
@@ -58,17 +59,17 @@ def _iterated(
 
     def one_pass(last: _Pass) -> _Pass:
         cold = last.passes == 0
-        wanted = jnp.full(basis.bands, jnp.where(cold, max(tolerance, ROUGH), tolerance))
-        effort = Effort(wanted, cold, wanted=jnp.array(True), precise=~cold)
+        tolerances = jnp.full(basis.bands, jnp.where(cold, max(tolerance, ROUGH), tolerance))
+        effort = Effort(tolerances, cold, wanted=jnp.array(True), precise=~cold)
         return _Pass(solver.solve(options, spin, k, last.pairs.vectors, effort), last.passes + 1)
 
-    def is_rough(last: _Pass) -> Array:
-        return last.pairs.errors[: basis.bands].max() > 10 * tolerance
+    def is_rough(last: _Pass, floor: float = 0.0) -> Array:
+        return last.pairs.errors[: basis.bands].max() > max(10 * tolerance, floor)
 
     unknown = jnp.full(basis.vectors, jnp.inf)
     first = _Pass(Eigenpairs(unknown, random_vectors(basis, basis.kpoints.mask[k]), unknown), jnp.int32(0))
     last = jax.lax.while_loop(lambda last: is_rough(last) & (last.passes < _MOST_PASSES), one_pass, first)
-    return nan_unless(~is_rough(last), last.pairs)
+    return nan_unless(~is_rough(last, _ACCEPTED), last.pairs)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jlapw.cycle.anderson import History
-from jlapw.cycle.loop import run_to_end
+from jlapw.cycle.loop import iterate
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import RESIDUAL_PER_BOHR, inputs_of, run_inputs, start
 from jlapw.cycle.state import Carry, State, carry_of, laid_out
@@ -146,7 +146,7 @@ def continued(
         carry, count = _with_old_steps(carry, old, inputs.schedule)
         loop = advance(inputs, geometry, Loop(carry))
         loop = loop._replace(carry=_mixed_again(loop.carry, count, inputs.schedule))
-    return State(crystal, model, last.basis, solver, run_to_end(inputs, geometry, loop).carry), carried
+    return State(crystal, model, last.basis, solver, iterate(inputs, geometry, loop).carry), carried
 
 
 def bonding_change(state: State, carried: Field) -> Field:
@@ -158,5 +158,5 @@ def tightened(state: State, solver: Solver) -> State:
     """The same run, taken on to the tolerances of `solver`."""
     inputs = inputs_of(state)._replace(solver=solver)
     carry = carry_of(state)._replace(status=state.status | np.int32(Status.NOT_CONVERGED))
-    carry = run_to_end(inputs, inputs.geometry(), Loop(carry)).carry
+    carry = iterate(inputs, inputs.geometry(), Loop(carry)).carry
     return State(state.crystal, state.model, state.basis, solver, carry)

@@ -53,8 +53,8 @@ class Sources(Module):
         """The next sources, the density that the mixer gets, and what the step is judged by."""
         return self, solution.density, (inputs.solver.energy_tolerance, inputs.solver.density_tolerance)
 
-    def after_step(self, carry: Carry) -> tuple[Self, Carry]:
-        return self, carry
+    def after_step(self, carry: Carry) -> tuple[Carry, Self]:
+        return carry, self
 
     def goes_on(self, solver: Solver, carry: Carry) -> Any:
         numbers = carry.status, carry.iterations, solver.max_iterations
@@ -83,8 +83,8 @@ def advance(inputs: Inputs, geometry: Geometry, loop: Loop, coarse: bool = False
     sources, density, tolerances = loop.sources.output(inputs, geometry, solution, errors, note)
     criteria = Criteria(inputs.solver.mixer, inputs.solver.spherical_steps, *tolerances)
     carry = stages.next_carry(geometry, criteria, carry, solution._replace(density=density), errors)
-    sources, carry = sources.after_step(carry)
-    return Loop(carry, sources, prepared, False)
+    carry, sources = sources.after_step(carry)
+    return Loop(carry, sources, prepared, is_first=False)
 
 
 def _planned(inputs: Inputs, carry: Carry) -> tuple[Inputs, Plan | None]:

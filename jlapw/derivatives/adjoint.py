@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jlapw.cycle.checks import unfinished
 from jlapw.cycle.effort import bands_are_within
 from jlapw.cycle.kohn_sham import Problem, Solution
-from jlapw.cycle.loop import run_to_end
+from jlapw.cycle.loop import iterate
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import Inputs, start
 from jlapw.cycle.state import Carry
@@ -154,7 +154,7 @@ class _ScaledSources(Sources):
             latest = jax.lax.cond(self.phase == _CYCLE, lambda: self.latest, slopes)
         return _perturbed_density(inputs, replaced(self, latest=latest), potential, solution, errors)
 
-    def after_step(self, carry: Carry) -> tuple[Self, Carry]:
+    def after_step(self, carry: Carry) -> tuple[Carry, Self]:
         return _with_next_phase(self, carry)
 
     def goes_on(self, solver: Solver, carry: Carry) -> Any:
@@ -195,7 +195,7 @@ def _perturbed_density(
 
 
 @Program
-def _with_next_phase(sources: _ScaledSources, carry: Carry) -> tuple[_ScaledSources, Carry]:
+def _with_next_phase(sources: _ScaledSources, carry: Carry) -> tuple[Carry, _ScaledSources]:
     """The base step is repeated until its bands are exact. It has no u yet, so the mixer forgets it."""
     in_cycle = sources.phase == _CYCLE
     at_base = sources.phase == _BASE
@@ -208,7 +208,7 @@ def _with_next_phase(sources: _ScaledSources, carry: Carry) -> tuple[_ScaledSour
         residual=jnp.where(converged | again, _LEAST_RESIDUAL, carry.residual),
         history=carry.history._replace(steps=jnp.where(converged | at_base, 0, carry.history.steps)),
     )
-    return replaced(sources, phase=sources.phase + (converged | sources.has_base), outcome=outcome), carry
+    return carry, replaced(sources, phase=sources.phase + (converged | sources.has_base), outcome=outcome)
 
 
 def no_change(inputs: Inputs) -> Change:
@@ -216,7 +216,7 @@ def no_change(inputs: Inputs) -> Change:
 
 
 @Program
-def _first(inputs: Inputs, carry: Carry, keep: bool) -> tuple[_ScaledSources, Carry]:
+def _first(inputs: Inputs, carry: Carry, keep: bool) -> tuple[Carry, _ScaledSources]:
     zero = zeros_like(carry.next_density)
     slopes = Slopes(jax.tree.leaves(no_change(inputs)), zero, zero)
     base = _Base(zero, zero, slopes, jnp.ones(()))
@@ -235,8 +235,8 @@ def _gradient(inputs: Inputs, sources: _ScaledSources, status: Int[Array, ""]) -
 
 def _both_cycles(inputs: Inputs, carry: Carry | None, keep: bool) -> tuple[Outcome, Change]:
     geometry = inputs.geometry()
-    sources, carry = _first(inputs, start(inputs, geometry) if carry is None else carry, keep)
-    last = run_to_end(inputs, geometry, Loop(carry, sources))
+    carry = start(inputs, geometry) if carry is None else carry
+    last = iterate(inputs, geometry, Loop(*_first(inputs, carry, keep)))
     return last.sources.outcome, _gradient(inputs, last.sources, last.carry.status)
 
 

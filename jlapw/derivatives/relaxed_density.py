@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from jlapw.cycle.checks import FATAL
 from jlapw.cycle.kohn_sham import Problem, Solution
-from jlapw.cycle.loop import run_to_end
+from jlapw.cycle.loop import iterate
 from jlapw.cycle.outer_loop import Start
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import Inputs
@@ -96,9 +96,9 @@ class _LinearSources(Sources):
         density, u = _with_sources(solution.density, self.constant, plain)
         return replaced(self, u=u), density, super().output(inputs, geometry, solution, errors, note)[2]
 
-    def after_step(self, carry: Carry) -> tuple[Self, Carry]:
+    def after_step(self, carry: Carry) -> tuple[Carry, Self]:
         residual = jnp.where(carry.iterations == 2, carry.residual, self.source_residual)
-        return replaced(self, source_residual=residual), carry
+        return carry, replaced(self, source_residual=residual)
 
     def goes_on(self, solver: Solver, carry: Carry) -> Any:
         return _progress(solver, carry, self.reduction, self.source_residual)[1]
@@ -151,7 +151,7 @@ def relaxed_gradient(inputs: Inputs, carry: Carry, exact: bool) -> Change:
     first, constant = _first(carry, slopes, _semilocal_sources(inputs, geometry, base, base))
     reduction = as_array(_REDUCTIONS[exact])
     sources = _LinearSources(base, constant, slopes.by_density, first.residual, reduction)
-    last = run_to_end(inputs, geometry, Loop(first, sources))
+    last = iterate(inputs, geometry, Loop(first, sources))
     solution = last.carry.solution
     frozen = _slopes(inputs, geometry, base, solution).frozen
     first_order = _first_order(inputs, base, solution.input_density)[0]

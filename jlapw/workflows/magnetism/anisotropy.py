@@ -1,7 +1,7 @@
 """The magnetic anisotropy energy."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +14,9 @@ from jlapw.cycle.checks import FATAL
 from jlapw.cycle.driver import Progress
 from jlapw.cycle.loop import iterate
 from jlapw.cycle.solver import Solver
-from jlapw.cycle.start import initial_state
-from jlapw.cycle.state import State, with_carry
-from jlapw.cycle.step import scf_step
+from jlapw.cycle.start import initial_state, inputs_of
+from jlapw.cycle.state import Carry, State, carry_of
+from jlapw.cycle.step import Loop, Sources
 from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -26,14 +26,24 @@ from jlapw.workflows.jobs.checkpoint import Place, checkpointed, resumes_with_fi
 from jlapw.workflows.jobs.problem import Problem
 
 _ENERGY_TOLERANCE = 1e-9  # hartree
+_RESIDUAL = 3e-4  # it sets the eigensolver's tolerance
 _MAX_STEPS = 8
 _SCALAR = "without spin-orbit coupling"
 
 
-class _Pass(NamedTuple):
-    state: State
-    energy: float
-    is_settled: bool
+class _FixedDensity(Sources):
+    """Every step takes the same density, until the bands and so the energy have settled."""
+
+    energy: float = np.inf
+    is_settled: bool = False
+
+    def after_step(self, carry: Carry) -> tuple[Carry, Self]:
+        energy = float(carry.solution.energies.total)
+        again = carry._replace(next_density=carry.solution.input_density, residual=jnp.float64(_RESIDUAL))
+        return again, type(self)(energy, abs(energy - self.energy) < _ENERGY_TOLERANCE)
+
+    def goes_on(self, solver: Solver, carry: Carry) -> bool:
+        return not (self.is_settled or int(carry.status) & FATAL or int(carry.iterations) >= _MAX_STEPS)
 
 
 def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
@@ -42,24 +52,15 @@ def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
     E = sum f e - integral(n V[n]) + E_electrostatic[n] + E_xc[n] - TS, with the eigenvalues e of the spinors in V[n].
     """
     state = initial_state(scalar.crystal, model, basis, scalar.solver, scalar)
-    density = state.density
-
-    def step(last: _Pass) -> _Pass:
-        # The residual sets the eigensolver's tolerance.
-        state = scf_step(with_carry(last.state, next_density=density, residual=jnp.float64(3e-4)))
-        energy = float(state.energies.total)
-        return _Pass(state, energy, abs(energy - last.energy) < _ENERGY_TOLERANCE)
-
-    def goes_on(last: _Pass) -> bool:
-        return not (last.is_settled or last.state.status & FATAL or last.state.iterations >= _MAX_STEPS)
-
-    state, energy, is_settled = iterate(step, goes_on, _Pass(state, np.inf, False))
-    status = Status(int(state.status)) & ~Status.NOT_CONVERGED
-    if not (status & FATAL or is_settled):
+    inputs = inputs_of(state)
+    first = carry_of(state)._replace(residual=jnp.float64(_RESIDUAL))
+    carry, last, *_ = iterate(inputs, inputs.geometry(), Loop(first, _FixedDensity()))
+    status = Status(int(carry.status)) & ~Status.NOT_CONVERGED
+    if not (status & FATAL or last.is_settled):
         status |= Status.NOT_CONVERGED
     if status:
         raise CalculationError(status.explain(), status)
-    return energy
+    return last.energy
 
 
 @resumes_with_first_defaults
