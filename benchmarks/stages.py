@@ -75,7 +75,7 @@ def stages(name):
             geometry,
             solution.potential,
         ),
-        "mixing": (mix, geometry, solver, solution, carry.history),
+        "mixing": (mix, geometry, solver.mixer, solution, carry.history),
     }
     if name.startswith("cu110"):
         table |= {
