@@ -48,6 +48,7 @@ def best_arithmetic(points: Float[np.ndarray, "k 3"], origin_is_centre: bool) ->
 
 
 def outline(crystal: Crystal, settings: Settings) -> Outline:
+    """A sphere of radius K holds about Omega K^3 / (6 pi^2) plane waves, which gives the rough sizes."""
     group = usable_group(crystal, settings)
     points, weights, group = irreducible_kpoints(group, settings.kpts, settings.kshift)
     centre = group.inversion_centre()

@@ -129,6 +129,10 @@ def core_table(element: Element, count: int, resample: np.ndarray) -> Core:
 
 
 def _channels(element: Element, sizes: Sizes, mesh: RadialMesh, resample: np.ndarray) -> Channels:
+    """A channel is one linearisation energy: one for each l, then those of the further local orbitals.
+
+    Its `level` is the free atom's, and its `probes` are the densities by which it follows the potential.
+    """
     angular = sizes.layout.lmax + 1
     count = angular + sizes.extra_channels
     l = np.where(np.arange(count) < angular, np.arange(count), 0)

@@ -90,6 +90,7 @@ def _may_have_matrices(model: Model) -> bool:
 
 
 def earlier_from(initial: State, crystal: Crystal, model: Model, basis: Basis) -> Earlier:
+    """On the host: what compiled code may take over from `initial`, as far as names and shapes decide it."""
     if initial.crystal.symbols != crystal.symbols:
         raise ValueError(
             f"`initial` is a state of {initial.crystal.formula}: it needs the same atoms in the same order."

@@ -41,6 +41,8 @@ RESIDUAL_PER_BOHR = 0.2
 
 
 def blank_solution(basis: BasisArrays, model: Model, density: Field, bands: Bands) -> Solution:
+    """Zeros in the shapes of a step's results, since the carry of a loop keeps its structure."""
+
     def zeros(*shape: int) -> Float[Array, "..."]:
         return jnp.zeros(shape)
 
@@ -144,6 +146,7 @@ def _outer_start(inputs: Inputs, geometry: Geometry, before: Before | None, cold
 
 @Program
 def start(inputs: Inputs, geometry: Geometry) -> Carry:
+    """The carry before the first step: free atoms and random vectors, or what an earlier state leaves."""
     crystal, model, basis, solver, schedule, moments, earlier = inputs
     spins = basis.band_spins(model.spin)
     orbitals = basis.electrons_in_bands / 2 + len(basis.kinds) / 4

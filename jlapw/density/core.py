@@ -97,6 +97,10 @@ def core_of_atom(
 
 
 def solve_core(geometry: Geometry, inverse_c: float, potential: Field, terms: Terms = ()) -> CoreStates:
+    """The core states of one atom of each site, in the spherical potential's mean over the spins.
+
+    An atom with vacancies is solved again, in each spin's own potential if the vacancies have two.
+    """
     basis = geometry.basis
     schedule = geometry.schedule
     sites = basis.symmetry.sites

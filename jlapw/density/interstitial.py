@@ -89,6 +89,7 @@ def by_fft(geometry: Geometry, k: Int[Array, ""], left: Coefficients, right: Coe
 def _squares_by_planes(
     basis: BasisArrays, k: Int[Array, ""], waves: Coefficients, occupations: Filling
 ) -> Box:
+    """The Fourier coefficients of sum_n f_n |psi_n(r)|^2, with one plane of the grid in memory at a time."""
     transform = hartley_at(basis, k, waves.dtype)
     is_complex = jnp.iscomplexobj(waves)
     real = waves.real.dtype

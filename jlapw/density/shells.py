@@ -41,6 +41,7 @@ class Occupations(Module):
         return cls(cls.from_reported(matrices).packed[mine.cumsum().astype(int) - 1] * mine)
 
     def symmetrised(self, basis: BasisArrays) -> "Occupations":
+        """The mean of D n D^T over the group, for its rotations D of the shell. Without spinors n is real."""
         packed = self.packed
         symmetry = basis.symmetry
         if basis.spinors in ("none", "unpolarised"):

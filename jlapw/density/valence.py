@@ -123,6 +123,7 @@ def _one_kpoint(
     *,
     block_size: int | None,
 ) -> Sums:
+    """One spin and k: Re sum_mn (A c_m) f_mn (A c_n)^H in each sphere, and sum f |psi|^2 between them."""
     geometry, radial, overlap, terms = shared
     basis = geometry.basis
     plane_waves = plane_waves_at(geometry, k)

@@ -36,6 +36,7 @@ class Lanczos(Eigensolver):
     def solve(
         self, pencil: Pencil, guess: Vectors, tolerance: PerVector, precondition: Precondition, cold: Flag
     ) -> Eigenpairs:
+        """With S = L L^H, it iterates on L^-1 H L^-H, whose eigenvectors are L^H c."""
         standard, lower = reduce_to_standard(pencil.h_matrix(), pencil.s_matrix())
         count = guess.shape[1]
 

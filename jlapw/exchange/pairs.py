@@ -99,6 +99,7 @@ def _expanded(geometry: Geometry, moments: Array, k: Array, vectors: Vectors) ->
 
 
 def _waves_at(geometry: Geometry, sources: Sources, q: Float[Array, "3"]) -> _Waves:
+    """The waves Q = q + G within the cutoff, with the interaction and the compensation charges on them."""
     basis = geometry.basis
     tables = tables_of(basis)
     unroll = geometry.schedule.batched

@@ -54,6 +54,7 @@ def gather_sources(
     orbitals: Complex[Array, "spin k size band"],
     filling: PerBand,
 ) -> Sources:
+    """Unfolds the rows of the irreducible points to the whole mesh, and sums the spheres' operator over them."""
     basis = geometry.basis
     schedule = geometry.schedule
     tables = tables_of(geometry.basis)

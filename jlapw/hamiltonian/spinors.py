@@ -65,6 +65,7 @@ class SpinorWaves(NamedTuple):
     parts: tuple[Any, ...]
 
     def apply(self, waves: Vectors) -> tuple[Vectors, Vectors]:
+        """H and S times spinors. m_x and m_y of the potential, if it has them, flip the spin."""
         count = waves.shape[1]
         both = waves.reshape(len(waves) // 2, -1)
         if len(self.parts) == 1:

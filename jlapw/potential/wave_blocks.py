@@ -143,6 +143,7 @@ class WaveBlocks(Module):
     def of_multipoles(
         self, kinds: Kinds, moments: Float[Array, "atom LM"], series: Float[Array, "species L term"]
     ) -> Float[Array, "2 g"]:
+        """f_G = 4 pi sum_atoms,LM (-i)^L moments_LM Y_LM(G) e^{-iG.tau} int j_L(Gr) f_L r^2 dr, block by block."""
         l = degrees(series.shape[1] - 1)
         amounts = self._padded(by_element(kinds, len(series), moments)).T
         is_odd = np.tile(l % 2, len(series))
@@ -166,6 +167,7 @@ class WaveBlocks(Module):
         return self._loop(one_block, (shapes,), jnp.zeros((len(shapes) * len(kinds),) * 2))
 
     def in_spheres(self, basis: BasisArrays, waves: Float[Array, "2 some"]) -> Float[Array, "atom LM r"]:
+        """f_LM(r) = 4 pi i^L sum_G f_G e^{iG.tau} j_L(Gr) Y_LM(G), block by block."""
         is_odd = degrees(basis.lmax_potential) % 2 == 1
         parities = np.flatnonzero(~is_odd), np.flatnonzero(is_odd)
         atoms = len(self.fractional)

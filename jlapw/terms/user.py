@@ -121,6 +121,7 @@ class UserTerms(CodeTerm):
         return flag(Status.BROKEN_SYMMETRY, jax.lax.map(any_breaks, jnp.array(_TEST_SCALES)).any())
 
     def _breaks(self, term: Term, geometry: Geometry, density: Field) -> Bool[Array, ""]:
+        """Whether the term's gradient by the density, the positions or the strain differs from its symmetric part."""
         cell = geometry.crystal.cell
         positions = geometry.crystal.positions
         symmetry = geometry.basis.symmetry

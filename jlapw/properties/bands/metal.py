@@ -160,6 +160,7 @@ def _edge_solver(state: State, filled: Int[np.ndarray, " spin"]) -> Callable[[np
 
 
 def _search(state: State) -> float:
+    """`smallest_gap`: from the state's mesh, then the special points, then local searches."""
     levels = np.asarray(state.eigenvalues)
     basis = state.basis
     if (filled := filled_counts(state)) is None:

@@ -84,6 +84,7 @@ def _response(
 
 
 def _solve(state: State, gap: float, report: Callable[[str], object]) -> Tensors:
+    """Each direction d of the field gives t = T^T d for a tensor T. So T = (sum d d^T)^-1 sum d t^T, symmetrised."""
     crystal = state.crystal
     cell = np.asarray(crystal.cell)
     group = jax.device_get(state.basis.group)

@@ -49,6 +49,7 @@ def _strings(mesh: tuple[int, ...], axis: int, length: float) -> Float[np.ndarra
 
 
 def _phase(states: BlochStates, overlaps: Overlaps, spin: int, filled: int, string: np.ndarray) -> float:
+    """phi = -Im ln prod det M of one string. Richardson's rule gives phi(b) - (phi(2b) - phi(b)) / 3."""
     blochs = [states.at(spin, point).of_bands(slice(filled)) for point in string]
 
     def phase(some: list[Bloch]) -> float:

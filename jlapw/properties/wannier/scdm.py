@@ -31,6 +31,7 @@ class Points(NamedTuple):
 
 
 def _grid(spheres: Spheres) -> Points:
+    """Candidate points in the cell, each with the atom whose sphere is nearest."""
     cell = np.array(minkowski_reduce(spheres.cell)[0])
     shape = np.ceil(np.linalg.norm(cell, axis=1) / _SPACING).astype(int)
     grid = np.indices(shape).reshape(3, -1).T / shape

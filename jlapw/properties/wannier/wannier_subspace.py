@@ -182,6 +182,7 @@ def _with_window(subspace: Subspace, levels: Float[np.ndarray, "k band"], frozen
 
 
 def _chosen(own: _Bands, bands: Indices | None, named: Sequence[Orbital] | None) -> Subspace:
+    """Atomic orbitals, unless the bands are an isolated group or too few for them: then selected columns."""
     first = own.above_semicore(named or ())
     if bands is None:
         candidates = np.arange(first, own.levels.shape[1] - 1)
