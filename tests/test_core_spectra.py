@@ -10,6 +10,7 @@ from systems import converge
 
 import jlapw
 from jlapw.basis.species import Core
+from jlapw.bloch.eigenstates import ROUGH
 from jlapw.cycle.state import carry_of, last_solution, with_carry
 from jlapw.io.storage.rows import local_orbital_rows
 from jlapw.numerics.harmonics import Y00
@@ -139,8 +140,8 @@ def same_spectra(a, b, tolerance):
 def test_the_iterative_and_the_dense_solver_give_one_spectrum(silicon, monkeypatch):
     spectra = []
     for ratio, size in (0, 0), (1000, 10**6):
-        monkeypatch.setattr("jlapw.properties.core_spectra.core_transitions._DENSE_RATIO", ratio)
-        monkeypatch.setattr("jlapw.properties.core_spectra.core_transitions._DENSE_SIZE", size)
+        monkeypatch.setattr("jlapw.properties.bands.states._DENSE_RATIO", {ROUGH: ratio})
+        monkeypatch.setattr("jlapw.properties.bands.states._DENSE_SIZE", {ROUGH: size})
         spectra.append(jlapw.core_spectrum(silicon, edge="L23"))
     assert same_spectra(*spectra, 0.01)
 
