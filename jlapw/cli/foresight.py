@@ -14,7 +14,7 @@ from jlapw.properties.bands.metal import require_whole_bands
 
 
 def require_dense_solves(job: Job, points: int = 1) -> None:
-    """Bands beyond the state's mesh are solved with H and S in full."""
+    """Room for H and S in full. That is more than a large basis needs, whose bands are solved iteratively."""
     dimensions = job.final_basis.dimensions(job.model.spins)._replace(kpoints=points)
     require_memory(dimensions, jax.devices(), dense=True)
 

@@ -26,7 +26,6 @@ from jlapw.terms.catalogue import terms_of
 from jlapw.terms.keywords import SMEARINGS, build_model, starting_from
 
 _EIGENSOLVERS = {"davidson": Davidson, "lanczos": Lanczos, "dense": Dense}
-# The options that `Basis.build` takes as they are.
 
 
 def _given(**values: Any) -> Options:

@@ -29,7 +29,7 @@ def replaced(module: AnyModule, **fields: Any) -> AnyModule:
 
 
 def changed(module: AnyModule, **changes: Any) -> AnyModule:
-    """A crystal or a model with other values for some of its constructor's arguments, which that checks."""
+    """A copy with other values for some of its constructor's arguments, which that checks. It serves no State."""
     kept = {field.name.lstrip("_"): getattr(module, field.name) for field in dataclasses.fields(module)}
     return type(module)(**kept | changes)
 
