@@ -37,6 +37,9 @@ if TYPE_CHECKING:
     from jlapw.io.storage import save as save
     from jlapw.io.volumetric import write_grid as write_grid
     from jlapw.io.wannier90 import write_wannier90 as write_wannier90
+    from jlapw.properties.bands.band_edges import band_edges as band_edges
+    from jlapw.properties.bands.band_energies import band_energies as band_energies
+    from jlapw.properties.bands.band_energies import effective_mass as effective_mass
     from jlapw.properties.bands.band_structure import band_gap as band_gap
     from jlapw.properties.bands.band_structure import band_structure as band_structure
     from jlapw.properties.bands.band_structure import parities as parities
@@ -72,11 +75,13 @@ if TYPE_CHECKING:
     from jlapw.workflows.convergence import converge as converge
     from jlapw.workflows.core_holes.binding_energy import binding_energy as binding_energy
     from jlapw.workflows.geometry.eos import equation_of_state as equation_of_state
+    from jlapw.workflows.geometry.equilibrium import equilibrium as equilibrium
     from jlapw.workflows.geometry.relaxation import relax as relax
     from jlapw.workflows.magnetism.anisotropy import magnetic_anisotropy as magnetic_anisotropy
     from jlapw.workflows.magnetism.orbital_order import order_orbitals as order_orbitals
     from jlapw.workflows.vibrations.hessians import elastic_constants as elastic_constants
     from jlapw.workflows.vibrations.hessians import phonons as phonons
+    from jlapw.workflows.vibrations.hessians import piezoelectric_tensor as piezoelectric_tensor
     from jlapw.workflows.vibrations.phonon_dispersion import phonon_dispersion as phonon_dispersion
     from jlapw.xc.functionals import LDA as LDA
     from jlapw.xc.functionals import PBE as PBE

@@ -86,7 +86,7 @@ def test_a_triangle_of_moments_keeps_its_order_with_and_without_symmetry(monkeyp
     )
 
     def product(vectors):
-        return state_hamiltonian(free, free.basis, schedule_of(free)).at(0, 0).apply(vectors)
+        return state_hamiltonian(free, schedule_of(free)).at(0, 0).apply(vectors)
 
     vectors = carry_of(free).solution.bands.vectors[0, 0]
     by_matrices = jax.jit(lambda x: product(x))(vectors)

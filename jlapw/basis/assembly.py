@@ -1,5 +1,6 @@
 """From settings to the fields of a `Basis`, on the host: `assemble` chooses the waves, and `tabulate` does the rest."""
 
+from collections.abc import Callable
 from itertools import repeat
 from typing import Any
 
@@ -15,8 +16,16 @@ from jlapw.basis.exchange import exchange_tables
 from jlapw.basis.layout import layout_of, local_orbital_rows, preconditioner_rows, used_rows
 from jlapw.basis.memory import LARGE_MATCHING, require_memory
 from jlapw.basis.orbits import equivalent_atoms, symmetry_tables
-from jlapw.basis.outline import Arithmetic, outline
-from jlapw.basis.plane_waves import STRAIN_MARGIN, KPoints, Waves, field_waves, kpoint_waves, symmetric_metric
+from jlapw.basis.outline import Arithmetic, Outline, outline
+from jlapw.basis.plane_waves import (
+    STRAIN_MARGIN,
+    KPoints,
+    Room,
+    Waves,
+    field_waves,
+    kpoint_waves,
+    symmetric_metric,
+)
 from jlapw.basis.representatives import grid_orbits, wave_stars
 from jlapw.basis.settings import Settings
 from jlapw.basis.species import Sizes, species_tables
@@ -25,24 +34,24 @@ from jlapw.numerics.harmonics import gaunt
 from jlapw.system.crystal import Crystal
 from jlapw.system.sites import label_codes
 
-_MOST_PADDING = 1.35  # times the plane waves at one k, to reuse a compiled program
-
 Fields = dict[str, Any]  # the keywords of `Basis`
 
 
-def assemble(crystal: Crystal, settings: Settings, like: tuple[KPoints, Waves] | None = None) -> Fields:
-    """The keywords of `Basis`. Its waves are padded to the shapes of `like`, if those have room and waste little."""
+def chosen_waves(crystal: Crystal, settings: Settings, plan: Outline) -> tuple[KPoints, Waves]:
+    metric = symmetric_metric(np.asarray(crystal.cell), plan.group)
+    kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max)
+    return kpoints, field_waves(metric, settings.k_max, settings.gmax_potential)
+
+
+def assemble(crystal: Crystal, settings: Settings, padding: Callable[[Room], Room] | None = None) -> Fields:
+    """The keywords of `Basis`. `padding` takes the room that its waves need to the room that they get."""
     plan = outline(crystal, settings)
     require_memory(plan.dimensions, jax.devices())
-    metric = symmetric_metric(np.asarray(crystal.cell), plan.group)
-    waves = field_waves(metric, settings.k_max, settings.gmax_potential)
-    kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max)
-    if like is not None:
-        other_kpoints, other_waves = like
-        length = other_kpoints.mask.shape[1]
-        if 1 <= length / kpoints.mask.shape[1] <= _MOST_PADDING:
-            kpoints = kpoint_waves(metric, plan.points, plan.weights, settings.k_max, length)
-            waves = waves.padded_like(other_waves)
+    kpoints, waves = chosen_waves(crystal, settings, plan)
+    if padding is not None:
+        room = padding(Room.of(kpoints, waves))
+        kpoints = kpoints.padded(room.waves)
+        waves = waves.padded(room)
     heaviest = max(atomic_number(element.symbol) for element in settings.elements)
     elements = PRECISIONS[settings.precision].elements + 2 * (heaviest > 36)  # of the radial mesh
     return tabulate(crystal, settings, plan.group, plan.origin, plan.arithmetic, waves, kpoints, elements)

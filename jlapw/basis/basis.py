@@ -1,5 +1,6 @@
 """The discretisation. It fixes the shape of every array. `settings.py` chooses it, and `assembly.py` fills it in."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from jlapw.basis.assembly import assemble
 from jlapw.basis.coarse_mesh import CoarseMesh
 from jlapw.basis.exchange import ExchangeTables
+from jlapw.basis.frames import fields_of_frames, plan_frames
 from jlapw.basis.kpoints import warn_of_asymmetric_mesh
 from jlapw.basis.layout import Layout, UsedRows
 from jlapw.basis.memory import Dimensions
@@ -27,7 +29,7 @@ from jlapw.numerics.types import Table
 from jlapw.runtime.arguments import is_concrete, require_working_jax
 from jlapw.runtime.blas import one_blas_thread
 from jlapw.runtime.modules import Module, as_base
-from jlapw.system.crystal import Crystal, CrystalArrays, crystal_arrays
+from jlapw.system.crystal import Crystal, CrystalArrays, crystal_arrays, given_charge, given_nuclear_charges
 
 
 class FieldBasis(Module):
@@ -75,6 +77,16 @@ class FieldBasis(Module):
     def electrons_in_bands(self) -> Float[Array, ""]:
         """`valence_electrons` for traced code, which does not know the elements by name."""
         return jnp.sum((self.tables.z - self.tables.core_electrons)[self.kinds])
+
+    def nuclear_charges(self, crystal: CrystalArrays) -> Float[Array, " atom"]:
+        given = given_nuclear_charges(crystal)
+        return self.tables.z[self.kinds] if given is None else given
+
+    def lacking_electrons(self, crystal: CrystalArrays) -> Float[Array, ""] | None:
+        """How many fewer the crystal has than neutral atoms of its elements. None if no charge is given."""
+        if given_nuclear_charges(crystal) is None:
+            return given_charge(crystal)
+        return crystal.charge - jnp.sum(self.nuclear_charges(crystal) - self.tables.z[self.kinds])
 
     def species(self, kind: Int[Array, "*atom"]) -> Species:
         """The tables of one element, or of several."""
@@ -155,13 +167,26 @@ class Basis(BasisArrays):
 
         A label of the crystal may stand wherever a symbol does, and wins over its element.
         """
-        if not isinstance(crystal, Crystal) or not is_concrete(crystal):
-            raise ValueError(
-                "Basis.build needs a Crystal, outside jit and grad: build it first and pass it in."
-            )
-        require_working_jax(crystal.cell, crystal.positions)
-        crystal.check()
+        _require_buildable(crystal)
         return from_settings(crystal, resolve_settings(crystal, **keywords))
+
+    @classmethod
+    def for_frames(cls, crystals: Iterable[Crystal], **keywords: Any) -> list["Basis"]:
+        """One basis for each crystal of a data set, with the keywords of `build`. Their energies can be compared.
+
+        Each element has one radius, which fits in every crystal, and one valence; all share the cutoffs. Crystals with
+        the same atoms in the same order also share the densest of their meshes and the shapes of their arrays, so they
+        compile once. Those keep their symmetry only if all have the same.
+        """
+        crystals = [] if isinstance(crystals, Crystal) else list(crystals)
+        if not crystals:
+            raise ValueError("Basis.for_frames needs a list of crystals, with at least one.")
+        for crystal in crystals:
+            _require_buildable(crystal)
+        models = [keywords.pop("model", None)] * len(crystals)
+        frames = plan_frames(crystals, models, keywords)
+        with one_blas_thread():
+            return [jax.device_put(Basis(**fields)) for fields in fields_of_frames(frames)]
 
     @property
     def settings(self) -> Settings:
@@ -185,6 +210,13 @@ class Basis(BasisArrays):
     def __repr__(self) -> str:
         s = self.settings
         return f"Basis({self.reference.formula}, {s.precision}, kpts={s.kpts}, rkmax={s.rkmax:g}, size={self.size})"
+
+
+def _require_buildable(crystal: Crystal) -> None:
+    if not isinstance(crystal, Crystal) or not is_concrete(crystal):
+        raise ValueError("Basis.build needs a Crystal, outside jit and grad: build it first and pass it in.")
+    require_working_jax(crystal.cell, crystal.positions)
+    crystal.check()
 
 
 @one_blas_thread()

@@ -1,9 +1,11 @@
 """Sets of G vectors: those of the density, and those of the wave functions at each k."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.fft import next_fast_len
@@ -22,6 +24,12 @@ class KPoints(NamedTuple):
     weights: Float[Table, " k"]
     miller: Int[Table, "k wave 3"]  # by rising |k + G|, padded with zeros
     mask: Float[Table, "k wave"]  # 0 on the padding
+    penalty: Float[Table, "k wave"]  # hartree: p of `smooth_cutoff.py`, or zeros for a sharp cutoff
+
+    def padded(self, length: int) -> "KPoints":
+        more = length - self.mask.shape[1]
+        tables = (np.pad(x, [(0, 0), (0, more), (0, 0)][: x.ndim]) for x in self[2:])
+        return KPoints(self.points, self.weights, *tables)
 
 
 class Waves(Module):
@@ -39,16 +47,41 @@ class Waves(Module):
     def coupled(self) -> int:
         return self.coupled_mask.shape[-1]
 
-    def padded_like(self, other: "Waves") -> "Waves":
-        """With the shapes of `other`, if those have room. E_xc is then summed on its finer grid."""
-        ours, theirs = ((len(w.mask), w.coupled, *w.grid, *w.box) for w in (self, other))
-        if any(mine > room for mine, room in zip(ours, theirs)):
-            return self
-        more = len(other.mask) - len(self.mask)
+    def padded(self, room: "Room") -> "Waves":
+        """With those shapes. E_xc is then summed on that grid."""
+        more = room.field_waves - len(self.mask)
         mask, step_filter = (np.pad(x, (0, more)) for x in (self.mask, self.step_filter))
-        coupled_mask = np.pad(self.coupled_mask, (0, other.coupled - self.coupled))
+        coupled_mask = np.pad(self.coupled_mask, (0, room.coupled - self.coupled))
         miller = np.pad(self.miller, ((0, more), (0, 0)))
-        return Waves(miller, mask, coupled_mask, step_filter, self.q_max, other.grid, other.box)
+        return Waves(miller, mask, coupled_mask, step_filter, self.q_max, room.grid, room.box)
+
+
+class Room(NamedTuple):
+    """The shapes that depend on the size of the cell. Bases that are padded to the same ones share their programs."""
+
+    waves: int  # at one k
+    field_waves: int
+    coupled: int
+    grid: tuple[int, ...]
+    box: tuple[int, ...]
+
+    @classmethod
+    def of(cls, kpoints: KPoints, waves: Waves) -> "Room":
+        return cls(kpoints.mask.shape[1], len(waves.mask), waves.coupled, waves.grid, waves.box)
+
+    @classmethod
+    def largest(cls, rooms: Iterable["Room"]) -> "Room":
+        """The least that holds them all."""
+        return jax.tree.map(lambda *sizes: max(sizes), *rooms)
+
+    def holds(self, other: "Room") -> bool:
+        return Room.largest([self, other]) == self
+
+    def stretched(self, factor: float) -> "Room":
+        """For a cell whose edges are longer by that factor."""
+        waves, field_waves, coupled = (16 * math.ceil(count * factor**3 / 16) for count in self[:3])
+        grid, box = (tuple(next_fast_len(int(n * factor) + 2, real=True) for n in each) for each in self[3:])
+        return Room(waves, field_waves, coupled, grid, box)
 
 
 def bucket(count: int, steps: int) -> int:
@@ -145,4 +178,4 @@ def pack_kpoints(
     mask = np.arange(max(length, bucket(longest, 8 if longest < 512 else 32))) < counts[:, None]
     miller = np.zeros((*mask.shape, 3), dtype=np.int32)
     miller[mask] = np.concatenate(sets)
-    return KPoints(points, weights, miller, mask.astype(float))
+    return KPoints(points, weights, miller, mask.astype(float), np.zeros(mask.shape))

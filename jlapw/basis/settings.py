@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import atomic_numbers
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jlapw.atom.elements import Shell
 from jlapw.basis.choices import PENALTY, PRECISIONS, Element, Request, band_count, choose_element, penalty_for
@@ -17,7 +17,7 @@ from jlapw.basis.radii import MAX_RKMAX, choose_radii, chosen_rkmax, closest_dis
 from jlapw.basis.spinors import Spinors, spinors_for
 from jlapw.runtime.arguments import is_concrete, number
 from jlapw.system.core_hole import checked_atom, parse_level
-from jlapw.system.crystal import Crystal, atom_keys, unknown_key
+from jlapw.system.crystal import Crystal, added_protons, atom_keys, unknown_key
 from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.model import Model, spin_axis
 from jlapw.system.vacuum import vacua
@@ -43,6 +43,15 @@ def without_savings() -> Iterator[None]:
         yield
     finally:
         _is_lean.reset(token)
+
+
+def vector_count(bands: int, spinors: Spinors) -> int:
+    """Bands and a few more, which speed up the highest and are never converged. No Kramers pair is cut."""
+    count = bands + max(2, bands // 20)
+    if spinors != "none":
+        return count + 2 + count % 2
+    padding = -count % 8  # products take 8 columns at a time
+    return count + padding * (10 * padding <= count and count >= _MANY_VECTORS)
 
 
 class Settings(NamedTuple):
@@ -98,12 +107,7 @@ class Settings(NamedTuple):
 
     @property
     def vectors(self) -> int:
-        """Bands and a few more, which speed up the highest and are never converged. No Kramers pair is cut."""
-        count = self.bands + max(2, self.bands // 20)
-        if self.spinors != "none":
-            return count + 2 + count % 2
-        padding = -count % 8  # products take 8 columns at a time
-        return count + padding * (10 * padding <= count and count >= _MANY_VECTORS)
+        return vector_count(self.bands, self.spinors)
 
     def lmax_in(self, element: Element) -> int:
         """The highest l that is matched in its sphere. Where only the value is matched, a small sphere stops sooner.
@@ -275,11 +279,11 @@ def _element(name: str, request: Request, hole: Shell | None, pair_densities: bo
 def _checked_bands(crystal: Crystal, model: Model | None, atoms: list[Element], bands: int | None) -> int:
     """By default there is room for the moment, the added electrons and the smearing."""
     per_orbital = 1 + (spinors_for(crystal, model) != "none")
-    charge = float(crystal.charge)
+    charge = float(crystal.charge) - added_protons(crystal)
     electrons = sum(atom.valence_electrons for atom in atoms) - charge
     if electrons <= 0:
         raise ValueError(
-            f"charge is {charge:g}, which leaves no valence electron: lower it, or add to valence."
+            f"charge is {float(crystal.charge):g}, which leaves no valence electron: lower it, or add to valence."
         )
     if bands is None:
         moment = float(np.linalg.norm(np.sum(crystal.moments, axis=0)))
@@ -296,6 +300,8 @@ def _flat(values: Any) -> tuple[float, ...]:
 
 def resolve_settings(
     crystal: Crystal,
+    distances: Float[np.ndarray, "atom atom"] | None = None,
+    /,
     *,
     kpts: Sequence[int] | None = None,
     kshift: Sequence[float] = (0, 0, 0),
@@ -318,7 +324,10 @@ def resolve_settings(
     model: Model | None = None,
     p_half: bool | None = None,
 ) -> Settings:
-    """In turn: the radii, the cutoffs that they need, the shells of each element, and the bands."""
+    """In turn: the radii, the cutoffs that they need, the shells of each element, and the bands.
+
+    `distances` between the atoms replace the crystal's own.
+    """
     _require_valid(crystal, model, precision, augmentation)
     rules = PRECISIONS[precision]
     spinors = spinors_for(crystal, model)
@@ -333,7 +342,8 @@ def resolve_settings(
     shifts = _by_site("energy_shifts", energy_shifts, crystal)
     names = atom_keys(crystal, {*rmt, *cutoffs, *valence, *extra, *shifts})
 
-    distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
+    if distances is None:
+        distances = closest_distances(np.asarray(crystal.cell), np.asarray(crystal.positions))
     may_save = _is_lean.get() and rules.short_bond_share < 1 and rkmax is None
     keys = atom_keys(crystal, rmt)
     ratio = heavy_ratio(precision, rkmax)

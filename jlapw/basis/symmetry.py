@@ -107,11 +107,15 @@ def nearest_atoms(points: Fractional, fractional: Fractional, cell: Cell) -> Int
 
 
 def space_group(crystal: Crystal, use_symmetry: bool = True, tolerance: float = TOLERANCE) -> Group:
-    """Atoms with different labels or signed moments are different kinds. Vector moments give the magnetic group."""
+    """Atoms with different labels, nuclear charges or signed moments are different kinds.
+
+    Vector moments give the magnetic group.
+    """
     if not use_symmetry:
         signs = np.ones(1, int) if crystal.noncollinear else None
         return Group(np.eye(3, dtype=int)[None], np.zeros((1, 3)), signs)
-    labels = list(crystal.labels if crystal.noncollinear else zip(crystal.labels, crystal.moments))
+    nuclei = list(zip(crystal.labels, np.asarray(crystal.nuclear_charges).round(9).tolist()))
+    labels: list[Any] = nuclei if crystal.noncollinear else list(zip(nuclei, crystal.moments))
     kinds = [labels.index(x) for x in labels]
     structure: Any = np.asarray(crystal.cell), fractional_positions(crystal), kinds
     with warnings.catch_warnings():

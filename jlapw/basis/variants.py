@@ -11,20 +11,43 @@ from jlapw.basis.assembly import assemble, tabulate
 from jlapw.basis.basis import Basis
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.outline import Arithmetic, best_arithmetic
-from jlapw.basis.plane_waves import kpoint_waves, reciprocal_metric, symmetric_metric
+from jlapw.basis.plane_waves import Room, kpoint_waves, reciprocal_metric, symmetric_metric
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.symmetry import Group, space_group
 from jlapw.runtime.modules import replaced
 from jlapw.system.crystal import Crystal
 
+_MOST_PADDING = 1.4  # times the plane waves at one k, to reuse a compiled program
+_HEADROOM = 1.03  # of a cell's edges
 
-def rebuilt(crystal: Crystal, settings: Settings, like: Basis) -> Basis:
-    """A basis with the array shapes of `like` wherever it fits into them, so that nothing compiles."""
-    fields = assemble(crystal, settings, (like.kpoints, like.waves))
+
+def rebuilt(crystal: Crystal, settings: Settings, like: Basis, headroom: bool = False) -> Basis:
+    """A basis with the array shapes of `like` if it fits into them and wastes little, so that nothing compiles.
+
+    If it has outgrown them, `headroom` gives it room to grow further.
+    """
+    theirs = Room.of(like.kpoints, like.waves)
+
+    def padding(needed: Room) -> Room:
+        if theirs.waves > _MOST_PADDING * needed.waves:
+            return needed
+        if theirs.holds(needed):
+            return theirs
+        if headroom:
+            return Room.largest([theirs, needed.stretched(_HEADROOM)])
+        return needed._replace(waves=max(needed.waves, theirs.waves))
+
+    fields = assemble(crystal, settings, padding)
     if fields["stars"] and like.stars:
         fields["stars"] = fields["stars"].padded(len(like.stars.first), len(like.stars.coupled_members))
     if fields["used_rows"] and like.used_rows:
         fields["used_rows"] = fields["used_rows"].padded(len(like.used_rows.rows))
+    return jax.device_put(Basis(**fields))
+
+
+def with_headroom(basis: Basis) -> Basis:
+    """The same basis, in shapes that a larger cell can keep."""
+    fields = assemble(basis.reference, basis.settings, lambda needed: needed.stretched(_HEADROOM))
     return jax.device_put(Basis(**fields))
 
 
@@ -81,7 +104,7 @@ def common_bases(crystals: Sequence[Crystal], **keywords: Any) -> list[Basis]:
     """
     fixed = resolve_settings(crystals[0], **keywords).keywords()
     largest = Basis.build(crystals[-1], model=keywords.get("model"), **fixed)
-    points, weights, _, mask = jax.device_get(largest.kpoints)
+    points, weights, _, mask, _ = jax.device_get(largest.kpoints)
     group = space_group(crystals[-1], largest.settings.symmetry)
     bases = []
     for crystal in crystals:

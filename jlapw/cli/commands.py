@@ -148,6 +148,32 @@ def phonons() -> None:
     """
 
 
+@_command("elasticity")
+@_save("move")
+def gamma_phonons() -> None:
+    """Compute the phonons at the zone's centre, by linear response."""
+
+
+@_command("elasticity")
+@_save("move")
+def elastic() -> None:
+    """Compute the elastic constants of a relaxed crystal."""
+
+
+@_command("elasticity")
+@_save("move")
+def piezoelectric() -> None:
+    """Compute the piezoelectric tensor of a relaxed insulator."""
+
+
+@_command("frames")
+@option("--output", type=PATH, required=True, help="The extended XYZ file of the results.")
+@option("--resume", is_flag=True, help="Continue the file of --output, if it exists.")
+@_with_default("--part", default="1/1", help="3/8 takes every eighth frame from the third, for a job array.")
+def frames() -> None:
+    """Compute the energy, forces and stress of every structure in FILE, with one discretisation."""
+
+
 @_command("spectra")
 @_save()
 def dielectric() -> None:

@@ -16,6 +16,7 @@ _LONG_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ 
 _VECTORS = "moments", "axes", "total_moment", "directions"
 _TABLES = {
     "hubbard_ev": '{Ni = {shell = "d", u = 6, j = 1}}',
+    "nuclear_charges": "{Fe = 26.2}",
     "rmt_bohr": "{Si = 2.1}",
     "valence": '{Cu = ["3p", "3d", "4s"]}',
     "local_orbitals": '{Cu = ["p", "d"]}',

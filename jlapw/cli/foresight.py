@@ -11,19 +11,22 @@ from jlapw.cli.job import Job
 from jlapw.properties.bands.band_structure import electrons_in_bands
 from jlapw.properties.bands.meshes import doubled_mesh
 from jlapw.properties.bands.metal import require_whole_bands
+from jlapw.properties.bands.states import solves_densely
 
 
-def require_dense_solves(job: Job, points: int = 1) -> None:
-    """Room for H and S in full. That is more than a large basis needs, whose bands are solved iteratively."""
-    dimensions = job.final_basis.dimensions(job.model.spins)._replace(kpoints=points)
-    require_memory(dimensions, jax.devices(), dense=True)
+def require_room_for_bands(job: Job, points: int = 1) -> None:
+    basis = job.final_basis
+    dimensions = basis.dimensions(job.model.spins)._replace(kpoints=points)
+    require_memory(
+        dimensions, jax.devices(), dense=solves_densely(basis, job.model, job.solver(one_run=True))
+    )
 
 
 def solvable_mesh(job: Job, mesh: Sequence[int] | None) -> tuple[int, ...]:
     """That of an option, or twice the state's."""
     mesh = checked_mesh(mesh or doubled_mesh(job.settings.kpts))
     rotations = jax.device_get(job.final_basis.group).k_rotations
-    require_dense_solves(job, math.ceil(math.prod(mesh) / len(rotations)))
+    require_room_for_bands(job, math.ceil(math.prod(mesh) / len(rotations)))
     return mesh
 
 

@@ -17,7 +17,9 @@ from jlapw.io.readers.moments import AXIS_KEY
 from jlapw.numerics.advice import warn
 from jlapw.properties.fields.moment_vector import moment_axis
 from jlapw.runtime.modules import changed
+from jlapw.system.crystal import given_nuclear_charges
 from jlapw.system.sites import FIXED_AXES, fixed_from_constraints
+from jlapw.terms.catalogue import require
 from jlapw.workflows.geometry.constraints import fixed_atoms, free_moves, with_fixed_atoms
 
 # The formats whose ASE writer keeps fixed atoms, and the axes along which it keeps single coordinates.
@@ -82,6 +84,8 @@ def _write_structure(
     atoms.info |= info
     with replacing(path, overwrite) as temporary:
         atoms.write(temporary, name)
+    if given_nuclear_charges(crystal) is not None and name != "extxyz":
+        warn(f"{path} does not hold the nuclear charges: a name that ends in .extxyz keeps them.")
     flags = np.array(crystal.fixed)
     axes = _CONSTRAINT_AXES.get(name, ())
     whole = not np.any(flags.any(axis=1) & ~flags.all(axis=1))
@@ -91,6 +95,7 @@ def _write_structure(
 
 def relax(options: Options) -> None:
     job = Job(options)
+    require(job.model, "energy")
     output = job.output("output")
     output_format = _structure_format(output, job.crystal) if output else ""
     earlier = job.claim_save_file()
@@ -141,6 +146,7 @@ def relax(options: Options) -> None:
 
 def eos(options: Options) -> None:
     job = Job(options)
+    require(job.model, "energy")
     smallest, largest = sorted(options["volume_range"])
     scales = np.linspace(smallest, largest, options["volumes"]).tolist()
     with job.working("compiling, then iterating at each volume"):

@@ -51,7 +51,7 @@ def wannier(options: Options) -> None:
             raise ValueError(
                 f"{functions} projections cannot come from {len(bands)} bands: name fewer, or widen --band-range."
             )
-    foresight.require_dense_solves(job)
+    foresight.require_room_for_bands(job)
     window = options["frozen_window_ev"] and checked_window(np.array(options["frozen_window_ev"]) / Hartree)
     state = job.ground_state().check()
     with job.writing("solving on the mesh, and writing the overlaps", state):
@@ -91,7 +91,7 @@ def topology(options: Options) -> None:
     if bands is None:
         cure = "Give --band-range, a group that a direct gap sets apart."
         foresight.require_insulator(job, "filled bands of their own", cure)
-    foresight.require_dense_solves(job)
+    foresight.require_room_for_bands(job)
     state = job.ground_state().check()
     with job.working("solving along the loops"):
         loops = jlapw.wilson_loops(state, mesh, bands, normal=options["normal"], height=options["height"])

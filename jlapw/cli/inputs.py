@@ -1,6 +1,7 @@
 """The objects that the options describe."""
 
 import dataclasses
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from jlapw.io.occupation_matrices import read_occupations
 from jlapw.io.readers.moments import AXIS_KEY, fixed_total_moment
 from jlapw.potential.term import OrbitalTerm, ShellTerm
 from jlapw.runtime.modules import changed
-from jlapw.system.crystal import Crystal, given_charge, unknown_key
+from jlapw.system.crystal import Crystal, given_charge, unknown_key, with_nuclear_charges
 from jlapw.system.model import Model, Smearing
 from jlapw.terms.catalogue import terms_of
 from jlapw.terms.keywords import SMEARINGS, build_model, starting_from
@@ -54,7 +55,7 @@ def _starting_moments(moments: Any, atoms: int) -> list[Any]:
     return values * (atoms // len(values))
 
 
-def with_moments(crystal: Crystal, options: Options) -> Crystal:
+def _with_moments(crystal: Crystal, options: Options) -> Crystal:
     if options["moments"] is not None:
         crystal = changed(crystal, moments=_starting_moments(options["moments"], len(crystal.symbols)))
     if options["spin"] is False and crystal.noncollinear:
@@ -72,6 +73,12 @@ def with_charge(crystal: Crystal, charge: float | None) -> Crystal:
     if charge is None or (charge == float(crystal.charge) and (charge or given_charge(crystal) is None)):
         return crystal
     return changed(crystal, charge=charge or None)
+
+
+def crystal_from(options: Options, crystal: Crystal) -> Crystal:
+    """With the charges and the moments that the options give."""
+    crystal = with_nuclear_charges(crystal, _spelt_as_in([crystal], options["nuclear_charges"] or {}) or None)
+    return _with_moments(with_charge(crystal, options["charge"]), options)
 
 
 def _total_moment(text: str) -> Any:
@@ -98,9 +105,9 @@ def _constraints(options: Options, file_moment: Any) -> Options:
     return chosen
 
 
-def _spelt_as_in(crystal: Crystal, table: dict[str, Any]) -> dict[str, Any]:
+def _spelt_as_in(crystals: Sequence[Crystal], table: dict[str, Any]) -> dict[str, Any]:
     """Options may write an element or a label in any case, if that leaves no doubt."""
-    known = set(crystal.symbols + crystal.labels)
+    known = {name for crystal in crystals for name in crystal.symbols + crystal.labels}
 
     def spelt(key: str) -> str:
         alike = [name for name in known if name.lower() == key.lower()]
@@ -110,7 +117,7 @@ def _spelt_as_in(crystal: Crystal, table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _model_keywords(options: Options, crystal: Crystal, smearing: Smearing) -> Options:
-    hubbard = _spelt_as_in(crystal, options["hubbard_ev"] or {})
+    hubbard = _spelt_as_in([crystal], options["hubbard_ev"] or {})
     for symbol in hubbard:
         if symbol not in crystal.symbols + crystal.labels:
             raise unknown_key(crystal, "--hubbard-ev", symbol)
@@ -163,7 +170,7 @@ def model_from(options: Options, crystal: Crystal, stored: Model | None, atoms: 
     return _with_occupations(_with_exchange(model, options), options["occupations"])
 
 
-def basis_keywords(options: Options, crystal: Crystal) -> Options:
+def basis_keywords(options: Options, *crystals: Crystal) -> Options:
     shifts = options["energy_shifts_ev"]
     keywords = _given(
         **{name: options[name] for name in BASIS_KEYWORDS if name in options},
@@ -172,7 +179,7 @@ def basis_keywords(options: Options, crystal: Crystal) -> Options:
         energy_shifts=shifts and {s: {l: x / Hartree for l, x in each.items()} for s, each in shifts.items()},
         gmax_potential=options["gmax_per_bohr"],
     )
-    return {name: _spelt_as_in(crystal, x) if isinstance(x, dict) else x for name, x in keywords.items()}
+    return {name: _spelt_as_in(crystals, x) if isinstance(x, dict) else x for name, x in keywords.items()}
 
 
 def solver_from(options: Options, devices: tuple[Any, ...] | None) -> Solver:

@@ -23,7 +23,7 @@ from jlapw.basis.memory import Dimensions
 from jlapw.basis.outline import Outline, outline
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.spinors import Spinors, spinors_for
-from jlapw.cli.inputs import basis_keywords, model_from, solver_from, with_charge, with_moments
+from jlapw.cli.inputs import basis_keywords, crystal_from, model_from, solver_from
 from jlapw.cli.options import Options
 from jlapw.cli.outputs import Outputs
 from jlapw.cli.results import Results, finish, state_results
@@ -44,7 +44,7 @@ from jlapw.potential.term import ShellTerm
 from jlapw.properties.lattice.relaxed import Relaxation, state_of
 from jlapw.runtime.programs import preferences
 from jlapw.system.core_hole import checked_atom, parse_level
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, charges_of
 from jlapw.system.model import Model, spin_axis
 from jlapw.terms.catalogue import fixed_moment, hole_in, require, terms_of
 from jlapw.terms.keywords import same_physics, with_order_of
@@ -53,7 +53,7 @@ from jlapw.workflows.jobs.problem import differences
 
 def _same_crystal(a: Crystal, b: Crystal) -> bool:
     """`a` is stored. It may lack labels, which earlier releases did not read from a file."""
-    same_atoms = (a.symbols, a.moments, float(a.charge)) == (b.symbols, b.moments, float(b.charge))
+    same_atoms = (a.symbols, a.moments, charges_of(a)) == (b.symbols, b.moments, charges_of(b))
     same_atoms &= a.labels in (a.symbols, b.labels)
     pairs = (a.cell, b.cell), (a.positions, b.positions)
     return same_atoms and all(np.allclose(x, y, rtol=0, atol=1e-9) for x, y in pairs)
@@ -98,7 +98,7 @@ def has_in_core(basis: Basis, atom: int, shell: Shell) -> bool:
     return shell in basis.settings.elements[basis.kinds.tolist()[atom]].core
 
 
-def _echo(line: str, err: bool) -> None:
+def echo(line: str, err: bool) -> None:
     try:
         click.echo(line, err=err)
     except OSError as error:
@@ -141,7 +141,7 @@ class Job:
         else:
             self.atoms = read_structure(path, options["format"], tolerance=tolerance, primitive=primitive)
             crystal = Crystal.from_ase(self.atoms, options["charge"])
-        self.crystal = with_moments(with_charge(crystal, options["charge"]), options)
+        self.crystal = crystal_from(options, crystal)
         self.model = model_from(options, self.crystal, self.stored.model if self.stored else None, self.atoms)
         self.keywords = basis_keywords(options, self.crystal)
         if self.stored:
@@ -158,7 +158,7 @@ class Job:
 
     def _with_stored_order(self, stored: State) -> Model:
         """Commands of many runs start each afresh, so a stored orbital order must travel in the model."""
-        ours, theirs = ((c.moments, float(c.charge)) for c in (self.crystal, stored.crystal))
+        ours, theirs = ((c.moments, charges_of(c)) for c in (self.crystal, stored.crystal))
         same_axis = np.array_equal(spin_axis(self.model), spin_axis(stored.model))
         is_turned = self.spinors == "axial" and (not same_axis or "axes" in self.options)
         if ours != theirs or (self.spinors, self.model.spin) != (stored.basis.spinors, stored.model.spin):
@@ -174,7 +174,7 @@ class Job:
     def _inherited(self, stored: State) -> Options:
         """The stored settings, less those that a change of the physics chooses again."""
         keywords = stored.basis.settings.keywords()
-        same_charge = float(self.crystal.charge) == float(stored.crystal.charge)
+        same_charge = charges_of(self.crystal) == charges_of(stored.crystal)
         same_moment = eqx.tree_equal(fixed_moment(self.model), fixed_moment(stored.model))
         if self.spinors != stored.basis.spinors or not same_charge or not same_moment:
             del keywords["bands"]
@@ -232,7 +232,7 @@ class Job:
         return {"solver": self.solver(), "progress": self.report_step, "checkpoint": self.save_file}
 
     def say(self, line: str) -> None:
-        _echo(line, err=self.options["json"])
+        echo(line, err=self.options["json"])
 
     @contextmanager
     def working(self, what: str) -> Iterator[None]:
@@ -243,7 +243,7 @@ class Job:
             with Console(stderr=True).status(what):
                 yield
         else:
-            _echo(f"{what} ...", err=True)
+            echo(f"{what} ...", err=True)
             yield
 
     def output(self, name: str) -> Path | None:

@@ -22,6 +22,7 @@ def anisotropy(options: Options) -> None:
         raise ValueError("The anisotropy comes from spin-orbit coupling: leave --relativity out.")
     tolerance = options["energy_tolerance_ev"] or _ANISOTROPY_TOLERANCE * Hartree
     job = Job(options | {"relativity": "spin-orbit", "energy_tolerance_ev": tolerance})
+    require(job.model, "energy")
     if job.spinors != "axial" or not any(job.crystal.moments):
         raise ValueError(
             "The anisotropy needs collinear moments: give signed numbers, as in --moments '3 0.3'."

@@ -158,6 +158,9 @@ _PHYSICS = [
         help="As in 0,1s. Its electrons go into the bands, unless --charge removes them. It turns spin on.",
     ),
     option("--charge", type=float, help="Electrons that the cell lacks. [default: 0]"),
+    _table(
+        "--nuclear-charges", "Fe=26.2", float, "A virtual crystal: within 1 of the element's. Repeatable."
+    ),
     _switch("dipole-correction", "For a slab. [default: off]"),
     option("--electric-field-v-per-angstrom", type=float, help="Along a slab's normal."),
     option("--smearing", type=_choice("fermi-dirac", "gaussian"), help="[default: fermi-dirac]"),

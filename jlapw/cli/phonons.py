@@ -9,6 +9,7 @@ from jlapw.cli.options import Options
 from jlapw.cli.results import FORCE, Results
 from jlapw.io.phonopy_files import require_phonopy_folder
 from jlapw.properties.lattice.phonon_spectrum import TERAHERTZ
+from jlapw.terms.catalogue import require
 from jlapw.workflows.vibrations.phonon_dispersion import DENSITY_TOLERANCE, PhononDispersion
 
 _ROOM_TEMPERATURE = 300.0
@@ -64,6 +65,7 @@ def phonon_results(result: PhononDispersion) -> tuple[Results, Results]:
 def phonons(options: Options) -> None:
     tolerance = options["density_tolerance"] or DENSITY_TOLERANCE
     job = Job(options | {"qpts": None, "density_tolerance": tolerance})  # here --qpts is the phonons' mesh
+    require(job.model, "energy")
     job.keywords.pop("qpts", None)  # that of a stored hybrid: exchange takes each supercell's whole mesh
     folder = options["output"] and require_phonopy_folder(options["output"], job.outputs.overwrite)
     step = options["displacement_angstrom"]

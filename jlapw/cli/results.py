@@ -16,6 +16,7 @@ from jlapw.io.occupation_matrices import FIELD, split_complex
 from jlapw.potential.term import Constraint, ShellTerm
 from jlapw.properties.bands.band_structure import band_gap
 from jlapw.properties.fields.moment_vector import moment_vector
+from jlapw.system.crystal import given_nuclear_charges
 from jlapw.system.status import Status
 from jlapw.terms.catalogue import hole_in, supports, terms_of
 
@@ -65,6 +66,8 @@ def state_results(state: State) -> Results:
     }
     if charge := float(state.crystal.charge):
         results["charge"] = charge
+    if given_nuclear_charges(state.crystal) is not None:
+        results["nuclear_charges"] = np.asarray(state.crystal.nuclear_charges)
     if (hole := hole_in(state.model)) is not None:
         results["core_hole"] = {"atom": hole.atom, "level": hole.level, "electrons": float(hole.electrons)}
     if state.crystal.labels != state.crystal.symbols:

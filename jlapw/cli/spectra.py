@@ -4,7 +4,7 @@ import numpy as np
 from ase.units import Hartree
 
 import jlapw
-from jlapw.cli.foresight import require_dense_solves, require_empty_band, require_insulator, solvable_mesh
+from jlapw.cli.foresight import require_empty_band, require_insulator, require_room_for_bands, solvable_mesh
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
 from jlapw.cli.results import state_results
@@ -26,7 +26,7 @@ def bands(options: Options) -> None:
         raise ValueError("Both --characters and --spin-component colour the bands: give one of them.")
     if spin and job.spinors == "none":
         raise ValueError("--spin-component is for spinors: add spin-orbit coupling, or leave it out.")
-    require_dense_solves(job, options["points"])
+    require_room_for_bands(job, options["points"])
     state = job.ground_state().check()
     with job.working("solving along the path"):
         result = jlapw.band_structure(state, options["path"], options["points"])

@@ -13,12 +13,12 @@ from jlapw.basis.symmetry import TOLERANCE
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.state import Carry
 from jlapw.density.occupations import diagonal
-from jlapw.numerics.products import times_3x3
+from jlapw.numerics.products import inverse_and_determinant, times_3x3
 from jlapw.numerics.spin import unit
 from jlapw.potential.effective import spherical_potential
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry, inverse_and_determinant
-from jlapw.system.crystal import CrystalArrays
+from jlapw.potential.geometry import Geometry
+from jlapw.system.crystal import CrystalArrays, given_nuclear_charges
 from jlapw.system.model import Model, spin_axis
 from jlapw.system.status import Status, flag
 from jlapw.terms.catalogue import terms_of
@@ -52,6 +52,8 @@ def geometry_status(crystal: CrystalArrays, geometry: Geometry) -> Int[Array, ""
     by_moves = abs(moved - basis.symmetry.vectors(moved)).max()
     by_strain = abs(reference.cell @ (deformation - basis.symmetry.tensor(deformation))).max()
     broken = jnp.maximum(by_moves, by_strain)
+    if (charges := given_nuclear_charges(crystal)) is not None:
+        broken = jnp.maximum(broken, abs(charges - basis.symmetry.scalars(charges)).max())
 
     reduced = basis.reduction @ crystal.cell
     offsets = (crystal.positions[:, None] - crystal.positions) @ inverse_and_determinant(reduced)[0]

@@ -41,7 +41,6 @@ from jlapw.potential.term import (
     with_multipliers,
     without_multipliers,
 )
-from jlapw.system.crystal import given_charge
 from jlapw.system.model import Model, Smearing
 from jlapw.terms.catalogue import terms_of
 
@@ -155,7 +154,9 @@ def fill_bands(geometry: Geometry, smearing: Smearing, band_matrix: BandMatrix, 
     eigenvalues = diagonal(band_matrix)
     weights = state_weights(geometry.basis, len(band_matrix))
     vacancies = core_vacancies(terms, geometry.basis)
-    charge = band_charge(given_charge(geometry.crystal), vacancies and vacancies.electrons.sum())
+    charge = band_charge(
+        geometry.basis.lacking_electrons(geometry.crystal), vacancies and vacancies.electrons.sum()
+    )
     level = fermi_level(geometry.basis, smearing, eigenvalues, geometry.schedule.batched, charge)
     occupation = occupation_matrix(smearing, band_matrix, level)
     dos_width = jnp.maximum(smearing.width, _SCREENING_SMEARING)

@@ -55,8 +55,7 @@ _in_one_program = Program(_from_start)
 
 @one_blas_thread()
 def step_by_step(inputs: Inputs, report: Report = None) -> Carry:
-    if not inputs.schedule.devices:
-        compile_ahead(_from_start, inputs)
+    compile_ahead(inputs.schedule.devices, _from_start, inputs)
     return _from_start(inputs, report)
 
 

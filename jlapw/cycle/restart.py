@@ -21,9 +21,10 @@ from jlapw.cycle.state import State, carry_of, state_arrays
 from jlapw.density.atomic import Before, Moments, carried_moments
 from jlapw.density.occupations import Bands
 from jlapw.density.shells import Occupations
+from jlapw.numerics.products import inverse_and_determinant
 from jlapw.numerics.spin import unit
 from jlapw.potential.field import Field
-from jlapw.potential.geometry import Geometry, inverse_and_determinant
+from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CodeTerm, Constraint, CoreTerm, OrbitalTerm, ShellTerm
 from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.modules import replaced
@@ -185,6 +186,8 @@ def _is_other_problem(
     if earlier.parameters is None:
         return jnp.array(True)
     other = (strain > 0.003) | (abs(crystal.charge - earlier.crystal.charge) > 0.01)
+    basis = earlier.basis
+    other |= abs(basis.nuclear_charges(crystal) - basis.nuclear_charges(earlier.crystal)).max() > 0.01
     for old, new in zip(earlier.parameters, _parameters(model)[0]):
         other |= ~jnp.allclose(old, new, rtol=0.05, atol=1e-4)
     return other

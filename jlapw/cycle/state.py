@@ -19,6 +19,7 @@ from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import BandMatrix, Bands, PerBand, diagonal
 from jlapw.hamiltonian.operator import Hamiltonian, build_hamiltonian
 from jlapw.jax_settings import require_unforked
+from jlapw.numerics.linear import refusing
 from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import magnetisation, unit
 from jlapw.potential.field import Field
@@ -32,13 +33,22 @@ from jlapw.system.model import Model, spin_axis
 from jlapw.system.status import Status, raise_if_failed
 from jlapw.terms.catalogue import require, supports, term_of, terms_of
 
+_NO_HYBRID_DERIVATIVE = (
+    "With a hybrid functional, bands off the state's mesh have no derivative. Those of `state.eigenvalues` and "
+    "`band_gap` have one."
+)
 
-@Program
-def _eigenvalues(hamiltonian: BandMatrix) -> PerBand:
-    values = diagonal(hamiltonian)
+
+def with_shared_slopes(values: PerBand) -> PerBand:
+    """Degenerate bands get the mean of their derivatives."""
     fixed = jax.lax.stop_gradient(values)
     degenerate = abs(fixed[..., None] - fixed[..., None, :]) < 1e-8
     return fixed + jnp.sum(degenerate * (values - fixed)[..., None, :], axis=-1) / degenerate.sum(axis=-1)
+
+
+@Program
+def _eigenvalues(hamiltonian: BandMatrix) -> PerBand:
+    return with_shared_slopes(diagonal(hamiltonian))
 
 
 class Carry(NamedTuple):
@@ -260,17 +270,21 @@ def state_geometry(state: StateArrays) -> Geometry:
     return Geometry(state.crystal, state.basis, schedule_of(state))
 
 
-def state_hamiltonian(state: StateArrays, basis: BasisArrays, schedule: Schedule) -> Hamiltonian:
-    """Of the last step, at the k-points of `basis`. With an `OrbitalTerm` it holds for its bands alone."""
+def state_hamiltonian(
+    state: StateArrays, schedule: Schedule, elsewhere: BasisArrays | None = None
+) -> Hamiltonian:
+    """Of the last step, on its mesh or `elsewhere`. With an `OrbitalTerm` it holds for the basis's bands alone."""
     solution = last_solution(state)
-    geometry = Geometry(state.crystal, basis, schedule)
+    geometry = Geometry(state.crystal, state.basis if elsewhere is None else elsewhere, schedule)
     hamiltonian = build_hamiltonian(geometry, solution.potential, solution.radial, terms_of(state.model))
     if (term := term_of(state.model, OrbitalTerm)) is None:
         return hamiltonian
-    if basis is state.basis:
+    if elsewhere is None:
         vectors, _, occupation = solution.bands
         compressed = mesh_operator(geometry, term, solution.problem, vectors, occupation).compressed
     else:
+        hamiltonian, state = refusing(_NO_HYBRID_DERIVATIVE, (hamiltonian, state))
+        solution = last_solution(state)
         compressed = operator_elsewhere(state_geometry(state), state.model, term, solution, hamiltonian)
     return hamiltonian._replace(compressed=compressed)
 

@@ -39,7 +39,8 @@ def overlapping_atoms(geometry: Geometry, moments: Moments, tau: bool = False) -
     interpolate = jnp.vectorize(lambda table: jnp.interp(q, FORM_FACTOR_Q, table), signature="(q)->(g)")
     forms = interpolate(basis.tables.start_form[:, shapes])
     ones = jnp.ones(len(basis.kinds))
-    amounts = jnp.stack([ones, -geometry.crystal.charge / len(ones) * ones], axis=1)[None]
+    frontier = geometry.nuclear_charges - atoms.z - geometry.crystal.charge / len(ones)
+    amounts = jnp.stack([ones, frontier], axis=1)[None]
     if moments is not None:
         spin = jnp.atleast_2d(moments.T)[..., None] * np.array([0, 1])
         mixing = TO_COMPONENTS if moments.ndim == 2 else TO_COMPONENTS[:2, ::3]
@@ -102,5 +103,5 @@ def carry_density(
     inside, between = new.charges(carried)
     electrons = inside.sum(axis=1) + between
     diagonal = np.arange(components) < 2
-    missing = new.basis.tables.z[new.basis.kinds].sum() - new.crystal.charge - electrons[:2].sum()
+    missing = new.nuclear_charges.sum() - new.crystal.charge - electrons[:2].sum()
     return new.with_charge(carried, electrons + missing * diagonal / diagonal.sum())

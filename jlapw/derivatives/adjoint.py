@@ -253,5 +253,5 @@ def exact_gradient(inputs: Inputs, carry: Carry | None, keep: bool = False) -> t
         inputs = inputs._replace(solver=dataclasses.replace(inputs.solver, eigensolver=Davidson()))
     if carry is None or inputs.schedule.devices or not on_host((inputs, carry)):
         return _in_one_program(inputs, carry, keep)
-    compile_ahead(_both_cycles, inputs, carry, keep)
+    compile_ahead(inputs.schedule.devices, _both_cycles, inputs, carry, keep)
     return _both_cycles(inputs, carry, keep)

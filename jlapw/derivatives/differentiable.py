@@ -8,28 +8,38 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jlapw.basis.basis import Basis
+from jlapw.basis.smooth_cutoff import smoothed
 from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.kohn_sham import Solution
 from jlapw.cycle.loop import converge
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import inputs_of, run_inputs
-from jlapw.cycle.state import Carry, State, StateArrays, carry_of, last_solution, with_bands, with_carry
+from jlapw.cycle.state import (
+    Carry,
+    State,
+    StateArrays,
+    carry_of,
+    last_solution,
+    state_arrays,
+    with_bands,
+    with_carry,
+)
 from jlapw.cycle.validation import require_matching
 from jlapw.derivatives.adjoint import exact_gradient
+from jlapw.derivatives.cutoff_stress import cutoff_stress
 from jlapw.derivatives.lagrangian import frozen_gradient
-from jlapw.derivatives.linear_call import linear_call
-from jlapw.derivatives.moves import Move, as_move, displaced, no_move
+from jlapw.derivatives.linear_call import refused_tangent
+from jlapw.derivatives.moves import Move, as_move, charges_in, displaced, no_move
 from jlapw.derivatives.relaxed_density import relaxed_gradient
 from jlapw.derivatives.symmetric import Change, guard_outputs
 from jlapw.derivatives.tangent import solution_tangent
 from jlapw.derivatives.watch import NO_SOLUTION, require_solved, unsolved, watch
-from jlapw.numerics.linear import nan_unless, with_gaps
+from jlapw.numerics.linear import constant, nan_unless, with_gaps
 from jlapw.potential.term import OrbitalTerm
-from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.keys import look_again
 from jlapw.runtime.modules import changed, replaced
 from jlapw.runtime.programs import Program, on_host
-from jlapw.system.crystal import Crystal, given_charge
+from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model, spin_axis
 from jlapw.system.status import raise_if_failed
 from jlapw.terms.catalogue import require, term_of
@@ -43,16 +53,12 @@ _NO_STATE_DERIVATIVE = (
 )
 
 
-def _constant(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
-
-
 def _arguments(
     crystal: Crystal, model: Model, basis: Basis, solver: Solver | None, initial: State | None
 ) -> tuple[Physics, Numerics]:
     require_matching(crystal, model, basis)
     look_again()
-    return (crystal, model), _constant((basis, Solver() if solver is None else solver, initial))
+    return (crystal, model), constant((basis, Solver() if solver is None else solver, initial))
 
 
 @eqx.filter_custom_jvp
@@ -68,10 +74,10 @@ def _state(physics: Physics, numerics: Numerics) -> State:
 def _change(crystal: Crystal, tangents: Physics) -> Change:
     """Equinox gives None for what is fixed."""
     d_crystal, d_model = tangents
-    d_charge = given_charge(d_crystal)
+    d_charges = charges_in(d_crystal)
     if d_crystal.cell is None:
-        return Move(d_crystal.positions, None, d_charge), d_model
-    return as_move(crystal.cell, crystal.positions, d_crystal.cell, d_crystal.positions, d_charge), d_model
+        return Move(d_crystal.positions, None, *d_charges), d_model
+    return as_move(crystal.cell, crystal.positions, d_crystal.cell, d_crystal.positions, *d_charges), d_model
 
 
 def _only_solution(carry: Carry, d_solution: Solution) -> Carry:
@@ -142,13 +148,16 @@ def gradient_change(state: StateArrays, move: Move) -> tuple[Move, Move]:
     require(state.model, "energy")
     fixed_model = eqx.filter(state.model, False)
     bands, d_solution = solution_tangent(state, (move, fixed_model))
+    return _gradient_along(state_arrays(with_bands(state, bands)), move, d_solution)
 
+
+@Program
+def _gradient_along(state: StateArrays, move: Move, d_solution: Solution) -> tuple[Move, Move]:
     def at(shift: Move, solution: Solution) -> Move:
         moved = replaced(state, crystal=displaced(state.crystal, shift))
         return frozen_gradient(with_carry(moved, solution=solution))[0]
 
-    solution = last_solution(state)._replace(bands=bands)
-    return jax.jvp(at, (no_move(state.crystal), solution), (move, d_solution))
+    return jax.jvp(at, (no_move(state.crystal), last_solution(state)), (move, d_solution))
 
 
 @eqx.filter_custom_jvp
@@ -186,22 +195,6 @@ def _dot(steps: list[Array | None], slopes: list[Any]) -> Float[Array, ""]:
     return sum((jnp.sum(x * y) for x, y in zip(steps, slopes) if x is not None), jnp.zeros(()))
 
 
-def _refused(d_energy: Float[Array, ""], solution: Solution) -> Solution:
-    """A tangent that costs nothing unless it is used. Zero would pass for a result."""
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), solution)
-
-    def forward(*_: Any) -> Solution:
-        return jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
-
-    def backward(_: Any, cotangent: Solution) -> Float[Array, ""]:
-        is_used = jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(cotangent)]).any()
-        if is_concrete(is_used) and is_used:
-            raise NotImplementedError(_NO_STATE_DERIVATIVE)
-        return jnp.where(is_used, jnp.nan, jnp.zeros(()))
-
-    return linear_call(forward, backward, (), d_energy, shapes)
-
-
 @_energy.def_jvp
 def _energy_jvp(
     primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any], *, response: bool, keep: bool
@@ -211,7 +204,8 @@ def _energy_jvp(
     else:
         (value, carry), slopes = _from_a_state(*primals, response, keep)
     d_value = _dot(with_gaps(_change(primals[0][0], tangents[0]))[0], with_gaps(slopes)[0])
-    return (value, carry), (d_value, carry and _only_solution(carry, _refused(d_value, carry.solution)))
+    d_carry = carry and _only_solution(carry, refused_tangent(_NO_STATE_DERIVATIVE, d_value, carry.solution))
+    return (value, carry), (d_value, d_carry)
 
 
 @overload
@@ -269,7 +263,7 @@ def forces_and_stress(
     state: State, response: bool = False
 ) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
     """Both, for the cost of one: -dF/d(positions), and the symmetric part of dF/d(deformation) / volume."""
-    by_positions, by_deformation, _ = gradient(state, response)[0]
+    by_positions, by_deformation = gradient(state, response)[0][:2]
     return -by_positions, (by_deformation + by_deformation.T) / (2 * state.crystal.volume)
 
 
@@ -283,12 +277,32 @@ def forces(state: State, *, response: bool = False) -> Float[Array, "atom 3"]:
     return forces_and_stress(state, response)[0]
 
 
-def stress(state: State, *, response: bool = False) -> Float[Array, "3 3"]:
+def with_smooth_cutoff(state: State) -> State:
+    """The same crystal and model, converged again in the `smoothed` basis."""
+    require(state.check().model, "energy")
+    physics, numerics = _arguments(state.crystal, state.model, smoothed(state.basis), state.solver, state)
+    smooth = State(*physics, *numerics[:2], _carry(physics, numerics))
+    return with_carry(smooth, status=smooth.status | state.status)
+
+
+def at_constant_cutoff(
+    smooth: State, response: bool = False
+) -> tuple[Float[Array, "atom 3"], Float[Array, "3 3"]]:
+    """`forces_and_stress` of a state in a `smoothed` basis, with the cutoff held in place."""
+    force, at_fixed_waves = forces_and_stress(smooth, response)
+    return force, at_fixed_waves + cutoff_stress(state_arrays(smooth))
+
+
+def stress(state: State, *, response: bool = False, constant_cutoff: bool = False) -> Float[Array, "3 3"]:
     """dF/d(strain) / volume of a converged state, in hartree/bohr^3. Positive is tension.
 
-    It is taken at fixed G vectors and radii, so it holds a basis-set part, which `relax` and the calculator remove.
-    `response` and failures are as for `forces`.
+    By default it is taken at fixed G vectors, which makes it the slope of `energy` in this basis, and gives it a
+    basis-set part. With `constant_cutoff=True` it is the slope of E(strain) as `equation_of_state` sees it. That costs
+    a few more steps of the cycle, with a smooth cutoff. Both have derivatives. `response` and failures are as for
+    `forces`.
     """
+    if constant_cutoff:
+        return at_constant_cutoff(with_smooth_cutoff(state), response)[1]
     return forces_and_stress(state, response)[1]
 
 

@@ -58,8 +58,9 @@ def lagrangian(
     from_density = density_energies(geometry, model, solution.density, terms).sum()
     if (term := term_of(model, OrbitalTerm)) is not None:
         from_bands += orbital_energy(hamiltonian, term, solution)
-    lacking = band_charge(crystal.charge, promoted_electrons(model))
-    return from_bands + from_core + from_density + entropy - solution.fermi_energy * lacking
+    lacking = band_charge(basis.lacking_electrons(crystal), promoted_electrons(model))
+    from_charge = 0.0 if lacking is None else -solution.fermi_energy * lacking
+    return from_bands + from_core + from_density + entropy + from_charge
 
 
 def lagrangian_gradient(

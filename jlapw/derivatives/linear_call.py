@@ -6,6 +6,7 @@ Python, so outside jit it can run stored programs one after another.
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jlapw.numerics.linear import refuse_derivative
-from jlapw.runtime.arguments import inside_jit
+from jlapw.numerics.linear import NO_HIGHER_DERIVATIVE
+from jlapw.runtime.arguments import inside_jit, is_concrete
 
 Map = Callable[[Any, Any], Any]  # (constants, x) -> y
 
@@ -61,6 +62,36 @@ def linear_call(forward: Map, backward: Map, constants: PyTree, x: PyTree, like:
     return jax.tree.unflatten(jax.tree.structure(like), _linear.bind(*fixed, *jax.tree.leaves(x), pair=pair))
 
 
+def refused_tangent(message: str, tangent: Float[Array, ""], like: PyTree) -> PyTree:
+    """For outputs that have no derivative, since zero would pass for one. It costs nothing unless it is used.
+
+    Then it is NaN, or in reverse mode outside jit it raises `message`. `tangent` is that of any other output.
+    """
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+
+    def forward(*_: Any) -> PyTree:
+        return jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
+
+    def backward(_: Any, cotangent: PyTree) -> Float[Array, ""]:
+        is_used = jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(cotangent)]).any()
+        if is_concrete(is_used) and is_used:
+            raise NotImplementedError(message)
+        return jnp.where(is_used, jnp.nan, jnp.zeros(()))
+
+    return linear_call(forward, backward, (), tangent, shapes)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def without_derivative(tree: PyTree, beside: Float[Array, ""], message: str) -> PyTree:
+    """`tree`, with a `refused_tangent` wherever `beside` has a tangent."""
+    return tree
+
+
+@without_derivative.defjvp
+def _without_derivative_jvp(message: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    return primals[0], refused_tangent(message, tangents[1], primals[0])
+
+
 def _evaluate(*values: Any, pair: _Pair) -> list[Any]:
     strong = [jnp.asarray(x, kind.dtype) for x, kind in zip(values[pair.constants :], pair.inputs)]
     return pair.forward([jnp.asarray(x) for x in values[: pair.constants]], strong)
@@ -75,7 +106,7 @@ def _filled(values: Any, types: list[Any]) -> list[Any]:
 def _jvp(primals: Any, tangents: Any, *, pair: _Pair) -> tuple[Any, Any]:
     count = pair.constants
     if any(type(x) is not ad.Zero for x in tangents[:count]):
-        refuse_derivative()
+        raise NotImplementedError(NO_HIGHER_DERIVATIVE)
     changes = _filled(tangents[count:], pair.inputs)
     return _linear.bind(*primals, pair=pair), _linear.bind(*primals[:count], *changes, pair=pair)
 

@@ -1,4 +1,4 @@
-"""A small change of a crystal, as displacements, a deformation and a charge."""
+"""A small change of a crystal, as displacements, a deformation and charges."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jlapw.potential.geometry import inverse_and_determinant
+from jlapw.numerics.products import inverse_and_determinant
 from jlapw.runtime.modules import replaced
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import CrystalArrays, given_charge
+from jlapw.system.crystal import CrystalArrays, given_charge, given_nuclear_charges
 
 AnyCrystal = TypeVar("AnyCrystal", bound=CrystalArrays)
 
@@ -21,11 +21,17 @@ class Move(NamedTuple):
     displacements: Float[Any, "atom 3"]  # Cartesian, at a fixed cell
     deformation: Float[Any, "3 3"]  # of cell and positions together
     charge: Float[Array, ""] | None = None
+    nuclear_charges: Float[Array, " atom"] | None = None
+
+
+def charges_in(crystal: CrystalArrays) -> tuple[Array | None, Array | None]:
+    """Those of a `Move`."""
+    return given_charge(crystal), given_nuclear_charges(crystal)
 
 
 def no_move(crystal: CrystalArrays) -> Move:
-    no_charge = jax.tree.map(jnp.zeros_like, given_charge(crystal))
-    return Move(jnp.zeros_like(crystal.positions), jnp.zeros((3, 3)), no_charge)
+    no_charges = jax.tree.map(jnp.zeros_like, charges_in(crystal))
+    return Move(jnp.zeros_like(crystal.positions), jnp.zeros((3, 3)), *no_charges)
 
 
 def displaced(crystal: AnyCrystal, move: Move) -> AnyCrystal:
@@ -33,12 +39,16 @@ def displaced(crystal: AnyCrystal, move: Move) -> AnyCrystal:
     positions = crystal.positions + move.displacements + crystal.positions @ move.deformation
     cell = crystal.cell + crystal.cell @ move.deformation
     moved = replaced(crystal, positions=positions, cell=cell)
-    return moved if move.charge is None else eqx.tree_at(given_charge, moved, crystal.charge + move.charge)
+    change: Any
+    for part, change in zip((given_charge, given_nuclear_charges), move[2:]):
+        if change is not None:
+            moved = eqx.tree_at(part, moved, change + part(crystal))
+    return moved
 
 
 @Program
-def as_move(cell: Array, positions: Array, d_cell: Array, d_positions: Array | None, d_charge: Any) -> Move:
+def as_move(cell: Array, positions: Array, d_cell: Array, d_positions: Array | None, *d_charges: Any) -> Move:
     """The inverse of `displaced`. What is fixed is None."""
     deformation = inverse_and_determinant(cell)[0] @ d_cell
     carried = positions @ deformation
-    return Move(-carried if d_positions is None else d_positions - carried, deformation, d_charge)
+    return Move(-carried if d_positions is None else d_positions - carried, deformation, *d_charges)

@@ -176,7 +176,9 @@ def polarisation_slopes(
     (by_field,) = jax.vjp(field_coupling, jnp.zeros(len(axes)))[1]((coupling.matrix, coupling.source))
     with_spheres = _sphere_motion_term(hamiltonian, direction, vectors, slopes, weights)
     electrons = by_positions + by_move.displacements + with_spheres
-    ions = (basis.tables.z - basis.tables.core_electrons)[basis.kinds, None] * direction
+    ions = jnp.outer(
+        basis.nuclear_charges(state.crystal) - basis.tables.core_electrons[basis.kinds], direction
+    )
     if (hole := hole_in(state.model)) is not None:
         ions = ions.at[hole.atom].add(hole.electrons * direction)
     return nan_unless(state.converged, (basis.symmetry.vectors(ions - electrons), -by_field @ axes))

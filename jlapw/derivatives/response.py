@@ -129,7 +129,7 @@ def rest_stage(
 
 
 def exact_hamiltonian(state: StateArrays) -> tuple[Hamiltonian, SphereParts, Bands]:
-    hamiltonian = state_hamiltonian(state, state.basis, schedule_of(state, derivative=True))
+    hamiltonian = state_hamiltonian(state, schedule_of(state, derivative=True))
     parts = sphere_parts(hamiltonian)
     return hamiltonian, parts, _exact_bands(state, hamiltonian, parts)
 

@@ -15,17 +15,18 @@ from jaxtyping import Array, Float
 
 from jlapw.basis.basis import BasisArrays, basis_arrays
 from jlapw.cycle.kohn_sham import Solution
-from jlapw.derivatives.moves import Move
+from jlapw.derivatives.moves import AnyCrystal, Move, as_move
 from jlapw.derivatives.watch import watch
 from jlapw.numerics.linear import linear_map, nan_unless
 from jlapw.potential.field import Field, symmetrise
 from jlapw.runtime.arguments import inside_jit, is_concrete
+from jlapw.runtime.modules import replaced
 from jlapw.runtime.programs import Program
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import DIRECTED
 
 Change = tuple[Move, Model]  # a leaf that is None is fixed
-# Its parts that have a direction: displacements, deformation, and those of `_of_model`.
+# Its parts that have a direction: displacements, deformation, nuclear charges, and those of `_of_model`.
 Directed = tuple[Any, ...]
 
 _NOT_INVARIANT = (
@@ -37,7 +38,7 @@ _NOT_INVARIANT = (
 def _symmetric_part(basis: BasisArrays, directed: Directed) -> Directed:
     symmetry = basis.symmetry
     of_terms = (getattr(symmetry, average) for average in DIRECTED.values())
-    averages = symmetry.vectors, symmetry.tensor, symmetry.axis, *of_terms
+    averages = symmetry.vectors, symmetry.tensor, symmetry.scalars, symmetry.axis, *of_terms
     return tuple(map(jax.tree.map, averages, directed))
 
 
@@ -61,15 +62,15 @@ def _guarded(basis: BasisArrays, change: Change, forward: Any, backward: Any) ->
     move, model = change
     axis, *of_terms = _of_model(model)
     turning = axis if basis.spinors == "axial" else None, *(x if np.ndim(x) else None for x in of_terms)
-    directed = move.displacements, move.deformation, *turning
+    directed = move.displacements, move.deformation, move.nuclear_charges, *turning
     if not basis.has_symmetry or not jax.tree.leaves(directed):
         return change
     maps = partial(forward, basis), partial(backward, basis)
-    displacements, deformation, *turned = linear_map(*maps, directed)
+    displacements, deformation, nuclear_charges, *turned = linear_map(*maps, directed)
     if jax.tree.leaves(turned):
         parts = [old if new is None else new for old, new in zip(_of_model(model), turned)]
         model = eqx.tree_at(_of_model, model, parts, is_leaf=lambda x: x is None)
-    return Move(displacements, deformation, move.charge), model
+    return Move(displacements, deformation, move.charge, nuclear_charges), model
 
 
 def guard_direction(basis: BasisArrays, change: Change) -> Change:
@@ -80,6 +81,28 @@ def guard_direction(basis: BasisArrays, change: Change) -> Change:
 def guard_gradient(basis: BasisArrays, gradient: Change) -> Change:
     """For forces, stress and torque: projected going forward. Going back, their cotangent is a direction."""
     return _guarded(basis, gradient, _symmetric_part, _only_if_symmetric)
+
+
+@jax.custom_jvp
+def _kept_symmetric(basis: BasisArrays, cell: Array, positions: Array) -> tuple[Array, Array]:
+    return cell, positions
+
+
+@_kept_symmetric.defjvp
+def _kept_symmetric_jvp(primals: Any, tangents: Any) -> Any:
+    basis, cell, positions = primals
+    directed = as_move(cell, positions, *tangents[1:])[:2]
+    maps = partial(_only_if_symmetric, basis), partial(_symmetric_part, basis)
+    displacements, deformation = linear_map(*maps, directed)
+    return (cell, positions), (cell @ deformation, displacements + positions @ deformation)
+
+
+def guard_crystal(basis: BasisArrays, crystal: AnyCrystal) -> AnyCrystal:
+    """`crystal`, with its tangent treated as in `guard_direction`. It is for a result that reads it beside a state."""
+    if not basis.has_symmetry or is_concrete((crystal.cell, crystal.positions)):
+        return crystal
+    cell, positions = _kept_symmetric(basis_arrays(basis), crystal.cell, crystal.positions)
+    return replaced(crystal, cell=cell, positions=positions)
 
 
 @Program

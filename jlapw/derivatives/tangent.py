@@ -11,7 +11,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -32,9 +31,10 @@ from jlapw.derivatives.moves import displaced, no_move
 from jlapw.derivatives.response import exact_hamiltonian, linearise, potential_stage, pulled_back, rest_stage
 from jlapw.derivatives.symmetric import Change, guard_direction
 from jlapw.hamiltonian.preconditioner import sphere_parts
-from jlapw.numerics.linear import last_derivative, nan_unless, with_gaps
+from jlapw.numerics.linear import NO_HIGHER_DERIVATIVE, nan_unless, refusing, with_gaps
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
+from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.programs import Program, compile_ahead
 
 # Of a `Change`, with None for what is fixed. Programs take leaves, since a tangent is no functional to be keyed.
@@ -49,7 +49,7 @@ class _Point(NamedTuple):
     schedule: Schedule
 
     def linear(self) -> LinearisedMap:
-        hamiltonian = state_hamiltonian(self.state, self.state.basis, self.schedule)
+        hamiltonian = state_hamiltonian(self.state, self.schedule)
         bands = last_solution(self.state).bands
         return linearise(self.state, hamiltonian, sphere_parts(hamiltonian), bands, lambda new: new)
 
@@ -124,16 +124,15 @@ def _backward(moving: Moving, point: _Point, cotangent: Solution) -> Leaves:
 
 
 def _run(stages: Callable[[_Point, Any], Any], point: _Point, x: Any) -> Any:
-    if not point.schedule.devices:
-        compile_ahead(stages, point, x)
+    compile_ahead(point.schedule.devices, stages, point, x)
     return stages(point, x)
 
 
 def solution_tangent(state: StateArrays, change: Change) -> tuple[Bands, Solution]:
     """The tangent of the solution, linear in `change`. It refers to the returned bands, not the state's."""
-    arrays, static = eqx.partition(state_arrays(state), eqx.is_inexact_array)
     schedule = schedule_of(state, derivative=True)
-    state = eqx.combine(last_derivative(arrays), static)
+    if not is_concrete(state := state_arrays(state)):
+        state = refusing(NO_HIGHER_DERIVATIVE, state)
     bands = _exact_bands(state, schedule)
     point = _Point(with_bands(state, bands), schedule)
     leaves = with_gaps(change)[0]

@@ -42,7 +42,7 @@ def image_waves(
 ) -> tuple[Float[Array, "3"], Array, Complex[Array, "band wave"]]:
     """Its k, its Miller indices and its coefficients."""
     operation = tables_of(geometry.basis).unfolding.operations.at(image.operation)
-    point, _, miller, mask = (table[image.point] for table in sources.kpoints)
+    point, _, miller, mask, _ = (table[image.point] for table in sources.kpoints)
     return turned_waves(operation, image.sign, point, miller, sources.waves[spin, image.point] * mask)
 
 

@@ -44,6 +44,7 @@ class PlaneWaves(NamedTuple):
 
     components: Float[Array, "3 wave"]  # of K = k + G
     mask: Float[Array, " wave"]
+    penalty: Float[Array, " wave"]  # of a smooth cutoff
     polynomials: Float[Array, "term wave"]
     harmonics: Float[Array, "lm wave"]  # (K / k_top)^l Y_lm, with the sign of i^l
     phases: Inexact[Array, "atom 2 wave"]  # 4 pi e^{iG.tau} / sqrt(Omega), and i times that; 0 on the padding
@@ -84,8 +85,9 @@ def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
     """
     basis = geometry.basis
     schedule = geometry.schedule
-    miller, mask = schedule.split((basis.kpoints.miller[k], basis.kpoints.mask[k]))
-    point = basis.kpoints.points[k]
+    kpoints = basis.kpoints
+    miller, mask, penalty = schedule.split((kpoints.miller[k], kpoints.mask[k], kpoints.penalty[k]))
+    point = kpoints.points[k]
     vectors = times_3x3(miller + point, geometry.reciprocal)
     scaled = vectors / basis.k_top
     norm = mask * 4 * np.pi / jnp.sqrt(geometry.volume)
@@ -97,7 +99,7 @@ def plane_waves_at(geometry: Geometry, k: Int[Array, ""]) -> PlaneWaves:
     harmonics = solid_harmonics(basis.layout.lmax, scaled, schedule.batched) * signs[:, None]
     # A product, since XLA would fuse anything else into the rows and take the sines anew for each.
     phases = powers @ (jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1) * norm)
-    return PlaneWaves(vectors.T, mask, polynomials, harmonics, phases)
+    return PlaneWaves(vectors.T, mask, penalty, polynomials, harmonics, phases)
 
 
 def local_rows(basis: BasisArrays, local: Inexact[Array, "local n"]) -> Inexact[Array, "atom row n"]:

@@ -52,16 +52,20 @@ class Operator(NamedTuple):
 
     @property
     def mask(self) -> Float[Array, " wave"]:
-        mask = self.matching.plane_waves.mask
-        return jnp.repeat(mask, 2) if isinstance(self.matching, SpinorMatching) else mask
+        return self._for_each_component(self.matching.plane_waves.mask)
+
+    def _for_each_component(self, values: Float[Array, " some"]) -> Float[Array, " wave"]:
+        return jnp.repeat(values, 2) if isinstance(self.matching, SpinorMatching) else values
 
     @property
     def has_kramers_pairs(self) -> bool:
         return self.matching.geometry.basis.has_kramers_pairs
 
     @property
-    def _penalty(self) -> float:
-        return self.matching.geometry.basis.layout.penalty
+    def _penalty(self) -> Float[Array, " wave"]:
+        """On each wave's squared coefficient: against near-null modes, and for a smooth cutoff."""
+        of_cutoff = self._for_each_component(self.matching.plane_waves.penalty)
+        return (self.matching.geometry.basis.layout.penalty + of_cutoff).astype(self.sphere_h.dtype)
 
     def _sphere_h_times(self, rows: Rows) -> Rows:
         product = real_times(self.sphere_h, rows)
@@ -74,7 +78,7 @@ class Operator(NamedTuple):
 
     def _outside(self, waves: Vectors) -> tuple[Vectors, Vectors]:
         h, s = self.interstitial.apply(waves)
-        return h + self._penalty * waves, s
+        return h + self._penalty[:, None] * waves, s
 
     def _inside(self, rows: Rows) -> tuple[Rows, Rows]:
         return self._sphere_h_times(rows), self.sphere_s.times(rows)
@@ -128,7 +132,7 @@ class Operator(NamedTuple):
         waves = vectors[: len(self.mask)]
         for_h = weighted(waves, h_weights)
         outside = interstitial_trace(self.interstitial, waves, for_h, weighted(waves, s_weights))
-        return real_dot(rows, inside) + outside + self._penalty * real_dot(waves, for_h)
+        return real_dot(rows, inside) + outside + real_dot(self._penalty[:, None] * waves, for_h)
 
     def _interstitial_matrices(self) -> tuple[Matrix, Matrix]:
         if isinstance(self.interstitial, ByMatrices):
@@ -136,10 +140,14 @@ class Operator(NamedTuple):
         return self.hamiltonian.between_spheres(self.spin, self.k, self.matching, dense=True).matrices()
 
     def matrices(self) -> tuple[Matrix, Matrix]:
-        """H and S in full. A wave of the padding is a state of its own, far above the others."""
+        """H and S in full. A wave of the padding is a state of its own, far above the others.
+
+        A wave at the end of a smooth cutoff turns into such a state. Were its level unbounded, it would swamp the rest.
+        """
         rows = self.matching.matrix()
         padding = 1 - self.mask
-        diagonals = self._penalty + _PADDING_ENERGY * padding, padding
+        fading = self._for_each_component(self.matching.plane_waves.penalty) / _PADDING_ENERGY
+        diagonals = self._penalty + _PADDING_ENERGY * padding, padding + fading
         outside = (matrix + jnp.diag(x) for matrix, x in zip(self._interstitial_matrices(), diagonals))
         padded = (jnp.pad(matrix, (0, rows.shape[-1] - len(padding))) for matrix in outside)
         h, s = (self.matching.from_spheres(part) + x for part, x in zip(self._inside(rows), padded))
@@ -159,7 +167,7 @@ class Operator(NamedTuple):
         inside = jnp.concatenate(self._inside(rows), axis=2).reshape(*rows.shape[:2], 2, -1)
         outside = jnp.stack([jnp.diag(x).real + 1 - self.mask for x in self._interstitial_matrices()])
         in_spheres = jnp.sum(rows[:, :, None].conj() * inside, axis=(0, 1)).real
-        h, s = in_spheres.at[:, : len(self.mask)].add(outside)
+        h, s = in_spheres.at[:, : len(self.mask)].add(outside.at[0].add(self._penalty))
         return h, s
 
 

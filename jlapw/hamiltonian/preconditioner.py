@@ -136,13 +136,18 @@ def _rows(
     l = layout.preconditioner_degrees
     root = _root(waves)
     scaled = waves.radial_parts(series[:, : len(l)], l)
-    scaled *= jnp.where((np.arange(len(l)) < sum(layout.mode_counts))[:, None], root, 1 / root)
+    scaled *= jnp.where((np.arange(len(l)) < sum(layout.mode_counts))[:, None], _free(waves), 1) / root
     places = geometry.basis.preconditioner_rows[:3]
     return geometry.schedule.split(waves.rows(in_single(scaled) if single else scaled, *places), 2)
 
 
+def _free(waves: PlaneWaves) -> Float[Array, " wave"]:
+    return jnp.sum(waves.components**2, axis=0) / 2 + SHIFT
+
+
 def _root(waves: PlaneWaves) -> Float[Array, " wave"]:
-    return jnp.sqrt(jnp.sum(waves.components**2, axis=0) / 2 + SHIFT)
+    """D^1/2. A smooth cutoff adds its penalty to D, except in D F^H F D."""
+    return jnp.sqrt(_free(waves) + waves.penalty)
 
 
 def inner_inverse(geometry: Geometry, waves: PlaneWaves, series: Array, single: bool) -> Matrix:

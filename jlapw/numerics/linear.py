@@ -3,9 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
+
+NO_HIGHER_DERIVATIVE = (
+    "jlapw gives first derivatives of scf, forces and stress, and second derivatives of energy. "
+    "Take higher ones by finite differences of those."
+)
 
 
 def linear_map(
@@ -37,20 +43,24 @@ def nan_unless(condition: Bool[Array, ""], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x * jnp.where(condition, 1, jnp.nan), tree)
 
 
-@jax.custom_jvp
-def last_derivative(tree: PyTree) -> PyTree:
-    """The identity, which refuses to be differentiated."""
+def constant(tree: PyTree) -> PyTree:
+    """`stop_gradient`, which leaves arrays that are not traced, and leaves that are no arrays, as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+@eqx.filter_custom_jvp
+def _refusing(tree: PyTree, *, message: str) -> PyTree:
     return tree
 
 
-def refuse_derivative(*_: Any) -> Any:
-    raise NotImplementedError(
-        "jlapw gives first derivatives of scf, forces and stress, and second derivatives of energy. "
-        "Take higher ones by finite differences of those."
-    )
+@_refusing.def_jvp
+def _refuse(*_: Any, message: str) -> Any:
+    raise NotImplementedError(message)
 
 
-last_derivative.defjvp(refuse_derivative)
+def refusing(message: str, tree: PyTree) -> PyTree:
+    """The identity, whose derivative raises NotImplementedError with `message`."""
+    return _refusing(tree, message=message)
 
 
 def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:

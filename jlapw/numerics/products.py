@@ -152,3 +152,10 @@ def weighted_sum(weights: Float[Array, " item"], items: Inexact[Array, "item *n"
 def take(array: Array, index: Any) -> Array:
     """array[index], for places that are known to lie within it: there is less to trace, compile and run."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Float[Array, ""]]:
+    """By cofactors, which compile and differentiate faster than an LU factorisation."""
+    cofactors = jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0))
+    determinant = jnp.sum(cofactors[0] * matrix[0])
+    return cofactors.T / determinant, determinant

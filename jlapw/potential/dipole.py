@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.basis import BasisArrays
-from jlapw.potential.geometry import Geometry, inverse_and_determinant
+from jlapw.numerics.products import inverse_and_determinant
+from jlapw.potential.geometry import Geometry
 from jlapw.system.vacuum import OPEN_GAP, Vacua, gaps_between, vacua
 
 _LAYER = 0.5  # bohr: the width of the Gaussian that rounds the sawtooth off

@@ -32,7 +32,7 @@ def pseudodensity(geometry: Geometry, density: Field, nuclei: bool = True) -> Fi
     powers = weights[:, None] * jnp.stack([r**n for n in range(basis.lmax_potential + 1)], axis=1)[:, l]
     moments = jnp.sum((density.spheres - continued) * powers[basis.kinds], axis=-1)
     if nuclei:
-        moments -= Y00 * basis.tables.z[basis.kinds, None] * (l == 0)
+        moments -= Y00 * geometry.nuclear_charges[:, None] * (l == 0)
     shapes = basis.tables.pseudocharge
     series = jnp.sum(basis.tables.bessel * (shapes * weights[:, None])[:, :, None], axis=-1)
     waves = geometry.all_waves(density.waves) + geometry.waves_from_multipoles(moments, series)
@@ -72,7 +72,7 @@ def coulomb_energy(
     energy += jnp.sum((density.spheres + smooth.spheres) * difference * geometry.radial_weights[:, None]) / 2
     if nuclei:
         atoms = geometry.basis.species(geometry.basis.kinds)
-        attraction = atoms.z[:, None] * (1 / atoms.mesh.r - 1 / atoms.radius[:, None])
+        attraction = geometry.nuclear_charges[:, None] * (1 / atoms.mesh.r - 1 / atoms.radius[:, None])
         energy -= jnp.sum(attraction * atoms.mesh.weights * density.spheres[:, 0]) / Y00
-        energy -= jnp.sum(atoms.z**2 / (2 * atoms.radius))
+        energy -= jnp.sum(geometry.nuclear_charges**2 / (2 * atoms.radius))
     return energy + field_energy(geometry, terms, smooth.waves)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jlapw.basis.basis import BasisArrays, FieldBasis
 from jlapw.basis.representatives import Stars
 from jlapw.numerics.harmonics import Y00
-from jlapw.numerics.products import take, times_3x3
+from jlapw.numerics.products import inverse_and_determinant, take, times_3x3
 from jlapw.numerics.schedule import ONE_BY_ONE, Schedule
 from jlapw.potential.expansion import Expansion, WaveList, phases_of, whole_expansion
 from jlapw.potential.field import Field, add_spherical
@@ -23,13 +23,6 @@ from jlapw.system.crystal import CrystalArrays, given_charge
 
 Coefficients = Float[Array, "*spin 2 g"]
 AnyExpansion = Expansion | WaveBlocks
-
-
-def inverse_and_determinant(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Float[Array, ""]]:
-    """By cofactors, which compile and differentiate faster than an LU factorisation."""
-    cofactors = jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0))
-    determinant = jnp.sum(cofactors[0] * matrix[0])
-    return cofactors.T / determinant, determinant
 
 
 def _expansion(basis: BasisArrays, schedule: Schedule, waves: WaveList, in_cycle: bool) -> AnyExpansion:
@@ -124,6 +117,10 @@ class Geometry(Module):
         """4 pi / G^2, and 0 at G = 0."""
         nonzero = self.multiplicity > 1
         return nonzero * 4 * np.pi / jnp.where(nonzero, jnp.sum(self.g**2, axis=1), 1)
+
+    @property
+    def nuclear_charges(self) -> Float[Array, " atom"]:
+        return self.basis.nuclear_charges(self.crystal)
 
     @property
     def radial_weights(self) -> Float[Array, "atom r"]:

@@ -35,7 +35,7 @@ def _electrostatic(geometry: Geometry, density: Field, terms: Terms) -> Field:
     waves, surface = surface_potential(geometry, density, terms)
     spheres = confined_potential(geometry, geometry.with_background(density).spheres)
     spheres += surface[..., None] * (r / radius)[:, None] ** l[:, None]
-    return Field(spheres.at[:, 0].add(-atoms.z[:, None] * (1 / r - 1 / radius) / Y00), waves)
+    return Field(spheres.at[:, 0].add(-geometry.nuclear_charges[:, None] * (1 / r - 1 / radius) / Y00), waves)
 
 
 def _exchange_correlation(geometry: Geometry, model: Model, density: Field, terms: Terms) -> Field:

@@ -16,6 +16,20 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def known_value(array: Any) -> np.ndarray | None:
+    """Its numbers, also under grad or jvp. None inside jit or vmap."""
+    value = array.to_concrete_value() if isinstance(array, jax.core.Tracer) else array
+    return None if value is None else np.asarray(value)
+
+
+def require_untraced(what: str, arguments: Any, cure: str = "") -> None:
+    """For a function that works on the host."""
+    if inside_jit() or not is_concrete(arguments):
+        raise ValueError(
+            f"{what} has no derivative and cannot be traced: call it outside jit, grad and vmap.{cure}"
+        )
+
+
 def inside_jit() -> bool:
     """True even where the values at hand are constants."""
     return not is_concrete(jax.device_put(0))

@@ -27,7 +27,15 @@ _PLAIN = bool, int, float, complex, str, bytes, type(None), range
 
 # The name of a field that may hold a user's code -> a function that makes every kind of call to that code.
 # It takes the code, and returns what jlapw reads from its attributes and the arrays that the calls give.
-CALLS: dict[str, Callable[[Any], tuple[Any, Any]]] = {}
+# If the field is a tuple, each member is a piece of code.
+CALLS: dict[str, Callable[..., tuple[Any, Any]]] = {}
+# For calls whose shapes depend on a program's other arguments: a function from those to more arguments of the calls.
+CONTEXTS: dict[str, Callable[[Any], "Context"]] = {}
+
+
+class Context(NamedTuple):
+    label: Any = None  # hashable, and equal wherever the calls have the same shapes
+    arguments: tuple[Any, ...] = ()
 
 
 class Code(NamedTuple):
@@ -35,6 +43,7 @@ class Code(NamedTuple):
 
     path: tuple[Any, ...]  # names of attributes, and lists that hold one index
     digest: str
+    context: Context
 
     def within(self, arguments: Any) -> Any:
         for step in self.path:
@@ -43,8 +52,13 @@ class Code(NamedTuple):
 
     def is_current(self, arguments: Any) -> bool:
         with suppress(Unkeyable):
-            return _digest(self.path[-1], self.within(arguments)) == self.digest
+            return _digest(_field(self.path), self.within(arguments), self.context) == self.digest
         return False
+
+
+def _field(path: tuple[Any, ...]) -> str:
+    """The name of the attribute at its end, or of the tuple that it ends in."""
+    return next((step for step in path[:-3:-1] if isinstance(step, str)), "")
 
 
 def is_array(value: Any) -> bool:
@@ -112,25 +126,30 @@ def _joined(value: Any, members: list[tuple[Any, str]]) -> str:
     return f"{kind.__module__}.{kind.__name__}({','.join(texts)})"
 
 
-def description(tree: Any, codes: list[Code] | None = None, path: tuple[Any, ...] = ()) -> str:
+def description(
+    tree: Any, codes: list[Code] | None = None, path: tuple[Any, ...] = (), root: Any = None
+) -> str:
     """Of a pytree whose arrays are traced, and so count by their types. A user's code is added to `codes`."""
     if is_array(tree):
         return f"{tree.dtype}{tree.shape}{'weak' * getattr(tree, 'weak_type', False)}"
     if jax.tree_util.all_leaves([tree]) or tree is None:
         return exact(tree)
+    root = root if path else tree
     members = []
     for step, member, static in _members(tree):
         try:
-            text = exact(member) if static else description(member, codes, (*path, step))
+            text = exact(member) if static else description(member, codes, (*path, step), root)
         except Unkeyable:
-            if static or codes is None or not isinstance(step, str) or step not in CALLS:
+            field = _field((*path, step))
+            if static or codes is None or field not in CALLS or type(member) is tuple:
                 raise
-            codes.append(Code((*path, step), text := _digest(step, member)))
+            context = CONTEXTS[field](root) if field in CONTEXTS else Context()
+            codes.append(Code((*path, step), text := _digest(field, member, context), context))
         members.append((step, text))
     return _joined(tree, sorted(members) if type(tree) is dict else members)
 
 
-_digests: dict[int, tuple[weakref.ref, str]] = {}  # of objects that are alive, by their identity
+_digests: dict[Any, tuple[weakref.ref, str]] = {}  # of objects that are alive, by their identity and context
 _earlier: dict[Any, str] = {}  # by what JAX's own caches would take for the same code
 
 
@@ -139,12 +158,12 @@ def look_again() -> None:
     _digests.clear()
 
 
-def _traced_digest(field: str, code: Any) -> str:
+def _traced_digest(field: str, code: Any, context: Context) -> str:
     """A hash of what a user's code computes: of its trace under `CALLS[field]`, and of the attributes that are read."""
     attributes = []
 
     def calls(traced: Any) -> Any:
-        read, results = CALLS[field](traced)
+        read, results = CALLS[field](traced, *context.arguments)
         attributes.append(read)
         return results
 
@@ -156,21 +175,21 @@ def _traced_digest(field: str, code: Any) -> str:
     return hashlib.sha256(repr((text, exact(attributes), are_arrays)).encode()).hexdigest()
 
 
-def _digest(field: str, code: Any) -> str:
+def _digest(field: str, code: Any, context: Context) -> str:
     """`_traced_digest`, remembered for each object. Clears JAX's caches if equal code now computes something else."""
-    identity = id(code)
+    identity = id(code), context.label
     if (known := _digests.get(identity)) and known[0]() is code:
         return known[1]
-    digest = _traced_digest(field, code)
+    digest = _traced_digest(field, code, context)
     with suppress(TypeError):  # not every object can be referred to weakly, or hashed
         leaves, structure = jax.tree.flatten(code)
-        alike = structure, *(description(x) if is_array(x) else x for x in leaves)
+        alike = context.label, structure, *(description(x) if is_array(x) else x for x in leaves)
         if len(_earlier) > MOST_CODES:
             _earlier.clear()
             jax.clear_caches()
         if _earlier.setdefault(alike, digest) != digest:
             jax.clear_caches()  # they hold traces of the code as it was, which would get into a new program
             look_again()
-            digest = _earlier[alike] = _traced_digest(field, code)
+            digest = _earlier[alike] = _traced_digest(field, code, context)
         _digests[identity] = weakref.ref(code, lambda _: _digests.pop(identity, None)), digest
     return digest

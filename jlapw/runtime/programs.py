@@ -70,7 +70,7 @@ _computations: dict[Any, str] = {}  # of a user's code, by what every cache in m
 def forget_changed_code(code: Any, calls: Callable[[Any], Any], shapes: Any) -> None:
     """Releases all programs if `calls(code)` computes something else than it last did for such a pytree and `shapes`.
 
-    That happens when a user's code reads a global that has changed. Its programs are never kept on disk.
+    That happens when a user's code reads a global that has changed. A program with a key sees that by itself.
     """
     try:
         text = keys.computed_by(calls, code)
@@ -135,9 +135,12 @@ def on_host(arguments: Any) -> bool:
     return _is_usual() and not inside_jit() and is_concrete(arguments)
 
 
-def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
-    """Calls it with shapes, so that each of its programs compiles while the next is traced."""
-    if on_host(arguments) and not jax_internals.PLAIN_JIT:
+def compile_ahead(devices: Any, function: Callable[..., Any], *arguments: Any) -> None:
+    """Calls it with shapes, so that each of its programs compiles while the next is traced.
+
+    On chosen `devices` it does nothing, since shapes would not say where a result lies.
+    """
+    if not devices and on_host(arguments) and not jax_internals.PLAIN_JIT:
         function(*as_shapes(arguments))
 
 

@@ -1,10 +1,11 @@
 """The atoms and their cell."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import ase
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.units import Bohr
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jlapw.atom.elements import atomic_number
 from jlapw.numerics.advice import warn
-from jlapw.runtime.arguments import as_array, is_concrete, require_working_jax
+from jlapw.runtime.arguments import as_array, is_concrete, known_value, require_working_jax
 from jlapw.runtime.modules import Module, as_base, changed
 from jlapw.system import sites
 from jlapw.system.vacuum import OPEN_GAP, widest_gaps
@@ -35,6 +36,7 @@ class CrystalArrays(Module):
     cell: Float[Array, "3 3"]
     positions: Float[Array, "atom 3"]
     _charge: Float[Array, ""] | None  # None in a neutral cell, whose programs have no background
+    _nuclear_charges: Float[Array, " atom"] | None  # None for the elements' own
 
     @property
     def charge(self) -> Any:
@@ -46,7 +48,7 @@ class CrystalArrays(Module):
 
 
 class Crystal(CrystalArrays):
-    """A periodic structure in bohr. Its leaves are `cell` (rows), `positions` (Cartesian), and `charge` if given.
+    """A periodic structure in bohr. Its leaves are `cell` (rows), `positions` (Cartesian), and any given charges.
 
     `moments` are the starting magnetic moments in Bohr magnetons, used when the model has spin. Vectors make the
     magnetism non-collinear. `charge` counts the electrons that the cell lacks; a uniform background makes up for it.
@@ -55,6 +57,9 @@ class Crystal(CrystalArrays):
     a label is a key wherever an element is one. `masses` are in atomic mass units, and set the phonons.
     `fixed` says which coordinates of each atom a relaxation keeps: x, y and z, or with `fixed_axes="cell"` the
     fractional ones.
+
+    `nuclear_charges` make a virtual crystal: each lies within 1 of its element's, whose basis it keeps. The electrons
+    follow, so the cell stays neutral. Give them, even as whole numbers, for a derivative by them.
     """
 
     symbols: tuple[str, ...] = eqx.field(static=True)
@@ -76,6 +81,7 @@ class Crystal(CrystalArrays):
         masses: Any = None,
         fixed: Any = None,
         fixed_axes: str = "cartesian",
+        nuclear_charges: Any = None,
     ) -> None:
         require_working_jax(cell, positions)
         self.cell = as_array(cell)
@@ -83,6 +89,7 @@ class Crystal(CrystalArrays):
         self.symbols = tuple(map(str, symbols))
         self.moments = _checked_moments(moments, len(self.symbols))
         self._charge = None if charge is None else as_array(charge)
+        self._nuclear_charges = None if nuclear_charges is None else as_array(nuclear_charges)
         self.labels = sites.checked_labels(labels, self.symbols)
         self.masses = sites.checked_masses(masses, self.symbols)
         self.fixed = sites.checked_fixed(fixed, len(self.symbols))
@@ -90,6 +97,10 @@ class Crystal(CrystalArrays):
             raise ValueError(f'Unknown fixed_axes {fixed_axes!r}: use "cartesian" or "cell".')
         self.fixed_axes = str(fixed_axes)
         self.check()
+
+    @property
+    def nuclear_charges(self) -> Float[Any, " atom"]:
+        return _atomic_numbers(self) if self._nuclear_charges is None else self._nuclear_charges
 
     @property
     def noncollinear(self) -> bool:
@@ -106,6 +117,7 @@ class Crystal(CrystalArrays):
             )
         if np.ndim(self.charge) or (is_concrete(self.charge) and not np.isfinite(np.asarray(self.charge))):
             raise ValueError(f"charge is {self.charge}: give one finite number for the whole cell.")
+        _check_nuclear_charges(self)
         if not is_concrete((self.cell, self.positions)):
             return
         cell = np.asarray(self.cell)
@@ -121,12 +133,13 @@ class Crystal(CrystalArrays):
     def from_ase(cls, atoms: ase.Atoms, charge: Any = None) -> "Crystal":
         """Converts from angstrom. The crystal is periodic, with `charge`: this warns where the atoms are not.
 
-        Moments, masses, the array "labels" and constraints that fix coordinates are kept. A warning names any
-        other constraint.
+        Moments, masses, the arrays "labels" and "nuclear_charges", and constraints that fix coordinates are kept. A
+        warning names any other constraint.
         """
         symbols = atoms.get_chemical_symbols()
         moments = atoms.get_initial_magnetic_moments()
         carried: dict[str, Any] = {"labels": atoms.arrays.get(sites.LABELS_KEY), "masses": atoms.get_masses()}
+        carried["nuclear_charges"] = atoms.arrays.get(sites.NUCLEAR_KEY)
         crystal = cls(atoms.cell.array / Bohr, atoms.positions / Bohr, symbols, moments, charge, **carried)
         if atoms.constraints:
             fixed, axes, dropped = sites.fixed_from_constraints(atoms)
@@ -156,6 +169,8 @@ class Crystal(CrystalArrays):
         atoms = ase.Atoms(self.symbols, positions, cell=cell, pbc=True, magmoms=self.moments)
         if self.labels != self.symbols:
             atoms.set_array(sites.LABELS_KEY, np.array(self.labels))
+        if self._nuclear_charges is not None:
+            atoms.set_array(sites.NUCLEAR_KEY, np.array(self._nuclear_charges))
         if self.masses != sites.standard_masses(self.symbols):
             atoms.set_masses(self.masses)
         atoms.set_constraint(sites.constraints_from_fixed(self.fixed, self.fixed_axes))
@@ -182,8 +197,56 @@ def crystal_arrays(crystal: CrystalArrays) -> CrystalArrays:
     return as_base(crystal, CrystalArrays)
 
 
+def known_geometry(crystal: Crystal, otherwise: Crystal) -> Crystal:
+    """For choices on the host: `crystal` with the values of its arrays, even under grad. Jit and vmap hide them."""
+    known = jax.tree.map(known_value, crystal)
+    return known if len(jax.tree.leaves(known)) == len(jax.tree.leaves(crystal)) else otherwise
+
+
 def given_charge(crystal: CrystalArrays) -> Float[Array, ""] | None:
     return crystal._charge
+
+
+def given_nuclear_charges(crystal: CrystalArrays) -> Float[Array, " atom"] | None:
+    return crystal._nuclear_charges
+
+
+def _atomic_numbers(crystal: Crystal) -> Float[np.ndarray, " atom"]:
+    return np.array([float(atomic_number(symbol)) for symbol in crystal.symbols])
+
+
+def _check_nuclear_charges(crystal: Crystal) -> None:
+    if (charges := given_nuclear_charges(crystal)) is None:
+        return
+    if charges.shape != (len(crystal.symbols),):
+        raise ValueError(f"nuclear_charges has the shape {charges.shape}: give one number for each atom.")
+    if (values := known_value(charges)) is None:
+        return
+    for atom in np.flatnonzero(~((abs(values - _atomic_numbers(crystal)) <= 1 + 1e-9) & (values > 0))):
+        symbol = crystal.symbols[atom]
+        raise ValueError(
+            f"Atom {atom} has the nuclear charge {values[atom]:g}, and the basis of {symbol} serves positive ones "
+            f"within 1 of {atomic_number(symbol)}: give the symbol of the nearest element."
+        )
+
+
+def added_protons(crystal: Crystal) -> float:
+    """Beyond those of its elements. The bands get as many more electrons."""
+    return round(float(np.sum(np.asarray(crystal.nuclear_charges) - _atomic_numbers(crystal))), 12)
+
+
+def charges_of(crystal: Crystal) -> tuple[float, ...]:
+    """Of the cell and of its nuclei, to be compared."""
+    return float(crystal.charge), *np.asarray(crystal.nuclear_charges).tolist()
+
+
+def with_nuclear_charges(crystal: Crystal, given: Any) -> Crystal:
+    """`given` has a number for each atom, or is a table by element and label, or None."""
+    if isinstance(given, Mapping):
+        for key in given.keys() - {*crystal.symbols, *crystal.labels}:
+            raise unknown_key(crystal, "nuclear_charges", key)
+        given = list(map(given.get, atom_keys(crystal, given), np.asarray(crystal.nuclear_charges)))
+    return crystal if given is None else changed(crystal, nuclear_charges=given)
 
 
 def atom_keys(crystal: Crystal, table: Container[str]) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 from jaxtyping import Bool, Float, UInt8
 
+NUCLEAR_KEY = "nuclear_charges"  # in `Atoms.arrays`
 LABELS_KEY = "labels"  # in `Atoms.arrays`
 FIXED_AXES = "cartesian", "cell"
 _LONGEST_LABEL = 32

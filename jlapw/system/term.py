@@ -40,6 +40,7 @@ class Term(Module):
     `electrons` has these members, in hartree and bohr:
 
         cell, positions            [3, 3] and [atom, 3], as in the crystal
+        nuclear_charges            [atom]
         sphere_charges             [atom], core included
         moments, spin_moments      [atom] and [atom, 3], as those of a State
         occupation_matrices(shell) [atom, spin, m, m] for "s", "p", "d" or "f"; for spinors [atom, 2m, 2m]

@@ -49,6 +49,10 @@ class Electrons(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def nuclear_charges(self) -> Float[Array, " atom"]: ...
+
+    @property
+    @abc.abstractmethod
     def _in_spheres(self) -> Float[Array, "component atom"]: ...
 
     @property
@@ -118,6 +122,10 @@ class OfDensity(Electrons):
         self.positions = geometry.crystal.positions
 
     @property
+    def nuclear_charges(self) -> Float[Array, " atom"]:
+        return self._geometry.nuclear_charges
+
+    @property
     def _in_spheres(self) -> Float[Array, "component atom"]:
         return self._geometry.charges(self._density)[0]
 
@@ -144,8 +152,9 @@ class Sample(Electrons):
     identifies its code. Stored files rely on these very numbers.
     """
 
-    def __init__(self, basis: BasisArrays, components: int) -> None:
+    def __init__(self, basis: BasisArrays, components: int, points: int = _SAMPLE_POINTS) -> None:
         self._basis = basis
+        self._points = points
         self._components = components
         self._axis = np.array([0.0, 0.6, 0.8])
         self.cell = jnp.asarray(8 * np.eye(3)) + self._numbers(3, 3)
@@ -158,12 +167,16 @@ class Sample(Electrons):
         return jnp.asarray(0.5 + 0.4 * np.sin(np.arange(1.0, np.prod(shape) + 1) ** 2).reshape(shape))
 
     @property
+    def nuclear_charges(self) -> Float[Array, " atom"]:
+        return 30 * self._numbers(len(self.positions))
+
+    @property
     def _in_spheres(self) -> Float[Array, "component atom"]:
         return self._numbers(self._components, len(self.positions))
 
     @property
     def _quadrature(self) -> Quadrature:
-        count = _SAMPLE_POINTS
+        count = self._points
         return self._numbers(self._components, count), 8 * self._numbers(count, 3), self._numbers(count)
 
     def _variable(self, part: Part) -> Any:

@@ -29,7 +29,7 @@ from jlapw.runtime.arguments import is_concrete
 from jlapw.runtime.modules import changed
 from jlapw.system.constraints import unit_or_zero
 from jlapw.system.core_hole import CoreHole, core_moment
-from jlapw.system.crystal import Crystal, given_charge
+from jlapw.system.crystal import Crystal, added_protons
 from jlapw.system.model import Model, Smearing, spin_axis
 from jlapw.system.status import Status, flag
 from jlapw.terms.directions import TRANSVERSE_SUSCEPTIBILITY
@@ -74,7 +74,9 @@ class FixedMoment(MomentTerm):
     def _electrons(self, geometry: Geometry) -> Scalar:
         """In the bands."""
         promoted = None if self.hole is None else self.hole.electrons
-        return band_electrons(geometry.basis, band_charge(given_charge(geometry.crystal), promoted))
+        return band_electrons(
+            geometry.basis, band_charge(geometry.basis.lacking_electrons(geometry.crystal), promoted)
+        )
 
     def _excess(self, geometry: Geometry, density: Field) -> Float[Array, "*vector"]:
         """M[n] - M0."""
@@ -155,10 +157,12 @@ class FixedMoment(MomentTerm):
                 "A vector for total_moment needs vector moments on the atoms, and no `directions`: "
                 "give one number instead."
             )
-        if not is_concrete((self.moment, self.hole, given_charge(crystal), basis.group, basis.reference)):
+        if not is_concrete(
+            (self.moment, self.hole, crystal.charge, crystal.nuclear_charges, basis.group, basis.reference)
+        ):
             return
         moment = np.asarray(self.moment)
-        electrons = basis.valence_electrons - float(crystal.charge)
+        electrons = basis.valence_electrons + added_protons(crystal) - float(crystal.charge)
         of_core = 0.0
         if self.hole is not None:
             electrons = electrons + float(self.hole.electrons)

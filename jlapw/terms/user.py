@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jlapw.basis.basis import Basis, BasisArrays
+from jlapw.basis.basis import Basis, BasisArrays, FieldBasis
 from jlapw.density.atomic import Before, Moments
 from jlapw.potential.field import Field, component_count, symmetrise
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import CodeTerm, Constraint, Terms, Variables, joined
+from jlapw.runtime import keys
 from jlapw.runtime.programs import forget_changed_code
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model, spin_axis
@@ -29,6 +30,7 @@ from jlapw.terms.electrons import Electrons, OfDensity, Ones, Part, Sample, has_
 _ASYMMETRY = 1e-8
 _GRID_ASYMMETRY = 1e-4
 _NOISE = 1e-10  # of a squared force or virial, in atomic units
+_MANY_POINTS = 100_000_007  # more than any quadrature has; a trace holds only their shape
 _TEST_SCALES = 0.7, 1.01, 1.4  # of the first density, at which a penalty may just vanish, or not have set in
 
 
@@ -40,9 +42,30 @@ def _energy(term: Term, electrons: Electrons) -> Float[Array, ""]:
     return jnp.asarray(value, float)
 
 
-def _components(model: Model, basis: BasisArrays) -> int:
+def _components(model: Model, basis: FieldBasis) -> int:
     """Of the density."""
     return 4 if basis.spinors == "free" else model.spins
+
+
+def _context(arguments: Any) -> keys.Context:
+    """The basis and the components of the density, from the arguments of a program."""
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, FieldBasis | Model))
+    basis = next((node for node in nodes if isinstance(node, FieldBasis)), None)
+    model = next((node for node in nodes if isinstance(node, Model)), None)
+    if basis is None or model is None or basis.kinds.ndim > 1:
+        raise keys.Unkeyable(Term)
+    components = _components(model, basis)
+    return keys.Context((len(basis.kinds), basis.nspinor, components), (basis, components))
+
+
+def _every_call(term: Term, basis: BasisArrays, components: int) -> tuple[None, list[Array]]:
+    """Stored programs are keyed by the trace of this. Two numbers of points show how it depends on theirs."""
+    samples = Ones(basis, components), Ones(basis, components, _MANY_POINTS)
+    return None, [_energy(term, sample) for sample in samples]
+
+
+keys.CALLS["terms"] = _every_call
+keys.CONTEXTS["terms"] = _context
 
 
 class UserTerms(CodeTerm):

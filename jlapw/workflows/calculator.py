@@ -22,9 +22,9 @@ from jlapw.properties.bands.band_structure import bands_at, electron_count
 from jlapw.properties.fields.moment_vector import moment_axis, moment_vector
 from jlapw.properties.fields.slab import dipole_moment, require_open_direction
 from jlapw.properties.topology.berry_phase import polarisation
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, with_nuclear_charges
 from jlapw.system.model import Model
-from jlapw.system.sites import LABELS_KEY
+from jlapw.system.sites import LABELS_KEY, NUCLEAR_KEY
 from jlapw.system.status import CalculationError
 from jlapw.terms.catalogue import require, supports
 from jlapw.workflows import calculator_keywords
@@ -53,7 +53,14 @@ def _require_properties(properties: Sequence[str], crystal: Crystal, model: Mode
         raise PropertyNotImplementedError(message) from None
 
 
-def _magnetic_results(state: State) -> dict[str, Any]:
+def energy_results(state: State, shift: float = 0.0) -> dict[str, Any]:
+    """In eV. "energy" is the estimate at zero smearing, E - TS/2."""
+    free_energy = float(state.free_energy) + shift
+    energy = free_energy - float(state.energies.entropy) / 2
+    return {"free_energy": free_energy * Hartree, "energy": energy * Hartree}
+
+
+def magnetic_results(state: State) -> dict[str, Any]:
     """In the form of the initial moments: vectors, or signed numbers along the axis."""
     if state.basis.spinors == "free":
         return {"magmom": moment_vector(state), "magmoms": np.array(state.spin_moments)}
@@ -69,8 +76,8 @@ class JLAPW(Calculator):
     `xc`, `relativity`, `axis`, `dipole_correction`, `total_moment`, `directions` and `terms` are those of `Model`,
     and `model` replaces all these. `total_moment` defaults to atoms.info["total_moment"], which "free" overrides.
     `core_hole` is a CoreHole, or a dict of its keywords.
-    `charge` counts the electrons that the cell lacks. `solver` is a Solver. Other keywords go to `Basis.build`, in
-    its units (bohr and hartree).
+    `charge` counts the electrons that the cell lacks. `nuclear_charges` has a number for each atom, or is a dict by
+    element or label. `solver` is a Solver. Other keywords go to `Basis.build`, in its units (bohr and hartree).
 
     "energy" is the estimate at zero smearing, E - TS/2; forces belong to "free_energy". xc="mbj" has neither:
     `calculate(atoms, [])` gives its eigenvalues. `kpts` may also take ASE's forms. A band path gives bands in
@@ -149,13 +156,15 @@ class JLAPW(Calculator):
                 print(state, state.basis, file=log)
 
     def check_state(self, atoms: ase.Atoms, tol: float = 1e-15) -> list[str]:
-        """ASE does not compare the labels, or a fixed moment."""
+        """ASE does not compare the labels, the nuclear charges, or a fixed moment."""
         changes = list(super().check_state(atoms, tol))
         if self.atoms is None:
             return changes
-        now, before = (list(each.arrays.get(LABELS_KEY, ())) for each in (atoms, self.atoms))
+        for key in LABELS_KEY, NUCLEAR_KEY:
+            now, before = (list(each.arrays.get(key, ())) for each in (atoms, self.atoms))
+            changes += [key] * (now != before)
         same_moment = np.array_equal(*(each.info.get(TOTAL_KEY, ()) for each in (atoms, self.atoms)))
-        return changes + [LABELS_KEY] * (now != before) + [TOTAL_KEY] * (not same_moment)
+        return changes + [TOTAL_KEY] * (not same_moment)
 
     def reset(self) -> None:
         super().reset()
@@ -174,6 +183,7 @@ class JLAPW(Calculator):
         unconstrained = atoms.copy()
         unconstrained.set_constraint()  # ASE applies the constraints
         crystal = Crystal.from_ase(unconstrained, self.parameters.get("charge"))
+        crystal = with_nuclear_charges(crystal, self.parameters.get("nuclear_charges"))
         model = calculator_keywords.model_for(self.parameters, crystal, atoms)
         _require_properties(properties, crystal, model)
         solver = calculator_keywords.solver_for(self.parameters)
@@ -195,11 +205,9 @@ class JLAPW(Calculator):
         state = self.state
         assert state is not None
         _require_properties(properties, state.crystal, state.model)
-        self.results |= _magnetic_results(state)
+        self.results |= magnetic_results(state)
         if supports(state.model, "energy"):
-            free_energy = float(state.free_energy) + self._sequence.energy_shift
-            self.results["free_energy"] = free_energy * Hartree
-            self.results["energy"] = (free_energy - float(state.energies.entropy) / 2) * Hartree
+            self.results |= energy_results(state, self._sequence.energy_shift)
         if "dipole" in properties:
             self.results["dipole"] = np.array(dipole_moment(state)) * Bohr
         if "polarization" in properties:
@@ -211,7 +219,7 @@ class JLAPW(Calculator):
         if {"forces", "stress"} & set(properties):
             forces, stress = self._gradient = self._gradient or forces_and_stress(state)
             self.results["forces"] = np.array(forces) * Hartree / Bohr
-        if "stress" in properties:  # its correction takes two short runs
+        if "stress" in properties:  # its correction takes a short run
             with _as_ase_error():
                 corrected = corrected_stress(state, stress, self._sequence.slope())
             self.results["stress"] = full_3x3_to_voigt_6_stress(corrected) * Hartree / Bohr**3

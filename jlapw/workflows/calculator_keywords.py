@@ -24,7 +24,17 @@ from jlapw.terms.keywords import SMEARINGS, as_keywords, build_model, core_hole_
 Keywords = dict[str, Any]
 _TERMS = "axis", "hubbard", "dipole_correction", "electric_field", "total_moment", "directions", "terms"
 _TERMS_AND_HOLE = *_TERMS, "core_hole"
-_OWN = "xc", "relativity", "spin", "smearing", *_TERMS_AND_HOLE, "model", "solver", "charge"
+_OWN = (
+    "xc",
+    "relativity",
+    "spin",
+    "smearing",
+    *_TERMS_AND_HOLE,
+    "model",
+    "solver",
+    "charge",
+    "nuclear_charges",
+)
 _IN_EVERY_TRAJECTORY = {"xc", "relativity", "spin", "smearing"}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 from jaxtyping import Float
 
-from jlapw.system.sites import constraints_from_fixed, fixed_from_constraints, free_projectors
+from jlapw.system.sites import NUCLEAR_KEY, constraints_from_fixed, fixed_from_constraints, free_projectors
 
 from .labels import kinds_of, labelled_kinds
 from .lattices import SAME_POSITION, call_spglib
@@ -20,7 +20,8 @@ def primitive_cell(atoms: Atoms) -> Atoms:
     """
     fixed, axes, others = fixed_from_constraints(atoms)
     columns = atoms.get_initial_magnetic_moments(), atoms.get_initial_charges(), atoms.get_masses(), fixed
-    structure = atoms.cell.array, atoms.get_scaled_positions(), kinds_of(labelled_kinds(atoms), *columns)
+    kinds = kinds_of(labelled_kinds(atoms), atoms.arrays.get(NUCLEAR_KEY, atoms.numbers), *columns)
+    structure = atoms.cell.array, atoms.get_scaled_positions(), kinds
     found = call_spglib("get_symmetry_dataset", structure, symprec=SAME_POSITION)
     options: dict[str, Any] = {"to_primitive": True, "no_idealize": True, "symprec": SAME_POSITION}
     standard = call_spglib("standardize_cell", structure, **options)

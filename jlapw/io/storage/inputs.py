@@ -18,7 +18,7 @@ from jlapw.eigen.dense import Dense
 from jlapw.eigen.lanczos import Lanczos
 from jlapw.io.storage.record import SPINS, Record, Refused, in_order, numbered, require_known
 from jlapw.io.storage.terms import terms_from, terms_record
-from jlapw.system.crystal import Crystal, given_charge
+from jlapw.system.crystal import Crystal, given_charge, given_nuclear_charges
 from jlapw.system.model import RELATIVITIES, FermiDirac, Gaussian, Model, with_static_code
 from jlapw.system.sites import standard_masses
 from jlapw.xc import catalogue
@@ -42,6 +42,8 @@ def crystal_record(crystal: Crystal) -> Record:
     }
     if given_charge(crystal) is not None:
         record["charge"] = float(crystal.charge)
+    if given_nuclear_charges(crystal) is not None:
+        record["nuclear_charges"] = np.asarray(crystal.nuclear_charges)
     if crystal.labels != crystal.symbols:
         record["labels"] = " ".join(crystal.labels)
     if crystal.masses != standard_masses(crystal.symbols):
@@ -55,7 +57,8 @@ def crystal_from(record: Record) -> Crystal:
     """Its geometry is unchecked, since a failed state may hold the very one that made it fail."""
     symbols = record["symbols"].split()
     origins = np.zeros_like(record["positions"])
-    optional = {name: record[name] for name in ("charge", "masses", "fixed", "fixed_axes") if name in record}
+    names = "charge", "nuclear_charges", "masses", "fixed", "fixed_axes"
+    optional = {name: record[name] for name in names if name in record}
     labels = record.get("labels", "").split() or None
     blank = Crystal(np.eye(3), origins, symbols, record["moments"], labels=labels, **optional)
     geometry = jax.device_put((record["cell"].reshape(3, 3), record["positions"]))

@@ -10,7 +10,8 @@ from jlapw.potential.term import joined
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import KINDS, terms_of
 
-_MARKERS = {"background", "sites", "plain_apw", "contracted"} | {kind.marker for kind in KINDS if kind.marker}
+_MARKERS = {"background", "virtual_crystal", "sites", "plain_apw", "contracted"}
+_MARKERS |= {kind.marker for kind in KINDS if kind.marker}
 _PARAMETERS = {"axis": ("direction",)} | dict.fromkeys(_MARKERS, ()) | joined(kind.groups for kind in KINDS)
 _NESTED = "hubbard", "custom"  # these hold a group for each element or label, and for each of a user's terms
 
@@ -29,6 +30,7 @@ def markers(record: Record, model: Model) -> Record:
     of_crystals = record["crystal"].keys() | basis["reference"].keys()
     used = {
         "background": "charge" in of_crystals,
+        "virtual_crystal": "nuclear_charges" in of_crystals,
         "sites": of_crystals & {"labels", "masses", "fixed"},
         "plain_apw": basis.get("lmax_lapw", basis["lmax_apw"]) < basis["lmax_apw"],
         "contracted": any(len(element.get("contracted", ())) for element in basis["elements"].values()),

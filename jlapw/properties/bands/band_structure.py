@@ -7,24 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.units import Bohr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jlapw.basis.settings import Settings
 from jlapw.basis.variants import basis_at
 from jlapw.bloch.measures import Characters
-from jlapw.cycle.state import State, last_solution
-from jlapw.density.occupations import band_charge
+from jlapw.cycle.state import State, StateArrays, last_solution, state_arrays, with_shared_slopes
+from jlapw.density.occupations import band_charge, band_electrons
 from jlapw.numerics.linear import nan_unless
-from jlapw.properties.bands.states import as_eigenvalues, checked_count, solve_in, with_band_count
-from jlapw.runtime.arguments import number
+from jlapw.properties.bands.states import (
+    as_eigenvalues,
+    checked_count,
+    checked_state,
+    solve_in,
+    with_band_count,
+)
+from jlapw.runtime.arguments import is_concrete, number
 from jlapw.runtime.programs import Program
-from jlapw.system.crystal import Crystal, given_charge
+from jlapw.system.crystal import Crystal, added_protons, known_geometry
 from jlapw.system.model import Model, spin_axis
 from jlapw.system.vacuum import periodic_frame
 from jlapw.terms.catalogue import promoted_electrons
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
+
+_SAME_LATTICE = 0.04  # the largest difference of two metrics with unit trace
 
 
 class _Lines(NamedTuple):
@@ -55,20 +63,58 @@ def electron_count(state: State) -> float:
 
 def electrons_in_bands(crystal: Crystal, model: Model, settings: Settings) -> float:
     """`electron_count`, before there is a state."""
-    return settings.valence_electrons(crystal) - float(band_charge(crystal.charge, promoted_electrons(model)))
+    neutral = settings.valence_electrons(crystal) + added_protons(crystal)
+    return neutral - float(band_charge(crystal.charge, promoted_electrons(model)))
 
 
 def bands_at(state: State, points: np.ndarray, bands: int | None) -> Levels:
     """At fractional k-points."""
-    basis = with_band_count(basis_at(state.basis, points), checked_count(state, bands))
+    with jax.ensure_compile_time_eval():  # the lists of waves are chosen on the host, also under jit
+        basis = with_band_count(basis_at(state.basis, points), checked_count(state, bands))
     energies, characters = solve_in(state, basis, Characters(spin_axis(state.model)))
+    if not is_concrete(energies):
+        energies = nan_unless(state.converged, with_shared_slopes(energies))
     return Levels(as_eigenvalues(state, energies), *characters)
 
 
-def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":
+def fermi_energy_of(state: State) -> Any:
+    """A float, unless it is traced."""
+    return float(state.fermi_energy) if is_concrete(state.fermi_energy) else state.fermi_energy
+
+
+def known_crystal(state: State, what: str) -> Crystal:
+    """For choices on the host: the state's, or where jit or vmap hides that, the one that its basis was built for."""
+    if not is_concrete(checked_state(state, what).basis):
+        raise ValueError(
+            f"{what} chooses its k-points and waves on the host, and the state's basis is traced. Call scf in the same "
+            "jitted function, with the basis as a constant; or use band_energies, which takes a traced state."
+        )
+    return known_geometry(state.crystal, state.basis.reference)
+
+
+def _checked_path(crystal: Crystal, path: "BandPath") -> "BandPath":
+    """Its points are fractional, so its cell must be the crystal's, but for a rotation, a scale or a small strain."""
+    cells = np.asarray(path.cell), np.asarray(crystal.cell)
+    theirs, ours = (cell @ cell.T / np.sum(cell**2) for cell in cells)
+    if not len(path.kpts) or not abs(theirs - ours).max() < _SAME_LATTICE:
+        raise ValueError(
+            "This BandPath is empty, or belongs to other lattice vectors than the crystal's: make it with "
+            "crystal.to_ase().cell.bandpath(...)."
+        )
+    return path
+
+
+def band_path(crystal: Crystal, path: "str | BandPath | None", points: int) -> "BandPath":
     """A slab or a wire has the special points of its upright cell, however the given vectors lean."""
     from ase.dft.kpoints import BandPath  # slow to import
 
+    if isinstance(path, BandPath):
+        return _checked_path(crystal, path)
+    if not isinstance(path, str | None):
+        raise ValueError(
+            f'path is a {type(path).__name__}: give special points such as "GXL", or ASE\'s BandPath. '
+            "For a list of k-points, call band_energies."
+        )
     if isinstance(path, str) and not all(part.strip() for part in path.split(",")):
         raise ValueError(
             f"The path {path!r} has a part with no point: name special points, as in GXL or GX,LG."
@@ -91,17 +137,19 @@ def band_path(crystal: Crystal, path: str | None, points: int) -> "BandPath":
 
 
 def band_structure(
-    state: State, path: str | None = None, points: int = 120, bands: int | None = None
+    state: State, path: "str | BandPath | None" = None, points: int = 120, bands: int | None = None
 ) -> BandStructure:
     """The bands along a path, in the potential of a converged state.
 
-    path: special points such as "GXWL"; by default the lattice's standard path. points: k-points along it.
-    bands: states at each of them. The result has `path`, `energies` [spin, k, band] in hartree, `fermi_energy`, and
-    the `characters` of s, p, d and f in each sphere. `plot` draws it.
+    path: special points such as "GXWL", or ASE's `BandPath`; by default the lattice's standard path. points: k-points
+    along a path that is given by name. bands: states at each of them. The result has `path`, `energies` [spin, k, band]
+    in hartree, `fermi_energy`, and the `characters` of s, p, d and f in each sphere. `plot` draws it.
+
+    The energies have derivatives by the inputs of `scf`, at fixed fractional points.
     """
-    route = band_path(state.check().crystal, path, points)
+    route = band_path(known_crystal(state, "band_structure"), path, points)
     levels = bands_at(state, route.kpts, bands)
-    result = BandStructure(route, levels.energies, float(state.fermi_energy))
+    result = BandStructure(route, levels.energies, fermi_energy_of(state))
     result.characters = levels.characters
     result.symbols = state.crystal.symbols
     result.labels = state.crystal.labels
@@ -118,29 +166,37 @@ def band_gap(state: State, bands: BandStructure | None = None) -> Float[Array, "
     basis = state.basis
     if bands is not None:
         count = min(energies.shape[-1], bands.energies.shape[-1])
-        if count <= electron_count(state) * basis.nspinor // 2:
+        if (
+            is_concrete(
+                (state.crystal.charge, state.crystal.nuclear_charges, promoted_electrons(state.model))
+            )
+            and count <= electron_count(state) * basis.nspinor // 2
+        ):
             raise ValueError("The band structure has no empty band: compute it with more bands.")
         energies = jnp.concatenate([energies[..., :count], bands.energies[..., :count]], axis=1)
-    capacity = basis.capacity(len(energies))
-    charge = band_charge(given_charge(state.crystal), promoted_electrons(state.model))
-    return _gap(energies, basis.valence_electrons, charge, capacity, state.status)
+    return _gap(state_arrays(state), energies)
+
+
+def filled_bands_of(
+    state: StateArrays, energies: Float[Array, "spin k band"]
+) -> tuple[Bool[Array, "spin band"], Bool[Array, ""]]:
+    """Whole bands are filled from the bottom, so a magnet's two spins may hold different numbers.
+
+    It also says whether the electrons fill a whole number of bands.
+    """
+    lacking = band_charge(state.basis.lacking_electrons(state.crystal), promoted_electrons(state.model))
+    count = band_electrons(state.basis, lacking) / state.basis.capacity(len(energies))
+    centres = energies.min(axis=1) + energies.max(axis=1)
+    filled = jnp.argsort(jnp.argsort(centres.ravel())).reshape(centres.shape) < count - 0.5
+    return filled, abs(count - jnp.round(count)) < 1e-9
 
 
 @Program
-def _gap(
-    energies: Float[Array, "spin k band"],
-    electrons: int,
-    charge: Array | None,
-    capacity: float,
-    status: Array,
-) -> Float[Array, ""]:
-    """Whole bands are filled from the bottom, so a magnet's two spins may hold different numbers."""
-    count = (electrons if charge is None else electrons - jax.lax.stop_gradient(charge)) / capacity
-    lowest = energies.min(axis=1).ravel()
-    highest = energies.max(axis=1).ravel()
-    filled = jnp.argsort(jnp.argsort(lowest + highest)) < count - 0.5
-    gap = jnp.where(filled, jnp.inf, lowest).min() - jnp.where(filled, highest, -jnp.inf).max()
-    return nan_unless(status == 0, jnp.where(abs(count - jnp.round(count)) < 1e-9, jnp.maximum(gap, 0), 0))
+def _gap(state: StateArrays, energies: Float[Array, "spin k band"]) -> Float[Array, ""]:
+    filled, is_whole = filled_bands_of(state, energies)
+    lowest = jnp.where(filled, jnp.inf, energies.min(axis=1)).min()
+    highest = jnp.where(filled, energies.max(axis=1), -jnp.inf).max()
+    return nan_unless(state.converged, jnp.where(is_whole, jnp.maximum(lowest - highest, 0), 0))
 
 
 def parities(state: State) -> Float[np.ndarray, "spin band"]:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, PyTree
 
-from jlapw.basis.basis import Basis, BasisArrays, basis_arrays
+from jlapw.basis.basis import BasisArrays, basis_arrays
+from jlapw.basis.settings import vector_count
 from jlapw.basis.symmetry import Group
 from jlapw.basis.unfolding import operation_tables
 from jlapw.basis.variants import basis_at
@@ -17,6 +18,7 @@ from jlapw.bloch.images import image_of
 from jlapw.bloch.measures import Coefficients
 from jlapw.bloch.waves import Bloch, Spheres, array_module, with_phases
 from jlapw.cycle.batches import schedule_for
+from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import (
     State,
     StateArrays,
@@ -27,6 +29,7 @@ from jlapw.cycle.state import (
     state_hamiltonian,
 )
 from jlapw.density.occupations import PerBand
+from jlapw.derivatives.symmetric import guard_crystal
 from jlapw.numerics.schedule import Schedule
 from jlapw.numerics.spin import spin_frame
 from jlapw.potential.term import OrbitalTerm
@@ -34,7 +37,7 @@ from jlapw.runtime.arguments import is_concrete, number
 from jlapw.runtime.blas import one_blas_thread
 from jlapw.runtime.modules import replaced
 from jlapw.runtime.programs import Program, costly_program
-from jlapw.system.model import spin_axis
+from jlapw.system.model import Model, spin_axis
 from jlapw.system.status import CalculationError, Status
 from jlapw.terms.catalogue import term_of
 
@@ -46,14 +49,20 @@ _GRID = 720_720  # points that agree to one part in this many are the same; it i
 _CACHE_BYTES = 5e8  # of images that are kept
 
 
+def checked_state(state: State, what: str) -> State:
+    if not isinstance(state, State) or np.ndim(state.status):
+        raise TypeError(f"{what} takes one State, as `scf` returns it. For a batch of states, use jax.vmap.")
+    return state.check()
+
+
 def checked_count(state: State, bands: int | None) -> int:
     most = state.basis.size // 2
     return state.basis.bands if bands is None else number("bands", bands, 1, most, whole=True)
 
 
-def with_band_count(basis: Basis, bands: int, is_complex: bool = False) -> BasisArrays:
-    """A real basis serves no derivative by k, and its rows are not those of a `Bloch`."""
-    vectors = basis.choices._replace(bands=bands).vectors
+def with_band_count(basis: BasisArrays, bands: int, is_complex: bool = False) -> BasisArrays:
+    """A real basis serves no matrix of velocities, and its rows are not those of a `Bloch`."""
+    vectors = vector_count(bands, basis.spinors)
     arithmetic = "complex" if is_complex else basis.arithmetic
     return replaced(basis_arrays(basis), bands=bands, vectors=vectors, arithmetic=arithmetic)
 
@@ -61,7 +70,8 @@ def with_band_count(basis: Basis, bands: int, is_complex: bool = False) -> Basis
 def _solve(
     state: StateArrays, basis: BasisArrays, schedule: Schedule, measure: Measure, tolerance: float | None
 ) -> tuple[PerBand, PyTree]:
-    hamiltonian = state_hamiltonian(state, basis, schedule)
+    state = replaced(state, crystal=guard_crystal(state.basis, state.crystal))
+    hamiltonian = state_hamiltonian(state, schedule, basis)
     spins = basis.band_spins(state.model.spin)
     return measure_bands(hamiltonian, spins, measure, state.solver.mixed_precision, tolerance)
 
@@ -70,15 +80,20 @@ _densely = Program(_solve)  # LAPACK does its work, however it is compiled
 _iteratively = costly_program(_solve)
 
 
+def solves_densely(basis: BasisArrays, model: Model, solver: Solver, tolerance: float = _EXACT) -> bool:
+    """Whether `solve_in` builds H and S in full."""
+    is_small = basis.size < max(_DENSE_RATIO[tolerance] * basis.vectors, _DENSE_SIZE[tolerance])
+    return is_small or not solver.eigensolver.matrix_free or bool(term_of(model, OrbitalTerm))
+
+
 def solve_in(
-    state: State, basis: BasisArrays, measure: Measure, tolerance: float = _EXACT
+    state: StateArrays, basis: BasisArrays, measure: Measure, tolerance: float = _EXACT
 ) -> tuple[Any, Any]:
     """The eigenvalues of the state's Hamiltonian for the k-points and the bands of `basis`, and their `measure`.
 
     They are NumPy arrays, unless the state is traced.
     """
-    is_small = basis.size < max(_DENSE_RATIO[tolerance] * basis.vectors, _DENSE_SIZE[tolerance])
-    dense = is_small or not state.solver.eigensolver.matrix_free or bool(term_of(state.model, OrbitalTerm))
+    dense = solves_densely(basis, state.model, state.solver, tolerance)
     schedule = schedule_for(basis, state.solver, state.model.spins, dense=dense)
     arguments = state_arrays(state), basis, schedule, measure
     with contextlib.nullcontext() if dense else one_blas_thread():
@@ -93,7 +108,7 @@ def solve_in(
     return energies, measured
 
 
-def as_eigenvalues(state: State, energies: Float[Any, "spin k band"]) -> Float[Any, "spin k band"]:
+def as_eigenvalues(state: StateArrays, energies: Float[Any, "spin k band"]) -> Float[Any, "spin k band"]:
     """On the scale of `State.eigenvalues`."""
     if not has_rigid_field(state):
         return energies

@@ -34,6 +34,7 @@ from jlapw.properties.core_spectra.high_orbitals import with_high_orbitals
 from jlapw.runtime.arguments import number
 from jlapw.runtime.programs import Program
 from jlapw.system.core_hole import Level, core_moment
+from jlapw.system.crystal import added_protons
 from jlapw.system.model import Model, Smearing
 from jlapw.terms.catalogue import fixed_moment, hole_in, terms_of
 
@@ -104,7 +105,8 @@ def _filled_sea(
 def _filling(
     state: State, ground: Ground, levels: Float[np.ndarray, "spin k band"], weights: np.ndarray
 ) -> _Filling:
-    count = (state.basis.valence_electrons - ground.charge) / state.basis.capacity(len(levels))
+    electrons = state.basis.valence_electrons + added_protons(state.crystal) - ground.charge
+    count = electrons / state.basis.capacity(len(levels))
     seas = fermi_seas(levels, count, float(ground.moment) if has_rigid_field(state) else None)
     occupations, full, empty = zip(*(_filled_sea(state.model.smearing, own, weights, n) for own, n in seas))
     return _Filling(np.concatenate(occupations), max(full), min(empty))

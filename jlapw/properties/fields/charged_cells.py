@@ -105,7 +105,7 @@ def _moments(state: State) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3
     points = np.concatenate([nuclei, grid, inside.reshape(-1, 3)])
     on_grid = smooth.ravel() * abs(np.linalg.det(cell)) / smooth.size
     in_spheres = np.einsum("alr,ld->ard", spheres[:, :9], harmonics).ravel()
-    charges = np.concatenate([np.asarray(basis.tables.z)[kinds], -on_grid, -in_spheres])
+    charges = np.concatenate([np.asarray(crystal.nuclear_charges), -on_grid, -in_spheres])
     return charges @ points, (points.T * charges) @ points
 
 

@@ -115,14 +115,15 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
     states = BlochStates(state, int(filled.max()) + 1)
     spheres = states.spheres[0]
     capacity = state.basis.capacity(len(filled))
-    lengths = np.linalg.norm(spheres.reciprocal, axis=1)
+    # As the waves do, the strings follow the basis's own cell, so that a strain makes no jump.
+    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(spheres.reference_cell), axis=0)
     strings = [_strings(mesh, axis, length) for axis, length in enumerate(lengths)]
     levels = states.solve(np.concatenate([each.reshape(-1, 3) for each in strings]))
     if filled_bands(levels, filled.sum()) is None:
         raise metal
 
-    tables = state.basis.tables
-    ions = (np.asarray(tables.z) - np.asarray(tables.core_electrons))[np.asarray(state.basis.kinds)]
+    cores = np.asarray(state.basis.tables.core_electrons)[np.asarray(state.basis.kinds)]
+    ions = np.asarray(state.crystal.nuclear_charges) - cores
     if hole := hole_in(state.model):
         ions = ions + float(hole.electrons) * (np.arange(len(ions)) == hole.atom)
     dipole = ions @ spheres.fractional

@@ -1,37 +1,23 @@
-"""The part of the stress that a finite basis hides.
+"""The part of the stress that a finite basis hides, as one number that serves nearby crystals too.
 
 `stress` keeps the G vectors fixed, so the cutoff falls as the cell grows: K ~ V^(-1/3). At a constant cutoff
 
     E(V) = E_fixed(V) + s ln(V / V0) / 3,        stress = stress_fixed + s / 3V,        s = dE / d ln K,
 
-which is the correction of Francis and Payne (1990). s comes from two short runs with scaled cutoffs.
+which is the correction of Francis and Payne (1990).
 """
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jlapw.basis.variants import rebuilt
-from jlapw.cycle.driver import converged_state
 from jlapw.cycle.state import State
-from jlapw.runtime.modules import changed
-
-_STEP = 0.04  # in ln K: wide enough to average over the shells of G; the curvature adds a few percent
-# The energy's error is of second order in the density's.
-_TOLERANCES = {"energy_tolerance": 2e-6, "density_tolerance": 1e-3}
+from jlapw.derivatives.differentiable import stress as stress_of
 
 
 def cutoff_slope(state: State) -> float:
     """s, in hartree."""
-    settings = state.basis.settings
-    energies = []
-    solver = changed(state.solver, **_TOLERANCES)
-    like = state.basis
-    for scale in np.exp([_STEP, -_STEP]).tolist():
-        gmax = scale * settings.gmax_potential
-        scaled = settings._replace(rkmax=scale * settings.rkmax, gmax_potential=gmax)
-        like = rebuilt(state.crystal, scaled, like)
-        energies.append(float(converged_state(state.crystal, state.model, like, solver, state).free_energy))
-    return (energies[0] - energies[1]) / (2 * _STEP)
+    hidden = np.subtract(np.asarray(stress_of(state, constant_cutoff=True)), np.asarray(stress_of(state)))
+    return float(np.trace(hidden) * abs(np.linalg.det(np.asarray(state.crystal.cell))))
 
 
 def volume_change(state: State) -> float:

@@ -67,7 +67,7 @@ def _capped(step: np.ndarray, length: float = _LONGEST_STEP) -> np.ndarray:
     return step * min(1, length / (longest(step) + 1e-30))
 
 
-def _translations(free: Projector) -> Projector:
+def translations(free: Projector) -> Projector:
     """Onto the rigid translations that no fixed coordinate prevents."""
     atoms = len(free) // 3 - 3
     rigid = np.kron(np.arange(atoms + 3) < atoms, np.eye(3)) / np.sqrt(atoms)
@@ -90,7 +90,7 @@ def bfgs_step(
     gradients = np.concatenate([past_gradients, gradient[None]])[-_KEPT_POINTS:]
     springs = spring_hessian(crystal, strain_length(search.start))
     # A translation costs nothing, but were it soft, noise in the net force would make the crystal drift.
-    springs += _translations(free) * np.diag(springs)[:-9].mean()
+    springs += translations(free) * np.diag(springs)[:-9].mean()
     differences = (np.diff(each, axis=0).reshape(-1, len(free)) for each in (points, gradients))
     hessian = updated(free @ springs @ free, *differences) + np.eye(len(free)) - free
 

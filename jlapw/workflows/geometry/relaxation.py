@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,16 +10,15 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jlapw.bloch.waves import array_module
 from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
-from jlapw.derivatives.differentiable import forces_and_stress
-from jlapw.properties.lattice.relaxed import Relaxation, longest
-from jlapw.system.crystal import Crystal
+from jlapw.properties.lattice.relaxed import Relaxation, Search, longest
+from jlapw.system.crystal import Crystal, known_geometry
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import require
 from jlapw.workflows.geometry import optimisers
-from jlapw.workflows.geometry.basis_stress import corrected_stress
 from jlapw.workflows.geometry.constraints import fixed_atoms, free_directions, free_forces, with_fixed_atoms
 from jlapw.workflows.geometry.sequence import Sequence
 
@@ -29,22 +28,21 @@ _RESIDUAL_PER_FORCE = 0.1  # so a force is then right to about 5%
 _FORCE_RATIO = 0.3  # expected, of one force call to the last
 
 
-def _geometry(start: Crystal, coordinates: Float[Array, "atom+3 3"]) -> Crystal:
+def crystal_at(start: Crystal, coordinates: Float[Array, "atom+3 3"]) -> Crystal:
     """The crystal at the optimiser's coordinates, in bohr: displacements, then the strain times `strain_length`."""
-    strain = coordinates[-3:] / optimisers.strain_length(start)
+    strain = coordinates[-3:] / optimisers.strain_length(known_geometry(start, start))
     return start.moved(start.positions + coordinates[:-3]).strained(strain)
 
 
-def _gradient(
-    start: Crystal, coordinates: Array, force: np.ndarray, virial: np.ndarray
-) -> Float[np.ndarray, "atom+3 3"]:
+def coordinate_gradient(start: Crystal, coordinates: Any, force: Any, virial: Any) -> Float[Any, "atom+3 3"]:
     """dF/d(coordinates), from the forces f and the virial W (volume times stress) of the strained crystal.
 
     With the deformation D = 1 + strain, dF/du = -f D^T and dF/d(strain) = D^-T W.
     """
     length = optimisers.strain_length(start)
-    deformation = np.eye(3) + np.asarray(coordinates)[-3:] / length
-    return np.concatenate([-force @ deformation.T, np.linalg.solve(deformation.T, virial) / length])
+    xp = array_module(coordinates, force)
+    deformation = np.eye(3) + coordinates[-3:] / length
+    return xp.concatenate([-force @ deformation.T, xp.linalg.solve(deformation.T, virial) / length])
 
 
 def _require_same_problem(last: Relaxation, model: Model, problem: str, same_optimiser: bool) -> None:
@@ -64,6 +62,71 @@ def _in_one_basis(state: State, other: State) -> bool:
 def _is_rough(state: State, solver: Solver) -> bool:
     """Whether the state was converged to a looser tolerance than the user's solver asks."""
     return bool(state.solver.density_tolerance > solver.density_tolerance)
+
+
+class Goal(NamedTuple):
+    cell: bool
+    force_tolerance: float
+    stress_tolerance: float
+    max_steps: int
+
+    def is_met(self, force: Array, stress: Array) -> bool:
+        is_unstressed = not self.cell or float(abs(stress).max()) < self.stress_tolerance
+        return longest(force) < self.force_tolerance and is_unstressed
+
+
+def descend(
+    sequence: Sequence,
+    start: Crystal,
+    model: Model,
+    solver: Solver,
+    keywords: dict[str, Any],
+    goal: Goal,
+    origin: Search | Relaxation,
+    optimiser: optimisers.Optimiser = None,
+    progress: Callable[[Relaxation], object] | bool = False,
+) -> Relaxation:
+    """The loop of a relaxation, from a first search or from an earlier result."""
+    last = origin if isinstance(origin, Relaxation) else None
+    search = origin.search if isinstance(origin, Relaxation) else origin
+    free = free_directions(start, goal.cell)
+    may_be_rough = not goal.cell and optimiser is None and optimisers.is_quasi_newton(search)
+
+    def residual_for(force: float, calls: int) -> float:
+        """That which suffices for a force of this size, or 0 for what may be the result."""
+        is_result = force < goal.force_tolerance or calls >= goal.max_steps
+        return min(_RESIDUAL_PER_FORCE * force, _ROUGHEST) if may_be_rough and not is_result else 0.0
+
+    while not last or not (last.converged or len(last.energies) >= goal.max_steps):
+        moved = crystal_at(start, search.coordinates)
+        calls = len(last.energies) + 1 if last else 1
+        expected = _FORCE_RATIO * longest(last.forces) if last else np.inf
+        state = sequence.advance(moved, model, solver, keywords, residual_for(expected, calls))
+        while True:
+            whole, stress = sequence.forces_and_stress(goal.cell)
+            force = jnp.asarray(free_forces(start, moved, np.asarray(whole)))
+            needed = residual_for(longest(force), calls)
+            if not _is_rough(state, solver) or state.residual < 2 * needed:
+                break
+            state = sequence.tighten(solver, needed)
+        energy = float(state.free_energy) + sequence.energy_shift
+        if last and not _in_one_basis(state, last.state):
+            search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
+        virial = np.asarray(stress) * float(moved.volume)
+        gradient = coordinate_gradient(start, np.asarray(search.coordinates), np.asarray(whole), virial)
+        gradient = (free @ gradient.ravel()).reshape(-1, 3)
+        if optimisers.is_quasi_newton(search):
+            search = optimisers.bfgs_step(search, moved, energy, gradient, free)
+        else:
+            search = optimisers.optax_step(search, optimiser, energy, jnp.asarray(gradient), free)
+        energies = (*(last.energies if last else ()), energy)
+        last = Relaxation(state, force, stress, goal.is_met(force, stress), energies, search)
+        if progress is True:
+            line = f"call {calls:3d}  free energy {energy:.8f} Ha  largest force {longest(force):.1e}"
+            print(line, flush=True)
+        elif progress:
+            progress(last)
+    return last
 
 
 def relax(
@@ -115,57 +178,16 @@ def relax(
     if fixed is None:
         fixed = last.search.fixed_atoms if last else ()
     start = with_fixed_atoms(given, fixed)
-    free = free_directions(start, cell)
     options = [fixed_atoms(start), cell, keywords]
     problem = json.dumps(options, sort_keys=True, default=lambda x: np.asarray(x).tolist())
     search = last.search if last else optimisers.first_search(given, problem, optimiser)
     if last:
         _require_same_problem(last, model, problem, optimisers.can_resume(search, optimiser))
-    may_be_rough = not cell and optimiser is None and optimisers.is_quasi_newton(search)
-
-    def relaxed(force: Array, stress: Array) -> bool:
-        return longest(force) < force_tolerance and (not cell or float(abs(stress).max()) < stress_tolerance)
-
-    def residual_for(force: float, calls: int) -> float:
-        """That which suffices for a force of this size, or 0 for what may be the result."""
-        is_result = force < force_tolerance or calls >= max_steps
-        return min(_RESIDUAL_PER_FORCE * force, _ROUGHEST) if may_be_rough and not is_result else 0.0
-
+    goal = Goal(cell, force_tolerance, stress_tolerance, max_steps)
     if last:
-        is_done = relaxed(last.forces, last.stress) and not _is_rough(last.state, solver)
+        is_done = goal.is_met(last.forces, last.stress) and not _is_rough(last.state, solver)
         last = last._replace(converged=is_done)
         if last.converged:
             with_warnings(last.state)
-    sequence = Sequence(last.state if last else None, resumed=True)
-    while not last or not (last.converged or len(last.energies) >= max_steps):
-        moved = _geometry(start, search.coordinates)
-        calls = len(last.energies) + 1 if last else 1
-        expected = _FORCE_RATIO * longest(last.forces) if last else np.inf
-        state = sequence.advance(moved, model, solver, keywords, residual_for(expected, calls))
-        while True:
-            whole, stress = forces_and_stress(state)
-            force = jnp.asarray(free_forces(start, moved, np.asarray(whole)))
-            needed = residual_for(longest(force), calls)
-            if not _is_rough(state, solver) or state.residual < 2 * needed:
-                break
-            state = sequence.tighten(solver, needed)
-        energy = float(state.free_energy) + sequence.energy_shift
-        if cell:
-            stress = jnp.asarray(corrected_stress(state, stress, sequence.slope()))
-        if last and not _in_one_basis(state, last.state):
-            search = search._replace(accepted_energy=np.inf)  # energies in different bases cannot be compared
-        virial = np.asarray(stress) * float(moved.volume)
-        gradient = _gradient(start, search.coordinates, np.asarray(whole), virial)
-        gradient = (free @ gradient.ravel()).reshape(-1, 3)
-        if optimisers.is_quasi_newton(search):
-            search = optimisers.bfgs_step(search, moved, energy, gradient, free)
-        else:
-            search = optimisers.optax_step(search, optimiser, energy, jnp.asarray(gradient), free)
-        energies = (*(last.energies if last else ()), energy)
-        last = Relaxation(state, force, stress, relaxed(force, stress), energies, search)
-        if progress is True:
-            line = f"call {calls:3d}  free energy {energy:.8f} Ha  largest force {longest(force):.1e}"
-            print(line, flush=True)
-        elif progress:
-            progress(last)
-    return last
+    sequence = Sequence(last.state if last else None, resumed=True, strained=cell)
+    return descend(sequence, start, model, solver, keywords, goal, last or search, optimiser, progress)

@@ -8,27 +8,35 @@ is kept only if it gives nearly the energy of a new one.
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jlapw.basis.basis import Basis
 from jlapw.basis.demands import demands_of
 from jlapw.basis.settings import Settings, choose_mesh, resolve_settings
 from jlapw.basis.spinors import spinors_for
-from jlapw.basis.variants import rebuilt
+from jlapw.basis.variants import rebuilt, with_headroom
 from jlapw.cycle.continuation import Change, bonding_change, continued, tightened
 from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.driver import run
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
+from jlapw.derivatives.differentiable import forces_and_stress
 from jlapw.potential.field import Field
 from jlapw.potential.term import Constraint
 from jlapw.properties.lattice.relaxed import longest
 from jlapw.runtime.modules import changed, replaced
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, charges_of
 from jlapw.system.model import Model
 from jlapw.system.status import Status
 from jlapw.terms.catalogue import supports, terms_of
-from jlapw.workflows.geometry.basis_stress import cutoff_slope, energy_correction, volume_change
+from jlapw.workflows.geometry.basis_stress import (
+    corrected_stress,
+    cutoff_slope,
+    energy_correction,
+    volume_change,
+)
 from jlapw.workflows.geometry.tracking import (
     MOVING_CLEARANCE,
     bond_change,
@@ -66,7 +74,7 @@ def _log_waves(basis: Basis) -> float:
 
 def _same_problem(crystal: Crystal, model: Model, last: State) -> bool:
     """Another charge needs other bands, another kind of moments other wave functions, a hybrid its tables."""
-    ours, theirs = ((c.symbols, c.labels, c.moments, float(c.charge)) for c in (crystal, last.crystal))
+    ours, theirs = ((c.symbols, c.labels, c.moments, charges_of(c)) for c in (crystal, last.crystal))
     same_demands = bool(eqx.tree_equal(demands_of(model), demands_of(last.model)))
     return same_demands and ours == theirs and spinors_for(crystal, model) == last.basis.spinors
 
@@ -105,9 +113,11 @@ class Sequence:
     """`state` is that of the latest crystal. `energy_shift` takes its energy to a constant cutoff.
 
     A first `state` may have any basis, which is put to the test. `resumed` says that a sequence chose it.
+    `strained` says that the cell will change, so that even the first basis should have room for a larger one.
     """
 
-    def __init__(self, state: State | None = None, resumed: bool = False) -> None:
+    def __init__(self, state: State | None = None, resumed: bool = False, strained: bool = False) -> None:
+        self._is_strained = strained
         self._begin(state, state.basis.reference if state and resumed else None, [])
 
     def _begin(self, state: State | None, tested: Crystal | None, agreeing: list[Settings]) -> None:
@@ -126,6 +136,12 @@ class Sequence:
         if self._slope is None:
             self._slope = cutoff_slope(self.state)
         return self._slope
+
+    def forces_and_stress(self, cell: bool) -> tuple[Array, Array]:
+        """Of the latest state. For a `cell` that is free, the stress is that at a constant cutoff."""
+        assert self.state is not None
+        force, stress = forces_and_stress(self.state)
+        return force, jnp.asarray(corrected_stress(self.state, stress, self.slope())) if cell else stress
 
     def advance(
         self,
@@ -152,7 +168,9 @@ class Sequence:
         symmetry = keeps_symmetry(crystal, last.basis, status)
 
         def in_new_basis(settings: Settings, initial: State, solver: Solver) -> State:
-            basis = rebuilt(crystal, settings._replace(symmetry=symmetry), last.basis)
+            basis = rebuilt(
+                crystal, settings._replace(symmetry=symmetry), last.basis, headroom=strain > 1e-12
+            )
             self._changes = ()
             self._carried = None
             return _restarted(crystal, model, basis, solver, initial)
@@ -180,6 +198,16 @@ class Sequence:
         self.energy_shift = shift
         self._tested = crystal if wanted else self._tested
         return state
+
+    def in_basis(
+        self, crystal: Crystal, model: Model, solver: Solver, basis: Basis, residual: float
+    ) -> State:
+        """`advance` for a caller that keeps one basis, whatever the move."""
+        solver = _loosened(solver, residual)
+        if self.state is None:
+            return self._adopt(_restarted(crystal, model, basis, solver, None), basis.settings)
+        self.state = self._in_same_basis(crystal, model, solver, self.state)
+        return self.state
 
     def tighten(self, solver: Solver, residual: float = 0.0) -> State:
         """Takes the latest run on to a smaller `residual`, or to the tolerances of `solver`."""
@@ -229,7 +257,8 @@ class Sequence:
         return state
 
     def _start(self, crystal: Crystal, model: Model, solver: Solver, keywords: dict[str, Any]) -> State:
-        state = _restarted(crystal, model, Basis.build(crystal, **keywords), solver, None)
+        basis = Basis.build(crystal, **keywords)
+        state = _restarted(crystal, model, with_headroom(basis) if self._is_strained else basis, solver, None)
         return self._adopt(state, state.basis.settings)
 
     def _adopt(self, state: State, settings: Settings) -> State:

@@ -16,7 +16,7 @@ from jlapw.io.readers.labels import kinds_of
 from jlapw.io.readers.lattices import call_spglib
 from jlapw.runtime.arguments import number
 from jlapw.runtime.modules import changed
-from jlapw.system.crystal import Crystal
+from jlapw.system.crystal import Crystal, charges_of, given_nuclear_charges
 from jlapw.system.limits import MAX_ATOMS
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import in_other_cell, terms_of
@@ -64,6 +64,8 @@ def other_cell(crystal: Crystal, source: Sequence[int], cell: np.ndarray, positi
     charge = float(crystal.charge) * (len(source) / len(crystal.symbols))
     per_atom = "symbols", "moments", "labels", "masses", "fixed"
     carried = {name: [getattr(crystal, name)[atom] for atom in source] for name in per_atom}
+    if (nuclear_charges := given_nuclear_charges(crystal)) is not None:
+        carried["nuclear_charges"] = np.asarray(nuclear_charges)[list(source)].tolist()
     return changed(crystal, cell=cell, positions=positions, charge=charge or None, **carried)
 
 
@@ -89,9 +91,9 @@ def keeps_all_symmetry(crystal: Crystal, model: Model, basis: Basis) -> bool:
 
 
 def _species(crystal: Crystal) -> list[str]:
-    """phonopy's symbols. An element whose atoms differ in label or mass is numbered: Li1, Li2."""
-    atoms = list(zip(crystal.symbols, crystal.labels, crystal.masses))
-    names: dict[tuple[str, str, float], str] = {}
+    """phonopy's symbols. An element whose atoms differ in label, mass or nuclear charge is numbered: Li1, Li2."""
+    atoms = list(zip(crystal.symbols, crystal.labels, crystal.masses, charges_of(crystal)[1:]))
+    names: dict[tuple[str, str, float, float], str] = {}
     for symbol in set(crystal.symbols):
         kinds = [kind for kind in dict.fromkeys(atoms) if kind[0] == symbol]
         names |= {kind: f"{symbol}{n}" if len(kinds) > 1 else symbol for n, kind in enumerate(kinds, 1)}
@@ -154,6 +156,7 @@ class Unit(NamedTuple):
 def _kinds(crystal: Crystal, model: Model) -> Int[np.ndarray, " atom"]:
     """Equal for atoms that a translation may exchange."""
     columns = [np.unique(crystal.labels, return_inverse=True)[1], crystal.moments, crystal.masses]
+    columns.append(crystal.nuclear_charges)
     columns += [values for term in terms_of(model) for values in term.atom_values(crystal)]
     return kinds_of(*map(np.asarray, columns))
 
