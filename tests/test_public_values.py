@@ -70,6 +70,14 @@ CHECKS = {
         "the flag of each planted fault",
     ),
     "Term": ("test_term_derivatives.py::test_forces_stress_and_parameters", "finite differences"),
+    "band_edges": (
+        "test_observables.py::test_the_edges_of_silicon_are_those_of_a_scan",
+        "a scan along the valley",
+    ),
+    "band_energies": (
+        "test_observables.py::test_band_energies_are_the_eigenvalues_but_for_the_smooth_cutoff",
+        "the cycle's eigenvalues",
+    ),
     "band_gap": ("test_terms.py::test_nickel_oxide_has_elks_gap", "Elk"),
     "band_structure": (
         "test_terms.py::test_mbj_opens_silicons_gap_and_has_no_energy",
@@ -107,6 +115,18 @@ CHECKS = {
         "the measured value, and the sum over states",
     ),
     "dipole_moment": ("test_terms.py::test_a_slab_in_a_field", "the slope of the energy in a field"),
+    "effective_mass": (
+        "test_observables.py::test_the_masses_of_silicon_are_the_known_ones",
+        "experiment and VASP",
+    ),
+    "equilibrium": (
+        "test_observables.py::test_the_equilibrium_of_diamond_is_that_of_its_equation_of_state",
+        "the minimum of E(V)",
+    ),
+    "piezoelectric_tensor": (
+        "test_elasticity.py::test_the_piezoelectric_tensor_is_the_slope_of_the_polarisation",
+        "the polarisation of a sheared crystal",
+    ),
     "elastic_constants": (
         "test_response.py::test_force_constants_and_elastic_constants_match_finite_differences",
         "finite differences",
@@ -212,6 +232,19 @@ CHECKS = {
     "jlapw dos": ("test_command_values.py::test_dos_counts_the_moment", "the moment"),
     "jlapw eos": ("test_command_values.py::test_eos", "the function"),
     "jlapw fermi-surface": ("test_hand_offs.py::test_the_commands", "the file, read back"),
+    "jlapw elastic": (
+        "test_elasticity.py::test_the_commands_give_the_slopes_of_stress_and_forces",
+        "finite differences",
+    ),
+    "jlapw frames": ("test_frames.py::test_the_command_labels_skips_resumes_and_shares", "the functions"),
+    "jlapw gamma-phonons": (
+        "test_elasticity.py::test_the_commands_give_the_slopes_of_stress_and_forces",
+        "the function",
+    ),
+    "jlapw piezoelectric": (
+        "test_elasticity.py::test_the_piezoelectric_tensor_is_the_slope_of_the_polarisation",
+        "the polarisation of a sheared crystal",
+    ),
     "jlapw hyperfine": ("test_command_values.py::test_hyperfine", "the function"),
     "jlapw info": ("test_command_values.py::test_info", "the volume"),
     "jlapw optics": ("test_command_values.py::test_optics_has_elks_peak", "Elk"),

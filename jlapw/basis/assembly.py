@@ -43,13 +43,15 @@ def chosen_waves(crystal: Crystal, settings: Settings, plan: Outline) -> tuple[K
     return kpoints, field_waves(metric, settings.k_max, settings.gmax_potential)
 
 
-def assemble(crystal: Crystal, settings: Settings, padding: Callable[[Room], Room] | None = None) -> Fields:
-    """The keywords of `Basis`. `padding` takes the room that its waves need to the room that they get."""
+def assemble(
+    crystal: Crystal, settings: Settings, padding: Callable[[KPoints, Waves], Room] | None = None
+) -> Fields:
+    """The keywords of `Basis`. `padding` takes its waves, and gives the room that they get."""
     plan = outline(crystal, settings)
     require_memory(plan.dimensions, jax.devices())
     kpoints, waves = chosen_waves(crystal, settings, plan)
     if padding is not None:
-        room = padding(Room.of(kpoints, waves))
+        room = padding(kpoints, waves)
         kpoints = kpoints.padded(room.waves)
         waves = waves.padded(room)
     heaviest = max(atomic_number(element.symbol) for element in settings.elements)

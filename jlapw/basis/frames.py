@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from ase.data import atomic_numbers
 from jaxtyping import Float
 
 from jlapw.basis.assembly import Fields, assemble, chosen_waves
@@ -34,12 +35,12 @@ class Frame(NamedTuple):
     room: Room
 
     def fields(self) -> Fields:
-        return assemble(self.crystal, self.settings, lambda _: self.room)
+        return assemble(self.crystal, self.settings, lambda *_: self.room)
 
 
 def keywords_for(crystal: Crystal, keywords: Keywords) -> Keywords:
     """Without the labels that it lacks, in the tables by element and label."""
-    names = {*crystal.symbols, *crystal.labels}
+    names = {*crystal.symbols, *crystal.labels, *atomic_numbers}
     tables = {name: table for name, table in keywords.items() if isinstance(table, Mapping)}
     return keywords | {name: {k: x for k, x in table.items() if k in names} for name, table in tables.items()}
 

@@ -19,6 +19,12 @@ STRAIN_MARGIN = 1.2  # tables in |G| reach this factor past each cutoff, so that
 Miller = Int[np.ndarray, "g 3"]
 
 
+def _resized(table: Table, length: int, axis: int = 0) -> np.ndarray:
+    """With more zeros at the end of that axis, or fewer."""
+    widths = [(0, length * (each == axis)) for each in range(table.ndim)]
+    return np.pad(table, widths).take(np.arange(length), axis)
+
+
 class KPoints(NamedTuple):
     points: Float[Table, "k 3"]  # fractional
     weights: Float[Table, " k"]
@@ -27,9 +33,7 @@ class KPoints(NamedTuple):
     penalty: Float[Table, "k wave"]  # hartree: p of `smooth_cutoff.py`, or zeros for a sharp cutoff
 
     def padded(self, length: int) -> "KPoints":
-        more = length - self.mask.shape[1]
-        tables = (np.pad(x, [(0, 0), (0, more), (0, 0)][: x.ndim]) for x in self[2:])
-        return KPoints(self.points, self.weights, *tables)
+        return KPoints(self.points, self.weights, *(_resized(table, length, 1) for table in self[2:]))
 
 
 class Waves(Module):
@@ -49,10 +53,10 @@ class Waves(Module):
 
     def padded(self, room: "Room") -> "Waves":
         """With those shapes. E_xc is then summed on that grid."""
-        more = room.field_waves - len(self.mask)
-        mask, step_filter = (np.pad(x, (0, more)) for x in (self.mask, self.step_filter))
-        coupled_mask = np.pad(self.coupled_mask, (0, room.coupled - self.coupled))
-        miller = np.pad(self.miller, ((0, more), (0, 0)))
+        miller, mask, step_filter = (
+            _resized(x, room.field_waves) for x in (self.miller, self.mask, self.step_filter)
+        )
+        coupled_mask = _resized(self.coupled_mask, room.coupled)
         return Waves(miller, mask, coupled_mask, step_filter, self.q_max, room.grid, room.box)
 
 
@@ -68,6 +72,12 @@ class Room(NamedTuple):
     @classmethod
     def of(cls, kpoints: KPoints, waves: Waves) -> "Room":
         return cls(kpoints.mask.shape[1], len(waves.mask), waves.coupled, waves.grid, waves.box)
+
+    @classmethod
+    def used(cls, kpoints: KPoints, waves: Waves) -> "Room":
+        """Without any padding."""
+        counts = kpoints.mask.sum(axis=1).max(), waves.mask.sum(), waves.coupled_mask.sum()
+        return cls(int(counts[0]), int(counts[1]), int(counts[2]), waves.grid, waves.box)
 
     @classmethod
     def largest(cls, rooms: Iterable["Room"]) -> "Room":

@@ -11,14 +11,18 @@ from jlapw.basis.assembly import assemble, tabulate
 from jlapw.basis.basis import Basis
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.outline import Arithmetic, best_arithmetic
-from jlapw.basis.plane_waves import Room, kpoint_waves, reciprocal_metric, symmetric_metric
+from jlapw.basis.plane_waves import KPoints, Room, kpoint_waves, reciprocal_metric, symmetric_metric
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.symmetry import Group, space_group
 from jlapw.runtime.modules import replaced
 from jlapw.system.crystal import Crystal
 
 _MOST_PADDING = 1.4  # times the plane waves at one k, to reuse a compiled program
-_HEADROOM = 1.03  # of a cell's edges
+_HEADROOM = 1.04  # of a cell's edges
+
+
+def _roomy(kpoints: KPoints, waves: Waves) -> Room:
+    return Room.largest([Room.of(kpoints, waves), Room.used(kpoints, waves).stretched(_HEADROOM)])
 
 
 def rebuilt(crystal: Crystal, settings: Settings, like: Basis, headroom: bool = False) -> Basis:
@@ -28,14 +32,15 @@ def rebuilt(crystal: Crystal, settings: Settings, like: Basis, headroom: bool = 
     """
     theirs = Room.of(like.kpoints, like.waves)
 
-    def padding(needed: Room) -> Room:
-        if theirs.waves > _MOST_PADDING * needed.waves:
-            return needed
-        if theirs.holds(needed):
+    def padding(kpoints: KPoints, waves: Waves) -> Room:
+        usual = Room.of(kpoints, waves)
+        if theirs.waves > _MOST_PADDING * usual.waves:
+            return usual
+        if theirs.holds(Room.used(kpoints, waves)):
             return theirs
         if headroom:
-            return Room.largest([theirs, needed.stretched(_HEADROOM)])
-        return needed._replace(waves=max(needed.waves, theirs.waves))
+            return Room.largest([theirs, _roomy(kpoints, waves)])
+        return usual._replace(waves=max(usual.waves, theirs.waves))
 
     fields = assemble(crystal, settings, padding)
     if fields["stars"] and like.stars:
@@ -47,7 +52,7 @@ def rebuilt(crystal: Crystal, settings: Settings, like: Basis, headroom: bool = 
 
 def with_headroom(basis: Basis) -> Basis:
     """The same basis, in shapes that a larger cell can keep."""
-    fields = assemble(basis.reference, basis.settings, lambda needed: needed.stretched(_HEADROOM))
+    fields = assemble(basis.reference, basis.settings, _roomy)
     return jax.device_put(Basis(**fields))
 
 

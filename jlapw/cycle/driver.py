@@ -11,6 +11,7 @@ from jlapw.cycle.loop import step_by_step
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import run_inputs
 from jlapw.cycle.state import State, carry_of
+from jlapw.runtime.arguments import needs_values, require_untraced
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import supports
@@ -34,6 +35,7 @@ def step_line(state: State, unit: str = "Ha", hartree: float = 1.0) -> str:
     return f"step {int(state.iterations):3d}{energy}  residual {float(state.residual):.1e}{moment}{_phase(state)}"
 
 
+@needs_values
 def run(
     crystal: Crystal,
     model: Model,
@@ -47,6 +49,8 @@ def run(
 
     `progress` is called with the state after each step; True prints a line instead.
     """
+    if progress:
+        require_untraced("run", (crystal, model, basis, solver, initial), " There, call scf.")
     if progress is True:
         print("compiling the first step", flush=True)
     report = (lambda state: print(step_line(state), flush=True)) if progress is True else progress or None

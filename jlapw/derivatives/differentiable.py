@@ -89,7 +89,8 @@ def _carry_jvp(primals: tuple[Physics, Numerics], tangents: tuple[Physics, Any])
     state = _state(*primals)
     raise_if_failed(state.status)
     d_crystal, d_model = watch(tangents[0], unsolved, _NO_GRADIENT, reverse=True)
-    bands, d_solution = solution_tangent(state, _change(state.crystal, (d_crystal, d_model)))
+    has_initial = primals[1][2] is not None
+    bands, d_solution = solution_tangent(state, _change(state.crystal, (d_crystal, d_model)), has_initial)
     carry = carry_of(with_bands(state, bands))
     require_solved(d_solution.energies)
     watch(d_solution.fermi_energy, unsolved, NO_SOLUTION, reverse=False)  # for jacfwd and hessian

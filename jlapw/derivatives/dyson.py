@@ -6,6 +6,7 @@ Baroni, de Gironcoli, Dal Corso and Giannozzi, Rev. Mod. Phys. 73, 515 (2001).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.screening import Screening, hartree_potential, metric_times
 from jlapw.cycle.solver import Solver
 from jlapw.density.occupations import Bands, PerBand, diagonal
+from jlapw.derivatives.recall import Recall
 from jlapw.hamiltonian.operator import Hamiltonian
 from jlapw.hamiltonian.preconditioner import SphereParts
 from jlapw.numerics.linear import nan_unless
@@ -45,15 +47,21 @@ class _Iteration(NamedTuple):
     history: History
     scales: Float[Array, "2"]  # the first residual, and the largest error that an inner solve began with
     latest: Float[Array, "2"]
+    source: tuple[Field, Field] | None  # for a `Recall`: the first residual, and the metric times it
 
 
 def fixed_point(
-    evaluate: Evaluate, assess: Assess, zero: tuple[Field, PyTree, PyTree], solver: Solver
-) -> PyTree:
+    evaluate: Evaluate,
+    assess: Assess,
+    zero: tuple[Field, PyTree, PyTree],
+    solver: Solver,
+    recall: Recall | None,
+) -> tuple[PyTree, Recall | None]:
     """The result at the fixed point of an affine map, or NaN if that takes more than `max_iterations`.
 
     For such a map Anderson's method is GMRES: Walker and Ni, SIAM J. Numer. Anal. 49, 1715 (2011).
     Only increments are evaluated, so an inner solve may stop early: the next call takes up what it left.
+    A `recall` may give the second guess, and comes back with this solution.
     """
 
     def step(current: _Iteration) -> _Iteration:
@@ -67,8 +75,12 @@ def fixed_point(
         norm = jnp.sqrt(abs(residual.dot(weighted)))
         scales = jnp.maximum(current.scales, jnp.stack([norm * starting, remainder.before]))
         latest = jnp.stack([norm, remainder.after])
+        source = None
+        if recall is not None:
+            new = recall.guess(weighted, norm, guess), (residual, weighted)
+            guess, source = jax.tree.map(partial(jnp.where, starting), new, (guess, current.source))
         increment = guess - current.guess
-        return _Iteration(guess, increment, image, result, remainder.source, history, scales, latest)
+        return _Iteration(guess, increment, image, result, remainder.source, history, scales, latest, source)
 
     def unfinished(current: _Iteration) -> Array:
         return ~jnp.all(current.latest <= solver.response_tolerance * current.scales)
@@ -79,9 +91,15 @@ def fixed_point(
 
     nothing, no_result, no_source = zero
     history = empty_history(nothing, _HISTORY)
-    first = _Iteration(nothing, nothing, nothing, no_result, no_source, history, jnp.zeros(2), jnp.ones(2))
+    source = recall and (nothing, nothing)
+    first = _Iteration(
+        nothing, nothing, nothing, no_result, no_source, history, jnp.zeros(2), jnp.ones(2), source
+    )
     last = jax.lax.while_loop(goes_on, step, first)
-    return nan_unless(~unfinished(last), last.result)
+    result, solution = nan_unless(~unfinished(last), (last.result, last.guess))
+    if recall is None or last.source is None:
+        return result, None
+    return result, recall.with_pair(*last.source, last.scales[0], solution)
 
 
 class Perturbation(NamedTuple):
@@ -116,7 +134,9 @@ def _times(weight: Scalar, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: weight * x, tree)
 
 
-def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
+def solve_forward(
+    linear: LinearisedMap, perturbation: Perturbation, recall: Recall | None = None
+) -> tuple[PyTree, Recall | None]:
     """The change of the result, by iterating dn = (dK/dn) dn + perturbation with the cycle's own mixing."""
     geometry = linear.hamiltonian.geometry
     filling = diagonal(linear.bands.occupation)
@@ -134,10 +154,12 @@ def solve_forward(linear: LinearisedMap, perturbation: Perturbation) -> PyTree:
         return metric_times(geometry, residual, hartree), linear.screening.precondition(residual, hartree)
 
     zero = linear.no_perturbation.density, linear.no_result, linear.no_perturbation.coupling.source
-    return fixed_point(evaluate, assess, zero, linear.solver)
+    return fixed_point(evaluate, assess, zero, linear.solver, recall)
 
 
-def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Perturbation:
+def solve_backward(
+    linear: LinearisedMap, cotangent: PyTree, recall: Recall | None = None
+) -> tuple[Perturbation, Recall | None]:
     """The transpose of `solve_forward`. The unknown is a potential, which holds the weights of the quadrature."""
     geometry = linear.hamiltonian.geometry
     zero = linear.no_perturbation
@@ -162,4 +184,4 @@ def solve_backward(linear: LinearisedMap, cotangent: PyTree) -> Perturbation:
         charge = linear.screening.charge(residual.total() * (1 / min(spins, 2))).repeated(1)
         return weighted, residual + hartree_potential(geometry, charge).repeated(spins)
 
-    return fixed_point(evaluate, assess, (zero.density, zero, zero.coupling.source), linear.solver)
+    return fixed_point(evaluate, assess, (zero.density, zero, zero.coupling.source), linear.solver, recall)

@@ -157,7 +157,8 @@ def polarisation_slopes(
 
     by_move, by_radial = jax.grad(with_fixed_states, (0, 1))(no_move(state.crystal), solution.radial)
     wanted = jnp.ones(()), by_radial
-    effective, coupling, density = solve_backward(linearise(state, hamiltonian, parts, bands, select), wanted)
+    linear = linearise(state, hamiltonian, parts, bands, select)
+    effective, coupling, density = solve_backward(linear, wanted)[0]
 
     def by_displacements(stage: Any, cotangent: Any) -> Float[Array, "atom 3"]:
         def moved(positions: Array) -> Any:

@@ -28,6 +28,7 @@ from jlapw.density.occupations import Bands
 from jlapw.derivatives.dyson import Effective, LinearisedMap, Perturbation, solve_backward, solve_forward
 from jlapw.derivatives.linear_call import linear_call
 from jlapw.derivatives.moves import displaced, no_move
+from jlapw.derivatives.recall import Recall, blank_recall, recalls_of
 from jlapw.derivatives.response import exact_hamiltonian, linearise, potential_stage, pulled_back, rest_stage
 from jlapw.derivatives.symmetric import Change, guard_direction
 from jlapw.hamiltonian.preconditioner import sphere_parts
@@ -35,7 +36,8 @@ from jlapw.numerics.linear import NO_HIGHER_DERIVATIVE, nan_unless, refusing, wi
 from jlapw.numerics.schedule import Schedule
 from jlapw.potential.geometry import Geometry
 from jlapw.runtime.arguments import is_concrete
-from jlapw.runtime.programs import Program, compile_ahead
+from jlapw.runtime.jax_internals import awaits_transposition
+from jlapw.runtime.programs import Program, compile_ahead, on_host
 
 # Of a `Change`, with None for what is fixed. Programs take leaves, since a tangent is no functional to be keyed.
 Leaves = list[Array | None]
@@ -90,17 +92,21 @@ def _perturbation(point: _Point, stage: str, change: Leaves) -> PyTree:
 
 
 @Program
-def _response(point: _Point, effective: Effective, rest: PyTree) -> Solution:
+def _response(
+    point: _Point, effective: Effective, rest: PyTree, recall: Recall | None
+) -> tuple[Solution, Recall | None]:
     coupling, density, direct = rest
-    induced = solve_forward(point.linear(), Perturbation(effective, coupling, density))
-    return nan_unless(point.state.converged, jax.tree.map(jnp.add, direct, induced))
+    induced, recall = solve_forward(point.linear(), Perturbation(effective, coupling, density), recall)
+    return nan_unless(point.state.converged, jax.tree.map(jnp.add, direct, induced)), recall
 
 
 @Program
-def _response_transposed(point: _Point, cotangent: Solution) -> tuple[Effective, PyTree]:
+def _response_transposed(
+    point: _Point, cotangent: Solution, recall: Recall | None
+) -> tuple[Effective, PyTree, Recall | None]:
     cotangent = nan_unless(point.state.converged, cotangent)
-    effective, coupling, density = solve_backward(point.linear(), cotangent)
-    return effective, (coupling, density, cotangent)
+    (effective, coupling, density), recall = solve_backward(point.linear(), cotangent, recall)
+    return effective, (coupling, density, cotangent), recall
 
 
 @Program
@@ -113,29 +119,51 @@ def _sum(first: Leaves, second: Leaves) -> Leaves:
     return jax.tree.map(jnp.add, first, second)
 
 
-def _forward(point: _Point, change: Leaves) -> Solution:
-    return _response(point, _perturbation(point, "potential", change), _perturbation(point, "rest", change))
+def _forward(point: _Point, change: Leaves, recall: Recall | None) -> tuple[Solution, Recall | None]:
+    return _response(
+        point, _perturbation(point, "potential", change), _perturbation(point, "rest", change), recall
+    )
 
 
-def _backward(moving: Moving, point: _Point, cotangent: Solution) -> Leaves:
-    effective, rest = _response_transposed(point, cotangent)
+def _backward(
+    moving: Moving, point: _Point, cotangent: Solution, recall: Recall | None
+) -> tuple[Leaves, Recall | None]:
+    effective, rest, recall = _response_transposed(point, cotangent, recall)
     through_potential = _perturbation_transposed(point, "potential", moving, effective)
-    return _sum(through_potential, _perturbation_transposed(point, "rest", moving, rest))
+    return _sum(through_potential, _perturbation_transposed(point, "rest", moving, rest)), recall
 
 
-def _run(stages: Callable[[_Point, Any], Any], point: _Point, x: Any) -> Any:
-    compile_ahead(point.schedule.devices, stages, point, x)
-    return stages(point, x)
+def _run(stages: Callable[..., Any], mode: str, is_repeated: bool, point: _Point, x: Any) -> Any:
+    """Only the host can keep a solution from one call to the next."""
+    if point.schedule.devices or not on_host((point, x)):
+        return stages(point, x, None)[0]
+    density = point.state.density
+    store = recalls_of(point.state.basis.origin)
+    name = mode, density.spheres.shape
+    recall = store[name] if is_repeated and name in store else blank_recall(density)
+    compile_ahead(None, stages, point, x, recall)
+    result, store[name] = stages(point, x, recall)
+    return result
 
 
-def solution_tangent(state: StateArrays, change: Change) -> tuple[Bands, Solution]:
-    """The tangent of the solution, linear in `change`. It refers to the returned bands, not the state's."""
+def solution_tangent(state: StateArrays, change: Change, is_repeated: bool = False) -> tuple[Bands, Solution]:
+    """The tangent of the solution, linear in `change`. It refers to the returned bands, not the state's.
+
+    If the run `is_repeated`, the response starts from its last solution in this basis.
+    """
     schedule = schedule_of(state, derivative=True)
     if not is_concrete(state := state_arrays(state)):
         state = refusing(NO_HIGHER_DERIVATIVE, state)
+    leaves = with_gaps(change)[0]
+    backward = partial(_backward, tuple(leaf is not None for leaf in leaves))
+    if any(
+        map(awaits_transposition, leaves)
+    ):  # it can then compile while the rest of the caller's function runs
+        solution = last_solution(state)
+        compile_ahead(
+            schedule.devices, backward, _Point(state, schedule), solution, blank_recall(solution.density)
+        )
     bands = _exact_bands(state, schedule)
     point = _Point(with_bands(state, bands), schedule)
-    leaves = with_gaps(change)[0]
-    moving = tuple(leaf is not None for leaf in leaves)
-    maps = partial(_run, _forward), partial(_run, partial(_backward, moving))
+    maps = partial(_run, _forward, "forward", is_repeated), partial(_run, backward, "reverse", is_repeated)
     return bands, linear_call(*maps, point, _guarded(point, leaves), last_solution(point.state))

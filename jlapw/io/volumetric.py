@@ -11,7 +11,7 @@ from jlapw.io.atomic_write import replacing
 from jlapw.numerics.spin import magnetisation
 from jlapw.properties.fields.moment_vector import moment_axis
 from jlapw.properties.fields.real_space import density_at, grid_points, potential_at
-from jlapw.runtime.arguments import number
+from jlapw.runtime.arguments import needs_values, number
 from jlapw.system.crystal import Crystal
 
 _COMPONENTS = "magnetisation-x", "magnetisation-y", "magnetisation-z"
@@ -49,6 +49,7 @@ def _values(state: State, quantity: str, points: np.ndarray) -> np.ndarray:
     return (spins[0] - spins[-1]) * share
 
 
+@needs_values
 def write_grid(
     path: str | Path,
     state: State,

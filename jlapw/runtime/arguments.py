@@ -1,6 +1,8 @@
 """Checks and conversions of a user's arguments."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,14 @@ from jaxtyping import Array
 
 from jlapw.jax_settings import require_unforked
 from jlapw.runtime.jax_internals import prefer_quick_emitters
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def is_concrete(tree: Any) -> bool:
@@ -27,7 +37,21 @@ def require_untraced(what: str, arguments: Any, cure: str = "") -> None:
     if inside_jit() or not is_concrete(arguments):
         raise ValueError(
             f"{what} has no derivative and cannot be traced: call it outside jit, grad and vmap.{cure}"
-        )
+        ) from None
+
+
+def needs_values(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a public function that reads some of its arguments on the host. Where those are traced, it says so."""
+
+    @wraps(function)
+    def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        try:
+            return function(*arguments, **keywords)
+        except _TRACER_ERRORS:
+            require_untraced(function.__name__, (arguments, keywords))
+            raise  # from a user's own code
+
+    return call
 
 
 def inside_jit() -> bool:

@@ -92,6 +92,11 @@ def _plain_context(values: tuple[Any, ...], names: Callable[[], Sequence[str]]) 
     return repr(kept)
 
 
+def awaits_transposition(tangent: Any) -> bool:
+    """Whether a derivative rule was given this tangent by `grad` or `vjp`, outside jit."""
+    return type(tangent).__name__ == "JaxprTracer"
+
+
 def context() -> str | None:
     """The settings under which JAX traces in this thread. None under a mesh, or another that has no exact text."""
     try:

@@ -22,7 +22,7 @@ from jlapw.properties.convergence import QUANTITIES, Convergence, Series
 from jlapw.properties.fields.slab import vacuum_plane, work_function
 from jlapw.properties.lattice.dielectric import dielectric_tensor
 from jlapw.properties.nuclei.nuclear_sites import field_gradients, require_quadrupoles
-from jlapw.runtime.arguments import number
+from jlapw.runtime.arguments import needs_values, number
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.vacuum import periodic_frame
@@ -103,6 +103,7 @@ def _require_quantity(crystal: Crystal, model: Model, quantity: Any, tolerance: 
         )
 
 
+@needs_values
 @resumes_with_first_defaults
 def converge(
     crystal: Crystal,

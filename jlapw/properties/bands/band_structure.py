@@ -22,7 +22,7 @@ from jlapw.properties.bands.states import (
     solve_in,
     with_band_count,
 )
-from jlapw.runtime.arguments import is_concrete, number
+from jlapw.runtime.arguments import is_concrete, needs_values, number
 from jlapw.runtime.programs import Program
 from jlapw.system.crystal import Crystal, added_protons, known_geometry
 from jlapw.system.model import Model, spin_axis
@@ -199,6 +199,7 @@ def _gap(state: StateArrays, energies: Float[Array, "spin k band"]) -> Float[Arr
     return nan_unless(state.converged, jnp.where(is_whole, jnp.maximum(lowest - highest, 0), 0))
 
 
+@needs_values
 def parities(state: State) -> Float[np.ndarray, "spin band"]:
     """<inversion> of the bands at Gamma, about the basis's centre of inversion: +1 or -1.
 

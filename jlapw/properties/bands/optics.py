@@ -22,7 +22,7 @@ from jlapw.properties.bands.band_structure import electron_count
 from jlapw.properties.bands.meshes import fermi_level_of, mesh_of
 from jlapw.properties.bands.metal import filled_bands, is_metal
 from jlapw.properties.bands.states import checked_count, solve_in, with_band_count
-from jlapw.runtime.arguments import number
+from jlapw.runtime.arguments import needs_values, number
 from jlapw.terms.catalogue import require
 
 _EMPTY_PER_ATOM = 12  # by default, beyond the state's bands
@@ -44,6 +44,7 @@ def _filling(state: State, levels: np.ndarray, weights: np.ndarray) -> tuple[np.
     return np.asarray(smearing.occupation(x)), np.asarray(smearing.delta(x)) / width
 
 
+@needs_values
 def dielectric_function(
     state: State,
     energies: Any,

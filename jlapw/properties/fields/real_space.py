@@ -12,12 +12,14 @@ from jlapw.numerics.harmonics import solid_harmonics
 from jlapw.numerics.radial_mesh import interpolation_matrix
 from jlapw.potential.field import Field
 from jlapw.potential.values import potential_values
+from jlapw.runtime.arguments import needs_values
 from jlapw.terms.catalogue import require, terms_of
 
 Points = Float[np.ndarray, "*shape 3"]
 _CHUNK = 2048  # points in one Fourier sum, which bounds its memory
 
 
+@needs_values
 def grid_points(state: State, shape: tuple[int, int, int]) -> Float[np.ndarray, "x y z 3"]:
     """A regular grid over the cell, from its origin, without the far faces: for `density_at` and `potential_at`.
 
@@ -76,6 +78,7 @@ def _values(state: State, field: Field, points: Any) -> Float[np.ndarray, "spin 
     return values.reshape(-1, *points.shape[:-1])
 
 
+@needs_values
 def density_at(state: State, points: Points) -> Float[np.ndarray, "spin *shape"]:
     """The density of all electrons, core included, at points. It cannot be jitted or differentiated.
 
@@ -101,6 +104,7 @@ def potential_of(state: StateArrays, xc: bool) -> Field:
     return potential_values(state_geometry(state), model, density, terms_of(state.model))
 
 
+@needs_values
 def potential_at(state: State, points: Points, kind: str = "total") -> Float[np.ndarray, "spin *shape"]:
     """An electron's potential energy at points. It cannot be jitted or differentiated.
 

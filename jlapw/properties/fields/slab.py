@@ -15,7 +15,7 @@ from jlapw.potential.dipole import corrected, dipole, vacua_of
 from jlapw.potential.electrostatics import pseudodensity
 from jlapw.potential.term import ElectrostaticTerm
 from jlapw.properties.fields.real_space import potential_of
-from jlapw.runtime.arguments import is_concrete
+from jlapw.runtime.arguments import is_concrete, needs_values
 from jlapw.system.crystal import Crystal
 from jlapw.system.vacuum import OPEN_GAP, gaps_between, vacua
 from jlapw.terms.catalogue import terms_of
@@ -99,6 +99,7 @@ def dipole_moment(state: State) -> Float[Array, "3"]:
     return _dipole_moment(state_arrays(state.check()))
 
 
+@needs_values
 def work_function(state: State) -> float:
     """A slab's work function: the electrostatic potential midway across the vacuum, minus the Fermi energy.
 
@@ -123,6 +124,7 @@ def work_function(state: State) -> float:
     return float(vacuum_level - state.fermi_energy)
 
 
+@needs_values
 def work_functions(state: State) -> tuple[float, float]:
     """The work function of each face of a slab: `work_function` +- 2 pi dipole / area.
 

@@ -33,6 +33,7 @@ from jlapw.potential.field import Field, add_spherical
 from jlapw.potential.geometry import Geometry
 from jlapw.potential.term import SphereMatrices, kinetic_part
 from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles, second_derivatives
+from jlapw.runtime.arguments import needs_values
 from jlapw.system.model import Model, spin_axis
 from jlapw.terms.catalogue import hole_in, require, terms_of
 
@@ -42,6 +43,7 @@ _PARTS = "contact", "orbital", "dipolar", "total"
 _NUCLEAR_RADIUS = 1.2e-5 / Bohr  # times the cube root of the mass number
 
 
+@needs_values
 def contact_densities(state: State) -> Float[Array, " atom"]:
     """Electrons per bohr^3, averaged over a uniform nucleus of radius 1.2 A^(1/3) fm. Differentiable.
 
@@ -212,6 +214,7 @@ def moment_directions(state: State) -> Float[Array, "atom 3"]:
     return jnp.broadcast_to(unit(spin_axis(state.model)), (len(state.crystal.symbols), 3))
 
 
+@needs_values
 def hyperfine_fields(
     state: State, part: str = "contact", *, vector: bool = False
 ) -> Float[Array, "atom *vector"]:

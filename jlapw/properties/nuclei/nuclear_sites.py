@@ -19,6 +19,7 @@ from jlapw.cycle.state import (
 from jlapw.numerics.harmonics import solid_harmonics
 from jlapw.numerics.linear import nan_unless
 from jlapw.potential.values import surface_potential
+from jlapw.runtime.arguments import needs_values
 from jlapw.system.core_hole import spin_shares
 from jlapw.terms.catalogue import hole_in, require, terms_of
 
@@ -33,6 +34,7 @@ def _level_names(element: Element, relativistic: bool) -> list[str]:
     ]
 
 
+@needs_values
 def core_levels(state: State) -> list[dict[str, float]]:
     """For each atom, {"1s": energy, "2p1/2": ...}: eigenvalues, with the zero of the bands.
 

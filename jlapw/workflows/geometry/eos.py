@@ -9,6 +9,7 @@ from jlapw.basis.variants import common_bases
 from jlapw.cycle.driver import Progress
 from jlapw.cycle.solver import Solver
 from jlapw.properties.lattice.birch_murnaghan import EquationOfState, birch_murnaghan
+from jlapw.runtime.arguments import needs_values
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import depends_on_start, require
@@ -16,6 +17,7 @@ from jlapw.workflows.jobs.checkpoint import Place, checkpointed, resumes_with_fi
 from jlapw.workflows.jobs.problem import Problem
 
 
+@needs_values
 @resumes_with_first_defaults
 def equation_of_state(
     crystal: Crystal,

@@ -15,6 +15,7 @@ from jlapw.cycle.doubts import with_warnings
 from jlapw.cycle.solver import Solver
 from jlapw.cycle.state import State
 from jlapw.properties.lattice.relaxed import Relaxation, Search, longest
+from jlapw.runtime.arguments import needs_values
 from jlapw.system.crystal import Crystal, known_geometry
 from jlapw.system.model import Model
 from jlapw.terms.catalogue import require
@@ -129,6 +130,7 @@ def descend(
     return last
 
 
+@needs_values
 def relax(
     crystal: Crystal | Relaxation,
     model: Model,

@@ -17,6 +17,7 @@ from jlapw.cycle.solver import Solver
 from jlapw.cycle.start import initial_state, inputs_of
 from jlapw.cycle.state import Carry, State, carry_of
 from jlapw.cycle.step import Loop, Sources
+from jlapw.runtime.arguments import needs_values
 from jlapw.runtime.modules import changed
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -63,6 +64,7 @@ def _in_fixed_density(scalar: State, model: Model, basis: Basis) -> float:
     return last.energy
 
 
+@needs_values
 @resumes_with_first_defaults
 def magnetic_anisotropy(
     crystal: Crystal,

@@ -30,7 +30,7 @@ from jlapw.properties.lattice.phonon_spectrum import (
     mode_density,
     thermal_properties,
 )
-from jlapw.runtime.arguments import as_array, number
+from jlapw.runtime.arguments import as_array, needs_values, number
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
 from jlapw.system.status import CalculationError, Status
@@ -152,6 +152,7 @@ def _checked_temperatures(temperatures: Any) -> Float[np.ndarray, " temperature"
     return np.array([number("a temperature", kelvin, 0, 1e6) for kelvin in temperatures])
 
 
+@needs_values
 @resumes_with_first_defaults
 def phonon_dispersion(
     crystal: Crystal,
