@@ -1,6 +1,7 @@
 """Checks of what experiments measure, and of its derivatives. Settings are the defaults unless a line names others."""
 
 import json
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -180,7 +181,7 @@ def frames():
         )
     with tempfile.TemporaryDirectory() as folder:
         ase.io.write(Path(folder, "in.xyz"), _rattled_frames())
-        line = "-m jlapw frames in.xyz --output out.xyz --kpts 3 3 2 --json".split()
+        line = shlex.split("-m jlapw frames in.xyz --output out.xyz --kpts 3 3 2 --json")
         print(
             json.loads(
                 subprocess.run([sys.executable, *line], cwd=folder, capture_output=True, check=True).stdout

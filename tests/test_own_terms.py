@@ -7,6 +7,7 @@ import pytest
 from systems import FCC
 
 import jlapw
+from jlapw.basis.basis import basis_arrays
 from jlapw.cycle.state import state_geometry
 from jlapw.properties.fields.real_space import _values
 from jlapw.runtime import keys, programs
@@ -54,13 +55,24 @@ def test_floats_are_parameters_and_integers_are_structure():
     assert jax.grad(lambda model: model.terms[0].strength ** 2)(first).terms[0].strength == 2
 
 
-def test_a_program_with_a_term_is_not_stored_and_is_dropped_when_its_code_changes(monkeypatch):
+def test_a_program_with_a_term_is_keyed_by_its_code_and_dropped_when_that_changes(monkeypatch):
     model, basis = (
         model_with(Penalty((0,))),
         jlapw.Basis.build(PAIR, kpts=(1, 1, 1), precision="fast", rkmax=3.0),
     )
     with pytest.raises(keys.Unkeyable):
-        keys.description(model, [])
+        keys.description(model, [])  # without a basis, the shapes that the term reads are unknown
+
+    def key(term):
+        keys.look_again()
+        return keys.description((basis_arrays(basis), model_with(term)), [])
+
+    first = key(Penalty((0,)))
+    assert first == key(Penalty((0,), 3.0)) != key(Penalty((1,)))
+    assert key(reading(lambda e: e.density[:, :50].sum())) != key(reading(lambda e: e.density[:, :60].sum()))
+    assert key(reading(lambda e: e.nuclear_charges[0])) != key(reading(lambda e: e.sphere_charges[0]))
+    monkeypatch.setitem(globals(), "SCALE", 5.0)
+    assert key(Penalty((0,))) != first
     cleared = []
     monkeypatch.setattr(programs, "clear", lambda: cleared.append("programs"))
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append("jax"))

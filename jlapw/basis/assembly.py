@@ -34,6 +34,10 @@ from jlapw.numerics.harmonics import gaunt
 from jlapw.system.crystal import Crystal
 from jlapw.system.sites import label_codes
 
+_FEWEST_CORE_STATES = (
+    4  # with the padding: they cost nothing, and the elements up to argon share their programs
+)
+
 Fields = dict[str, Any]  # the keywords of `Basis`
 
 
@@ -129,7 +133,7 @@ def _sizes(settings: Settings, radial_elements: int) -> Sizes:
         layout=layout_of(settings),
         lmax_potential=settings.lmax_potential,
         elements=radial_elements,
-        core_states=max(1, *(sum(1 + (shell.l > 0) for shell in e.core) for e in elements)),
+        core_states=max(_FEWEST_CORE_STATES, *(sum(1 + (shell.l > 0) for shell in e.core) for e in elements)),
         extra_channels=max(len(e.semicore + e.p_half) + len(e.high + e.contracted) for e in elements),
         p_half=any(e.p_half for e in elements),
         contracted=any(e.contracted for e in elements),

@@ -11,7 +11,7 @@ from jlapw.basis.assembly import assemble, tabulate
 from jlapw.basis.basis import Basis
 from jlapw.basis.kpoints import irreducible_kpoints
 from jlapw.basis.outline import Arithmetic, best_arithmetic
-from jlapw.basis.plane_waves import KPoints, Room, kpoint_waves, reciprocal_metric, symmetric_metric
+from jlapw.basis.plane_waves import KPoints, Room, Waves, kpoint_waves, reciprocal_metric, symmetric_metric
 from jlapw.basis.settings import Settings, resolve_settings
 from jlapw.basis.symmetry import Group, space_group
 from jlapw.runtime.modules import replaced
