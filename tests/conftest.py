@@ -82,6 +82,8 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.quick)
     slow = ["test_manual.py", "test_response.py", "test_devices.py", "test_ground_state.py", "test_forces.py"]
     slow += [
+        "test_observables.py",
+        "test_elasticity.py",
         "test_term_derivatives.py",
         "test_hybrids.py",
         "test_spinors.py",

@@ -16,13 +16,17 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = (
     "cu110_surface.py",
     "dispersion_d3.py",
+    "lattice_error_bar.py",
     "own_scan.py",
+    "train_on_experiment.py",
     "tune_hybrid.py",
     "water.py",
     "anisotropy.ipynb",
     "exchange_constant.ipynb",
     "strain_for_gap.ipynb",
     "train_functional.ipynb",
+    "lattice_error_bar.ipynb",
+    "train_on_experiment.ipynb",
 )
 
 

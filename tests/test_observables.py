@@ -263,7 +263,7 @@ def test_a_response_starts_from_its_last_solution(rattled):
 
     start = jlapw.scf(rattled.crystal, with_mu(0.22), rattled.basis, TIGHT)
     expected = jax.grad(gap)(0.0, TIGHT)
-    short = changed(TIGHT, max_iterations=7)
+    short = changed(TIGHT, max_iterations=5)
     assert jax.grad(lambda x: -3 * gap(x, short))(0.0) == pytest.approx(-3 * float(expected), rel=1e-4)
     recall.recalls_of(rattled.basis.origin).clear()
     with pytest.warns(RuntimeWarning, match="did not converge"):

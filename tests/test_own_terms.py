@@ -69,8 +69,8 @@ def test_a_program_with_a_term_is_keyed_by_its_code_and_dropped_when_that_change
 
     first = key(Penalty((0,)))
     assert first == key(Penalty((0,), 3.0)) != key(Penalty((1,)))
-    assert key(reading(lambda e: e.density[:, :50].sum())) != key(reading(lambda e: e.density[:, :60].sum()))
-    assert key(reading(lambda e: e.nuclear_charges[0])) != key(reading(lambda e: e.sphere_charges[0]))
+    assert key(Any(lambda e: e.density[:, :50].sum())) != key(Any(lambda e: e.density[:, :60].sum()))
+    assert key(Any(lambda e: e.nuclear_charges[0])) != key(Any(lambda e: e.sphere_charges[0]))
     monkeypatch.setitem(globals(), "SCALE", 5.0)
     assert key(Penalty((0,))) != first
     cleared = []

@@ -26,7 +26,7 @@ from jlapw.numerics.products import adjoint_times
 from jlapw.numerics.types import Vectors
 
 _MAX_ITERATIONS = 200
-_REDUCTION = 0.05  # of the error in one solve; the next solve takes up what is left
+REDUCTION = 0.05  # of the error in one solve; the next solve takes up what is left
 _FULL_REDUCTION = 1e-8
 _ROUNDING = 1e-12  # relative to the source
 _EMPTY = 1e-10  # an occupation below this does not respond
@@ -87,7 +87,7 @@ def _conjugate_gradients(
     energies: Float[Array, " band"],
     importance: Float[Array, " band"],
     source: Vectors,
-    reduction: float = _REDUCTION,
+    reduction: Any,
 ) -> tuple[Vectors, Vectors, Float[Array, "2"]]:
     """Solves (H - e S) x = Q^H source outside the bands. Returns x, the residual, and the error before and after.
 
@@ -134,6 +134,7 @@ def solve_outside(
     single: bool,
     weights: PerBand | float,
     source: BandVectors,
+    reduction: Any = REDUCTION,
 ) -> tuple[BandVectors, Remainder]:
     """Most of dc outside the bands, and the part of `source` that is left to solve for.
 
@@ -144,10 +145,13 @@ def solve_outside(
 
     def one_kpoint(shared: Any, spin: Array, k: Array, data: Any) -> tuple[Vectors, Vectors, Array]:
         operator = shared[0].at(spin, k)
-        return _conjugate_gradients(operator, preconditioner(operator, shared[1], single), *data)
+        inverse = preconditioner(operator, shared[1], single)
+        vectors, energies, importance, source = data
+        return _conjugate_gradients(operator, inverse, vectors, energies, importance, source, shared[2])
 
     data = bands.vectors, energies, responds * weights**2, source
-    solution, left, squares = hamiltonian.geometry.schedule.map_tasks(one_kpoint, (hamiltonian, parts), data)
+    shared = hamiltonian, parts, jnp.asarray(reduction)
+    solution, left, squares = hamiltonian.geometry.schedule.map_tasks(one_kpoint, shared, data)
     return solution, Remainder(left, *jnp.sqrt(squares.sum(axis=(0, 1))))
 
 

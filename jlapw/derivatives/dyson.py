@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jlapw.bloch.sternheimer import BandVectors, Coupling, Remainder, solve_outside
+from jlapw.bloch.sternheimer import REDUCTION, BandVectors, Coupling, Remainder, solve_outside
 from jlapw.cycle.anderson import History, empty_history, extrapolate
 from jlapw.cycle.kohn_sham import Problem
 from jlapw.cycle.screening import Screening, hartree_potential, metric_times
@@ -31,9 +31,9 @@ Intermediate = tuple[Problem, Coupling]  # what passes from the first half of K 
 _HISTORY = 20  # steps that Anderson's method remembers
 
 
-# (change of the unknown, 1 to add the perturbation or 0, the last remainder's source)
+# (change of the unknown, 1 to add the perturbation or 0, the last remainder's source, the inner solve's reduction)
 # -> (change of the image, change of the result, remainder)
-Evaluate = Callable[[Field, Scalar, PyTree], tuple[Field, PyTree, Remainder]]
+Evaluate = Callable[[Field, Scalar, PyTree, Scalar], tuple[Field, PyTree, Remainder]]
 # residual -> (the metric times it, the step that it suggests)
 Assess = Callable[[Field], tuple[Field, Field]]
 
@@ -48,6 +48,7 @@ class _Iteration(NamedTuple):
     scales: Float[Array, "2"]  # the first residual, and the largest error that an inner solve began with
     latest: Float[Array, "2"]
     source: tuple[Field, Field] | None  # for a `Recall`: the first residual, and the metric times it
+    is_recalled: Bool[Array, ""]  # the guess
 
 
 def fixed_point(
@@ -66,7 +67,9 @@ def fixed_point(
 
     def step(current: _Iteration) -> _Iteration:
         starting = current.history.steps == 0
-        image, result, remainder = evaluate(current.increment, 1.0 * starting, current.undone)
+        # A recalled guess leaves so small a residual that the usual error of the inner solve would swamp it.
+        reduction = jnp.where(current.is_recalled, solver.response_tolerance, REDUCTION)
+        image, result, remainder = evaluate(current.increment, 1.0 * starting, current.undone, reduction)
         image, result = jax.tree.map(jnp.add, (current.image, current.result), (image, result))
         residual = image - current.guess
         weighted, direction = assess(residual)
@@ -76,11 +79,14 @@ def fixed_point(
         scales = jnp.maximum(current.scales, jnp.stack([norm * starting, remainder.before]))
         latest = jnp.stack([norm, remainder.after])
         source = None
+        is_recalled = jnp.array(False)
         if recall is not None:
-            new = recall.guess(weighted, norm, guess), (residual, weighted)
-            guess, source = jax.tree.map(partial(jnp.where, starting), new, (guess, current.source))
-        increment = guess - current.guess
-        return _Iteration(guess, increment, image, result, remainder.source, history, scales, latest, source)
+            recalled, is_alike = recall.guess(weighted, norm, guess)
+            is_recalled = starting & is_alike
+            guess = jax.tree.map(partial(jnp.where, is_recalled), recalled, guess)
+            source = jax.tree.map(partial(jnp.where, starting), (residual, weighted), current.source)
+        progress = history, scales, latest, source, is_recalled
+        return _Iteration(guess, guess - current.guess, image, result, remainder.source, *progress)
 
     def unfinished(current: _Iteration) -> Array:
         return ~jnp.all(current.latest <= solver.response_tolerance * current.scales)
@@ -91,10 +97,8 @@ def fixed_point(
 
     nothing, no_result, no_source = zero
     history = empty_history(nothing, _HISTORY)
-    source = recall and (nothing, nothing)
-    first = _Iteration(
-        nothing, nothing, nothing, no_result, no_source, history, jnp.zeros(2), jnp.ones(2), source
-    )
+    progress = history, jnp.zeros(2), jnp.ones(2), recall and (nothing, nothing), jnp.array(False)
+    first = _Iteration(nothing, nothing, nothing, no_result, no_source, *progress)
     last = jax.lax.while_loop(goes_on, step, first)
     result, solution = nan_unless(~unfinished(last), (last.result, last.guess))
     if recall is None or last.source is None:
@@ -124,10 +128,12 @@ class LinearisedMap(NamedTuple):
     no_perturbation: Perturbation
     no_result: PyTree
 
-    def outside(self, weights: PerBand | float, source: BandVectors) -> tuple[BandVectors, Remainder]:
+    def outside(
+        self, weights: PerBand | float, source: BandVectors, reduction: Scalar
+    ) -> tuple[BandVectors, Remainder]:
         """The change of the vectors outside the bands, by `solve_outside`."""
         single = self.solver.mixed_precision
-        return solve_outside(self.hamiltonian, self.bands, self.parts, single, weights, source)
+        return solve_outside(self.hamiltonian, self.bands, self.parts, single, weights, source, reduction)
 
 
 def _times(weight: Scalar, tree: PyTree) -> PyTree:
@@ -141,11 +147,13 @@ def solve_forward(
     geometry = linear.hamiltonian.geometry
     filling = diagonal(linear.bands.occupation)
 
-    def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, Remainder]:
+    def evaluate(
+        increment: Field, weight: Scalar, undone: BandVectors, reduction: Scalar
+    ) -> tuple[Field, PyTree, Remainder]:
         effective, bare, density = _times(weight, perturbation)
         problem, induced = linear.first(increment, effective)
         change, matrix, source = (a + b for a, b in zip(bare, induced))
-        outside, remainder = linear.outside(filling, source + undone)
+        outside, remainder = linear.outside(filling, source + undone, reduction)
         image, result = linear.second((problem, Coupling(change + outside, matrix, source)))
         return image + density, result, remainder
 
@@ -167,10 +175,12 @@ def solve_backward(
     first = jax.linear_transpose(linear.first, zero.density, zero.effective)
     second = jax.linear_transpose(linear.second, (linear.no_problem, zero.coupling))
 
-    def evaluate(increment: Field, weight: Scalar, undone: BandVectors) -> tuple[Field, PyTree, Remainder]:
+    def evaluate(
+        increment: Field, weight: Scalar, undone: BandVectors, reduction: Scalar
+    ) -> tuple[Field, PyTree, Remainder]:
         ((problem, coupling),) = second((increment, _times(weight, cotangent)))
         source = coupling.change.conj() + undone  # it holds the occupations already
-        outside, remainder = linear.outside(1.0, source)
+        outside, remainder = linear.outside(1.0, source, reduction)
         coupling = coupling._replace(source=outside.conj())
         image, effective = first((problem, coupling))
         image = symmetrise(geometry.basis, image, potential=True)

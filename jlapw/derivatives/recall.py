@@ -33,14 +33,12 @@ class Recall(NamedTuple):
     def _cosines(self, weighted: Field, norm: Array) -> Float[Array, " kept"]:
         return self.sources @ _flat(weighted) / (norm + 1e-300)
 
-    def guess(self, weighted: Field, norm: Array, otherwise: Field) -> Field:
-        """`weighted` is the metric times b, and `norm` that of b."""
+    def guess(self, weighted: Field, norm: Array, like: Field) -> tuple[Field, Array]:
+        """It has the terms of `like`, and may be of no use. `weighted` is the metric times b, of that `norm`."""
         cosines = self._cosines(weighted, norm)
         best = abs(cosines).argmax()
-        flat = jnp.where(
-            abs(cosines[best]) > _ALIKE, norm * cosines[best] * self.solutions[best], _flat(otherwise)
-        )
-        return ravel_pytree(otherwise.with_terms({}))[1](flat).with_terms(otherwise.terms)
+        guess = ravel_pytree(like.with_terms({}))[1](norm * cosines[best] * self.solutions[best])
+        return guess.with_terms(like.terms), abs(cosines[best]) > _ALIKE
 
     def with_pair(self, source: Field, weighted: Field, norm: Array, solution: Field) -> "Recall":
         """It replaces a pair that is like it, or else the oldest. One that has failed is stored as zero."""
