@@ -1,6 +1,7 @@
 """Checks of what experiments measure, and of its derivatives. Settings are the defaults unless a line names others."""
 
 import json
+import runpy
 import shlex
 import subprocess
 import sys
@@ -120,7 +121,25 @@ def oxide():
 
 def hexagonal():
     """the same; the fit keeps the relaxed shape"""
-    _equilibrium(crystal_of("Be"))
+    _equilibrium(crystal_of("Mg"))
+
+
+def ensemble():
+    """the gradient of examples/lattice_error_bar.py, beside differences of equations of state at `high`"""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "lattice_error_bar.py"))
+    crystal = crystal_of("Si", a=5.47)
+
+    def fitted(theta):
+        model = jlapw.Model(example["BEEF"](theta), smearing=COLD)
+        curve = jlapw.equation_of_state(crystal, model, kpts=(6, 6, 6), precision="high")
+        return (4 * curve.volume) ** (1 / 3) * Bohr
+
+    differences = np.array(
+        [slope(lambda h, x=x: fitted(example["THETA"] + h * x), 0.2) for x in example["L"].T]
+    )
+    print(
+        example["slope"] @ example["L"], "differences", differences, f"norm {np.linalg.norm(differences):.3f}"
+    )
 
 
 def elastic():
@@ -190,4 +209,6 @@ def frames():
 
 
 if __name__ == "__main__":
-    main(__doc__, edges, gap_slopes, metal, oxide, hexagonal, elastic, piezoelectric, virtual, frames)
+    main(
+        __doc__, edges, gap_slopes, metal, oxide, hexagonal, ensemble, elastic, piezoelectric, virtual, frames
+    )

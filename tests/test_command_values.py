@@ -77,3 +77,11 @@ def test_check_finds_a_wrong_figure(run, monkeypatch):
 def test_grid_points(silicon):
     point = jlapw.grid_points(silicon, (2, 3, 4))[1, 2, 3]
     assert np.allclose(point, np.array([1 / 2, 2 / 3, 3 / 4]) @ silicon.crystal.cell)
+
+
+def test_edges_and_the_stress_at_a_constant_cutoff(run, silicon):
+    results = run("bands si.h5 --path GX --points 13 --edges")
+    assert 0 < results["gap_ev"] - results["true_gap_ev"] < 0.002 and "masses" not in results["valence_edge"]
+    assert np.allclose(results["conduction_edge"]["masses"], [0.19, 0.19, 0.92], rtol=0.05)
+    stress = run("scf si.h5 --forces --constant-cutoff")["stress_gpa"]
+    assert np.allclose(stress, jlapw.stress(silicon, constant_cutoff=True) * 29421.0, rtol=0, atol=1e-3)

@@ -21,10 +21,12 @@ from jlapw.properties.nuclei.nuclear_sites import require_quadrupoles
 from jlapw.terms.catalogue import require, terms_of
 
 
-def _force_results(state: State) -> Results:
+def _force_results(state: State, constant_cutoff: bool) -> Results:
     from jlapw.derivatives.differentiable import forces_and_stress, torque
 
     forces, stress = map(np.asarray, forces_and_stress(state))
+    if constant_cutoff:
+        stress = np.asarray(jlapw.stress(state, constant_cutoff=True))
     results = {"forces_ev_per_angstrom": forces * FORCE, "stress_gpa": stress * PRESSURE}
     if state.basis.spinors == "axial":
         results["torque_ev_per_radian"] = np.asarray(torque(state)) * Hartree
@@ -64,6 +66,8 @@ def scf(options: Options) -> None:
         vacuum_plane(job.crystal)
     if options["forces"]:
         require(job.model, "energy")
+    elif options["constant_cutoff"]:
+        raise ValueError("--constant-cutoff is for the stress: add --forces.")
     if options["core_levels"]:
         require(job.model, "local potential", "core levels")
     if grid and options["grid_quantity"] == "potential":
@@ -73,7 +77,7 @@ def scf(options: Options) -> None:
     if results["converged"]:
         with job.working("computing properties"):
             if options["forces"]:
-                results |= _force_results(state)
+                results |= _force_results(state, options["constant_cutoff"])
             if options["core_levels"]:
                 results |= _core_level_results(state)
             if options["efg"]:

@@ -72,6 +72,7 @@ def _command(module: str, shared: Decorator = shared_options) -> Decorator:
 @_save()
 @option("--initial", type=PATH, help="Start from this stored state, of another mesh or a nearby geometry.")
 @option("--forces", is_flag=True, help="Also give forces and stress, and the torque on --axis.")
+@option("--constant-cutoff", is_flag=True, help="With --forces, give the stress as the slope of E(strain).")
 @option("--core-levels", is_flag=True)
 @option("--efg", is_flag=True, help="Also give electric field gradients.")
 @option("--work-function", is_flag=True, help="Also give that of each face of a slab, and its dipole.")
@@ -98,6 +99,7 @@ def relax() -> None:
 @_plot
 @_path
 @_with_default("--points", type=click.IntRange(2, 10_000), default=120)
+@option("--edges", is_flag=True, help="Also search the whole zone for the gap, and give the masses there.")
 @option("--characters", is_flag=True, help="Give the weights on atoms and l, and draw fat bands.")
 @option("--character", multiple=True, metavar="'Si p'", help="Draw only this character. Repeatable.")
 @option("--spin-component", type=click.Choice(("x", "y", "z")), help="Colour spinor bands by it.")

@@ -1,5 +1,7 @@
 """The commands for bands beyond the mesh and for the response to a field: `bands`, `dos`, `optics`, `dielectric`."""
 
+from contextlib import suppress
+
 import numpy as np
 from ase.units import Hartree
 
@@ -7,13 +9,28 @@ import jlapw
 from jlapw.cli.foresight import require_empty_band, require_insulator, require_room_for_bands, solvable_mesh
 from jlapw.cli.job import Job
 from jlapw.cli.options import Options
-from jlapw.cli.results import state_results
+from jlapw.cli.results import Results, state_results
 from jlapw.io.band_characters import character_masks
 from jlapw.io.optics_plot import OpticalSpectrum
 from jlapw.properties.bands.band_structure import band_path
 from jlapw.properties.bands.dos import WIDTHS
 from jlapw.properties.bands.metal import is_metal
 from jlapw.terms.catalogue import require
+
+
+def _edge_results(state: jlapw.State) -> Results:
+    """An edge of degenerate bands has no tensor of masses."""
+    edges = jlapw.band_edges(state)
+    results: Results = {"true_gap_ev": float(edges.gap) * Hartree}
+    for name in "valence", "conduction":
+        point, energy, (spin, band) = (
+            np.asarray(getattr(edges, f"{name}_{x}")) for x in ("point", "energy", "band")
+        )
+        edge = {"point": point, "energy_ev": float(energy) * Hartree, "spin": int(spin), "band": int(band)}
+        with suppress(ValueError):
+            edge["masses"] = np.linalg.eigvalsh(jlapw.effective_mass(state, point, band, spin))
+        results[f"{name}_edge"] = edge
+    return results
 
 
 def bands(options: Options) -> None:
@@ -26,6 +43,8 @@ def bands(options: Options) -> None:
         raise ValueError("Both --characters and --spin-component colour the bands: give one of them.")
     if spin and job.spinors == "none":
         raise ValueError("--spin-component is for spinors: add spin-orbit coupling, or leave it out.")
+    if options["edges"]:
+        require(job.model, "velocity", "a search for the band edges")
     require_room_for_bands(job, options["points"])
     state = job.ground_state().check()
     with job.working("solving along the path"):
@@ -34,6 +53,9 @@ def bands(options: Options) -> None:
         metal = not gap or is_metal(state)  # bands may cross away from the path too
     job.draw(result, characters=characters, spin=spin)
     summary = {"path": result.path.path, "gap_ev": 0.0 if metal else gap * Hartree, "metal": metal}
+    if options["edges"] and not metal:
+        with job.working("searching the zone"):
+            summary |= _edge_results(state)
     tables = {"kpoints": result.path.kpts, "bands_ev": result.energies * Hartree}
     if characters:
         tables |= {"symbols": job.crystal.symbols, "characters": result.characters}

@@ -156,9 +156,8 @@ def solution_tangent(state: StateArrays, change: Change, is_repeated: bool = Fal
         state = refusing(NO_HIGHER_DERIVATIVE, state)
     leaves = with_gaps(change)[0]
     backward = partial(_backward, tuple(leaf is not None for leaf in leaves))
-    if any(
-        map(awaits_transposition, leaves)
-    ):  # it can then compile while the rest of the caller's function runs
+    if on_host(state) and any(map(awaits_transposition, leaves)):
+        # The reverse pass compiles while the rest of the caller's function runs.
         solution = last_solution(state)
         compile_ahead(
             schedule.devices, backward, _Point(state, schedule), solution, blank_recall(solution.density)

@@ -18,12 +18,13 @@ from jlapw.cycle.validation import require_matching
 from jlapw.derivatives.differentiable import gradient, gradient_change
 from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.watch import require_solved
+from jlapw.potential.term import CodeTerm
 from jlapw.properties.bands.metal import require_whole_bands
 from jlapw.properties.topology.berry_phase import polarisation, require_neutral
 from jlapw.runtime.arguments import require_untraced
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
-from jlapw.terms.catalogue import require
+from jlapw.terms.catalogue import require, terms_of
 from jlapw.workflows.jobs.checkpoint import Announce, Place, checkpointed
 from jlapw.workflows.jobs.problem import Problem
 from jlapw.workflows.vibrations.independent_moves import (
@@ -77,13 +78,18 @@ class _Job(NamedTuple):
 
 
 def _checked(job: _Job) -> _Job:
-    """A basis with symmetry is built again, since `crystal` may have less of it than the one it was built for."""
+    """A basis with symmetry is built again, since `crystal` may have less of it than the one it was built for.
+
+    A user's term may break it in the second derivative alone, which no check would see.
+    """
     require_untraced(job.name, job[1:5], " For such derivatives, differentiate `forces` or `stress`.")
+    if isinstance(job.basis, Basis) and job.basis.has_symmetry:
+        keywords = job.basis.settings.keywords()
+        keywords["symmetry"] &= not terms_of(job.model, CodeTerm)
+        job = job._replace(basis=Basis.build(job.crystal, model=job.model, **keywords))
     require_matching(job.crystal, job.model, job.basis)
     require(job.model, "energy")
-    if not job.basis.has_symmetry:
-        return job
-    return job._replace(basis=Basis.build(job.crystal, model=job.model, **job.basis.settings.keywords()))
+    return job
 
 
 def _as_move(crystal: Crystal, vector: Vector) -> Move:
