@@ -150,14 +150,23 @@ def elastic():
     print(clamped[[0, 0, 3], [0, 1, 3]] * GPA, "DFTK [153.05 56.44 99.73]")
 
 
-def piezoelectric():
-    """e33, e31 and e15 in C/m^2, on 6 x 6 x 4 with kT = 1 mHa"""
-    for name, (atoms, published) in WURTZITES.items():
-        crystal = jlapw.Crystal.from_ase(atoms)
-        basis = jlapw.Basis.build(crystal, kpts=(6, 6, 4))
-        tensors = jlapw.piezoelectric_tensor(crystal, jlapw.Model(smearing=COLD), basis)
-        relaxed, clamped = (each[[2, 2, 0], [2, 0, 4]] * C_PER_M2 for each in tensors)
-        print(name, relaxed, "clamped", clamped, "published", published, flush=True)
+def _piezoelectric(name):
+    atoms, published = WURTZITES[name]
+    crystal = jlapw.Crystal.from_ase(atoms)
+    basis = jlapw.Basis.build(crystal, kpts=(6, 6, 4))
+    tensors = jlapw.piezoelectric_tensor(crystal, jlapw.Model(smearing=COLD), basis)
+    relaxed, clamped = (each[[2, 2, 0], [2, 0, 4]] * C_PER_M2 for each in tensors)
+    print(name, relaxed, "clamped", clamped, "published", published, flush=True)
+
+
+def nitride():
+    """AlN's e33, e31 and e15 in C/m^2, on 6 x 6 x 4 with kT = 1 mHa"""
+    _piezoelectric("AlN")
+
+
+def zincite():
+    """the same of ZnO"""
+    _piezoelectric("ZnO")
 
 
 def virtual():
@@ -210,5 +219,16 @@ def frames():
 
 if __name__ == "__main__":
     main(
-        __doc__, edges, gap_slopes, metal, oxide, hexagonal, ensemble, elastic, piezoelectric, virtual, frames
+        __doc__,
+        edges,
+        gap_slopes,
+        metal,
+        oxide,
+        hexagonal,
+        ensemble,
+        elastic,
+        nitride,
+        zincite,
+        virtual,
+        frames,
     )

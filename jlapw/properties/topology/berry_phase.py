@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 from ase.geometry import minkowski_reduce
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jlapw.bloch.overlaps import Overlaps
 from jlapw.bloch.waves import Bloch
@@ -92,6 +92,43 @@ def require_neutral(charge: float) -> None:
         raise ValueError("The polarisation of a charged cell depends on the origin: leave the charge out.")
 
 
+def _metal(state: State) -> ValueError:
+    return ValueError(f"{state.crystal.formula} is a metal, so it has no polarisation.")
+
+
+def _filled_counts(state: State) -> Int[np.ndarray, " spin"]:
+    if (filled := filled_counts(state)) is None or is_metal(state):
+        raise _metal(state)
+    return filled
+
+
+def fractional_dipole(state: State, mesh: tuple[int, ...], axes: Sequence[int]) -> Float[np.ndarray, " axis"]:
+    """Some components of the cell's dipole, in units of the lattice vectors and up to whole numbers."""
+    filled = _filled_counts(state)
+    states = BlochStates(state, int(filled.max()) + 1)
+    spheres = states.spheres[0]
+    capacity = state.basis.capacity(len(filled))
+    # As the waves do, the strings follow the basis's own cell, so that a strain makes no jump.
+    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(spheres.reference_cell), axis=0)
+    strings = [_strings(mesh, axis, lengths[axis]) for axis in axes]
+    levels = states.solve(np.concatenate([each.reshape(-1, 3) for each in strings]))
+    if filled_bands(levels, filled.sum()) is None:
+        raise _metal(state)
+
+    cores = np.asarray(state.basis.tables.core_electrons)[np.asarray(state.basis.kinds)]
+    ions = np.asarray(state.crystal.nuclear_charges) - cores
+    if hole := hole_in(state.model):
+        ions = ions + float(hole.electrons) * (np.arange(len(ions)) == hole.atom)
+    dipole = ions @ spheres.fractional
+    for spin in np.flatnonzero(filled).tolist():
+        overlaps = Overlaps(states.spheres[spin])
+        for axis, grid in zip(axes, strings):
+            phase = partial(_phase, states, overlaps, spin, filled[spin])
+            phases = [list(map(phase, row)) for row in grid]
+            dipole[axis] -= capacity * mean_phase(np.array(phases)) / (2 * np.pi)
+    return dipole[list(axes)]
+
+
 def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.ndarray, "3"]:
     """The polarisation of an insulator's electrons and nuclei, in e/bohr^2, from the Berry phase.
 
@@ -105,32 +142,10 @@ def polarisation(state: State, kpts: Sequence[int] | None = None) -> Float[np.nd
     require_one_state(state, "polarisation")
     mesh = mesh_size(state, kpts)
     require_neutral(float(state.crystal.charge))
-    metal = ValueError(f"{state.crystal.formula} is a metal, so it has no polarisation.")
-    if (filled := filled_counts(state)) is None or is_metal(state):
-        raise metal
+    cell = np.asarray(state.crystal.cell)
     if kpts is None and vacua(state.crystal).widths.min() >= _WIDE_VACUUM:
-        cell = np.asarray(state.crystal.cell)
+        _filled_counts(state)
         fractional = np.asarray(dipole_moment(state)) @ np.linalg.inv(cell)
-        return nearest_to_zero(fractional, cell) / float(state.crystal.volume)
-    states = BlochStates(state, int(filled.max()) + 1)
-    spheres = states.spheres[0]
-    capacity = state.basis.capacity(len(filled))
-    # As the waves do, the strings follow the basis's own cell, so that a strain makes no jump.
-    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(spheres.reference_cell), axis=0)
-    strings = [_strings(mesh, axis, length) for axis, length in enumerate(lengths)]
-    levels = states.solve(np.concatenate([each.reshape(-1, 3) for each in strings]))
-    if filled_bands(levels, filled.sum()) is None:
-        raise metal
-
-    cores = np.asarray(state.basis.tables.core_electrons)[np.asarray(state.basis.kinds)]
-    ions = np.asarray(state.crystal.nuclear_charges) - cores
-    if hole := hole_in(state.model):
-        ions = ions + float(hole.electrons) * (np.arange(len(ions)) == hole.atom)
-    dipole = ions @ spheres.fractional
-    for spin in np.flatnonzero(filled).tolist():
-        overlaps = Overlaps(states.spheres[spin])
-        for axis, grid in enumerate(strings):
-            phase = partial(_phase, states, overlaps, spin, filled[spin])
-            phases = [list(map(phase, row)) for row in grid]
-            dipole[axis] -= capacity * mean_phase(np.array(phases)) / (2 * np.pi)
-    return nearest_to_zero(dipole, spheres.cell) / spheres.volume
+    else:
+        fractional = fractional_dipole(state, mesh, range(3))
+    return nearest_to_zero(fractional, cell) / abs(np.linalg.det(cell))

@@ -1,6 +1,7 @@
 """Second derivatives: zone-centre phonons, elastic constants and the piezoelectric tensor."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jlapw.derivatives.moves import Move, displaced, no_move
 from jlapw.derivatives.watch import require_solved
 from jlapw.potential.term import CodeTerm
 from jlapw.properties.bands.metal import require_whole_bands
-from jlapw.properties.topology.berry_phase import polarisation, require_neutral
+from jlapw.properties.topology.berry_phase import fractional_dipole, require_neutral
 from jlapw.runtime.arguments import require_untraced
 from jlapw.system.crystal import Crystal
 from jlapw.system.model import Model
@@ -84,9 +85,12 @@ def _checked(job: _Job) -> _Job:
     """
     require_untraced(job.name, job[1:5], " For such derivatives, differentiate `forces` or `stress`.")
     if isinstance(job.basis, Basis) and job.basis.has_symmetry:
-        keywords = job.basis.settings.keywords()
-        keywords["symmetry"] &= not terms_of(job.model, CodeTerm)
-        job = job._replace(basis=Basis.build(job.crystal, model=job.model, **keywords))
+        build = partial(Basis.build, job.crystal, model=job.model, **job.basis.settings.keywords())
+        job = job._replace(basis=build(symmetry=False) if terms_of(job.model, CodeTerm) else build())
+        try:
+            require_matching(job.crystal, job.model, job.basis)
+        except ValueError:  # such as starting occupations of a lower symmetry
+            job = job._replace(basis=build(symmetry=False))
     require_matching(job.crystal, job.model, job.basis)
     require(job.model, "energy")
     return job
@@ -144,25 +148,26 @@ def _elastic_response(state: State, vector: Vector) -> Vector:
     return as_vector(change.displacements, d_virial / abs(np.linalg.det(np.asarray(state.crystal.cell))))
 
 
-def _polar_response(state: State, vector: Vector) -> Float[np.ndarray, " coordinate+3"]:
+def _polar_response(action: Action, state: State, vector: Vector) -> Float[np.ndarray, " coordinate+3"]:
     """By central differences: the change of dF/d(positions), and that of the proper polarisation.
 
     That is the change of the dipole in units of the cell, which a strain alone does not carry along: Vanderbilt,
     J. Phys. Chem. Solids 61, 147 (2000).
     """
     cell = np.asarray(state.crystal.cell)
+    # Symmetry confines the change to some directions, so as many of its components determine it.
+    directions = action.polar_directions(vector) @ np.linalg.inv(cell)
+    axes = sorted(scipy.linalg.qr(directions, pivoting=True)[2][: len(directions)].tolist())
     slopes = []
     dipoles = []
     for step in _STEP, -_STEP:
         crystal = displaced(state.crystal, _as_move(state.crystal, step * vector))
         moved = converged_state(crystal, state.model, state.basis, state.solver, state)
         slopes.append(np.asarray(gradient(moved, False)[0].displacements))
-        own = np.asarray(crystal.cell)
-        dipoles.append(
-            polarisation(moved, state.basis.choices.kpts) @ np.linalg.inv(own) * abs(np.linalg.det(own))
-        )
+        dipoles.append(fractional_dipole(moved, state.basis.choices.kpts, axes))
     turns = np.subtract(*dipoles)
-    d_polarisation = (turns - np.round(turns)) @ cell / abs(np.linalg.det(cell))
+    amounts = np.linalg.solve(directions[:, axes].T, turns - np.round(turns))
+    d_polarisation = amounts @ directions @ cell / abs(np.linalg.det(cell))
     return np.append(as_vector(np.subtract(*slopes), np.zeros((3, 3))), d_polarisation) / (2 * _STEP)
 
 
@@ -295,6 +300,6 @@ def piezoelectric_tensor(
     wanted = action.part_like(action.rotations, _strains_and_internal_moves(crystal))
     if not abs(wanted[:, -6:]).sum() > 0.1:
         return PiezoelectricTensor(np.zeros((3, 6)), np.zeros((3, 6)))
-    slopes = _slopes(job, action.part_like(action.on_strains, wanted), _polar_response)
+    slopes = _slopes(job, action.part_like(action.on_strains, wanted), partial(_polar_response, action))
     clamped = slopes[-3:, -6:]
     return PiezoelectricTensor(clamped + slopes[-3:, :-6] @ _relaxation(slopes), clamped)

@@ -74,6 +74,12 @@ class Action(NamedTuple):
         characters = np.trace(matrices, axis1=1, axis2=2) / len(matrices)
         return row_space(np.array([characters @ self.images(move) for move in moves]))
 
+    def polar_directions(self, move: Vector) -> Float[np.ndarray, "n 3"]:
+        """Orthonormal, and spanning every vector that may respond to the move. By Schur's lemma, they are the range of
+        the group's mean of (move . its image) times the rotation.
+        """
+        return row_space(np.tensordot(self.images(move) @ move, self.rotations, 1) / len(self.rotations))
+
 
 class Task(NamedTuple):
     subgroup: Subgroup
