@@ -26,9 +26,10 @@ C_PER_M2 = 57.2148
 TIGHT = jlapw.Solver(energy_tolerance=1e-9, density_tolerance=1e-7)
 MU = 0.21951
 # The structures and constants are the Materials Project's: de Jong et al., Sci. Data 2, 150053 (2015).
+# The anion lies u c above the cation, which ASE gives if it comes first.
 WURTZITES = {
-    "AlN": (bulk("AlN", "wurtzite", 3.128588, c=5.016955, u=0.381426), [1.461, -0.580, -0.289]),
-    "ZnO": (bulk("ZnO", "wurtzite", 3.289103, c=5.306821, u=0.379214), [1.037, -0.538, -0.385]),
+    "AlN": (bulk("NAl", "wurtzite", 3.128588, c=5.016955, u=0.381426), [1.461, -0.580, -0.289]),
+    "ZnO": (bulk("OZn", "wurtzite", 3.289103, c=5.306821, u=0.379214), [1.037, -0.538, -0.385]),
 }
 np.set_printoptions(precision=4, suppress=True, linewidth=140)
 
