@@ -79,9 +79,16 @@ def test_bad_frames_are_refused_by_their_index():
 
 def test_a_basis_with_headroom_keeps_its_shapes_under_strain():
     crystal = crystals_of(rattled_frames(bulk("Si"), 1))[0]
-    first = with_headroom(jlapw.Basis.build(crystal, kpts=(2, 2, 2), clearance=0.1))
-    strained = [crystal.strained(x * np.eye(3)) for x in (-0.03, 0.03)]
-    assert {shapes(rebuilt(each, first.settings, first)) for each in strained} == {shapes(first)}
+    plain = jlapw.Basis.build(crystal, kpts=(2, 2, 2), clearance=0.1)
+    strained = [crystal.strained(x * np.eye(3)) for x in (0.05, 0.02, 0.085)]
+    grown = rebuilt(strained[0], plain.settings, plain, headroom=True)
+    assert (
+        {shapes(rebuilt(each, plain.settings, grown)) for each in strained}
+        == {shapes(grown)}
+        != {shapes(plain)}
+    )
+    roomy = with_headroom(plain)
+    assert roomy.waves.grid == plain.waves.grid and roomy.size > 1.1 * plain.kpoints.mask.sum(axis=1).max()
 
 
 def frames_command(line):

@@ -136,7 +136,8 @@ def test_bands_and_their_density_have_derivatives_by_crystal_and_model(rattled):
             [jlapw.band_edges(state).gap, lines[0, 0, 4] - lines[0, 1, 3], dos.total.sum() / 100]
         )
 
-    assert np.allclose(jax.jacrev(results)(0.0), slope(results, 1e-3), rtol=2e-3)
+    pull_back = jax.vjp(results, 0.0)[1]
+    assert np.allclose([pull_back(unit)[0] for unit in jnp.eye(3)], slope(results, 1e-3), rtol=2e-3)
     assert np.allclose(jlapw.band_structure(rattled, path).energies, bands_at(rattled, POINTS, None).energies)
 
 

@@ -51,9 +51,12 @@ def rebuilt(crystal: Crystal, settings: Settings, like: Basis, headroom: bool = 
 
 
 def with_headroom(basis: Basis) -> Basis:
-    """The same basis, in shapes that a larger cell can keep."""
-    fields = assemble(basis.reference, basis.settings, _roomy)
-    return jax.device_put(Basis(**fields))
+    """The same basis with room for more waves. It keeps the grid, since another would change E_xc a little."""
+
+    def padding(kpoints: KPoints, waves: Waves) -> Room:
+        return _roomy(kpoints, waves)._replace(grid=waves.grid)
+
+    return jax.device_put(Basis(**assemble(basis.reference, basis.settings, padding)))
 
 
 def basis_at(basis: Basis, points: Float[np.ndarray, "k 3"], length: int = 0) -> Basis:
