@@ -169,7 +169,7 @@ def piezoelectric() -> None:
 
 
 @_command("frames")
-@option("--output", type=PATH, required=True, help="The extended XYZ file of the results.")
+@option("--output", type=PATH, help="The extended XYZ file of the results. Required.")
 @option("--resume", is_flag=True, help="Continue the file of --output, if it exists.")
 @_with_default("--part", default="1/1", help="3/8 takes every eighth frame from the third, for a job array.")
 def frames() -> None:

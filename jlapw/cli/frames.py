@@ -154,7 +154,8 @@ def frames(options: Options) -> None:
             "--primitive, --symmetry-tolerance-angstrom and --order-orbitals are for one structure: leave them out."
         )
     place, jobs = _share(options["part"])
-    path = options["output"]
+    if (path := options["output"]) is None:
+        raise ValueError("The results need a file: add --output, as in --output results.xyz.")
     if path.exists() and options["file"].exists() and path.samefile(options["file"]):
         raise ValueError(f"--output names {path}, the file of the frames: give another.")
     output = SaveFile(path, options["resume"], options["overwrite"])
