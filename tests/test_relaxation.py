@@ -15,7 +15,7 @@ import jlapw
 from jlapw.cli import geometry
 from jlapw.runtime.modules import changed
 from jlapw.system.status import Status
-from jlapw.workflows.geometry import relaxation, sequence
+from jlapw.workflows.geometry import relaxation, sequence, sequence
 from jlapw.workflows.geometry.constraints import free_moves
 from jlapw.workflows.geometry.tracking import given_spheres_overlap
 
@@ -27,12 +27,7 @@ FIXED = [[1, 1, 1], [1, 1, 0], [0, 0, 1], [0, 0, 0]]
 
 @pytest.fixture
 def springs(monkeypatch):
-    class Springs:
-        energy_shift = 0.0
-
-        def __init__(self, state, resumed):
-            pass
-
+    class Springs(sequence.Sequence):
         def slope(self):
             return 0.0
 
@@ -45,10 +40,11 @@ def springs(monkeypatch):
             state.basis = SimpleNamespace(reference=SimpleNamespace(cell=0, positions=0))
             state.free_energy = STIFFNESS * np.sum((r - BOND) ** 2) / 4
             state.gradient = forces, bond.T @ pulls / (2 * float(crystal.volume))
+            self.state = state
             return state
 
     monkeypatch.setattr(relaxation, "Sequence", Springs)
-    monkeypatch.setattr(relaxation, "forces_and_stress", lambda state: state.gradient)
+    monkeypatch.setattr(sequence, "forces_and_stress", lambda state: state.gradient)
 
 
 @pytest.mark.parametrize("cell", [False, True])

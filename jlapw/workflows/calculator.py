@@ -219,7 +219,7 @@ class JLAPW(Calculator):
         if {"forces", "stress"} & set(properties):
             forces, stress = self._gradient = self._gradient or forces_and_stress(state)
             self.results["forces"] = np.array(forces) * Hartree / Bohr
-        if "stress" in properties:  # its correction takes a short run
+        if "stress" in properties:  # its correction takes two short runs
             with _as_ase_error():
                 corrected = corrected_stress(state, stress, self._sequence.slope())
             self.results["stress"] = full_3x3_to_voigt_6_stress(corrected) * Hartree / Bohr**3

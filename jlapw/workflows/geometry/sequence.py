@@ -118,6 +118,7 @@ class Sequence:
 
     def __init__(self, state: State | None = None, resumed: bool = False, strained: bool = False) -> None:
         self._is_strained = strained
+        self._slope_basis: Basis | None = None
         self._begin(state, state.basis.reference if state and resumed else None, [])
 
     def _begin(self, state: State | None, tested: Crystal | None, agreeing: list[Settings]) -> None:
@@ -134,7 +135,7 @@ class Sequence:
         """dE / d ln K of the basis in use."""
         assert self.state is not None
         if self._slope is None:
-            self._slope = cutoff_slope(self.state)
+            self._slope, self._slope_basis = cutoff_slope(self.state, self._slope_basis)
         return self._slope
 
     def forces_and_stress(self, cell: bool) -> tuple[Array, Array]:
@@ -258,6 +259,7 @@ class Sequence:
 
     def _start(self, crystal: Crystal, model: Model, solver: Solver, keywords: dict[str, Any]) -> State:
         basis = Basis.build(crystal, **keywords)
+        self._slope_basis = None
         state = _restarted(crystal, model, with_headroom(basis) if self._is_strained else basis, solver, None)
         return self._adopt(state, state.basis.settings)
 
