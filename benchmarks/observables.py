@@ -151,10 +151,10 @@ def elastic():
     print(clamped[[0, 0, 3], [0, 1, 3]] * GPA, "DFTK [153.05 56.44 99.73]")
 
 
-def _piezoelectric(name):
+def _piezoelectric(name, **keywords):
     atoms, published = WURTZITES[name]
     crystal = jlapw.Crystal.from_ase(atoms)
-    basis = jlapw.Basis.build(crystal, kpts=(6, 6, 4))
+    basis = jlapw.Basis.build(crystal, **keywords)
     tensors = jlapw.piezoelectric_tensor(crystal, jlapw.Model(smearing=COLD), basis)
     relaxed, clamped = (each[[2, 2, 0], [2, 0, 4]] * C_PER_M2 for each in tensors)
     print(name, relaxed, "clamped", clamped, "published", published, flush=True)
@@ -162,12 +162,12 @@ def _piezoelectric(name):
 
 def nitride():
     """AlN's e33, e31 and e15 in C/m^2, on 6 x 6 x 4 with kT = 1 mHa"""
-    _piezoelectric("AlN")
+    _piezoelectric("AlN", kpts=(6, 6, 4))
 
 
 def zincite():
-    """the same of ZnO"""
-    _piezoelectric("ZnO")
+    """the same of ZnO, at `fast` on 4 x 4 x 3"""
+    _piezoelectric("ZnO", kpts=(4, 4, 3), precision="fast")
 
 
 def virtual():

@@ -15,7 +15,7 @@ import jlapw
 from jlapw.cli import geometry
 from jlapw.runtime.modules import changed
 from jlapw.system.status import Status
-from jlapw.workflows.geometry import relaxation, sequence, sequence
+from jlapw.workflows.geometry import relaxation, sequence
 from jlapw.workflows.geometry.constraints import free_moves
 from jlapw.workflows.geometry.tracking import given_spheres_overlap
 
