@@ -34,7 +34,7 @@ def test_the_energy_has_a_slope_by_each_charge_and_a_file_keeps_them(rattled, tm
 
 @pytest.mark.long
 def test_a_charge_of_27_in_irons_basis_is_cobalt(iron):
-    cobalt = changed(iron.crystal, symbols=["Co"])
+    cobalt = changed(iron.crystal, symbols=["Co"], labels=None)
     expected = jlapw.scf(cobalt, iron.model, jlapw.Basis.build(cobalt, kpts=(8, 8, 8), rmt={"Co": 2.2}))
     virtual = jlapw.scf(changed(iron.crystal, nuclear_charges=[27]), iron.model, iron.basis)
     assert (
